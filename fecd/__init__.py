@@ -1,0 +1,1 @@
+"""Packet-level forward error correction."""

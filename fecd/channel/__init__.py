@@ -1,0 +1,1 @@
+"""Models of a bad link, shared by the proxy and the simulator."""

@@ -1,0 +1,1 @@
+"""Erasure codes, the progressive decoder and their analysis."""

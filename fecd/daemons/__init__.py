@@ -1,0 +1,1 @@
+"""The asyncio shells that join engines, input and output, and metrics."""

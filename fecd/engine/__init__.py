@@ -1,0 +1,1 @@
+"""Sender and receiver state machines. They own no socket, file or clock."""

@@ -1,0 +1,31 @@
+"""The array shapes that kernels share.
+
+A *slab* holds one packet a row. Its rows are padded with zeros to a whole number of lanes.
+A *bit matrix* keeps column j of a row in bit `j & 63` of word `j >> 6`.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes: TypeAlias = NDArray[np.uint8]
+Slab: TypeAlias = NDArray[np.uint8]
+BitMatrix: TypeAlias = NDArray[np.uint64]
+Indexes: TypeAlias = NDArray[np.int64]
+
+LANE = 128
+"""Bytes that a kernel handles at a time: two AVX-512 registers, or four of AVX2."""
+CACHE_LINE = 64
+
+
+def stride_for(width: int) -> int:
+    return -(-width // LANE) * LANE
+
+
+def new_slab(rows: int, width: int) -> Slab:
+    """A slab of zeros whose rows start on cache lines."""
+    stride = stride_for(width)
+    memory = np.zeros(rows * stride + CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
+    return memory[start : start + rows * stride].reshape(rows, stride)

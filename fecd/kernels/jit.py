@@ -1,0 +1,107 @@
+"""How kernels are compiled and cached.
+
+numba notices a change to a kernel's own file, but not to a kernel or constant that it imports,
+nor to the bounds-checking switch. So each module's cache directory is named after its source and
+that of every fecd module it imports, and after the switches that shape the machine code.
+"""
+
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numba.extending
+
+from fecd.kernels import cpu
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (fecd[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, keep the result on disk, and release the GIL while running."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    directory = _module_cache(function.__module__)
+    if directory is not None and not numba.config.DISABLE_JIT:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, directory
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = previous
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """A small helper that LLVM merges into each kernel that calls it."""
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's `intrinsic`, with a type that mypy can use."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(definition))
+
+
+@functools.cache
+def cache_root() -> Path | None:
+    """The first writable place for compiled code, or None to compile on every start."""
+    chosen = os.environ.get("FECD_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if chosen and _usable(Path(chosen)):
+        return Path(chosen)
+    if home.is_absolute() and _usable(home / "fecd"):
+        return home / "fecd"
+    try:
+        shared = Path(tempfile.gettempdir()) / f"fecd-cache-{os.getuid()}"
+    except FileNotFoundError:
+        return None
+    # The cache holds code that we run, so in a shared directory it must be ours alone.
+    if _usable(shared) and shared.lstat().st_uid == os.getuid():
+        return None if shared.lstat().st_mode & 0o022 else shared
+    return None
+
+
+def _usable(directory: Path) -> bool:
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(directory, os.W_OK)
+
+
+@functools.cache
+def _module_cache(module: str) -> str | None:
+    root = cache_root()
+    if root is None:
+        return None
+    digest = hashlib.sha256(f"{cpu.LEVEL} {numba.config.BOUNDSCHECK}".encode())
+    seen, waiting = set(), [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in seen:
+            seen.add(name)
+            source, imports = _read_module(name)
+            digest.update(source)
+            waiting += imports
+    return str(root / f"{module}-{digest.hexdigest()[:16]}")
+
+
+@functools.cache
+def _read_module(module: str) -> tuple[bytes, list[str]]:
+    """A module's source, and the names that it imports from fecd, which may be modules too."""
+    try:
+        source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    except OSError:
+        return b"", []
+    imports = []
+    for package, names in _IMPORT.findall(source):
+        imports.append(package.decode())
+        if _ROOT.joinpath(*imports[-1].split(".")).is_dir():
+            imports += [(package + b"." + name).decode() for name in re.findall(rb"\w+", names)]
+    return source, imports

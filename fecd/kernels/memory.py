@@ -1,0 +1,107 @@
+"""Wide loads, stores and copies on contiguous byte arrays, for use inside kernels.
+
+Each takes an array and a byte offset from its start, whatever its number of dimensions. They obey
+`NUMBA_BOUNDSCHECK` as indexing does. Lanes are plain LLVM vectors, which every CPU can run.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, register_model
+
+from fecd.kernels.arrays import LANE
+from fecd.kernels.jit import intrinsic
+
+_WORD = ir.IntType(64)
+_VECTOR = ir.VectorType(_WORD, LANE // 8)
+
+
+class _LaneType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Lane")
+
+
+lane_type = _LaneType()
+register_model(_LaneType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def pointer(context: Any, builder: Any, kind: Any, value: Any, offset: Any, size: Any) -> Any:
+    """Emit the address of `size` bytes at `offset` in a contiguous array."""
+    if kind.layout != "C":
+        raise TypeError("wide memory access needs a contiguous array")
+    array = context.make_array(kind)(context, builder, value)
+    size = _WORD(size) if isinstance(size, int) else size
+    if context.enable_boundscheck:
+        limit = builder.add(builder.mul(array.nitems, array.itemsize), _WORD(1))
+        for edge in (offset, size, builder.add(offset, size)):
+            cgutils.do_boundscheck(context, builder, edge, limit)
+    return builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
+
+
+def _accessors(value_type: Any, llvm_type: Any, size: int) -> tuple[Any, Any]:
+    def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at = pointer(context, builder, signature.args[0], args[0], args[1], size)
+        return builder.bitcast(at, llvm_type.as_pointer())
+
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(address(context, builder, signature, args), align=1)
+
+        return value_type(array, types.int64), emit
+
+    def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            builder.store(args[2], address(context, builder, signature, args), align=1)
+
+        return types.void(array, types.int64, value_type), emit
+
+    return intrinsic(load), intrinsic(store)
+
+
+# Integers are little-endian, as on every CPU that numba supports.
+load16, store16 = _accessors(types.uint16, ir.IntType(16), 2)
+load32, store32 = _accessors(types.uint32, ir.IntType(32), 4)
+load64, store64 = _accessors(types.uint64, _WORD, 8)
+load_lane, store_lane = _accessors(lane_type, _VECTOR, LANE)
+
+
+@intrinsic
+def zero_lane(_: Any) -> Any:
+    return lane_type(), lambda context, builder, signature, args: _VECTOR(None)
+
+
+@intrinsic
+def xor_lanes(_: Any, left: Any, right: Any) -> Any:
+    return lane_type(left, right), lambda context, builder, signature, args: builder.xor(*args)
+
+
+@intrinsic
+def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> Any:
+    """Copy between ranges that do not overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        into = pointer(context, builder, target, args[0], args[1], args[4])
+        out_of = pointer(context, builder, source, args[2], args[3], args[4])
+        cgutils.raw_memcpy(builder, into, out_of, args[4], 1)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), emit
+
+
+@intrinsic
+def clear_bytes(_: Any, target: Any, start: Any, size: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        cgutils.memset(builder, pointer(context, builder, target, *args), args[2], 0)
+
+    return types.void(target, types.int64, types.int64), emit
+
+
+@intrinsic
+def byte_pointer(_: Any, address: Any) -> Any:
+    """An integer address as an argument for `numba.carray`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], cgutils.voidptr_t)
+
+    return types.CPointer(types.uint8)(types.int64), emit

@@ -1,0 +1,1 @@
+"""Simulation, planning and plots."""

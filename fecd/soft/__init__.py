@@ -1,0 +1,1 @@
+"""Soft-decision decoders for binary linear codes and their products."""

@@ -1,0 +1,1 @@
+"""The formats that proto/README.md specifies."""
