@@ -1,0 +1,150 @@
+"""Gilbert-Elliott models: bursts of flipped bits, and bursts of lost packets.
+
+What a model does depends on its seed and on the packets so far, not on how they were batched.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fecd.errors import UsageError
+from fecd.kernels.arrays import Bytes, Indexes, Slab
+from fecd.kernels.jit import inline, kernel
+
+Seed = int | np.random.SeedSequence | None
+
+_NEVER = 1 << 62
+_CHAIN = np.dtype([("random", "u8"), ("bad", "i8"), ("left", "i8")])
+
+
+def _new_chain(seed: Seed) -> NDArray[np.void]:
+    chain = np.zeros(1, _CHAIN)
+    chain["random"] = np.random.default_rng(seed).integers(1 << 63)
+    return chain
+
+
+@inline
+def _uniform(chain: Any) -> float:
+    """A draw from (0, 1], by the 64-bit RXS-M-XS member of O'Neill's PCG family."""
+    z = chain.random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    chain.random = z
+    z = (z ^ (z >> ((z >> np.uint64(59)) + np.uint64(5)))) * np.uint64(12605985483714917081)
+    return float(((z ^ (z >> np.uint64(43))) >> np.uint64(11)) + np.uint64(1)) * 2.0**-53
+
+
+@inline
+def _stay(chain: Any, leave: float) -> int:
+    """How many more steps a chain stays in a state that it leaves with this chance."""
+    if leave <= 0:
+        return _NEVER
+    if leave >= 1:
+        return 0
+    return int(min(math.log(_uniform(chain)) / math.log1p(-leave), _NEVER))
+
+
+class BitNoise:
+    """A two-state Markov chain that flips every bit sent in its bad state.
+
+    `ber` is the share of bits flipped and `burst` the mean length of a run of them. Bits go most
+    significant first.
+    """
+
+    def __init__(self, ber: float, burst: float, seed: Seed) -> None:
+        if not 1 <= burst < math.inf:
+            raise UsageError(f"a burst is at least 1 bit long, not {burst:g}")
+        if not 0 <= ber <= burst / (burst + 1):
+            raise UsageError(f"bursts of {burst:g} bits cannot give a bit error rate of {ber:g}")
+        self.p01, self.p10 = ber / (burst * (1 - ber)), 1 / burst
+        self._chain = _new_chain(seed)
+        self._chain["left"] = -1
+
+    def damage(self, data: Bytes, starts: Indexes, sizes: Indexes) -> Indexes:
+        """Damage packets in a flat array, the chain running on from each to the next.
+
+        Returns the number of bits flipped in each.
+        """
+        return _flip(self._chain, self.p01, self.p10, data, starts, 8 * sizes, False)
+
+    def damage_rows(self, rows: Slab, bits: int) -> Indexes:
+        """The T-GRAND paper's model: each row's first `bits` get a chain that starts out good."""
+        starts = np.arange(len(rows)) * rows.shape[1]
+        lengths = np.full(len(rows), min(bits, 8 * rows.shape[1]))
+        return _flip(self._chain, self.p01, self.p10, rows.reshape(-1), starts, lengths, True)
+
+
+@kernel
+def _flip(
+    state: Any, p01: float, p10: float, data: Bytes, starts: Indexes, bits: Indexes, restart: bool
+) -> Indexes:
+    chain = state[0]
+    flipped = np.zeros(len(starts), np.int64)
+    for packet in range(len(starts)):
+        if restart or chain.left < 0:
+            chain.bad, chain.left = 0, _stay(chain, p01)
+        at = 8 * starts[packet]
+        end = at + bits[packet]
+        while at < end:
+            if chain.left == 0:
+                chain.bad = 1 - chain.bad
+                chain.left = 1 + _stay(chain, p10 if chain.bad else p01)
+            run = min(chain.left, end - at)
+            if chain.bad:
+                for bit in range(at, at + run):
+                    data[bit >> 3] ^= 0x80 >> (bit & 7)
+                flipped[packet] += run
+            at += run
+            chain.left -= run
+    return flipped
+
+
+class LossModel(NamedTuple):
+    """The four numbers of netem's `loss gemodel`, in its order."""
+
+    good_to_bad: float
+    bad_to_good: float
+    loss_when_bad: float = 1.0
+    loss_when_good: float = 0.0
+
+    @classmethod
+    def from_rate(cls, loss: float, burst: float | None = None) -> Self:
+        """Lose this share of packets: independently, or in runs of mean length `burst`."""
+        if burst is None:
+            return cls(0.0, 1.0, loss, loss)
+        if not 1 <= burst < math.inf:
+            raise UsageError(f"a loss burst is at least 1 packet long, not {burst:g}")
+        if loss == 1:
+            return cls.from_rate(loss)
+        if loss > burst / (burst + 1):
+            raise UsageError(f"bursts of {burst:g} packets cannot give a loss of {loss:.0%}")
+        return cls(loss / (burst * (1 - loss)), 1 / burst)
+
+    @property
+    def mean_loss(self) -> float:
+        bad = self.good_to_bad and self.good_to_bad / (self.good_to_bad + self.bad_to_good)
+        return bad * self.loss_when_bad + (1 - bad) * self.loss_when_good
+
+
+class PacketLoss:
+    """Draws losses from a model, starting in its good state. `model` may be replaced."""
+
+    def __init__(self, model: LossModel, seed: Seed) -> None:
+        self.model = model
+        self._chain = _new_chain(seed)
+
+    def draw(self, count: int) -> NDArray[np.bool_]:
+        """Whether each of the next `count` packets is lost."""
+        return _lose(self._chain, np.array(self.model, np.float64), count)
+
+
+@kernel
+def _lose(state: Any, model: NDArray[np.float64], count: int) -> NDArray[np.bool_]:
+    chain = state[0]
+    good_to_bad, bad_to_good, loss_when_bad, loss_when_good = model
+    lost = np.empty(count, np.bool_)
+    for packet in range(count):
+        lost[packet] = _uniform(chain) <= (loss_when_bad if chain.bad else loss_when_good)
+        if _uniform(chain) <= (bad_to_good if chain.bad else good_to_bad):
+            chain.bad = 1 - chain.bad
+    return lost

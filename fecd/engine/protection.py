@@ -1,0 +1,55 @@
+"""How many repair packets a generation gets.
+
+The same share of repair packets protects a short generation far less than a full one: its losses
+stray further from their mean, and a binary code's few extra packets weigh more. So a short
+generation gets as many as it needs to survive the worst link that a full one survives.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+FILE_RISK = 1e-9
+"""The chance of failure at which a short generation of a file must equal a full one."""
+STREAM_RISK = 1e-6
+"""The same for streams, where most generations may be short and their cost counts."""
+_BURST_FLOOR = 12
+"""Even one source packet gets this many, since a few in a row could all fall in one burst."""
+
+
+@functools.lru_cache(maxsize=4096)
+def repair_count(
+    k: int, full_k: int, redundancy: float, field: int = 2, risk: float = FILE_RISK
+) -> int:
+    """Repair packets for `k` source packets, where a full generation has `full_k`."""
+    full = math.ceil(full_k * redundancy - 1e-9)
+    if k >= full_k or full == 0:
+        return full
+    loss = _tolerated_loss(full_k, full, field, risk)
+    low, high = max(math.ceil(k * redundancy - 1e-9), min(full, _BURST_FLOOR)), full
+    while low < high:
+        middle = (low + high) // 2
+        if _failure(k, middle, loss, field) <= risk:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@functools.lru_cache(maxsize=64)
+def _tolerated_loss(k: int, repair: int, field: int, risk: float) -> float:
+    low, high = 1e-12, 1.0
+    for _ in range(16):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _failure(k, repair, middle, field) <= risk else (low, middle)
+    return low
+
+
+def _failure(k: int, repair: int, loss: float, field: int) -> float:
+    """An upper bound: with s packets to spare, rank falls short with chance below field**-s."""
+    n = k + repair
+    lost = np.arange(1, n + 1)
+    log_ways = np.cumsum(np.log((n + 1 - lost) / lost))
+    log_chance = log_ways + lost * math.log(loss) + (n - lost) * math.log1p(-loss)
+    return float(np.exp(log_chance - np.maximum(repair - lost, 0) * math.log(field)).sum())
