@@ -1,0 +1,198 @@
+"""Repair the damaged packets of a generation that is short of rank.
+
+A *round* searches the columns, checks the rows' CRCs, and keeps the rows that pass. `syndrome` and
+`tgrand` are one greedy round, as published. They take another only to work with other checks: when
+there are more than a round can use, or when a row has turned out to be garbage. `turbo` goes on
+from there with beam rounds, for as long as each repairs something.
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from fecd.codes.generation import ABSENT, DAMAGED, INTACT, BinaryCode, Generation
+from fecd.codes.progressive import parity_checks
+from fecd.codes.rlc import BinaryRlc
+from fecd.kernels.arrays import BitMatrix, Indexes
+from fecd.repair.columns import Effort, Guess, search_columns
+from fecd.repair.estimator import ASSUMED_BURST, ChannelEstimator
+from fecd.repair.rows import (
+    GUESSES,
+    MAX_DOUBTS,
+    mend_lone_burst,
+    new_doubts,
+    run_remainders,
+    settle_rows,
+)
+from fecd.repair.syndromes import MAX_CHECKS, pose
+from fecd.repair.trellis import HAMMING_WEIGHT, Costs, markov_costs
+
+Mode: TypeAlias = Literal["syndrome", "tgrand", "turbo"]
+
+_GREEDY_ROUNDS = 6
+_BEAM_ROUNDS = 12
+"""Each round's work is bounded per received bit, so these bound a call."""
+_BEAM = 32
+_MARGIN = 1.5
+"""In starts of a burst: the beam keeps a path that needs one more, but not two."""
+_MAX_LONE_ROWS = 8
+"""Rows outside every check must all have just one burst, which more than a few seldom do."""
+_SAMPLE = 64
+"""Rows of a generation that the estimator is shown."""
+
+
+class RepairResult(NamedTuple):
+    repaired: int
+    """Rows that the search corrected, without those that decoding then filled in."""
+    rank: int
+    guesses: int = 0
+    """Candidates put to a CRC. Each wrong one passes with probability 2**-32."""
+
+
+class Repairer:
+    def __init__(self, mode: Mode, estimator: ChannelEstimator) -> None:
+        self.mode = mode
+        self.estimator = estimator
+
+    def repair(self, code: BinaryCode, held: Generation) -> RepairResult:
+        """Correct damaged rows in place and mark them intact, then decode."""
+        # Source rows come first, and decoding reveals them whether or not the search did.
+        sample = np.flatnonzero(held.state[: held.used] == DAMAGED)[:_SAMPLE]
+        received = held.rows[sample]
+        attempt = _Attempt(code, held, self._costs(held.width))
+        attempt.search_greedily()
+        if self.mode == "turbo":
+            attempt.search_by_beam()
+            attempt.mend_unchecked_rows()
+
+        known = held.state[sample] == INTACT
+        if attempt.decoded and np.any(sample < held.k):
+            known = sample < held.k  # the search favours lightly damaged rows
+        received ^= held.rows[sample]
+        self.estimator.observe_errors(received[known], held.width)
+        return RepairResult(attempt.repaired, attempt.rank, attempt.guesses)
+
+    def _costs(self, width: int) -> Costs:
+        if self.mode == "syndrome":
+            return HAMMING_WEIGHT
+        ber = self.estimator.ber
+        burst = min(max(self.estimator.burst or ASSUMED_BURST, 1.05), 100.0)
+        # However clean the link, a damaged row has a burst.
+        p01 = max(ber / (burst * (1 - ber)), 1 / (8 * width))
+        return markov_costs(min(p01, 0.1), 1 / burst)
+
+
+class _Round(NamedTuple):
+    repaired: int
+    erased: int
+    surplus: int
+    """Checks that the round had no room for."""
+
+
+class _Attempt:
+    """One call's rounds on one generation."""
+
+    def __init__(self, code: BinaryCode, held: Generation, costs: Costs) -> None:
+        self.code, self.held, self.costs = code, held, costs
+        self.garbage = np.zeros(len(held.state), np.bool_)
+        self.rank = self.repaired = self.guesses = self.rounds = 0
+
+    @property
+    def decoded(self) -> bool:
+        return self.rank == self.held.k
+
+    def search_greedily(self) -> None:
+        for done in range(_GREEDY_ROUNDS):
+            outcome = self._round(beam=1)
+            untried = outcome.surplus > done * MAX_CHECKS
+            if self.decoded or not (outcome.erased or (untried and (outcome.repaired or not done))):
+                return
+
+    def search_by_beam(self) -> None:
+        for _ in range(_BEAM_ROUNDS):
+            if self.decoded:
+                return
+            outcome = self._round(_BEAM)
+            if not outcome.repaired and not outcome.erased:
+                return
+
+    def mend_unchecked_rows(self) -> None:
+        """Mend the rows that are in no check, if they are all that the generation lacks.
+
+        This search makes many guesses, so its results stand only if it succeeds for every row.
+        """
+        held = self.held
+        if not 0 < held.k - self.rank <= _MAX_LONE_ROWS:
+            return
+        checked = np.bitwise_or.reduce(self._checks(), axis=0)
+        unchecked = np.unpackbits(checked.view(np.uint8), count=held.used, bitorder="little") == 0
+        rows = np.flatnonzero(unchecked & (held.state[: held.used] == DAMAGED))
+        if self.rank + len(rows) != held.k:
+            return
+        copies = held.rows[rows]
+        for at in range(len(rows)):
+            mended, guesses = mend_lone_burst(copies[at : at + 1], held.width)
+            self.guesses += guesses
+            if not mended:
+                return
+        held.rows[rows] = copies
+        self._accept(rows)
+
+    def _checks(self) -> BitMatrix:
+        held = self.held
+        if self.garbage.any():
+            state = held.state.copy()
+            state[self.garbage & (state == DAMAGED)] = ABSENT
+            held = dataclasses.replace(held, state=state)
+        return parity_checks(self.code, held)
+
+    def _round(self, beam: int) -> _Round:
+        held, checks = self.held, self._checks()
+        rows, columns = pose(held, checks, self.rounds * MAX_CHECKS)
+        self.rounds += 1
+        count = len(rows)
+        if not count:
+            self.rank = self.code.decode(held)
+            return _Round(0, 0, 0)
+        doubts = new_doubts(count, MAX_DOUBTS if beam > 1 else 1)
+        guess = Guess(held.rows[rows], np.zeros(count, np.int64), doubts)
+        progress = search_columns(columns, self.costs, self._effort(beam, count), guess)
+        settled = settle_rows(guess.rows, doubts, run_remainders(held.width), held.rows, rows)
+        self.guesses += int(GUESSES[doubts.counts].sum())
+        self._accept(rows[settled])
+        garbage = rows[:0]
+        if not self.decoded:
+            garbage = rows[~settled & _outliers(guess.bursts, progress.columns)]
+            self.garbage[garbage] = True
+        surplus = len(checks) - MAX_CHECKS if columns.checks == MAX_CHECKS else 0
+        return _Round(int(np.count_nonzero(settled)), len(garbage), surplus)
+
+    def _effort(self, beam: int, rows: int) -> Effort:
+        work = 256 + 4 * rows
+        if beam == 1:
+            return Effort(beam, 0.0, work)
+        return Effort(beam, _MARGIN * self.costs.start, 8 * work)
+
+    def _accept(self, rows: Indexes) -> None:
+        self.held.state[rows] = INTACT
+        self.repaired += len(rows)
+        self.rank = self.code.decode(self.held)
+
+
+def _outliers(bursts: Indexes, columns: int) -> np.typing.NDArray[np.bool_]:
+    """Rows with so many bursts that erasing them costs the others less than explaining them."""
+    median = int(np.partition(bursts, len(bursts) // 2)[len(bursts) // 2])
+    return bursts >= max(12 + 4 * median, columns // 64)
+
+
+def warm_up(mode: Mode) -> None:
+    """Compile or load every kernel that `mode` needs, by repairing a small generation."""
+    k, width = 4, 24
+    code, held = BinaryRlc(k, 0, 0), Generation.empty(k, width, spare=k)
+    held.used, held.index[:] = 2 * k, np.arange(2 * k)  # all rows are zero, which is a codeword
+    held.state[:] = DAMAGED
+    held.rows[np.arange(2 * k), np.arange(2 * k)] = 1
+    Repairer(mode, ChannelEstimator()).repair(code, held)
+    if mode == "turbo":
+        mend_lone_burst(held.rows[:1], width)
