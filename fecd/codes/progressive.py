@@ -20,7 +20,8 @@ def decode(code: BinaryCode, held: Generation) -> int:
     k = held.k
     repair_rows = k + (held.state[k : held.used] == INTACT).nonzero()[0]
     coefficients = code.coefficients(held.index[repair_rows])
-    return _release(_equations(coefficients, repair_rows, held.used), held.rows, held.state, k)
+    equations = _equations(coefficients, repair_rows, held.used)
+    return _release(equations, held.rows[: held.used], held.state, k)
 
 
 def parity_checks(code: BinaryCode, held: Generation) -> BitMatrix:
@@ -70,5 +71,5 @@ def _release(equations: BitMatrix, rows: Slab, state: Bytes, k: int) -> int:
             pivots[solved] = pivots[equation]
             state[pivots[solved]] = INTACT
             solved += 1
-    multiply(equations, rows, min(64 * words, len(rows)), rows, pivots[:solved])
+    multiply(equations, rows, len(rows), rows, pivots[:solved])
     return k - missing + rank

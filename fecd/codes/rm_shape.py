@@ -44,10 +44,20 @@ def _dimension(r: int, m: int) -> int:
     return sum(comb(m, degree) for degree in range(r + 1))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=1024)
 def choose_shape(k: int, repair: int) -> Shape:
-    """Among the two shortest lengths that fit, the most parity packets that `repair` covers."""
-    shortest = k.bit_length()
-    shapes = [Shape(r, m) for m in (shortest, shortest + 1) for r in range(m)]
-    usable = [shape for shape in shapes if shape.fits(k) and shape.parity <= max(repair, 1)]
-    return max(usable, key=lambda shape: shape.parity)
+    """The code with the most parity packets, among those that suit `k` and `repair`.
+
+    In simulation, codes shortened by more than half and punctured codes both fail several times as
+    often as RLC does, while a smaller code continued by RLC rows does not. The exception is the
+    extended Hamming code, which beats RLC even without a fifth of its parity packets.
+    """
+
+    def suits(shape: Shape) -> bool:
+        hamming = shape.r == shape.m - 2
+        needed = 0.8 * shape.parity if hamming else shape.parity
+        # One parity packet is the least that a code has, so that code serves no repair at all.
+        return shape.fits(k) and shape.dimension <= 2 * k and max(repair, 1) >= needed
+
+    shapes = (Shape(r, m) for m in range(MAX_VARIABLES + 1) for r in range(m))
+    return max(filter(suits, shapes), key=lambda shape: shape.parity)

@@ -1,10 +1,14 @@
 """Linear algebra over GF(2): a bit matrix times a slab, and Gauss-Jordan elimination."""
 
+from typing import Any
+
 import numpy as np
 
-from fecd.kernels.arrays import CACHE_LINE, LANE, BitMatrix, Bytes, Indexes, Slab
+from fecd.kernels import cpu
+from fecd.kernels.arrays import LANE, BitMatrix, Bytes, Indexes, Slab
 from fecd.kernels.bits import ONE, get_bit, trailing_zeros
 from fecd.kernels.jit import inline, kernel
+from fecd.kernels.lanes import add_affine, new_scratch, transpose_octet, zero_octet
 from fecd.kernels.memory import load_lane, store_lane, xor_lanes, zero_lane
 
 _TABLE = 16 * LANE
@@ -12,7 +16,8 @@ _TABLE = 16 * LANE
 _TABLES = 8
 """Tables built at a time: 16 KiB, which leaves room for the sums in a first-level cache."""
 _FEW_ROWS = 4
-"""Up to this many products, tables cost more to build than they save."""
+"""Up to this many products, tables and transposition cost more than they save."""
+_OCTET = 8 * LANE
 
 
 @kernel
@@ -24,7 +29,7 @@ def multiply(matrix: BitMatrix, rows: Slab, count: int, out: Slab, targets: Inde
     if len(targets) <= _FEW_ROWS:
         _multiply_directly(matrix, rows, count, out, targets)
     else:
-        _multiply_by_four_russians(matrix, rows, count, out, targets)
+        _multiply_many(matrix, rows, count, out, targets)
 
 
 @inline
@@ -52,23 +57,20 @@ def _multiply_directly(
 def _multiply_by_four_russians(
     matrix: BitMatrix, rows: Slab, count: int, out: Slab, targets: Indexes
 ) -> None:
-    scratch = np.empty(_TABLES * _TABLE + len(targets) * LANE + CACHE_LINE, np.uint8)
-    tables = -np.int64(scratch.ctypes.data) % CACHE_LINE
-    sums = int(tables + _TABLES * _TABLE)
+    tables, sums = new_scratch(_TABLES * _TABLE), new_scratch(len(targets) * LANE)
     for strip in range(0, rows.shape[1], LANE):
         for first in range(0, count, 4 * _TABLES):
             for table in range(_TABLES):
-                at = int(tables + table * _TABLE)
-                _tabulate(rows, first + 4 * table, count - 1, strip, scratch, at)
+                _tabulate(rows, first + 4 * table, count - 1, strip, tables, table * _TABLE)
             for product in range(len(targets)):
                 nibbles = np.int64(matrix[product, first >> 6] >> np.uint64(first & 63))
-                total = load_lane(scratch, sums + product * LANE) if first else zero_lane()
+                total = load_lane(sums, product * LANE) if first else zero_lane()
                 for table in range(_TABLES):
                     entry = table * _TABLE + ((nibbles >> (4 * table)) & 15) * LANE
-                    total = xor_lanes(total, load_lane(scratch, tables + entry))
-                store_lane(scratch, sums + product * LANE, total)
+                    total = xor_lanes(total, load_lane(tables, entry))
+                store_lane(sums, product * LANE, total)
         for product in range(len(targets)):
-            total = load_lane(scratch, sums + product * LANE)
+            total = load_lane(sums, product * LANE)
             store_lane(out, targets[product] * out.shape[1] + strip, total)
 
 
@@ -87,6 +89,62 @@ def _tabulate(rows: Slab, first: int, last: int, strip: int, scratch: Bytes, at:
         store_lane(scratch, entry + LANE, xor_lanes(base, a))
         store_lane(scratch, entry + 2 * LANE, xor_lanes(base, b))
         store_lane(scratch, entry + 3 * LANE, xor_lanes(xor_lanes(base, a), b))
+
+
+@inline
+def _multiply_by_transposition(
+    matrix: BitMatrix, rows: Slab, count: int, out: Slab, targets: Indexes
+) -> None:
+    """With a bit of eight rows in each byte, one GFNI instruction applies an 8 x 8 block."""
+    blocks = _blocks(matrix, len(targets), count)
+    bands, groups = blocks.shape
+    planes = new_scratch(groups * _OCTET)
+    for strip in range(0, rows.shape[1], LANE):
+        for group in range(groups):
+            start = 8 * group * rows.shape[1] + strip
+            octet = transpose_octet(_load_octet(rows, start, rows.shape[1], count - 8 * group))
+            for lane in range(8):
+                store_lane(planes, group * _OCTET + lane * LANE, octet[lane])
+        for band in range(bands):
+            totals = zero_octet()
+            for group in range(groups):
+                octet = _load_octet(planes, group * _OCTET, LANE, 8)
+                totals = add_affine(totals, octet, blocks[band, group])
+            totals = transpose_octet(totals)
+            for lane in range(8):
+                if 8 * band + lane < len(targets):
+                    store_lane(out, targets[8 * band + lane] * out.shape[1] + strip, totals[lane])
+
+
+@inline
+def _blocks(matrix: BitMatrix, height: int, width: int) -> BitMatrix:
+    """The matrix cut into 8 x 8 blocks, a word each, with the first row in the highest byte."""
+    blocks = np.zeros(((height + 7) >> 3, (width + 7) >> 3), np.uint64)
+    matrix_bytes = matrix.view(np.uint8)
+    for row in range(height):
+        shift = np.uint64(56 - 8 * (row & 7))
+        for group in range(blocks.shape[1]):
+            blocks[row >> 3, group] |= np.uint64(matrix_bytes[row, group]) << shift
+    return blocks
+
+
+@inline
+def _load_octet(data: Bytes, start: int, step: int, available: int) -> tuple[Any, ...]:
+    """Eight lanes `step` bytes apart. Those past the last available one repeat it."""
+    last = available - 1
+    return (
+        load_lane(data, start),
+        load_lane(data, start + min(1, last) * step),
+        load_lane(data, start + min(2, last) * step),
+        load_lane(data, start + min(3, last) * step),
+        load_lane(data, start + min(4, last) * step),
+        load_lane(data, start + min(5, last) * step),
+        load_lane(data, start + min(6, last) * step),
+        load_lane(data, start + min(7, last) * step),
+    )
+
+
+_multiply_many = _multiply_by_transposition if cpu.LEVEL == "gfni" else _multiply_by_four_russians
 
 
 @kernel

@@ -1,0 +1,115 @@
+"""Special vector instructions on lanes, for use inside kernels.
+
+A lane is wider than a register, so each instruction is emitted once per register of the lane.
+An *octet* is a tuple of eight lanes. Callers check `cpu.LEVEL` before they use an x86 instruction.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from fecd.kernels.arrays import CACHE_LINE, LANE, Bytes
+from fecd.kernels.jit import inline, intrinsic
+from fecd.kernels.memory import lane_type
+
+BYTE, WORD = ir.IntType(8), ir.IntType(64)
+LANE_BYTES, LANE_WORDS = ir.VectorType(BYTE, LANE), ir.VectorType(WORD, LANE // 8)
+_OCTET = types.UniTuple(lane_type, 8)
+
+
+def emit_pick(builder: Any, left: Any, right: Any, elements: list[int]) -> Any:
+    """The chosen elements of two vectors laid end to end."""
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(elements)), elements)
+    return builder.shuffle_vector(left, right, mask)
+
+
+def emit_repeat(builder: Any, value: Any, count: int) -> Any:
+    """A vector of `count` copies of a scalar."""
+    one = builder.insert_element(ir.VectorType(value.type, 1)(None), value, WORD(0))
+    return emit_pick(builder, one, one, [0] * count)
+
+
+def emit_instruction(builder: Any, name: str, register: Any, lanes: Any, *constants: Any) -> Any:
+    """Apply an LLVM intrinsic whose operands and result have the type `register` to whole lanes."""
+    size = register.count
+    whole = ir.VectorType(register.element, 8 * LANE // register.element.width)
+    kind = ir.FunctionType(register, [register] * len(lanes) + [each.type for each in constants])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    lanes = [builder.bitcast(lane, whole) for lane in lanes]
+    parts = []
+    for start in range(0, whole.count, size):
+        operands = [emit_pick(builder, x, x, [*range(start, start + size)]) for x in lanes]
+        parts.append(builder.call(function, [*operands, *constants]))
+    while len(parts) > 1:
+        size *= 2
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [emit_pick(builder, low, high, [*range(size)]) for low, high in pairs]
+    return builder.bitcast(parts[0], LANE_WORDS)
+
+
+def emit_affine(builder: Any, lane: Any, block: Any) -> Any:
+    """GFNI: multiply each byte by an 8 x 8 bit matrix whose row i is byte 7 - i of `block`."""
+    operands = [lane, emit_repeat(builder, block, LANE_WORDS.count)]
+    name = "llvm.x86.vgf2p8affineqb.512"
+    return emit_instruction(builder, name, ir.VectorType(BYTE, 64), operands, BYTE(0))
+
+
+def _octet_emitter(emit_lanes: Callable[..., list[Any]]) -> Callable[..., Any]:
+    """Let an emitter take and return octets as lists of lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [
+            cgutils.unpack_tuple(builder, value) if kind == _OCTET else value
+            for kind, value in zip(signature.args, args, strict=True)
+        ]
+        return context.make_tuple(builder, _OCTET, emit_lanes(builder, *values))
+
+    return emit
+
+
+@intrinsic
+def zero_octet(_: Any) -> Any:
+    return _OCTET(), _octet_emitter(lambda builder: [LANE_WORDS(None)] * 8)
+
+
+@intrinsic
+def transpose_octet(_: Any, octet: Any) -> Any:
+    """At each byte position, exchange bit j of lane i with bit i of lane j."""
+
+    def emit(builder: Any, lanes: list[Any]) -> list[Any]:
+        for distance, pattern in ((1, 0x55), (2, 0x33), (4, 0x0F)):
+            shift = emit_repeat(builder, WORD(distance), LANE_WORDS.count)
+            keep = builder.bitcast(emit_repeat(builder, BYTE(pattern), LANE), LANE_WORDS)
+
+            def blend(kept: Any, rest: Any, keep: Any = keep) -> Any:
+                return builder.xor(rest, builder.and_(builder.xor(kept, rest), keep))
+
+            for low in (i for i in range(8) if not i & distance):
+                a, b = lanes[low], lanes[low + distance]
+                lanes[low] = blend(a, builder.shl(b, shift))
+                lanes[low + distance] = blend(builder.lshr(a, shift), b)
+        return lanes
+
+    return _OCTET(_OCTET), _octet_emitter(emit)
+
+
+@intrinsic
+def add_affine(_: Any, totals: Any, octet: Any, block: Any) -> Any:
+    """GFNI: `totals` plus the product of one bit matrix with every byte of `octet`."""
+
+    def emit(builder: Any, totals: list[Any], lanes: list[Any], block: Any) -> list[Any]:
+        products = [emit_affine(builder, lane, block) for lane in lanes]
+        return [builder.xor(*pair) for pair in zip(totals, products, strict=True)]
+
+    return _OCTET(_OCTET, _OCTET, types.uint64), _octet_emitter(emit)
+
+
+@inline
+def new_scratch(size: int) -> Bytes:
+    """Uninitialised bytes that start on a cache line."""
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    return memory[-np.int64(memory.ctypes.data) % CACHE_LINE :]
