@@ -23,8 +23,8 @@ _WINDOW = 256
 """Stages after which the beam is decided even if its paths have not met."""
 _HEAD_START = 1024
 """Columns' worth of work that a search may do before it has earned any."""
-_MIN_SUSPECT_RANK = 12
-"""With fewer checks to spare, nearby syndromes point to too many innocent rows."""
+_SPARE_CHECKS = 13
+"""A pattern among suspects can be dense, so a false one is costly: it must pass this many more."""
 
 
 class Effort(NamedTuple):
@@ -114,7 +114,7 @@ def _extend(
             wrong = _free_pattern(lookup, trellis, parent)
             least = starts * (costs.start + dwell) + wrong * min(costs.end, costs.stay + dwell)
             affordable = starts < MAX_STARTS or work + count * count // 2 <= credit
-            if affordable and trellis.forward[parent] + least < trellis.bars[layer]:
+            if affordable and trellis.forward[parent] + least <= trellis.bars[layer]:
                 query = Query(columns.syndromes[stage], length, parent, layer)
                 work += explain(columns.signatures, lookup, trellis, query, starts)
     copy_layer(trellis, layer, layer if trellis.sizes[layer] else layer - 1)
@@ -135,14 +135,15 @@ def _free_pattern(lookup: Lookup, trellis: Trellis, slot: int) -> int:
 def _explain_by_suspects(
     columns: Columns, lookup: Lookup, trellis: Trellis, query: Query, stage: int
 ) -> int:
-    # At this rank an innocent row falls into the span about once in four tries.
-    max_rank = columns.checks - int(math.log2(len(columns.signatures))) - 3
-    if max_rank < _MIN_SUSPECT_RANK:
+    usable, per_start = columns.checks - _SPARE_CHECKS, math.log2(len(columns.signatures))
+    if _free_pattern(lookup, trellis, query.parent) + MAX_STARTS > usable - per_start:
         return 0
-    _free_pattern(lookup, trellis, query.parent)
-    work = free_suspects(columns, lookup, stage, max_rank)
+    work = free_suspects(columns, lookup, stage, int(usable - per_start))
+    free = 0
+    for word in range(lookup.free.shape[1]):
+        free += popcount(lookup.free[0, word])
     for starts in range(MAX_STARTS):
-        if not trellis.sizes[query.layer]:
+        if not trellis.sizes[query.layer] and free + starts * per_start <= usable:
             work += explain(columns.signatures, lookup, trellis, query, starts)
     return work
 

@@ -79,7 +79,7 @@ def explain(signatures: Words, lookup: Lookup, trellis: Trellis, query: Query, s
     """Offer each pattern made of free rows and `starts` others. Return the work done."""
     rank, loops = _span_free_rows(signatures, lookup)
     target, _ = reduce(lookup.span, rank, query.syndrome)
-    matches, work = np.int64(target == 0), 0
+    matches, work = 1 if target == 0 else 0, 0
     if starts:
         reduce_all(lookup.span, rank, signatures, lookup.rests)
         matches, work = (
@@ -183,8 +183,8 @@ def _match(lookup: Lookup, target: np.uint64, starts: int) -> tuple[int, int]:
             first = heads[wanted * _HASH >> _HASH_SHIFT & mask]
             while first != _NO_ROW:
                 if rests[first] == wanted and not get_bit(lookup.free, 0, last):
-                    for place, row in enumerate((np.int64(first), middle, last)):
-                        lookup.matches[matches, place] = row
+                    match = lookup.matches[matches]
+                    match[0], match[1], match[2] = first, middle, last
                     matches += 1
                 work += 1
                 if matches == _MAX_MATCHES or work > limit:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecd.kernels.arrays import BitMatrix, Indexes
-from fecd.kernels.bits import popcount
+from fecd.kernels.bits import ONE, popcount
 from fecd.repair.routine import routine
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -51,7 +51,7 @@ class Trellis(NamedTuple):
     backward: Floats
     sizes: Indexes
     bars: Floats
-    """What a pattern must cost less than to enter each layer."""
+    """The most that a pattern may cost to enter each layer."""
 
 
 @routine
@@ -81,13 +81,13 @@ def transition(costs: Costs, patterns: BitMatrix, before: int, after: int, lengt
 @routine
 def offer(trellis: Trellis, layer: int, cost: float) -> None:
     """Put the scratch pattern into a layer, in place of its twin or else of the worst."""
-    if cost >= trellis.bars[layer]:
+    if cost > trellis.bars[layer]:
         return
     patterns, forward, scratch = trellis.patterns, trellis.forward, scratch_slot(trellis)
     first = layer * trellis.beam
     end = first + trellis.sizes[layer]
     slot = first
-    while slot < end and not _same(patterns, slot, scratch):
+    while slot < end and _order(patterns, slot, scratch):
         slot += 1
     if slot < end:
         cost = min(cost, forward[slot])
@@ -95,6 +95,8 @@ def offer(trellis: Trellis, layer: int, cost: float) -> None:
         end += 1
     else:
         slot = _worst(forward, first, end)
+        if cost == forward[slot] and _order(patterns, slot, scratch) < 0:
+            return
     copy_pattern(patterns, slot, scratch)
     forward[slot], trellis.sizes[layer] = cost, end - first
     bar = min(trellis.bars[layer], cost + trellis.margin)
@@ -104,11 +106,13 @@ def offer(trellis: Trellis, layer: int, cost: float) -> None:
 
 
 @routine
-def _same(patterns: BitMatrix, one: int, other: int) -> bool:
-    word = 0
-    while word < patterns.shape[1] and patterns[one, word] == patterns[other, word]:
-        word += 1
-    return bool(word == patterns.shape[1])
+def _order(patterns: BitMatrix, one: int, other: int) -> int:
+    """Negative if an enumeration reaches `one` first, which settles ties; zero if equal."""
+    for word in range(patterns.shape[1]):
+        differing = patterns[one, word] ^ patterns[other, word]
+        if differing:
+            return -1 if patterns[one, word] & differing & (~differing + ONE) else 1
+    return 0
 
 
 @routine
