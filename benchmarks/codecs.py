@@ -157,6 +157,7 @@ def run() -> list[Row]:
         encoding_row(rm, 1.5, ["Leopard"]),
         decoding_row(rm, 3, ["Leopard"]),
         recursion_row(rm),
+        recursion_row(make_case("rm", 1816, 232)),
     ]
 
 

@@ -16,9 +16,9 @@ CodeName: TypeAlias = Literal["rlc", "rlc256", "rm"]
 
 RLC, RLC256 = 0, 1
 MAX_K = 4096
-"""Elimination is cubic in k. Over GF(2), the worst generation of this size takes about a second."""
+"""Elimination is cubic in k. Over GF(2), the worst generation of this size takes under a second."""
 MAX_K_RLC256 = 512
-"""The same bound for GF(256), whose coefficients are bytes and cost a product each."""
+"""Keeps GF(256) within that bound on every CPU, though each coefficient costs a product."""
 
 
 def choose_code(name: CodeName, k: int, repair: int) -> int:

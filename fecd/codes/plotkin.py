@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fecd.kernels.jit import inline, kernel
+from fecd.kernels.borrow import borrowing
+from fecd.kernels.jit import kernel
 from fecd.kernels.memory import copy_bytes
 from fecd.kernels.program import UNKNOWN, ZERO, Program, Tape, Values, add, assemble, new_tape, room
 
@@ -55,7 +56,7 @@ def plan(r: int, m: int, word: Values, rows: int, wanted: Values, enhanced: bool
     for position in range(length):
         words[length + position] = word[position]
     stack.order[m] = r
-    _decode(stack, tape, m, enhanced)
+    _decode(stack, tape, m, enhanced, scratch=np.empty(length, np.int32))
 
     values, found = np.empty(len(wanted), np.int32), len(wanted)
     for output in range(len(wanted)):
@@ -65,10 +66,9 @@ def plan(r: int, m: int, word: Values, rows: int, wanted: Values, enhanced: bool
     return assemble(tape, values[:found])
 
 
-@inline
-def _decode(stack: _Stack, tape: Tape, top: int, enhanced: bool) -> None:
+@borrowing
+def _decode(stack: _Stack, tape: Tape, top: int, enhanced: bool, scratch: Values) -> None:
     words, v, order, shift, child, grown = stack
-    scratch = np.empty(3 << top, np.int32)
     m, budget = top, room(tape)
     while m <= top and budget >= 1 << m:
         length, half = 1 << m, 1 << m >> 1
@@ -101,13 +101,13 @@ def _decode(stack: _Stack, tape: Tape, top: int, enhanced: bool) -> None:
         m -= 1
 
 
-@inline
+@borrowing
 def _copy(target: Values, to: int, source: Values, start: int, count: int) -> None:
     size = target.itemsize
     copy_bytes(target, size * to, source, size * start, size * count)
 
 
-@inline
+@borrowing
 def _erasures(words: Values, length: int) -> int:
     erased = 0
     for at in range(length, 2 * length):
@@ -115,7 +115,7 @@ def _erasures(words: Values, length: int) -> int:
     return erased
 
 
-@inline
+@borrowing
 def _solve_directly(words: Values, length: int, r: int, tape: Tape) -> bool:
     """Decode a repetition or single-parity word. Returns whether splitting has nothing to add."""
     erased = _erasures(words, length)
@@ -136,7 +136,7 @@ def _solve_directly(words: Values, length: int, r: int, tape: Tape) -> bool:
     return True
 
 
-@inline
+@borrowing
 def _best_shift(words: Values, half: int, scratch: Values) -> int:
     """The shift that pairs most erasures with each other, and so leaves most of v known."""
     matches, erased = scratch[:half], scratch[half:]
@@ -155,7 +155,7 @@ def _best_shift(words: Values, half: int, scratch: Values) -> int:
     return best
 
 
-@inline
+@borrowing
 def _complete_pairs(words: Values, v: Values, half: int, shift: int, tape: Tape) -> int:
     """Wherever two of u, v and u + v are known, find the third. Returns the parts that gained."""
     grown = _NEITHER

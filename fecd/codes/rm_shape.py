@@ -56,8 +56,10 @@ def choose_shape(k: int, repair: int) -> Shape:
     def suits(shape: Shape) -> bool:
         hamming = shape.r == shape.m - 2
         needed = 0.8 * shape.parity if hamming else shape.parity
-        # One parity packet is the least that a code has, so that code serves no repair at all.
-        return shape.fits(k) and shape.dimension <= 2 * k and max(repair, 1) >= needed
+        # A first-order code that is shortened much has parity packets that are always zero.
+        largest = k + 2 if shape.r == 1 else 2 * k
+        # No code has fewer than one parity packet, so that one also serves for no repair at all.
+        return shape.fits(k) and shape.dimension <= largest and max(repair, 1) >= needed
 
     shapes = (Shape(r, m) for m in range(MAX_VARIABLES + 1) for r in range(m))
     return max(filter(suits, shapes), key=lambda shape: shape.parity)

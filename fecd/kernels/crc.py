@@ -13,8 +13,17 @@ from numba.core import cgutils
 
 from fecd.kernels import cpu
 from fecd.kernels.arrays import LANE, Bytes
+from fecd.kernels.borrow import borrowing
 from fecd.kernels.jit import inline, intrinsic, kernel
-from fecd.kernels.lanes import BYTE, LANE_WORDS, WORD, emit_instruction, emit_pick
+from fecd.kernels.lanes import (
+    BYTE,
+    WORD,
+    and_lanes,
+    emit_instruction,
+    repeat_block,
+    sum_blocks,
+    word_as_lane,
+)
 from fecd.kernels.memory import lane_type, load64, load_lane, store32, xor_lanes
 
 CRC_SIZE = 4
@@ -35,15 +44,16 @@ def _slicing_tables() -> np.typing.NDArray[np.uint32]:
     return tables
 
 
-def _power(exponent: int) -> int:
-    """x to this power, which may be negative, modulo the polynomial."""
+def _fold_factors() -> np.typing.NDArray[np.uint64]:
+    """Row n holds the factors that move the two words of a 16-byte block n bytes further on."""
     value = 1 << 31
-    for _ in range(exponent):
-        value = (value >> 1) ^ (value & 1) * POLYNOMIAL
-    for _ in range(-exponent):
+    for _ in range(33):  # a reflected carry-less product comes out multiplied by x**33
         carried = value >> 31
         value = (value ^ carried * POLYNOMIAL) << 1 | carried
-    return value
+    powers = [value]
+    for _ in range(LANE + 8):
+        powers.append((powers[-1] >> 8) ^ int(_TABLES[0, powers[-1] & 0xFF]))
+    return np.array([*zip(powers[8:], powers, strict=False)], np.uint64)
 
 
 def _skip_tables() -> np.typing.NDArray[np.uint32]:
@@ -58,6 +68,11 @@ def _skip_tables() -> np.typing.NDArray[np.uint32]:
 
 _TABLES = _slicing_tables()
 _SKIP_TABLES = _skip_tables()
+_FACTORS = _fold_factors()
+_FACTORS_TO_END = _FACTORS[LANE - 16 :: -16].copy()
+"""A lane of factors that move each block of a lane onto its last."""
+_KEEP = np.repeat(np.array([0xFF, 0], np.uint8), LANE)
+"""The lane at `LANE - n` masks all but the first n bytes."""
 
 
 @intrinsic
@@ -83,7 +98,7 @@ step = _step_by_table if cpu.LEVEL == "portable" else _step_by_instruction
 """Advance a remainder over one little-endian word."""
 
 
-@inline
+@borrowing
 def _extend_serially(state: int, data: Bytes, start: int, size: int) -> int:
     words_end, odd = start + (size & ~7), size & 7
     for at in range(start, words_end, 8):
@@ -105,7 +120,7 @@ def _skip_stream(state: int) -> int:
     return moved
 
 
-@inline
+@borrowing
 def _extend_by_streams(state: int, data: Bytes, start: int, size: int) -> int:
     """A step takes three cycles, so three independent streams run in the time of one."""
     rest = size % (3 * _STREAM)
@@ -119,68 +134,43 @@ def _extend_by_streams(state: int, data: Bytes, start: int, size: int) -> int:
     return _extend_serially(state, data, start + size - rest, rest)
 
 
-def _emit_fold(builder: Any, lane: Any, distances: list[int]) -> Any:
-    """For each 16 bytes of a lane, 16 that have the same effect a distance further on."""
-    # A reflected carry-less product of 64 and 32 bits comes out multiplied by x**33.
-    factors = LANE_WORDS([_power(8 * d + half - 33) for d in distances for half in (64, 0)])
-    name, register = "llvm.x86.pclmulqdq.512", ir.VectorType(WORD, 8)
-    low, high = (
-        emit_instruction(builder, name, register, [lane, factors], BYTE(halves))
-        for halves in (0x00, 0x11)
-    )
-    return builder.xor(low, high)
-
-
 @intrinsic
-def _fold_lane(_: Any, lane: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _emit_fold(builder, args[0], [LANE] * (LANE // 16))
-
-    return lane_type(lane_type), emit
-
-
-@intrinsic
-def _fold_to_words(_: Any, lane: Any) -> Any:
-    """Two words with the same remainder as the lane."""
-    pair = types.UniTuple(types.uint64, 2)
+def _fold(_: Any, lane: Any, factors: Any) -> Any:
+    """In each 16-byte block, the sum of the carry-less products of two words by two factors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = _emit_fold(builder, args[0], [*range(LANE - 16, -1, -16)])
-        while (half := words.type.count // 2) > 1:
-            low, high = (emit_pick(builder, words, words, [*range(i, i + half)]) for i in (0, half))
-            words = builder.xor(low, high)
-        return context.make_tuple(
-            builder, pair, [builder.extract_element(words, WORD(i)) for i in range(2)]
-        )
+        name, register = "llvm.x86.pclmulqdq.512", ir.VectorType(WORD, 8)
+        low, high = (emit_instruction(builder, name, register, args, BYTE(i)) for i in (0x00, 0x11))
+        return builder.xor(low, high)
 
-    return pair(lane_type), emit
+    return lane_type(lane_type, lane_type), emit
 
 
-@intrinsic
-def _as_lane(_: Any, state: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.insert_element(LANE_WORDS(None), args[0], WORD(0))
-
-    return lane_type(types.int64), emit
+@borrowing
+def _move(lane: Any, distance: int) -> Any:
+    """A lane with the same effect on the remainder, if it stood `distance` bytes further on."""
+    return _fold(lane, repeat_block(_FACTORS, 16 * distance))
 
 
-@inline
+@borrowing
 def _extend_by_folding(state: int, data: Bytes, start: int, size: int) -> int:
     """Carry-less multiplication folds each lane into the next, and the last into two words."""
-    lanes_end = start + size - size % LANE
-    if size >= LANE:
-        lane = xor_lanes(_as_lane(state), load_lane(data, start))
-        for at in range(start + LANE, lanes_end, LANE):
-            lane = xor_lanes(_fold_lane(lane), load_lane(data, at))
-        low, high = _fold_to_words(lane)
-        state = step(step(0, low), high)
-    return _extend_serially(state, data, lanes_end, size % LANE)
+    if size < LANE:
+        return _extend_serially(state, data, start, size)
+    head = size % LANE
+    lane = and_lanes(load_lane(data, start), load_lane(_KEEP, LANE - head))
+    lane = _move(xor_lanes(lane, word_as_lane(state)), head)
+    lane = xor_lanes(lane, load_lane(data, start + head))
+    for at in range(start + head + LANE, start + size, LANE):
+        lane = xor_lanes(_move(lane, LANE), load_lane(data, at))
+    low, high = sum_blocks(_fold(lane, load_lane(_FACTORS_TO_END, 0)))
+    return step(step(0, low), high)
 
 
 _extend = _extend_by_folding if cpu.LEVEL == "gfni" else _extend_by_streams
 
 
-@inline
+@borrowing
 def extend(state: int, data: Bytes, start: int, size: int) -> int:
     """Advance a remainder over `size` bytes at byte offset `start` of a contiguous array."""
     return _extend(np.int64(state), data, np.int64(start), np.int64(size))  # type: ignore[arg-type]

@@ -14,13 +14,12 @@ from fecd.kernels.lanes import (
     BYTE,
     LANE_BYTES,
     LANE_WORDS,
-    WORD,
     emit_affine,
     emit_instruction,
-    emit_pick,
     emit_repeat,
+    repeat_block,
 )
-from fecd.kernels.memory import lane_type, load_lane, pointer, store_lane, xor_lanes, zero_lane
+from fecd.kernels.memory import lane_type, load_lane, store_lane, xor_lanes, zero_lane
 
 POLYNOMIAL = 0x11D
 """x**8 + x**4 + x**3 + x**2 + 1. Bit i of a byte is the coefficient of x**i."""
@@ -62,26 +61,24 @@ def _scale_by_gfni(lane: Any, factor: np.uint8) -> Any:
 
 
 @intrinsic
-def _look_up_nibbles(_: Any, lane: Any, tables: Any, offset: Any) -> Any:
-    """The sum of two look-ups, in the 16-byte tables at `offset`, by each byte's nibbles."""
+def _look_up_nibbles(_: Any, lane: Any, low_table: Any, high_table: Any) -> Any:
+    """For each byte, the sum of its two nibbles' entries in two tables of 16."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, total = builder.bitcast(args[0], LANE_BYTES), LANE_WORDS(None)
-        low, high = builder.and_(data, LANE_BYTES(15)), builder.lshr(data, LANE_BYTES(4))
-        for nibbles, start in ((low, 0), (high, 16)):
-            at = pointer(context, builder, tables, args[1], builder.add(args[2], WORD(start)), 16)
-            table = builder.load(builder.bitcast(at, ir.VectorType(BYTE, 16).as_pointer()), align=1)
-            operands = [emit_pick(builder, table, table, [*range(16)] * (LANE // 16)), nibbles]
-            name, register = "llvm.x86.avx2.pshuf.b", ir.VectorType(BYTE, 32)
-            total = builder.xor(total, emit_instruction(builder, name, register, operands))
-        return total
+        data = builder.bitcast(args[0], LANE_BYTES)
+        nibbles = builder.and_(data, LANE_BYTES(15)), builder.lshr(data, LANE_BYTES(4))
+        name, register = "llvm.x86.avx2.pshuf.b", ir.VectorType(BYTE, 32)
+        pairs = zip(args[1:], nibbles, strict=True)
+        return builder.xor(*(emit_instruction(builder, name, register, pair) for pair in pairs))
 
-    return lane_type(lane_type, tables, types.int64), emit
+    return lane_type(lane_type, lane_type, lane_type), emit
 
 
 @inline
 def _scale_by_shuffle(lane: Any, factor: np.uint8) -> Any:
-    return _look_up_nibbles(lane, _NIBBLE_PRODUCTS, factor * _NIBBLE_PRODUCTS.shape[1])
+    at = factor * _NIBBLE_PRODUCTS.shape[1]
+    low, high = repeat_block(_NIBBLE_PRODUCTS, at), repeat_block(_NIBBLE_PRODUCTS, at + 16)
+    return _look_up_nibbles(lane, low, high)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Special vector instructions on lanes, for use inside kernels.
+"""Vector operations on lanes beyond XOR, for use inside kernels.
 
 A lane is wider than a register, so each instruction is emitted once per register of the lane.
 An *octet* is a tuple of eight lanes. Callers check `cpu.LEVEL` before they use an x86 instruction.
@@ -14,7 +14,7 @@ from numba.core import cgutils
 
 from fecd.kernels.arrays import CACHE_LINE, LANE, Bytes
 from fecd.kernels.jit import inline, intrinsic
-from fecd.kernels.memory import lane_type
+from fecd.kernels.memory import lane_type, pointer
 
 BYTE, WORD = ir.IntType(8), ir.IntType(64)
 LANE_BYTES, LANE_WORDS = ir.VectorType(BYTE, LANE), ir.VectorType(WORD, LANE // 8)
@@ -56,6 +56,49 @@ def emit_affine(builder: Any, lane: Any, block: Any) -> Any:
     operands = [lane, emit_repeat(builder, block, LANE_WORDS.count)]
     name = "llvm.x86.vgf2p8affineqb.512"
     return emit_instruction(builder, name, ir.VectorType(BYTE, 64), operands, BYTE(0))
+
+
+@intrinsic
+def and_lanes(_: Any, left: Any, right: Any) -> Any:
+    return lane_type(left, right), lambda context, builder, signature, args: builder.and_(*args)
+
+
+@intrinsic
+def word_as_lane(_: Any, word: Any) -> Any:
+    """One word followed by zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(LANE_WORDS(None), args[0], WORD(0))
+
+    return lane_type(types.int64), emit
+
+
+@intrinsic
+def repeat_block(_: Any, array: Any, offset: Any) -> Any:
+    """A lane filled with copies of the 16 bytes at a byte offset."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at = pointer(context, builder, array, args[0], args[1], 16)
+        block = builder.load(builder.bitcast(at, ir.VectorType(WORD, 2).as_pointer()), align=1)
+        return emit_pick(builder, block, block, [0, 1] * (LANE // 16))
+
+    return lane_type(array, types.int64), emit
+
+
+@intrinsic
+def sum_blocks(_: Any, lane: Any) -> Any:
+    """The XOR of a lane's 16-byte blocks, as two words."""
+    pair = types.UniTuple(types.uint64, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = args[0]
+        while (half := words.type.count // 2) > 1:
+            low, high = (emit_pick(builder, words, words, [*range(i, i + half)]) for i in (0, half))
+            words = builder.xor(low, high)
+        halves = [builder.extract_element(words, WORD(i)) for i in range(2)]
+        return context.make_tuple(builder, pair, halves)
+
+    return pair(lane_type), emit
 
 
 def _octet_emitter(emit_lanes: Callable[..., list[Any]]) -> Callable[..., Any]:

@@ -4,12 +4,13 @@ While recording, a *value* names a payload. `ZERO` is the row of zeros, `FIRST_R
 is row i of the slab, and each sum that is recorded makes a new value.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fecd.kernels.arrays import LANE, Indexes, Slab
+from fecd.kernels.arrays import LANE, Bytes, Indexes, Slab
+from fecd.kernels.borrow import borrowing
 from fecd.kernels.jit import inline, kernel
 from fecd.kernels.lanes import new_scratch
 from fecd.kernels.memory import load_lane, store_lane, xor_lanes, zero_lane
@@ -31,14 +32,12 @@ class Tape(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Sums on numbered slots of scratch memory. Slot 0 is zero, and the inputs fill the next."""
+    """Sums between *places*: slot i of scratch memory is i, and row i of the slab is `~i`."""
 
-    inputs: Values
-    """The slab row of each input."""
     steps: Values
-    """The slots of each sum's operands and result."""
+    """The places of each sum's operands and result. Results go to slots, and slot 0 is zero."""
     outputs: Values
-    """The slot in which each wanted value ends."""
+    """The place in which each wanted value ends."""
     slots: int
 
 
@@ -50,12 +49,12 @@ def new_tape(rows: int, capacity: int) -> Tape:
     return Tape(np.empty((first_sum + capacity, 2), np.int32), first_sum, size)
 
 
-@inline
+@borrowing
 def room(tape: Tape) -> int:
     return int(len(tape.operands) - tape.size[0])
 
 
-@inline
+@borrowing
 def add(tape: Tape, left: int, right: int) -> int:
     """The sum of two known values. The caller makes sure that the tape has room."""
     if left == ZERO or right == ZERO:
@@ -71,37 +70,33 @@ def assemble(tape: Tape, wanted: Values) -> Program:
     """Keep the sums that the wanted values need, and reuse each slot after its last reader."""
     size = tape.size[0]
     last_reader = _last_readers(tape, wanted)
-    slot, free = np.empty(size, np.int32), np.empty(size, np.int32)
-    inputs, steps = np.empty(tape.first_sum, np.int32), np.empty((size, 3), np.int32)
-    slot[ZERO] = loaded = length = spare = 0
+    place, free = np.empty(size, np.int32), np.empty(size, np.int32)
+    steps = np.empty((size, 3), np.int32)
+    place[ZERO], slots, length, spare = 0, 1, 0, 0
     for value in range(FIRST_ROW, tape.first_sum):
-        if last_reader[value]:
-            inputs[loaded] = value - FIRST_ROW
-            loaded += 1
-            slot[value] = loaded
-    slots = 1 + loaded
+        place[value] = ~(value - FIRST_ROW)
     for value in range(tape.first_sum, size):
         if not last_reader[value]:
             continue
         for side in range(2):
             operand = tape.operands[value, side]
-            steps[length, side] = slot[operand]
-            if last_reader[operand] == value:
+            steps[length, side] = place[operand]
+            if last_reader[operand] == value and operand >= tape.first_sum:
                 last_reader[operand] = size  # both sides may name it, and it is freed once
-                free[spare] = slot[operand]
+                free[spare] = place[operand]
                 spare += 1
         if spare:
             spare -= 1
-            slot[value] = free[spare]
+            place[value] = free[spare]
         else:
-            slot[value] = slots
+            place[value] = slots
             slots += 1
-        steps[length, _RESULT] = slot[value]
+        steps[length, _RESULT] = place[value]
         length += 1
     outputs = np.empty(len(wanted), np.int32)
     for output in range(len(wanted)):
-        outputs[output] = slot[wanted[output]]
-    return Program(inputs[:loaded], steps[:length], outputs, slots)
+        outputs[output] = place[wanted[output]]
+    return Program(steps[:length], outputs, slots)
 
 
 @inline
@@ -122,15 +117,21 @@ def _last_readers(tape: Tape, wanted: Values) -> Values:
 @kernel
 def replay(program: Program, rows: Slab, targets: Indexes) -> None:
     """Put each wanted value in its row. A strip of every slot at a time stays in the cache."""
-    inputs, steps, outputs, slots = program
-    scratch, stride = new_scratch(slots * LANE), rows.shape[1]
+    steps, outputs, slots = program
+    scratch = new_scratch(slots * LANE)
     store_lane(scratch, 0, zero_lane())
-    for strip in range(0, stride, LANE):
-        for at in range(len(inputs)):
-            store_lane(scratch, (1 + at) * LANE, load_lane(rows, inputs[at] * stride + strip))
+    for strip in range(0, rows.shape[1], LANE):
         for step in range(len(steps)):
-            left = load_lane(scratch, steps[step, _LEFT] * LANE)
-            right = load_lane(scratch, steps[step, _RIGHT] * LANE)
+            left = _fetch(steps[step, _LEFT], scratch, rows, strip)
+            right = _fetch(steps[step, _RIGHT], scratch, rows, strip)
             store_lane(scratch, steps[step, _RESULT] * LANE, xor_lanes(left, right))
         for at in range(len(outputs)):
-            store_lane(rows, targets[at] * stride + strip, load_lane(scratch, outputs[at] * LANE))
+            lane = _fetch(outputs[at], scratch, rows, strip)
+            store_lane(rows, targets[at] * rows.shape[1] + strip, lane)
+
+
+@borrowing
+def _fetch(place: int, scratch: Bytes, rows: Slab, strip: int) -> Any:
+    if place < 0:
+        return load_lane(rows, ~place * rows.shape[1] + strip)
+    return load_lane(scratch, place * LANE)
