@@ -6,21 +6,34 @@ their costs and in how many they keep. A stage that nothing explains within the 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fecd.kernels.arrays import Indexes, Slab
 from fecd.kernels.bits import ONE, get_bit, popcount, trailing_zeros, words_for
 from fecd.kernels.jit import inline, kernel
-from fecd.repair.lookup import MAX_STARTS, Lookup, Query, explain, free_suspects, new_lookup
+from fecd.repair.lookup import (
+    MAX_FREE,
+    MAX_LOOPS,
+    MAX_STARTS,
+    Lookup,
+    Query,
+    explain,
+    free_recent,
+    free_suspects,
+    new_lookup,
+    note_recent,
+)
 from fecd.repair.routine import routine
 from fecd.repair.rows import Doubts, add_doubt, flip_run
 from fecd.repair.syndromes import ZERO, Columns
-from fecd.repair.trellis import Costs, Trellis, copy_layer, run_backward
+from fecd.repair.trellis import Costs, Trellis, copy_layer, run_backward, transition
 
 _WINDOW = 256
 """Stages after which the beam is decided even if its paths have not met."""
+_NO_STARTS: Any = np.int64(0)
+"""Typed, because numba would compile `explain` once more for a literal."""
 _HEAD_START = 1024
 """Columns' worth of work that a search may do before it has earned any."""
 _SPARE_CHECKS = 13
@@ -53,7 +66,10 @@ class Progress(NamedTuple):
 @kernel
 def search_columns(columns: Columns, costs: Costs, effort: Effort, guess: Guess) -> Progress:
     count = len(columns.signatures)
-    trellis = _new_trellis(count, costs, effort, _WINDOW if effort.beam > 1 else 1)
+    window = _WINDOW
+    if effort.beam == 1:
+        costs, window = Costs(costs.start, costs.stay, costs.end, 0.0), 1
+    trellis = _new_trellis(count, costs, effort, window)
     return _sweep(columns, new_lookup(count), trellis, guess, effort.work_per_column)
 
 
@@ -77,12 +93,21 @@ def _sweep(columns: Columns, lookup: Lookup, trellis: Trellis, guess: Guess, rat
     for word in range(trellis.patterns.shape[1]):  # every chain starts in the good state
         trellis.patterns[0, word] = ZERO
     trellis.forward[0], trellis.bars[0], trellis.sizes[0] = 0.0, 0.0, 1
-    stages = len(columns.syndromes)
+    stages, count = len(columns.syndromes), len(columns.signatures)
+    few_solutions = count <= min(MAX_FREE, columns.checks + MAX_LOOPS)
     layer = work = 0
     for stage in range(stages):
         layer += 1
         allowed = rate * (columns.edges[stage] + _HEAD_START)
-        work += _extend(columns, lookup, trellis, (stage, layer), allowed - work)
+        length = columns.edges[stage + 1] - columns.edges[stage]
+        query = Query(columns.syndromes[stage], length, (layer - 1) * trellis.beam, layer)
+        trellis.sizes[layer], trellis.bars[layer] = 0, np.inf
+        if not few_solutions or trellis.beam == 1:
+            work += _extend(columns, lookup, trellis, query, stage, allowed - work)
+        if few_solutions and not trellis.sizes[layer]:
+            work += _extend_exhaustively(columns, lookup, trellis, query)
+        copy_layer(trellis, layer, layer if trellis.sizes[layer] else layer - 1)
+        note_recent(lookup, trellis.patterns, layer * trellis.beam, stage)
         last = stage == stages - 1 or work > 2 * allowed
         if last or trellis.sizes[layer] == 1 or layer == len(trellis.sizes) - 1:
             work += _decide(columns.edges, trellis, guess, stage - layer + 1, layer)
@@ -94,20 +119,16 @@ def _sweep(columns: Columns, lookup: Lookup, trellis: Trellis, guess: Guess, rat
 
 @routine
 def _extend(
-    columns: Columns, lookup: Lookup, trellis: Trellis, place: tuple[int, int], credit: int
+    columns: Columns, lookup: Lookup, trellis: Trellis, query: Query, stage: int, credit: int
 ) -> int:
     """Fill a layer from the one before, with ever more starting bursts. Return the work done."""
-    stage, layer = place
-    length = columns.edges[stage + 1] - columns.edges[stage]
+    syndrome, length, first, layer = query
     costs, count = trellis.costs, len(columns.signatures)
     dwell = (length - 1) * costs.dwell
-    trellis.sizes[layer], trellis.bars[layer] = 0, np.inf
-    first = (layer - 1) * trellis.beam
     work = 0
     for starts in range(MAX_STARTS + 1):
-        if starts == MAX_STARTS and not trellis.sizes[layer]:
-            query = Query(columns.syndromes[stage], length, first, layer)
-            work += _explain_by_suspects(columns, lookup, trellis, query, stage)
+        if starts >= 2 and not trellis.sizes[layer]:
+            work += _explain_by_suspects(columns, lookup, trellis, query, stage, starts > 2)
             if trellis.sizes[layer]:
                 break
         for parent in range(first, first + trellis.sizes[layer - 1]):
@@ -115,9 +136,20 @@ def _extend(
             least = starts * (costs.start + dwell) + wrong * min(costs.end, costs.stay + dwell)
             affordable = starts < MAX_STARTS or work + count * count // 2 <= credit
             if affordable and trellis.forward[parent] + least <= trellis.bars[layer]:
-                query = Query(columns.syndromes[stage], length, parent, layer)
-                work += explain(columns.signatures, lookup, trellis, query, starts)
-    copy_layer(trellis, layer, layer if trellis.sizes[layer] else layer - 1)
+                branch = Query(syndrome, length, parent, layer)
+                work += explain(columns.signatures, lookup, trellis, branch, starts)
+    return work
+
+
+@routine
+def _extend_exhaustively(columns: Columns, lookup: Lookup, trellis: Trellis, query: Query) -> int:
+    """Fill a layer from every solution of the checks, by making all the rows free."""
+    syndrome, length, first, layer = query
+    lookup.free[0, 0] = ~ZERO >> np.uint64(MAX_FREE - len(columns.signatures))
+    work = 0
+    for parent in range(first, first + trellis.sizes[layer - 1]):
+        branch = Query(syndrome, length, parent, layer)
+        work += explain(columns.signatures, lookup, trellis, branch, _NO_STARTS)
     return work
 
 
@@ -133,17 +165,24 @@ def _free_pattern(lookup: Lookup, trellis: Trellis, slot: int) -> int:
 
 @routine
 def _explain_by_suspects(
-    columns: Columns, lookup: Lookup, trellis: Trellis, query: Query, stage: int
+    columns: Columns, lookup: Lookup, trellis: Trellis, query: Query, stage: int, widely: bool
 ) -> int:
+    """Free the rows that were wrong of late, or else those that nearby syndromes point to."""
     usable, per_start = columns.checks - _SPARE_CHECKS, math.log2(len(columns.signatures))
-    if _free_pattern(lookup, trellis, query.parent) + MAX_STARTS > usable - per_start:
+    free = _free_pattern(lookup, trellis, query.parent)
+    if free + MAX_STARTS > usable - per_start:
         return 0
-    work = free_suspects(columns, lookup, stage, int(usable - per_start))
-    free = 0
+    work = 0
+    if widely:
+        work = free_suspects(columns, lookup, stage, int(usable - per_start))
+    else:
+        free_recent(lookup)
+    suspects = -free
     for word in range(lookup.free.shape[1]):
-        free += popcount(lookup.free[0, word])
-    for starts in range(MAX_STARTS):
-        if not trellis.sizes[query.layer] and free + starts * per_start <= usable:
+        suspects += popcount(lookup.free[0, word])
+    for starts in range(MAX_STARTS if widely else MAX_STARTS - 1):
+        unique = free + suspects + starts * per_start <= usable
+        if suspects and unique and not trellis.sizes[query.layer]:
             work += explain(columns.signatures, lookup, trellis, query, starts)
     return work
 
@@ -156,7 +195,7 @@ def _decide(edges: Indexes, trellis: Trellis, guess: Guess, first_stage: int, la
     previous = work = 0
     for layer in range(1, layers + 1):
         run = edges[first_stage + layer - 1], edges[first_stage + layer]
-        best = _best_slot(trellis, layer)
+        best = _best_slot(trellis, layer, previous, run[1] - run[0])
         for word in range(patterns.shape[1]):
             wrong = patterns[best, word]
             while wrong:
@@ -173,13 +212,16 @@ def _decide(edges: Indexes, trellis: Trellis, guess: Guess, first_stage: int, la
 
 
 @routine
-def _best_slot(trellis: Trellis, layer: int) -> int:
-    forward, backward = trellis.forward, trellis.backward
-    best = layer * trellis.beam
-    for slot in range(best + 1, best + trellis.sizes[layer]):
-        if forward[slot] + backward[slot] < forward[best] + backward[best]:
-            best = slot
-    return int(best)
+def _best_slot(trellis: Trellis, layer: int, previous: int, length: int) -> int:
+    """The next slot of the best path. Following one path keeps tied ones from being mixed."""
+    best, least = layer * trellis.beam, np.inf
+    for slot in range(best, best + trellis.sizes[layer]):
+        cost = trellis.forward[slot]
+        if layer > 1:
+            cost = transition(trellis.costs, trellis.patterns, previous, slot, length)
+        if cost + trellis.backward[slot] < least:
+            best, least = slot, cost + trellis.backward[slot]
+    return best
 
 
 @routine

@@ -23,6 +23,8 @@ MAX_FREE = 64
 """A recipe has one bit for each free row."""
 MAX_LOOPS = 5
 """Sets of free rows whose signatures cancel. Each doubles the patterns to offer."""
+_PERIOD = 4
+"""A row counts as recently wrong for one or two periods of this many stages."""
 _WINDOW = 48
 """Stages on each side whose syndromes may point to the rows that are wrong in this one."""
 _MAX_MATCHES = 256
@@ -38,6 +40,8 @@ class Lookup(NamedTuple):
     span: Span
     free: BitMatrix
     """One pattern: the free rows."""
+    recent: BitMatrix
+    """The rows that were wrong in this period of stages, and in the one before, in turns."""
     free_rows: Indexes
     loops: Words
     rests: Words
@@ -65,6 +69,7 @@ def new_lookup(count: int) -> Lookup:
     return Lookup(
         Span(np.empty(MAX_CHECKS, np.uint64), np.empty(MAX_CHECKS, np.uint64)),
         np.empty((1, words_for(count)), np.uint64),
+        np.zeros((2, words_for(count)), np.uint64),
         np.empty(MAX_FREE, np.int64),
         np.empty(MAX_LOOPS, np.uint64),
         np.empty(count, np.uint64),
@@ -101,6 +106,21 @@ def explain(signatures: Words, lookup: Lookup, trellis: Trellis, query: Query, s
             offer(trellis, query.layer, trellis.forward[query.parent] + step)
     offer_work = 8 + rank + 2 * patterns.shape[1] + trellis.beam
     return int(work + rank * rank + ((matches << loops) + 1) * offer_work)
+
+
+@routine
+def note_recent(lookup: Lookup, patterns: BitMatrix, slot: int, stage: int) -> None:
+    turn = stage // _PERIOD & 1
+    for word in range(patterns.shape[1]):
+        earlier = lookup.recent[turn, word] if stage % _PERIOD else ZERO
+        lookup.recent[turn, word] = earlier | patterns[slot, word]
+
+
+@routine
+def free_recent(lookup: Lookup) -> None:
+    """Also free the rows that were wrong of late: on a real link, a burst has gaps."""
+    for word in range(lookup.free.shape[1]):
+        lookup.free[0, word] |= lookup.recent[0, word] | lookup.recent[1, word]
 
 
 @routine

@@ -15,17 +15,17 @@ from fecd.codes.generation import ABSENT, DAMAGED, INTACT, BinaryCode, Generatio
 from fecd.codes.progressive import parity_checks
 from fecd.codes.rlc import BinaryRlc
 from fecd.kernels.arrays import BitMatrix, Indexes
-from fecd.repair.columns import Effort, Guess, search_columns
+from fecd.repair.columns import Effort, Guess, Progress, search_columns
 from fecd.repair.estimator import ASSUMED_BURST, ChannelEstimator
 from fecd.repair.rows import (
-    GUESSES,
     MAX_DOUBTS,
     mend_lone_burst,
     new_doubts,
     run_remainders,
     settle_rows,
+    share_guesses,
 )
-from fecd.repair.syndromes import MAX_CHECKS, pose
+from fecd.repair.syndromes import MAX_CHECKS, Columns, pose
 from fecd.repair.trellis import HAMMING_WEIGHT, Costs, markov_costs
 
 Mode: TypeAlias = Literal["syndrome", "tgrand", "turbo"]
@@ -33,9 +33,13 @@ Mode: TypeAlias = Literal["syndrome", "tgrand", "turbo"]
 _GREEDY_ROUNDS = 6
 _BEAM_ROUNDS = 12
 """Each round's work is bounded per received bit, so these bound a call."""
-_BEAM = 32
-_MARGIN = 1.5
-"""In starts of a burst: the beam keeps a path that needs one more, but not two."""
+_BEAM_WORK = 32
+"""No beam round starts once the call has done this much work for each bit of a damaged row."""
+_HOPELESS_COLUMNS = 512
+"""A greedy search that spent its work within these would not get far with a beam's share either."""
+_BEAM = 12
+_MARGIN = 5.0
+"""The beam keeps a path that needs one more burst than the best, and costs this much besides."""
 _MAX_LONE_ROWS = 8
 """Rows outside every check must all have just one burst, which more than a few seldom do."""
 _SAMPLE = 64
@@ -61,9 +65,10 @@ class Repairer:
         sample = np.flatnonzero(held.state[: held.used] == DAMAGED)[:_SAMPLE]
         received = held.rows[sample]
         attempt = _Attempt(code, held, self._costs(held.width))
-        attempt.search_greedily()
-        if self.mode == "turbo":
-            attempt.search_by_beam()
+        last = attempt.search_greedily()
+        if self.mode == "turbo" and not attempt.decoded:
+            if not last.hopeless:
+                attempt.search_by_beam()
             attempt.mend_unchecked_rows()
 
         known = held.state[sample] == INTACT
@@ -88,6 +93,7 @@ class _Round(NamedTuple):
     erased: int
     surplus: int
     """Checks that the round had no room for."""
+    hopeless: bool
 
 
 class _Attempt:
@@ -96,25 +102,25 @@ class _Attempt:
     def __init__(self, code: BinaryCode, held: Generation, costs: Costs) -> None:
         self.code, self.held, self.costs = code, held, costs
         self.garbage = np.zeros(len(held.state), np.bool_)
-        self.rank = self.repaired = self.guesses = self.rounds = 0
+        self.rank = self.repaired = self.guesses = self.rounds = self.work = 0
 
     @property
     def decoded(self) -> bool:
         return self.rank == self.held.k
 
-    def search_greedily(self) -> None:
+    def search_greedily(self) -> _Round:
         for done in range(_GREEDY_ROUNDS):
             outcome = self._round(beam=1)
             untried = outcome.surplus > done * MAX_CHECKS
             if self.decoded or not (outcome.erased or (untried and (outcome.repaired or not done))):
-                return
+                break
+        return outcome
 
     def search_by_beam(self) -> None:
+        budget = _BEAM_WORK * (self.held.count(DAMAGED) + 256) * 8 * self.held.width
         for _ in range(_BEAM_ROUNDS):
-            if self.decoded:
-                return
             outcome = self._round(_BEAM)
-            if not outcome.repaired and not outcome.erased:
+            if self.decoded or self.work > budget or not (outcome.repaired or outcome.erased):
                 return
 
     def mend_unchecked_rows(self) -> None:
@@ -154,30 +160,46 @@ class _Attempt:
         count = len(rows)
         if not count:
             self.rank = self.code.decode(held)
-            return _Round(0, 0, 0)
+            return _Round(0, 0, 0, hopeless=True)
         doubts = new_doubts(count, MAX_DOUBTS if beam > 1 else 1)
         guess = Guess(held.rows[rows], np.zeros(count, np.int64), doubts)
-        progress = search_columns(columns, self.costs, self._effort(beam, count), guess)
+        progress = search_columns(columns, self.costs, self._effort(beam, columns), guess)
+        self.work += progress.work
+        self.guesses += share_guesses(doubts) if beam > 1 else count
         settled = settle_rows(guess.rows, doubts, run_remainders(held.width), held.rows, rows)
-        self.guesses += int(GUESSES[doubts.counts].sum())
         self._accept(rows[settled])
         garbage = rows[:0]
         if not self.decoded:
             garbage = rows[~settled & _outliers(guess.bursts, progress.columns)]
             self.garbage[garbage] = True
         surplus = len(checks) - MAX_CHECKS if columns.checks == MAX_CHECKS else 0
-        return _Round(int(np.count_nonzero(settled)), len(garbage), surplus)
+        repaired = int(np.count_nonzero(settled))
+        return _Round(
+            repaired, len(garbage), surplus, not repaired and _hopeless(columns, progress)
+        )
 
-    def _effort(self, beam: int, rows: int) -> Effort:
+    def _effort(self, beam: int, columns: Columns) -> Effort:
+        rows = len(columns.signatures)
         work = 256 + 4 * rows
         if beam == 1:
             return Effort(beam, 0.0, work)
-        return Effort(beam, _MARGIN * self.costs.start, 8 * work)
+        # With checks enough to tell any four rows apart there are no rivals worth looking for.
+        has_rivals = rows**4 >> columns.checks > 0 or rows < MAX_CHECKS
+        return Effort(beam, self.costs.start + _MARGIN if has_rivals else 0.0, 4 * work)
 
     def _accept(self, rows: Indexes) -> None:
         self.held.state[rows] = INTACT
         self.repaired += len(rows)
         self.rank = self.code.decode(self.held)
+
+
+def _hopeless(columns: Columns, progress: Progress) -> bool:
+    """Whether the noise is too dense to search, or the checks too few to leave the CRC a chance."""
+    if progress.columns < min(_HOPELESS_COLUMNS, columns.edges[-1]):
+        return True
+    # Each stage is about half a burst, which any row with the right signature may have had.
+    doubts_per_row = len(columns.syndromes) >> (columns.checks + 1)
+    return len(columns.signatures) >> columns.checks > 0 and doubts_per_row > MAX_DOUBTS
 
 
 def _outliers(bursts: Indexes, columns: int) -> np.typing.NDArray[np.bool_]:

@@ -23,8 +23,11 @@ from fecd.repair.syndromes import ZERO, Words
 from fecd.repair.trellis import Floats
 
 MAX_DOUBTS = 24
-MAX_LOGISTIC_WEIGHT = 36
-"""The largest sum of reliability ranks that a row's flipped doubts may have."""
+_ROUND_GUESSES = 1 << 15
+"""Shared among the rows in doubt, so the last few rows of a generation get the deepest search."""
+_MIN_ROW_GUESSES = 1 << 8
+_DEEP_DOUBT = 4.0
+"""A reliability below which a bit is wrong about one time in fifty, or more."""
 _LONE_BURST_GUESSES = 1 << 17
 """For a row that no check covers: bursts of up to 11 bits in 1,408 bytes."""
 _MAX_LONE_BURST = 32
@@ -37,25 +40,40 @@ class Doubts(NamedTuple):
     starts: Indexes
     stops: Indexes
     reliabilities: Floats
+    limits: Indexes
+    """The largest sum of ranks, counted from 1, that a row's flipped doubts may have."""
 
 
 def new_doubts(rows: int, room: int) -> Doubts:
     starts, stops = np.empty((2, rows, room), np.int64)
-    return Doubts(np.zeros(rows, np.int64), starts, stops, np.empty((rows, room)))
+    counts, limits = np.zeros((2, rows), np.int64)
+    return Doubts(counts, starts, stops, np.empty((rows, room)), limits)
 
 
 def _guess_counts() -> Indexes:
-    """Entry n counts the sets of ranks up to n that are within the logistic weight."""
-    by_weight = np.zeros(MAX_LOGISTIC_WEIGHT + 1, np.int64)
-    by_weight[0] = 1
-    counts = [1]
+    """Entry (n, w) counts the sets of ranks up to n with a logistic weight of at most w."""
+    by_weight = np.zeros((MAX_DOUBTS + 1, MAX_DOUBTS * (MAX_DOUBTS + 1) // 2 + 1), np.int64)
+    by_weight[0, 0] = 1
     for rank in range(1, MAX_DOUBTS + 1):
-        by_weight[rank:] += by_weight[:-rank].copy()
-        counts.append(int(by_weight.sum()))
-    return np.array(counts)
+        by_weight[rank] = by_weight[rank - 1]
+        by_weight[rank, rank:] += by_weight[rank - 1, :-rank]
+    return by_weight.cumsum(axis=1)
 
 
-GUESSES = _guess_counts()
+_GUESSES = _guess_counts()
+
+
+def share_guesses(doubts: Doubts) -> int:
+    """Set each row's limit on the logistic weight, and return the guesses that they allow."""
+    rows = np.flatnonzero(doubts.counts)
+    # A row that is in deep doubt all the way down its list could only pass by accident.
+    full = rows[doubts.counts[rows] == MAX_DOUBTS]
+    rows = np.setdiff1d(rows, full[doubts.reliabilities[full, -1] < _DEEP_DOUBT], True)
+    share = max(_ROUND_GUESSES // max(len(rows), 1), _MIN_ROW_GUESSES)
+    limits = np.count_nonzero(share >= _GUESSES, axis=1) - 1
+    counts = doubts.counts[rows]
+    doubts.limits[rows] = limits[counts]
+    return int(_GUESSES[counts, limits[counts]].sum()) + len(doubts.counts) - len(rows)
 
 
 @routine
@@ -139,7 +157,7 @@ def _settle(
         span.recipes[rank] = recipe | ONE << np.uint64(doubt)
         rank += span.vectors[rank] != ZERO
     rest, flips = reduce(span, rank, remainder)
-    if rest or _logistic_weight(flips) > MAX_LOGISTIC_WEIGHT:
+    if rest or _logistic_weight(flips) > doubts.limits[row]:
         return False
     while flips:
         doubt = trailing_zeros(flips)
