@@ -58,7 +58,7 @@ def _best_half(inside: Bits, support: Bits) -> Bits:
     def checks_left(half: Bits) -> int:
         return len(_checks_inside(inside, half)) + len(_checks_inside(inside, support ^ half))
 
-    return max(inside[fair], key=checks_left)
+    return np.asarray(max(inside[fair], key=checks_left))
 
 
 def _checks_inside(checks: Bits, support: Bits) -> Bits:

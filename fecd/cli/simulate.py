@@ -1,0 +1,181 @@
+"""`fecd simulate`. Everything heavy is imported inside the commands, to keep `--help` quick."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fecd.lab.values import integers, names, reals, shares
+
+app = typer.Typer(
+    no_args_is_help=True,
+    help="Measure the codes and decoders on simulated channels.\n\n"
+    "A list of values makes a sweep: -n 10..20, --ebn0 4,4.5,5 or --ebn0 4..6:0.5.",
+)
+
+Trials = Annotated[int, typer.Option(min=1, max=10**12, metavar="N", help="Trials at each point.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each point.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a .png, .svg or .pdf.")]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, max=1024, metavar="N", help="Cores to use, instead of all.")
+]
+Codes = Annotated[
+    list[str],
+    typer.Option(
+        "--code",
+        metavar="CODE",
+        help="ebch:128,106, crc:128,116:0x11E7 or rlc:N,K. Repeat the option to compare codes.",
+    ),
+]
+EbN0 = Annotated[str, typer.Option(metavar="DB", help="Energy of a message bit over the noise.")]
+
+
+@app.command()
+def packets(
+    code: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="rlc, rlc256, rm; or nonsystematic, uncoded to compare."),
+    ] = "rlc",
+    k: Annotated[str, typer.Option("-k", metavar="K", help="Source packets.")] = "10",
+    n: Annotated[str, typer.Option("-n", metavar="N", help="Packets sent.")] = "20",
+    bits: Annotated[str, typer.Option(metavar="B", help="Payload bits in a packet.")] = "64",
+    ber: Annotated[str, typer.Option(metavar="SHARE", help="Bit error rate.")] = "0",
+    burst: Annotated[str, typer.Option(metavar="B", help="Mean run of flipped bits.")] = "4",
+    loss: Annotated[str, typer.Option(metavar="SHARE", help="Packets lost, such as 5%.")] = "0",
+    loss_burst: Annotated[
+        str | None, typer.Option(metavar="N", help="Mean run of lost packets, if not independent.")
+    ] = None,
+    repair: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="off, syndrome, tgrand or turbo. By default turbo, where it has anything to do.",
+        ),
+    ] = None,
+    at_least: Annotated[
+        str | None,
+        typer.Option(metavar="M", help="Also report the chance of recovering M packets."),
+    ] = None,
+    trials: Trials = 2000,
+    seed: Seed = 0,
+    json: Json = False,
+    plot: Plot = None,
+    jobs: Jobs = None,
+) -> None:
+    """The chance that a generation decodes, through packet loss and bit errors."""
+    repairable = any(shares("--ber", ber)) and "rlc256" not in names(code)
+    grid: dict[str, Sequence[object]] = {
+        "code": names(code),
+        "repair": names(("turbo" if repairable else "off") if repair is None else repair),
+        "k": integers("-k", k),
+        "bits": integers("--bits", bits),
+        "ber": shares("--ber", ber),
+        "burst": reals("--burst", burst),
+        "loss": shares("--loss", loss),
+        "loss_burst": [None] if loss_burst is None else reals("--loss-burst", loss_burst),
+        "m": [None] if at_least is None else integers("--at-least", at_least),
+        "n": integers("-n", n),
+    }
+    from fecd.lab.packets import PacketsExperiment
+    from fecd.lab.report import Options, simulate
+
+    options = Options(trials, seed, json, plot, jobs)
+    simulate("packets", lambda m, **rest: PacketsExperiment(at_least=m, **rest), grid, options)
+
+
+@app.command()
+def rm(
+    order: Annotated[str, typer.Option(metavar="R", help="The r of RM(r, m).")],
+    variables: Annotated[str, typer.Option(metavar="M", help="The m: the code has 2^m packets.")],
+    decoder: Annotated[
+        str, typer.Option(metavar="NAME", help="classic, recursive or ml.")
+    ] = "recursive",
+    trials: Trials = 1000,
+    seed: Seed = 0,
+    json: Json = False,
+    plot: Plot = None,
+    jobs: Jobs = None,
+) -> None:
+    """The packets that a Reed-Muller decoder needs beyond K, as a share of K."""
+    grid: dict[str, Sequence[object]] = {
+        "decoder": names(decoder),
+        "order": integers("--order", order),
+        "variables": integers("--variables", variables),
+    }
+    from fecd.lab.report import Options, simulate
+    from fecd.lab.rm import RmExperiment
+
+    simulate("rm", RmExperiment, grid, Options(trials, seed, json, plot, jobs))
+
+
+@app.command()
+def block(
+    code: Codes,
+    ebn0: EbN0,
+    decoder: Annotated[
+        str, typer.Option(metavar="NAME", help="orbgrand, orbgrand1 or chase.")
+    ] = "orbgrand",
+    constraints: Annotated[
+        str, typer.Option(metavar="N", help="Parity checks built into the pattern generator.")
+    ] = "0",
+    max_queries: Annotated[
+        str, typer.Option(metavar="N", help="Give up after generating this many patterns.")
+    ] = "100000",
+    list_size: Annotated[
+        str,
+        typer.Option("--list", metavar="L", help="Choose the likeliest of this many codewords."),
+    ] = "1",
+    trials: Trials = 20_000,
+    seed: Seed = 0,
+    json: Json = False,
+    plot: Plot = None,
+    jobs: Jobs = None,
+) -> None:
+    """Block error rate and queries of a soft decoder, for BPSK over Gaussian noise."""
+    grid: dict[str, Sequence[object]] = {
+        "code": code,
+        "decoder": names(decoder),
+        "constraints": integers("--constraints", constraints),
+        "max_queries": integers("--max-queries", max_queries),
+        "list_size": integers("--list", list_size),
+        "ebn0": reals("--ebn0", ebn0),
+    }
+    from fecd.lab.block import BlockExperiment
+    from fecd.lab.report import Options, simulate
+
+    simulate("block", BlockExperiment, grid, Options(trials, seed, json, plot, jobs))
+
+
+@app.command()
+def product(
+    code: Codes,
+    ebn0: EbN0,
+    decoder: Annotated[
+        str, typer.Option(metavar="NAME", help="orbgrand1, orbgrand or chase.")
+    ] = "orbgrand1",
+    list_size: Annotated[
+        str, typer.Option("--list", metavar="L", help="Candidates for each row and column.")
+    ] = "16",
+    iterations: Annotated[
+        str, typer.Option(metavar="N", help="Most passes over all rows and columns.")
+    ] = "4",
+    trials: Trials = 2000,
+    seed: Seed = 0,
+    json: Json = False,
+    plot: Plot = None,
+    jobs: Jobs = None,
+) -> None:
+    """Bit error rate of a code's square under turbo decoding, for BPSK over Gaussian noise."""
+    grid: dict[str, Sequence[object]] = {
+        "code": code,
+        "decoder": names(decoder),
+        "list_size": integers("--list", list_size),
+        "iterations": integers("--iterations", iterations),
+        "ebn0": reals("--ebn0", ebn0),
+    }
+    from fecd.lab.product import ProductExperiment
+    from fecd.lab.report import Options, simulate
+
+    simulate("product", ProductExperiment, grid, Options(trials, seed, json, plot, jobs))

@@ -1,0 +1,65 @@
+"""Worker processes that end with their parent, however it ends."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from multiprocessing.connection import Connection
+from typing import TypeVar
+
+from fecd.errors import FecdError
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_AHEAD = 4
+"""Jobs queued for each worker, so that one slow job leaves no other worker idle."""
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_in_order(
+    function: Callable[[Job], Result], jobs: Iterable[Job], workers: int
+) -> Iterator[Result]:
+    context = multiprocessing.get_context("spawn")
+    lifeline, parent_end = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, context, _follow_parent, (lifeline,))
+    pending: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            with _interrupts_held():
+                pending.append(pool.submit(function, job))
+            if len(pending) >= _AHEAD * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    except BrokenExecutor:
+        raise FecdError("a worker process died; if memory ran out, lower --jobs") from None
+    finally:
+        parent_end.close()
+        pool.shutdown()
+        lifeline.close()
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """A process started in here inherits the mask, so Ctrl-C reaches only the parent."""
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _follow_parent(lifeline: Connection) -> None:
+    def exit_when_closed() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    threading.Thread(target=exit_when_closed, daemon=True).start()
