@@ -1,0 +1,151 @@
+"""`fecd plan`. Everything heavy is imported inside the command, to keep `--help` quick."""
+
+import json
+import math
+import sys
+import textwrap
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from fecd.errors import FecdError, UsageError
+from fecd.units import format_size, parse_share, parse_size
+
+if TYPE_CHECKING:
+    from fecd.lab.link import Link
+    from fecd.lab.plan import Answer, Goal, Plan
+
+Value = TypeVar("Value")
+
+
+def plan(
+    size: Annotated[str, typer.Option("--size", metavar="SIZE", help="Of the file, such as 1GiB.")],
+    loss: Annotated[str, typer.Option(metavar="SHARE", help="Packets lost, such as 5%.")] = "0",
+    loss_burst: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Mean run of lost packets, if not independent."),
+    ] = None,
+    ber: Annotated[
+        str, typer.Option(metavar="SHARE", help="Bit error rate, on a link that passes damage on.")
+    ] = "0",
+    burst: Annotated[float, typer.Option(metavar="BITS", help="Mean run of flipped bits.")] = 4,
+    receivers: Annotated[int, typer.Option(metavar="N", help="Each with such a link.")] = 1,
+    target: Annotated[
+        str, typer.Option(metavar="SHARE", help="The chance that every receiver gets the file.")
+    ] = "99.9%",
+    packet_size: Annotated[
+        str, typer.Option(metavar="BYTES", help="The largest UDP payload that the path carries.")
+    ] = "1436",
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Find the cheapest `fecd send` settings for a link."""
+    from fecd.lab.link import Link
+    from fecd.lab.plan import Goal, find_plan
+
+    link = Link(
+        _read("--loss", parse_share, loss), loss_burst, _read("--ber", parse_share, ber), burst
+    )
+    goal = Goal(
+        _read("--size", parse_size, size),
+        receivers,
+        _read("--target", parse_share, target),
+        _read("--packet-size", parse_size, packet_size),
+    )
+    if link.ber and sys.stderr.isatty():
+        print("Simulating repair, for up to 20 seconds...", file=sys.stderr)
+    answer = find_plan(link, goal)
+    if answer.plan is None:
+        reason = _why_not(link, goal, answer)
+        if as_json:
+            print(
+                json.dumps(
+                    {"event": "plan", "possible": False, "arguments": None, "reason": reason}
+                )
+            )
+        raise FecdError(reason)
+    show = _print_json if as_json else _print_text
+    show(answer.plan, goal, _notes(answer.plan, answer.cut_short))
+
+
+def _read(flag: str, parse: Callable[[str], Value], text: str) -> Value:
+    try:
+        return parse(text)
+    except UsageError as error:
+        raise UsageError(f"{flag}: {error}") from None
+
+
+def _why_not(link: "Link", goal: "Goal", answer: "Answer") -> str:
+    from fecd.lab.plan import MAX_PACKETS
+
+    if answer.cut_short:
+        return "found no settings that meet the target before the simulation ran out of time"
+    if link.loss == 1:
+        return "the target is impossible: the link loses every packet"
+    if goal.target == 1 and (link.loss or link.ber):
+        return (
+            "a target of 100% is impossible without feedback; try 99.999%, or send with --feedback"
+        )
+    return (
+        f"the target is impossible for one transfer of {format_size(goal.size)} on this link, "
+        f"even with {MAX_PACKETS:,} packets a generation"
+    )
+
+
+def _notes(found: "Plan", cut_short: bool) -> list[str]:
+    link, curve, notes = found.scheme.link, found.scheme.curve, []
+    if curve:
+        notes += [
+            f"Repair was simulated: {curve.trials} generations in a row decoded with "
+            f"{curve.checks} packets to spare. Lower failure rates are extrapolated, cautiously.",
+            "The link must pass damaged frames on. Ethernet and Wi-Fi drop them: there, count them "
+            "in --loss and leave out --ber.",
+        ]
+    elif link.ber:
+        notes.append("Damaged packets are counted as lost: repairing them was not found cheaper.")
+    if cut_short:
+        notes.append("The simulation ran out of time, so cheaper settings may exist.")
+    notes.append(
+        "There is no margin for a worse link, or for packets that a busy host drops: "
+        "plan for the worst that you expect."
+    )
+    return notes
+
+
+def _receiver_arguments(found: "Plan") -> list[str]:
+    return ["--no-udp-checksum"] if found.scheme.curve else []
+
+
+def _print_json(found: "Plan", goal: "Goal", notes: list[str]) -> None:
+    fields = {
+        "event": "plan",
+        "possible": True,
+        "arguments": found.arguments,
+        "receive_arguments": _receiver_arguments(found),
+        "success": found.success,
+        "cost": found.wire_bytes / goal.size,
+        "wire_bytes": found.wire_bytes,
+        "generations": found.scheme.cut.generations,
+        "method": "simulation" if found.scheme.curve else "calculation",
+        "notes": notes,
+    }
+    print(json.dumps(fields))
+
+
+def _print_text(found: "Plan", goal: "Goal", notes: list[str]) -> None:
+    who = "the receiver gets" if goal.receivers == 1 else f"all {goal.receivers:,} receivers get"
+    wire, cost = format_size(found.wire_bytes), found.wire_bytes / goal.size
+    print("fecd send FILE --to HOST:PORT", *found.arguments)
+    print("fecd receive --listen HOST:PORT --out DIR", *_receiver_arguments(found))
+    print(f"\nSuccess  {_percentage(found.success)} that {who} the whole file")
+    print(f"Cost     {wire} on the wire, {cost:.3f} bytes for each byte of the file")
+    for note in notes:
+        print("\n" + textwrap.fill(note, 80))
+
+
+def _percentage(chance: float) -> str:
+    """Rounded down, two digits after the nines."""
+    if chance == 1:
+        return "100%"
+    digits = min(max(1, math.ceil(-math.log10(1 - chance)) - 1), 13)
+    return f"{math.floor(chance * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
