@@ -64,7 +64,7 @@ def packets(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """The chance that a generation decodes, through packet loss and bit errors."""
+    """The chance that a generation decodes."""
     repairable = any(shares("--ber", ber)) and "rlc256" not in names(code)
     grid: dict[str, Sequence[object]] = {
         "code": names(code),
@@ -98,7 +98,7 @@ def rm(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """The packets that a Reed-Muller decoder needs beyond K, as a share of K."""
+    """The extra packets that a Reed-Muller decoder needs."""
     grid: dict[str, Sequence[object]] = {
         "decoder": names(decoder),
         "order": integers("--order", order),
@@ -133,7 +133,7 @@ def block(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """Block error rate and queries of a soft decoder, for BPSK over Gaussian noise."""
+    """Block errors and queries of a soft decoder."""
     grid: dict[str, Sequence[object]] = {
         "code": code,
         "decoder": names(decoder),
@@ -167,7 +167,7 @@ def product(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """Bit error rate of a code's square under turbo decoding, for BPSK over Gaussian noise."""
+    """Bit errors of a product code under turbo decoding."""
     grid: dict[str, Sequence[object]] = {
         "code": code,
         "decoder": names(decoder),

@@ -8,6 +8,7 @@ from fecd.lab.block import BlockExperiment
 from fecd.soft.block import decode_block
 from fecd.soft.code import LinearCode
 from fecd.soft.constraints import disjoint_checks
+from fecd.soft.lists import list_decoder
 from tests.soft.test_code import all_words, reed_muller_generator
 
 SMALL_CODES = [
@@ -82,8 +83,6 @@ def test_codes_with_more_checks_than_a_machine_word(code, decoder):
 
 
 def test_a_word_that_clears_only_the_narrow_syndrome_is_no_codeword():
-    from fecd.soft.lists import list_decoder
-
     code = LinearCode.random(100, 20)
     columns = list_decoder(code, "orbgrand", 1, 0, 1).checks.columns
     narrow = LinearCode(columns >> np.arange(64)[:, None] & 1)

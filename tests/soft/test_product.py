@@ -1,8 +1,12 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from fecd.lab.awgn import transmit
 from fecd.lab.product import ProductExperiment
+from fecd.soft.block import decode_block
 from fecd.soft.code import LinearCode
 from fecd.soft.product import ALPHA, decode_product
 from tests.soft.test_code import all_words
@@ -80,3 +84,15 @@ def test_orbgrand_beats_chase_on_a_short_list():
         for decoder in ("chase", "orbgrand1")
     )
     assert orbgrand < chase / 10
+
+
+def test_the_example_in_the_docs_runs():
+    page = (Path(__file__).parents[2] / "docs/soft-decoding.md").read_text()
+    example = page.split("```python\n")[1].split("```")[0]
+    names = {
+        "LinearCode": LinearCode,
+        "decode_block": decode_block,
+        "decode_product": decode_product,
+    }
+    exec(re.sub(r"from fecd import .*", "", example), names)
+    assert names["result"].found
