@@ -81,7 +81,7 @@ def _binomial(sent: int, loss: float) -> Reals:
 
 @kernel
 def _count_losses(model: LossModel, start_bad: float, sent: int, cap: int) -> Reals:
-    """The distribution of the number lost, by the chain's forward recursion. `cap` means or more."""
+    """The distribution of the number lost. The entry at `cap` holds all larger numbers too."""
     good, bad = np.zeros(cap + 1), np.zeros(cap + 1)
     good[0], bad[0] = 1 - start_bad, start_bad
     low = high = 0  # counts outside these are negligible
