@@ -16,8 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fecd.kernels.borrow import borrowing
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import inline_routine, kernel
 from fecd.kernels.memory import copy_bytes
 from fecd.kernels.program import UNKNOWN, ZERO, Program, Tape, Values, add, assemble, new_tape, room
 
@@ -66,7 +65,7 @@ def plan(r: int, m: int, word: Values, rows: int, wanted: Values, enhanced: bool
     return assemble(tape, values[:found])
 
 
-@borrowing
+@inline_routine
 def _decode(stack: _Stack, tape: Tape, top: int, enhanced: bool, scratch: Values) -> None:
     words, v, order, shift, child, grown = stack
     m, budget = top, room(tape)
@@ -101,13 +100,13 @@ def _decode(stack: _Stack, tape: Tape, top: int, enhanced: bool, scratch: Values
         m -= 1
 
 
-@borrowing
+@inline_routine
 def _copy(target: Values, to: int, source: Values, start: int, count: int) -> None:
     size = target.itemsize
     copy_bytes(target, size * to, source, size * start, size * count)
 
 
-@borrowing
+@inline_routine
 def _erasures(words: Values, length: int) -> int:
     erased = 0
     for at in range(length, 2 * length):
@@ -115,7 +114,7 @@ def _erasures(words: Values, length: int) -> int:
     return erased
 
 
-@borrowing
+@inline_routine
 def _solve_directly(words: Values, length: int, r: int, tape: Tape) -> bool:
     """Decode a repetition or single-parity word. Returns whether splitting has nothing to add."""
     erased = _erasures(words, length)
@@ -136,7 +135,7 @@ def _solve_directly(words: Values, length: int, r: int, tape: Tape) -> bool:
     return True
 
 
-@borrowing
+@inline_routine
 def _best_shift(words: Values, half: int, scratch: Values) -> int:
     """The shift that pairs most erasures with each other, and so leaves most of v known."""
     matches, erased = scratch[:half], scratch[half:]
@@ -155,7 +154,7 @@ def _best_shift(words: Values, half: int, scratch: Values) -> int:
     return best
 
 
-@borrowing
+@inline_routine
 def _complete_pairs(words: Values, v: Values, half: int, shift: int, tape: Tape) -> int:
     """Wherever two of u, v and u + v are known, find the third. Returns the parts that gained."""
     grown = _NEITHER

@@ -12,7 +12,7 @@ from fecd.errors import UsageError
 _NEEDS = {
     "portable": (),
     "avx2": ("sse4.2", "avx2"),
-    "gfni": ("sse4.2", "avx2", "gfni", "avx512f", "avx512bw"),
+    "gfni": ("sse4.2", "avx2", "gfni", "avx512f", "avx512bw", "vpclmulqdq"),
 }
 
 
@@ -25,6 +25,10 @@ def supported_levels() -> list[str]:
     except RuntimeError:
         features = {}
     return [level for level, needs in _NEEDS.items() if all(map(features.get, needs))]
+
+
+def describe() -> str:
+    return str(llvmlite.binding.get_host_cpu_name())
 
 
 def _choose() -> str:

@@ -13,8 +13,7 @@ from numba.core import cgutils
 
 from fecd.kernels import cpu
 from fecd.kernels.arrays import LANE, Bytes
-from fecd.kernels.borrow import borrowing
-from fecd.kernels.jit import inline, intrinsic, kernel
+from fecd.kernels.jit import inline, inline_routine, intrinsic, kernel
 from fecd.kernels.lanes import (
     BYTE,
     WORD,
@@ -98,7 +97,7 @@ step = _step_by_table if cpu.LEVEL == "portable" else _step_by_instruction
 """Advance a remainder over one little-endian word."""
 
 
-@borrowing
+@inline_routine
 def _extend_serially(state: int, data: Bytes, start: int, size: int) -> int:
     words_end, odd = start + (size & ~7), size & 7
     for at in range(start, words_end, 8):
@@ -120,7 +119,7 @@ def _skip_stream(state: int) -> int:
     return moved
 
 
-@borrowing
+@inline_routine
 def _extend_by_streams(state: int, data: Bytes, start: int, size: int) -> int:
     """A step takes three cycles, so three independent streams run in the time of one."""
     rest = size % (3 * _STREAM)
@@ -146,13 +145,13 @@ def _fold(_: Any, lane: Any, factors: Any) -> Any:
     return lane_type(lane_type, lane_type), emit
 
 
-@borrowing
+@inline_routine
 def _move(lane: Any, distance: int) -> Any:
     """A lane with the same effect on the remainder, if it stood `distance` bytes further on."""
     return _fold(lane, repeat_block(_FACTORS, 16 * distance))
 
 
-@borrowing
+@inline_routine
 def _extend_by_folding(state: int, data: Bytes, start: int, size: int) -> int:
     """Carry-less multiplication folds each lane into the next, and the last into two words."""
     if size < LANE:
@@ -170,7 +169,7 @@ def _extend_by_folding(state: int, data: Bytes, start: int, size: int) -> int:
 _extend = _extend_by_folding if cpu.LEVEL == "gfni" else _extend_by_streams
 
 
-@borrowing
+@inline_routine
 def extend(state: int, data: Bytes, start: int, size: int) -> int:
     """Advance a remainder over `size` bytes at byte offset `start` of a contiguous array."""
     return _extend(np.int64(state), data, np.int64(start), np.int64(size))  # type: ignore[arg-type]

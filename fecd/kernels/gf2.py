@@ -7,8 +7,7 @@ import numpy as np
 from fecd.kernels import cpu
 from fecd.kernels.arrays import LANE, BitMatrix, Bytes, Indexes, Slab
 from fecd.kernels.bits import ONE, get_bit, trailing_zeros
-from fecd.kernels.borrow import borrowing
-from fecd.kernels.jit import inline, kernel
+from fecd.kernels.jit import inline, inline_routine, kernel
 from fecd.kernels.lanes import add_affine, new_scratch, transpose_octet, zero_octet
 from fecd.kernels.memory import load_lane, store_lane, xor_lanes, zero_lane
 
@@ -75,7 +74,7 @@ def _multiply_by_four_russians(
             store_lane(out, targets[product] * out.shape[1] + strip, total)
 
 
-@borrowing
+@inline_routine
 def _tabulate(rows: Slab, first: int, last: int, strip: int, scratch: Bytes, at: int) -> None:
     """Write all sums of one strip of four rows. Rows past `last` are never selected."""
     stride = rows.shape[1]
@@ -129,7 +128,7 @@ def _blocks(matrix: BitMatrix, height: int, width: int) -> BitMatrix:
     return blocks
 
 
-@borrowing
+@inline_routine
 def _load_octet(data: Bytes, start: int, step: int, available: int) -> tuple[Any, ...]:
     """Eight lanes `step` bytes apart. Those past the last available one repeat it."""
     last = available - 1

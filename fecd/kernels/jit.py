@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -43,6 +44,20 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
 
 
+def routine(function: Function, *, inlined: bool = False) -> Function:
+    """A step that only kernels call, and that neither allocates nor returns an array.
+
+    numba counts references to each array that a function is passed, with atomic instructions, and
+    cannot always prune that. In an inner loop it costs many times the real work.
+    """
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(forceinline=inlined, error_model="numpy", **options)(function))
+
+
+def inline_routine(function: Function) -> Function:
+    return routine(function, inlined=True)
+
+
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """numba's `intrinsic`, with a type that mypy can use."""
     return cast(Callable[..., Any], numba.extending.intrinsic(definition))
@@ -65,6 +80,22 @@ def cache_root() -> Path | None:
     if _usable(shared) and shared.lstat().st_uid == os.getuid():
         return None if shared.lstat().st_mode & 0o022 else shared
     return None
+
+
+def compiled_marker(name: str) -> Path | None:
+    """A file whose existence records that this very source has been compiled for this CPU."""
+    root = cache_root()
+    return None if root is None else root / f"{name}-{_installation()}.done"
+
+
+@functools.cache
+def _installation() -> str:
+    traits = [str(_ROOT), sys.version, numba.__version__, cpu.LEVEL, cpu.describe()]
+    traits.append(str(numba.config.BOUNDSCHECK))
+    for directory, children, files in os.walk(_ROOT / "fecd"):
+        children[:] = sorted(set(children) - {"__pycache__", "cli", "daemons", "lab", "soft"})
+        traits += [str(os.stat(f"{directory}/{name}").st_mtime_ns) for name in sorted(files)]
+    return hashlib.sha256(os.fsencode(" ".join(traits))).hexdigest()[:16]
 
 
 def _usable(directory: Path) -> bool:

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecd.kernels.arrays import LANE, Bytes, Indexes, Slab
-from fecd.kernels.borrow import borrowing
-from fecd.kernels.jit import inline, kernel
+from fecd.kernels.jit import inline, inline_routine, kernel
 from fecd.kernels.lanes import new_scratch
 from fecd.kernels.memory import load_lane, store_lane, xor_lanes, zero_lane
 
@@ -49,12 +48,12 @@ def new_tape(rows: int, capacity: int) -> Tape:
     return Tape(np.empty((first_sum + capacity, 2), np.int32), first_sum, size)
 
 
-@borrowing
+@inline_routine
 def room(tape: Tape) -> int:
     return int(len(tape.operands) - tape.size[0])
 
 
-@borrowing
+@inline_routine
 def add(tape: Tape, left: int, right: int) -> int:
     """The sum of two known values. The caller makes sure that the tape has room."""
     if left == ZERO or right == ZERO:
@@ -130,7 +129,7 @@ def replay(program: Program, rows: Slab, targets: Indexes) -> None:
             store_lane(rows, targets[at] * rows.shape[1] + strip, lane)
 
 
-@borrowing
+@inline_routine
 def _fetch(place: int, scratch: Bytes, rows: Slab, strip: int) -> Any:
     if place < 0:
         return load_lane(rows, ~place * rows.shape[1] + strip)

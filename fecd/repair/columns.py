@@ -12,7 +12,7 @@ import numpy as np
 
 from fecd.kernels.arrays import Indexes, Slab
 from fecd.kernels.bits import ONE, get_bit, popcount, trailing_zeros, words_for
-from fecd.kernels.jit import inline, kernel
+from fecd.kernels.jit import inline, kernel, routine
 from fecd.repair.lookup import (
     MAX_FREE,
     MAX_LOOPS,
@@ -25,7 +25,6 @@ from fecd.repair.lookup import (
     new_lookup,
     note_recent,
 )
-from fecd.repair.routine import routine
 from fecd.repair.rows import Doubts, add_doubt, flip_run
 from fecd.repair.syndromes import ZERO, Columns
 from fecd.repair.trellis import Costs, Trellis, copy_layer, run_backward, transition

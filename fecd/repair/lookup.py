@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from fecd.kernels.arrays import BitMatrix, Indexes
 from fecd.kernels.bits import ONE, flip_bit, get_bit, trailing_zeros, words_for
-from fecd.kernels.jit import inline
-from fecd.repair.routine import routine
+from fecd.kernels.jit import inline, routine
 from fecd.repair.span import Span, reduce, reduce_all
 from fecd.repair.syndromes import MAX_CHECKS, ZERO, Columns, Words
 from fecd.repair.trellis import Trellis, offer, scratch_slot, transition

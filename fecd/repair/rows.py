@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from fecd.kernels import crc
 from fecd.kernels.arrays import Indexes, Slab
 from fecd.kernels.bits import ONE, trailing_zeros
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import kernel, routine
 from fecd.kernels.memory import load64, store64
-from fecd.repair.routine import routine
 from fecd.repair.span import Span, reduce
 from fecd.repair.syndromes import ZERO, Words
 from fecd.repair.trellis import Floats

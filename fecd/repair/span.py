@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecd.kernels.bits import ONE
-from fecd.repair.routine import routine
+from fecd.kernels.jit import routine
 from fecd.repair.syndromes import ZERO, Words
 
 

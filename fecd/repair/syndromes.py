@@ -15,9 +15,8 @@ from fecd.codes.generation import DAMAGED, Generation
 from fecd.kernels.arrays import BitMatrix, Indexes, Slab, new_slab
 from fecd.kernels.bits import ONE, flip_bit, get_bit, trailing_zeros
 from fecd.kernels.gf2 import multiply
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import kernel, routine
 from fecd.kernels.memory import load64
-from fecd.repair.routine import routine
 
 Words: TypeAlias = NDArray[np.uint64]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fecd.kernels.arrays import BitMatrix, Indexes
 from fecd.kernels.bits import ONE, popcount
-from fecd.repair.routine import routine
+from fecd.kernels.jit import routine
 
 Floats: TypeAlias = NDArray[np.float64]
 

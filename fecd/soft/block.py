@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fecd.kernels.arrays import Indexes
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import inline_routine, kernel
 from fecd.soft import arguments
 from fecd.soft.algebra import Bits
 from fecd.soft.arguments import Reals
 from fecd.soft.code import LinearCode
 from fecd.soft.lists import Algorithm, ListDecoder, fill_list, list_decoder, new_workspace
-from fecd.soft.routine import routine
 from fecd.soft.word import Candidates, likeliest
 
 
@@ -66,7 +65,7 @@ def _decode_words(
         found[index] = _write_list(space.found, count, lists[index])
 
 
-@routine
+@inline_routine
 def _write_list(found: Candidates, count: int, codewords: Bits) -> int:
     """Turn copies of the hard decision into the different candidates, likeliest first."""
     written = 0
@@ -81,13 +80,13 @@ def _write_list(found: Candidates, count: int, codewords: Bits) -> int:
     return written
 
 
-@routine
+@inline_routine
 def _flip(found: Candidates, slot: int, codeword: Bits) -> None:
     for flip in range(found.weight[slot]):
         codeword[found.flips[slot, flip]] ^= 1
 
 
-@routine
+@inline_routine
 def _repeats(codewords: Bits, last: int) -> bool:
     for earlier in range(last):
         difference = 0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecd.kernels.arrays import Indexes
-from fecd.soft.routine import routine
+from fecd.kernels.jit import inline_routine
 from fecd.soft.word import Candidates, Checks, Word, admit, hard_syndrome, rank_bits
 
 MAX_PATTERNS = 1 << 20
@@ -57,7 +57,7 @@ def _one_more_error(patterns: Indexes, n: int) -> Indexes:
     return np.column_stack([patterns[which], position])
 
 
-@routine
+@inline_routine
 def search(table: Chase, checks: Checks, word: Word, found: Candidates) -> int:
     """Try one test pattern for each slot of `found`. A codeword may be found more than once."""
     rank_bits(word)
@@ -80,7 +80,7 @@ def search(table: Chase, checks: Checks, word: Word, found: Candidates) -> int:
     return count
 
 
-@routine
+@inline_routine
 def _put_last(order: Indexes, bit: int) -> None:
     """The parity bit is no test position: it is recomputed anyway."""
     for rank in range(len(order) - 1):
@@ -88,7 +88,7 @@ def _put_last(order: Indexes, bit: int) -> None:
             order[rank], order[rank + 1] = order[rank + 1], bit
 
 
-@routine
+@inline_routine
 def _look_up(syndromes: Indexes, syndrome: int) -> int:
     entry, span = 0, len(syndromes)
     while span > 1:
@@ -98,7 +98,7 @@ def _look_up(syndromes: Indexes, syndrome: int) -> int:
     return entry
 
 
-@routine
+@inline_routine
 def _toggle(flips: Indexes, slot: int, weight: int, bit: int) -> int:
     for flip in range(weight):
         if flips[slot, flip] == bit:

@@ -9,24 +9,24 @@ import functools
 import numpy as np
 
 from fecd.kernels.arrays import Indexes
-from fecd.soft.routine import routine
+from fecd.kernels.jit import inline_routine
 
 _COUNTED_WEIGHTS = 24
 _COUNTED_SUMS = 1024
 """Searches under any practical cap stay within these. Beyond them patterns are walked instead."""
 
 
-@routine
+@inline_routine
 def smallest_sum(weight: int) -> int:
     return weight * (weight + 1) // 2
 
 
-@routine
+@inline_routine
 def largest_sum(weight: int, n: int) -> int:
     return weight * n - weight * (weight - 1) // 2
 
 
-@routine
+@inline_routine
 def build_mountain(ranks: Indexes, start: int, weight: int, mass: int, n: int) -> None:
     """Share `mass` among the ranks from `start` on, piling as much as fits onto the last ones."""
     floor = ranks[start - 1] if start else 0
@@ -38,7 +38,7 @@ def build_mountain(ranks: Indexes, start: int, weight: int, mass: int, n: int) -
         mass -= pile
 
 
-@routine
+@inline_routine
 def slide(ranks: Indexes, weight: int, n: int) -> int:
     """Step to the next pattern. Returns the first part that changed, or -1 after the last one."""
     last = weight - 1

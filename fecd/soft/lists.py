@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import inline_routine, kernel
 from fecd.soft import chase, orbgrand
 from fecd.soft.arguments import whole_number
 from fecd.soft.chase import Chase
@@ -13,7 +13,6 @@ from fecd.soft.code import LinearCode
 from fecd.soft.constraints import MAX_CONSTRAINTS, disjoint_checks, has_overall_parity
 from fecd.soft.landslide import pattern_counts
 from fecd.soft.orbgrand import Orbgrand, Walk, new_walk
-from fecd.soft.routine import routine
 from fecd.soft.word import Candidates, Checks, Word, by_columns, new_candidates, new_word
 
 Algorithm: TypeAlias = Literal["orbgrand", "orbgrand1", "chase"]
@@ -89,7 +88,7 @@ def new_workspace(decoder: ListDecoder) -> Workspace:
     return Workspace(new_word(n), new_walk(n), new_candidates(decoder.size))
 
 
-@routine
+@inline_routine
 def fill_list(decoder: ListDecoder, space: Workspace) -> tuple[int, int]:
     """Decode `space.word.llrs`. Returns the number of candidates, and of queries."""
     if len(decoder.table.syndromes):

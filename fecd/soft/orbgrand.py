@@ -11,9 +11,8 @@ import numpy as np
 
 from fecd.kernels.arrays import Indexes
 from fecd.kernels.bits import popcount
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import inline_routine, kernel
 from fecd.soft.landslide import build_mountain, largest_sum, slide, smallest_sum
-from fecd.soft.routine import routine
 from fecd.soft.word import MAX_FLIPS, Candidates, Checks, Word, admit, hard_syndrome, rank_bits
 
 
@@ -49,7 +48,7 @@ def new_walk(n: int) -> Walk:
     return Walk(np.zeros(n + 1, np.int64), parts, parts.copy())
 
 
-@routine
+@inline_routine
 def search(rules: Orbgrand, checks: Checks, word: Word, walk: Walk, found: Candidates) -> Tally:
     """Guess until `found` is full, the cap is reached, or no pattern is left."""
     n = len(word.llrs)
@@ -85,7 +84,7 @@ def search(rules: Orbgrand, checks: Checks, word: Word, walk: Walk, found: Candi
     return tally
 
 
-@routine
+@inline_routine
 def intercept(word: Word) -> int:
     """The paper's c: the intercept over the slope, of a line from rank 1 to the median."""
     n = len(word.llrs)
@@ -98,12 +97,12 @@ def intercept(word: Word) -> int:
     return int(min(lowest / slope - 0.5, smallest_sum(n)))
 
 
-@routine
+@inline_routine
 def _finished(rules: Orbgrand, found: Candidates, tally: Tally) -> bool:
     return tally.found == len(found.metric) or tally.generated >= rules.max_patterns
 
 
-@routine
+@inline_routine
 def _count(rules: Orbgrand, weight: int, logistic_weight: int) -> int:
     weights, sums = rules.pattern_counts.shape
     if weight >= weights or logistic_weight >= sums:
@@ -111,7 +110,7 @@ def _count(rules: Orbgrand, weight: int, logistic_weight: int) -> int:
     return int(rules.pattern_counts[weight, logistic_weight])
 
 
-@routine
+@inline_routine
 def _try_class(
     rules: Orbgrand,
     checks: Checks,
@@ -136,7 +135,7 @@ def _try_class(
     return tally
 
 
-@routine
+@inline_routine
 def _scan(rules: Orbgrand, walk: Walk, weight: int, limit: int) -> tuple[bool, int, int]:
     """Move the last two ranks towards each other until the syndrome is zero.
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fecd.kernels.arrays import Indexes
-from fecd.kernels.jit import inline, kernel
+from fecd.kernels.jit import inline, inline_routine, kernel
 from fecd.soft import arguments
 from fecd.soft.algebra import Bits
 from fecd.soft.arguments import Reals
@@ -26,7 +26,6 @@ from fecd.soft.lists import (
     list_decoder,
     new_workspace,
 )
-from fecd.soft.routine import routine
 from fecd.soft.word import Candidates, admit, hard_syndrome, likeliest
 
 ALPHA = 0.5
@@ -115,7 +114,7 @@ def _view(channel: Reals, extrinsic: Reals, decision: Bits) -> Frame:
     return Frame(channel[::1, ::1], extrinsic[::1, ::1], decision[::1, ::1])
 
 
-@routine
+@inline_routine
 def _decode_rows(decoder: ListDecoder, space: Workspace, frame: Frame) -> None:
     llrs = space.word.llrs
     for row in range(len(frame.channel)):
@@ -127,7 +126,7 @@ def _decode_rows(decoder: ListDecoder, space: Workspace, frame: Frame) -> None:
             _soft_output(space, count, frame.decision[row], frame.extrinsic[row])
 
 
-@routine
+@inline_routine
 def _soft_output(space: Workspace, count: int, decision: Bits, extrinsic: Reals) -> None:
     """A bit is as reliable as the best candidate is ahead of the best one that disputes the bit."""
     word, found = space.word, space.found
@@ -150,7 +149,7 @@ def _soft_output(space: Workspace, count: int, decision: Bits, extrinsic: Reals)
         extrinsic[bit] = (-margin if decision[bit] else margin) - word.llrs[bit]
 
 
-@routine
+@inline_routine
 def _dispute(found: Candidates, one: int, other: int, lead: float, margins: Reals) -> None:
     """Cap the margin of each bit that one candidate flips and the other does not."""
     for flip in range(found.weight[one]):
@@ -161,7 +160,7 @@ def _dispute(found: Candidates, one: int, other: int, lead: float, margins: Real
             margins[bit] = min(margins[bit], lead)
 
 
-@routine
+@inline_routine
 def _all_codewords(decoder: ListDecoder, space: Workspace, words: Bits) -> bool:
     for row in range(len(words)):
         for bit in range(words.shape[1]):

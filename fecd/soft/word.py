@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecd.kernels.arrays import BitMatrix, Indexes
-from fecd.kernels.jit import kernel
+from fecd.kernels.jit import inline_routine, kernel
 from fecd.soft.algebra import Bits, multiply, pack
 from fecd.soft.arguments import Reals
-from fecd.soft.routine import routine
 
 MAX_FLIPS = 64
 """A pattern is generated after all its subsets, so no search gets as far as one this heavy."""
@@ -63,7 +62,7 @@ def new_candidates(size: int) -> Candidates:
     return Candidates(flips, np.empty(size, np.int64), np.empty(size))
 
 
-@routine
+@inline_routine
 def hard_syndrome(checks: Checks, word: Word) -> int:
     syndrome = 0
     for bit in range(len(word.llrs)):
@@ -71,7 +70,7 @@ def hard_syndrome(checks: Checks, word: Word) -> int:
     return syndrome
 
 
-@routine
+@inline_routine
 def rank_bits(word: Word) -> None:
     """Fill in the word's reliabilities and their order."""
     llrs, reliability, order = word
@@ -90,7 +89,7 @@ def rank_bits(word: Word) -> None:
         order[rank] = bit
 
 
-@routine
+@inline_routine
 def _shell_sort(reliability: Reals, order: Indexes) -> None:
     """numpy's sorts allocate, which a routine may not."""
     gap = len(order)
@@ -106,7 +105,7 @@ def _shell_sort(reliability: Reals, order: Indexes) -> None:
             order[rank] = bit
 
 
-@routine
+@inline_routine
 def admit(checks: Checks, word: Word, found: Candidates, slot: int, weight: int) -> bool:
     """Complete a candidate whose flips clear the narrow syndrome, if they clear all of it."""
     for part in range(checks.wide.shape[1]):
@@ -125,7 +124,7 @@ def admit(checks: Checks, word: Word, found: Candidates, slot: int, weight: int)
     return True
 
 
-@routine
+@inline_routine
 def likeliest(found: Candidates, count: int) -> int:
     best = 0
     for slot in range(1, count):
