@@ -1,0 +1,16 @@
+"""Counters are dataclass fields. Each becomes a metric and a field of the JSON summary."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, NamedTuple
+
+
+def counter(text: str) -> Any:
+    return field(default=0, metadata={"help": text})
+
+
+class Gauge(NamedTuple):
+    name: str
+    help: str
+    read: Callable[[], float]
+    """Called from the metrics server's thread."""

@@ -1,0 +1,23 @@
+"""Names from disks and networks, made safe to show."""
+
+import os
+
+
+def printable(text: str | bytes) -> str:
+    """One line that cannot steer a terminal: anything unprintable becomes a backslash escape."""
+    text = os.fsdecode(text)
+    if text.isprintable():
+        return text
+    return "".join(map(_escape, text))
+
+
+def _escape(character: str) -> str:
+    if character.isprintable():
+        return character
+    if "\udc80" <= character <= "\udcff":  # how Python carries a byte that is not UTF-8
+        return f"\\x{ord(character) & 0xFF:02x}"
+    return character.encode("unicode_escape").decode()
+
+
+def reason(error: OSError) -> str:
+    return (error.strerror or str(error)).lower()

@@ -1,0 +1,119 @@
+"""Blocks: what one generation of a file transfer carries.
+
+A transfer's *content* is a list of *parts*. A part is the data of one large file, or of many small
+ones, followed by their manifest, and it is cut into blocks. A block says where it belongs and has
+its own digest, so a receiver can check and store it with no other knowledge.
+"""
+
+import struct
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+from blake3 import blake3
+
+from fecd.wire.header import MAX_GENERATION_BYTES, MAX_GENERATIONS, Kind, Malformed
+from fecd.wire.manifest import MAX_MANIFEST
+from fecd.wire.sealing import TAG_SIZE, BadCheck, Buffer, Opener, Sealer, overhead
+
+CONTENT_ID_SIZE, DIGEST_SIZE = 16, 32
+_HEAD = struct.Struct(f"<{CONTENT_ID_SIZE}sIIIQII{DIGEST_SIZE}s{DIGEST_SIZE}s")
+HEAD_SIZE = _HEAD.size
+
+
+class Part(NamedTuple):
+    first: int
+    """The generation of its first block."""
+    size: int
+    """Its bytes, with the manifest."""
+    manifest_size: int
+    block_size: int
+
+    @property
+    def generations(self) -> range:
+        return range(self.first, self.first + -(-self.size // self.block_size))
+
+    def span(self, generation: int) -> tuple[int, int]:
+        """The offset and length of a block."""
+        offset = (generation - self.first) * self.block_size
+        return offset, min(self.block_size, self.size - offset)
+
+    def data_in(self, generation: int) -> int:
+        """The bytes of a block that belong to files, and not to the manifest."""
+        offset, length = self.span(generation)
+        return max(0, min(length, self.size - self.manifest_size - offset))
+
+
+class Head(NamedTuple):
+    content: bytes
+    total: int
+    """Generations in the whole content."""
+    generation: int
+    part: Part
+    digest: bytes
+    part_digest: bytes
+    """In a part's last block, the digest of all its blocks' digests. Otherwise zeros."""
+
+    def pack(self) -> bytes:
+        content, total, generation, part, digest, part_digest = self
+        return _HEAD.pack(content, total, generation, *part, digest, part_digest)
+
+    @classmethod
+    def unpack(cls, raw: bytes) -> Self:
+        if len(raw) != HEAD_SIZE:
+            raise Malformed("a block's head has the wrong size")
+        content, total, generation, *numbers, digest, part_digest = _HEAD.unpack(raw)
+        part = Part(*numbers)
+        if not (
+            0 < part.block_size <= MAX_GENERATION_BYTES
+            and 0 < part.manifest_size <= min(part.size, MAX_MANIFEST)
+            and part.first <= generation < part.generations.stop <= total <= MAX_GENERATIONS
+        ):
+            raise Malformed("a block's head contradicts itself")
+        return cls(content, total, generation, part, digest, part_digest)
+
+
+class Block(NamedTuple):
+    head: Head
+    data: Buffer
+
+
+def digest_of(data: Buffer) -> bytes:
+    return blake3(data).digest()
+
+
+def part_digest_of(digests: Iterable[bytes]) -> bytes:
+    return digest_of(b"".join(digests))
+
+
+def block_overhead(keyed: bool) -> int:
+    return HEAD_SIZE + overhead(keyed) + (TAG_SIZE if keyed else 0)
+
+
+def data_offset(keyed: bool) -> int:
+    return HEAD_SIZE + overhead(keyed)
+
+
+def seal_block(sealer: Sealer, head: Head, data: memoryview, out: memoryview) -> None:
+    """Make a block in `out`. Without a key, `data` must already lie there, at `data_offset`."""
+    start = data_offset(sealer.keyed)
+    end = start + len(data)
+    out[:start] = sealer.seal(Kind.FILES, head.generation, head.pack())
+    if sealer.keyed:
+        sealer.encrypt_body(head.generation, data, out[start : end + TAG_SIZE])
+        end += TAG_SIZE
+    out[end:] = bytes(len(out) - end)
+
+
+def open_block(opener: Opener, generation: int, raw: memoryview) -> Block:
+    """Check a decoded generation. Raises BadCheck or Malformed."""
+    start = data_offset(opener.keyed)
+    head = Head.unpack(opener.open(Kind.FILES, generation, bytes(raw[:start])))
+    length = head.part.span(head.generation)[1]
+    if head.generation != generation or length + block_overhead(opener.keyed) > len(raw):
+        raise Malformed("a block does not fit its generation")
+    if opener.keyed:
+        return Block(head, opener.decrypt_body(generation, raw[start : start + length + TAG_SIZE]))
+    data = raw[start : start + length]
+    if digest_of(data) != head.digest:
+        raise BadCheck
+    return Block(head, data)

@@ -1,0 +1,140 @@
+"""The two uncoded messages: a sender's notice and a receiver's report.
+
+No data depends on either. They name things, speed things up, and carry feedback.
+"""
+
+import contextlib
+import math
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+from fecd.kernels.batch import Batch
+from fecd.wire.block import CONTENT_ID_SIZE
+from fecd.wire.header import MAX_GENERATIONS, SEALED, Header, Kind, Malformed
+from fecd.wire.packets import Packet, inspect, payload_of
+from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
+
+RECEIVER_ID_SIZE = 8
+MAX_LABEL = 80
+"""Bytes of a name in a notice or report. With this many a notice fits the smallest packet."""
+EVERYTHING = 0xFFFF
+"""The lack of a generation of which nothing was heard."""
+
+_NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
+_REPORT = struct.Struct(f"<{RECEIVER_ID_SIZE}sI???QffB")
+_NEED = struct.Struct("<IHH")
+NOTICE_SIZE, REPORT_SIZE, NEED_SIZE = _NOTICE.size, _REPORT.size, _NEED.size
+
+
+class Notice(NamedTuple):
+    kind: int
+    ended: bool = False
+    calibrated: bool = False
+    """Whether `share` rests on a count of the receivers."""
+    total: int = 0
+    """Generations of files; or a stream's records or datagrams so far."""
+    size: int = 0
+    files: int = 0
+    content: bytes = bytes(CONTENT_ID_SIZE)
+    part_first: int = 0
+    part_generations: int = 0
+    part_entries: int = 0
+    frontier: int = 0
+    """Every generation below this has been sent once."""
+    share: float = 0.0
+    """The chance with which each receiver should report. Zero asks for no feedback."""
+    label: bytes = b""
+    """A name in the part that `part_first` opens."""
+    acknowledged: tuple[bytes, ...] = ()
+
+    def pack(self) -> bytes:
+        label = self.label[-MAX_LABEL:]
+        return _NOTICE.pack(*self[:-2], len(label)) + label + b"".join(self.acknowledged)
+
+    @classmethod
+    def unpack(cls, raw: bytes) -> Self:
+        fields, label, rest = _split(_NOTICE, raw, RECEIVER_ID_SIZE)
+        notice = cls._make((*fields, label, tuple(rest)))
+        if notice.kind > Kind.DATAGRAMS or not 0 <= notice.share <= 1:
+            raise Malformed("a notice has impossible fields")
+        reach = max(notice.frontier, notice.part_first + notice.part_generations, 1)
+        if notice.kind == Kind.FILES and not reach <= notice.total <= MAX_GENERATIONS:
+            raise Malformed("a notice contradicts itself")
+        return notice
+
+
+class Need(NamedTuple):
+    """Each of a run of generations lacks this many packets."""
+
+    first: int
+    generations: int
+    lack: int
+
+
+class Report(NamedTuple):
+    receiver: bytes
+    poll: int
+    """The index of the notice that it answers."""
+    done: bool = False
+    failed: bool = False
+    congested: bool = False
+    progress: int = 0
+    """Packets put to use so far."""
+    loss: float = 0.0
+    """The share of packets that the link loses when it is not congested."""
+    arrival_rate: float = 0.0
+    """Packets a second, with those that `loss` accounts for."""
+    name: bytes = b""
+    needs: tuple[Need, ...] = ()
+
+    def pack(self) -> bytes:
+        name = self.name[:MAX_LABEL]
+        needs = b"".join(_NEED.pack(*need) for need in self.needs)
+        return _REPORT.pack(*self[:-2], len(name)) + name + needs
+
+    @classmethod
+    def unpack(cls, raw: bytes) -> Self:
+        fields, name, rest = _split(_REPORT, raw, NEED_SIZE)
+        report = cls._make((*fields, name, tuple(Need(*_NEED.unpack(need)) for need in rest)))
+        if not (0 <= report.loss <= 1 and 0 <= report.arrival_rate < math.inf):
+            raise Malformed("a report has impossible fields")
+        return report
+
+
+def _split(
+    fixed: struct.Struct, raw: bytes, item_size: int
+) -> tuple[list[object], bytes, list[bytes]]:
+    """Fixed fields that end in a length, a name of that length, then items of one size."""
+    if len(raw) < fixed.size:
+        raise Malformed("a control message is cut short")
+    *fields, name_size = fixed.unpack_from(raw)
+    items_at = fixed.size + name_size
+    if items_at > len(raw) or (len(raw) - items_at) % item_size:
+        raise Malformed("a control message is cut short")
+    items = [raw[at : at + item_size] for at in range(items_at, len(raw), item_size)]
+    return fields, raw[fixed.size : items_at], items
+
+
+def draft_control(sealer: Sealer, transfer: int, counter: int, message: Notice | Report) -> bytes:
+    kind = Kind.NOTICE if isinstance(message, Notice) else Kind.REPORT
+    high, low = divmod(counter, 1 << 32)
+    header = Header(kind | (SEALED if sealer.keyed else 0), transfer, high, low)
+    return header.draft(sealer.seal(kind, counter, message.pack()))
+
+
+def control_counter(generation: int, index: int) -> int:
+    return generation << 32 | index
+
+
+def report_context(transfer: int, session: bytes) -> bytes:
+    """Binds a report to the sender's session, so that it is worthless in any other."""
+    return transfer_context(transfer) + session
+
+
+def open_reports(batch: Batch, key: bytes | None, context: bytes) -> Iterator[Report]:
+    for packet in map(Packet._make, inspect(batch, repair=True)[0].tolist()):
+        counter = control_counter(packet.generation, packet.packet_index)
+        payload = payload_of(batch.data, packet)
+        with contextlib.suppress(BadCheck, Malformed):
+            yield Report.unpack(Opener(key, context).open(Kind.REPORT, counter, payload))

@@ -1,0 +1,78 @@
+"""The list of files, directories and links that ends a part, and the rules for their names."""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from fecd.wire.header import Malformed
+
+MAX_NAME, MAX_COMPONENT = 4095, 255
+"""Linux's own limits on a path and on one name in it."""
+MAX_DEPTH = 256
+MAX_MANIFEST = 4 << 20
+STATE_DIRECTORY = b".fecd"
+"""Where a receiver keeps unfinished work, so no transfer may use this name at its top."""
+
+_ENTRY = struct.Struct("<BHqQHH")
+
+
+class EntryType(IntEnum):
+    FILE = 0
+    DIRECTORY = 1
+    LINK = 2
+    VOID = 3
+    """A file that changed or could not be read while it was sent. Its bytes are to be skipped."""
+
+
+class Entry(NamedTuple):
+    type: EntryType
+    mode: int
+    mtime_ns: int
+    size: int
+    name: bytes
+    target: bytes = b""
+
+    def pack(self) -> bytes:
+        fields = (self.type, self.mode, self.mtime_ns, self.size, len(self.name), len(self.target))
+        return _ENTRY.pack(*fields) + self.name + self.target
+
+
+def unpack_manifest(raw: bytes) -> list[Entry]:
+    entries, at = [], 0
+    while at < len(raw):
+        if at + _ENTRY.size > len(raw):
+            raise Malformed("the manifest is cut short")
+        kind, mode, mtime_ns, size, name_size, target_size = _ENTRY.unpack_from(raw, at)
+        name_at = at + _ENTRY.size
+        target_at = name_at + name_size
+        at = target_at + target_size
+        if at > len(raw) or kind > max(EntryType):
+            raise Malformed("the manifest has an impossible entry")
+        name, target = raw[name_at:target_at], raw[target_at:at]
+        entries.append(Entry(EntryType(kind), mode & 0o777, mtime_ns, size, name, target))
+    return entries
+
+
+def objection(entry: Entry) -> str | None:
+    """Why this entry may be neither sent nor written, if it may not."""
+    components = entry.name.split(b"/")
+    if b"\0" in entry.name or any(name in (b"", b".", b"..") for name in components):
+        return "its name is not a plain relative path"
+    if len(entry.name) > MAX_NAME or max(map(len, components)) > MAX_COMPONENT:
+        return f"its name is over {MAX_NAME} bytes, or over {MAX_COMPONENT} between slashes"
+    if len(components) > MAX_DEPTH:
+        return f"it is more than {MAX_DEPTH} directories deep"
+    if components[0].lower() == STATE_DIRECTORY:
+        return "its name is reserved"
+    if entry.type == EntryType.LINK and not _stays_inside(entry.target, len(components) - 2):
+        return "it is a link that could lead out of its tree"
+    return None
+
+
+def _stays_inside(target: bytes, depth: int) -> bool:
+    """Only leading `..` are safe to count: after a name that is itself a link, one goes astray."""
+    if not 0 < len(target) <= MAX_NAME or b"\0" in target or target.startswith(b"/"):
+        return False
+    steps = [step for step in target.split(b"/") if step not in (b"", b".")]
+    climbs = steps.count(b"..")
+    return climbs <= depth and b".." not in steps[climbs:]

@@ -1,0 +1,173 @@
+"""Whole batches of packets, framed or inspected in one compiled call."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fecd.codes.generation import DAMAGED, INTACT
+from fecd.kernels.arrays import Bytes, Indexes, Slab
+from fecd.kernels.batch import Batch
+from fecd.kernels.crc import CRC_SIZE, extend
+from fecd.kernels.jit import inline_routine, kernel
+from fecd.kernels.memory import copy_bytes, load16, load32, store32
+from fecd.wire.header import (
+    AT_CHECK,
+    AT_CODE,
+    AT_GENERATION,
+    AT_INDEX,
+    AT_K,
+    AT_KIND,
+    AT_LEFT,
+    AT_SERIAL,
+    AT_TRANSFER,
+    AT_WIDTH,
+    FRAMING,
+    HEADER_SIZE,
+    MAX_GENERATION_BYTES,
+    MAX_K,
+    MAX_LEFT,
+    SEALED,
+    VERSION,
+    WRAP,
+    Kind,
+)
+from fecd.wire.mend import burst_table, header_check, header_syndrome, mend
+
+
+class Packet(NamedTuple):
+    """An inspected packet. Its row is the `width` bytes of the batch from `start`."""
+
+    start: int
+    width: int
+    state: int
+    mended: int
+    """Whether its header had to be repaired."""
+    kind: int
+    """With the SEALED bit."""
+    code: int
+    left: int
+    k: int
+    transfer: int
+    generation: int
+    packet_index: int
+    serial: int
+
+
+PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
+Packets: TypeAlias = NDArray[np.void]
+
+_FILES, _NOTICE, _REPORT = int(Kind.FILES), int(Kind.NOTICE), int(Kind.REPORT)
+
+
+def inspect(batch: Batch, *, repair: bool) -> tuple[Packets, bool]:
+    """The batch's well-formed packets, and whether all are of one transfer and kind.
+
+    Works in place: it mends headers and takes the header's offset off each row's CRC. Without
+    `repair`, a packet whose header was damaged counts as damaged whatever its row.
+    """
+    packets = np.empty(len(batch.starts), PACKET)
+    count, uniform = _inspect(*batch, burst_table(), repair, packets)
+    return packets[:count], uniform
+
+
+@kernel
+def _inspect(
+    data: Bytes, starts: Indexes, sizes: Indexes, bursts: Any, repair: bool, packets: Any
+) -> tuple[int, bool]:
+    count, uniform = 0, True
+    for datagram in range(len(starts)):
+        start, size = starts[datagram], sizes[datagram]
+        if size <= FRAMING:
+            continue
+        syndrome = header_syndrome(data, start)
+        if syndrome and not mend(bursts, data, start, size, syndrome):
+            continue
+        packet = packets[count]
+        _read_header(data, start, packet)
+        if data[start] != VERSION or packet.width != size - HEADER_SIZE or not _possible(packet):
+            continue
+        at_crc = start + size - CRC_SIZE
+        store32(data, at_crc, load32(data, at_crc) ^ load32(data, start + AT_CHECK))
+        packet.mended = syndrome != 0
+        wrong = extend(0, data, packet.start, packet.width) != 0
+        packet.state = DAMAGED if wrong or (packet.mended and not repair) else INTACT
+        uniform &= packet.transfer == packets[0].transfer and packet.kind == packets[0].kind
+        count += 1
+    return count, uniform
+
+
+@inline_routine
+def _read_header(data: Bytes, start: int, packet: Any) -> None:
+    packet.start = start + HEADER_SIZE
+    packet.kind = data[start + AT_KIND]
+    packet.code = data[start + AT_CODE]
+    packet.left = data[start + AT_LEFT]
+    packet.k = load16(data, start + AT_K)
+    packet.width = load16(data, start + AT_WIDTH)
+    packet.transfer = load32(data, start + AT_TRANSFER)
+    packet.generation = load32(data, start + AT_GENERATION)
+    packet.packet_index = load32(data, start + AT_INDEX)
+    packet.serial = load32(data, start + AT_SERIAL)
+
+
+@inline_routine
+def _possible(packet: Any) -> bool:
+    kind = packet.kind & ~SEALED
+    if kind > _REPORT or packet.k > MAX_K or packet.k * packet.width > MAX_GENERATION_BYTES:
+        return False
+    if kind == _FILES:
+        return bool(packet.k > 0)
+    if kind >= _NOTICE:
+        return True
+    # A stream's source packets leave before K is known, and only they have K = 0.
+    return bool(packet.packet_index >= packet.k if packet.k else packet.packet_index < MAX_K)
+
+
+def finish(drafts: list[bytes], serial: int) -> Batch:
+    """Number drafted packets from `serial`, and add their checks."""
+    batch = Batch.of(drafts)
+    _finish(*batch, serial)
+    return batch
+
+
+@kernel
+def _finish(data: Bytes, starts: Indexes, sizes: Indexes, serial: int) -> None:
+    for packet in range(len(starts)):
+        start, size = starts[packet], sizes[packet]
+        crc = extend(0, data, start + HEADER_SIZE, size - FRAMING)
+        store32(data, start + size - CRC_SIZE, crc ^ _stamp(data, start, serial + packet))
+
+
+@inline_routine
+def _stamp(data: Bytes, start: int, serial: int) -> int:
+    store32(data, start + AT_SERIAL, serial % WRAP)
+    check = header_check(data, start)
+    store32(data, start + AT_CHECK, check)
+    return check
+
+
+@kernel
+def frame_rows(
+    header: Bytes, rows: Slab, first_row: int, places: Indexes, serial: int, out: Bytes
+) -> None:
+    """Make packets of consecutive rows, which end in their CRCs, at the given places in `out`.
+
+    `header` is that of the first. The packet at place p gets the serial number `serial + p`.
+    """
+    width = load16(header, AT_WIDTH)
+    first_index = load32(header, AT_INDEX)
+    for packet, place in enumerate(places):
+        start = place * (HEADER_SIZE + width)
+        row = (first_row + packet) * rows.shape[1]
+        copy_bytes(out, start, header, 0, HEADER_SIZE)
+        out[start + AT_LEFT] = min(len(places) - 1 - packet, MAX_LEFT)
+        store32(out, start + AT_INDEX, first_index + packet)
+        check = _stamp(out, start, serial + place)
+        copy_bytes(out, start + HEADER_SIZE, rows, row, width)
+        crc = load32(rows, row + width - CRC_SIZE)
+        store32(out, start + HEADER_SIZE + width - CRC_SIZE, crc ^ check)
+
+
+def payload_of(data: Bytes, packet: Packet) -> bytes:
+    return data[packet.start : packet.start + packet.width - CRC_SIZE].tobytes()

@@ -1,0 +1,47 @@
+"""Records: what one source packet of a stream carries. Each can be checked alone."""
+
+import struct
+from typing import NamedTuple
+
+from fecd.wire.header import Malformed
+from fecd.wire.sealing import Opener, Sealer, overhead
+
+FIRST, LAST, END = 1, 2, 4
+"""The first and the last piece of a datagram; the empty record that ends a stream."""
+
+_OUTER = struct.Struct("<HQ")
+_INNER = struct.Struct("<BQ")
+
+
+class Record(NamedTuple):
+    number: int
+    flags: int
+    position: int
+    """The offset in a byte stream, or the datagram's number."""
+    data: bytes
+
+
+def record_overhead(keyed: bool) -> int:
+    return _OUTER.size + _INNER.size + overhead(keyed)
+
+
+def seal_record(sealer: Sealer, kind: int, record: Record) -> bytes:
+    number, flags, position, data = record
+    sealed = sealer.seal(kind, number, _INNER.pack(flags, position) + data)
+    return _OUTER.pack(len(sealed), number) + sealed
+
+
+def open_record(opener: Opener, kind: int, row: bytes) -> Record:
+    """Read the record at the start of a row. Raises BadCheck or Malformed."""
+    if len(row) < _OUTER.size:
+        raise Malformed("a record is cut short")
+    size, number = _OUTER.unpack_from(row)
+    message = opener.open(kind, number, row[_OUTER.size : _OUTER.size + size])
+    if len(message) < _INNER.size:
+        raise Malformed("a record is cut short")
+    flags, position = _INNER.unpack_from(message)
+    return Record(number, flags, position, message[_INNER.size :])
+
+
+def record_size(row: bytes) -> int:
+    return _OUTER.size + int(_OUTER.unpack_from(row)[0])

@@ -1,0 +1,108 @@
+"""The second check: the one that no repair search consults.
+
+Without a key it is a BLAKE3 hash, which catches accidents. With a key it is AES-256-GCM under a
+key derived for one *session*: 16 bytes, new for each transfer, that travel with everything sealed.
+Within a session a nonce is a purpose and a counter, and a sealer's caller never uses one pair for
+two different messages.
+"""
+
+import struct
+from typing import TYPE_CHECKING, TypeAlias
+
+from blake3 import blake3
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+Buffer: TypeAlias = bytes | bytearray | memoryview
+
+KEY_SIZE, SESSION_SIZE, TAG_SIZE, HASH_SIZE = 32, 16, 16, 8
+BODY = 5
+"""The purpose of a block's data. Every other purpose is a packet kind."""
+
+_NONCE = struct.Struct("<IQ")
+
+
+class BadCheck(Exception):
+    """The message was changed, or was sealed with another key."""
+
+
+def new_session(time_ns: int, randomness: bytes) -> bytes:
+    return time_ns.to_bytes(8, "little") + randomness[:8]
+
+
+def session_time(session: bytes) -> int:
+    return int.from_bytes(session[:8], "little")
+
+
+def overhead(keyed: bool) -> int:
+    return SESSION_SIZE + TAG_SIZE if keyed else HASH_SIZE
+
+
+def _cipher(key: bytes, context: bytes, session: bytes) -> "AESGCM":
+    # Imported here because loading OpenSSL would slow every start, with a key or without.
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+    return AESGCM(blake3(b"fecd 1 session" + session + context, key=key).digest())
+
+
+def transfer_context(transfer: int) -> bytes:
+    return transfer.to_bytes(4, "little")
+
+
+class Sealer:
+    """Seals messages that open only with the same `context`."""
+
+    def __init__(self, key: bytes | None, context: bytes, session: bytes) -> None:
+        self._cipher = None if key is None else _cipher(key, context, session)
+        self._context = context
+        self.keyed = key is not None
+        self.session = session if self.keyed else b""
+
+    def seal(self, purpose: int, counter: int, message: bytes) -> bytes:
+        nonce = _NONCE.pack(purpose, counter)
+        if self._cipher is None:
+            return message + blake3(self._context + nonce + message).digest(HASH_SIZE)
+        return self.session + self._cipher.encrypt(nonce, message, None)
+
+    def encrypt_body(self, counter: int, data: Buffer, out: memoryview) -> None:
+        assert self._cipher is not None
+        self._cipher.encrypt_into(_NONCE.pack(BODY, counter), data, None, out)
+
+
+class Opener:
+    """Opens sealed messages. With a key, it keeps to the first session that proves genuine."""
+
+    def __init__(self, key: bytes | None, context: bytes) -> None:
+        self._key, self._context = key, context
+        self._cipher: AESGCM | None = None
+        self.keyed = key is not None
+        self.session = b""
+
+    def open(self, purpose: int, counter: int, sealed: bytes) -> bytes:
+        nonce = _NONCE.pack(purpose, counter)
+        if self._key is None:
+            message = sealed[:-HASH_SIZE]
+            if blake3(self._context + nonce + message).digest(HASH_SIZE) != sealed[-HASH_SIZE:]:
+                raise BadCheck
+            return message
+        session = sealed[:SESSION_SIZE]
+        if self.session not in (b"", session):
+            raise BadCheck
+        cipher = self._cipher or _cipher(self._key, self._context, session)
+        message = _decrypt(cipher, nonce, sealed[SESSION_SIZE:])
+        self._cipher, self.session = cipher, session
+        return message
+
+    def decrypt_body(self, counter: int, body: Buffer) -> bytes:
+        assert self._cipher is not None
+        return _decrypt(self._cipher, _NONCE.pack(BODY, counter), body)
+
+
+def _decrypt(cipher: "AESGCM", nonce: bytes, sealed: Buffer) -> bytes:
+    from cryptography.exceptions import InvalidTag
+
+    try:
+        return cipher.decrypt(nonce, sealed, None)
+    except InvalidTag:
+        raise BadCheck from None
