@@ -23,11 +23,11 @@ def repair_count(
     k: int, full_k: int, redundancy: float, field: int = 2, risk: float = FILE_RISK
 ) -> int:
     """Repair packets for `k` source packets, where a full generation has `full_k`."""
-    full = math.ceil(full_k * redundancy - 1e-9)
+    full = max(1, round(full_k * redundancy)) if redundancy else 0
     if k >= full_k or full == 0:
         return full
     loss = _tolerated_loss(full_k, full, field, risk)
-    low, high = max(math.ceil(k * redundancy - 1e-9), min(full, _BURST_FLOOR)), full
+    low, high = max(round(k * redundancy), min(full, _BURST_FLOOR)), full
     while low < high:
         middle = (low + high) // 2
         if _failure(k, middle, loss, field) <= risk:

@@ -1,0 +1,67 @@
+"""How a list of files becomes parts and generations."""
+
+import bisect
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from fecd.errors import UsageError
+from fecd.wire.block import Part
+from fecd.wire.header import MAX_GENERATIONS
+from fecd.wire.manifest import Entry, EntryType
+
+_LARGE = 1 << 20
+"""From this size a file has its own part, which the receiver renames instead of copying."""
+_BUNDLE_BYTES, _BUNDLE_ENTRIES, _BUNDLE_MANIFEST = 4 << 20, 1024, 1 << 20
+"""Small files share a part up to these limits, which bound what one lost generation costs."""
+
+
+class Layout(NamedTuple):
+    parts: list[Part]
+    members: list[list[int]]
+    """For each part, the positions of its entries in `entries`."""
+    entries: Sequence[Entry]
+
+    @property
+    def generations(self) -> int:
+        return self.parts[-1].generations.stop
+
+    def part_of(self, generation: int) -> int:
+        return bisect.bisect_right(self.parts, generation, key=lambda part: part.first) - 1
+
+    def label(self, part: int) -> bytes:
+        """The name of a part's first file, or of its first entry if it has no file."""
+        entries = (self.entries[member] for member in self.members[part])
+        return min(entries, key=lambda entry: entry.type != EntryType.FILE).name
+
+
+def lay_out(entries: Sequence[Entry], block_size: int) -> Layout:
+    members = list(_bundles(entries))
+    members += [[at] for at, entry in enumerate(entries) if entry.size >= _LARGE]
+    parts, first = [], 0
+    for group in members:
+        manifest_size = sum(len(entries[member].pack()) for member in group)
+        size = sum(entries[member].size for member in group) + manifest_size
+        parts.append(Part(first, size, manifest_size, block_size))
+        first = parts[-1].generations.stop
+    if first > MAX_GENERATIONS:
+        raise UsageError(
+            f"this would take {first} generations and the limit is {MAX_GENERATIONS}; "
+            "raise --generation or --packet-size"
+        )
+    return Layout(parts, members, entries)
+
+
+def _bundles(entries: Sequence[Entry]) -> Iterator[list[int]]:
+    bundle: list[int] = []
+    size = names = 0
+    for at, entry in enumerate(entries):
+        if entry.size >= _LARGE:
+            continue
+        bundle.append(at)
+        size += entry.size
+        names += len(entry.name) + len(entry.target)
+        if size >= _BUNDLE_BYTES or len(bundle) >= _BUNDLE_ENTRIES or names >= _BUNDLE_MANIFEST:
+            yield bundle
+            bundle, size, names = [], 0, 0
+    if bundle:
+        yield bundle

@@ -1,0 +1,40 @@
+"""Says what an unfinished file transfer lacks: in words for people, in runs for the sender."""
+
+import os
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fecd.wire.control import Notice
+
+_MOST_RUNS, _MOST_NAMES = 6, 10
+
+
+def runs(flags: NDArray[np.bool_], most: int) -> list[range]:
+    """The first stretches of true values."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))[: 2 * most].tolist()
+    return [range(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def part_name(notice: Notice) -> str:
+    others = f" and {notice.part_entries - 1} more" if notice.part_entries > 1 else ""
+    return os.fsdecode(notice.label) + others
+
+
+def describe(transfer: int, missing: NDArray[np.bool_], parts: dict[int, Notice]) -> str:
+    names = [
+        part_name(notice)
+        for first, notice in sorted(parts.items())
+        if missing[first : first + notice.part_generations].any()
+    ]
+    if len(names) > _MOST_NAMES:
+        names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more parts"]
+    spans = [
+        f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0])
+        for run in runs(missing, _MOST_RUNS + 1)
+    ]
+    if len(spans) > _MOST_RUNS:
+        spans[-1] = "..."
+    subject = ", ".join(names) or f"transfer {transfer:08x}"
+    count = np.count_nonzero(missing)
+    return f"{subject}: missing {count} of {len(missing)} generations ({', '.join(spans)})"

@@ -1,0 +1,403 @@
+"""One incoming transfer of files: from packets to checked blocks."""
+
+from collections.abc import Iterable, Iterator
+from typing import cast
+
+import numpy as np
+
+from fecd.codes.catalog import is_binary, is_valid, make_code
+from fecd.codes.generation import ABSENT, DAMAGED, INTACT, BinaryCode, Code, Generation
+from fecd.engine import missing
+from fecd.engine.events import BlockDecoded, ContentAnnounced, TransferFailed
+from fecd.engine.filing import DONE, MAX_OPEN, UNOPENED, Cabinet, footprint, footprint_of
+from fecd.engine.inbound import Decoded, Inbound, RepairJob, Shared
+from fecd.kernels.arrays import Bytes, Slab
+from fecd.kernels.crc import CRC_SIZE
+from fecd.kernels.jit import kernel
+from fecd.kernels.memory import copy_bytes
+from fecd.wire.block import open_block
+from fecd.wire.control import EVERYTHING, Need, Notice
+from fecd.wire.header import WRAP, Kind, Malformed
+from fecd.wire.packets import Packet, Packets
+from fecd.wire.sealing import BadCheck, session_time
+
+_UNANNOUNCED = 1 << 16
+"""Generations believed in before a notice or a block has given the total."""
+_SILENCE = 0.25
+"""Seconds without a packet after which whatever is held is worth a repair attempt."""
+_SPARE_BUFFERS, _MOST_LABELS = 64, 1024
+_FEW_PACKETS = 8
+"""An unproven transfer with fewer is taken for a stray packet, and not reported as missing."""
+
+
+class FileInbound(Inbound):
+    def __init__(self, shared: Shared, transfer: int, serial: int, now: float) -> None:
+        super().__init__(shared, transfer, Kind.FILES, serial, now)
+        self.content: bytes | None = None
+        self.total: int | None = None
+        self.notice: Notice | None = None
+        self.done = 0
+        self.useful = 0
+        """Packets filed so far."""
+        self.delivered = False
+        self._cabinet = Cabinet()
+        self._spare: list[Generation] = []
+        self._parts: dict[int, Notice] = {}
+        self._ranks: dict[int, int] = {}
+        self._failed: set[int] = set()
+        """Open generations that have been counted as failed."""
+        self._failures_counted = self._data_decoded = 0
+        self._packet_at = now
+        self._awaiting_store = self._reported = False
+
+    @property
+    def complete(self) -> bool:
+        return self.done == self.total
+
+    @property
+    def label(self) -> str:
+        return missing.part_name(self.notice) if self.notice else f"transfer {self.transfer:08x}"
+
+    @property
+    def only_directories_left(self) -> bool:
+        return self.notice is not None and self._data_decoded >= self.notice.size
+
+    def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
+        if self.finished or self.complete:
+            return
+        self._packet_at, at = now, 0
+        while at < len(packets):
+            at, intact, damaged = self._cabinet.file(data, packets, at, now)
+            useful = intact + (damaged if self.shared.options.repair else 0)
+            self.useful += useful
+            if useful and not (self.rejected and not self.proven):
+                self.shared.usable_at, self._reported = now, False
+            if at < len(packets) and not self._make_room(Packet._make(packets[at].item()), now):
+                at += 1
+        for number in self._cabinet.ready():
+            self._decode(number)
+
+    def _make_room(self, packet: Packet, now: float) -> bool:
+        """Open, enlarge or replace the generation of a packet that could not be filed."""
+        number, cabinet = packet.generation, self._cabinet
+        if number >= (self.total or _UNANNOUNCED) or not is_valid(packet.code, packet.k):
+            self.shared.counters.packets_invalid += 1
+            return False
+        if number in cabinet.open:
+            slot = cabinet.slot(number)
+            if (packet.code, packet.k, packet.width) == (slot["code"], slot["k"], slot["width"]):
+                return self._enlarge(number, now)
+            # The majority decides what a generation is, in case its first packet was the odd one.
+            slot["conflicts"] += 1
+            if slot["conflicts"] < slot["intact"] + slot["damaged"]:
+                self.shared.counters.packets_invalid += 1
+                return False
+            self._close(number, UNOPENED)
+        held = self._new_generation(packet, now) if len(cabinet.open) < MAX_OPEN else None
+        if held is not None and self._cover(number + 1, now):
+            cabinet.put(number, packet.code, held, now)
+            return True
+        if held is not None:
+            self.charge(-footprint_of(held))
+        self.shared.counters.packets_refused += 1
+        return False
+
+    def _new_generation(self, packet: Packet, now: float) -> Generation | None:
+        if self._spare and (self._spare[-1].k, self._spare[-1].width) == (packet.k, packet.width):
+            held = self._spare.pop()
+            held.state[:], held.used = ABSENT, held.k
+            return held
+        spare = packet.k // 4 + 8
+        if not self.reserve(footprint(packet.k, packet.width, spare), now):
+            return None
+        return Generation.empty(packet.k, packet.width, spare)
+
+    def _cover(self, generations: int, now: float) -> bool:
+        """Make the table of generations at least this long."""
+        cabinet = self._cabinet
+        if generations > len(cabinet.slot_of):
+            wanted = max(generations, min(2 * generations, self.total or _UNANNOUNCED))
+            reserved = wanted * cabinet.slot_of.itemsize
+            if not self.reserve(reserved, now):
+                return False
+            self.charge(-cabinet.slot_of.nbytes)
+            cabinet.extend(wanted)
+        return True
+
+    def _enlarge(self, number: int, now: float) -> bool:
+        cabinet = self._cabinet
+        if cabinet.slot(number)["intact"] >= cabinet.slot(number)["goal"] and self._decode(number):
+            return True
+        held, code = cabinet.held(number), int(cabinet.slot(number)["code"])
+        spare = held.used - held.k
+        at_limit = spare >= 2 * held.k + 256
+        larger = _without_oldest_damage(held) if at_limit else held.copy(2 * spare)
+        if not self.reserve(footprint_of(larger), now):
+            self.shared.counters.packets_refused += 1
+            return False
+        if number in cabinet.open:
+            self.charge(-footprint_of(held))
+        cabinet.put(number, code, larger, now)
+        return True
+
+    def _code(self, number: int) -> Code:
+        code, k = self._cabinet.slot(number)["code"], self._cabinet.open[number].k
+        return make_code(int(code), k, self.transfer, number)
+
+    def _decode(self, number: int) -> bool:
+        started = self.shared.stopwatch()
+        held, slot = self._cabinet.held(number), self._cabinet.slot(number)
+        spare = int(slot["intact"] + slot["left"]) - held.k
+        if held.used > held.k:
+            hit = (held.state[: held.k] == DAMAGED).nonzero()[0] if slot["damaged"] else ()
+            received = held.rows[hit] if len(hit) else None
+            rank = self._code(number).decode(held)
+            if rank < held.k:
+                self._cabinet.recount(number)
+                self._ranks[number], slot["goal"] = rank, slot["intact"] + 1
+                return False
+            if received is not None and is_binary(slot["code"]):
+                self.shared.estimator.observe_errors(received ^ held.rows[hit], held.width)
+            elif received is not None and self.shared.options.repair:
+                self.shared.advise_no_repair()
+        if self._release(number, held):
+            self.shared.counters.generations_plain += 1
+            self.shared.decoded.append(Decoded(spare, self.shared.stopwatch() - started))
+        return True
+
+    def _release(self, number: int, held: Generation) -> bool:
+        """Close a generation of full rank, and pass on its block if that survives its check."""
+        raw = _join(held.rows, held.k, held.width - CRC_SIZE)
+        try:
+            block = open_block(self.opener, number, raw.data)
+            if not self._learn(block.head.content, block.head.total):
+                raise Malformed("a block of another content")
+        except (BadCheck, Malformed):
+            self._close(number, UNOPENED)
+            self.check_failed()
+            return False
+        self._close(number, DONE)
+        self.done += 1
+        self._data_decoded += block.head.part.data_in(number)
+        self.shared.counters.bytes_decoded += len(block.data)
+        sent_at = session_time(self.opener.session) if self.opener.keyed else None
+        self.shared.events.append(BlockDecoded(block, sent_at))
+        return True
+
+    def _learn(self, content: bytes, total: int) -> bool:
+        if self.content is None:
+            self.content, self.total, self.proven = content, total, True
+            self._awaiting_store = True
+            self.shared.events.append(ContentAnnounced(content))
+        return (content, total) == (self.content, self.total)
+
+    def _close(self, number: int, mark: int) -> None:
+        held = self._cabinet.remove(number, mark)
+        self._ranks.pop(number, None)
+        self.repairs_due.pop(number, None)
+        if number in self._failed:
+            self._failed.remove(number)
+            self._failures_counted -= mark == DONE
+        reusable = mark == DONE and number not in self.repairs_running
+        if self._spare and (self._spare[-1].k, self._spare[-1].width) != (held.k, held.width):
+            reusable = False
+        if reusable and len(self._spare) < _SPARE_BUFFERS:
+            self._spare.append(held)
+        else:
+            self.charge(-footprint_of(held))
+
+    def handle_stored(self, generations: Iterable[int], now: float) -> None:
+        self._awaiting_store = False
+        for number in sorted(generations, reverse=True):
+            if self.finished or number >= (self.total or 0) or not self._cover(number + 1, now):
+                continue
+            if number in self._cabinet.open:
+                self._close(number, UNOPENED)
+            self.done += int(self._cabinet.slot_of[number] != DONE)
+            self._cabinet.slot_of[number] = DONE
+
+    def handle_outcome(self, delivered: bool) -> None:
+        """The store has all of this content, or will take no more of it."""
+        self.finished, self.delivered = True, delivered
+        self._free_everything()
+
+    def handle_notice(self, notice: Notice, now: float) -> None:
+        if not self._learn(notice.content, notice.total):
+            return
+        if self.notice is None and self.tally.late and not self.finished:
+            self.shared.advise(
+                "late",
+                f"joined the transfer of {missing.part_name(notice)} late; "
+                "what went before must come from a later pass, feedback or an earlier run",
+            )
+        self.notice = notice
+        self.ended |= notice.ended
+        if not self.finished and len(self._parts) < _MOST_LABELS:
+            self._parts[notice.part_first] = notice._replace(acknowledged=())
+
+    def handle_tick(self, now: float) -> bool:
+        if self.finished:
+            return False
+        silent = now - self._packet_at > _SILENCE
+        slots = self._cabinet.slots
+        # A round is over at its last packet, or when so many others have come that it was lost.
+        behind = (self.tally.next_serial - slots["serial"]) % WRAP
+        due = (slots["left"] + 2) * 2 * max(len(self._cabinet.open), 64)
+        over = (slots["left"] == 0) | ((behind > due) & (behind < WRAP // 2))
+        if self.ended and silent:
+            over[:] = True
+        for number in slots["generation"][slots["fresh"] & (over | silent)].tolist():
+            self._judge(number, bool(over[self._cabinet.slot_of[number]]))
+        if not silent:
+            return True
+        self.trim()
+        if self.ended and not (self.repairs_due or self.repairs_running or self._awaiting_store):
+            self._report_missing()
+        return self.ended and not (self._reported or self.complete)
+
+    def _judge(self, number: int, over: bool) -> None:
+        """No more packets are expected for now, and the generation is short of rank."""
+        slot = self._cabinet.slot(number)
+        slot["fresh"] = False
+        repairable = self.shared.options.repair and slot["damaged"]
+        if repairable and not is_binary(slot["code"]):
+            self.shared.advise_no_repair()
+        elif repairable and slot["intact"] + slot["damaged"] > slot["k"]:
+            self.repairs_due[number] = None
+            return
+        if over:
+            self._count_failure(number)
+
+    def _count_failure(self, number: int, *, final: bool = False) -> None:
+        # With feedback a short round is the plan, and more packets are on their way.
+        if number in self._failed or (self.notice and self.notice.share and not final):
+            return
+        held, counters = self._cabinet.held(number), self.shared.counters
+        if self.proven or self.tally.heard >= _FEW_PACKETS:
+            self._failed.add(number)
+            self._failures_counted += 1
+            counters.generations_failed += 1
+            counters.packets_beyond_repair += held.count(DAMAGED)
+            counters.packets_missing += int(np.count_nonzero(held.state[: held.k] != INTACT))
+
+    def start_repair(self, number: int) -> RepairJob:
+        held = self._cabinet.held(number)
+        return RepairJob(self, number, held, cast(BinaryCode, self._code(number)), held.copy())
+
+    def handle_repair(self, job: RepairJob, now: float) -> None:
+        number, cabinet, searched = job.number, self._cabinet, job.held
+        if number not in cabinet.open or job.result is None:
+            return
+        counters, slot = self.shared.counters, cabinet.slot(number)
+        if job.result.rank == searched.k:
+            spare = int(slot["intact"] + slot["damaged"]) - searched.k
+            if self._release(number, searched):
+                self.shared.usable_at = now
+                counters.packets_repaired += job.result.repaired
+                counters.generations_repaired += 1
+                self.shared.decoded.append(Decoded(spare, job.seconds))
+            return
+        if cabinet.open[number] is not job.original:
+            return
+        held, used = cabinet.held(number), searched.used
+        gained = ((searched.state[:used] == INTACT) & (held.state[:used] != INTACT)).nonzero()[0]
+        held.rows[gained], held.state[gained] = searched.rows[gained], INTACT
+        counters.packets_repaired += job.result.repaired
+        cabinet.recount(number)
+        self._ranks[number] = job.result.rank
+        if slot["intact"] >= slot["goal"] and self._decode(number):
+            return
+        if not slot["fresh"]:
+            self._count_failure(number)
+
+    def needs(self, frontier: int, most: int, now: float) -> list[Need]:
+        """What to ask for among the generations that the sender has been through."""
+        if self.finished or self._awaiting_store or not self._cover(frontier, now):
+            return []
+        cabinet = self._cabinet
+        needs: list[Need] = []
+        for number in sorted(number for number in cabinet.open if number < frontier):
+            if cabinet.slot(number)["fresh"]:
+                self._judge(number, over=False)
+            searching = number in self.repairs_due or number in self.repairs_running
+            if len(needs) < most and not searching:
+                needs.append(Need(number, 1, self._lack(number)))
+        unheard = missing.runs(cabinet.slot_of[:frontier] == UNOPENED, most - len(needs))
+        return needs + [Need(run.start, min(len(run), EVERYTHING), EVERYTHING) for run in unheard]
+
+    def _lack(self, number: int) -> int:
+        slot = self._cabinet.slot(number)
+        k, intact, damaged = int(slot["k"]), int(slot["intact"]), int(slot["damaged"])
+        lack = k - intact if intact < k else k - self._ranks.get(number, k - 1)
+        if damaged and self.shared.options.repair and is_binary(slot["code"]):
+            # Each packet beyond K is a parity check, and a few of those repair many packets.
+            return min(lack, max(k - intact - damaged, 0) + 12 + k // 32)
+        return lack
+
+    def evictable(self) -> Iterator[tuple[int, float, float]]:
+        slots = self._cabinet.slots[self._cabinet.slots["k"] > 0]
+        fill = (slots["intact"] + slots["damaged"]) / slots["k"]
+        columns = slots["generation"].tolist(), slots["heard_at"].tolist(), fill.tolist()
+        return zip(*columns, strict=True)
+
+    def evict(self, number: int) -> None:
+        self._count_failure(number, final=True)
+        self._close(number, UNOPENED)
+
+    def trim(self) -> None:
+        self.charge(-sum(map(footprint_of, self._spare)))
+        self._spare.clear()
+
+    def conclude(self, now: float) -> None:
+        if not self.finished:
+            self._report_missing()
+            self.finished = True
+        self._free_everything()
+
+    def _free_everything(self) -> None:
+        self._cabinet = Cabinet()
+        self._spare, self._parts, self._ranks, self._failed = [], {}, {}, set()
+        self.repairs_due.clear()
+        self.charge(-self.held)
+
+    def _report_missing(self) -> None:
+        stray = not self.proven and (self.rejected or self.tally.heard < _FEW_PACKETS)
+        if self._reported or self.complete or stray:
+            return
+        self._reported = True
+        cabinet = self._cabinet
+        for number in list(cabinet.open):
+            self._count_failure(number, final=True)
+        total = self.total or max(cabinet.open, default=0) + 1
+        lacking = np.ones(total, np.bool_)
+        lacking[: len(cabinet.slot_of)] = cabinet.slot_of[:total] != DONE
+        if self.ended and not self.tally.late:
+            unheard = max(0, total - self.done - self._failures_counted)
+            self.shared.counters.generations_failed += unheard
+            self._failures_counted += unheard
+        reason = missing.describe(self.transfer, lacking, self._parts)
+        if self.tally.late:
+            reason += "; this receiver joined late"
+        subject = self.content or self.transfer.to_bytes(4)
+        self.shared.events.append(TransferFailed(subject, reason, self.ended))
+
+
+def _without_oldest_damage(held: Generation) -> Generation:
+    """A copy with half of the repair rows: the intact ones first, then the newest."""
+    k, spare = held.k, held.used - held.k
+    newest_first = np.arange(held.used - 1, k - 1, -1)
+    keep = newest_first[np.argsort(held.state[newest_first] != INTACT, kind="stable")]
+    rows = np.concatenate([np.arange(k), np.sort(keep[: spare // 2])])
+    thinned = Generation.empty(k, held.width, spare)
+    used = thinned.used = len(rows)
+    thinned.rows[:used], thinned.state[:used] = held.rows[rows], held.state[rows]
+    thinned.index[:used] = held.index[rows]
+    return thinned
+
+
+@kernel
+def _join(rows: Slab, k: int, payload: int) -> Bytes:
+    block = np.empty(k * payload, np.uint8)
+    for row in range(k):
+        copy_bytes(block, row * payload, rows, row * rows.shape[1], payload)
+    return block

@@ -1,0 +1,300 @@
+"""One incoming stream: from packets to checked records.
+
+An intact source packet is passed on as it arrives. A slab is built only when a generation has
+holes and repair packets to fill them with.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import cast
+
+import numpy as np
+
+from fecd.codes.catalog import is_binary, is_valid, make_code
+from fecd.codes.generation import DAMAGED, INTACT, BinaryCode, Code, Generation
+from fecd.engine.delivery import ByteDelivery, DatagramDelivery
+from fecd.engine.inbound import Decoded, Inbound, RepairJob, Shared
+from fecd.kernels.arrays import Bytes
+from fecd.wire.control import Notice
+from fecd.wire.header import MAX_GENERATION_BYTES, Kind, Malformed
+from fecd.wire.packets import Packet, Packets
+from fecd.wire.record import open_record
+from fecd.wire.sealing import BadCheck
+
+_PAUSE = 0.005
+"""Seconds without a repair packet after which the rest are not waited for."""
+_REMEMBERED = 512
+"""Closed generations whose stragglers are recognised."""
+_BOOKKEEPING = 160
+
+
+@dataclass(slots=True)
+class _Open:
+    opened_at: float
+    heard_at: float
+    intact: dict[int, bytes] = field(default_factory=dict)
+    damaged: dict[int, bytes] = field(default_factory=dict)
+    sources: int = 0
+    """Source packets passed on."""
+    shape: tuple[int, int, int] | None = None
+    """The code, K and width, which only repair packets tell."""
+    left: int = 0
+    size: int = 0
+    unsearched: bool = False
+    repaired: bool = False
+
+
+class StreamInbound(Inbound):
+    def __init__(self, shared: Shared, transfer: int, kind: Kind, serial: int, now: float) -> None:
+        super().__init__(shared, transfer, kind, serial, now)
+        self._delivery = ByteDelivery(self) if kind == Kind.BYTES else DatagramDelivery(self)
+        self._deadline = shared.options.deadline or self._delivery.default_deadline
+        self._open: dict[int, _Open] = {}
+        self._closed: dict[int, None] = {}
+
+    def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
+        if self.finished:
+            return
+        view, touched = data.data, set()
+        for packet in map(Packet._make, packets.tolist()):
+            if packet.generation in self._closed:
+                continue
+            row = view[packet.start : packet.start + packet.width].tobytes()
+            generation = self._file(packet, row, now)
+            if generation is not None and generation.shape is not None:
+                touched.add(packet.generation)
+        for number in touched:
+            if number in self._open:
+                self._decode(number, now)
+        self._deliver(now)
+
+    def _file(self, packet: Packet, row: bytes, now: float) -> _Open | None:
+        index, intact = packet.packet_index, packet.state == INTACT
+        if not (intact or self.shared.options.repair):
+            return None
+        generation = self._open.get(packet.generation)
+        if generation is not None and index in generation.intact:
+            return None
+        if not self._agrees(packet, generation):
+            self.shared.counters.packets_invalid += 1
+            return None
+        if intact and not packet.k and not self._pass_on(row, now):
+            return None
+        size = len(row) + _BOOKKEEPING
+        crowded = generation is not None and generation.size > 4 * MAX_GENERATION_BYTES
+        if crowded or not self.reserve(size, now):
+            self.shared.counters.packets_refused += 1
+            return None
+        generation = self._open.get(packet.generation)
+        if generation is None:
+            generation = self._open[packet.generation] = _Open(now, now)
+        generation.size += size
+        generation.heard_at = now
+        if intact:
+            generation.intact[index] = row
+            generation.damaged.pop(index, None)
+            generation.sources += not packet.k
+        else:
+            generation.damaged[index] = row
+        if packet.k:
+            generation.shape, generation.left = (packet.code, packet.k, packet.width), packet.left
+        generation.unsearched = True
+        return generation
+
+    def _agrees(self, packet: Packet, generation: _Open | None) -> bool:
+        if generation is None or generation.shape is None:
+            return not packet.k or is_valid(packet.code, packet.k)
+        _, k, width = generation.shape
+        if not packet.k:
+            return packet.packet_index < k and packet.width <= width
+        room = len(generation.intact) + len(generation.damaged) < 3 * k + 256
+        return room and (packet.code, packet.k, packet.width) == generation.shape
+
+    def _pass_on(self, row: bytes, now: float) -> bool:
+        try:
+            record = open_record(self.opener, self.kind, row)
+        except (BadCheck, Malformed):
+            self.check_failed()
+            return False
+        self.proven, self.shared.usable_at = True, now
+        self._delivery.handle_record(record, now)
+        return True
+
+    def _decode(self, number: int, now: float) -> None:
+        generation = self._open[number]
+        assert generation.shape is not None
+        started, k = self.shared.stopwatch(), generation.shape[1]
+        spare = len(generation.intact) + generation.left - k
+        if generation.sources < k and len(generation.intact) > generation.sources:
+            held = _slab_of(generation, with_damage=False)
+            self._code(number).decode(held)
+            self._collect(generation, held, now)
+        if generation.sources >= k:
+            self._succeed(number, Decoded(spare, self.shared.stopwatch() - started))
+
+    def _code(self, number: int) -> Code:
+        code, k, _ = cast(tuple[int, int, int], self._open[number].shape)
+        return make_code(code, k, self.transfer, number)
+
+    def _collect(self, generation: _Open, held: Generation, now: float) -> None:
+        """Pass on the source packets that decoding or repair has added."""
+        for index in (held.state[: held.k] == INTACT).nonzero()[0].tolist():
+            if index in generation.intact:
+                continue
+            row = held.rows[index, : held.width].tobytes()
+            if self._pass_on(row, now):
+                generation.intact[index] = row
+                generation.sources += 1
+                generation.size += len(row)
+                self.charge(len(row))
+                self._learn_from(generation, generation.damaged.pop(index, b""), row)
+
+    def _learn_from(self, generation: _Open, received: bytes, row: bytes) -> None:
+        assert generation.shape is not None
+        if not is_binary(generation.shape[0]):
+            if received:
+                self.shared.advise_no_repair()
+        elif received and not generation.repaired and len(received) <= len(row):
+            errors = Generation.empty(1, len(received), 0).rows
+            errors[0, : len(received)] = np.frombuffer(received, np.uint8)
+            errors[0, : len(received)] ^= np.frombuffer(row, np.uint8, len(received))
+            self.shared.estimator.observe_errors(errors, len(received))
+
+    def _succeed(self, number: int, observed: Decoded) -> None:
+        if self._open[number].repaired:
+            self.shared.counters.generations_repaired += 1
+        else:
+            self.shared.counters.generations_plain += 1
+        self.shared.decoded.append(observed)
+        self._close(number)
+
+    def _close(self, number: int) -> None:
+        self.charge(-self._open.pop(number).size)
+        self.repairs_due.pop(number, None)
+        self._closed[number] = None
+        if len(self._closed) > _REMEMBERED:
+            del self._closed[next(iter(self._closed))]
+
+    def _deliver(self, now: float) -> None:
+        if self.shared.memory_used > self.shared.options.memory and self.held > 1 << 20:
+            self._delivery.expire(now)
+        self._delivery.flush()
+        if self._delivery.reached_end:
+            self.conclude(now)
+
+    def handle_notice(self, notice: Notice, now: float) -> None:
+        if not self.finished:
+            self.proven, self.shared.usable_at = True, now
+            self.ended |= notice.ended
+            self._delivery.sequencer.expect(notice.total, now)
+
+    def handle_tick(self, now: float) -> bool:
+        if self.finished:
+            return False
+        hope_since = math.inf
+        for number, generation in list(self._open.items()):
+            quiet = now - generation.heard_at
+            if generation.unsearched and (quiet > _PAUSE or not generation.left):
+                self._consider_repair(number, generation)
+            searching = number in self.repairs_due or number in self.repairs_running
+            if quiet <= self._deadline or (searching and self.kind == Kind.BYTES):
+                hope_since = min(hope_since, generation.opened_at)
+            elif not self._may_continue(generation, quiet):
+                self.shared.counters.repairs_skipped += searching
+                self.evict(number)
+        before = now - self._deadline
+        if self.kind == Kind.BYTES:
+            # Bytes would rather be late than missing, so they wait while their generation lives.
+            before = min(before, hope_since - self._deadline)
+        self._delivery.expire(before)
+        self._deliver(now)
+        waiting = self._delivery.sequencer.hole_since is not None
+        if self.ended and not waiting:
+            self.conclude(now)
+        return not self.finished and (waiting or bool(self._open))
+
+    def _may_continue(self, generation: _Open, quiet: float) -> bool:
+        """A generation with no repair packet yet may just have a long flush timer."""
+        return generation.shape is None and quiet < 10 * self._deadline
+
+    def _consider_repair(self, number: int, generation: _Open) -> None:
+        if generation.shape is None or not generation.damaged:
+            return
+        generation.unsearched = False
+        code, k, _ = generation.shape
+        if not is_binary(code):
+            self.shared.advise_no_repair()
+        elif len(generation.intact) + len(generation.damaged) > k:
+            self.repairs_due[number] = None
+
+    def start_repair(self, number: int) -> RepairJob:
+        generation, code = self._open[number], cast(BinaryCode, self._code(number))
+        return RepairJob(self, number, generation, code, _slab_of(generation, with_damage=True))
+
+    def handle_repair(self, job: RepairJob, now: float) -> None:
+        generation, held = self._open.get(job.number), job.held
+        if generation is None or generation is not job.original or job.result is None:
+            return
+        spare = len(generation.intact) + len(generation.damaged) - held.k
+        generation.repaired |= job.result.repaired > 0
+        self.shared.counters.packets_repaired += job.result.repaired
+        self._collect(generation, held, now)
+        for row in range(held.k, held.used):
+            index = int(held.index[row])
+            if held.state[row] == INTACT and generation.damaged.pop(index, None):
+                generation.intact[index] = held.rows[row, : held.width].tobytes()
+        if generation.sources >= held.k:
+            self._succeed(job.number, Decoded(spare, job.seconds))
+        else:
+            self._decode(job.number, now)
+        self._deliver(now)
+
+    def evictable(self) -> Iterator[tuple[int, float, float]]:
+        return ((number, generation.heard_at, 0.0) for number, generation in self._open.items())
+
+    def evict(self, number: int) -> None:
+        generation, counters = self._open[number], self.shared.counters
+        k = generation.shape[1] if generation.shape else 0
+        k = k or max([*generation.intact, *generation.damaged]) + 1
+        if self.proven and generation.sources < k:
+            counters.generations_failed += 1
+            counters.packets_missing += k - generation.sources
+            counters.packets_beyond_repair += len(generation.damaged)
+        elif self.proven:
+            counters.generations_plain += 1
+        self._close(number)
+
+    def trim(self) -> None:
+        """A stream keeps no spare buffers."""
+
+    def conclude(self, now: float) -> None:
+        if self.finished:
+            return
+        self.finished = True
+        self._delivery.expire(math.inf)
+        for number in list(self._open):
+            self.evict(number)
+        if self.proven:
+            self._delivery.finish()
+        self._delivery = type(self._delivery)(self)
+        self._closed.clear()
+        self.charge(-self.held)
+
+
+def _slab_of(generation: _Open, *, with_damage: bool) -> Generation:
+    """Source packets that do not fit the shape were not part of this generation."""
+    assert generation.shape is not None
+    _, k, width = generation.shape
+    rows = generation.damaged | generation.intact if with_damage else generation.intact
+    indexes = [index for index in rows if len(rows[index]) <= width]
+    repairs = [index for index in indexes if index >= k]
+    order = [index for index in indexes if index < k]
+    places = np.array(order + list(range(k, k + len(repairs))), np.int64)
+    order += repairs
+    held = Generation.empty(k, width, len(repairs))
+    joined = b"".join([rows[index].ljust(width, b"\0") for index in order])
+    held.rows[places, :width] = np.frombuffer(joined, np.uint8).reshape(-1, width)
+    held.state[places] = [INTACT if index in generation.intact else DAMAGED for index in order]
+    held.index[places], held.used = order, k + len(repairs)
+    return held

@@ -1,0 +1,86 @@
+"""What the file sender and the stream sender share: pacing, numbering and notices."""
+
+import math
+from abc import ABC, abstractmethod
+
+from fecd.engine.coding import Coding, Identity, Link
+from fecd.engine.counters import SendCounters
+from fecd.kernels.batch import Batch
+from fecd.wire.control import Notice, draft_control
+from fecd.wire.packets import finish
+
+_CATCH_UP = 0.008
+"""After a stall, at most this many seconds' worth of packets leave back to back."""
+_MAX_BATCH = 512 << 10
+"""Bytes in one batch, which bounds the time between two looks at the socket and signals."""
+_NOTICE_INTERVAL = 0.25
+_NOTICE_SHARE = 0.02
+"""On a slow link, periodic notices take no more than this share of the rate."""
+_FAREWELLS, _FAREWELL_INTERVAL = 8, 0.01
+
+
+class Sender(ABC):
+    """Call `poll_transmit` until it returns None, then again at `deadline` or after any input."""
+
+    def __init__(
+        self, identity: Identity, coding: Coding, link: Link, counters: SendCounters
+    ) -> None:
+        self.identity, self.coding, self.counters = identity, coding, counters
+        self.rate = link.rate
+        self._overhead = link.overhead
+        self._sealer = identity.sealer()
+        self._paid_until = -math.inf
+        self._serial = 0
+        self._notices = 0
+        self._notice_due = -math.inf
+        self._farewells = _FAREWELLS
+
+    @property
+    def finished(self) -> bool:
+        return self._farewells == 0
+
+    def poll_transmit(self, now: float) -> Batch | None:
+        """The packets to send now. They are valid until the next call."""
+        if self.finished or now < self._paid_until:
+            return None
+        start = now if math.isinf(self._paid_until) else max(self._paid_until, now - _CATCH_UP)
+        allowance = _MAX_BATCH
+        if self.rate < math.inf:
+            allowance = min(int((now - start) * self.rate / 8), _MAX_BATCH)
+        batch = self._poll_notice(now) if now >= self._notice_due else None
+        batch = batch or self._poll_data(now, allowance)
+        if batch is not None:
+            size = sum(batch.sizes.tolist()) + len(batch.sizes) * self._overhead
+            self.counters.wire_bytes += size
+            self._paid_until = start + 8 * size / self.rate
+        return batch
+
+    def deadline(self) -> float:
+        return max(self._paid_until, min(self._notice_due, self._data_due()))
+
+    def _poll_notice(self, now: float) -> Batch:
+        notice = self._notice(now)
+        draft = draft_control(self._sealer, self.identity.transfer, self._notices, notice)
+        self._notices += 1
+        self.counters.notices += 1
+        if notice.ended:
+            self._farewells -= 1
+            self._notice_due = now + _FAREWELL_INTERVAL
+        else:
+            cost = 8 * (len(draft) + self._overhead) / self.rate
+            self._notice_due = now + self._notice_interval(cost / _NOTICE_SHARE)
+        return finish([draft], self._serial)
+
+    def _notice_interval(self, affordable: float) -> float:
+        return max(_NOTICE_INTERVAL, affordable)
+
+    @abstractmethod
+    def _notice(self, now: float) -> Notice: ...
+
+    @abstractmethod
+    def _poll_data(self, now: float, allowance: int) -> Batch | None:
+        """Packets worth `allowance` bytes on the wire, and one more."""
+
+    @abstractmethod
+    def _data_due(self) -> float:
+        """When `_poll_data` next has something to do."""

@@ -1,0 +1,205 @@
+"""A sender, a link and receivers in memory, on a virtual clock."""
+
+import math
+import random
+
+import numpy as np
+
+from fecd.channel.gilbert import LossModel
+from fecd.channel.path import Impairment, Path, ProxyCounters
+from fecd.engine import events
+from fecd.engine.blocks import block_size
+from fecd.engine.coding import Coding, Identity, Link
+from fecd.engine.counters import SendCounters
+from fecd.engine.fleet import Fleet
+from fecd.engine.inbound import ReceiverOptions
+from fecd.engine.layout import lay_out
+from fecd.engine.receiver import Receiver
+from fecd.engine.reporting import Voice
+from fecd.engine.send_files import FileSender
+from fecd.engine.send_stream import StreamSender
+from fecd.kernels.batch import Batch
+from fecd.repair.repairer import Repairer
+from fecd.wire.block import digest_of
+from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.sealing import new_session
+
+KEY = bytes(range(32))
+
+
+def noise(size, seed=0):
+    return np.random.default_rng(seed).bytes(size)
+
+
+def coding(code="rlc", k=64, redundancy=0.4, packet_size=1436, interleave=4):
+    return Coding(code, k, redundancy, packet_size, interleave)
+
+
+def identity(transfer=0x1234ABCD, key=None, time_ns=1_700_000_000 * 10**9):
+    return Identity(transfer, new_session(time_ns, noise(8, transfer)), key)
+
+
+def impairment(loss=0.0, loss_burst=None, **others):
+    return Impairment(loss=LossModel.from_rate(loss, loss_burst), **others)
+
+
+class MemoryContent:
+    """`files` maps a name, or a whole Entry, to its bytes."""
+
+    def __init__(self, files, size):
+        entries = [
+            name
+            if isinstance(name, Entry)
+            else Entry(EntryType.FILE, 0o644, 1_700_000_000 * 10**9, len(data), name)
+            for name, data in files.items()
+        ]
+        self.layout = lay_out(entries, size)
+        data = list(files.values())
+        self.parts = [
+            b"".join(data[m] for m in members) + b"".join(entries[m].pack() for m in members)
+            for members in self.layout.members
+        ]
+        self.id = digest_of(b"%d" % size + b"".join(self.parts))[:16]
+
+    def read(self, part, offset, into):
+        into[:] = self.parts[part][offset : offset + len(into)]
+
+
+def file_sender(files, how=None, who=None, rate=100e6, passes=1, fleet=None):
+    how, who = how or coding(), who or identity()
+    content = MemoryContent(files, block_size(how, who.key is not None))
+    return FileSender(content, who, how, Link(rate), SendCounters(), passes, fleet)
+
+
+def stream_sender(kind, how=None, who=None, rate=100e6, flush=0.05):
+    how = how or coding(interleave=1)
+    return StreamSender(kind, who or identity(), how, Link(rate), SendCounters(), flush)
+
+
+def fleet(expected=None, cap=100e6, patience=10.0):
+    return Fleet(expected, patience, cap, 8 * (1436 + 42), adapt_first=True)
+
+
+def datagrams_of(sender):
+    """Everything that a sender has left to send."""
+    now, datagrams = 0.0, []
+    while not sender.finished:
+        batch = sender.poll_transmit(now)
+        datagrams += batch.datagrams() if batch else []
+        now = max(now + 1e-6, sender.deadline())
+    return datagrams
+
+
+class Station:
+    """A receiver behind its own link. Without a store it keeps the blocks in memory."""
+
+    def __init__(self, link=None, seed=0, mode="turbo", store=None, feedback=False, **options):
+        voice = Voice(seed.to_bytes(8), b"station %d" % seed, random.Random(seed))
+        options = ReceiverOptions(repair=mode != "off", **options)
+        self.engine = Receiver(options, voice if feedback else None)
+        self.counters, self.store = self.engine.counters, store
+        self.injected = ProxyCounters()
+        self.path = Path(link or Impairment(), np.random.SeedSequence(seed), self.injected, 42)
+        self.repairer = Repairer("tgrand" if mode == "off" else mode, self.engine.shared.estimator)
+        self.hears = lambda now: True
+        self.repairs = True
+        self.blocks, self.events, self.outcomes, self.reports = {}, [], [], []
+        self.pieces, self.arrivals = [], []
+        self.complete_at = None
+
+    def carry(self, batch, now):
+        if self.hears(now) and (passed := self.path.handle_batch(batch, None, now)):
+            self.engine.handle_batch(passed, now)
+            self.react(now)
+
+    def feed(self, datagrams, now=0.0):
+        for at in range(0, len(datagrams), 64):
+            self.carry(Batch.of(datagrams[at : at + 64]), now)
+        return self
+
+    def step(self, now):
+        for batch in self.path.poll(now).values():
+            self.engine.handle_batch(batch, now)
+        if now >= self.engine.deadline:
+            self.engine.handle_tick(now)
+        self.react(now)
+        while self.repairs and (job := self.engine.poll_repair()):
+            job.run(self.repairer)
+            self.engine.handle_repair(job, now)
+            self.react(now)
+
+    def settle(self, start=0.0, seconds=3.0):
+        for now in np.arange(start, start + seconds, 0.05):
+            self.step(float(now))
+        return self
+
+    def react(self, now):
+        while self.engine.events:
+            match event := self.engine.events.popleft():
+                case events.ContentAnnounced(content) if self.store:
+                    self.apply(self.store.open(content), now)
+                case events.ContentAnnounced(content):
+                    self.engine.handle_stored(content, [], now)
+                case events.BlockDecoded(block, sent_at) if self.store:
+                    self.apply(self.store.add(block, sent_at), now)
+                case events.BlockDecoded(block):
+                    blocks = self.blocks.setdefault(block.head.content, {})
+                    blocks[block.head.generation] = bytes(block.data)
+                    if len(blocks) == block.head.total:
+                        self.complete_at = now
+                        self.engine.handle_outcome(block.head.content, delivered=True)
+                case events.ReportReady(packet):
+                    self.reports.append(packet)
+                case events.StreamData(pieces=pieces):
+                    self.pieces += pieces
+                    self.arrivals += [now] * len(pieces)
+                case _:
+                    self.events.append(event)
+
+    def apply(self, outcomes, now):
+        from fecd.io.store import ContentDone, Resumed
+
+        self.outcomes += outcomes
+        for outcome in outcomes:
+            if isinstance(outcome, Resumed):
+                self.engine.handle_stored(*outcome, now)
+            elif isinstance(outcome, ContentDone):
+                self.complete_at = now if outcome.delivered else None
+                self.engine.handle_outcome(outcome.content, delivered=outcome.delivered)
+
+    def has(self, sender):
+        blocks = self.blocks.get(sender.content.id, {})
+        return b"".join(blocks[at] for at in sorted(blocks)) == b"".join(sender.content.parts)
+
+    def said(self, kind):
+        return [event for event in self.events if isinstance(event, kind)]
+
+
+def run(sender, stations, seconds=60.0, each_step=None, until=None, step=0.002, linger=3.0):
+    """Returns when the sender finished, or infinity."""
+    finished_at = math.inf
+    for tick in range(round(seconds / step)):
+        now = tick * step
+        if each_step:
+            each_step(now)
+        for _ in range(64):
+            if sender.finished or (sender.deadline() > now and not each_step):
+                break
+            if batch := sender.poll_transmit(now):
+                for station in stations:
+                    station.carry(batch, now)
+            elif sender.deadline() > now:
+                break
+        for station in stations:
+            station.step(now)
+            if station.reports:
+                sender.handle_batch(Batch.of(station.reports), now + step)
+                station.reports.clear()
+        if sender.finished:
+            finished_at = now
+            break
+        if until and until():
+            return finished_at
+    for station in stations:
+        station.settle(now, linger)
+    return finished_at
