@@ -1,0 +1,86 @@
+"""Addresses as people write them."""
+
+import ipaddress
+import re
+import socket
+from typing import Any, NamedTuple, Self
+
+from fecd.errors import UsageError
+
+UDP_SCHEME = "udp://"
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+    scope: int = 0
+    """The interface of an IPv6 address that names one."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """`HOST:PORT` or `[IPV6]:PORT`. A host name means its IPv4 address if it has one."""
+        match = re.fullmatch(r"(?:\[([^\[\]\s]+)\]|([^\[\]:/\s]+)):([0-9]{1,5})", text.strip())
+        if not match or int(match[3]) > 65535:
+            raise UsageError(
+                f"{text!r} is not an address; write it like 127.0.0.1:5000 or [::1]:5000"
+            )
+        return cls.resolve(match[1] or match[2], int(match[3]))
+
+    @classmethod
+    def resolve(cls, host: str, port: int = 0) -> Self:
+        # The resolver would take 10.1 for 10.0.0.1, and ask DNS about 10.0.0.300.
+        if re.fullmatch(r"[0-9.]+", host):
+            try:
+                return cls(str(ipaddress.IPv4Address(host)), port)
+            except ValueError:
+                raise UsageError(f"{host!r} is not an IPv4 address") from None
+        try:
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+        except (socket.gaierror, UnicodeError):
+            raise UsageError(f"cannot find the host {host!r}") from None
+        return cls.of(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4])
+
+    @classmethod
+    def of(cls, name: tuple[Any, ...]) -> Self:
+        """From the form that the socket module uses."""
+        return cls(name[0].partition("%")[0], name[1], name[3] if len(name) > 2 else 0)
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
+
+    @property
+    def name(self) -> tuple[Any, ...]:
+        """The form that the socket module uses."""
+        return (self.host, self.port, 0, self.scope) if ":" in self.host else self[:2]
+
+    @property
+    def is_multicast(self) -> bool:
+        return ipaddress.ip_address(self.host).is_multicast
+
+    @property
+    def ip_udp_overhead(self) -> int:
+        return 48 if ":" in self.host else 28
+
+    @property
+    def frame_overhead(self) -> int:
+        return 14 + self.ip_udp_overhead
+
+    def pack(self) -> bytes:
+        """Linux's `sockaddr_in` or `sockaddr_in6`."""
+        start = self.family.to_bytes(2, "little") + self.port.to_bytes(2)
+        host = socket.inet_pton(self.family, self.host)
+        if self.family == socket.AF_INET:
+            return start + host + bytes(8)
+        return start + bytes(4) + host + self.scope.to_bytes(4, "little")
+
+    @classmethod
+    def unpack(cls, raw: bytes) -> Self:
+        port = int.from_bytes(raw[2:4])
+        if raw[0] == socket.AF_INET:
+            return cls(socket.inet_ntop(socket.AF_INET, raw[4:8]), port)
+        scope = int.from_bytes(raw[24:28], "little")
+        return cls(socket.inet_ntop(socket.AF_INET6, raw[8:24]), port, scope)
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -1,0 +1,26 @@
+"""When each name was last sent with the key, so that a replay cannot bring back an older file."""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+
+_SCHEMA = "CREATE TABLE IF NOT EXISTS sent (name BLOB PRIMARY KEY, time_ns INTEGER NOT NULL)"
+_LATEST = (1 << 63) - 1
+
+
+def admit(ledger: Path, names: list[bytes], sent_at: int) -> set[bytes]:
+    """Record the time for these names, except those that have a later one, which are returned."""
+    sent_at, superseded = min(sent_at, _LATEST), set()
+    try:
+        with contextlib.closing(sqlite3.connect(ledger, timeout=30)) as database, database:
+            database.execute(_SCHEMA)
+            database.execute("BEGIN IMMEDIATE")
+            for name in names:
+                row = database.execute("SELECT time_ns FROM sent WHERE name = ?", [name]).fetchone()
+                if row and row[0] > sent_at:
+                    superseded.add(name)
+                else:
+                    database.execute("REPLACE INTO sent VALUES (?, ?)", [name, sent_at])
+    except sqlite3.Error as error:
+        raise OSError(f"{ledger}: {error}") from None
+    return superseded

@@ -1,0 +1,149 @@
+"""Linux's `sendmmsg` and `recvmmsg` with UDP segmentation offload, called from compiled code.
+
+With the offload, a *train* of equal datagrams crosses the kernel as one message.
+"""
+
+import socket
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from fecd.kernels.arrays import Bytes, Indexes
+from fecd.kernels.jit import inline, intrinsic, kernel
+
+UDP_SEGMENT, UDP_GRO = 103, 104
+_SOL_UDP, _DONT_WAIT = socket.IPPROTO_UDP, int(socket.MSG_DONTWAIT)
+
+MESSAGES = 128
+SLOT = 65536 + 64
+"""Room for the largest message. The odd cache line spreads the slots over the cache's sets."""
+MOST_DATAGRAMS = MESSAGES * 128
+_PER_CALL, _ENOUGH_BYTES = 8, 384 << 10
+"""A batch stays small enough to be in the cache still when it is parsed."""
+_TRAIN_PACKETS, _TRAIN_BYTES = 64, 65000
+_NAME_SIZE = 28
+
+_MMSGHDR = np.dtype(
+    {
+        "names": ["name", "name_size", "iov", "iov_count", "control", "control_size", "size"],
+        "formats": ["i8", "u4", "i8", "i8", "i8", "i8", "u4"],
+        "offsets": [0, 8, 16, 24, 32, 40, 56],
+        "itemsize": 64,
+    }
+)
+_IOVEC = [("base", "i8"), ("length", "i8")]
+_CMSG = [("cmsg_size", "i8"), ("level", "i4"), ("type", "i4"), ("segment", "i8")]
+_CMSG_SPACE, _CMSG_LEN_U16 = 24, 18
+_EXTRA = np.dtype([*_IOVEC, *_CMSG, ("packets", "i8")])
+
+
+class Messages(NamedTuple):
+    """The C structures for one direction, pointing at each other."""
+
+    headers: Any
+    extras: Any
+    names: Bytes
+
+    @classmethod
+    def new(cls) -> Self:
+        headers, extras = np.zeros(MESSAGES, _MMSGHDR), np.zeros(MESSAGES, _EXTRA)
+        names = np.zeros((MESSAGES, _NAME_SIZE), np.uint8)
+        headers["iov"] = extras.ctypes.data + np.arange(MESSAGES) * _EXTRA.itemsize
+        headers["iov_count"] = 1
+        headers["control"] = headers["iov"] + np.dtype(_IOVEC).itemsize
+        headers["name"] = names.ctypes.data + np.arange(MESSAGES) * _NAME_SIZE
+        return cls(headers, extras, names)
+
+
+def _system_call(name: str) -> Any:
+    """`call(fd, address, count, flags)` returns a count, or minus the error number."""
+
+    def definition(_: Any, fd: Any, address: Any, count: Any, flags: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            i32, pointer = ir.IntType(32), cgutils.voidptr_t
+            kind = ir.FunctionType(i32, [i32, pointer, i32, i32, pointer])
+            call = cgutils.get_or_insert_function(builder.module, kind, name)
+            kind = ir.FunctionType(i32.as_pointer(), [])
+            errno = cgutils.get_or_insert_function(builder.module, kind, "__errno_location")
+            # The last argument is recvmmsg's timeout. sendmmsg never looks at it.
+            values = [args[0], builder.inttoptr(args[1], pointer), *args[2:], pointer(None)]
+            result = builder.call(call, values)
+            failure = builder.neg(builder.load(builder.call(errno, [])))
+            return builder.select(builder.icmp_signed("<", result, i32(0)), failure, result)
+
+        return types.int32(types.int32, types.int64, types.int32, types.int32), emit
+
+    return intrinsic(definition)
+
+
+_sendmmsg, _recvmmsg = _system_call("sendmmsg"), _system_call("recvmmsg")
+
+
+@inline
+def _address_of(array: Any) -> int:
+    return int(np.int64(array.ctypes.data))
+
+
+@kernel
+def send(
+    fd: int,
+    data: Bytes,
+    starts: Indexes,
+    sizes: Indexes,
+    to: Bytes,
+    trains: bool,
+    headers: Any,
+    extras: Any,
+) -> int:
+    """Send the first packets of a batch. Returns how many, or minus the error number."""
+    count = at = 0
+    while at < len(starts) and count < MESSAGES:
+        size, end = sizes[at], at + 1
+        most = min(_TRAIN_PACKETS, _TRAIN_BYTES // size) if trains and size else 1
+        while end < min(len(starts), at + most):
+            if sizes[end] != size or starts[end] != starts[end - 1] + size:
+                break
+            end += 1
+        header, extra = headers[count], extras[count]
+        header.name, header.name_size = _address_of(to), len(to)
+        header.control_size = _CMSG_SPACE if end > at + 1 else 0
+        extra.base, extra.length = _address_of(data) + starts[at], (end - at) * size
+        extra.cmsg_size, extra.level, extra.type = _CMSG_LEN_U16, _SOL_UDP, UDP_SEGMENT
+        extra.segment, extra.packets = size, end - at
+        count, at = count + 1, end
+    sent = int(_sendmmsg(fd, _address_of(headers), count, _DONT_WAIT))
+    packets = 0
+    for message in range(sent):
+        packets += extras[message].packets
+    return packets if sent >= 0 else sent
+
+
+@kernel
+def receive(
+    fd: int, data: Bytes, starts: Indexes, sizes: Indexes, headers: Any, extras: Any
+) -> tuple[int, int]:
+    """Read waiting messages, one to a slot of `data`. Returns the datagrams and the messages."""
+    count = messages = total = 0
+    while messages < MESSAGES and total < _ENOUGH_BYTES:
+        for message in range(messages, messages + _PER_CALL):
+            headers[message].name_size, headers[message].control_size = _NAME_SIZE, _CMSG_SPACE
+            extras[message].base, extras[message].length = _address_of(data) + message * SLOT, SLOT
+            extras[message].segment = 0
+        first = _address_of(headers) + messages * headers.itemsize
+        got = max(0, int(_recvmmsg(fd, first, _PER_CALL, _DONT_WAIT)))
+        for message in range(messages, messages + got):
+            size, extra = int(np.int64(headers[message].size)), extras[message]
+            train = headers[message].control_size > 0 and extra.type == UDP_GRO
+            step = max(1, extra.segment if train else size)
+            for offset in range(0, max(size, 1), step):
+                if count < len(starts):
+                    starts[count], sizes[count] = message * SLOT + offset, min(step, size - offset)
+                    count += 1
+            total += size
+        messages += got
+        if got < _PER_CALL:
+            break
+    return count, messages

@@ -1,0 +1,99 @@
+"""Finds what to send: the entries under the paths that the user named."""
+
+import os
+import stat
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from fecd.errors import UsageError
+from fecd.text import reason
+from fecd.wire.manifest import Entry, EntryType, objection
+
+
+class Version(NamedTuple):
+    """Changes whenever a file does. A program can set the mtime, but not the ctime."""
+
+    inode: int
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> Self:
+        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+class Item(NamedTuple):
+    path: bytes
+    entry: Entry
+    version: Version
+
+
+class Skipped(NamedTuple):
+    path: bytes
+    why: str
+    by_rule: bool
+    """Links that lead outside and special files are left out by rule, which is no failure."""
+
+
+class Scan(NamedTuple):
+    items: list[Item]
+    skipped: list[Skipped]
+
+
+def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
+    """Each source by the name that it will arrive under."""
+    named: dict[bytes, bytes] = {}
+    for source in sources:
+        try:
+            status = os.stat(source)
+            if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
+                raise UsageError(f"{source} is not a file or directory; pipe it into fecd send -")
+            os.close(os.open(source, os.O_RDONLY))
+        except OSError as error:
+            raise UsageError(f"cannot read {source}: {reason(error)}") from None
+        path = os.fsencode(source)
+        name = os.path.basename(os.path.abspath(path))
+        if why := objection(Entry(EntryType.FILE, 0, 0, 0, name)):
+            raise UsageError(f"cannot send {source}: {why}")
+        if name in named and not os.path.samefile(path, named[name]):
+            raise UsageError(
+                f"{os.fsdecode(named[name])} and {source} would both arrive as {os.fsdecode(name)}"
+            )
+        named[name] = path
+    return named
+
+
+def scan(sources: dict[bytes, bytes]) -> Scan:
+    """Walk the sources in order. A link is followed only where the user named it."""
+    found = Scan([], [])
+    waiting = [(name, path, True) for name, path in reversed(sources.items())]
+    while waiting:
+        name, path, named = waiting.pop()
+        try:
+            status = os.stat(path, follow_symlinks=named)
+            entry = _entry(name, path, status)
+            why = "it is a special file" if entry is None else objection(entry)
+            if entry is None or why:
+                by_rule = entry is None or entry.type == EntryType.LINK
+                found.skipped.append(Skipped(path, str(why), by_rule))
+                continue
+            found.items.append(Item(path, entry, Version.of(status)))
+            if entry.type == EntryType.DIRECTORY:
+                for child in sorted(os.listdir(path), reverse=True):
+                    waiting.append((name + b"/" + child, os.path.join(path, child), False))
+        except OSError as error:
+            found.skipped.append(Skipped(path, reason(error), by_rule=False))
+    return found
+
+
+def _entry(name: bytes, path: bytes, status: os.stat_result) -> Entry | None:
+    mode = status.st_mode & 0o777
+    mtime_ns = min(max(status.st_mtime_ns, -(2**63)), 2**63 - 1)
+    if stat.S_ISREG(status.st_mode):
+        return Entry(EntryType.FILE, mode, mtime_ns, status.st_size, name)
+    if stat.S_ISDIR(status.st_mode):
+        return Entry(EntryType.DIRECTORY, mode, mtime_ns, 0, name)
+    if stat.S_ISLNK(status.st_mode):
+        return Entry(EntryType.LINK, mode, mtime_ns, 0, name, os.readlink(path))
+    return None
