@@ -1,0 +1,17 @@
+"""`fecd keygen`"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fecd.text import printable
+
+
+def keygen(file: Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]) -> None:
+    """Write a new key, for --key-file on the sender and every receiver."""
+    from fecd.io.keys import write_new_key
+
+    write_new_key(file)
+    print(f"fecd: wrote a new key to {printable(str(file))}", file=sys.stderr)

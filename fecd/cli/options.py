@@ -1,0 +1,47 @@
+"""The flags that several daemons have. `daemons.settings` parses and checks every value."""
+
+import gc
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from fecd.daemons.daemon import Daemon
+
+Text = str | None
+Switch = bool | None
+"""None means not given, which leaves the setting to the environment or the config file."""
+
+
+def value(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def switch(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, show_default=False)
+
+
+Config = Annotated[Text, value("FILE", "Read settings from a TOML file.")]
+Metrics = Annotated[Text, value("HOST:PORT", "Serve Prometheus metrics.")]
+Json = Annotated[Switch, switch("--json", "Print events as JSON, one a line.")]
+Interface = Annotated[Text, value("NAME", "The network interface to use.")]
+NoChecksum = Annotated[
+    Switch,
+    switch("--no-udp-checksum", "Let damaged packets past the kernel. Give it on both ends."),
+]
+KeyFile = Annotated[Text, value("FILE", "Encrypt and authenticate with a key from fecd keygen.")]
+Ttl = Annotated[Text, value("N", "Hop limit. For multicast the default is 1.", "--ttl")]
+
+
+def prepare() -> None:
+    """Start-up makes many objects and frees few, so the collector rests until a daemon is ready."""
+    gc.disable()
+
+
+def run(make: Callable[[], "Daemon"]) -> NoReturn:
+    from fecd.daemons.daemon import run_daemon
+
+    # A worker may be stuck in a write or deep in a search, so the interpreter is not torn down.
+    os._exit(run_daemon(make))

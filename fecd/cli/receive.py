@@ -1,0 +1,59 @@
+"""`fecd receive`"""
+
+from typing import Annotated
+
+import typer
+
+from fecd.cli import options
+from fecd.cli.options import Switch, Text, switch, value
+
+
+def receive(
+    context: typer.Context,
+    listen: Annotated[Text, value("HOST:PORT", "A local address, or a group to join.")] = None,
+    out: Annotated[
+        Text, value("SINK", "A directory, - for standard output, or udp://HOST:PORT.")
+    ] = None,
+    repair: Annotated[
+        Text, value("MODE", "For damaged packets: off, syndrome, tgrand or turbo (the default).")
+    ] = None,
+    count: Annotated[Text, value("N", "Exit after N files or streams.")] = None,
+    timeout: Annotated[
+        Text, value("SECONDS", "Exit after this long without a usable packet.")
+    ] = None,
+    exec: Annotated[
+        Text, value("COMMAND", "Run for each new file, with its path as the last argument.")
+    ] = None,
+    feedback: Annotated[Switch, switch("--feedback", "Report to senders that ask for it.")] = None,
+    name: Annotated[Text, value("TEXT", "What senders call this receiver.")] = None,
+    ordered: Annotated[Switch, switch("--ordered", "Deliver datagrams in order.")] = None,
+    deadline: Annotated[
+        Text, value("TIME", "Wait this long for a hole. Default 250ms; 2s for byte streams.")
+    ] = None,
+    skip_gaps: Annotated[
+        Switch, switch("--skip-gaps", "Carry on past gaps in a byte stream.")
+    ] = None,
+    memory: Annotated[Text, value("SIZE", "Cap on the whole process. Default 512MiB.")] = None,
+    disk: Annotated[Text, value("SIZE", "Cap on unfinished files. Default: free space.")] = None,
+    key_file: options.KeyFile = None,
+    source: Annotated[Text, value("ADDRESS", "Join the group for this sender only.")] = None,
+    interface: options.Interface = None,
+    no_udp_checksum: options.NoChecksum = None,
+    config: options.Config = None,
+    metrics: options.Metrics = None,
+    json: options.Json = None,
+) -> None:
+    """Receive files, a byte stream or datagrams."""
+    options.prepare()
+    from fecd.daemons.config import load
+    from fecd.daemons.settings import ReceiveSettings
+
+    settings = load(ReceiveSettings, "receive", context.params)
+
+    from fecd.daemons.console import Console
+    from fecd.daemons.receive import ReceiveDaemon
+
+    taken = settings.out == "-"
+    options.run(
+        lambda: ReceiveDaemon(settings, Console(json_lines=settings.json_lines, stdout_taken=taken))
+    )

@@ -1,0 +1,69 @@
+"""`fecd send`"""
+
+from typing import Annotated
+
+import typer
+
+from fecd.cli import options
+from fecd.cli.options import Switch, Text, switch, value
+
+
+def send(
+    context: typer.Context,
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="SOURCE...",
+            help="Files and directories, - for standard input, or udp://HOST:PORT.",
+            show_default=False,
+        ),
+    ] = None,
+    to: Annotated[Text, value("HOST:PORT", "A receiver or a multicast group.")] = None,
+    rate: Annotated[
+        Text, value("RATE", "Bits a second on the wire, or max. Default 100M; max for udp://.")
+    ] = None,
+    redundancy: Annotated[
+        Text, value("SHARE", "Repair packets per source packet. Default 20%; 30% for udp://.")
+    ] = None,
+    code: Annotated[Text, value("rlc|rlc256|rm", "The erasure code. Default rlc.")] = None,
+    generation: Annotated[
+        Text, value("K", "Source packets coded together. Default 256; 128 for udp://.")
+    ] = None,
+    packet_size: Annotated[Text, value("BYTES", "Of the UDP payload. Default 1436.")] = None,
+    interleave: Annotated[
+        Text, value("N", "Generations sent together. Default 8192/K for files, 1 for streams.")
+    ] = None,
+    flush: Annotated[
+        Text, value("TIME", "Close a short generation after this. Default 100ms; 50ms for udp://.")
+    ] = None,
+    passes: Annotated[Text, value("N", "Send the files N times, in fresh packets.")] = None,
+    loop: Annotated[Switch, switch("--loop", "Keep sending the files until stopped.")] = None,
+    watch: Annotated[Switch, switch("--watch", "Send what is put in the directories.")] = None,
+    feedback: Annotated[
+        Switch, switch("--feedback", "Answer receivers' reports, and follow their link.")
+    ] = None,
+    receivers: Annotated[Text, value("N", "Wait for N receivers to confirm.")] = None,
+    patience: Annotated[
+        Text, value("SECONDS", "How long to wait for a silent receiver. Default 10.")
+    ] = None,
+    key_file: options.KeyFile = None,
+    interface: options.Interface = None,
+    ttl: options.Ttl = None,
+    no_udp_checksum: options.NoChecksum = None,
+    config: options.Config = None,
+    metrics: options.Metrics = None,
+    json: options.Json = None,
+) -> None:
+    """Send files, a byte stream or datagrams."""
+    options.prepare()
+    from fecd.daemons.config import load
+    from fecd.daemons.settings import SendSettings
+
+    settings = load(SendSettings, "send", context.params)
+
+    from fecd.daemons.console import Console
+    from fecd.daemons.send_files import FileSendDaemon
+    from fecd.daemons.send_stream import PipeSendDaemon, TunnelSendDaemon
+
+    kind = {None: FileSendDaemon, "-": PipeSendDaemon}.get(settings.stream, TunnelSendDaemon)
+    options.run(lambda: kind(settings, Console(json_lines=settings.json_lines)))

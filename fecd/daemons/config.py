@@ -1,0 +1,84 @@
+"""Gathers settings: flags over `FECD_*` variables over a TOML file."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from fecd.daemons.settings import DaemonSettings
+from fecd.errors import UsageError
+from fecd.io.textfile import read_text
+
+Settings = TypeVar("Settings", bound=DaemonSettings)
+
+_SECTIONS = ("send", "receive", "proxy")
+_JSON_FIELD, _JSON_ALIAS = "json_lines", "fecd_json"
+"""pydantic models have a method called `json`, so that one setting goes by other names inside."""
+
+
+def load(kind: type[Settings], command: str, flags: Mapping[str, Any]) -> Settings:
+    """`flags` has None, or no entry, for each flag that was not given."""
+    known = ["json" if name == _JSON_FIELD else name for name in kind.model_fields]
+    given = {name: value for name, value in flags.items() if value not in (None, (), [])}
+    origins = {name: _flag(name) for name in given}
+    variables = {name.upper() for name, value in os.environ.items() if value}
+    for name in known:
+        if f"FECD_{name.upper()}" in variables:
+            origins.setdefault(name, f"FECD_{name.upper()}")
+    if path := given.pop("config", None) or os.environ.get("FECD_CONFIG"):
+        for name, value in _read(Path(path), command, known).items():
+            if name not in origins:
+                given[name], origins[name] = value, f"{path}: {name.replace('_', '-')}"
+    if "json" in given:
+        given[_JSON_ALIAS] = given.pop("json")
+    try:
+        return kind(**given)
+    except ValidationError as error:
+        raise UsageError(_explain(error, origins)) from None
+
+
+def _flag(name: str) -> str:
+    return "SOURCE" if name == "sources" else "--" + name.replace("_", "-")
+
+
+def _read(path: Path, command: str, known: list[str]) -> dict[str, Any]:
+    """Keys at the top of the file, overridden by those in the command's own section."""
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f'{path}: {error}; values such as "5%" need quotes') from None
+    sections = {name: document.pop(name, {}) for name in _SECTIONS}
+    values: dict[str, Any] = {}
+    for table in (document, sections[command]):
+        if not isinstance(table, dict):
+            raise UsageError(f"{path}: {command} must be a section, written [{command}]")
+        for key, value in table.items():
+            name = key.replace("-", "_")
+            if name not in known:
+                close = difflib.get_close_matches(name.lower(), [*known, *_SECTIONS], 1)
+                hint = f"; did you mean {close[0].replace('_', '-')}?" if close else ""
+                raise UsageError(f"{path}: fecd {command} has no setting {key!r}{hint}")
+            if name != key and name in table:
+                raise UsageError(f"{path}: {key} and {name} are the same setting")
+            values[name] = value
+    return values
+
+
+def _explain(error: ValidationError, origins: Mapping[str, str]) -> str:
+    first = error.errors()[0]
+    text = first["msg"].removeprefix("Value error, ")
+    if not first["loc"]:
+        return text
+    name, *inner = ("json" if step == _JSON_ALIAS else str(step) for step in first["loc"])
+    if first["type"] == "missing" and not inner:
+        return f"{_flag(name)} is required"
+    if first["type"] == "extra_forbidden":
+        text = "there is no such setting"
+    elif first["type"] != "value_error":
+        text = f"{text.replace('Input', 'it', 1)}, not {first['input']!r}"
+    where = [origins.get(name, _flag(name)), *(step for step in inner if not step.isdigit())]
+    return f"{': '.join(where)}: {text}"

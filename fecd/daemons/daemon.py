@@ -1,0 +1,167 @@
+"""What the three daemons share: the loop, signals, metrics, `ready` and `summary`."""
+
+import asyncio
+import contextlib
+import dataclasses
+import gc
+import math
+import resource
+import signal
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Any
+
+from fecd.counting import Gauge
+from fecd.daemons.console import Console
+from fecd.daemons.settings import DaemonSettings
+from fecd.daemons.warm import warm_up
+from fecd.errors import FecdError
+
+if TYPE_CHECKING:
+    from fecd.daemons.metrics import Exporter
+
+GRACE = 1.5
+"""Seconds after a signal in which work in hand may still finish."""
+_TIMER_RESOLUTION = 0.001
+
+
+class Timer:
+    """One callback, at the earliest of the times asked for."""
+
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback, self._loop = callback, asyncio.get_running_loop()
+        self._due = math.inf
+        self._handle: asyncio.Handle | None = None
+
+    def fire_by(self, due: float, now: float) -> None:
+        if due < self._due:
+            self.cancel()
+            self._due = due
+            # uvloop rounds delays to milliseconds, so a shorter one would spin.
+            if due <= now:
+                self._handle = self._loop.call_soon(self._fire)
+            else:
+                self._handle = self._loop.call_later(max(due - now, _TIMER_RESOLUTION), self._fire)
+
+    def cancel(self) -> None:
+        if self._handle is not None:
+            self._handle.cancel()
+        self._handle, self._due = None, math.inf
+
+    def _fire(self) -> None:
+        self._handle, self._due = None, math.inf
+        self._callback()
+
+
+class Daemon(ABC):
+    """Constructing one checks its inputs. `serve` starts once the kernels are loaded."""
+
+    role: str
+    counters: Any
+
+    def __init__(self, settings: DaemonSettings, console: Console) -> None:
+        self.console = console
+        self.loop = asyncio.get_running_loop()
+        self.stopping = asyncio.Event()
+        self._metrics = settings.metrics
+        self._error: BaseException | None = None
+        self._ready_at: float | None = None
+
+    @abstractmethod
+    def kernels(self) -> list[str]:
+        """The groups of kernels to load, as `warm` names them."""
+
+    @abstractmethod
+    async def serve(self) -> int:
+        """Bind, call `announce_ready`, work until done or `stopping`, and give the exit status."""
+
+    @abstractmethod
+    def summary(self) -> tuple[str, dict[str, Any]]:
+        """A line for people, and the JSON fields beyond the counters."""
+
+    def gauges(self) -> list[Gauge]:
+        return []
+
+    def add_histograms(self, exporter: "Exporter") -> None:  # noqa: B027 (optional)
+        pass
+
+    @property
+    def uptime(self) -> float:
+        return time.monotonic() - (self._ready_at or 0.0)
+
+    def announce_ready(self, text: str, **fields: Any) -> None:
+        if self._metrics is not None:
+            from fecd.daemons.metrics import Exporter
+
+            exporter = Exporter(self.role, self.counters, self.gauges())
+            self.add_histograms(exporter)
+            fields["metrics"] = str(exporter.serve(self._metrics))
+        self._ready_at = time.monotonic()
+        self.console.event("ready", text, **fields)
+
+    async def pause(self, seconds: float) -> None:
+        """Sleep, but not past a request to stop."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.stopping.wait(), seconds)
+
+    async def patiently(self, work: Awaitable[None], grace: float = GRACE) -> bool:
+        """Wait for work, but only briefly once asked to stop. Says whether it finished."""
+        task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self.stopping.wait())
+        await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)
+        stop.cancel()
+        try:
+            await asyncio.wait_for(task, grace)
+        except TimeoutError:
+            return False
+        return True
+
+    async def run(self) -> int:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            self.loop.add_signal_handler(number, self.stopping.set)
+        self.loop.set_exception_handler(self._handle_error)
+        status = 1
+        try:
+            if await self.patiently(warm_up(self.kernels(), self.console), grace=0):
+                gc.freeze()  # so that collections skip numba's many objects
+                gc.enable()
+                status = await self.serve()
+        except FecdError as error:
+            self._error = self._error or error
+        if self._error is not None and not (self._ready_at and isinstance(self._error, FecdError)):
+            await self.patiently(self.console.writer.drain())
+            raise self._error
+        self.console.end_progress()
+        if self._error is not None:
+            self.console.say(str(self._error))
+            status = 1
+        text, fields = self.summary()
+        seconds = round(self.uptime, 3) if self._ready_at else 0.0
+        counters = dataclasses.asdict(self.counters)
+        self.console.event("summary", text, **counters, **fields, seconds=seconds, status=status)
+        await self.patiently(self.console.writer.drain())
+        return status
+
+    def _handle_error(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """An exception in a callback ends the daemon, where asyncio would only log it."""
+        self._error = self._error or context.get("exception") or RuntimeError(context["message"])
+        self.stopping.set()
+
+
+def run_daemon(make: Callable[[], Daemon]) -> int:
+    async def main() -> int:
+        return await make().run()
+
+    with contextlib.suppress(OSError, ValueError):
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
+        return runner.run(main())
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.new_event_loop()
+    return uvloop.new_event_loop()

@@ -1,0 +1,43 @@
+"""Prometheus metrics, read from a daemon's counters at each scrape. None has labels."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.metrics import disable_created_metrics
+from prometheus_client.registry import Collector
+
+from fecd.counting import Gauge
+from fecd.errors import FecdError
+from fecd.io.address import Address
+from fecd.text import reason
+
+
+class Exporter(Collector):
+    def __init__(self, role: str, counters: Any, gauges: Sequence[Gauge]) -> None:
+        self._prefix, self._counters, self._gauges = f"fecd_{role}_", counters, gauges
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+
+    def collect(self) -> Iterator[Metric]:
+        for field in dataclasses.fields(self._counters):
+            value = getattr(self._counters, field.name)
+            yield CounterMetricFamily(self._prefix + field.name, field.metadata["help"], value)
+        for name, text, read in self._gauges:
+            yield GaugeMetricFamily(self._prefix + name, text, read())
+
+    def histogram(self, name: str, text: str, buckets: Sequence[float]) -> Callable[[float], None]:
+        return Histogram(
+            self._prefix + name, text, buckets=buckets, registry=self._registry
+        ).observe
+
+    def serve(self, at: Address) -> Address:
+        try:
+            server, _ = start_http_server(at.port, at.host, self._registry)
+        except OSError as error:
+            raise FecdError(f"cannot serve metrics on {at}: {reason(error)}") from None
+        return at._replace(port=server.server_port)

@@ -1,0 +1,164 @@
+"""The proxy daemon: a bad link for any UDP traffic. Replies go back unharmed."""
+
+import itertools
+import math
+import time
+from typing import Any, cast
+
+import numpy as np
+
+from fecd.channel.gilbert import BitNoise, LossModel
+from fecd.channel.path import Impairment, Path, ProxyCounters
+from fecd.counting import Gauge
+from fecd.daemons.console import Console
+from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.settings import LinkSettings, ProxySettings
+from fecd.errors import FecdError
+from fecd.io import sockets, udp
+from fecd.io.address import Address
+from fecd.kernels.batch import Batch
+from fecd.text import reason
+
+MAX_FLOWS = 1024
+"""Pairs of client and destination that can get replies. The one unused longest gives way."""
+_GLANCE = 0.2
+
+
+class ProxyDaemon(Daemon):
+    role = "proxy"
+
+    def __init__(self, settings: ProxySettings, console: Console) -> None:
+        super().__init__(settings, console)
+        self._settings, self.counters = settings, ProxyCounters()
+        sockets.interface_index(settings.interface)
+        self._steps = [
+            (_impairment(settings, step), step.duration) for step in settings.schedule
+        ] or [(_impairment(settings), math.inf)]
+        self._impairment = self._steps[0][0]
+        seeds = np.random.SeedSequence(settings.seed).spawn(len(settings.to))
+        self._paths = [
+            (to, Path(self._impairment, seed, self.counters, to.frame_overhead))
+            for to, seed in zip(settings.to, seeds, strict=True)
+        ]
+        self._flows: dict[tuple[Address, Address], udp.UdpSocket] = {}
+        self._timer = Timer(self._release)
+
+    def kernels(self) -> list[str]:
+        return ["sockets", "proxy"]
+
+    async def serve(self) -> int:
+        settings = self._settings
+        interface = settings.interface if settings.listen.is_multicast else None
+        checksum = not settings.no_udp_checksum
+        self._socket = udp.wrap(
+            sockets.open_listener(settings.listen, interface, checksum=checksum)
+        )
+        self.loop.add_reader(self._socket.fd, self._read)
+        at, to = str(self._socket.address), [str(address) for address in settings.to]
+        self.announce_ready(f"relaying {at} to {', '.join(to)}", listen=at, to=to)
+        steps, step_ends = itertools.cycle(self._steps), time.monotonic()
+        while not self.stopping.is_set():
+            if time.monotonic() >= step_ends:
+                self._impairment, duration = next(steps)
+                step_ends += duration
+                for _, path in self._paths:
+                    path.change(self._impairment)
+            self.console.progress("relaying", 0, None, self.summary()[0])
+            await self.pause(min(_GLANCE, max(step_ends - time.monotonic(), 0)))
+            self.counters.kernel_drops += self._socket.new_drops()
+        return 0
+
+    def _read(self) -> None:
+        now, batch = time.monotonic(), self._socket.receive()
+        self.counters.packets_received += len(batch.starts)
+        for client, run in self._socket.by_origin(batch):
+            for to, path in self._paths:
+                if passed := path.handle_batch(run, client, now):
+                    self._forward(passed, client, to)
+                else:
+                    self._timer.fire_by(path.deadline, now)
+
+    def _release(self) -> None:
+        now = time.monotonic()
+        for to, path in self._paths:
+            for client, batch in path.poll(now).items():
+                self._forward(batch, cast(Address, client), to)
+            self._timer.fire_by(path.deadline, now)
+
+    def _forward(self, batch: Batch, client: Address, to: Address) -> None:
+        try:
+            sent = self._send(self._flow(client, to), batch, to)
+        except FecdError as error:
+            self.console.warn("socket", str(error))
+            sent = 0
+        self.counters.packets_forwarded += sent
+        self.counters.packets_overflowed += len(batch.starts) - sent
+
+    def _send(self, sock: udp.UdpSocket, batch: Batch, to: Address) -> int:
+        at = failed = 0
+        while at < len(batch.starts):
+            try:
+                at += sock.send(batch.part(at) if at else batch, to)
+            except OSError as error:
+                self.console.warn("send", f"cannot send to {to}: {reason(error)}")
+                at, failed = at + 1, failed + 1
+        return at - failed
+
+    def _flow(self, client: Address, to: Address) -> udp.UdpSocket:
+        """Each client has its own socket towards a destination, so that replies find their way."""
+        sock = self._flows.pop((client, to), None)
+        if sock is None:
+            if len(self._flows) >= MAX_FLOWS:
+                oldest = self._flows.pop(next(iter(self._flows)))
+                self.loop.remove_reader(oldest.fd)
+                oldest.close()
+            settings = self._settings
+            interface = settings.interface if to.is_multicast else None
+            checksum = not settings.no_udp_checksum
+            sock = udp.wrap(sockets.open_sender(to, interface, settings.ttl, checksum=checksum))
+            self.loop.add_reader(sock.fd, self._reply, sock, client)
+        self._flows[client, to] = sock
+        return sock
+
+    def _reply(self, sock: udp.UdpSocket, client: Address) -> None:
+        self.counters.replies += self._send(self._socket, sock.receive(), client)
+
+    def gauges(self) -> list[Gauge]:
+        return [
+            Gauge("injected_loss_ratio", "Set loss", lambda: self._impairment.loss.mean_loss),
+            Gauge("injected_bit_error_ratio", "Set bit error rate", lambda: self._impairment.ber),
+            Gauge(
+                "injected_burst_length", "Set mean burst in bits", lambda: self._impairment.burst
+            ),
+        ]
+
+    def summary(self) -> tuple[str, dict[str, Any]]:
+        counters = self.counters
+        text = (
+            f"{counters.packets_received} packets in, {counters.packets_forwarded} out, "
+            f"{counters.packets_lost} lost, {counters.packets_damaged} damaged"
+        )
+        return text, {}
+
+
+def _impairment(base: LinkSettings, step: LinkSettings | None = None) -> Impairment:
+    link = base
+    if step is not None:
+        changes = {name: getattr(step, name) for name in step.model_fields_set - {"duration"}}
+        link = base.model_copy(update=({"gemodel": None} if "loss" in changes else {}) | changes)
+    if link.gemodel is None:
+        loss = LossModel.from_rate(link.loss, link.loss_burst)
+    else:
+        loss = LossModel(*link.gemodel)
+    BitNoise(link.ber, link.burst, seed=0)  # refuses a pair that no chain can give
+    return Impairment(
+        loss=loss,
+        ber=link.ber,
+        burst=link.burst,
+        delay=link.delay,
+        jitter=link.jitter,
+        reorder=link.reorder,
+        duplicate=link.duplicate,
+        rate=link.rate,
+        queue=link.queue,
+    )

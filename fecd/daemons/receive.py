@@ -1,0 +1,321 @@
+"""The receiver daemon. The loop reads and decodes; repair and output each have a thread."""
+
+import asyncio
+import contextlib
+import os
+import random
+import resource
+import socket
+import time
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from blake3 import blake3
+
+from fecd.counting import Gauge
+from fecd.daemons.console import Console
+from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.outcomes import Outcomes
+from fecd.daemons.settings import ReceiveSettings
+from fecd.daemons.sinks import open_sink
+from fecd.daemons.worker import Worker
+from fecd.engine.counters import ReceiveCounters
+from fecd.engine.events import Advice, ReportReady, TransferFailed
+from fecd.engine.inbound import ReceiverOptions, RepairJob
+from fecd.engine.receiver import Receiver
+from fecd.engine.reporting import Voice
+from fecd.errors import FecdError
+from fecd.io import sockets, udp
+from fecd.io.address import Address
+from fecd.io.keys import read_key
+from fecd.repair.repairer import Repairer
+from fecd.text import reason
+from fecd.units import format_size
+from fecd.wire.control import RECEIVER_ID_SIZE
+
+if TYPE_CHECKING:
+    from fecd.daemons.metrics import Exporter
+
+_GLANCE = 0.02
+_MIB = 1 << 20
+_OUTPUT_QUEUE, _SLACK, _LEAST_BUFFERS = 64 * _MIB, 24 * _MIB, 24 * _MIB
+_REPAIRS_IN_FLIGHT = 2
+_SILENCE = 10.0
+"""Seconds after which a receiver says what to check, or stops waiting on a failed transfer."""
+_SPARE_BUCKETS = (0, 1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256)
+_SECONDS_BUCKETS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+class ReceiveDaemon(Daemon):
+    role = "receive"
+
+    def __init__(self, settings: ReceiveSettings, console: Console) -> None:
+        super().__init__(settings, console)
+        self._settings, self.counters = settings, ReceiveCounters()
+        self._key = read_key(settings.key_file)
+        sockets.interface_index(settings.interface)
+        self._sink = open_sink(settings, console)
+        self._outcomes = self._sink.outcomes = Outcomes(console, self.counters)
+        self._timer, self._searcher = Timer(self._tick), Worker("repair")
+        self._searches = 0
+        self._reading = False
+        self._heard_at: float | None = None
+        self._observers: tuple[Any, Any] | None = None
+        self._report_sockets: dict[int, socket.socket] = {}
+        self._engine = Receiver(ReceiverOptions(), counters=self.counters)
+
+    def kernels(self) -> list[str]:
+        repair = ["repair"] * (self._settings.repair != "off")
+        return ["sockets", "receive", "rlc", "rlc256", "rm", *repair]
+
+    async def serve(self) -> int:
+        self._start()
+        while not (self.stopping.is_set() or self._outcomes.closed or self._time_to_go()):
+            self._look_around()
+            await asyncio.sleep(_GLANCE)
+        self._read_socket(False)
+        self._timer.cancel()
+        enough = self._counted_out()
+        self.counters.kernel_drops += self._socket.new_drops()
+        drained = await self.patiently(self._drain())
+        self._engine.conclude(time.monotonic(), quietly=enough)
+        self._dispatch()
+        self._sink.close()
+        drained = drained and await self.patiently(self._drain())
+        if self._outcomes.failed(for_certain=enough) or not drained:
+            return 1
+        if self._settings.count:
+            return int(self._outcomes.delivered < self._settings.count)
+        nothing = not (self.counters.bytes_decoded or self._outcomes.delivered)
+        return int(nothing and not self.stopping.is_set())
+
+    def _start(self) -> None:
+        settings = self._settings
+        buffers = self._memory_for_buffers()
+        self._output_queue = min(_OUTPUT_QUEUE, buffers // 4)
+        options = ReceiverOptions(
+            memory=buffers - self._output_queue,
+            repair=settings.repair != "off",
+            key=self._key,
+            kinds=self._sink.kinds,
+            single=self._sink.single,
+            ordered=settings.ordered or self._sink.single,
+            deadline=settings.deadline,
+        )
+        voice = self._voice() if settings.feedback else None
+        self._engine = self._sink.engine = Receiver(options, voice, self.counters)
+        if settings.repair != "off":
+            self._repairer = Repairer(settings.repair, self._engine.shared.estimator)
+        source = settings.source.host if settings.source else None
+        checksum = not settings.no_udp_checksum
+        listener = sockets.open_listener(
+            settings.listen, settings.interface, source, checksum=checksum
+        )
+        self._socket = udp.wrap(listener)
+        self._read_socket(True)
+        interface = settings.interface
+        if settings.listen.is_multicast and interface is None:
+            with contextlib.suppress(FecdError):
+                interface = sockets.find_route(settings.listen, None).interface
+        at = self._socket.address
+        via = f" on {interface}" if interface else ""
+        self.announce_ready(f"listening at {at}{via}", listen=str(at), interface=interface)
+        self._started_at = time.monotonic()
+        if (granted := sockets.receive_buffer(listener)) < sockets.ENOUGH_BUFFER:
+            self.console.say(f"the socket buffer is only {format_size(granted)}; {_raise_buffer()}")
+
+    def _memory_for_buffers(self) -> int:
+        """`--memory` caps the whole process, and the program itself takes a good part of it."""
+        limit = self._settings.memory
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1024 if sockets.LINUX else 1)
+        with contextlib.suppress(OSError):
+            own = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+        buffers = (limit - own - _SLACK) * 3 // 4  # the allocator wastes some of what it is given
+        if buffers >= _LEAST_BUFFERS:
+            return buffers
+        buffers = min(limit, 2 * _LEAST_BUFFERS)
+        self.console.say(
+            f"--memory {format_size(limit)} is too little to keep to: the program takes "
+            f"{format_size(own)}, and will add up to {format_size(buffers)} of buffers"
+        )
+        return buffers
+
+    def _voice(self) -> Voice:
+        """The id survives a restart, so that a sender never counts one receiver twice."""
+        settings, host = self._settings, socket.gethostname()
+        out = os.path.abspath(settings.out)
+        traits = [host, settings.name, out, settings.listen, sorted(sockets.local_addresses())]
+        receiver = blake3(ascii(traits).encode()).digest(RECEIVER_ID_SIZE)
+        name = settings.name or f"{host}-{receiver[:2].hex()}"
+        return Voice(receiver, os.fsencode(name), random.SystemRandom())
+
+    def _read_socket(self, wanted: bool) -> None:
+        if wanted and not self._reading:
+            self.loop.add_reader(self._socket.fd, self._read)
+        elif self._reading and not wanted:
+            self.loop.remove_reader(self._socket.fd)
+        self._reading = wanted
+
+    @property
+    def _backlog(self) -> int:
+        return self._sink.backlog + self.console.writer.backlog
+
+    def _read(self) -> None:
+        now = self._heard_at = time.monotonic()
+        self._engine.handle_batch(self._socket.receive(), now)
+        self._dispatch()
+        self._timer.fire_by(self._engine.deadline, now)
+        if self._backlog > self._output_queue:
+            self._read_socket(False)
+            self.counters.output_stalls += 1
+            self.console.warn("stall", "the output cannot keep up, and packets may be dropped")
+
+    def _tick(self) -> None:
+        now = time.monotonic()
+        # While the socket goes unread, silence proves nothing and no deadline may pass.
+        if self._reading:
+            self._engine.handle_tick(now)
+            self._dispatch()
+            self._start_repairs()
+        elif self._backlog <= self._output_queue * 3 // 4:
+            self._read_socket(True)
+            self._read()
+        self._timer.fire_by(self._engine.deadline if self._reading else now + 0.001, now)
+
+    def _dispatch(self) -> None:
+        events = self._engine.events
+        while events:
+            match events.popleft():
+                case Advice(topic, text):
+                    self.console.warn(topic, text)
+                case TransferFailed(subject, text, ended):
+                    self._outcomes.fail(subject, text, certain=ended)
+                    self._outcomes.closed |= self._sink.single and ended
+                case ReportReady(packet, notice_at):
+                    self._send_report(packet, self._socket.origin(notice_at))
+                case event:
+                    self._sink.handle(event)
+
+    def _send_report(self, packet: bytes, to: Address) -> None:
+        try:
+            if to.family not in self._report_sockets:
+                self._report_sockets[to.family] = sockets.open_sender(to)
+            self._report_sockets[to.family].sendto(packet, to.name)
+        except OSError as error:
+            self.console.warn("report", f"cannot report to {to}: {reason(error)}")
+
+    def _start_repairs(self) -> None:
+        while self._searches < _REPAIRS_IN_FLIGHT and (job := self._engine.poll_repair()):
+            self._searches += 1
+            self._searcher.submit(partial(job.run, self._repairer), partial(self._repaired, job))
+
+    def _repaired(self, job: RepairJob, _: None) -> None:
+        now = time.monotonic()
+        self._searches -= 1
+        self._engine.handle_repair(job, now)
+        self._dispatch()
+        if self._reading:
+            self._start_repairs()
+            self._timer.fire_by(self._engine.deadline, now)
+
+    async def _drain(self) -> None:
+        while self._sink.backlog:
+            await asyncio.sleep(0.002)
+
+    def _counted_out(self) -> bool:
+        return bool(self._settings.count) and self._outcomes.delivered >= (
+            self._settings.count or 0
+        )
+
+    def _time_to_go(self) -> bool:
+        now, engine, settings = time.monotonic(), self._engine, self._settings
+        if self._sink.worker.backlog or not self._reading:
+            return False
+        if self._counted_out():
+            return not (engine.owes_confirmation(now) or engine.only_directories_left(now))
+        if engine.repair_backlog:
+            return False
+        quiet = now - (engine.shared.usable_at or self._started_at)
+        if settings.timeout is not None:
+            if quiet > settings.timeout and self._heard_at is None:
+                self._advise_on_silence()
+            return quiet > settings.timeout
+        return bool(settings.count) and quiet > _SILENCE and self._outcomes.failed(for_certain=True)
+
+    def _look_around(self) -> None:
+        counters, now = self.counters, time.monotonic()
+        if drops := self._socket.new_drops():
+            counters.kernel_drops += drops
+            self.console.warn(
+                "drops",
+                "the kernel is dropping packets here; lower the sender's --rate, or "
+                f"{_raise_buffer()}; on a link that damages frames, use --no-udp-checksum",
+            )
+        if counters.repairs_skipped:
+            self.console.warn("overload", "repair cannot keep up; lower the sender's --rate")
+        if self._heard_at is None and now - self._started_at > _SILENCE:
+            self._heard_at = now
+            self._advise_on_silence()
+        decoded = self._engine.shared.decoded
+        while decoded and self._observers:
+            for observe, value in zip(self._observers, decoded.popleft(), strict=True):
+                observe(value)
+        if self.console.shows_progress:
+            self._show_progress(now)
+
+    def _advise_on_silence(self) -> None:
+        checks = "the sender's --to and the firewall"
+        if self._settings.listen.is_multicast:
+            checks = f"--interface on both ends, the sender's --ttl, {checks}"
+        self.console.warn("silence", f"nothing heard at {self._socket.address}; check {checks}")
+
+    def _show_progress(self, now: float) -> None:
+        progress = self._engine.progress(now)
+        if progress is None:
+            self.console.end_progress()
+        else:
+            counters = self.counters
+            note = (
+                f"{counters.packets_lost} lost, {counters.packets_damaged} damaged, "
+                f"{counters.packets_repaired} repaired"
+            )
+            self.console.progress(*progress, note)
+
+    def gauges(self) -> list[Gauge]:
+        engine, link = self._engine, self._engine.shared.estimator
+        return [
+            Gauge("estimated_bit_error_ratio", "The link's bit error rate", lambda: link.ber),
+            Gauge("estimated_burst_length", "Mean bits in an error burst", lambda: link.burst),
+            Gauge("transfers", "Transfers remembered", lambda: len(engine.transfers)),
+            Gauge("buffer_bytes", "Held for decoding", lambda: engine.shared.memory_used),
+            Gauge("repair_backlog", "Generations awaiting repair", lambda: engine.repair_backlog),
+            Gauge("output_backlog_bytes", "Waiting to be written", lambda: self._backlog),
+            Gauge("silence_seconds", "Time since the last datagram", self._silence),
+        ]
+
+    def _silence(self) -> float:
+        return time.monotonic() - (self._heard_at or self._started_at)
+
+    def add_histograms(self, exporter: "Exporter") -> None:
+        self._observers = (
+            exporter.histogram(
+                "spare_packets", "Packets beyond K in each decoded generation", _SPARE_BUCKETS
+            ),
+            exporter.histogram("decode_seconds", "Time to decode a generation", _SECONDS_BUCKETS),
+        )
+
+    def summary(self) -> tuple[str, dict[str, Any]]:
+        counters, link = self.counters, self._engine.shared.estimator
+        text = (
+            f"delivered {format_size(counters.bytes_delivered)}; packets: "
+            f"{counters.packets_intact} intact, {counters.packets_damaged} damaged, "
+            f"{counters.packets_repaired} repaired, {counters.packets_lost} lost; generations: "
+            f"{counters.generations_plain + counters.generations_repaired} decoded "
+            f"({counters.generations_repaired} with repair), {counters.generations_failed} failed"
+        )
+        return text, {"estimated_ber": link.ber, "estimated_burst": link.burst}
+
+
+def _raise_buffer() -> str:
+    return f"raise the sysctl net.core.rmem_max to {sockets.RECEIVE_BUFFER}"

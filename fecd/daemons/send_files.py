@@ -1,0 +1,172 @@
+"""The sender daemon for files and directories: once, as a carousel, or as they appear."""
+
+import asyncio
+import math
+import os
+import time
+from typing import Any
+
+from fecd.daemons.console import Console, name_fields
+from fecd.daemons.pump import Pump
+from fecd.daemons.send import Defaults, SendDaemon
+from fecd.daemons.settings import SendSettings
+from fecd.engine.blocks import block_size
+from fecd.engine.fleet import Fleet
+from fecd.engine.send_files import FileSender
+from fecd.errors import UsageError
+from fecd.io.content import FileContent
+from fecd.io.scan import Item, name_sources, scan
+from fecd.io.udp import UdpSocket
+from fecd.io.watch import Watcher
+from fecd.wire.manifest import EntryType
+
+_DEFAULTS = Defaults(k=256, redundancy=0.2, rate=100e6, interleaved_packets=8192)
+_GLANCE, _RESCAN = 0.1, 0.5
+_SCAN_SHARE = 0.05
+"""The most of its time that a daemon spends looking for changes."""
+
+
+class FileSendDaemon(SendDaemon):
+    def __init__(self, settings: SendSettings, console: Console) -> None:
+        self._sources = name_sources(settings.sources)
+        if settings.watch and not all(map(os.path.isdir, settings.sources)):
+            raise UsageError("--watch needs directories to watch")
+        super().__init__(settings, console, _DEFAULTS)
+        self._watcher = Watcher() if settings.watch else None
+        self._scan_due = 0.0
+        self._skipped: set[bytes] = set()
+        self._failed = False
+        self._confirmed: list[str] = []
+        self._unconfirmed: list[str] = []
+
+    async def serve(self) -> int:
+        sock, pump = self.open()
+        if self.settings.feedback:
+            self.loop.add_reader(sock.fd, self._read_reports, sock)
+        forever = self.settings.watch or self.settings.loop
+        items: list[Item] | None = None
+        while not self.stopping.is_set():
+            items = items or await self._scan()
+            if items:
+                items = await self._transfer(items, pump)
+            if not forever or (self.settings.receivers and self._confirmed and not self._watcher):
+                break
+            if not items:
+                await self.pause(max(self._scan_due - time.monotonic(), 0))
+        return int(self._failed or not (forever or self.counters.passes or self._confirmed))
+
+    async def _scan(self) -> list[Item]:
+        """What there is to send now."""
+        started = time.monotonic()
+        items, skipped = await asyncio.to_thread(scan, self._sources)
+        now = time.monotonic()
+        self._scan_due = now + max(_RESCAN, (now - started) / _SCAN_SHARE)
+        for path, why, by_rule in skipped:
+            if path not in self._skipped:
+                self.console.say(f"skipping {os.fsdecode(path)}: {why}")
+                self.counters.files_failed += not by_rule
+                self._failed |= not (by_rule or self._watcher)
+        self._skipped = {entry.path for entry in skipped}
+        if self._watcher is None:
+            return items
+        complete, new = self._watcher.update(items, now)
+        return complete if self.settings.loop else new
+
+    async def _transfer(self, items: list[Item], pump: Pump) -> list[Item] | None:
+        """Send one content. A carousel ends when its files change, and returns the new ones."""
+        settings = self.settings
+        size = block_size(self.coding, self.key is not None)
+        content = FileContent(items, size, self.key, self._report_void)
+        fleet = None
+        if settings.feedback:
+            bits = 8 * (self.coding.packet_size + self.link.overhead)
+            adapt = settings.redundancy is None
+            fleet = Fleet(settings.receivers, settings.patience, self.link.rate, bits, adapt)
+        passes = math.inf if settings.loop else settings.passes or 1
+        engine = FileSender(
+            content, self.new_identity(), self.coding, self.link, self.counters, passes, fleet
+        )
+        self.engine = engine
+        sending = asyncio.ensure_future(pump.drive(engine))
+        try:
+            successor = await self._attend(engine, content, sending)
+            engine.end()
+            pump.run()
+            await self.patiently(sending)
+        finally:
+            content.close()
+            self.engine = None
+        self.console.end_progress()
+        if fleet is not None and successor is None:
+            self._report_fleet(fleet)
+        return successor
+
+    async def _attend(
+        self, engine: FileSender, content: FileContent, sending: asyncio.Future[None]
+    ) -> list[Item] | None:
+        parts_reported, withdrawn, passes_seen = 0, set[int](), 0
+        layout = content.layout
+        while not (sending.done() or self.stopping.is_set()):
+            await asyncio.wait([sending], timeout=_GLANCE)
+            for part in layout.parts[parts_reported:]:
+                if part.generations.stop > engine.frontier:
+                    break
+                self._report_sent(content, parts_reported)
+                parts_reported += 1
+            for number in engine.withdrawn - withdrawn:
+                withdrawn.add(number)
+                self._report_failure(layout.label(number), "it or a file sent with it has changed")
+            title = f"pass {engine.passes_done + 1}" if self.settings.loop else "sending"
+            self.console.progress(title, engine.progress, 1, self.speed())
+            if self.settings.loop and engine.passes_done > passes_seen and self._time_to_scan():
+                passes_seen = engine.passes_done
+                if (items := await self._scan()) != content.items or content.void or withdrawn:
+                    return items
+        return None
+
+    def _time_to_scan(self) -> bool:
+        return time.monotonic() >= self._scan_due
+
+    def _report_sent(self, content: FileContent, part: int) -> None:
+        for member in content.layout.members[part]:
+            path, entry, _ = content.items[member]
+            if entry.type == EntryType.FILE and member not in content.void:
+                self.counters.files_sent += 1
+                text = f"sent {os.fsdecode(entry.name)}" if self._watcher else None
+                names = name_fields("path", os.path.abspath(path)) | name_fields("name", entry.name)
+                self.console.event("file", text, **names, bytes=entry.size)
+
+    def _report_void(self, item: Item, why: str) -> None:
+        self._report_failure(item.entry.name, why)
+
+    def _report_failure(self, name: bytes, why: str) -> None:
+        again = self.settings.watch or self.settings.loop
+        self.counters.files_failed += 1
+        self._failed |= not again
+        self.console.say(f"{os.fsdecode(name)}: {why}; receivers get a whole version or none")
+
+    def _report_fleet(self, fleet: Fleet) -> None:
+        self._confirmed, self._unconfirmed = [], []
+        for member in fleet.members.values():
+            name = member.name.decode(errors="replace")
+            (self._confirmed if member.done else self._unconfirmed).append(name)
+            text = f"{name} has everything" if member.done else f"{name} did not finish"
+            self.console.event("receiver", text, name=name, finished=member.done)
+        carousel = self.settings.loop and self.settings.receivers is None
+        if not (fleet.succeeded or carousel):
+            self._failed = True
+            wanted = fleet.expected or len(fleet.members)
+            text = f"{fleet.confirmed} of {wanted} receivers confirmed"
+            self.console.say(text if wanted else "no receiver answered; do they have --feedback?")
+
+    def _read_reports(self, sock: UdpSocket) -> None:
+        batch = sock.receive()
+        if isinstance(self.engine, FileSender):
+            self.engine.handle_batch(batch, time.monotonic())
+            self._pump.run()
+
+    def summary(self) -> tuple[str, dict[str, Any]]:
+        text, fields = super().summary()
+        if self.settings.feedback:
+            fields |= {"finished": self._confirmed, "unfinished": self._unconfirmed}
+        return text, fields

@@ -1,0 +1,130 @@
+"""The sender daemons for standard input and for a tunnel's datagrams."""
+
+import asyncio
+import contextlib
+import fcntl
+import math
+import os
+import select
+import time
+
+from fecd.daemons.console import Console
+from fecd.daemons.pump import Pump
+from fecd.daemons.send import Defaults, SendDaemon
+from fecd.daemons.settings import SendSettings
+from fecd.engine.send_stream import StreamSender
+from fecd.errors import FecdError, UsageError
+from fecd.io import udp
+from fecd.io.address import UDP_SCHEME, Address
+from fecd.io.sockets import LINUX, open_listener
+from fecd.text import reason
+from fecd.units import format_size
+from fecd.wire.header import Kind
+
+_STDIN, _CHUNK, _PIPE_SIZE = 0, 256 << 10, 1 << 20
+_GLANCE = 0.2
+
+
+class _StreamSendDaemon(SendDaemon):
+    def start(self, kind: Kind, flush: float) -> StreamSender:
+        flush = self.settings.flush or flush
+        engine = StreamSender(
+            kind, self.new_identity(), self.coding, self.link, self.counters, flush
+        )
+        self.engine = engine
+        return engine
+
+    async def attend(self, sending: asyncio.Future[None]) -> None:
+        while not (sending.done() or self.stopping.is_set()):
+            note = f"{format_size(self.counters.source_bytes)}, {self.speed()}"
+            self.console.progress("sending", 0, None, note)
+            await asyncio.wait([sending], timeout=_GLANCE)
+
+
+class PipeSendDaemon(_StreamSendDaemon):
+    def __init__(self, settings: SendSettings, console: Console) -> None:
+        super().__init__(settings, console, Defaults(256, 0.2, 100e6, interleaved_packets=1))
+        self._watching = self._at_end = False
+
+    async def serve(self) -> int:
+        if LINUX:
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(_STDIN, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
+        _, pump = self.open()
+        engine = self.start(Kind.BYTES, flush=0.1)
+        sending = asyncio.ensure_future(pump.drive(engine, lambda: self._feed(engine, pump)))
+        await self.attend(sending)
+        whole = self._at_end
+        if not whole:
+            self._end(engine, whole=False)
+            pump.run()
+        return int(not (await self.patiently(sending) and whole))
+
+    def _feed(self, engine: StreamSender, pump: Pump) -> None:
+        """Read while there is room. The loop is asked to watch only what can be unready.
+
+        epoll refuses regular files, and they are always ready.
+        """
+        if self._at_end:
+            return
+        ready = not engine.full and bool(select.select([_STDIN], [], [], 0)[0])
+        self._watch(not (ready or engine.full), engine, pump)
+        if not ready:
+            return
+        try:
+            data = os.read(_STDIN, _CHUNK)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            raise FecdError(f"cannot read standard input: {reason(error)}") from None
+        if data:
+            engine.handle_bytes(data, time.monotonic())
+        else:
+            self._end(engine, whole=True)
+        pump.run_soon()
+
+    def _watch(self, wanted: bool, engine: StreamSender, pump: Pump) -> None:
+        if wanted and not self._watching:
+            self.loop.add_reader(_STDIN, self._feed, engine, pump)
+        elif self._watching and not wanted:
+            self.loop.remove_reader(_STDIN)
+        self._watching = wanted
+
+    def _end(self, engine: StreamSender, *, whole: bool) -> None:
+        self._at_end = True
+        if self._watching:
+            self.loop.remove_reader(_STDIN)
+        engine.handle_end(time.monotonic(), whole=whole)
+
+
+class TunnelSendDaemon(_StreamSendDaemon):
+    def __init__(self, settings: SendSettings, console: Console) -> None:
+        self._at = Address.parse(settings.sources[0].removeprefix(UDP_SCHEME))
+        if self._at == settings.to:
+            raise UsageError(f"--to {settings.to} would send the tunnel its own packets")
+        super().__init__(settings, console, Defaults(128, 0.3, math.inf, interleaved_packets=1))
+
+    async def serve(self) -> int:
+        entrance = udp.wrap(open_listener(self._at))
+        _, pump = self.open(listen=str(entrance.address))
+        engine = self.start(Kind.DATAGRAMS, flush=0.05)
+        sending = asyncio.ensure_future(pump.drive(engine))
+        self.loop.add_reader(entrance.fd, self._read, entrance, engine, pump)
+        await self.attend(sending)
+        self.loop.remove_reader(entrance.fd)
+        self.counters.datagrams_dropped += entrance.new_drops()
+        engine.handle_end(time.monotonic())
+        pump.run()
+        await self.patiently(sending)
+        return 0
+
+    def _read(self, entrance: udp.UdpSocket, engine: StreamSender, pump: Pump) -> None:
+        now, dropped = time.monotonic(), self.counters.datagrams_dropped
+        datagrams = entrance.receive().datagrams()
+        for datagram in datagrams:
+            engine.handle_datagram(datagram, now)
+        pump.run()
+        if len(datagrams) > 1:  # one alone cannot have come from a full buffer
+            self.counters.datagrams_dropped += entrance.new_drops()
+        if self.counters.datagrams_dropped > dropped:
+            self.console.warn("queue", "dropping datagrams: they come faster than --rate allows")

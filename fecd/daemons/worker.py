@@ -1,0 +1,63 @@
+"""A thread that does blocking work in order, and answers on the event loop."""
+
+import asyncio
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+Result = TypeVar("Result")
+
+_BOOKKEEPING = 512
+
+
+class _Job(NamedTuple):
+    work: Callable[[], Any]
+    then: Callable[[Any], None] | None
+    size: int
+
+
+class Worker:
+    """Unlike an executor's, its thread cannot hold up the exit when it is stuck in a write."""
+
+    def __init__(self, name: str) -> None:
+        self.backlog = 0
+        """Bytes held by unfinished jobs."""
+        self._loop = asyncio.get_running_loop()
+        self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
+        threading.Thread(target=self._run, name=name, daemon=True).start()
+
+    def submit(
+        self,
+        work: Callable[[], Result],
+        then: Callable[[Result], None] | None = None,
+        size: int = 0,
+    ) -> None:
+        self.backlog += size + _BOOKKEEPING
+        self._jobs.put(_Job(work, then, size + _BOOKKEEPING))
+
+    async def drain(self) -> None:
+        while self.backlog:
+            await asyncio.sleep(0.002)
+
+    def _run(self) -> None:
+        while True:
+            self._do(*self._jobs.get())
+
+    def _do(self, work: Callable[[], Any], then: Callable[[Any], None] | None, size: int) -> None:
+        try:
+            result = work()
+        except Exception as error:
+            then, result = _raise, error
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._finish, then, result, size)
+
+    def _finish(self, then: Callable[[Any], None] | None, result: object, size: int) -> None:
+        self.backlog -= size
+        if then is not None:
+            then(result)
+
+
+def _raise(error: Exception) -> None:
+    raise error
