@@ -11,7 +11,7 @@ import numpy as np
 
 from fecd.codes.generation import ABSENT, DAMAGED, INTACT, Generation
 from fecd.kernels.arrays import Bytes, stride_for
-from fecd.kernels.jit import inline_routine, kernel
+from fecd.kernels.jit import inline, kernel
 from fecd.kernels.memory import byte_pointer, copy_bytes, load64, store64
 from fecd.wire.packets import Packets
 
@@ -143,7 +143,7 @@ def _file(
     return len(packets), intact, damaged
 
 
-@inline_routine
+@inline
 def _row_for(slot: Any, packet_index: int) -> int:
     """The row that holds this packet or is to hold it, or the capacity if there is none."""
     if packet_index < slot.k:
