@@ -1,0 +1,288 @@
+-- Wireshark dissector for the fecd wire format, version 1. README.md is the specification.
+--
+--   tshark -X lua_script:proto/fecd.lua -r capture.pcap -Y fecd
+--
+-- It finds fecd on any UDP port by the header check, and is also offered under "Decode As".
+
+local fecd = Proto("fecd", "fecd packet FEC")
+
+local VERSION, HEADER, CRC, SEALED = 0xF1, 28, 4, 0x80
+local DIGEST, SESSION, TAG = 8, 16, 16
+local FILES, NOTICE, REPORT = 0, 3, 4
+local KINDS = { [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report" }
+
+local fields = {}
+
+local function field(name, make, label, ...)
+  fields[name] = make("fecd." .. name, label, ...)
+  return fields[name]
+end
+
+local F = ProtoField
+local TYPES = {
+  u8 = { 1, F.uint8 }, u16 = { 2, F.uint16 }, u32 = { 4, F.uint32 }, u64 = { 8, F.uint64 },
+  flag = { 1, F.bool }, single = { 4, F.float },
+  b8 = { 8, F.bytes }, b16 = { 16, F.bytes }, b32 = { 32, F.bytes },
+}
+
+-- Registers a run of fixed fields, each given as { name, type, label, display options... }.
+local function layout(prefix, rows)
+  local result = { size = 0 }
+  for i, row in ipairs(rows) do
+    local size, make = TYPES[row[2]][1], TYPES[row[2]][2]
+    local made = field(prefix .. row[1], make, table.unpack(row, 3))
+    result[i] = { field = made, at = result.size, size = size }
+    result.size = result.size + size
+  end
+  return result
+end
+
+field("version", F.uint8, "Version", base.HEX)
+field("kind", F.uint8, "Kind", base.DEC, KINDS, 0x7F)
+field("keyed", F.bool, "Keyed", 8, nil, SEALED)
+field("code", F.uint8, "Code", base.HEX)
+local POSITION = layout("", {
+  { "left", "u8", "Packets left in the round" },
+  { "k", "u16", "Source packets (K)" },
+  { "width", "u16", "Width" },
+  { "transfer", "u32", "Transfer", base.HEX },
+  { "generation", "u32", "Generation" },
+  { "index", "u32", "Index" },
+  { "serial", "u32", "Serial" },
+  { "header_check", "u32", "Header check", base.HEX },
+})
+field("header_ok", F.bool, "Header intact")
+field("repair", F.bool, "Repair packet")
+field("payload", F.bytes, "Payload")
+field("row_check", F.uint32, "Row check", base.HEX)
+field("row_ok", F.bool, "Row intact")
+field("session", F.bytes, "Session")
+
+local BLOCK = layout("block.", {
+  { "content", "b16", "Content id" },
+  { "total", "u32", "Generations in the content" },
+  { "generation", "u32", "Generation" },
+  { "part_first", "u32", "Part's first generation" },
+  { "part_size", "u64", "Part size" },
+  { "manifest_size", "u32", "Manifest size" },
+  { "size", "u32", "Block size" },
+  { "digest", "b32", "Digest" },
+  { "part_digest", "b32", "Part digest" },
+})
+local RECORD = layout("record.", { { "size", "u16", "Sealed size" }, { "number", "u64", "Number" } })
+local RECORD_BODY = layout("record.", {
+  { "flags", "u8", "Flags", base.HEX },
+  { "position", "u64", "Position" },
+})
+field("record.data", F.bytes, "Data")
+local NOTICE_BODY = layout("notice.", {
+  { "kind", "u8", "Kind of data", base.DEC, KINDS },
+  { "ended", "flag", "Ended" },
+  { "calibrated", "flag", "Calibrated" },
+  { "total", "u64", "Total" },
+  { "size", "u64", "Size" },
+  { "files", "u32", "Files" },
+  { "content", "b16", "Content id" },
+  { "part_first", "u32", "Part's first generation" },
+  { "part_generations", "u32", "Part's generations" },
+  { "part_entries", "u32", "Part's entries" },
+  { "frontier", "u32", "Frontier" },
+  { "share", "single", "Share of receivers to report" },
+})
+field("notice.label", F.string, "Label")
+local ACKNOWLEDGED = layout("notice.", { { "acknowledged", "b8", "Acknowledged" } })
+local REPORT_BODY = layout("report.", {
+  { "receiver", "b8", "Receiver" },
+  { "poll", "u32", "Poll" },
+  { "done", "flag", "Done" },
+  { "failed", "flag", "Failed" },
+  { "congested", "flag", "Congested" },
+  { "progress", "u64", "Progress" },
+  { "loss", "single", "Loss" },
+  { "arrival_rate", "single", "Arrival rate" },
+})
+field("report.name", F.string, "Name")
+local NEED = layout("need.", {
+  { "first", "u32", "Need from generation" },
+  { "generations", "u16", "For generations" },
+  { "lack", "u16", "Packets lacking in each" },
+})
+fecd.fields = fields
+
+local function problem(name, text, group)
+  return ProtoExpert.new("fecd." .. name, text, group, expert.severity.WARN)
+end
+local bad_header = problem("bad_header", "The header is damaged", expert.group.CHECKSUM)
+local bad_row = problem("bad_row", "The row is damaged", expert.group.CHECKSUM)
+local bad_length = problem("bad_length", "The length is wrong", expert.group.PROTOCOL)
+fecd.experts = { bad_header, bad_row, bad_length }
+
+local band, bxor, rshift = bit.band, bit.bxor, bit.rshift
+local CRC_TABLE = {}
+for byte = 0, 255 do
+  local value = byte
+  for _ = 1, 8 do
+    value = bxor(rshift(value, 1), band(value, 1) * 0x82F63B78)
+  end
+  CRC_TABLE[byte] = value
+end
+
+local function crc32c(value, range)
+  local bytes = range:raw()
+  for i = 1, #bytes do
+    value = bxor(CRC_TABLE[band(bxor(value, bytes:byte(i)), 0xFF)], rshift(value, 8))
+  end
+  return value
+end
+
+local function header_intact(tvb, at)
+  if tvb:len() - at < HEADER or tvb(at, 1):uint() ~= VERSION then return false end
+  return bxor(crc32c(-1, tvb(at, 24)), -1, tvb(at + 24, 4):le_int()) == 0
+end
+
+-- Returns the offset after the fields, or nil if they do not fit.
+local function add_layout(tree, range, at, rows)
+  if at + rows.size > range:len() then return nil end
+  for _, row in ipairs(rows) do
+    tree:add_le(row.field, range:range(at + row.at, row.size))
+  end
+  return at + rows.size
+end
+
+local function add_session(tree, payload, at)
+  if at + SESSION + TAG <= payload:len() then
+    tree:add(fields.session, payload:range(at, SESSION))
+  end
+end
+
+-- Notices and reports share a shape: fixed fields, a counted name, then items of one size.
+local function add_control(tree, payload, fixed, name, item)
+  if payload:len() <= fixed.size + DIGEST then return end
+  local message = payload:range(0, payload:len() - DIGEST)
+  local at = add_layout(tree, message, 0, fixed) + 1
+  local size = message:range(at - 1, 1):uint()
+  if at + size > message:len() then return end
+  if size > 0 then tree:add_packet_field(fields[name], message:range(at, size), ENC_UTF_8) end
+  at = at + size
+  while at do
+    at = add_layout(tree, message, at, item)
+  end
+end
+
+local function add_record(tree, payload, keyed)
+  local at = add_layout(tree, payload, 0, RECORD)
+  if not at then return end
+  if keyed then return add_session(tree, payload, at) end
+  local size = payload:range(0, 2):le_uint() - RECORD_BODY.size - DIGEST
+  at = add_layout(tree, payload, at, RECORD_BODY)
+  if at and size > 0 and at + size <= payload:len() then
+    tree:add(fields["record.data"], payload:range(at, size))
+  end
+end
+
+local function add_contents(tree, payload, kind, keyed, index)
+  if kind == FILES and index > 0 then return end
+  if kind ~= FILES and kind < NOTICE then
+    add_record(tree, payload, keyed)
+  elseif keyed then
+    add_session(tree, payload, 0)
+  elseif kind == FILES then
+    add_layout(tree, payload, 0, BLOCK)
+  elseif kind == NOTICE then
+    add_control(tree, payload, NOTICE_BODY, "notice.label", ACKNOWLEDGED)
+  elseif kind == REPORT then
+    add_control(tree, payload, REPORT_BODY, "report.name", NEED)
+  end
+end
+
+local function code_name(code)
+  if code < 2 then return code == 0 and "rlc" or "rlc256" end
+  return string.format("RM(%d, %d)", band(code, 15), rshift(code, 4))
+end
+
+-- `size` is the packet's length on the wire, of which a capture may hold less.
+local function add_packet(root, tvb, at, size, intact)
+  local packet = tvb(at, math.min(size, tvb:len() - at))
+  local tree = root:add(fecd, packet)
+  local function number(offset, length) return packet:range(offset, length):le_uint() end
+  local kind, keyed = band(number(1, 1), 0x7F), number(1, 1) >= SEALED
+  local k, index = number(4, 2), number(16, 4)
+  local repair = kind < NOTICE and k > 0 and index >= k
+
+  tree:add(fields.version, packet:range(0, 1))
+  tree:add(fields.kind, packet:range(1, 1))
+  tree:add(fields.keyed, packet:range(1, 1))
+  local code = tree:add(fields.code, packet:range(2, 1))
+  if k > 0 then code:append_text(" (" .. code_name(number(2, 1)) .. ")") end
+  add_layout(tree, packet, 3, POSITION)
+  tree:add(fields.header_ok, packet:range(24, 4), intact):set_generated()
+  if not intact then
+    tree:add_proto_expert_info(bad_header)
+    return "Damaged header"
+  end
+
+  local summary = string.format("%s %08x", KINDS[kind] or "Unknown kind", number(8, 4))
+  if kind < NOTICE then
+    tree:add(fields.repair, packet:range(16, 4), repair):set_generated()
+    local role = repair and "repair" or "source"
+    summary = string.format("%s generation %d %s %d", summary, number(12, 4), role, index)
+  end
+  tree:append_text(", " .. summary)
+  if size ~= HEADER + number(6, 2) or size <= HEADER + CRC then
+    tree:add_proto_expert_info(bad_length)
+    return summary .. " [wrong length]"
+  end
+  if packet:len() < size then return summary .. " [not all captured]" end
+
+  local payload, check = packet:range(HEADER, size - HEADER - CRC), packet:range(size - CRC, CRC)
+  local row_ok = bxor(crc32c(0, payload), packet:range(24, 4):le_int(), check:le_int()) == 0
+  local contents = tree:add(fields.payload, payload)
+  tree:add_le(fields.row_check, check)
+  tree:add(fields.row_ok, check, row_ok):set_generated()
+  if not row_ok then
+    tree:add_proto_expert_info(bad_row)
+    return summary .. " [damaged]"
+  end
+  if not repair then add_contents(contents, payload, kind, keyed, index) end
+  return summary
+end
+
+-- With segmentation offload a capture shows a train of packets as one datagram. All but the last
+-- have one size, which the first intact header gives.
+local function stride(tvb)
+  if header_intact(tvb, 0) then return HEADER + tvb(6, 2):le_uint() end
+  local bytes, at = tvb:raw(), 1
+  while true do
+    at = bytes:find(string.char(VERSION), at + 1, true)
+    if not at then return tvb:reported_len() end
+    if header_intact(tvb, at - 1) then
+      local size = HEADER + tvb(at + 5, 2):le_uint()
+      return (at - 1) % size == 0 and size or at - 1
+    end
+  end
+end
+
+function fecd.dissector(tvb, pinfo, root)
+  if tvb:len() < HEADER then return 0 end
+  local total, step = tvb:reported_len(), stride(tvb)
+  local at, count, summary = 0, 0, nil
+  while tvb:len() - at >= HEADER do
+    local intact, rest = header_intact(tvb, at), total - at
+    local size = intact and HEADER + tvb(at + 6, 2):le_uint() or step
+    if rest - size < HEADER then size = rest end
+    local text = add_packet(root, tvb, at, size, intact)
+    at, count, summary = at + size, count + 1, summary or text
+  end
+  pinfo.cols.protocol = "fecd"
+  pinfo.cols.info = count > 1 and string.format("%s, and %d more", summary, count - 1) or summary
+  return tvb:len()
+end
+
+-- One intact header claims the conversation, so that later damaged ones are shown too.
+fecd:register_heuristic("udp", function(tvb, pinfo, root)
+  if not header_intact(tvb, 0) then return false end
+  pinfo.conversation = fecd
+  fecd.dissector(tvb, pinfo, root)
+  return true
+end)
+DissectorTable.get("udp.port"):add_for_decode_as(fecd)
