@@ -1,0 +1,156 @@
+"""Builds the Dockerfile and runs deploy/compose.yaml, all but Grafana, under podman.
+
+It needs root and no image registry. Containers run in a network namespace with no way out.
+"""
+
+import argparse
+import http.client
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import urlencode
+
+from checks.container_engine import BASE, ROOT, TOOLS, configure, download_wheels, make_base, run
+
+IMAGE, PROMETHEUS = "localhost/fecd", "localhost/fecd-prometheus"
+DAEMONS = ("sender", "proxy", "receiver", "receiver-no-repair")
+_COMPOSE = (sys.executable, "-m", "podman_compose", "--in-pod=false")
+_COMPOSE += ("-f", str(ROOT / "deploy/compose.yaml"))
+_BUILD = ("podman", "build", "--format=docker", "--network=host", "--pull=never", "--layers")
+
+
+def expect(passed: object, claim: str) -> None:
+    print("ok    " if passed else "FAILED", claim, flush=True)
+    if not passed:
+        sys.exit(1)
+
+
+def eventually(condition: Callable[[], object], claim: str, seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while not (passed := condition()) and time.monotonic() < deadline:
+        time.sleep(2)
+    expect(passed, claim)
+
+
+def container(service: str) -> str:
+    return f"fecd_{service}_1"
+
+
+def succeeds(*command: str) -> bool:
+    return subprocess.run(command, capture_output=True).returncode == 0
+
+
+def query(expression: str) -> dict[str, float]:
+    """By instance, from the port that the compose file publishes."""
+    connection = http.client.HTTPConnection("127.0.0.1", 9090, timeout=5)
+    connection.request("GET", "/api/v1/query?" + urlencode({"query": expression}))
+    rows = json.load(connection.getresponse())["data"]["result"]
+    return {row["metric"]["instance"]: float(row["value"][1]) for row in rows}
+
+
+def build(work: Path) -> None:
+    wheels = f"--volume={work / 'wheels'}:/wheels:ro"
+    run(*_BUILD, wheels, f"--build-arg=BASE={BASE}", "-t", IMAGE, ROOT)
+    user = run("podman", "run", "--rm", "--network=none", "--entrypoint=id", IMAGE, "-u").strip()
+    expect(user != "0", f"the image builds, and runs as user {user}")
+    with tempfile.TemporaryDirectory() as context:
+        shutil.copy(str(shutil.which("prometheus")), context)
+        recipe = f'FROM {BASE}\nCOPY prometheus /bin/\nENTRYPOINT ["/bin/prometheus"]\n'
+        Path(context, "Dockerfile").write_text(recipe)
+        run(*_BUILD, "-t", PROMETHEUS, context)
+
+
+def digests(service: str, directory: str) -> set[str]:
+    command = f"cd {directory} && sha256sum *.bin; true"
+    return set(run("podman", "exec", container(service), "sh", "-c", command).splitlines())
+
+
+def check_stack() -> None:
+    for service in DAEMONS:
+        probe = ("podman", "healthcheck", "run", container(service))
+        eventually(lambda probe=probe: succeeds(*probe), f"{service} is healthy", 300)
+    eventually(lambda: sum(query("up").values()) == len(DAEMONS), "Prometheus scrapes all four")
+    delivered = "fecd_receive_files_delivered_total"
+    eventually(lambda: query(delivered)["receiver"] >= 20, "twenty files are delivered", 120)
+    run("podman", "pause", container("feeder"))
+    eventually(
+        lambda: digests("sender", "/data/demo") == digests("receiver", "/data/demo") != set(),
+        "the receiver's files are identical to the sender's",
+        20,
+    )
+    run("podman", "unpause", container("feeder"))
+    rates = query("instance:fecd_recovery:ratio")
+    expect(rates["receiver"] > 0.95 > 0.05 > rates["receiver-no-repair"], f"recovery is {rates}")
+
+
+def check_read_only() -> None:
+    """With no volume for the cache, compiled code goes to /tmp."""
+    name = "fecd-read-only"
+    options = ("--read-only", "--tmpfs=/tmp", "--network=none", "--cap-drop=ALL")
+    proxy = ("proxy", "--listen=127.0.0.1:5000", "--to=127.0.0.1:5001")
+    run("podman", "run", "-d", "--replace", "--name", name, *options, IMAGE, *proxy)
+    try:
+        eventually(lambda: succeeds("podman", "healthcheck", "run", name), "read-only starts", 120)
+        cache = run("podman", "exec", name, "sh", "-c", "ls /tmp/fecd-cache-*")
+        expect(".done" in cache, "and keeps its compiled code in /tmp")
+    finally:
+        run("podman", "rm", "--force", name)
+
+
+def check(work: Path) -> None:
+    links = json.loads(run("ip", "-json", "link"))
+    expect([link["ifname"] for link in links] == ["lo"], "the network namespace is empty")
+    run("ip", "link", "set", "lo", "up")
+    build(work)
+    check_read_only()
+    for name in ("CODE", "GENERATION", "REDUNDANCY", "RATE", "BURST", "DELAY", "REPAIR"):
+        os.environ.pop(name, None)
+    os.environ.update(SCHEDULE="", LOSS="2%", BER="5e-4")
+    os.environ.update(BASE=BASE, PROMETHEUS_IMAGE=PROMETHEUS, PROMETHEUS_PORT="9090")
+    try:
+        run(*_COMPOSE, "up", "--detach", "--no-build", "sender", "prometheus")
+        check_stack()
+    except BaseException:
+        for service in (*DAEMONS, "feeder", "prometheus"):
+            print(f"--- {service}", flush=True)
+            subprocess.run(["podman", "logs", "--tail=8", container(service)])
+        raise
+    finally:
+        subprocess.run([*_COMPOSE, "down", "--volumes"], capture_output=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--work",
+        type=Path,
+        default=ROOT / "build/container",
+        help="keeps the base image and the wheels between runs",
+    )
+    parser.add_argument("--driver", default="overlay", help="podman's storage driver")
+    parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
+        sys.exit(f"install {', '.join(missing)} first")
+    if os.geteuid():
+        sys.exit("debootstrap and the network namespace need root")
+    work = arguments.work.resolve()
+    work.mkdir(parents=True, exist_ok=True)
+    configure(work, arguments.driver)
+    if arguments.inside:
+        check(work)
+        return
+    download_wheels(work)
+    make_base(work)
+    again = [sys.executable, "-m", "checks.container", *sys.argv[1:], "--inside"]
+    os.execvp("unshare", ["unshare", "-n", *again])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Installs fecd outside the checkout, as a user would, and runs `fecd demo` there.
+
+`wheel` builds the working tree. `git` installs the last commit from a file:// URL.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+WAYS = ("wheel", "git")
+
+
+def run(work: Path, *command: str | Path) -> str:
+    """With nothing in the environment that leads to the checkout or to code compiled before."""
+    hidden = ("FECD_", "PYTHON", "NUMBA_")
+    env = {name: value for name, value in os.environ.items() if not name.startswith(hidden)}
+    env["FECD_CACHE_DIR"] = str(work / "cache")
+    done = subprocess.run(command, cwd=work, env=env, capture_output=True, text=True, timeout=900)
+    if done.returncode:
+        sys.exit(
+            f"{' '.join(map(str, command))}: exit {done.returncode}\n{done.stdout}{done.stderr}"
+        )
+    return done.stdout
+
+
+def requirement(way: str, work: Path) -> str:
+    if way == "git":
+        return f"git+{ROOT.as_uri()}"
+    run(work, sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir=dist", ROOT)
+    (wheel,) = (work / "dist").glob("fecd-*.whl")
+    return str(wheel)
+
+
+def check(way: str, work: Path) -> str:
+    python = work / "venv/bin/python"
+    run(work, sys.executable, "-m", "venv", "--without-pip", "venv")
+    pip = (sys.executable, "-m", "pip", "--python", python)
+    run(work, *pip, "install", "--no-compile", requirement(way, work))
+    location = run(work, python, "-c", "import fecd; print(fecd.__file__)").strip()
+    if not Path(location).is_relative_to(work):
+        sys.exit(f"fecd was imported from {location}")
+    summary = json.loads(run(work, work / "venv/bin/fecd", "demo", "--json").splitlines()[-1])
+    repaired = summary["with_repair"]["packets_repaired"]
+    if not (summary["identical"] and repaired):
+        sys.exit(f"the demo did not repair its file: {summary}")
+    return f"the demo's file is identical, after {repaired} packets were repaired"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("way", nargs="?", choices=WAYS, help="default: both")
+    chosen = parser.parse_args().way
+    for way in [chosen] if chosen else WAYS:
+        started = time.monotonic()
+        with tempfile.TemporaryDirectory(prefix="fecd-install-") as directory:
+            result = check(way, Path(directory).resolve())
+        print(f"{way}: {result} ({time.monotonic() - started:.0f} s)", flush=True)
+
+
+if __name__ == "__main__":
+    main()

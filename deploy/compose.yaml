@@ -1,0 +1,138 @@
+# feeder -> sender -> proxy -> receiver and receiver-no-repair, watched by Prometheus and Grafana.
+#
+#   docker compose -f deploy/compose.yaml up        then open http://localhost:3000
+#
+# docs/deploy.md lists the variables.
+name: fecd
+
+x-fecd: &fecd
+  image: localhost/fecd
+  pull_policy: never
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges"]
+  networks: [link]
+  restart: unless-stopped
+
+x-metrics: &metrics
+  FECD_METRICS: 0.0.0.0:9464
+
+services:
+  # Rewrites one of eight files every second: the transfers are always new, and disk use is flat.
+  feeder:
+    <<: *fecd
+    entrypoint: [sh, -c]
+    command:
+      - |
+        trap exit TERM
+        mkdir -p demo
+        while :; do
+          for n in 0 1 2 3 4 5 6 7; do
+            head -c 512K /dev/urandom > demo/.next && mv demo/.next demo/$$n.bin
+            sleep 1
+          done
+        done
+    healthcheck:
+      disable: true
+    volumes: ["outbox:/data"]
+    depends_on: [receiver]
+
+  sender:
+    <<: *fecd
+    command: [send, /data/demo, --watch, --to, "proxy:5000"]
+    environment:
+      <<: *metrics
+      FECD_CODE: ${CODE:-rlc}
+      FECD_GENERATION: ${GENERATION:-128}
+      FECD_REDUNDANCY: ${REDUNDANCY:-30%}
+      FECD_RATE: ${RATE:-30M}
+    volumes: ["outbox:/data", "cache:/var/cache/fecd"]
+    depends_on:
+      feeder: {condition: service_started}
+      proxy: {condition: service_healthy, restart: true}
+
+  # A step of the schedule overrides LOSS and BER. SCHEDULE= (empty) holds the link steady.
+  proxy:
+    <<: *fecd
+    command:
+      [proxy, --listen, "0.0.0.0:5000", --to, "receiver:5000", --to, "receiver-no-repair:5000"]
+    environment:
+      <<: *metrics
+      FECD_LOSS: ${LOSS:-2%}
+      FECD_BER: ${BER:-5e-4}
+      FECD_BURST: ${BURST:-4}
+      FECD_DELAY: ${DELAY:-0ms}
+      FECD_SCHEDULE: >-
+        ${SCHEDULE-45s ber=0; 45s ber=3e-5; 60s ber=2e-4; 60s ber=1e-3; 30s ber=1e-3 loss=30%}
+    volumes: ["cache:/var/cache/fecd"]
+    # Names are resolved once, at the start, so each daemon starts after those that it sends to.
+    depends_on:
+      receiver: {condition: service_healthy, restart: true}
+      receiver-no-repair: {condition: service_healthy, restart: true}
+
+  # This service builds the image that the others share.
+  receiver:
+    <<: *fecd
+    pull_policy: build
+    build:
+      context: ..
+      args:
+        BASE: ${BASE:-python:3.11-slim-bookworm}
+    command: [receive, --listen, "0.0.0.0:5000", --out, /data]
+    environment:
+      <<: *metrics
+      FECD_REPAIR: ${REPAIR:-turbo}
+      FECD_MEMORY: 384MiB
+      FECD_DISK: 320MiB
+    volumes: ["repaired:/data", "cache:/var/cache/fecd"]
+
+  receiver-no-repair:
+    <<: *fecd
+    command: [receive, --listen, "0.0.0.0:5000", --out, /data, --repair, "off"]
+    environment:
+      <<: *metrics
+      FECD_MEMORY: 384MiB
+      FECD_DISK: 320MiB
+    volumes: ["unrepaired:/data", "cache:/var/cache/fecd"]
+    depends_on: [receiver]
+
+  prometheus:
+    image: ${PROMETHEUS_IMAGE:-prom/prometheus:v2.53.0}
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+      - --storage.tsdb.retention.time=1d
+    volumes: ["./prometheus:/etc/prometheus:ro,z", "prometheus:/prometheus"]
+    networks: [link, web]
+    ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
+    restart: unless-stopped
+
+  grafana:
+    image: ${GRAFANA_IMAGE:-grafana/grafana:11.2.0}
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/fecd.json
+    volumes:
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro,z
+      - ./grafana/dashboards:/etc/grafana/dashboards:ro,z
+    networks: [web]
+    ports: ["127.0.0.1:${GRAFANA_PORT:-3000}:3000"]
+    depends_on: [prometheus]
+    restart: unless-stopped
+
+networks:
+  link:
+    internal: true
+  web: {}
+
+volumes:
+  cache: {}
+  outbox: {}
+  repaired: {}
+  unrepaired: {}
+  prometheus: {}

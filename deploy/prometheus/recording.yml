@@ -1,0 +1,31 @@
+# The 30 s windows need a scrape interval of 10 s or less.
+groups:
+  - name: fecd-recording
+    rules:
+      - record: instance:fecd_generations_decoded:rate30s
+        expr: >
+          rate(fecd_receive_generations_plain_total[30s])
+          + rate(fecd_receive_generations_repaired_total[30s])
+      # The divisors are filtered so that an idle receiver has no sample, where it would have NaN.
+      - record: instance:fecd_recovery:ratio_rate30s
+        expr: >
+          instance:fecd_generations_decoded:rate30s
+          / (instance:fecd_generations_decoded:rate30s
+             + rate(fecd_receive_generations_failed_total[30s]) > 0)
+      - record: instance:fecd_recovery:ratio
+        expr: >
+          (fecd_receive_generations_plain_total + fecd_receive_generations_repaired_total)
+          / (fecd_receive_generations_plain_total + fecd_receive_generations_repaired_total
+             + fecd_receive_generations_failed_total > 0)
+      - record: instance:fecd_packet_loss:ratio_rate30s
+        expr: >
+          rate(fecd_receive_packets_lost_total[30s])
+          / (rate(fecd_receive_packets_lost_total[30s])
+             + rate(fecd_receive_packets_intact_total[30s])
+             + rate(fecd_receive_packets_damaged_total[30s]) > 0)
+      - record: instance:fecd_spare_packets:mean30s
+        expr: >
+          rate(fecd_receive_spare_packets_sum[30s])
+          / (rate(fecd_receive_spare_packets_count[30s]) > 0)
+      - record: instance:fecd_goodput_bits:rate30s
+        expr: 8 * rate(fecd_receive_bytes_delivered_total[30s])

@@ -1,0 +1,104 @@
+# promtool test rules deploy/prometheus/rules_test.yml
+rule_files: [recording.yml, alerts.yml]
+evaluation_interval: 10s
+
+tests:
+  - name: recovery counts plain and repaired generations, and the baseline never alerts
+    interval: 10s
+    input_series:
+      - {series: 'fecd_receive_generations_plain_total{instance="good"}', values: 0+10x30}
+      - {series: 'fecd_receive_generations_repaired_total{instance="good"}', values: 0+30x30}
+      - {series: 'fecd_receive_generations_failed_total{instance="good"}', values: 0+0x30}
+      - {series: 'fecd_receive_generations_plain_total{instance="bad"}', values: 0+10x30}
+      - {series: 'fecd_receive_generations_repaired_total{instance="bad"}', values: 0+20x30}
+      - {series: 'fecd_receive_generations_failed_total{instance="bad"}', values: 0+10x30}
+      - {series: 'fecd_receive_generations_plain_total{instance="idle"}', values: 0+0x30}
+      - {series: 'fecd_receive_generations_repaired_total{instance="idle"}', values: 0+0x30}
+      - {series: 'fecd_receive_generations_failed_total{instance="idle"}', values: 0+0x30}
+      - {series: 'fecd_receive_generations_plain_total{baseline="true"}', values: 0+0x30}
+      - {series: 'fecd_receive_generations_repaired_total{baseline="true"}', values: 0+0x30}
+      - {series: 'fecd_receive_generations_failed_total{baseline="true"}', values: 0+40x30}
+    promql_expr_test:
+      - expr: round(100 * instance:fecd_recovery:ratio_rate30s)
+        eval_time: 2m
+        exp_samples: &recovery
+          - {labels: '{instance="good"}', value: 100}
+          - {labels: '{instance="bad"}', value: 75}
+          - {labels: '{baseline="true"}', value: 0}
+      - expr: round(100 * instance:fecd_recovery:ratio)
+        eval_time: 2m
+        exp_samples: *recovery
+    alert_rule_test:
+      - {alertname: FecdGenerationsFailing, eval_time: 20s, exp_alerts: []}
+      - alertname: FecdGenerationsFailing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: bad decodes 75% of generations
+              description: Raise the sender's --redundancy, or add --passes or --feedback.
+
+  - name: loss and goodput
+    interval: 10s
+    input_series:
+      - {series: fecd_receive_packets_intact_total, values: 0+50x12}
+      - {series: fecd_receive_packets_damaged_total, values: 0+40x12}
+      - {series: fecd_receive_packets_lost_total, values: 0+10x12}
+      - {series: fecd_receive_bytes_delivered_total, values: 0+1000x12}
+    promql_expr_test:
+      - expr: round(100 * instance:fecd_packet_loss:ratio_rate30s)
+        eval_time: 2m
+        exp_samples: [{labels: "{}", value: 10}]
+      - expr: round(instance:fecd_goodput_bits:rate30s)
+        eval_time: 2m
+        exp_samples: [{labels: "{}", value: 800}]
+
+  - name: a margin that falls alerts, and one that is small but steady does not
+    interval: 10s
+    input_series:
+      - {series: 'fecd_receive_spare_packets_count{instance="a"}', values: 0+10x120}
+      - {series: 'fecd_receive_spare_packets_sum{instance="a"}', values: 0+400x90 36040+40x29}
+      - {series: 'fecd_receive_spare_packets_count{instance="b"}', values: 0+10x120}
+      - {series: 'fecd_receive_spare_packets_sum{instance="b"}', values: 0+40x120}
+    alert_rule_test:
+      - {alertname: FecdMarginShrinking, eval_time: 16m, exp_alerts: []}
+      - alertname: FecdMarginShrinking
+        eval_time: 19m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: a has 4 spare packets a generation
+              description: That is under half of the last hour's mean. The link is getting worse.
+
+  - name: silence, kernel drops and a dead daemon
+    interval: 10s
+    input_series:
+      - {series: 'fecd_receive_silence_seconds{instance="a"}', values: 0+10x30}
+      - {series: 'fecd_receive_silence_seconds{instance="b"}', values: 1+0x30}
+      - {series: 'fecd_receive_kernel_drops_total{instance="a"}', values: 0+5x30}
+      - {series: 'fecd_receive_kernel_drops_total{instance="b"}', values: 9+0x30}
+      - {series: 'up{job="fecd", instance="a"}', values: 0+0x30}
+      - {series: 'up{job="fecd", instance="b"}', values: 0+0x9 1+0x20}
+    alert_rule_test:
+      - {alertname: FecdSenderSilent, eval_time: 90s, exp_alerts: []}
+      - alertname: FecdSenderSilent
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: a has heard nothing for 3m 0s
+              description: Check the sender, the route and the firewall.
+      - alertname: FecdKernelDropping
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: The kernel of a is dropping datagrams
+              description: Raise net.core.rmem_max, lower --rate, or use --no-udp-checksum.
+      - alertname: FecdDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: fecd, instance: a, severity: critical}
+            exp_annotations:
+              summary: a does not answer
+              description: The daemon has stopped, or its --metrics address cannot be reached.
