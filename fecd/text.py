@@ -20,4 +20,5 @@ def _escape(character: str) -> str:
 
 
 def reason(error: OSError) -> str:
-    return (error.strerror or str(error)).lower()
+    text = error.strerror or str(error)
+    return text[:1].lower() + text[1:]

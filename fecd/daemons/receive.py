@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 _GLANCE = 0.02
 _MIB = 1 << 20
-_OUTPUT_QUEUE, _SLACK, _LEAST_BUFFERS = 64 * _MIB, 24 * _MIB, 24 * _MIB
+_OUTPUT_QUEUE, _SLACK, _LEAST_BUFFERS = 128 * _MIB, 24 * _MIB, 24 * _MIB
 _REPAIRS_IN_FLIGHT = 2
 _SILENCE = 10.0
 """Seconds after which a receiver says what to check, or stops waiting on a failed transfer."""
@@ -93,7 +93,7 @@ class ReceiveDaemon(Daemon):
     def _start(self) -> None:
         settings = self._settings
         buffers = self._memory_for_buffers()
-        self._output_queue = min(_OUTPUT_QUEUE, buffers // 4)
+        self._output_queue = min(_OUTPUT_QUEUE, buffers // 2)
         options = ReceiverOptions(
             memory=buffers - self._output_queue,
             repair=settings.repair != "off",

@@ -52,6 +52,8 @@ def _command(value: object) -> object:
 
 
 _lower = BeforeValidator(lambda value: str(value).strip().lower())
+Count = Annotated[int, _typed(str)]
+"""By way of text, so that `true` does not pass for 1."""
 Share = Annotated[float, _typed(parse_share)]
 Rate = Annotated[float, _typed(parse_rate)]
 Size = Annotated[int, _typed(parse_size)]
@@ -63,7 +65,7 @@ Local = Annotated[
     PlainValidator(lambda value: Address.parse(str(value).strip().removeprefix(UDP_SCHEME))),
 ]
 Destination = Annotated[Address, NoDecode, PlainValidator(_destination)]
-Ttl = Annotated[int, Field(ge=1, le=255)]
+Ttl = Annotated[Count, Field(ge=1, le=255)]
 
 
 class DaemonSettings(BaseSettings):
@@ -88,18 +90,18 @@ class SendSettings(DaemonSettings):
     sources: Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
     to: Destination
     code: Annotated[Literal["rlc", "rlc256", "rm"], _lower] = "rlc"
-    generation: int | None = Field(None, ge=1, le=4096)
+    generation: Count | None = Field(None, ge=1, le=4096)
     redundancy: Annotated[float, _typed(partial(parse_share, most=10))] | None = None
     packet_size: Annotated[Size, Field(ge=MIN_PACKET, le=MAX_PACKET)] | None = None
-    interleave: int | None = Field(None, ge=1, le=8192)
+    interleave: Count | None = Field(None, ge=1, le=8192)
     rate: Rate | None = None
-    passes: int | None = Field(None, ge=1)
+    passes: Count | None = Field(None, ge=1)
     loop: bool = False
     watch: bool = False
     flush: Annotated[Duration, Field(gt=0)] | None = None
     ttl: Ttl | None = None
     feedback: bool = False
-    receivers: int | None = Field(None, ge=1, le=100_000)
+    receivers: Count | None = Field(None, ge=1, le=100_000)
     patience: Seconds = 10.0
     key_file: Path | None = None
 
@@ -127,7 +129,7 @@ class ReceiveSettings(DaemonSettings):
     listen: Local
     out: str = Field(min_length=1)
     repair: Annotated[Literal["off", "syndrome", "tgrand", "turbo"], _lower] = "turbo"
-    count: int | None = Field(None, ge=1)
+    count: Count | None = Field(None, ge=1)
     timeout: Seconds | None = None
     source: (
         Annotated[Address, PlainValidator(lambda v: Address.resolve(str(v).strip("[] ")))] | None
@@ -198,7 +200,7 @@ class ProxySettings(LinkSettings, DaemonSettings):
     listen: Local
     to: Annotated[list[Destination], BeforeValidator(_listed), Field(min_length=1)]
     ttl: Ttl | None = None
-    seed: int | None = Field(None, ge=0)
+    seed: Count | None = Field(None, ge=0)
     schedule: Annotated[list[Step], BeforeValidator(_steps)] = Field(default_factory=list)
 
     @model_validator(mode="after")

@@ -5,54 +5,76 @@ sender slows to what that receiver was getting, and otherwise speeds up.
 """
 
 import math
+from typing import NamedTuple
 
 _SAMPLE = 32
 """The fewest packets from which a receiver draws a conclusion."""
 _MEMORY = 4000
 """Packets over which the link's own loss is averaged."""
+_PRIOR = 0.02, 12.0
+"""The loss assumed at first, and how many packets that assumption is worth."""
+_SIGNIFICANCE = 3.2
+_SUSPECT_LOSS = 0.2
+"""More than this may have been learned from a bottleneck, and is learned again after congestion."""
+_HOPELESS_LOSS = 0.7
+"""Always taken for congestion."""
 _LONGEST_EPISODE = 20
 
 _START, _FLOOR = 8e6, 128e3
-_SLOW_START, _INCREASE, _DECREASE = 1.6, 1.04, 0.9
+_DECREASE = 0.9
+_GENTLEST, _STEEPEST, _ACCELERATION = 0.02, 0.6, 1.25
+"""Past the last bottleneck the rate rises ever faster, so a false alarm costs little."""
+
+
+class Totals(NamedTuple):
+    sent: int
+    heard: int
+    gaps: int
+    """Runs of packets that were not heard."""
+    time: float
 
 
 class LinkMonitor:
     """The receiver's half."""
 
     def __init__(self) -> None:
-        self.loss, self._weight = 0.02, float(_SAMPLE)
+        self.loss, self._weight = _PRIOR
         self.congested = False
         self.arrival_rate = 0.0
-        self._last: tuple[int, int, float] | None = None
+        self._last: Totals | None = None
         self._episode = 0
-        self._episode_rate = 0.0
+        self._episode_rate = self._usual_rate = 0.0
 
-    def sample(self, sent: int, heard: int, now: float) -> None:
-        """Take the running totals of packets sent and heard."""
+    def sample(self, totals: Totals) -> None:
         self.congested = False
-        if self._last is None:
-            self._last = sent, heard, now
-        count, elapsed = sent - self._last[0], now - self._last[2]
+        last = self._last = self._last or totals
+        count, elapsed = totals.sent - last.sent, totals.time - last.time
         if count < _SAMPLE or elapsed <= 0:
             return
-        arrived = min(heard - self._last[1], count)
-        self._last = sent, heard, now
+        self._last = totals
+        arrived = min(totals.heard - last.heard, count)
         loss, rate = 1 - arrived / count, arrived / elapsed
-        typical = min(max(self.loss, 0.005), 0.5)
-        deviation = math.sqrt(typical * (1 - typical) * (1 / count + 1 / self._weight))
-        if loss <= self.loss + 3 * deviation + 0.005:
-            self.loss += (loss - self.loss) * count / (self._weight + count)
-            self._weight, self._episode = min(self._weight + count, _MEMORY), 0
-        elif self._episode and (
-            rate < 0.7 * self._episode_rate or self._episode > _LONGEST_EPISODE
-        ):
+        pooled = self.loss + (loss - self.loss) * count / (self._weight + count)
+        # Losses that come in runs stray further from their mean, by this factor in variance.
+        run = (count - arrived) / max(1, totals.gaps - last.gaps)
+        spread = max(1, 2 * run * (1 - loss) - 1)
+        deviation = math.sqrt(spread * pooled * (1 - pooled) * (1 / count + 1 / self._weight))
+        excess = loss - self.loss - 0.005 - 1 / count  # reordering across a poll shifts a packet
+        if excess <= _SIGNIFICANCE * deviation and loss < _HOPELESS_LOSS:
+            self._episode = 0
+            # Loss that comes with a higher rate may be a bottleneck's, and is not learned yet.
+            if excess <= deviation or count / elapsed <= 1.03 * self._usual_rate:
+                self.loss, self._weight = pooled, min(self._weight + count, _MEMORY)
+            self._usual_rate += (count / elapsed - self._usual_rate) / 12
+        elif not self._episode:
+            self._episode, self._episode_rate, self.congested = 1, rate, True
+            if self.loss > _SUSPECT_LOSS:
+                self.loss, self._weight = _PRIOR
+        elif rate < 0.7 * self._episode_rate or self._episode > _LONGEST_EPISODE:
             # A bottleneck would have kept arrivals level as the sender slowed. The link got worse.
             self.loss, self._weight, self._episode = loss, min(count, _MEMORY), 0
         else:
-            if not self._episode:
-                self._episode_rate = rate
-            self._episode += 1
-            self.congested = True
+            self._episode, self.congested = self._episode + 1, True
         self.arrival_rate = rate / max(1 - self.loss, 0.05)
 
 
@@ -62,17 +84,21 @@ class RateControl:
     def __init__(self, cap: float) -> None:
         self._cap = cap
         self.rate = min(cap, _START)
-        self._growth = _SLOW_START
+        self._growth = _STEEPEST
+        self._bottleneck = 0.0
         self._raise_from = self._lower_from = 0
 
     def handle_clear(self, poll: int, next_poll: int) -> None:
         if poll >= self._raise_from:
-            self.rate = min(self.rate * self._growth, self._cap, 1e12)
+            self.rate = min(self.rate * (1 + self._growth), self._cap, 1e12)
+            if self.rate > self._bottleneck:
+                self._growth = min(self._growth * _ACCELERATION, _STEEPEST)
             self._raise_from = next_poll
 
     def handle_congestion(self, poll: int, next_poll: int, arrival_rate: float) -> None:
         if poll >= self._lower_from:
-            lowered = _DECREASE * min(self.rate, arrival_rate or self.rate / 2)
+            self._bottleneck = arrival_rate or self.rate / 2
+            lowered = min(self.rate, _DECREASE * self._bottleneck)
             self.rate = max(lowered, min(_FLOOR, self._cap))
-            self._growth = _INCREASE
+            self._growth = _GENTLEST
             self._raise_from = self._lower_from = next_poll + 1

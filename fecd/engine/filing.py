@@ -10,9 +10,9 @@ import numba
 import numpy as np
 
 from fecd.codes.generation import ABSENT, DAMAGED, INTACT, Generation
-from fecd.kernels.arrays import Bytes, stride_for
+from fecd.kernels.arrays import Bytes, Indexes, Slab, stride_for
 from fecd.kernels.jit import inline, kernel
-from fecd.kernels.memory import byte_pointer, copy_bytes, load64, store64
+from fecd.kernels.memory import byte_pointer, copy_bytes, load64, prefetch, store64
 from fecd.wire.packets import Packets
 
 UNOPENED, DONE, _FIRST_SLOT = 0, 1, 2
@@ -25,7 +25,9 @@ _SLOT = np.dtype(
     [
         *((name, np.int64) for name in ("rows_at", "state_at", "index_at", "capacity", "stride")),
         *((name, np.int64) for name in ("generation", "code", "k", "width")),
-        *((name, np.int64) for name in ("used", "intact", "damaged", "conflicts")),
+        *((name, np.int64) for name in ("intact", "damaged", "sources")),
+        ("used", np.int64),
+        ("conflicts", np.int64),
         ("goal", np.int64),  # decoding is worth a try at this many intact rows
         ("left", np.int64),  # of the latest packet, as is the serial number
         ("serial", np.int64),
@@ -72,8 +74,8 @@ class Cabinet:
         if number not in self.open:
             self.slot_of[number] = self._free.pop() if self._free else self._more_slots()
         self.open[number] = held
-        addresses = [array.ctypes.data for array in (held.rows, held.state, held.index)]
-        contents = held.used, held.count(INTACT), held.count(DAMAGED), 0
+        addresses = _addresses(held.rows, held.state, held.index)
+        contents = *_census(held), held.used, 0
         shape = number, code, held.k, held.width
         record = (*addresses, *held.rows.shape, *shape, *contents, held.k, 0, 0, now, False)
         self.slots[self.slot_of[number]] = record
@@ -86,7 +88,7 @@ class Cabinet:
 
     def recount(self, number: int) -> None:
         held, slot = self.held(number), self.slot(number)
-        slot["intact"], slot["damaged"] = held.count(INTACT), held.count(DAMAGED)
+        slot["intact"], slot["damaged"], slot["sources"] = _census(held)
 
     def remove(self, number: int, mark: int) -> Generation:
         slot = int(self.slot_of[number])
@@ -106,6 +108,17 @@ class Cabinet:
         Returns that packet's position, and how many intact and damaged packets were new.
         """
         return _file(data, packets, at, self.slot_of, self.slots, now)
+
+
+def _census(held: Generation) -> tuple[int, int, int]:
+    """Intact rows, damaged rows, and intact source rows."""
+    states = held.state[: held.used].tobytes()
+    return states.count(INTACT), states.count(DAMAGED), states.count(INTACT, 0, held.k)
+
+
+@kernel
+def _addresses(rows: Slab, state: Bytes, index: Indexes) -> tuple[int, int, int]:
+    return rows.ctypes.data, state.ctypes.data, index.ctypes.data
 
 
 @kernel
@@ -131,10 +144,13 @@ def _file(
             continue
         rows = numba.carray(byte_pointer(slot.rows_at), slot.capacity * slot.stride)
         copy_bytes(rows, row * slot.stride, data, packet.start, packet.width)
+        # The generation's next packet comes a round of the interleave later, to the next row.
+        prefetch(rows, (row + 1) * slot.stride, slot.stride)
         slot.used = max(slot.used, row + 1)
         if packet.state == INTACT:
             slot.damaged -= state[row] != ABSENT
             slot.intact += 1
+            slot.sources += row < slot.k
             intact += 1
         else:
             slot.damaged += 1

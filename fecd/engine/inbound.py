@@ -149,8 +149,8 @@ class Inbound(ABC):
     def handle_repair(self, job: RepairJob, now: float) -> None: ...
 
     @abstractmethod
-    def evictable(self) -> Iterator[tuple[int, float, float]]:
-        """Each open generation's number, when it was last heard, and how full it is."""
+    def evictable(self, now: float) -> Iterator[tuple[int, float]]:
+        """The generations that expect no more packets for now, with how full each is."""
 
     @abstractmethod
     def evict(self, number: int) -> None: ...

@@ -10,11 +10,12 @@ from fecd.codes.generation import ABSENT, DAMAGED, INTACT, BinaryCode, Code, Gen
 from fecd.engine import missing
 from fecd.engine.events import BlockDecoded, ContentAnnounced, TransferFailed
 from fecd.engine.filing import DONE, MAX_OPEN, UNOPENED, Cabinet, footprint, footprint_of
-from fecd.engine.inbound import Decoded, Inbound, RepairJob, Shared
+from fecd.engine.inbound import STALE, Decoded, Inbound, RepairJob, Shared
 from fecd.kernels.arrays import Bytes, Slab
 from fecd.kernels.crc import CRC_SIZE
 from fecd.kernels.jit import kernel
 from fecd.kernels.memory import copy_bytes
+from fecd.repair.repairer import RepairResult
 from fecd.wire.block import open_block
 from fecd.wire.control import EVERYTHING, Need, Notice
 from fecd.wire.header import WRAP, Kind, Malformed
@@ -148,7 +149,7 @@ class FileInbound(Inbound):
         started = self.shared.stopwatch()
         held, slot = self._cabinet.held(number), self._cabinet.slot(number)
         spare = int(slot["intact"] + slot["left"]) - held.k
-        if held.used > held.k:
+        if slot["sources"] < held.k:
             hit = (held.state[: held.k] == DAMAGED).nonzero()[0] if slot["damaged"] else ()
             received = held.rows[hit] if len(hit) else None
             rank = self._code(number).decode(held)
@@ -297,18 +298,19 @@ class FileInbound(Inbound):
                 counters.generations_repaired += 1
                 self.shared.decoded.append(Decoded(spare, job.seconds))
             return
-        if cabinet.open[number] is not job.original:
-            return
+        if cabinet.open[number] is job.original:
+            self._keep_repaired(number, searched, job.result)
+        if not (slot["intact"] >= slot["goal"] and self._decode(number)):
+            self._count_failure(number)
+
+    def _keep_repaired(self, number: int, searched: Generation, result: RepairResult) -> None:
+        cabinet = self._cabinet
         held, used = cabinet.held(number), searched.used
         gained = ((searched.state[:used] == INTACT) & (held.state[:used] != INTACT)).nonzero()[0]
         held.rows[gained], held.state[gained] = searched.rows[gained], INTACT
-        counters.packets_repaired += job.result.repaired
+        self.shared.counters.packets_repaired += result.repaired
         cabinet.recount(number)
-        self._ranks[number] = job.result.rank
-        if slot["intact"] >= slot["goal"] and self._decode(number):
-            return
-        if not slot["fresh"]:
-            self._count_failure(number)
+        self._ranks[number] = result.rank
 
     def needs(self, frontier: int, most: int, now: float) -> list[Need]:
         """What to ask for among the generations that the sender has been through."""
@@ -334,11 +336,11 @@ class FileInbound(Inbound):
             return min(lack, max(k - intact - damaged, 0) + 12 + k // 32)
         return lack
 
-    def evictable(self) -> Iterator[tuple[int, float, float]]:
+    def evictable(self, now: float) -> Iterator[tuple[int, float]]:
         slots = self._cabinet.slots[self._cabinet.slots["k"] > 0]
         fill = (slots["intact"] + slots["damaged"]) / slots["k"]
-        columns = slots["generation"].tolist(), slots["heard_at"].tolist(), fill.tolist()
-        return zip(*columns, strict=True)
+        idle = ~slots["fresh"] & (fill > 0) | (slots["heard_at"] < now - STALE)
+        return zip(slots["generation"][idle].tolist(), fill[idle].tolist(), strict=True)
 
     def evict(self, number: int) -> None:
         self._count_failure(number, final=True)

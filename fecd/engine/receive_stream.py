@@ -14,7 +14,7 @@ import numpy as np
 from fecd.codes.catalog import is_binary, is_valid, make_code
 from fecd.codes.generation import DAMAGED, INTACT, BinaryCode, Code, Generation
 from fecd.engine.delivery import ByteDelivery, DatagramDelivery
-from fecd.engine.inbound import Decoded, Inbound, RepairJob, Shared
+from fecd.engine.inbound import STALE, Decoded, Inbound, RepairJob, Shared
 from fecd.kernels.arrays import Bytes
 from fecd.wire.control import Notice
 from fecd.wire.header import MAX_GENERATION_BYTES, Kind, Malformed
@@ -250,8 +250,8 @@ class StreamInbound(Inbound):
             self._decode(job.number, now)
         self._deliver(now)
 
-    def evictable(self) -> Iterator[tuple[int, float, float]]:
-        return ((number, generation.heard_at, 0.0) for number, generation in self._open.items())
+    def evictable(self, now: float) -> Iterator[tuple[int, float]]:
+        return ((number, 0.0) for number, g in self._open.items() if now - g.heard_at > STALE)
 
     def evict(self, number: int) -> None:
         generation, counters = self._open[number], self.shared.counters

@@ -269,7 +269,7 @@ class Receiver:
         return False
 
     def _evict(self, asker: Inbound, goal: int, now: float) -> None:
-        """Free memory: spare buffers, then what hoarders hold, then the emptiest stale data.
+        """Free memory: spare buffers, then what hoarders hold, then the emptiest idle data.
 
         A generation that is still filling never gives way to another, or neither would finish.
         """
@@ -280,15 +280,10 @@ class Receiver:
         for inbound in sorted(hoarders, key=lambda inbound: (inbound.proven, inbound.thrift)):
             if self.shared.memory_used <= goal:
                 return
-            self.counters.generations_evicted += len(list(inbound.evictable()))
+            self.counters.generations_evicted += len(list(inbound.evictable(math.inf)))
             self._forget(inbound, now)
-        victims = [
-            (fill, heard_at, number, inbound)
-            for inbound in holders
-            for number, heard_at, fill in inbound.evictable()
-            if now - heard_at > STALE or number in inbound.repairs_due
-        ]
-        for _, _, number, inbound in sorted(victims, key=lambda victim: victim[:2]):
+        victims = [(*victim, inbound) for inbound in holders for victim in inbound.evictable(now)]
+        for number, _, inbound in sorted(victims, key=lambda victim: victim[1]):
             if self.shared.memory_used <= goal:
                 return
             self.counters.generations_evicted += 1

@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import dataclass
 
-from fecd.engine.congestion import LinkMonitor
+from fecd.engine.congestion import LinkMonitor, Totals
 from fecd.engine.receive_files import FileInbound
 from fecd.wire.control import Notice, Report, draft_control, report_context
 from fecd.wire.header import WRAP
@@ -51,8 +51,8 @@ class Reporter:
         self._poll, self._polled_at = poll, now
         self._acknowledged |= inbound.finished and self._voice.receiver in notice.acknowledged
         tally = inbound.tally
-        heard = tally.heard if inbound.shared.options.repair else tally.intact
-        monitor.sample(tally.sent, heard, now)
+        useless = 0 if inbound.shared.options.repair else tally.heard - tally.intact
+        monitor.sample(Totals(tally.sent, tally.heard - useless, tally.gaps + useless, now))
         paused = not notice.calibrated and now - self._reported_at < _UNCALIBRATED_PAUSE
         chosen = self._voice.chance.random() < notice.share
         if self._acknowledged or notice.ended or paused or not chosen:

@@ -24,7 +24,7 @@ class Tally:
         self._first = first_serial if self.late else 0
         self.next_serial = self._first
         """One past the highest serial number heard, not wrapped."""
-        self.heard = self.intact = self.bytes = 0
+        self.heard = self.intact = self.bytes = self.gaps = 0
         self._lost = 0
         self._recent = np.full(_RECENT, -1, np.int64)
 
@@ -33,13 +33,14 @@ class Tally:
         return self.next_serial - self._first
 
     def count(self, packets: Packets, counters: ReceiveCounters, link: ChannelEstimator) -> None:
-        self.next_serial, clean, damaged, mended, restored, size = _count(
+        self.next_serial, clean, damaged, mended, restored, size, gaps = _count(
             packets, self._recent, self.next_serial
         )
         heard = clean + damaged
         self.heard += heard
         self.intact += clean + restored
         self.bytes += size
+        self.gaps += gaps
         counters.packets_intact += clean
         counters.packets_duplicate += len(packets) - heard
         if damaged:
@@ -63,8 +64,8 @@ class Tally:
 
 
 @kernel
-def _count(packets: Any, recent: Indexes, next_serial: int) -> tuple[int, int, int, int, int, int]:
-    clean = damaged = mended = restored = size = 0
+def _count(packets: Any, recent: Indexes, next_serial: int) -> tuple[int, ...]:
+    clean = damaged = mended = restored = size = gaps = 0
     for packet in packets:
         if recent[packet.serial % _RECENT] == packet.serial:
             continue
@@ -73,6 +74,7 @@ def _count(packets: Any, recent: Indexes, next_serial: int) -> tuple[int, int, i
         # A header can be mended wrongly, so it is believed only a little way ahead.
         if ahead < (_RECENT if packet.mended else WRAP // 2):
             next_serial += ahead
+            gaps += ahead > 1
         if packet.state == INTACT and not packet.mended:
             clean += 1
         else:
@@ -80,4 +82,4 @@ def _count(packets: Any, recent: Indexes, next_serial: int) -> tuple[int, int, i
             mended += packet.mended
             restored += packet.state == INTACT
         size += HEADER_SIZE + packet.width
-    return next_serial, clean, damaged, mended, restored, size
+    return next_serial, clean, damaged, mended, restored, size, gaps

@@ -106,7 +106,8 @@ class Partial:
         data = heads.with_suffix(".data")
         data.touch()
         with heads.open("r+b") as records, data.open("rb") as blocks:
-            while raw := records.read(_RECORD_SIZE):
+            for at in range(0, heads.stat().st_size, _RECORD_SIZE):
+                raw = records.read(_RECORD_SIZE)
                 if raw == _NO_RECORD:
                     continue
                 if stored := _unpack(raw):
@@ -116,7 +117,7 @@ class Partial:
                         self.blocks[head.part] = self.blocks.get(head.part, 0) + 1
                         yield head.generation
                         continue
-                os.pwrite(records.fileno(), _NO_RECORD, records.tell() - len(raw))
+                os.pwrite(records.fileno(), _NO_RECORD, at)
 
     def is_settled(self, part: Part) -> bool:
         return part not in self.blocks and self.path(part, "done").exists()

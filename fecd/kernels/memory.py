@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from fecd.kernels.arrays import LANE
+from fecd.kernels.arrays import CACHE_LINE, LANE
 from fecd.kernels.jit import intrinsic
 
 _WORD = ir.IntType(64)
@@ -93,6 +93,22 @@ def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, size: Any)
 def clear_bytes(_: Any, target: Any, start: Any, size: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         cgutils.memset(builder, pointer(context, builder, target, *args), args[2], 0)
+
+    return types.void(target, types.int64, types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, target: Any, start: Any, size: Any) -> Any:
+    """Start fetching a range that will soon be written. A hint, so it may lie out of bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        i32, array = ir.IntType(32), context.make_array(target)(context, builder, args[0])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, i32, i32, i32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        data, end = builder.bitcast(array.data, cgutils.voidptr_t), builder.add(*args[1:])
+        for_writing, keep_close, is_data = i32(1), i32(3), i32(1)
+        with cgutils.for_range_slice(builder, args[1], end, _WORD(CACHE_LINE)) as (offset, _):
+            builder.call(hint, [builder.gep(data, [offset]), for_writing, keep_close, is_data])
 
     return types.void(target, types.int64, types.int64), emit
 

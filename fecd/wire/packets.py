@@ -10,7 +10,7 @@ from fecd.kernels.arrays import Bytes, Indexes, Slab
 from fecd.kernels.batch import Batch
 from fecd.kernels.crc import CRC_SIZE, extend
 from fecd.kernels.jit import inline_routine, kernel
-from fecd.kernels.memory import copy_bytes, load16, load32, store32
+from fecd.kernels.memory import copy_bytes, load16, load32, prefetch, store32
 from fecd.wire.header import (
     AT_CHECK,
     AT_CODE,
@@ -159,6 +159,8 @@ def frame_rows(
     first_index = load32(header, AT_INDEX)
     for packet, place in enumerate(places):
         start = place * (HEADER_SIZE + width)
+        upcoming = places[min(packet + 2, len(places) - 1)]
+        prefetch(out, upcoming * (HEADER_SIZE + width), HEADER_SIZE + width)
         row = (first_row + packet) * rows.shape[1]
         copy_bytes(out, start, header, 0, HEADER_SIZE)
         out[start + AT_LEFT] = min(len(places) - 1 - packet, MAX_LEFT)

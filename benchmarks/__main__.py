@@ -1,0 +1,28 @@
+"""Runs fecd and its peers one after another, and prints the ratios."""
+
+import argparse
+import importlib
+import subprocess
+import sys
+
+from benchmarks.table import print_table
+
+_PARTS = ("transfer", "codecs", "repair", "relays", "startup", "scaling")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of: {', '.join(_PARTS)}")
+    parts = parser.parse_args().parts or _PARTS
+    if unknown := set(parts) - set(_PARTS):
+        parser.error(f"there is no benchmark {unknown.pop()!r}")
+    subprocess.run([sys.executable, "-m", "fecd.daemons.warm"], check=True)
+    rows = []
+    for part in parts:
+        print(f"running {part}", file=sys.stderr)
+        rows += importlib.import_module(f"benchmarks.{part}").run()
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main()

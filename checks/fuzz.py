@@ -1,0 +1,119 @@
+"""Fuzzes every parser of ours through the code that uses it. Run it with NUMBA_BOUNDSCHECK=1.
+
+Each round is a function of its seed, and raises if anything crashes or breaks a promise.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from fecd.io.store import Store
+from fecd.kernels.batch import Batch
+from rig.forgery import Forger
+from tests.pair import (
+    Station,
+    coding,
+    datagrams_of,
+    file_sender,
+    fleet,
+    identity,
+    impairment,
+    noise,
+)
+
+_MEMORY = 8 << 20
+_FILES = {b"good/a": noise(9000), b"good/b": noise(300, 1)}
+_SMALL = coding(k=8, redundancy=2, packet_size=256)
+
+
+def _check_output(root: Path) -> None:
+    assert os.listdir(root) == ["out"], "something was written outside"
+    for name, data in _FILES.items():
+        path = root / "out" / name.decode()
+        assert not path.exists() or path.read_bytes() == data, "a wrong file was delivered"
+
+
+def fuzz_receiver(seed: int, root: Path) -> None:
+    """Headers, notices, blocks, manifests and records, among the packets of a good transfer."""
+    (root / "out").mkdir()
+    forger = Forger(seed)
+    code = forger.random.choice(["rlc", "rlc256", "rm"])
+    sender = file_sender(_FILES, coding(code, 8, 2, 256), identity(transfer=1 + seed % 4))
+    station = Station(
+        impairment(ber=forger.random.choice([0, 1e-3])),
+        seed,
+        store=Store(root / "out"),
+        feedback=True,
+        memory=_MEMORY,
+        ordered=seed % 2 == 0,
+    )
+    for number, datagram in enumerate(datagrams_of(sender)):
+        now = number / 50
+        station.feed([forger.datagram() for _ in range(8)] + [datagram], now)
+        station.step(now)
+        assert 0 <= station.engine.shared.memory_used <= 2 * _MEMORY
+    station.settle(now)
+    station.engine.conclude(now + 10)
+    station.react(now)
+    station.store.close()
+    assert station.engine.shared.memory_used == 0, "memory was not given back"
+    _check_output(root)
+
+
+def fuzz_sender(seed: int, _: Path) -> None:
+    """Reports."""
+    forger = Forger(seed)
+    sender = file_sender(_FILES, _SMALL, fleet=fleet(forger.random.choice([None, 1, 50])))
+    for step in range(200):
+        sender.poll_transmit(step / 100)
+        reports = [forger.report(sender.identity.transfer), forger.datagram()]
+        sender.handle_batch(Batch.of(reports), step / 100)
+        assert 0 < sender.rate <= 100e6
+
+
+def fuzz_resume(seed: int, root: Path) -> None:
+    """The state of a partial transfer."""
+    out, forger = root / "out", Forger(seed)
+    out.mkdir()
+    files = {b"many/%d" % number: b"" for number in range(1024)} if seed % 20 == 0 else {}
+    datagrams = datagrams_of(file_sender(files | _FILES, _SMALL))
+    store = Store(out)
+    Station(store=store).feed(datagrams[: -forger.random.randrange(100, 160)])
+    store.close()
+    for path in list(out.glob(".fecd/*/*/*")):
+        raw = path.read_bytes()
+        for _ in range(forger.random.randrange(4)):
+            raw = forger.mutate(raw)
+        path.write_bytes(raw)
+        if forger.random.random() < 0.1:
+            path.rename(path.with_name(forger.random.choice(["x.done", "7.done", "7.heads"])))
+    for _ in range(2):
+        Station(store=store).feed(datagrams[:1]).feed(datagrams[1:])
+        store.close()
+    _check_output(root)
+    assert (out / "good/a").exists(), "harmed state blocked the transfer"
+
+
+TARGETS = (fuzz_receiver, fuzz_sender, fuzz_resume)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3000)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    for seed in range(options.seed, options.seed + options.rounds):
+        for target in TARGETS:
+            with tempfile.TemporaryDirectory() as root:
+                try:
+                    target(seed, Path(root))
+                except Exception:
+                    print(f"{target.__name__} failed with --seed {seed}", file=sys.stderr)
+                    raise
+    print(f"{options.rounds} rounds of each of {len(TARGETS)} targets passed")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from rig.daemons import Rig, why_no_namespaces
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Compile once here, instead of in every worker and daemon at the same time."""
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run([sys.executable, "-m", "fecd.daemons.warm"], check=True)
+
+
+@pytest.fixture
+def rig(tmp_path_factory):
+    with Rig(tmp_path_factory.mktemp("logs")) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def namespaces():
+    if why := why_no_namespaces():
+        if os.environ.get("REQUIRE_NAMESPACES"):
+            pytest.fail(why)
+        pytest.skip(why)

@@ -1,0 +1,1 @@
+"""What tests, benchmarks and long checks share: real daemons, and private networks."""

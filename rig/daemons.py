@@ -1,0 +1,182 @@
+"""Runs real fecd commands, and ends every process that it started."""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+Value = TypeVar("Value")
+
+FECD = [sys.executable, "-m", "fecd"]
+ANY_PORT = "127.0.0.1:0"
+GROUP = "239.77.0.1:5000"
+"""For use inside the namespaces of `noisy_lan` only."""
+MIB = 1 << 20
+
+
+def wait_until(condition: Callable[[], Value | None], seconds: float = 30.0) -> Value:
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"still waiting after {seconds:g} s")
+        time.sleep(0.002)
+    return value
+
+
+def in_host(host: str | None) -> list[str]:
+    return ["ip", "netns", "exec", host] if host else []
+
+
+def why_no_namespaces() -> str | None:
+    if not (shutil.which("ip") and shutil.which("unshare") and os.path.exists("/dev/net/tun")):
+        return "network namespaces need iproute2, unshare and /dev/net/tun"
+    if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
+        return "network namespaces need root"
+    return None
+
+
+def free_port() -> int:
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind(("127.0.0.1", 0))
+        return int(sock.getsockname()[1])
+
+
+def random_file(path: Path, size: int, seed: int = 0) -> Path:
+    generator = np.random.default_rng(seed)
+    with path.open("wb") as file:
+        for done in range(0, size, 64 * MIB):
+            count = min(64 * MIB, size - done)
+            file.write(generator.bit_generator.random_raw(-(-count // 8)).view("u1")[:count])
+    return path
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Process:
+    """Its output goes to files, so that it never waits for a reader."""
+
+    def __init__(self, command: Sequence[str], log: Path, **options: Any) -> None:
+        self._out, self._err = log.with_suffix(".out"), log.with_suffix(".err")
+        self._json = self._err if "stdout" in options else self._out
+        self.peak_memory = 0
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
+            self.popen = subprocess.Popen(command, **(streams | options))
+
+    @property
+    def stdout(self) -> str:
+        return self._out.read_text(errors="replace")
+
+    @property
+    def stderr(self) -> str:
+        return self._err.read_text(errors="replace")
+
+    @property
+    def running(self) -> bool:
+        return self.popen.poll() is None
+
+    def events(self, name: str | None = None) -> list[dict[str, Any]]:
+        *lines, _unfinished = self._json.read_bytes().split(b"\n")
+        events = [json.loads(line) for line in lines if line.startswith(b"{")]
+        return [event for event in events if name in (None, event["event"])]
+
+    def ready(self) -> dict[str, Any]:
+        wait_until(lambda: self.events("ready") or not self.running, 300)
+        if not self.events("ready"):
+            raise RuntimeError(f"it exited before it was ready: {self.stderr}")
+        return self.events("ready")[0]
+
+    @property
+    def address(self) -> str:
+        return str(self.ready()["listen"])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.events("summary")[0]
+
+    def metrics(self) -> dict[str, float]:
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://{self.ready()['metrics']}/metrics", timeout=10) as response:
+            lines = response.read().decode().splitlines()
+        samples = (line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
+        return {name: float(value) for name, value in samples}
+
+    def memory(self, field: str = "VmRSS") -> int:
+        with contextlib.suppress(OSError):
+            for line in Path(f"/proc/{self.popen.pid}/status").read_text().splitlines():
+                if line.startswith(field):
+                    return int(line.split()[1]) * 1024
+        return 0
+
+    def poll(self) -> bool:
+        """Note its peak memory, and say whether it has exited."""
+        self.peak_memory = max(self.peak_memory, self.memory("VmHWM"))
+        return not self.running
+
+    def wait(self, seconds: float = 60.0) -> int:
+        wait_until(self.poll, seconds)
+        return self.popen.returncode
+
+    def stop(self) -> int:
+        self.poll()
+        self.popen.terminate()
+        return self.wait(10)
+
+    def kill(self) -> None:
+        self.popen.kill()
+        self.popen.wait()
+
+
+class Rig:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.processes: list[Process] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self.processes:
+            process.kill()
+
+    def start(
+        self,
+        *command: object,
+        host: str | None = None,
+        env: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> Process:
+        words = [*in_host(host), *map(str, command)]
+        log = self.directory / f"process-{len(self.processes)}"
+        self.processes.append(Process(words, log, env={**os.environ, **(env or {})}, **options))
+        return self.processes[-1]
+
+    def fecd(self, command: str, *arguments: object, **options: Any) -> Process:
+        return self.start(*FECD, command, "--json", *arguments, **options)
+
+    def receive(self, out: object, *flags: object, at: str = ANY_PORT, **options: Any) -> Process:
+        return self.fecd("receive", "--listen", at, "--out", out, *flags, **options)
+
+    def proxy(self, to: Sequence[Process | str], *flags: object, at: str = ANY_PORT) -> Process:
+        return self.fecd("proxy", "--listen", at, *(f"--to={_address(t)}" for t in to), *flags)
+
+    def send(self, source: object, to: Process | str, *flags: object, **options: Any) -> Process:
+        return self.fecd("send", source, "--to", _address(to), *flags, **options)
+
+
+def _address(target: Process | str) -> str:
+    return target if isinstance(target, str) else target.address

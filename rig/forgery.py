@@ -1,0 +1,131 @@
+"""Malformed and forged packets, for the fuzz tests and the flood check.
+
+Most have valid CRCs and seals, so that they reach the code behind those checks.
+"""
+
+import random
+
+from fecd.wire.block import Head, Part, digest_of
+from fecd.wire.control import Need, Notice, Report
+from fecd.wire.header import Header, Kind
+from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.packets import finish
+from fecd.wire.record import Record, seal_record
+from fecd.wire.sealing import Sealer, transfer_context
+
+_NAMES = [b"forged", b"forged/a", b"forged/a/b", b"..", b"/x", b"../x", b"", b"a\0", b".fecd/v1"]
+_CODES = [0, 0, 0, 1, 0x31, 0x42, 0x96, 0xD6, 0xDC]
+
+
+class Forger:
+    def __init__(self, seed: int, transfers: list[int] | None = None) -> None:
+        """`transfers` are ids to use often, so that packets meet within one generation."""
+        self.random = random.Random(seed)
+        self._transfers = transfers or [1, 2, 3]
+
+    def number(self, bits: int) -> int:
+        """Usually small, and otherwise at an edge or anywhere."""
+        roll = self.random.random()
+        if roll < 0.75:
+            return self.random.randrange(6)
+        if roll < 0.9:
+            edge = (1 << self.random.randint(1, bits)) + self.random.randint(-1, 1)
+            return min(edge, (1 << bits) - 1)
+        return self.random.getrandbits(bits)
+
+    def mutate(self, data: bytes) -> bytes:
+        raw = bytearray(data)
+        for _ in range(self.random.randint(1, 3)):
+            at = self.random.randrange(len(raw) + 1)
+            size = self.random.choice([1, 2, 4])
+            value = self.number(8 * size).to_bytes(size, "little")
+            raw[at : at + self.random.choice([size, size, size, 0, len(raw)])] = value
+        return bytes(raw)
+
+    def datagram(self) -> bytes:
+        roll = self.random.random()
+        if roll < 0.1:
+            return self.random.randbytes(self.random.randrange(1500))
+        transfer = self.random.choice([*self._transfers, self.random.getrandbits(32)])
+        sealer = Sealer(None, transfer_context(transfer), b"")
+        maker = self.random.choice([self._row, self._row, self._record, self._notice, self._block])
+        datagram = finish([maker(transfer, sealer)], self.number(32)).data.tobytes()
+        return self.mutate(datagram) if roll < 0.35 else datagram
+
+    def _perhaps_mutate(self, data: bytes) -> bytes:
+        return self.mutate(data) if self.random.random() < 0.2 else data
+
+    def _row(self, transfer: int, _: Sealer) -> bytes:
+        kind = self.random.choice([0, 0, 0, 1, 2, self.number(8)])
+        code = self.random.choice([*_CODES, self.number(8)])
+        index, k, left = self.number(32), self.number(13), self.number(8)
+        size = self.random.choice([1, 3, 40, 40, 40, 1404, self.number(13)])
+        header = Header(kind, transfer, self.number(32), index, code, k, left)
+        return header.draft(self.random.randbytes(size))
+
+    def _record(self, transfer: int, sealer: Sealer) -> bytes:
+        kind = self.random.choice([Kind.BYTES, Kind.DATAGRAMS])
+        flags = self.random.choice([0, 1, 2, 3] * 20 + [self.number(8)])
+        record = Record(self.number(64), flags, self.number(64), bytes(self.number(10)))
+        payload = self._perhaps_mutate(seal_record(sealer, kind, record))
+        return Header(kind, transfer, self.number(32), self.number(12)).draft(payload)
+
+    def _notice(self, transfer: int, sealer: Sealer) -> bytes:
+        notice = Notice(
+            self.random.choice([0, 0, 1, 2, self.number(8)]),
+            ended=self.random.random() < 0.02,
+            total=self.number(25),
+            size=self.number(64),
+            content=bytes([transfer % 7]) * 16,
+            part_first=self.number(32),
+            part_generations=self.number(32),
+            frontier=self.number(25),
+            share=self.random.choice([0.0, 1.0, 1.0, float("nan")]),
+            label=self.random.choice(_NAMES),
+        )
+        counter = self.number(32)
+        sealed = sealer.seal(Kind.NOTICE, counter, self._perhaps_mutate(notice.pack()))
+        return Header(Kind.NOTICE, transfer, 0, counter).draft(sealed)
+
+    def manifest(self) -> tuple[bytes, int]:
+        """A manifest, and the size of the data that it describes."""
+        entries = [
+            Entry(
+                self.random.choice(list(EntryType)),
+                self.number(16),
+                self.number(63) * self.random.choice([1, -1]),
+                self.random.randrange(4),
+                self.random.choice(_NAMES),
+                self.random.choice([b"a", b"a/b", *_NAMES]),
+            )
+            for _ in range(self.random.randint(1, 3))
+        ]
+        raw = b"".join(entry.pack() for entry in entries)
+        return self._perhaps_mutate(raw), sum(entry.size for entry in entries)
+
+    def _block(self, transfer: int, sealer: Sealer) -> bytes:
+        manifest, size = self.manifest()
+        data, generation = bytes(size) + manifest, self.number(25)
+        part = Part(generation, len(data), len(manifest), len(data))
+        if self.random.random() < 0.3:
+            part = part._replace(size=self.number(64), manifest_size=self.number(32))
+        digest, total = digest_of(data), generation + 1 + self.number(25)
+        head = Head(bytes([transfer % 7]) * 16, total, generation, part, digest, digest_of(digest))
+        block = sealer.seal(Kind.FILES, generation, self._perhaps_mutate(head.pack())) + data
+        return Header(Kind.FILES, transfer, generation, k=1).draft(block)
+
+    def report(self, transfer: int) -> bytes:
+        needs = (Need(self.number(32), self.number(16), self.number(16)) for _ in range(3))
+        report = Report(
+            self.number(64).to_bytes(8),
+            self.number(8),
+            *(self.random.random() < 0.05 for _ in range(3)),
+            self.number(64),
+            self.random.choice([0.0, 0.1, 1.0, 2.0, float("nan")]),
+            self.random.choice([0.0, 1e-30, 1e3, 1e38, float("inf")]),
+            self.random.choice(_NAMES),
+            tuple(needs),
+        )
+        sealer = Sealer(None, transfer_context(transfer), b"")
+        sealed = sealer.seal(Kind.REPORT, 0, self._perhaps_mutate(report.pack()))
+        return finish([Header(Kind.REPORT, transfer).draft(sealed)], 0).data.tobytes()
