@@ -5,6 +5,7 @@ start-up. Files are in memory (/dev/shm), so that no tool is measured against th
 """
 
 import argparse
+import contextlib
 import filecmp
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from benchmarks.table import Row, print_table
@@ -20,11 +22,16 @@ from rig.daemons import FECD, GROUP, MIB, Rig, in_host, random_file, wait_until
 from rig.noisy_lan import lan
 
 _PATIENCE = 300
+_RATES = ("max", "10G", "9G", "8G", "7G", "6G", "5G", "4G", "3G", "2G", "1G", "500M")
 _LOSS = """
 table inet loss {
     chain in { type filter hook input priority 0; meta l4proto udp numgen random mod 100 < 2 drop; }
 }
 """
+
+
+class Overrun(Exception):
+    """The receiver could not keep up."""
 
 
 class Course:
@@ -37,27 +44,37 @@ class Course:
         """The best goodput in Gbit/s. Any run that delivers other bytes is an error."""
         seconds = []
         for _ in range(runs):
+            shutil.rmtree(self.out, ignore_errors=True)
             self.out.mkdir()
             seconds.append(tool())
             filecmp.clear_cache()
             if not filecmp.cmp(self.source, self.out / "file", shallow=False):
                 raise RuntimeError("the copy differs")
-            shutil.rmtree(self.out)
         return 8 * self.size / min(seconds) / 1e9
 
-    def fecd(self, *both: object) -> float:
-        common = ("--interface", "eth0", *both)
+    def one_way(self, runs: int, *both: object, sockets: str = "offload") -> tuple[float, str]:
+        """With no feedback nothing slows the sender, so find the highest rate that gets through."""
+        for rate in _RATES:
+            with contextlib.suppress(Overrun):
+                tool = partial(self.fecd, rate, *both, sockets=sockets)
+                return self.best(tool, runs), f"--rate {rate}"
+        raise RuntimeError("fecd delivered at no rate")
+
+    def fecd(self, rate: str, *both: object, sockets: str = "offload") -> float:
+        common, env = ("--interface", "eth0", *both), {"FECD_SOCKETS": sockets}
         receiver = self.rig.receive(
-            self.out, "--count=1", "--timeout=5", *common, at=GROUP, host=self.receiver
+            self.out, "--count=1", "--timeout=3", *common, at=GROUP, host=self.receiver, env=env
         )
         receiver.ready()
         started = time.monotonic()
-        sender = self.rig.send(self.source, GROUP, "--rate=max", *common, host=self.sender)
+        sender = self.rig.send(
+            self.source, GROUP, "--rate", rate, *common, host=self.sender, env=env
+        )
         while not (sender.poll() & receiver.poll()):
             time.sleep(0.02)
         seconds = time.monotonic() - started
         if receiver.wait():
-            raise RuntimeError(f"fecd failed: {receiver.stderr} {receiver.summary}")
+            raise Overrun(receiver.stderr)
         self.peak_memory = max(self.peak_memory, sender.peak_memory, receiver.peak_memory)
         return seconds
 
@@ -113,15 +130,22 @@ def run(size: int = 2048 * MIB, runs: int = 2) -> list[Row]:
             "udpcast": course.best(course.udpcast, runs),
         }
         bare = course.best(course.bare_copy, runs)
-        clean = course.best(course.fecd, runs)
-        keyed = course.best(lambda: course.fecd("--key-file", key), runs)
+        clean, rate = course.one_way(runs)
+        steered = course.best(partial(course.fecd, "max", "--feedback"), runs)
+        keyed, keyed_rate = course.one_way(runs, "--key-file", key)
         course.add_loss()
-        lossy, uftp_lossy = course.best(course.fecd, runs), course.best(course.uftp, runs)
+        uftp_lossy = "UFTP with feedback", course.best(course.uftp, runs), "Gbit/s"
+        lossy, lossy_rate = course.one_way(runs)
+        single, single_rate = course.one_way(runs, sockets="batched")
     return [
-        *(Row(f"{work}, clean", clean, name, peer, "Gbit/s", 3) for name, peer in peers.items()),
-        Row(f"{work}, clean", clean, "bare batched copy", bare, "Gbit/s"),
-        Row(f"{work}, clean, with a key", keyed, "fecd without", clean, "Gbit/s", 0.7),
-        Row(f"{work}, 2% loss, one way", lossy, "UFTP with feedback", uftp_lossy, "Gbit/s", 3),
+        *(Row(f"{work}, {rate}", clean, name, peer, "Gbit/s", 3) for name, peer in peers.items()),
+        Row(f"{work}, {rate}", clean, "bare batched copy", bare, "Gbit/s"),
+        Row("The same, --rate max --feedback", steered, "UFTP", peers["UFTP"], "Gbit/s"),
+        Row(f"The same with a key, {keyed_rate}", keyed, "fecd without", clean, "Gbit/s", 0.7),
+        Row(f"The same at 2% loss of trains, {lossy_rate}", lossy, *uftp_lossy, 3),
+        Row(
+            f"The same at 2% loss of single packets, no offload, {single_rate}", single, *uftp_lossy
+        ),
         Row("Peak memory of either daemon", course.peak_memory / MIB, "limit", 400, "MiB", 1, True),
     ]
 

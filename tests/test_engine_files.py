@@ -125,7 +125,7 @@ def test_pacing_is_even_and_counts_bits_on_the_wire():
             pass
         sent.append(8 * (sender.counters.wire_bytes - before))
     assert sum(sent) == pytest.approx(50e6 * 0.6, rel=0.01)
-    assert max(sent) <= 50e3 + 2 * 8 * 1478
+    assert max(sent) <= 2 * (50e3 + 8 * 1478)
 
 
 def test_every_pass_sends_fresh_packets():
@@ -179,6 +179,12 @@ def test_old_state_expires():
     assert station.engine.shared.memory_used > 0
     station.settle(start=700)
     assert (station.engine.shared.memory_used, station.engine.transfers) == (0, {})
+
+
+def test_a_failed_transfer_gives_back_its_memory_once_its_sender_has_ended():
+    station = Station(impairment(0.5)).feed(datagrams_of(file_sender(FILE))).settle(seconds=4)
+    assert (station.engine.shared.memory_used, station.engine.transfers) == (0, {})
+    assert len(station.said(events.TransferFailed)) == len(station.said(events.ContentDropped)) == 1
 
 
 def test_greedy_packets_cannot_starve_a_good_transfer():

@@ -13,7 +13,9 @@ from fecd.engine.congestion import RateControl
 from fecd.wire.control import Notice, Report
 
 _REPORTS_PER_POLL = 24
-_POLL_INTERVAL = 0.05
+_POLL_INTERVAL, _QUICKEST_POLLS = 0.05, 0.012
+_PACKETS_PER_POLL = 256
+"""A fast sender to a few receivers polls more often, to find its rate sooner."""
 _FIRST_SHARE = 1 / 64
 """Where the number of receivers is unknown. It grows fourfold a poll until someone answers."""
 _GREETING = 0.5
@@ -48,8 +50,6 @@ class _Poll:
 
 
 class Fleet:
-    poll_interval = _POLL_INTERVAL
-
     def __init__(
         self, expected: int | None, patience: float, cap: float, frame_bits: int, adapt_first: bool
     ) -> None:
@@ -75,6 +75,12 @@ class Fleet:
     def rate(self) -> float:
         """With nobody reporting there is nothing to follow, and the configured rate stands."""
         return self._control.rate if self.members or self.greeting else self._cap
+
+    @property
+    def poll_interval(self) -> float:
+        crowd = _POLL_INTERVAL * len(self.members) / _REPORTS_PER_POLL
+        sample = _PACKETS_PER_POLL * self._frame_bits / self._control.rate
+        return min(max(crowd, sample, _QUICKEST_POLLS), _POLL_INTERVAL)
 
     @property
     def succeeded(self) -> bool:

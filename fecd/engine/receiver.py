@@ -159,10 +159,8 @@ class Receiver:
                 self._repairing[inbound] = None
         if now >= self._sweep_due:
             self._sweep_due = now + _SWEEP
-            for inbound in [t for t in self.transfers.values() if now - t.heard_at > EXPIRY]:
-                # A stream may come back after an outage, and must not repeat itself if it does.
-                if isinstance(inbound, FileInbound) and not inbound.finished:
-                    self._forget(inbound, now)
+            for inbound in [t for t in self.transfers.values() if _expired(t, now)]:
+                self._forget(inbound, now)
         # With many transfers at once, ticks must not crowd out the socket.
         pause = _TICK * max(1, len(self._ticking) / 32)
         self.deadline = now + pause if self._ticking else self._sweep_due
@@ -289,6 +287,14 @@ class Receiver:
             self.counters.generations_evicted += 1
             self.counters.repairs_skipped += number in inbound.repairs_due
             inbound.evict(number)
+
+
+def _expired(inbound: Inbound, now: float) -> bool:
+    """Streams and finished transfers are kept as long as there is room, to refuse repeats."""
+    if inbound.finished or inbound.kind != Kind.FILES:
+        return False
+    searching = inbound.repairs_due or inbound.repairs_running
+    return now - inbound.heard_at > (STALE if inbound.ended and not searching else EXPIRY)
 
 
 def _groups(packets: Packets) -> list[Packets]:

@@ -11,7 +11,9 @@ from fecd.wire.packets import finish
 
 _CATCH_UP = 0.008
 """After a stall, at most this many seconds' worth of packets leave back to back."""
-_MAX_BATCH = 512 << 10
+_QUANTUM = 0.001
+"""Packets leave up to this early, so that a fast sender handles batches and sleeps between them."""
+_MAX_BATCH = 1 << 20
 """Bytes in one batch, which bounds the time between two looks at the socket and signals."""
 _NOTICE_INTERVAL = 0.25
 _NOTICE_SHARE = 0.02
@@ -46,7 +48,7 @@ class Sender(ABC):
         start = now if math.isinf(self._paid_until) else max(self._paid_until, now - _CATCH_UP)
         allowance = _MAX_BATCH
         if self.rate < math.inf:
-            allowance = min(int((now - start) * self.rate / 8), _MAX_BATCH)
+            allowance = min(int((now + _QUANTUM - start) * self.rate / 8), _MAX_BATCH)
         batch = self._poll_notice(now) if now >= self._notice_due else None
         batch = batch or self._poll_data(now, allowance)
         if batch is not None:

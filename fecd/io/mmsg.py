@@ -21,7 +21,7 @@ MESSAGES = 128
 SLOT = 65536 + 64
 """Room for the largest message. The odd cache line spreads the slots over the cache's sets."""
 MOST_DATAGRAMS = MESSAGES * 128
-_PER_CALL, _ENOUGH_BYTES = 8, 384 << 10
+_PER_CALL, _ENOUGH_BYTES = 8, 640 << 10
 """A batch stays small enough to be in the cache still when it is parsed."""
 _TRAIN_PACKETS, _TRAIN_BYTES = 64, 65000
 _NAME_SIZE = 28

@@ -57,6 +57,9 @@ class Partial:
         self.blocks: dict[Part, int] = {}
         """For each unsettled part, how many of its blocks are stored."""
         self._lock: int | None = None
+        self._current: Part | None = None
+        self._fds: list[int] = []
+        """Of the current part's heads and data."""
 
     def lock(self) -> None:
         """Create the directory if need be. Raises BlockingIOError if another receiver has it."""
@@ -69,7 +72,13 @@ class Partial:
                 self.close()
                 raise
 
+    def _close_part(self) -> None:
+        self._current = None
+        while self._fds:
+            os.close(self._fds.pop())
+
     def close(self) -> None:
+        self._close_part()
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
@@ -128,12 +137,16 @@ class Partial:
         self.lock()
         self.total = head.total
         at = (head.generation - part.first) * _RECORD_SIZE
-        with _opened(self.path(part, "heads")) as heads:
-            if os.pread(heads, _RECORD_SIZE, at).strip(b"\0"):
-                return False
-            with _opened(self.path(part, "data")) as data:
-                write_at(data, memoryview(block.data), part.span(head.generation)[0])
-            write_at(heads, memoryview(Stored(head, sent_at).pack()), at)
+        if part != self._current:
+            self._close_part()
+            for suffix in ("heads", "data"):
+                self._fds.append(os.open(self.path(part, suffix), os.O_RDWR | os.O_CREAT, 0o600))
+            self._current = part
+        heads, data = self._fds
+        if os.pread(heads, _RECORD_SIZE, at).strip(b"\0"):
+            return False
+        write_at(data, memoryview(block.data), part.span(head.generation)[0])
+        write_at(heads, memoryview(Stored(head, sent_at).pack()), at)
         self.blocks[part] = self.blocks.get(part, 0) + 1
         return True
 
@@ -142,6 +155,7 @@ class Partial:
 
         Raises Malformed unless the blocks are those of one version of the part.
         """
+        self._close_part()
         digest, sent_at, stored = blake3(), 0, None
         with self.path(part, "heads").open("rb") as records:
             for generation in part.generations:
@@ -179,15 +193,6 @@ class Partial:
 def _digest_on_disk(fd: int, head: Head) -> bytes:
     offset, length = head.part.span(head.generation)
     return digest_of(os.pread(fd, length, offset))
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[int]:
-    fd = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        yield fd
-    finally:
-        os.close(fd)
 
 
 def write_at(fd: int, data: memoryview, offset: int) -> None:
