@@ -52,24 +52,22 @@ class Course:
                 raise RuntimeError("the copy differs")
         return 8 * self.size / min(seconds) / 1e9
 
-    def one_way(self, runs: int, *both: object, sockets: str = "offload") -> tuple[float, str]:
+    def one_way(self, runs: int, *both: object) -> tuple[float, str]:
         """With no feedback nothing slows the sender, so find the highest rate that gets through."""
         for rate in _RATES:
             with contextlib.suppress(Overrun):
-                tool = partial(self.fecd, rate, *both, sockets=sockets)
+                tool = partial(self.fecd, rate, *both)
                 return self.best(tool, runs), f"--rate {rate}"
         raise RuntimeError("fecd delivered at no rate")
 
-    def fecd(self, rate: str, *both: object, sockets: str = "offload") -> float:
-        common, env = ("--interface", "eth0", *both), {"FECD_SOCKETS": sockets}
+    def fecd(self, rate: str, *both: object) -> float:
+        common = ("--interface", "eth0", *both)
         receiver = self.rig.receive(
-            self.out, "--count=1", "--timeout=3", *common, at=GROUP, host=self.receiver, env=env
+            self.out, "--count=1", "--timeout=3", *common, at=GROUP, host=self.receiver
         )
         receiver.ready()
         started = time.monotonic()
-        sender = self.rig.send(
-            self.source, GROUP, "--rate", rate, *common, host=self.sender, env=env
-        )
+        sender = self.rig.send(self.source, GROUP, "--rate", rate, *common, host=self.sender)
         while not (sender.poll() & receiver.poll()):
             time.sleep(0.02)
         seconds = time.monotonic() - started
@@ -114,6 +112,11 @@ class Course:
             [*in_host(self.receiver), "nft", "-f", "-"], input=_LOSS.encode(), check=True
         )
 
+    def split_trains(self) -> None:
+        """Make the kernel cut trains up in software, as a network card would do for free."""
+        command = ["ethtool", "-K", "eth0", "tx-udp-segmentation", "off"]
+        subprocess.run([*in_host(self.sender), *command], check=True, capture_output=True)
+
 
 def run(size: int = 2048 * MIB, runs: int = 2) -> list[Row]:
     work = f"{format_size(size)} by multicast"
@@ -136,16 +139,15 @@ def run(size: int = 2048 * MIB, runs: int = 2) -> list[Row]:
         course.add_loss()
         uftp_lossy = "UFTP with feedback", course.best(course.uftp, runs), "Gbit/s"
         lossy, lossy_rate = course.one_way(runs)
-        single, single_rate = course.one_way(runs, sockets="batched")
+        course.split_trains()
+        single, single_rate = course.one_way(runs)
     return [
         *(Row(f"{work}, {rate}", clean, name, peer, "Gbit/s", 3) for name, peer in peers.items()),
         Row(f"{work}, {rate}", clean, "bare batched copy", bare, "Gbit/s"),
         Row("The same, --rate max --feedback", steered, "UFTP", peers["UFTP"], "Gbit/s"),
         Row(f"The same with a key, {keyed_rate}", keyed, "fecd without", clean, "Gbit/s", 0.7),
         Row(f"The same at 2% loss of trains, {lossy_rate}", lossy, *uftp_lossy, 3),
-        Row(
-            f"The same at 2% loss of single packets, no offload, {single_rate}", single, *uftp_lossy
-        ),
+        Row(f"The same at 2% loss of single packets, {single_rate}", single, *uftp_lossy),
         Row("Peak memory of either daemon", course.peak_memory / MIB, "limit", 400, "MiB", 1, True),
     ]
 

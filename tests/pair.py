@@ -162,7 +162,7 @@ class Station:
         self.outcomes += outcomes
         for outcome in outcomes:
             if isinstance(outcome, Resumed):
-                self.engine.handle_stored(*outcome, now)
+                self.engine.handle_stored(outcome.content, outcome.generations, now)
             elif isinstance(outcome, ContentDone):
                 self.complete_at = now if outcome.delivered else None
                 self.engine.handle_outcome(outcome.content, delivered=outcome.delivered)

@@ -3,6 +3,7 @@
 import functools
 
 import crc32c
+import numba
 import numpy as np
 import pytest
 
@@ -51,9 +52,10 @@ def test_remainder_at_every_size_and_alignment():
 
 
 def test_extend_continues_from_a_state():
+    extend = numba.njit(lambda state, data, size: crc.extend(state, data, 0, size))
     data = np.random.default_rng(2).integers(0, 256, 1404, np.uint8)
     for size in (0, 1, 3, 5, 8, 127, 128, 456, 1404):
-        assert crc.extend(0xDEADBEEF, data, 0, size) == linear_crc(data[:size], 0xDEADBEEF)
+        assert extend(0xDEADBEEF, data, size) == linear_crc(data[:size], 0xDEADBEEF)
 
 
 @pytest.mark.parametrize("width", [4, 24, 131, 1404])

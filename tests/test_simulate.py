@@ -173,7 +173,7 @@ def test_a_wrong_call_is_refused_before_the_run(command, message):
 
 def test_a_missing_matplotlib_is_reported_before_the_run(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(FecdError, match=r"fecd\[plot\]"):
+    with pytest.raises(FecdError, match="pip install matplotlib"):
         simulate(f"packets --trials {10**12} --plot {tmp_path}/a.png")
     assert not list(tmp_path.iterdir())
 

@@ -11,7 +11,7 @@ from fecd.engine.counters import SendCounters
 from fecd.engine.send_files import FileSender
 from fecd.io.content import FileContent
 from fecd.io.scan import name_sources, scan
-from fecd.io.store import ContentDone, Store
+from fecd.io.store import ContentDone, Resumed, Store
 from fecd.io.unpack import FileDelivered, FileFailed
 from fecd.wire.manifest import Entry, EntryType
 from tests import golden
@@ -121,6 +121,7 @@ def test_a_restarted_receiver_needs_only_what_it_lacked_even_from_a_restarted_se
     assert sorted(os.listdir(out)) == [".fecd", "a", "small"]
     second = receive(out, packets(files, 2, key=KEY), KEY)
     assert first.counters.generations_plain + second.counters.generations_plain == 49
+    assert [resumed.files for resumed in of_kind(second, Resumed)] == [2]
     assert [file.name for file in of_kind(second, FileDelivered)] == [b"b"]
     assert (out / "b").read_bytes() == BIG[::-1]
 

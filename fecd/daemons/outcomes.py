@@ -16,12 +16,15 @@ class Outcomes:
         self._failures: dict[bytes, bool] = {}
         """For each subject not made good since: whether it is certain that nothing more comes."""
         self._overflowed = False
+        self.delivered_earlier = 0
+        """Files of resumed transfers."""
         self.closed = False
         """The output can take no more."""
 
     @property
     def delivered(self) -> int:
-        return self._counters.files_delivered + self._counters.streams_delivered
+        counters = self._counters
+        return counters.files_delivered + counters.streams_delivered + self.delivered_earlier
 
     def failed(self, *, for_certain: bool) -> bool:
         return self._overflowed or any(c or not for_certain for c in self._failures.values())

@@ -2,20 +2,15 @@
 
 import asyncio
 import contextlib
-import os
-import random
-import resource
-import socket
 import time
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from blake3 import blake3
 
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.feedback import ReportSender, voice_of
+from fecd.daemons.memory import divide_memory
 from fecd.daemons.outcomes import Outcomes
 from fecd.daemons.settings import ReceiveSettings
 from fecd.daemons.sinks import open_sink
@@ -24,22 +19,16 @@ from fecd.engine.counters import ReceiveCounters
 from fecd.engine.events import Advice, ReportReady, TransferFailed
 from fecd.engine.inbound import ReceiverOptions, RepairJob
 from fecd.engine.receiver import Receiver
-from fecd.engine.reporting import Voice
 from fecd.errors import FecdError
 from fecd.io import sockets, udp
-from fecd.io.address import Address
 from fecd.io.keys import read_key
 from fecd.repair.repairer import Repairer
-from fecd.text import reason
 from fecd.units import format_size
-from fecd.wire.control import RECEIVER_ID_SIZE
 
 if TYPE_CHECKING:
     from fecd.daemons.metrics import Exporter
 
 _GLANCE = 0.02
-_MIB = 1 << 20
-_OUTPUT_QUEUE, _SLACK, _LEAST_BUFFERS = 128 * _MIB, 24 * _MIB, 24 * _MIB
 _REPAIRS_IN_FLIGHT = 2
 _SILENCE = 10.0
 """Seconds after which a receiver says what to check, or stops waiting on a failed transfer."""
@@ -62,7 +51,7 @@ class ReceiveDaemon(Daemon):
         self._reading = False
         self._heard_at: float | None = None
         self._observers: tuple[Any, Any] | None = None
-        self._report_sockets: dict[int, socket.socket] = {}
+        self._reports = ReportSender(console)
         self._engine = Receiver(ReceiverOptions(), counters=self.counters)
 
     def kernels(self) -> list[str]:
@@ -92,10 +81,9 @@ class ReceiveDaemon(Daemon):
 
     def _start(self) -> None:
         settings = self._settings
-        buffers = self._memory_for_buffers()
-        self._output_queue = min(_OUTPUT_QUEUE, buffers // 2)
+        decoding, self._output_queue = divide_memory(settings.memory, self.console)
         options = ReceiverOptions(
-            memory=buffers - self._output_queue,
+            memory=decoding,
             repair=settings.repair != "off",
             key=self._key,
             kinds=self._sink.kinds,
@@ -103,7 +91,7 @@ class ReceiveDaemon(Daemon):
             ordered=settings.ordered or self._sink.single,
             deadline=settings.deadline,
         )
-        voice = self._voice() if settings.feedback else None
+        voice = voice_of(settings) if settings.feedback else None
         self._engine = self._sink.engine = Receiver(options, voice, self.counters)
         if settings.repair != "off":
             self._repairer = Repairer(settings.repair, self._engine.shared.estimator)
@@ -124,31 +112,6 @@ class ReceiveDaemon(Daemon):
         self._started_at = time.monotonic()
         if (granted := sockets.receive_buffer(listener)) < sockets.ENOUGH_BUFFER:
             self.console.say(f"the socket buffer is only {format_size(granted)}; {_raise_buffer()}")
-
-    def _memory_for_buffers(self) -> int:
-        """`--memory` caps the whole process, and the program itself takes a good part of it."""
-        limit = self._settings.memory
-        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1024 if sockets.LINUX else 1)
-        with contextlib.suppress(OSError):
-            own = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
-        buffers = (limit - own - _SLACK) * 3 // 4  # the allocator wastes some of what it is given
-        if buffers >= _LEAST_BUFFERS:
-            return buffers
-        buffers = min(limit, 2 * _LEAST_BUFFERS)
-        self.console.say(
-            f"--memory {format_size(limit)} is too little to keep to: the program takes "
-            f"{format_size(own)}, and will add up to {format_size(buffers)} of buffers"
-        )
-        return buffers
-
-    def _voice(self) -> Voice:
-        """The id survives a restart, so that a sender never counts one receiver twice."""
-        settings, host = self._settings, socket.gethostname()
-        out = os.path.abspath(settings.out)
-        traits = [host, settings.name, out, settings.listen, sorted(sockets.local_addresses())]
-        receiver = blake3(ascii(traits).encode()).digest(RECEIVER_ID_SIZE)
-        name = settings.name or f"{host}-{receiver[:2].hex()}"
-        return Voice(receiver, os.fsencode(name), random.SystemRandom())
 
     def _read_socket(self, wanted: bool) -> None:
         if wanted and not self._reading:
@@ -193,17 +156,9 @@ class ReceiveDaemon(Daemon):
                     self._outcomes.fail(subject, text, certain=ended)
                     self._outcomes.closed |= self._sink.single and ended
                 case ReportReady(packet, notice_at):
-                    self._send_report(packet, self._socket.origin(notice_at))
+                    self._reports.send(packet, self._socket.origin(notice_at))
                 case event:
                     self._sink.handle(event)
-
-    def _send_report(self, packet: bytes, to: Address) -> None:
-        try:
-            if to.family not in self._report_sockets:
-                self._report_sockets[to.family] = sockets.open_sender(to)
-            self._report_sockets[to.family].sendto(packet, to.name)
-        except OSError as error:
-            self.console.warn("report", f"cannot report to {to}: {reason(error)}")
 
     def _start_repairs(self) -> None:
         while self._searches < _REPAIRS_IN_FLIGHT and (job := self._engine.poll_repair()):

@@ -128,7 +128,8 @@ class _StoringSink(Sink):
     def _handle_outcomes(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
             match outcome:
-                case Resumed(content, generations):
+                case Resumed(content, generations, files):
+                    self.outcomes.delivered_earlier += files
                     self.engine.handle_stored(content, generations, time.monotonic())
                 case FileDelivered():
                     self.deliver(outcome)

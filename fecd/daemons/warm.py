@@ -10,6 +10,7 @@ import contextlib
 import fcntl
 import importlib
 import os
+import pickle
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from fecd.daemons.console import Console
-from fecd.kernels.jit import compiled_marker
+from fecd.errors import FecdError
+from fecd.kernels.jit import cache_root, compiled_marker
 
 
 def _call(module: str, *arguments: str) -> Any:
@@ -43,8 +45,14 @@ async def warm_up(groups: list[str], console: Console) -> None:
         console.say("compiling for this CPU; later starts will use the cached result")
     if cold:
         await _compile(cold, console)
-    for group in groups:
-        _GROUPS[group]()
+    try:
+        for group in groups:
+            _GROUPS[group]()
+    except (OSError, EOFError, pickle.UnpicklingError) as error:
+        raise FecdError(
+            f"cannot use the compiled code in {cache_root()}: {error}; "
+            "delete it, or set FECD_CACHE_DIR"
+        ) from None
 
 
 async def _compile(cold: dict[str, Path], console: Console) -> None:

@@ -10,7 +10,8 @@ import numba
 import numpy as np
 
 from fecd.codes.generation import ABSENT, DAMAGED, INTACT, Generation
-from fecd.kernels.arrays import Bytes, Indexes, Slab, stride_for
+from fecd.kernels.arrays import Bytes, Indexes, Slab
+from fecd.kernels.crc import CRC_SIZE
 from fecd.kernels.jit import inline, kernel
 from fecd.kernels.memory import byte_pointer, copy_bytes, load64, prefetch, store64
 from fecd.wire.packets import Packets
@@ -19,7 +20,6 @@ UNOPENED, DONE, _FIRST_SLOT = 0, 1, 2
 MAX_OPEN = 60_000
 """Slot numbers are 16 bits."""
 _NEVER = 1 << 62
-_BOOKKEEPING = 1024
 
 _SLOT = np.dtype(
     [
@@ -36,14 +36,6 @@ _SLOT = np.dtype(
     ],
     align=True,
 )
-
-
-def footprint(k: int, width: int, spare: int) -> int:
-    return (k + spare) * (stride_for(width) + 9) + _BOOKKEEPING
-
-
-def footprint_of(held: Generation) -> int:
-    return footprint(held.k, held.width, len(held.state) - held.k)
 
 
 class Cabinet:
@@ -171,3 +163,15 @@ def _row_for(slot: Any, packet_index: int) -> int:
     if slot.used < slot.capacity:
         store64(index, 8 * slot.used, packet_index)
     return int(slot.used)
+
+
+def join_payloads(held: Generation) -> Bytes:
+    return _join(held.rows, held.k, held.width - CRC_SIZE)
+
+
+@kernel
+def _join(rows: Slab, k: int, payload: int) -> Bytes:
+    block = np.empty(k * payload, np.uint8)
+    for row in range(k):
+        copy_bytes(block, row * payload, rows, row * rows.shape[1], payload)
+    return block

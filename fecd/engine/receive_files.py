@@ -6,15 +6,13 @@ from typing import cast
 import numpy as np
 
 from fecd.codes.catalog import is_binary, is_valid, make_code
-from fecd.codes.generation import ABSENT, DAMAGED, INTACT, BinaryCode, Code, Generation
+from fecd.codes.generation import DAMAGED, INTACT, BinaryCode, Code, Generation
 from fecd.engine import missing
 from fecd.engine.events import BlockDecoded, ContentAnnounced, TransferFailed
-from fecd.engine.filing import DONE, MAX_OPEN, UNOPENED, Cabinet, footprint, footprint_of
+from fecd.engine.filing import DONE, MAX_OPEN, UNOPENED, Cabinet, join_payloads
+from fecd.engine.housing import Housing
 from fecd.engine.inbound import STALE, Decoded, Inbound, RepairJob, Shared
-from fecd.kernels.arrays import Bytes, Slab
-from fecd.kernels.crc import CRC_SIZE
-from fecd.kernels.jit import kernel
-from fecd.kernels.memory import copy_bytes
+from fecd.kernels.arrays import Bytes
 from fecd.repair.repairer import RepairResult
 from fecd.wire.block import open_block
 from fecd.wire.control import EVERYTHING, Need, Notice
@@ -26,7 +24,7 @@ _UNANNOUNCED = 1 << 16
 """Generations believed in before a notice or a block has given the total."""
 _SILENCE = 0.25
 """Seconds without a packet after which whatever is held is worth a repair attempt."""
-_SPARE_BUFFERS, _MOST_LABELS = 64, 1024
+_MOST_LABELS, _LABEL_SIZE = 1024, 640
 _FEW_PACKETS = 8
 """An unproven transfer with fewer is taken for a stray packet, and not reported as missing."""
 
@@ -41,8 +39,7 @@ class FileInbound(Inbound):
         self.useful = 0
         """Packets filed so far."""
         self.delivered = False
-        self._cabinet = Cabinet()
-        self._spare: list[Generation] = []
+        self._cabinet, self._housing = Cabinet(), Housing(self)
         self._parts: dict[int, Notice] = {}
         self._ranks: dict[int, int] = {}
         self._failed: set[int] = set()
@@ -87,59 +84,31 @@ class FileInbound(Inbound):
         if number in cabinet.open:
             slot = cabinet.slot(number)
             if (packet.code, packet.k, packet.width) == (slot["code"], slot["k"], slot["width"]):
-                return self._enlarge(number, now)
+                if slot["intact"] >= slot["goal"] and self._decode(number):
+                    return True
+                return self._put(packet, self._housing.roomier(cabinet.held(number), now), now)
             # The majority decides what a generation is, in case its first packet was the odd one.
             slot["conflicts"] += 1
             if slot["conflicts"] < slot["intact"] + slot["damaged"]:
                 self.shared.counters.packets_invalid += 1
                 return False
             self._close(number, UNOPENED)
-        held = self._new_generation(packet, now) if len(cabinet.open) < MAX_OPEN else None
-        if held is not None and self._cover(number + 1, now):
-            cabinet.put(number, packet.code, held, now)
-            return True
-        if held is not None:
-            self.charge(-footprint_of(held))
-        self.shared.counters.packets_refused += 1
-        return False
+        held = None
+        if len(cabinet.open) < MAX_OPEN and self._cover(number + 1, now):
+            held = self._housing.new(packet.k, packet.width, now)
+        return self._put(packet, held, now)
 
-    def _new_generation(self, packet: Packet, now: float) -> Generation | None:
-        if self._spare and (self._spare[-1].k, self._spare[-1].width) == (packet.k, packet.width):
-            held = self._spare.pop()
-            held.state[:], held.used = ABSENT, held.k
-            return held
-        spare = packet.k // 4 + 8
-        if not self.reserve(footprint(packet.k, packet.width, spare), now):
-            return None
-        return Generation.empty(packet.k, packet.width, spare)
-
-    def _cover(self, generations: int, now: float) -> bool:
-        """Make the table of generations at least this long."""
-        cabinet = self._cabinet
-        if generations > len(cabinet.slot_of):
-            wanted = max(generations, min(2 * generations, self.total or _UNANNOUNCED))
-            reserved = wanted * cabinet.slot_of.itemsize
-            if not self.reserve(reserved, now):
-                return False
-            self.charge(-cabinet.slot_of.nbytes)
-            cabinet.extend(wanted)
-        return True
-
-    def _enlarge(self, number: int, now: float) -> bool:
-        cabinet = self._cabinet
-        if cabinet.slot(number)["intact"] >= cabinet.slot(number)["goal"] and self._decode(number):
-            return True
-        held, code = cabinet.held(number), int(cabinet.slot(number)["code"])
-        spare = held.used - held.k
-        at_limit = spare >= 2 * held.k + 256
-        larger = _without_oldest_damage(held) if at_limit else held.copy(2 * spare)
-        if not self.reserve(footprint_of(larger), now):
+    def _put(self, packet: Packet, held: Generation | None, now: float) -> bool:
+        if held is None:
             self.shared.counters.packets_refused += 1
             return False
-        if number in cabinet.open:
-            self.charge(-footprint_of(held))
-        cabinet.put(number, code, larger, now)
+        if replaced := self._cabinet.open.get(packet.generation):
+            self._housing.give_back(replaced)
+        self._cabinet.put(packet.generation, packet.code, held, now)
         return True
+
+    def _cover(self, generations: int, now: float) -> bool:
+        return self._housing.cover(self._cabinet, generations, self.total or _UNANNOUNCED, now)
 
     def _code(self, number: int) -> Code:
         code, k = self._cabinet.slot(number)["code"], self._cabinet.open[number].k
@@ -168,7 +137,7 @@ class FileInbound(Inbound):
 
     def _release(self, number: int, held: Generation) -> bool:
         """Close a generation of full rank, and pass on its block if that survives its check."""
-        raw = _join(held.rows, held.k, held.width - CRC_SIZE)
+        raw = join_payloads(held)
         try:
             block = open_block(self.opener, number, raw.data)
             if not self._learn(block.head.content, block.head.total):
@@ -199,13 +168,7 @@ class FileInbound(Inbound):
         if number in self._failed:
             self._failed.remove(number)
             self._failures_counted -= mark == DONE
-        reusable = mark == DONE and number not in self.repairs_running
-        if self._spare and (self._spare[-1].k, self._spare[-1].width) != (held.k, held.width):
-            reusable = False
-        if reusable and len(self._spare) < _SPARE_BUFFERS:
-            self._spare.append(held)
-        else:
-            self.charge(-footprint_of(held))
+        self._housing.give_back(held, reusable=mark == DONE and number not in self.repairs_running)
 
     def handle_stored(self, generations: Iterable[int], now: float) -> None:
         self._awaiting_store = False
@@ -233,7 +196,8 @@ class FileInbound(Inbound):
             )
         self.notice = notice
         self.ended |= notice.ended
-        if not self.finished and len(self._parts) < _MOST_LABELS:
+        new = notice.part_first not in self._parts and len(self._parts) < _MOST_LABELS
+        if new and not self.finished and self.reserve(_LABEL_SIZE, now):
             self._parts[notice.part_first] = notice._replace(acknowledged=())
 
     def handle_tick(self, now: float) -> bool:
@@ -347,8 +311,7 @@ class FileInbound(Inbound):
         self._close(number, UNOPENED)
 
     def trim(self) -> None:
-        self.charge(-sum(map(footprint_of, self._spare)))
-        self._spare.clear()
+        self._housing.trim()
 
     def conclude(self, now: float) -> None:
         if not self.finished:
@@ -357,8 +320,8 @@ class FileInbound(Inbound):
         self._free_everything()
 
     def _free_everything(self) -> None:
-        self._cabinet = Cabinet()
-        self._spare, self._parts, self._ranks, self._failed = [], {}, {}, set()
+        self._cabinet, self._housing = Cabinet(), Housing(self)
+        self._parts, self._ranks, self._failed = {}, {}, set()
         self.repairs_due.clear()
         self.charge(-self.held)
 
@@ -382,24 +345,3 @@ class FileInbound(Inbound):
             reason += "; this receiver joined late"
         subject = self.content or self.transfer.to_bytes(4)
         self.shared.events.append(TransferFailed(subject, reason, self.ended))
-
-
-def _without_oldest_damage(held: Generation) -> Generation:
-    """A copy with half of the repair rows: the intact ones first, then the newest."""
-    k, spare = held.k, held.used - held.k
-    newest_first = np.arange(held.used - 1, k - 1, -1)
-    keep = newest_first[np.argsort(held.state[newest_first] != INTACT, kind="stable")]
-    rows = np.concatenate([np.arange(k), np.sort(keep[: spare // 2])])
-    thinned = Generation.empty(k, held.width, spare)
-    used = thinned.used = len(rows)
-    thinned.rows[:used], thinned.state[:used] = held.rows[rows], held.state[rows]
-    thinned.index[:used] = held.index[rows]
-    return thinned
-
-
-@kernel
-def _join(rows: Slab, k: int, payload: int) -> Bytes:
-    block = np.empty(k * payload, np.uint8)
-    for row in range(k):
-        copy_bytes(block, row * payload, rows, row * rows.shape[1], payload)
-    return block

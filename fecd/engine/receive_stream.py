@@ -175,6 +175,8 @@ class StreamInbound(Inbound):
         self._closed[number] = None
         if len(self._closed) > _REMEMBERED:
             del self._closed[next(iter(self._closed))]
+        else:
+            self.charge(_BOOKKEEPING)
 
     def _deliver(self, now: float) -> None:
         if self.shared.memory_used > self.shared.options.memory and self.held > 1 << 20:

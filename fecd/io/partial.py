@@ -17,12 +17,15 @@ from blake3 import blake3
 
 from fecd.wire.block import HEAD_SIZE, Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
-from fecd.wire.manifest import Entry, unpack_manifest
+from fecd.wire.manifest import Entry, objection, unpack_manifest
 
 _RECORD = struct.Struct(f"<{HEAD_SIZE}sQ")
 _CHECK_SIZE = 8
 _RECORD_SIZE = _RECORD.size + _CHECK_SIZE
 _NO_RECORD = bytes(_RECORD_SIZE)
+_RESULT = struct.Struct("<?I")
+"""Of a settled part: whether it was whole, and how many files it delivered."""
+_NOTE_SIZE = _RECORD_SIZE + _RESULT.size
 
 
 class Stored(NamedTuple):
@@ -54,6 +57,8 @@ class Partial:
         """Generations in parts that need nothing more."""
         self.whole = True
         """No file of a settled part was void or refused."""
+        self.files_before = 0
+        """Files that had been delivered when it was loaded."""
         self.blocks: dict[Part, int] = {}
         """For each unsettled part, how many of its blocks are stored."""
         self._lock: int | None = None
@@ -99,12 +104,13 @@ class Partial:
         have: list[int] = []
         for path in self.directory.glob("*.done"):
             raw = path.read_bytes()
-            if (stored := _unpack(raw)) is None or len(raw) == _RECORD_SIZE:
+            if (stored := _unpack(raw)) is None or len(raw) < _NOTE_SIZE:
                 path.unlink()
                 continue
             self.total = stored.head.total
             self.settled += len(stored.head.part.generations)
-            self.whole &= bool(raw[_RECORD_SIZE])
+            whole, files = _RESULT.unpack_from(raw, _RECORD_SIZE)
+            self.whole, self.files_before = self.whole and whole, self.files_before + files
             have += stored.head.part.generations
         for path in self.directory.glob("*.heads"):
             if not path.with_suffix(".done").exists():
@@ -168,9 +174,10 @@ class Partial:
             raise Malformed("its digest does not match")
         return Stored(stored.head, sent_at)
 
-    def settle(self, stored: Stored, directories: list[Entry], *, whole: bool) -> None:
+    def settle(self, stored: Stored, directories: list[Entry], files: int, *, whole: bool) -> None:
         part = stored.head.part
-        note = stored.pack() + bytes([whole]) + b"".join(entry.pack() for entry in directories)
+        note = stored.pack() + _RESULT.pack(whole, files)
+        note += b"".join(entry.pack() for entry in directories)
         self.path(part, "new").write_bytes(note)
         self.path(part, "new").rename(self.path(part, "done"))
         self.discard(part)
@@ -184,10 +191,12 @@ class Partial:
 
     def directories(self) -> Iterator[Entry]:
         """The directory entries of all settled parts, children before their parents."""
-        notes = sorted(self.directory.glob("*.done"), key=lambda path: -int(path.stem))
-        for note in notes:
+        # Shorter names first is numerical order.
+        notes = sorted(self.directory.glob("*.done"), key=lambda path: (len(path.name), path))
+        for note in reversed(notes):
             with contextlib.suppress(Malformed):
-                yield from reversed(unpack_manifest(note.read_bytes()[_RECORD_SIZE + 1 :]))
+                entries = unpack_manifest(note.read_bytes()[_NOTE_SIZE:])
+                yield from (entry for entry in reversed(entries) if not objection(entry))
 
 
 def _digest_on_disk(fd: int, head: Head) -> bytes:

@@ -9,13 +9,13 @@ import math
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from fecd.errors import FecdError
 from fecd.io.partial import Partial
+from fecd.io.quota import Quota
 from fecd.io.tree import Tree
 from fecd.io.unpack import FileDelivered, FileFailed, read_manifest, refusal, unpack
 from fecd.text import reason
@@ -24,17 +24,16 @@ from fecd.wire.block import Block, Part
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import STATE_DIRECTORY, EntryType
 
-KEEP_DAYS = 30
-"""An unfinished transfer that gains nothing for this long is deleted."""
 MAX_PARTS = 65536
 """Unfinished parts in all open transfers together."""
 _FORMAT = "v1"
-_EXPIRY_INTERVAL = 3600.0
 
 
 class Resumed(NamedTuple):
     content: bytes
     generations: list[int]
+    files: int
+    """Those that an earlier run delivered."""
 
 
 class ContentDone(NamedTuple):
@@ -62,30 +61,32 @@ def prepare_directory(root: Path) -> Path:
 
 class Store:
     def __init__(self, root: Path, quota: float = math.inf) -> None:
-        self.root, self._quota = root, quota
+        self.root = root
         self.state = root / os.fsdecode(STATE_DIRECTORY) / _FORMAT
         self._tree = Tree(root)
         self._open: dict[bytes, Partial] = {}
         self._stuck: dict[bytes, set[Part]] = {}
         """Complete parts with a file that this host could not write."""
-        self._claims: dict[bytes, int] = {}
-        """Bytes that each content's unfinished parts hold, or will once they are complete."""
-        self._expired_at = -math.inf
+        self._reported: set[bytes] = set()
+        """Unfinished contents whose delivered files this run has counted."""
+        self._quota = Quota(self.state, quota, self._open)
 
     def path_of(self, name: bytes) -> Path:
         return self.root / os.fsdecode(name)
 
     def open(self, content: bytes) -> list[Outcome]:
-        if time.monotonic() > self._expired_at + _EXPIRY_INTERVAL:
-            self._expired_at = time.monotonic()
-            self._expire(time.time() - KEEP_DAYS * 86400, spare=content)
+        self._quota.expire(spare=content)
         ours = content in self._open and bool(self._open[content].blocks)
         self.drop(content)
         partial = self._open[content] = Partial(self.state / content.hex())
         outcomes: list[Outcome] = []
         with self._failing(content, outcomes):
-            outcomes.append(Resumed(content, partial.load(verify=not ours)))
-            self._claims[content] = sum(part.size for part in partial.blocks)
+            have = partial.load(verify=not ours)
+            files = 0 if content in self._reported else partial.files_before
+            outcomes.append(Resumed(content, have, files))
+            if partial.settled:
+                self._reported.add(content)
+            self._quota.set_claim(content, partial.blocks)
             for part in list(partial.blocks):
                 self._deliver_if_complete(content, part, outcomes)
             self._finish_if_complete(content, outcomes)
@@ -143,30 +144,7 @@ class Store:
         if part.size > free:
             sizes = f"{format_size(part.size)} is needed and {format_size(free)} is free"
             raise OSError(f"no space left: {sizes}")
-        if part.size <= self._quota < sum(self._claims.values()) + part.size:
-            self._expire(math.inf, room=part.size)
-        if self._quota < math.inf and sum(self._claims.values()) + part.size > self._quota:
-            raise OSError(f"unfinished files would take more than {format_size(self._quota)}")
-        self._claims[content] = self._claims.get(content, 0) + part.size
-
-    def _expire(self, before: float, room: float = math.inf, spare: bytes = b"") -> None:
-        """Delete closed contents last written before a time, oldest first, until there is room."""
-        closed = []
-        for directory in self.state.glob("[0-9a-f]" * 32):
-            content = bytes.fromhex(directory.name)
-            if content not in self._open and content != spare:
-                with contextlib.suppress(OSError):
-                    files = [path.lstat() for path in (directory, *directory.iterdir())]
-                    self._claims[content] = sum(512 * status.st_blocks for status in files)
-                    closed.append((max(status.st_mtime for status in files), content, directory))
-        for written_at, content, directory in sorted(closed):
-            if written_at >= before or sum(self._claims.values()) + room < self._quota:
-                break
-            with contextlib.suppress(OSError):
-                partial = Partial(directory)
-                partial.lock()
-                partial.remove()
-                del self._claims[content]
+        self._quota.claim(content, part)
 
     def _deliver_if_complete(self, content: bytes, part: Part, outcomes: list[Outcome]) -> None:
         partial = self._open[content]
@@ -193,8 +171,10 @@ class Store:
                 for entry in entries
                 if entry.type == EntryType.DIRECTORY and not refusal(entry, superseded)
             ]
-            partial.settle(stored, directories, whole=not failures)
-            self._claims[content] -= part.size
+            files = len(outcomes) - first - len(failures)
+            partial.settle(stored, directories, files, whole=not failures)
+            self._reported.add(content)
+            self._quota.release(content, part)
         else:
             self._stuck.setdefault(content, set()).add(part)
 
@@ -208,6 +188,6 @@ class Store:
         outcomes.append(ContentDone(content, delivered=partial.whole and not stuck))
         if not stuck:
             partial.remove()
-            del self._claims[content]
+            self._reported.discard(content)
             self.tidy()
         self.drop(content)

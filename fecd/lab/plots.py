@@ -52,7 +52,7 @@ def check_target(path: Path) -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise FecdError("--plot needs matplotlib: pip install 'fecd[plot]'") from None
+        raise FecdError("--plot needs matplotlib: pip install matplotlib") from None
 
 
 def panels(columns: int, rows: int = 1) -> tuple["Figure", list["Axes"]]:

@@ -1,0 +1,53 @@
+# Every target sets up what it needs in .venv. `make PYTHON=python3.12 ...` picks the interpreter.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo install test lint bench check fuzz soak check-wheel check-install check-container
+
+demo: install
+	$(BIN)/fecd demo
+
+install: .venv/.installed
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: .venv/.lint .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(PARTS)
+
+check: .venv/.test
+	$(BIN)/pytest -q -s checks --ignore checks/test_soak.py
+
+soak: .venv/.test
+	$(BIN)/pytest -q -s checks/test_soak.py
+
+fuzz: install
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m checks.fuzz
+
+check-wheel: install
+	$(BIN)/python -m checks.install wheel
+
+check-install: install
+	$(BIN)/python -m checks.install
+
+check-container: .venv/.container
+	$(BIN)/python -m checks.container
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fecd needs Python 3.11 or later")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	$(BIN)/python -m compileall -q fecd
+	@touch $@
+
+.venv/.test .venv/.lint .venv/.bench .venv/.container: .venv/.%: .venv/.installed
+	$(BIN)/pip install -q -e '.[$*]'
+	@touch $@
