@@ -8,13 +8,13 @@ from fecd.io.address import Address
 from rig.daemons import ANY_PORT, MIB, digest, random_file, wait_until
 from rig.forgery import Forger
 
-COUNT, CAP = 1_000_000, 384 * MIB
+COUNT, CAP = 1_000_000, 320 * MIB
 
 
 @pytest.mark.timeout(1800)
 def test_a_good_transfer_completes_beside_a_flood(rig, tmp_path):
     (tmp_path / "root").mkdir()
-    source, out = random_file(tmp_path / "good", 128 * MIB), tmp_path / "root/out"
+    source, out = random_file(tmp_path / "good", 64 * MIB), tmp_path / "root/out"
     receiver = rig.receive(out, f"--memory={CAP}", "--metrics", ANY_PORT)
     sender = rig.send(source, receiver, "--rate=12M")
     sender.ready()
@@ -25,7 +25,6 @@ def test_a_good_transfer_completes_beside_a_flood(rig, tmp_path):
             for _ in range(2000):
                 sock.sendto(forger.datagram(), to)
             receiver.poll()
-    flood_outlasted_it = not sender.running
     assert sender.wait(300) == 0
     wait_until((out / "good").exists, 60)
     assert receiver.running
@@ -34,7 +33,7 @@ def test_a_good_transfer_completes_beside_a_flood(rig, tmp_path):
     print(
         f"peak memory {receiver.peak_memory // MIB} of {CAP // MIB} MiB; {got['packets_invalid']} "
         f"invalid, {got['packets_refused']} refused, {got['checks_failed']} failed checks, "
-        f"{got['kernel_drops']} kernel drops; the flood outlasted the file: {flood_outlasted_it}"
+        f"{got['kernel_drops']} kernel drops"
     )
     assert digest(out / "good") == digest(source)
     assert [path.name for path in (tmp_path / "root").iterdir()] == ["out"]

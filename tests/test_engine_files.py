@@ -5,6 +5,7 @@ import pytest
 from fecd.codes.analysis import failure_probability
 from fecd.engine import events
 from fecd.engine.protection import repair_count
+from fecd.kernels.batch import Batch
 from fecd.wire.header import HEADER, Header, Kind
 from fecd.wire.packets import finish
 from tests.pair import (
@@ -194,6 +195,18 @@ def test_greedy_packets_cannot_starve_a_good_transfer():
         station.feed([datagram, *finish([greedy], 0).datagrams()], now=number * 1e-4)
         assert station.engine.shared.memory_used <= 16 * MIB
     assert station.settle(1).has(sender)
+
+
+def test_under_overload_established_transfers_go_first():
+    sender = file_sender(FILE)
+    good, station = datagrams_of(sender), Station()
+    station.feed(good[:20])
+    for at in range(20, len(good), 10):
+        strays = finish([Header(Kind.FILES, at << 8 | n, k=9).draft(b"x") for n in range(50)], 0)
+        mixed = Batch.of(strays.datagrams() + good[at : at + 10])
+        station.engine.handle_batch(mixed, 0.0, overloaded=True)
+    assert station.settle().has(sender)
+    assert station.counters.packets_refused == 42 * len(range(20, len(good), 10))
 
 
 def test_an_odd_first_packet_does_not_define_its_generation():

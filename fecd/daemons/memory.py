@@ -1,6 +1,7 @@
 """Divides `--memory`, which caps the whole process, among a receiver's buffers."""
 
 import contextlib
+import ctypes
 import resource
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from fecd.daemons.console import Console
 from fecd.io.sockets import LINUX
 from fecd.units import format_size
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MIB = 1 << 20
 _SLACK = 24 * _MIB
 """For what nobody accounts for: the socket's batch, a repair's copy, each transfer's records."""
@@ -21,6 +23,7 @@ class Budget(NamedTuple):
 
 
 def divide_memory(limit: int, console: Console) -> Budget:
+    _tune_allocator()
     own = _resident()
     buffers = (limit - own - _SLACK) * 3 // 4  # the allocator wastes some of what it is given
     if buffers < _LEAST_BUFFERS:
@@ -32,6 +35,14 @@ def divide_memory(limit: int, console: Console) -> Budget:
     # Decoding comes first, since it must hold a whole window of interleaved generations.
     output = min(max(buffers // 4, buffers // 2 - _LEAST_BUFFERS // 2), _MOST_OUTPUT)
     return Budget(buffers - output, output)
+
+
+def _tune_allocator() -> None:
+    """Left alone, glibc comes to keep blocks of up to 32 MiB in its heap, where they fragment."""
+    with contextlib.suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _MIB)
+        mallopt(_M_TRIM_THRESHOLD, 16 * _MIB)
 
 
 def _resident() -> int:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 _GLANCE = 0.02
 _REPAIRS_IN_FLIGHT = 2
+_SMALL_BATCH = 8
+"""A read that brings no more than this has emptied the socket."""
 _SILENCE = 10.0
 """Seconds after which a receiver says what to check, or stops waiting on a failed transfer."""
 _SPARE_BUCKETS = (0, 1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256)
@@ -126,7 +128,9 @@ class ReceiveDaemon(Daemon):
 
     def _read(self) -> None:
         now = self._heard_at = time.monotonic()
-        self._engine.handle_batch(self._socket.receive(), now)
+        batch = self._socket.receive()
+        overloaded = len(batch.starts) > _SMALL_BATCH and self._socket.half_full
+        self._engine.handle_batch(batch, now, overloaded=overloaded)
         self._dispatch()
         self._timer.fire_by(self._engine.deadline, now)
         if self._backlog > self._output_queue:

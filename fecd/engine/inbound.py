@@ -96,8 +96,8 @@ class Inbound(ABC):
         self.heard_at = now
         self.proven = False
         """Something of it has passed the second check."""
-        self.rejected = False
-        """Something of it has failed the second check."""
+        self.rejected = 0
+        """How often something of it has failed the second check."""
         self.finished = False
         self.ended = False
         """Its sender has said that no more will come."""
@@ -105,6 +105,11 @@ class Inbound(ABC):
         self._reserved = 0
         self.repairs_due: dict[int, None] = {}
         self.repairs_running: set[int] = set()
+
+    @property
+    def established(self) -> bool:
+        """It has sent a fair number of packets, and hardly any that proved false."""
+        return self.tally.heard >= 16 + 256 * self.rejected
 
     @property
     def wasteful(self) -> bool:
@@ -128,7 +133,7 @@ class Inbound(ABC):
 
     def check_failed(self) -> None:
         self.shared.counters.checks_failed += 1
-        self.rejected = True
+        self.rejected += 1
         if self.opener.keyed and not self.proven:
             advise_wrong_key(self.shared)
 

@@ -12,8 +12,15 @@ _MOST_RUNS, _MOST_NAMES = 6, 10
 
 def runs(flags: NDArray[np.bool_], most: int) -> list[range]:
     """The first stretches of true values."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))[: 2 * most].tolist()
-    return [range(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
+    found: list[range] = []
+    end = 0
+    while len(found) < most and end < len(flags):
+        start = end + int(flags[end:].argmax())
+        if not flags[start]:
+            break
+        end = start + (int(flags[start:].argmin()) or len(flags) - start)
+        found.append(range(start, end))
+    return found
 
 
 def part_name(notice: Notice) -> str:

@@ -335,7 +335,7 @@ class FileInbound(Inbound):
             self._count_failure(number, final=True)
         total = self.total or max(cabinet.open, default=0) + 1
         lacking = np.ones(total, np.bool_)
-        lacking[: len(cabinet.slot_of)] = cabinet.slot_of[:total] != DONE
+        np.not_equal(cabinet.slot_of[:total], DONE, out=lacking[: len(cabinet.slot_of)])
         if self.ended and not self.tally.late:
             unheard = max(0, total - self.done - self._failures_counted)
             self.shared.counters.generations_failed += unheard

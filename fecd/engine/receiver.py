@@ -33,6 +33,7 @@ EXPIRY = 600.0
 """Seconds of silence after which a transfer's memory is given back."""
 _TICK, _SWEEP = 0.005, 1.0
 _RETRY_EVICTION = 0.05
+_STRANGERS = 8
 _KIND_NAMES = {Kind.FILES: "files", Kind.BYTES: "a byte stream", Kind.DATAGRAMS: "datagrams"}
 
 
@@ -58,14 +59,31 @@ class Receiver:
         self._chosen: Inbound | None = None
         self._sweep_due = self._evict_again_at = self._forget_again_at = -math.inf
 
-    def handle_batch(self, batch: Batch, now: float) -> None:
+    def handle_batch(self, batch: Batch, now: float, *, overloaded: bool = False) -> None:
+        """While `overloaded`, established transfers go first, and others get a few packets in."""
         packets, uniform = inspect(batch, repair=self._options.repair)
         self.counters.packets_invalid += len(batch.starts) - len(packets)
+        if overloaded and not uniform:
+            packets = self._shed(packets)
         if uniform and len(packets):
             self._route(batch.data, packets, now)
         elif len(packets):
             for group in _groups(packets):
                 self._route(batch.data, group, now)
+
+    def _shed(self, packets: Packets) -> Packets:
+        keys = zip(packets["transfer"].tolist(), (packets["kind"] & ~SEALED).tolist(), strict=True)
+        kept, strangers = [], 0
+        for at, key in enumerate(keys):
+            inbound = self.transfers.get((key[0], Kind.FILES) if key[1] == Kind.NOTICE else key)
+            known = inbound is not None and inbound.established
+            strangers += not known
+            if known or strangers <= _STRANGERS:
+                kept.append(at)
+        self.counters.packets_refused += len(packets) - len(kept)
+        if len(kept) < len(packets):
+            self.shared.advise("shedding", "overloaded; dropping the packets of new transfers")
+        return packets[kept]
 
     def _route(self, data: Bytes, packets: Packets, now: float) -> None:
         first = Packet._make(packets[0].item())
@@ -142,7 +160,7 @@ class Receiver:
     def _after_input(self, inbound: Inbound, now: float) -> None:
         inbound.heard_at = now
         self._ticking.add(inbound)
-        self.deadline = min(self.deadline, now + _TICK)
+        self.deadline = min(self.deadline, now + self._tick_interval)
         if self._options.single and self._chosen is None and inbound.proven:
             self._chosen = inbound
         if isinstance(inbound, FileInbound) and inbound.content and not inbound.finished:
@@ -161,9 +179,12 @@ class Receiver:
             self._sweep_due = now + _SWEEP
             for inbound in [t for t in self.transfers.values() if _expired(t, now)]:
                 self._forget(inbound, now)
-        # With many transfers at once, ticks must not crowd out the socket.
-        pause = _TICK * max(1, len(self._ticking) / 32)
-        self.deadline = now + pause if self._ticking else self._sweep_due
+        self.deadline = now + self._tick_interval if self._ticking else self._sweep_due
+
+    @property
+    def _tick_interval(self) -> float:
+        """With many transfers at once, ticks must not crowd out the socket."""
+        return _TICK * max(1, len(self._ticking) / 32)
 
     @property
     def repair_backlog(self) -> int:

@@ -19,7 +19,8 @@ from fecd.io.sockets import LINUX
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.batch import Batch
 
-_SO_MEMINFO, _MEMINFO = 55, struct.Struct("32xI")
+_SO_MEMINFO, _MEMINFO = 55, struct.Struct("II24xI")
+"""The bytes queued, their limit, and the drops so far."""
 _NO_OFFLOAD = (errno.EINVAL, errno.EIO, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
 
 
@@ -84,14 +85,20 @@ class UdpSocket:
 
         It counts a train as one, so with offload this is an estimate.
         """
-        if not LINUX:
-            return 0
-        try:
-            info = self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-        except OSError:
-            return 0
-        before, (self._drops_seen,) = self._drops_seen, _MEMINFO.unpack(info)
-        return round(int(self._drops_seen - before) % (1 << 32) * self._train)
+        before, self._drops_seen = self._drops_seen, self._memory()[2]
+        return round((self._drops_seen - before) % (1 << 32) * self._train)
+
+    @property
+    def half_full(self) -> bool:
+        queued, limit, _ = self._memory()
+        return 2 * queued > limit
+
+    def _memory(self) -> tuple[int, ...]:
+        if LINUX:
+            with contextlib.suppress(OSError):
+                info = self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+                return _MEMINFO.unpack(info)
+        return 0, 0, 0
 
 
 class BatchedSocket(UdpSocket):
