@@ -197,6 +197,14 @@ def test_greedy_packets_cannot_starve_a_good_transfer():
     assert station.settle(1).has(sender)
 
 
+def test_a_transfer_that_has_only_begun_is_not_taken_for_a_hoarder():
+    sender, station = file_sender({b"a": noise(12 * MIB)}, DEFAULTS), Station(memory=20 * MIB)
+    good = datagrams_of(sender)
+    small = [Header(Kind.FILES, number, k=8).draft(bytes(1404)) for number in range(1000)]
+    station.feed(good[:300] + finish(small, 0).datagrams()).feed(good[300:], now=0.1)
+    assert station.has(sender)
+
+
 def test_under_overload_established_transfers_go_first():
     sender = file_sender(FILE)
     good, station = datagrams_of(sender), Station()
@@ -206,7 +214,7 @@ def test_under_overload_established_transfers_go_first():
         mixed = Batch.of(strays.datagrams() + good[at : at + 10])
         station.engine.handle_batch(mixed, 0.0, overloaded=True)
     assert station.settle().has(sender)
-    assert station.counters.packets_refused == 42 * len(range(20, len(good), 10))
+    assert station.counters.packets_refused >= 46 * len(range(20, len(good), 10))
 
 
 def test_an_odd_first_packet_does_not_define_its_generation():

@@ -12,7 +12,7 @@ from fecd.units import format_size
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MIB = 1 << 20
-_SLACK = 24 * _MIB
+_SLACK = 40 * _MIB
 """For what nobody accounts for: the socket's batch, a repair's copy, each transfer's records."""
 _LEAST_BUFFERS, _MOST_OUTPUT = 24 * _MIB, 128 * _MIB
 

@@ -129,7 +129,8 @@ class ReceiveDaemon(Daemon):
     def _read(self) -> None:
         now = self._heard_at = time.monotonic()
         batch = self._socket.receive()
-        overloaded = len(batch.starts) > _SMALL_BATCH and self._socket.half_full
+        behind = len(batch.starts) > _SMALL_BATCH and self._socket.half_full
+        overloaded = behind or self._sink.worker.swamped(now)
         self._engine.handle_batch(batch, now, overloaded=overloaded)
         self._dispatch()
         self._timer.fire_by(self._engine.deadline, now)

@@ -4,12 +4,15 @@ import asyncio
 import contextlib
 import queue
 import threading
+import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 
 _BOOKKEEPING = 512
+_MANY_JOBS, _LONG_WAIT = 1024, 1.0
 
 
 class _Job(NamedTuple):
@@ -24,6 +27,7 @@ class Worker:
     def __init__(self, name: str) -> None:
         self.backlog = 0
         """Bytes held by unfinished jobs."""
+        self._submitted: deque[float] = deque()
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
         threading.Thread(target=self._run, name=name, daemon=True).start()
@@ -35,7 +39,12 @@ class Worker:
         size: int = 0,
     ) -> None:
         self.backlog += size + _BOOKKEEPING
+        self._submitted.append(time.monotonic())
         self._jobs.put(_Job(work, then, size + _BOOKKEEPING))
+
+    def swamped(self, now: float) -> bool:
+        """Whether it is far behind with a great many jobs, as opposed to a few large ones."""
+        return len(self._submitted) > _MANY_JOBS and now - self._submitted[0] > _LONG_WAIT
 
     async def drain(self) -> None:
         while self.backlog:
@@ -55,6 +64,7 @@ class Worker:
 
     def _finish(self, then: Callable[[Any], None] | None, result: object, size: int) -> None:
         self.backlog -= size
+        self._submitted.popleft()
         if then is not None:
             then(result)
 

@@ -1,5 +1,6 @@
 """From a stream's records, in any order, to its bytes or datagrams."""
 
+import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
@@ -20,7 +21,8 @@ class Delivery(ABC, Generic[Unit]):
     default_deadline: float
 
     def __init__(self, owner: Inbound) -> None:
-        self._owner, self._shared = owner, owner.shared
+        self._owner: Inbound = weakref.proxy(owner)  # a cycle would delay freeing it
+        self._shared = owner.shared
         self.sequencer: Sequencer[Unit] = Sequencer()
         self._out: list[bytes] = []
         self.reached_end = False

@@ -1,5 +1,7 @@
 """Memory for the generations of one file transfer: reserved, used again, and given back."""
 
+import weakref
+
 import numpy as np
 
 from fecd.codes.generation import ABSENT, INTACT, Generation
@@ -23,7 +25,7 @@ class Housing:
     """Any request may be refused, and may evict the owner's idle generations."""
 
     def __init__(self, owner: Inbound) -> None:
-        self._owner = owner
+        self._owner: Inbound = weakref.proxy(owner)  # a cycle would delay freeing it
         self._spares: list[Generation] = []
         """Of one shape. Using them again saves the page faults of fresh memory."""
 

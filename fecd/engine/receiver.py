@@ -33,7 +33,8 @@ EXPIRY = 600.0
 """Seconds of silence after which a transfer's memory is given back."""
 _TICK, _SWEEP = 0.005, 1.0
 _RETRY_EVICTION = 0.05
-_STRANGERS = 8
+_STRANGER_ODDS = 16
+"""Under overload, one in this many packets of unestablished transfers is let in."""
 _KIND_NAMES = {Kind.FILES: "files", Kind.BYTES: "a byte stream", Kind.DATAGRAMS: "datagrams"}
 
 
@@ -57,13 +58,14 @@ class Receiver:
         self._ticking: set[Inbound] = set()
         self._repairing: dict[Inbound, None] = {}
         self._chosen: Inbound | None = None
+        self._strangers = 0
         self._sweep_due = self._evict_again_at = self._forget_again_at = -math.inf
 
     def handle_batch(self, batch: Batch, now: float, *, overloaded: bool = False) -> None:
         """While `overloaded`, established transfers go first, and others get a few packets in."""
         packets, uniform = inspect(batch, repair=self._options.repair)
         self.counters.packets_invalid += len(batch.starts) - len(packets)
-        if overloaded and not uniform:
+        if overloaded and not (uniform and len(packets) >= _STRANGER_ODDS):
             packets = self._shed(packets)
         if uniform and len(packets):
             self._route(batch.data, packets, now)
@@ -73,12 +75,12 @@ class Receiver:
 
     def _shed(self, packets: Packets) -> Packets:
         keys = zip(packets["transfer"].tolist(), (packets["kind"] & ~SEALED).tolist(), strict=True)
-        kept, strangers = [], 0
+        kept = []
         for at, key in enumerate(keys):
             inbound = self.transfers.get((key[0], Kind.FILES) if key[1] == Kind.NOTICE else key)
             known = inbound is not None and inbound.established
-            strangers += not known
-            if known or strangers <= _STRANGERS:
+            self._strangers += not known
+            if known or self._strangers % _STRANGER_ODDS == 0:
                 kept.append(at)
         self.counters.packets_refused += len(packets) - len(kept)
         if len(kept) < len(packets):
@@ -295,8 +297,8 @@ class Receiver:
         holders = [inbound for inbound in self.transfers.values() if inbound.held]
         for inbound in holders:
             inbound.trim()
-        hoarders = [t for t in holders if t.wasteful and t is not asker and t is not self._chosen]
-        for inbound in sorted(hoarders, key=lambda inbound: (inbound.proven, inbound.thrift)):
+        hoarders = [t for t in holders if t is not self._chosen and _gives_way(t, asker, now)]
+        for inbound in sorted(hoarders, key=lambda t: (t.established, t.proven, t.thrift)):
             if self.shared.memory_used <= goal:
                 return
             self.counters.generations_evicted += len(list(inbound.evictable(math.inf)))
@@ -308,6 +310,15 @@ class Receiver:
             self.counters.generations_evicted += 1
             self.counters.repairs_skipped += number in inbound.repairs_due
             inbound.evict(number)
+
+
+def _gives_way(holder: Inbound, asker: Inbound, now: float) -> bool:
+    """Every interleaved transfer is wasteful at its start, so that alone does not condemn it."""
+    if holder is asker or not holder.wasteful:
+        return False
+    if not holder.established or now - holder.heard_at > STALE:
+        return True
+    return asker.established and not asker.wasteful
 
 
 def _expired(inbound: Inbound, now: float) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 
 from fecd.codes.generation import INTACT
 from fecd.engine.counters import ReceiveCounters
-from fecd.kernels.arrays import Indexes
 from fecd.kernels.jit import kernel
 from fecd.repair.estimator import ChannelEstimator
 from fecd.wire.header import HEADER_SIZE, WRAP
@@ -26,7 +25,7 @@ class Tally:
         """One past the highest serial number heard, not wrapped."""
         self.heard = self.intact = self.bytes = self.gaps = 0
         self._lost = 0
-        self._recent = np.full(_RECENT, -1, np.int64)
+        self._recent = np.full(_RECENT, WRAP // 2, np.uint32)
 
     @property
     def sent(self) -> int:
@@ -64,12 +63,13 @@ class Tally:
 
 
 @kernel
-def _count(packets: Any, recent: Indexes, next_serial: int) -> tuple[int, ...]:
+def _count(packets: Any, recent: Any, next_serial: int) -> tuple[int, ...]:
     clean = damaged = mended = restored = size = gaps = 0
     for packet in packets:
-        if recent[packet.serial % _RECENT] == packet.serial:
+        place, lap = packet.serial % _RECENT, packet.serial // _RECENT
+        if recent[place] == lap:
             continue
-        recent[packet.serial % _RECENT] = packet.serial
+        recent[place] = lap
         ahead = (packet.serial + 1 - next_serial) % WRAP
         # A header can be mended wrongly, so it is believed only a little way ahead.
         if ahead < (_RECENT if packet.mended else WRAP // 2):

@@ -9,6 +9,7 @@ import math
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -27,6 +28,8 @@ from fecd.wire.manifest import STATE_DIRECTORY, EntryType
 MAX_PARTS = 65536
 """Unfinished parts in all open transfers together."""
 _FORMAT = "v1"
+_RELOAD_SHARE = 0.1
+"""The most of its time that the store spends listing open contents for further senders."""
 
 
 class Resumed(NamedTuple):
@@ -69,6 +72,7 @@ class Store:
         """Complete parts with a file that this host could not write."""
         self._reported: set[bytes] = set()
         """Unfinished contents whose delivered files this run has counted."""
+        self._reload_after = -math.inf
         self._quota = Quota(self.state, quota, self._open)
 
     def path_of(self, name: bytes) -> Path:
@@ -76,6 +80,9 @@ class Store:
 
     def open(self, content: bytes) -> list[Outcome]:
         self._quota.expire(spare=content)
+        started = time.monotonic()
+        if content in self._open and started < self._reload_after:
+            return [Resumed(content, [], 0)]  # costs only the decoding of what we have
         ours = content in self._open and bool(self._open[content].blocks)
         self.drop(content)
         partial = self._open[content] = Partial(self.state / content.hex())
@@ -90,6 +97,8 @@ class Store:
             for part in list(partial.blocks):
                 self._deliver_if_complete(content, part, outcomes)
             self._finish_if_complete(content, outcomes)
+        if ours:
+            self._reload_after = started + (time.monotonic() - started) / _RELOAD_SHARE
         return outcomes
 
     def add(self, block: Block, sent_at: int | None) -> list[Outcome]:
