@@ -222,3 +222,11 @@ def test_a_terminal_gets_a_progress_bar(rig, source):
     os.close(theirs)
     assert sender.wait() == 0
     assert b"%" in shown
+
+
+def test_a_small_socket_buffer_names_the_setting_to_raise(rig, out):
+    # The real limit is a sysctl of the whole host, so this one asks for little instead.
+    small = "import fecd.io.sockets as s, fecd.cli.main as m; s.RECEIVE_BUFFER = 65536; m.main()"
+    receiver = rig.start(sys.executable, "-c", small, "receive", "--listen", ANY_PORT, "--out", out)
+    wait_until(lambda: "only 64 KiB; raise the sysctl net.core.rmem_max" in receiver.stderr)
+    assert receiver.stop() == 0

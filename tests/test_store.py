@@ -10,9 +10,11 @@ from fecd.engine.coding import Link
 from fecd.engine.counters import SendCounters
 from fecd.engine.send_files import FileSender
 from fecd.io.content import FileContent
+from fecd.io.partial import Partial
 from fecd.io.scan import name_sources, scan
 from fecd.io.store import ContentDone, Resumed, Store
 from fecd.io.unpack import FileDelivered, FileFailed
+from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
 from tests import golden
 from tests.pair import KEY, Station, coding, datagrams_of, file_sender, identity, noise
@@ -221,3 +223,24 @@ def test_two_receivers_do_not_write_one_transfer_to_one_directory(out):
     assert "another receiver" in of_kind(receive(out, datagrams), ContentDone)[0].why
     first.feed(datagrams[1000:])
     assert (out / "a").read_bytes() == BIG
+
+
+def test_a_block_beyond_4_gib_is_read_and_stored_in_its_place(tmp_path, out):
+    size = (5 << 30) + 3
+    with (tmp_path / "sparse").open("wb") as file:
+        file.seek(size - 3)
+        file.write(b"end")
+    content = disk_sender(tmp_path / "sparse").content
+    [part] = content.layout.parts
+    offset, length = part.span(part.generations[-1])
+    content.read(0, offset, data := memoryview(bytearray(length)))
+    head = Head(
+        content.id, len(part.generations), part.generations[-1], part, *[digest_of(data)] * 2
+    )
+    partial = Partial(out)
+    partial.add(Block(Head.unpack(head.pack()), data), 0)
+    partial.close()
+    with partial.path(part, "data").open("rb") as stored:
+        stored.seek(size - 3)
+        assert stored.read(3) == b"end"
+    assert Partial(out).load(verify=True) == [part.generations[-1]]

@@ -11,7 +11,7 @@ def demo(
     paths: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[PATH...]", help="What to send. Default: 16 MiB made up.", show_default=False
+            metavar="PATH", help="What to send. Default: 16 MiB made up.", show_default=False
         ),
     ] = None,
     json: options.Json = None,

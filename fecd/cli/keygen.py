@@ -10,7 +10,7 @@ from fecd.text import printable
 
 
 def keygen(file: Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]) -> None:
-    """Write a new key, for --key-file on the sender and every receiver."""
+    """Write a new key for --key-file."""
     from fecd.io.keys import write_new_key
 
     write_new_key(file)

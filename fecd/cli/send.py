@@ -13,7 +13,7 @@ def send(
     sources: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="SOURCE...",
+            metavar="SOURCE",
             help="Files and directories, - for standard input, or udp://HOST:PORT.",
             show_default=False,
         ),

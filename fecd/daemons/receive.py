@@ -50,7 +50,7 @@ class ReceiveDaemon(Daemon):
         self._outcomes = self._sink.outcomes = Outcomes(console, self.counters)
         self._timer, self._searcher = Timer(self._tick), Worker("repair")
         self._searches = 0
-        self._reading = False
+        self._reading = self._was_silent = False
         self._heard_at: float | None = None
         self._observers: tuple[Any, Any] | None = None
         self._reports = ReportSender(console)
@@ -214,9 +214,10 @@ class ReceiveDaemon(Daemon):
             )
         if counters.repairs_skipped:
             self.console.warn("overload", "repair cannot keep up; lower the sender's --rate")
-        if self._heard_at is None and now - self._started_at > _SILENCE:
-            self._heard_at = now
+        silent = self._silence() > _SILENCE
+        if silent and not self._was_silent and (self._heard_at is None or self._engine.waiting):
             self._advise_on_silence()
+        self._was_silent = silent
         decoded = self._engine.shared.decoded
         while decoded and self._observers:
             for observe, value in zip(self._observers, decoded.popleft(), strict=True):
@@ -228,7 +229,8 @@ class ReceiveDaemon(Daemon):
         checks = "the sender's --to and the firewall"
         if self._settings.listen.is_multicast:
             checks = f"--interface on both ends, the sender's --ttl, {checks}"
-        self.console.warn("silence", f"nothing heard at {self._socket.address}; check {checks}")
+        silence = f"nothing heard at {self._socket.address} for {self._silence():.0f} s"
+        self.console.warn("silence", f"{silence}; check {checks}")
 
     def _show_progress(self, now: float) -> None:
         progress = self._engine.progress(now)

@@ -223,6 +223,11 @@ class Receiver:
     def owes_confirmation(self, now: float) -> bool:
         return any(reporter.owes_confirmation(now) for reporter in self._reporters.values())
 
+    @property
+    def waiting(self) -> bool:
+        """Whether any transfer should still be sending."""
+        return any(t.proven and not (t.finished or t.ended) for t in self.transfers.values())
+
     def only_directories_left(self, now: float) -> bool:
         """Whether a live transfer has decoded all its files' bytes, but not all its parts."""
         carriers = itertools.chain(*self._by_content.values())
