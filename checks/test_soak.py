@@ -34,8 +34,8 @@ class Files:
         new = random_file(self.spool / ".new", size, seed=len(self.made))
         self.made.append(digest(new))
         new.rename(self.spool / self.made[-1])
-        if len(self.made) > 12:
-            (self.spool / self.made[-13]).unlink()
+        if len(self.made) > 40:
+            (self.spool / self.made[-41]).unlink()
 
     def check(self):
         for out, right in zip(self.outs, self.right, strict=True):
@@ -76,5 +76,5 @@ def test_soak(rig, tmp_path):
         f"right; {kills} kills; the steady receiver's memory by fifths {medians} MiB; peaks {peaks}"
     )
     assert not any("Traceback" in process.stderr for process in rig.processes)
-    assert all(len(right) > 0.8 * len(files.made) for right in files.right)
+    assert all(len(right) > 0.95 * len(files.made) for right in files.right)
     assert medians[-1] < 1.1 * medians[1]

@@ -157,6 +157,18 @@ def test_watch_sends_complete_files_and_the_hook_gets_each_name_as_text(rig, tmp
     assert bytes.fromhex(sender.events("file")[0]["name_hex"]) == os.fsencode(f"spool/{name}")
 
 
+def test_watch_sends_again_what_shared_a_generation_with_a_file_that_vanished(rig, tmp_path, out):
+    (tmp_path / "spool").mkdir()
+    kept, gone = (random_file(tmp_path / "spool" / name, 1000) for name in ("kept", "gone"))
+    at = f"127.0.0.1:{free_port()}"
+    sender = rig.send(tmp_path / "spool", at, "--watch", "--receivers=1", "--patience=60")
+    wait_until(lambda: sender.events("file"))
+    gone.unlink()
+    assert rig.receive(out, "--feedback", at=at).ready()
+    wait_until((out / "spool/kept").exists)
+    assert same(kept, out / "spool")
+
+
 def test_a_file_that_changes_is_not_delivered_and_the_sender_says_so(rig, tmp_path, out):
     source = random_file(tmp_path / "a.bin", 3 * MIB)
     receiver = rig.receive(out, "--timeout=5")

@@ -97,6 +97,17 @@ def test_a_receiver_that_asks_for_ever_and_gains_nothing_is_given_up():
     assert (sender.fleet.confirmed, sender.fleet.succeeded) == (1, False)
 
 
+def test_a_sender_does_not_wait_on_a_file_that_it_can_no_longer_send():
+    sender, group = sender_of(MIB, fleet(1)), stations(1, loss=0.3)
+
+    def change(now):
+        if sender.frontier:
+            sender.content.parts[0] = bytes(len(sender.content.parts[0]))
+
+    assert run(sender, group, each_step=change) < 2
+    assert (sender.withdrawn, sender.fleet.succeeded) == ({0}, False)
+
+
 def test_a_receiver_that_starts_after_the_data_has_gone_is_served():
     sender, group = sender_of(MIB, fleet(2)), stations(2)
     group[1].hears = lambda now: now > 3

@@ -97,6 +97,10 @@ class FileSendDaemon(SendDaemon):
             content.close()
             self.engine = None
         self.console.end_progress()
+        if self._watcher is not None:
+            for part in engine.withdrawn:
+                for member in content.layout.members[part]:
+                    self._watcher.offer_again(items[member])
         if fleet is not None and successor is None:
             self._report_fleet(fleet)
         return successor

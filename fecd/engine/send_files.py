@@ -105,6 +105,8 @@ class FileSender(Sender):
         assert self.fleet is not None
         self.counters.reports += 1
         asked = False
+        if self._beyond_help(report):
+            report = report._replace(failed=True)
         if self.fleet.handle_report(report, now, busy=bool(self._windows)):
             for first, generations, lack in report.needs:
                 span = self._settled_at[first : min(first + generations, self.frontier)]
@@ -115,6 +117,16 @@ class FileSender(Sender):
             self.fleet.note_answer(report.receiver)
             self._answers_due = min(self._answers_due, now + _GATHER)
         self.rate = self.fleet.rate
+
+    def _beyond_help(self, report: Report) -> bool:
+        """Whether all that a receiver lacks has been withdrawn."""
+        if not (self.withdrawn and report.needs and self.frontier == self._total):
+            return False
+        part_of = self.content.layout.part_of
+        spans = (
+            range(part_of(n.first), part_of(n.first + n.generations - 1) + 1) for n in report.needs
+        )
+        return all(self.withdrawn.issuperset(span) for span in spans)
 
     def _owe(self, generation: int, lack: int, loss: float) -> None:
         k = self._coder.source_packets(generation)

@@ -37,6 +37,9 @@ class Watcher:
         self._complete = {item.entry.name: item.version for item in complete}
         return complete, new
 
+    def offer_again(self, item: Item) -> None:
+        self._complete.pop(item.entry.name, None)
+
 
 def _temporary(name: bytes) -> bool:
     """Judged by the name directly under the watched directory, so a tree keeps its dot files."""
