@@ -22,7 +22,7 @@ SCHEDULE = (
 
 
 class Files:
-    """Each is named after its digest. Only the last few stay in the watched directory."""
+    """Each is named after its digest. It leaves the spool once both receivers have it."""
 
     def __init__(self, root, outs):
         self.spool, self.outs, self.random = root / "spool", outs, random.Random(1)
@@ -34,8 +34,6 @@ class Files:
         new = random_file(self.spool / ".new", size, seed=len(self.made))
         self.made.append(digest(new))
         new.rename(self.spool / self.made[-1])
-        if len(self.made) > 40:
-            (self.spool / self.made[-41]).unlink()
 
     def check(self):
         for out, right in zip(self.outs, self.right, strict=True):
@@ -43,6 +41,8 @@ class Files:
                 assert digest(path) == path.name, "a wrong file was delivered"
                 right.add(path.name)
                 path.unlink()
+        for name in set.intersection(*self.right, os.listdir(self.spool)):
+            (self.spool / name).unlink()
 
 
 @pytest.mark.timeout(SECONDS + 600)

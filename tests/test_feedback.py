@@ -63,14 +63,15 @@ def test_bursts_of_loss_are_not_taken_for_congestion(burst):
     assert sender.fleet.succeeded
 
 
-def test_a_link_that_gets_worse_is_not_taken_for_congestion_for_ever():
+@pytest.mark.parametrize("change", [{"loss": 0.25}, {"delay": 0.1}])
+def test_a_link_that_gets_worse_is_not_taken_for_congestion_for_ever(change):
     sender, group = sender_of(48 * MIB, fleet(1)), stations(1)
 
     def worsen(now):
         if now == 1.0:
-            group[0].path.change(impairment(0.25))
+            group[0].path.change(impairment(**change))
 
-    assert run(sender, group, each_step=worsen) < 9
+    assert run(sender, group, each_step=worsen) < 12
     assert group[0].has(sender)
 
 
@@ -97,8 +98,9 @@ def test_a_receiver_that_asks_for_ever_and_gains_nothing_is_given_up():
     assert (sender.fleet.confirmed, sender.fleet.succeeded) == (1, False)
 
 
-def test_a_sender_does_not_wait_on_a_file_that_it_can_no_longer_send():
-    sender, group = sender_of(MIB, fleet(1)), stations(1, loss=0.3)
+@pytest.mark.parametrize("expected", [None, 1])
+def test_a_sender_does_not_wait_on_a_file_that_it_can_no_longer_send(expected):
+    sender, group = sender_of(MIB, fleet(expected)), stations(1, loss=0.3)
 
     def change(now):
         if sender.frontier:

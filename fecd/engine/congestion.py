@@ -78,6 +78,23 @@ class LinkMonitor:
         self.arrival_rate = rate / max(1 - self.loss, 0.05)
 
 
+class RoundTrips:
+    """The best recent round trip. An older one would make a longer route look like a queue."""
+
+    __slots__ = ("_best", "_previous_best", "_renew_at")
+
+    def __init__(self) -> None:
+        self._best = self._previous_best = math.inf
+        self._renew_at = -math.inf
+
+    def queueing(self, round_trip: float, now: float) -> float:
+        if now >= self._renew_at:
+            self._previous_best, self._best = self._best, math.inf
+            self._renew_at = now + 1 + 4 * round_trip
+        self._best = min(self._best, round_trip)
+        return round_trip - min(self._best, self._previous_best)
+
+
 class RateControl:
     """The sender's half. It acts once a round trip, on polls sent since its last change."""
 

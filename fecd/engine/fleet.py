@@ -7,9 +7,9 @@ receiver whose confirmation has been acknowledged falls silent, so the rest are 
 
 import math
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from fecd.engine.congestion import RateControl
+from fecd.engine.congestion import RateControl, RoundTrips
 from fecd.wire.control import Notice, Report
 
 _REPORTS_PER_POLL = 24
@@ -33,7 +33,7 @@ class Member:
     name: bytes
     heard_at: float
     progress_at: float
-    best_round_trip: float = math.inf
+    round_trips: RoundTrips = field(default_factory=RoundTrips)
     progress: int = 0
     answers_since_progress: int = 0
     poll: int = -1
@@ -47,6 +47,8 @@ class _Poll:
     share: float
     reports: int = 0
     counted: bool = False
+    quiet: bool = True
+    """No report told of a new receiver, or of one that is still worth waiting for."""
 
 
 class Fleet:
@@ -127,7 +129,7 @@ class Fleet:
                 poll.counted = True
                 growth = min(2.0, _REPORTS_PER_POLL / max(poll.reports, 1))
                 self._share = min(1.0, poll.share * growth)
-                quiet = poll.share == 1 and not poll.reports
+                quiet = poll.share == 1 and poll.quiet
                 self._quiet_polls = self._quiet_polls + 1 if quiet else 0
 
     def handle_report(self, report: Report, now: float, *, busy: bool) -> bool:
@@ -144,8 +146,8 @@ class Fleet:
         self.greeting = False
         round_trip = now - poll.sent_at
         self._round_trip = max(round_trip, 0.95 * (self._round_trip or 0))
-        member.best_round_trip = min(member.best_round_trip, round_trip)
-        member.failed = report.failed
+        queueing = member.round_trips.queueing(round_trip, now)
+        settled_before, member.failed = member.done or member.failed, report.failed
         if report.progress != member.progress or (busy and not report.needs):
             member.progress, member.progress_at = report.progress, now
             member.answers_since_progress = 0
@@ -153,13 +155,15 @@ class Fleet:
             self._to_acknowledge[report.receiver] = None
             self.confirmed += report.done and not member.done
             member.done |= report.done
-            self._busy_at = now
+            if not settled_before:
+                self._busy_at, poll.quiet = now, False
             return False
         if self._stalled(member, now):
             return False
+        poll.quiet = False
         if busy:
             self._busy_at = now
-            self._steer(report, round_trip - member.best_round_trip, now)
+            self._steer(report, queueing, now)
         return True
 
     def note_answer(self, receiver: bytes) -> None:
