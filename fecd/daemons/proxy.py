@@ -95,14 +95,10 @@ class ProxyDaemon(Daemon):
         self.counters.packets_overflowed += len(batch.starts) - sent
 
     def _send(self, sock: udp.UdpSocket, batch: Batch, to: Address) -> int:
-        at = failed = 0
-        while at < len(batch.starts):
-            try:
-                at += sock.send(batch.part(at) if at else batch, to)
-            except OSError as error:
-                self.console.warn("send", f"cannot send to {to}: {reason(error)}")
-                at, failed = at + 1, failed + 1
-        return at - failed
+        errors = sock.send_all(batch, to)
+        for error in errors.values():
+            self.console.warn("send", f"cannot send to {to}: {reason(error)}")
+        return len(batch.starts) - len(errors)
 
     def _flow(self, client: Address, to: Address) -> udp.UdpSocket:
         """Each client has its own socket towards a destination, so that replies find their way."""

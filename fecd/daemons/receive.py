@@ -184,9 +184,8 @@ class ReceiveDaemon(Daemon):
             await asyncio.sleep(0.002)
 
     def _counted_out(self) -> bool:
-        return bool(self._settings.count) and self._outcomes.delivered >= (
-            self._settings.count or 0
-        )
+        count = self._settings.count
+        return count is not None and self._outcomes.delivered >= count
 
     def _time_to_go(self) -> bool:
         now, engine, settings = time.monotonic(), self._engine, self._settings

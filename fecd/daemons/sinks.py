@@ -92,18 +92,14 @@ class UdpSink(Sink):
         self._socket = udp.wrap(open_sender(self._to))
 
     def write(self, transfer: int, kind: int, pieces: list[bytes]) -> None:
-        batch, counters, at = Batch.of(pieces), self.engine.counters, 0
-        counters.datagrams_delivered += len(pieces)
-        counters.bytes_delivered += len(batch.data)
-        while at < len(pieces):
-            try:
-                at += self._socket.send(batch.part(at) if at else batch, self._to)
-            except OSError as error:
-                self.console.warn("output", f"cannot send to {self._to}: {reason(error)}")
-                counters.datagrams_delivered -= 1
-                counters.bytes_delivered -= len(pieces[at])
-                counters.datagrams_lost += 1
-                at += 1
+        batch, counters = Batch.of(pieces), self.engine.counters
+        errors, size = self._socket.send_all(batch, self._to), len(batch.data)
+        for at, error in errors.items():
+            self.console.warn("output", f"cannot send to {self._to}: {reason(error)}")
+            size -= len(pieces[at])
+        counters.datagrams_delivered += len(pieces) - len(errors)
+        counters.datagrams_lost += len(errors)
+        counters.bytes_delivered += size
 
 
 class _StoringSink(Sink):

@@ -16,9 +16,6 @@ class Sequencer(Generic[Unit]):
         self._marks: deque[tuple[float, int]] = deque()
         """Since this time, all units below this number have been known to exist."""
 
-    def __len__(self) -> int:
-        return len(self._waiting)
-
     def wants(self, number: int) -> bool:
         return number >= self.floor and number not in self._waiting
 

@@ -55,6 +55,17 @@ class UdpSocket:
             sent += 1
         return sent
 
+    def send_all(self, batch: Batch, to: Address) -> dict[int, OSError]:
+        """Try each packet once. Returns the errors, by the positions of the packets not sent."""
+        at, errors = 0, {}
+        while at < len(batch.starts):
+            try:
+                at += self.send(batch.part(at) if at else batch, to)
+            except OSError as error:
+                errors[at] = error
+                at += 1
+        return errors
+
     def receive(self) -> Batch:
         """Some of what is waiting, valid until the next call on any socket. It may be empty."""
         data, starts, sizes = _receive_buffers()

@@ -90,14 +90,6 @@ def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, size: Any)
 
 
 @intrinsic
-def clear_bytes(_: Any, target: Any, start: Any, size: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        cgutils.memset(builder, pointer(context, builder, target, *args), args[2], 0)
-
-    return types.void(target, types.int64, types.int64), emit
-
-
-@intrinsic
 def prefetch(_: Any, target: Any, start: Any, size: Any) -> Any:
     """Start fetching a range that will soon be written. A hint, so it may lie out of bounds."""
 

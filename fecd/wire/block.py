@@ -6,7 +6,6 @@ its own digest, so a receiver can check and store it with no other knowledge.
 """
 
 import struct
-from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 from blake3 import blake3
@@ -79,10 +78,6 @@ class Block(NamedTuple):
 
 def digest_of(data: Buffer) -> bytes:
     return blake3(data).digest()
-
-
-def part_digest_of(digests: Iterable[bytes]) -> bytes:
-    return digest_of(b"".join(digests))
 
 
 def block_overhead(keyed: bool) -> int:

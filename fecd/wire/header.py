@@ -31,8 +31,6 @@ FRAMING = HEADER_SIZE + CRC_SIZE
 
 WRAP = 1 << 32
 MAX_LEFT = 255
-MAX_K = 4096
-"""Elimination is cubic in K, and takes a tenth of a second here."""
 MAX_GENERATION_BYTES = 8 << 20
 """So that one packet cannot claim more than a small part of a receiver's memory."""
 MAX_GENERATIONS = 1 << 24

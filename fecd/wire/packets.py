@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fecd.codes.catalog import MAX_K
 from fecd.codes.generation import DAMAGED, INTACT
 from fecd.kernels.arrays import Bytes, Indexes, Slab
 from fecd.kernels.batch import Batch
@@ -25,7 +26,6 @@ from fecd.wire.header import (
     FRAMING,
     HEADER_SIZE,
     MAX_GENERATION_BYTES,
-    MAX_K,
     MAX_LEFT,
     SEALED,
     VERSION,

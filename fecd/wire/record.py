@@ -41,7 +41,3 @@ def open_record(opener: Opener, kind: int, row: bytes) -> Record:
         raise Malformed("a record is cut short")
     flags, position = _INNER.unpack_from(message)
     return Record(number, flags, position, message[_INNER.size :])
-
-
-def record_size(row: bytes) -> int:
-    return _OUTER.size + int(_OUTER.unpack_from(row)[0])
