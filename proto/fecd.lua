@@ -8,8 +8,8 @@ local fecd = Proto("fecd", "fecd packet FEC")
 
 local VERSION, HEADER, CRC, SEALED = 0xF1, 28, 4, 0x80
 local DIGEST, SESSION, TAG = 8, 16, 16
-local FILES, NOTICE, REPORT = 0, 3, 4
-local KINDS = { [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report" }
+local FILES, NOTICE, REPORT, OUTLOOK = 0, 3, 4, 6
+local KINDS = { [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report", [6] = "Outlook" }
 
 local fields = {}
 
@@ -91,6 +91,13 @@ local NOTICE_BODY = layout("notice.", {
 })
 field("notice.label", F.string, "Label")
 local ACKNOWLEDGED = layout("notice.", { { "acknowledged", "b8", "Acknowledged" } })
+local OUTLOOK_BODY = layout("outlook.", {
+  { "series", "u64", "Series", base.HEX },
+  { "number", "u64", "Number in the series" },
+  { "repeats", "flag", "Has several passes" },
+  { "resends", "flag", "Sends changed files again" },
+  { "replaces", "flag", "Replaces earlier transfers" },
+})
 local REPORT_BODY = layout("report.", {
   { "receiver", "b8", "Receiver" },
   { "poll", "u32", "Poll" },
@@ -192,6 +199,8 @@ local function add_contents(tree, payload, kind, keyed, index)
     add_control(tree, payload, NOTICE_BODY, "notice.label", ACKNOWLEDGED)
   elseif kind == REPORT then
     add_control(tree, payload, REPORT_BODY, "report.name", NEED)
+  elseif kind == OUTLOOK then
+    add_layout(tree, payload, 0, OUTLOOK_BODY)
   end
 end
 

@@ -18,6 +18,7 @@ from fecd.engine.receiver import Receiver
 from fecd.engine.reporting import Voice
 from fecd.engine.send_files import FileSender
 from fecd.engine.send_stream import StreamSender
+from fecd.io.results import BlocksLost, ContentDone, Resumed
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
 from fecd.wire.block import digest_of
@@ -54,9 +55,9 @@ class MemoryContent:
             for name, data in files.items()
         ]
         self.layout = lay_out(entries, size)
-        data = list(files.values())
+        data, packed = list(files.values()), [entry.pack() for entry in self.layout.entries]
         self.parts = [
-            b"".join(data[m] for m in members) + b"".join(entries[m].pack() for m in members)
+            b"".join([*(data[m] for m in members), *(packed[m] for m in members)])
             for members in self.layout.members
         ]
         self.id = digest_of(b"%d" % size + b"".join(self.parts))[:16]
@@ -136,8 +137,8 @@ class Station:
     def react(self, now):
         while self.engine.events:
             match event := self.engine.events.popleft():
-                case events.ContentAnnounced(content) if self.store:
-                    self.apply(self.store.open(content), now)
+                case events.ContentAnnounced(content, run) if self.store:
+                    self.apply(self.store.open(content, run), now)
                 case events.ContentAnnounced(content):
                     self.engine.handle_stored(content, [], now)
                 case events.BlockDecoded(block, sent_at) if self.store:
@@ -157,12 +158,14 @@ class Station:
                     self.events.append(event)
 
     def apply(self, outcomes, now):
-        from fecd.io.store import ContentDone, Resumed
-
+        while self.store.busy:
+            outcomes += self.store.step()
         self.outcomes += outcomes
         for outcome in outcomes:
             if isinstance(outcome, Resumed):
                 self.engine.handle_stored(outcome.content, outcome.generations, now)
+            elif isinstance(outcome, BlocksLost):
+                self.engine.handle_lost(outcome.content, outcome.generations, now)
             elif isinstance(outcome, ContentDone):
                 self.complete_at = now if outcome.delivered else None
                 self.engine.handle_outcome(outcome.content, delivered=outcome.delivered)

@@ -11,9 +11,9 @@ from fecd.engine.counters import SendCounters
 from fecd.engine.send_files import FileSender
 from fecd.io.content import FileContent
 from fecd.io.partial import Partial
+from fecd.io.results import ContentDone, FileDelivered, FileFailed, Resumed
 from fecd.io.scan import name_sources, scan
-from fecd.io.store import ContentDone, Resumed, Store
-from fecd.io.unpack import FileDelivered, FileFailed
+from fecd.io.store import Store
 from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
 from tests import golden
@@ -237,10 +237,12 @@ def test_a_block_beyond_4_gib_is_read_and_stored_in_its_place(tmp_path, out):
     head = Head(
         content.id, len(part.generations), part.generations[-1], part, *[digest_of(data)] * 2
     )
-    partial = Partial(out)
-    partial.add(Block(Head.unpack(head.pack()), data), 0)
+    partial = Partial(out / content.id.hex())
+    partial.file_for(head).add(Block(Head.unpack(head.pack()), data), 0)
     partial.close()
-    with partial.path(part, "data").open("rb") as stored:
+    with partial.files[0].data_path.open("rb") as stored:
         stored.seek(size - 3)
         assert stored.read(3) == b"end"
-    assert Partial(out).load(verify=True) == [part.generations[-1]]
+    partial = Partial(partial.directory)
+    partial.load()
+    assert partial.files[0].recheck() == [part.generations[-1]]

@@ -3,16 +3,16 @@
 A thread does the writing, so that an unread pipe or a paused terminal never blocks the loop.
 """
 
-import contextlib
 import json
 import os
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fecd.daemons.worker import Worker
-from fecd.text import printable
+from fecd.text import printable, reason
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -45,6 +45,8 @@ class Console:
         self._topics: dict[str, tuple[float, int]] = {}
         self.shows_progress = os.isatty(_STDERR) and not json_lines
         self._bar: Progress | None = None
+        self.events_lost = False
+        """A JSON object could not be written, though its reader had not gone away."""
 
     def event(self, event: str, text: str | None = None, **fields: Any) -> None:
         """One JSON object with --json, and otherwise the text."""
@@ -72,6 +74,10 @@ class Console:
         elif varies and count == _BURST:
             self.say("more lines like those are left out for a minute")
 
+    def after_writing(self, then: Callable[[bool], None]) -> None:
+        """Called once all that has been said is written, with whether no event was lost."""
+        self.writer.submit(lambda: not self.events_lost, then)
+
     def progress(self, title: str, done: float, total: float | None, note: str) -> None:
         if self.shows_progress and not self.writer.backlog:
             self.writer.submit(partial(self._draw, printable(title), done, total, note))
@@ -84,11 +90,15 @@ class Console:
         self.writer.submit(partial(self._print, fd, line), size=len(line))
 
     def _print(self, fd: int, line: str) -> None:
-        with contextlib.suppress(OSError):
+        try:
             if self._bar is not None:
                 self._bar.console.out(line, highlight=False)
             else:
                 write_all(fd, (line + "\n").encode(sys.stderr.encoding, "backslashreplace"))
+        except OSError as error:
+            if fd == self._json_fd and not (self.events_lost or isinstance(error, BrokenPipeError)):
+                self.events_lost = True
+                self._print(_STDERR, f"fecd: cannot write events: {reason(error)}")
 
     def _draw(self, title: str, done: float, total: float | None, note: str) -> None:
         if self._bar is None:

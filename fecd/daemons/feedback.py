@@ -1,27 +1,11 @@
-"""A receiver's identity towards its senders, and the sockets that carry its reports."""
+"""The sockets that carry a receiver's reports."""
 
-import os
-import random
 import socket
 
-from blake3 import blake3
-
 from fecd.daemons.console import Console
-from fecd.daemons.settings import ReceiveSettings
-from fecd.engine.reporting import Voice
 from fecd.io.address import Address
-from fecd.io.sockets import local_addresses, open_sender
+from fecd.io.sockets import open_sender
 from fecd.text import reason
-from fecd.wire.control import RECEIVER_ID_SIZE
-
-
-def voice_of(settings: ReceiveSettings) -> Voice:
-    """The id survives a restart, so that a sender never counts one receiver twice."""
-    host, out = socket.gethostname(), os.path.abspath(settings.out)
-    traits = [host, settings.name, out, settings.listen, sorted(local_addresses())]
-    receiver = blake3(ascii(traits).encode()).digest(RECEIVER_ID_SIZE)
-    name = settings.name or f"{host}-{receiver[:2].hex()}"
-    return Voice(receiver, os.fsencode(name), random.SystemRandom())
 
 
 class ReportSender:

@@ -13,6 +13,7 @@ from fecd.io.address import Address
 from fecd.io.udp import UdpSocket
 from fecd.kernels.batch import Batch
 from fecd.text import reason
+from fecd.wire.header import AT_KIND, SEALED, Kind
 
 _TURN = 0.002
 """Seconds of sending before the loop gets a turn for signals, input and reports."""
@@ -29,6 +30,9 @@ class Pump:
         self._unsent: Batch | None = None
         self._after_turn: Callable[[], None] | None = None
         self.link_up = True
+        self.holds_data = False
+        """Packets of data wait for a link that is down."""
+        self.firewall_drops = 0
 
     async def drive(self, engine: Sender, after_turn: Callable[[], None] | None = None) -> None:
         """Send until the engine has finished. Call `run` after giving it any input."""
@@ -70,6 +74,7 @@ class Pump:
         except OSError as error:
             return self._handle_refusal(engine, batch, error)
         self._unsent = batch.part(sent) if sent < len(batch.starts) else None
+        self.holds_data = False
         if not self.link_up:
             self.link_up = True
             self._console.warn("link up", f"sending to {self._to} again")
@@ -84,8 +89,10 @@ class Pump:
             raise FecdError(f"the path to {self._to} has shrunk; lower --packet-size")
         if error.errno == errno.EPERM:
             self._console.warn("firewall", f"this host's firewall drops packets to {self._to}")
+            self.firewall_drops += 1
             self._unsent = batch.part(1) if len(batch.starts) > 1 else None
             return 0.0
+        self.holds_data = int(batch.data[batch.starts[0] + AT_KIND]) & ~SEALED < Kind.NOTICE
         if self.link_up:
             self.link_up = False
             text = f"cannot send to {self._to}: {reason(error)}; waiting for the link"

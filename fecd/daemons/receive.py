@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING, Any
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon, Timer
-from fecd.daemons.feedback import ReportSender, voice_of
+from fecd.daemons.feedback import ReportSender
+from fecd.daemons.file_sinks import DirectorySink, PipeSink
+from fecd.daemons.identity import voice_of
 from fecd.daemons.memory import divide_memory
-from fecd.daemons.outcomes import Outcomes
 from fecd.daemons.settings import ReceiveSettings
-from fecd.daemons.sinks import open_sink
+from fecd.daemons.sinks import Sink, UdpSink
 from fecd.daemons.worker import Worker
 from fecd.engine.counters import ReceiveCounters
 from fecd.engine.events import Advice, ReportReady, TransferFailed
 from fecd.engine.inbound import ReceiverOptions, RepairJob
 from fecd.engine.receiver import Receiver
-from fecd.errors import FecdError
+from fecd.errors import FecdError, UsageError
 from fecd.io import sockets, udp
+from fecd.io.address import UDP_SCHEME
 from fecd.io.keys import read_key
 from fecd.repair.repairer import Repairer
 from fecd.units import format_size
@@ -34,6 +36,10 @@ _SMALL_BATCH = 8
 """A read that brings no more than this has emptied the socket."""
 _SILENCE = 10.0
 """Seconds after which a receiver says what to check, or stops waiting on a failed transfer."""
+_WIND_DOWN = 0.5
+"""Seconds after a signal for packets that have arrived, their repair, and a confirmation."""
+_FIRST_POLL = 1.0
+"""Seconds after the start in which a sender that waits for a confirmation makes itself heard."""
 _SPARE_BUCKETS = (0, 1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 _SECONDS_BUCKETS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
@@ -46,8 +52,8 @@ class ReceiveDaemon(Daemon):
         self._settings, self.counters = settings, ReceiveCounters()
         self._key = read_key(settings.key_file)
         sockets.interface_index(settings.interface)
-        self._sink = open_sink(settings, console)
-        self._outcomes = self._sink.outcomes = Outcomes(console, self.counters)
+        self._sink = self._open_sink()
+        self._outcomes, self._failures = self._sink.outcomes, self._sink.outcomes.failures
         self._timer, self._searcher = Timer(self._tick), Worker("repair")
         self._searches = 0
         self._reading = self._was_silent = False
@@ -56,30 +62,56 @@ class ReceiveDaemon(Daemon):
         self._reports = ReportSender(console)
         self._engine = Receiver(ReceiverOptions(), counters=self.counters)
 
+    def _open_sink(self) -> Sink:
+        out, setup = self._settings.out, (self._settings, self.console, self.counters)
+        if out == "-":
+            return PipeSink(*setup)
+        if out.startswith(UDP_SCHEME):
+            return UdpSink(*setup)
+        if "://" in out:
+            raise UsageError(f"--out {out}: give a directory, - or udp://HOST:PORT")
+        return DirectorySink(*setup, self.stopping)
+
     def kernels(self) -> list[str]:
         repair = ["repair"] * (self._settings.repair != "off")
         return ["sockets", "receive", "rlc", "rlc256", "rm", *repair]
 
     async def serve(self) -> int:
         self._start()
-        while not (self.stopping.is_set() or self._outcomes.closed or self._time_to_go()):
+        while not (self.stopping.is_set() or self._time_to_go()):
             self._look_around()
             await asyncio.sleep(_GLANCE)
+        if self.stopping.is_set():
+            await self._wind_down()
         self._read_socket(False)
         self._timer.cancel()
-        enough = self._counted_out()
         self.counters.kernel_drops += self._socket.new_drops()
-        drained = await self.patiently(self._drain())
+        done = await self.patiently(self._drain())
+        enough = self._counted_out()
         self._engine.conclude(time.monotonic(), quietly=enough)
         self._dispatch()
-        self._sink.close()
-        drained = drained and await self.patiently(self._drain())
-        if self._outcomes.failed(for_certain=enough) or not drained:
+        done = done and await self.patiently(self._drain(hooks_too=True))
+        if not enough:
+            self._failures.report_held()
+        done &= self._sink.close()
+        await self.patiently(self._drain(), grace=_WIND_DOWN)
+        ignored = self.counters.transfers_ignored and not enough
+        if self._failures.remain(for_certain=enough) or ignored or not done:
             return 1
         if self._settings.count:
             return int(self._outcomes.delivered < self._settings.count)
         nothing = not (self.counters.bytes_decoded or self._outcomes.delivered)
         return int(nothing and not self.stopping.is_set())
+
+    async def _wind_down(self) -> None:
+        engine, until = self._engine, time.monotonic() + _WIND_DOWN
+        while (now := time.monotonic()) < until and self._reading:
+            if self._read() > _SMALL_BATCH:
+                continue
+            may_confirm = self._settings.feedback and self._sink.worker.backlog
+            if not (engine.repair_backlog or may_confirm or engine.owes_confirmation(now)):
+                break
+            await asyncio.sleep(_GLANCE)
 
     def _start(self) -> None:
         settings = self._settings
@@ -90,6 +122,9 @@ class ReceiveDaemon(Daemon):
             key=self._key,
             kinds=self._sink.kinds,
             single=self._sink.single,
+            follow=settings.skip_gaps,
+            past_gaps=settings.skip_gaps or not self._sink.stops_at_gaps,
+            started=time.monotonic(),
             ordered=settings.ordered or self._sink.single,
             deadline=settings.deadline,
         )
@@ -103,6 +138,7 @@ class ReceiveDaemon(Daemon):
             settings.listen, settings.interface, source, checksum=checksum
         )
         self._socket = udp.wrap(listener)
+        self._sink.start()
         self._read_socket(True)
         interface = settings.interface
         if settings.listen.is_multicast and interface is None:
@@ -126,9 +162,9 @@ class ReceiveDaemon(Daemon):
     def _backlog(self) -> int:
         return self._sink.backlog + self.console.writer.backlog
 
-    def _read(self) -> None:
-        now = self._heard_at = time.monotonic()
-        batch = self._socket.receive()
+    def _read(self) -> int:
+        now, batch = time.monotonic(), self._socket.receive()
+        self._heard_at = now if len(batch.starts) else self._heard_at
         behind = len(batch.starts) > _SMALL_BATCH and self._socket.half_full
         overloaded = behind or self._sink.worker.swamped(now)
         self._engine.handle_batch(batch, now, overloaded=overloaded)
@@ -138,6 +174,7 @@ class ReceiveDaemon(Daemon):
             self._read_socket(False)
             self.counters.output_stalls += 1
             self.console.warn("stall", "the output cannot keep up, and packets may be dropped")
+        return len(batch.starts)
 
     def _tick(self) -> None:
         now = time.monotonic()
@@ -157,9 +194,9 @@ class ReceiveDaemon(Daemon):
             match events.popleft():
                 case Advice(topic, text):
                     self.console.warn(topic, text)
-                case TransferFailed(subject, text, ended):
-                    self._outcomes.fail(subject, text, certain=ended)
-                    self._outcomes.closed |= self._sink.single and ended
+                case TransferFailed() as failed:
+                    self._failures.add_transfer(failed, time.monotonic())
+                    self._outcomes.closed |= self._sink.single and failed.ended
                 case ReportReady(packet, notice_at):
                     self._reports.send(packet, self._socket.origin(notice_at))
                 case event:
@@ -179,8 +216,8 @@ class ReceiveDaemon(Daemon):
             self._start_repairs()
             self._timer.fire_by(self._engine.deadline, now)
 
-    async def _drain(self) -> None:
-        while self._sink.backlog:
+    async def _drain(self, *, hooks_too: bool = False) -> None:
+        while self._sink.backlog if hooks_too else self._sink.worker.backlog:
             await asyncio.sleep(0.002)
 
     def _counted_out(self) -> bool:
@@ -189,10 +226,13 @@ class ReceiveDaemon(Daemon):
 
     def _time_to_go(self) -> bool:
         now, engine, settings = time.monotonic(), self._engine, self._settings
-        if self._sink.worker.backlog or not self._reading:
+        if self._outcomes.closed:
+            return not engine.owes_confirmation(now)
+        if self._sink.worker.backlog or not self._reading or engine.owes_confirmation(now):
             return False
         if self._counted_out():
-            return not (engine.owes_confirmation(now) or engine.only_directories_left(now))
+            unasked = settings.feedback and now - self._started_at < _FIRST_POLL
+            return not ((unasked and self._heard_at is None) or engine.only_directories_left(now))
         if engine.repair_backlog:
             return False
         quiet = now - (engine.shared.usable_at or self._started_at)
@@ -200,10 +240,12 @@ class ReceiveDaemon(Daemon):
             if quiet > settings.timeout and self._heard_at is None:
                 self._advise_on_silence()
             return quiet > settings.timeout
-        return bool(settings.count) and quiet > _SILENCE and self._outcomes.failed(for_certain=True)
+        return bool(settings.count) and quiet > _SILENCE and self._failures.remain(for_certain=True)
 
     def _look_around(self) -> None:
         counters, now = self.counters, time.monotonic()
+        self._sink.look_around()
+        self._failures.report_due(now, partial(self._engine.successor_under_way, now=now))
         if drops := self._socket.new_drops():
             counters.kernel_drops += drops
             self.console.warn(
@@ -275,6 +317,13 @@ class ReceiveDaemon(Daemon):
             f"{counters.generations_plain + counters.generations_repaired} decoded "
             f"({counters.generations_repaired} with repair), {counters.generations_failed} failed"
         )
+        if counters.datagrams_delivered or counters.datagrams_lost:
+            text += f"; datagrams: {counters.datagrams_delivered} delivered, "
+            text += f"{counters.datagrams_lost} lost"
+        if counters.transfers_ignored:
+            text += f"; {counters.transfers_ignored} transfers ignored"
+        if counters.hooks_failed:
+            text += f"; {counters.hooks_failed} hooks failed"
         return text, {"estimated_ber": link.ber, "estimated_burst": link.burst}
 
 

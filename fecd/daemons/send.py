@@ -76,6 +76,12 @@ class SendDaemon(Daemon):
         session = new_session(time.time_ns(), os.urandom(8))
         return Identity(int.from_bytes(os.urandom(4)), session, self.key)
 
+    def firewall_took_too_much(self) -> bool:
+        """Whether fewer packets left this host than any receiver needs."""
+        counters: SendCounters = self.counters
+        spare = counters.repair_packets + counters.notices
+        return counters.passes <= 1 and self._pump.firewall_drops > spare
+
     def gauges(self) -> list[Gauge]:
         return [
             Gauge("rate_limit_bytes_per_second", "The pace now in force", self._rate_limit),

@@ -18,6 +18,7 @@ from fecd.io.content import FileContent
 from fecd.io.scan import Item, name_sources, scan
 from fecd.io.udp import UdpSocket
 from fecd.io.watch import Watcher
+from fecd.wire.control import Outlook
 from fecd.wire.manifest import EntryType
 
 _DEFAULTS = Defaults(k=256, redundancy=0.2, rate=100e6, interleaved_packets=8192)
@@ -38,6 +39,7 @@ class FileSendDaemon(SendDaemon):
         self._failed = False
         self._confirmed: list[str] = []
         self._unconfirmed: list[str] = []
+        self._series, self._transfers = int.from_bytes(os.urandom(8)), 0
 
     async def serve(self) -> int:
         sock, pump = self.open()
@@ -53,6 +55,7 @@ class FileSendDaemon(SendDaemon):
                 break
             if not items:
                 await self.pause(max(self._scan_due - time.monotonic(), 0))
+        self._failed |= self.firewall_took_too_much() and not self._confirmed
         return int(self._failed or not (forever or self.counters.passes or self._confirmed))
 
     async def _scan(self) -> list[Item]:
@@ -64,6 +67,7 @@ class FileSendDaemon(SendDaemon):
         for path, why, by_rule in skipped:
             if path not in self._skipped:
                 self.console.say(f"skipping {os.fsdecode(path)}: {why}")
+                self.counters.files_skipped += by_rule
                 self.counters.files_failed += not by_rule
                 self._failed |= not (by_rule or self._watcher)
         self._skipped = {entry.path for entry in skipped}
@@ -83,16 +87,16 @@ class FileSendDaemon(SendDaemon):
             adapt = settings.redundancy is None
             fleet = Fleet(settings.receivers, settings.patience, self.link.rate, bits, adapt)
         passes = math.inf if settings.loop else settings.passes or 1
-        engine = FileSender(
-            content, self.new_identity(), self.coding, self.link, self.counters, passes, fleet
-        )
+        setup = self.new_identity(), self.coding, self.link, self.counters
+        engine = FileSender(content, *setup, passes, fleet, self._outlook(passes))
         self.engine = engine
         sending = asyncio.ensure_future(pump.drive(engine))
         try:
             successor = await self._attend(engine, content, sending)
-            engine.end()
+            engine.end(last=self.stopping.is_set())
             pump.run()
-            await self.patiently(sending)
+            if not await self.patiently(sending):
+                self._failed |= pump.holds_data and not (settings.watch or settings.loop)
         finally:
             content.close()
             self.engine = None
@@ -105,6 +109,11 @@ class FileSendDaemon(SendDaemon):
             self._report_fleet(fleet)
         return successor
 
+    def _outlook(self, passes: float) -> Outlook | None:
+        again, self._transfers = self.settings.watch or self.settings.loop, self._transfers + 1
+        outlook = Outlook(self._series, self._transfers, passes > 1, again, self.settings.loop)
+        return outlook if passes > 1 or again else None
+
     async def _attend(
         self, engine: FileSender, content: FileContent, sending: asyncio.Future[None]
     ) -> list[Item] | None:
@@ -113,7 +122,7 @@ class FileSendDaemon(SendDaemon):
         while not (sending.done() or self.stopping.is_set()):
             await asyncio.wait([sending], timeout=_GLANCE)
             for part in layout.parts[parts_reported:]:
-                if part.generations.stop > engine.frontier:
+                if part.generations.stop > engine.frontier or self._pump.holds_data:
                     break
                 self._report_sent(content, parts_reported)
                 parts_reported += 1
@@ -154,7 +163,8 @@ class FileSendDaemon(SendDaemon):
         for member in fleet.members.values():
             name = member.name.decode(errors="replace")
             (self._confirmed if member.done else self._unconfirmed).append(name)
-            text = f"{name} has everything" if member.done else f"{name} did not finish"
+            verdict = "did not finish" if member.failed else "did not confirm"
+            text = f"{name} has everything" if member.done else f"{name} {verdict}"
             self.console.event("receiver", text, name=name, finished=member.done)
         carousel = self.settings.loop and self.settings.receivers is None
         if not (fleet.succeeded or carousel):

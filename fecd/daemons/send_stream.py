@@ -58,7 +58,7 @@ class PipeSendDaemon(_StreamSendDaemon):
         if not whole:
             self._end(engine, whole=False)
             pump.run()
-        return int(not (await self.patiently(sending) and whole))
+        return int(not (await self.patiently(sending) and whole) or self.firewall_took_too_much())
 
     def _feed(self, engine: StreamSender, pump: Pump) -> None:
         """Read while there is room. The loop is asked to watch only what can be unready.

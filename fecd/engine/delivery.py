@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from fecd.engine.events import StreamData, StreamEnded, StreamGap, StreamJoined
+from fecd.engine.events import DatagramsLost, StreamData, StreamEnded, StreamGap, StreamJoined
 from fecd.engine.inbound import Inbound
 from fecd.engine.sequencer import Sequencer
 from fecd.wire.record import END, FIRST, LAST, Record
@@ -15,6 +15,8 @@ Unit = TypeVar("Unit")
 _MAX_DATAGRAM = 65535
 _BOOKKEEPING = 320
 """Bytes that Python spends on a waiting record, beside its data."""
+_JOINING = 0.5
+"""Holes that are found within this many seconds of the first are put down to joining late."""
 
 
 class Delivery(ABC, Generic[Unit]):
@@ -25,6 +27,7 @@ class Delivery(ABC, Generic[Unit]):
         self._shared = owner.shared
         self.sequencer: Sequencer[Unit] = Sequencer()
         self._out: list[bytes] = []
+        self._out_offset = 0
         self.reached_end = False
 
     @abstractmethod
@@ -48,15 +51,14 @@ class Delivery(ABC, Generic[Unit]):
 
     def flush(self) -> None:
         if self._out:
-            self._shared.events.append(
-                StreamData(self._owner.transfer, self._owner.kind, self._out)
-            )
+            owner = self._owner
+            owner.events.append(StreamData(owner.transfer, owner.kind, self._out, self._out_offset))
             self._shared.counters.bytes_decoded += sum(map(len, self._out))
             self._out = []
 
     def finish(self) -> None:
         self.flush()
-        self._shared.events.append(
+        self._owner.events.append(
             StreamEnded(self._owner.transfer, self._owner.kind, self.reached_end)
         )
 
@@ -76,23 +78,31 @@ class ByteDelivery(Delivery[Record]):
 
     def expire(self, before: float) -> None:
         since = self.sequencer.hole_since
-        opening = self.sequencer.floor == 0 and self._owner.tally.late
+        opening = self.sequencer.floor == 0 and self._owner.tally.first_heard > 0
         if opening and since is not None and since <= before:
-            # The generation in which we came in has holes for good. Start after the last.
-            self._joining = True
-            run: list[Record] = []
-            while (since := self.sequencer.hole_since) is not None and since <= before + 0.5:
-                self._owner.charge(-sum(len(record.data) + _BOOKKEEPING for record in run))
-                self.sequencer.skip_hole()
-                run = self.sequencer.release()
-            self._pass_on(run)
+            self._join(since + _JOINING)
         super().expire(before)
+
+    def _join(self, until: float) -> None:
+        """The generation in which we came in has holes for good.
+
+        An output that stops at a gap starts after the last of them.
+        """
+        self._joining = True
+        run: list[Record] = []
+        while (since := self.sequencer.hole_since) is not None and since <= until:
+            if run and (self._shared.options.past_gaps or not self.sequencer.holds_units):
+                break
+            self._owner.charge(-sum(len(record.data) + _BOOKKEEPING for record in run))
+            self.sequencer.skip_hole()
+            run = self.sequencer.release()
+        self._pass_on(run)
 
     def _give_up(self, hole: range) -> None:
         self._in_gap = True
 
     def _pass_on(self, units: list[Record]) -> None:
-        events, transfer = self._shared.events, self._owner.transfer
+        events, transfer = self._owner.events, self._owner.transfer
         for record in units:
             self._owner.charge(-len(record.data) - _BOOKKEEPING)
             if self.reached_end:
@@ -105,12 +115,13 @@ class ByteDelivery(Delivery[Record]):
             self._offset = record.position + len(record.data)
             self.reached_end = bool(record.flags & END)
             if record.data:
+                self._out_offset = self._out_offset if self._out else record.position
                 self._out.append(record.data)
 
     def _report_gap(self, size: int | None) -> None:
         self.flush()
         self._shared.counters.stream_gaps += 1
-        self._shared.events.append(StreamGap(self._owner.transfer, self._offset, size))
+        self._owner.events.append(StreamGap(self._owner.transfer, self._offset, size))
 
     def finish(self) -> None:
         if self._in_gap and not self._joining:
@@ -184,6 +195,7 @@ class DatagramDelivery(Delivery[bytes | bool]):
         if hole.start or not self._owner.tally.late:
             self._shared.counters.datagrams_lost += size
             self._shared.counters.stream_gaps += 1
+            self._owner.events.append(DatagramsLost(size))
 
     def _pass_on(self, units: list[bytes | bool]) -> None:
         for unit in units:

@@ -21,6 +21,11 @@ def _footprint_of(held: Generation) -> int:
     return _footprint(held.k, held.width, len(held.state) - held.k)
 
 
+def is_full(held: Generation) -> bool:
+    """Whether more packets can be had only by dropping some."""
+    return held.used - held.k >= 2 * held.k + 256
+
+
 class Housing:
     """Any request may be refused, and may evict the owner's idle generations."""
 
@@ -42,7 +47,7 @@ class Housing:
     def roomier(self, held: Generation, now: float) -> Generation | None:
         """A copy with free rows: a larger one, or at the limit a thinned one."""
         spare = held.used - held.k
-        at_limit = spare >= 2 * held.k + 256
+        at_limit = is_full(held)
         if not self._owner.reserve(_footprint(held.k, held.width, spare * (2 - at_limit)), now):
             return None
         return _thinned(held) if at_limit else held.copy(2 * spare)

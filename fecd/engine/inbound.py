@@ -1,5 +1,6 @@
 """What every incoming transfer has, and what all of a receiver's transfers share."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -21,6 +22,8 @@ from fecd.wire.sealing import Opener, transfer_context
 
 STALE = 2.0
 """Seconds without a packet after which a generation gives way to newer ones."""
+_JUST_STARTED = 1.0
+"""A transfer that is first heard this soon after the receiver's start may be older than it."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,12 @@ class ReceiverOptions:
     kinds: frozenset[Kind] = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
     single: bool = False
     """Keep to the first transfer that proves genuine."""
+    follow: bool = False
+    """With `single`: once a byte stream has fallen silent, go on with the next."""
+    past_gaps: bool = False
+    """The output has a use for the bytes of a stream that follow a gap."""
+    started: float = -math.inf
+    """When the receiver began to listen."""
     ordered: bool = False
     deadline: float | None = None
 
@@ -92,8 +101,13 @@ class Inbound(ABC):
     def __init__(self, shared: Shared, transfer: int, kind: Kind, serial: int, now: float) -> None:
         self.shared, self.transfer, self.kind = shared, transfer, kind
         self.opener = Opener(shared.options.key, transfer_context(transfer))
-        self.tally = Tally(serial)
-        self.heard_at = now
+        self.tally = Tally(serial, newcomer=now - shared.options.started < _JUST_STARTED)
+        self.events: deque[Event] = deque()
+        """The receiver passes these on, if the output is to have this transfer."""
+        self.started = self.heard_at = now
+        self.notice_interval = math.inf
+        """The shortest time between two notices."""
+        self._notice_at = -math.inf
         self.proven = False
         """Something of it has passed the second check."""
         self.rejected = 0
@@ -119,6 +133,16 @@ class Inbound(ABC):
     @property
     def thrift(self) -> float:
         return self.tally.bytes / max(self._reserved, 1)
+
+    @property
+    def complete(self) -> bool:
+        """It needs no more packets."""
+        return self.finished
+
+    def note_notice(self, serial: int, now: float) -> None:
+        self.tally.note_serial(serial)
+        self.notice_interval = min(self.notice_interval, now - self._notice_at)
+        self._notice_at = now
 
     def reserve(self, size: int, now: float) -> bool:
         if not self.shared.reserve(self, size, now):

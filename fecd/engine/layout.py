@@ -1,6 +1,7 @@
 """How a list of files becomes parts and generations."""
 
 import bisect
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,6 @@ from fecd.wire.block import Part
 from fecd.wire.header import MAX_GENERATIONS
 from fecd.wire.manifest import Entry, EntryType
 
-_LARGE = 1 << 20
-"""From this size a file has its own part, which the receiver renames instead of copying."""
 _BUNDLE_BYTES, _BUNDLE_ENTRIES, _BUNDLE_MANIFEST = 4 << 20, 1024, 1 << 20
 """Small files share a part up to these limits, which bound what one lost generation costs."""
 
@@ -35,8 +34,9 @@ class Layout(NamedTuple):
 
 
 def lay_out(entries: Sequence[Entry], block_size: int) -> Layout:
+    entries = _with_turns(entries)
     members = list(_bundles(entries))
-    members += [[at] for at, entry in enumerate(entries) if entry.size >= _LARGE]
+    members += [[at] for at, entry in enumerate(entries) if entry.large]
     parts, first = [], 0
     for group in members:
         manifest_size = sum(len(entries[member].pack()) for member in group)
@@ -51,11 +51,21 @@ def lay_out(entries: Sequence[Entry], block_size: int) -> Layout:
     return Layout(parts, members, entries)
 
 
+def _with_turns(entries: Sequence[Entry]) -> list[Entry]:
+    marked = list(entries)
+    files = (at for at, entry in enumerate(entries) if entry.type == EntryType.FILE)
+    for pair in itertools.pairwise(files):
+        if entries[pair[0]].large and not entries[pair[1]].large:
+            for at in pair:
+                marked[at] = entries[at]._replace(turn=True)
+    return marked
+
+
 def _bundles(entries: Sequence[Entry]) -> Iterator[list[int]]:
     bundle: list[int] = []
     size = names = 0
     for at, entry in enumerate(entries):
-        if entry.size >= _LARGE:
+        if entry.large:
             continue
         bundle.append(at)
         size += entry.size

@@ -5,7 +5,8 @@ import os
 import numpy as np
 from numpy.typing import NDArray
 
-from fecd.wire.control import Notice
+from fecd.engine.events import Lacking
+from fecd.wire.control import MAX_LABEL, Notice
 
 _MOST_RUNS, _MOST_NAMES = 6, 10
 
@@ -28,12 +29,24 @@ def part_name(notice: Notice) -> str:
     return os.fsdecode(notice.label) + others
 
 
-def describe(transfer: int, missing: NDArray[np.bool_], parts: dict[int, Notice]) -> str:
-    names = [
-        part_name(notice)
+def _lacking_parts(missing: NDArray[np.bool_], parts: dict[int, Notice]) -> dict[Notice, int]:
+    """In order, each with the number of generations that it lacks."""
+    counts = {
+        notice: int(np.count_nonzero(missing[first : first + notice.part_generations]))
         for first, notice in sorted(parts.items())
-        if missing[first : first + notice.part_generations].any()
-    ]
+    }
+    return {notice: count for notice, count in counts.items() if count}
+
+
+def lacking(missing: NDArray[np.bool_], parts: dict[int, Notice]) -> Lacking:
+    known = _lacking_parts(missing, parts)
+    named = all(notice.part_entries == 1 and len(notice.label) < MAX_LABEL for notice in known)
+    exact = named and 0 < sum(known.values()) == np.count_nonzero(missing)
+    return Lacking(frozenset(notice.label for notice in known), bool(exact))
+
+
+def describe(transfer: int, missing: NDArray[np.bool_], parts: dict[int, Notice]) -> str:
+    names = [part_name(notice) for notice in _lacking_parts(missing, parts)]
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more parts"]
     spans = [

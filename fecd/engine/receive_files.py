@@ -8,14 +8,15 @@ import numpy as np
 from fecd.codes.catalog import is_binary, is_valid, make_code
 from fecd.codes.generation import DAMAGED, INTACT, BinaryCode, Code, Generation
 from fecd.engine import missing
-from fecd.engine.events import BlockDecoded, ContentAnnounced, TransferFailed
+from fecd.engine.events import BlockDecoded, ContentAnnounced, Lacking, Origin, Run, TransferFailed
 from fecd.engine.filing import DONE, MAX_OPEN, UNOPENED, Cabinet, join_payloads
-from fecd.engine.housing import Housing
+from fecd.engine.housing import Housing, is_full
 from fecd.engine.inbound import STALE, Decoded, Inbound, RepairJob, Shared
+from fecd.engine.shortfalls import Shortfalls
 from fecd.kernels.arrays import Bytes
 from fecd.repair.repairer import RepairResult
 from fecd.wire.block import open_block
-from fecd.wire.control import EVERYTHING, Need, Notice
+from fecd.wire.control import EVERYTHING, Need, Notice, Outlook
 from fecd.wire.header import WRAP, Kind, Malformed
 from fecd.wire.packets import Packet, Packets
 from fecd.wire.sealing import BadCheck, session_time
@@ -27,6 +28,8 @@ _SILENCE = 0.25
 _MOST_LABELS, _LABEL_SIZE = 1024, 640
 _FEW_PACKETS = 8
 """An unproven transfer with fewer is taken for a stray packet, and not reported as missing."""
+_NOTICE_WAIT = 2.0
+"""Seconds to wait for a notice, which tells whether more packets will come for what is short."""
 
 
 class FileInbound(Inbound):
@@ -35,33 +38,48 @@ class FileInbound(Inbound):
         self.content: bytes | None = None
         self.total: int | None = None
         self.notice: Notice | None = None
+        self.outlook: Outlook | None = None
+        self.relieved = False
+        """Another transfer of the same content may yet bring what this one lacks."""
+        self.awaiting_store = False
         self.done = 0
         self.useful = 0
-        """Packets filed so far."""
+        """Packets filed so far, and steps of the store towards delivery."""
         self.delivered = False
         self._cabinet, self._housing = Cabinet(), Housing(self)
         self._parts: dict[int, Notice] = {}
         self._ranks: dict[int, int] = {}
         self._failed: set[int] = set()
         """Open generations that have been counted as failed."""
+        self._short = Shortfalls()
         self._failures_counted = self._data_decoded = 0
         self._packet_at = now
-        self._awaiting_store = self._reported = False
+        self._reported = False
 
     @property
     def complete(self) -> bool:
-        return self.done == self.total
+        return self.finished or self.done == self.total
 
     @property
     def label(self) -> str:
         return missing.part_name(self.notice) if self.notice else f"transfer {self.transfer:08x}"
+
+    def label_of(self, part_first: int) -> str:
+        if notice := self._parts.get(part_first):
+            return missing.part_name(notice)
+        return f"a part of the transfer of {self.label}" if self.notice else self.label
+
+    @property
+    def origin(self) -> Origin:
+        notice = self.notice
+        return Origin(self.started, self.outlook, (notice.files, notice.size) if notice else None)
 
     @property
     def only_directories_left(self) -> bool:
         return self.notice is not None and self._data_decoded >= self.notice.size
 
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
-        if self.finished or self.complete:
+        if self.complete:
             return
         self._packet_at, at = now, 0
         while at < len(packets):
@@ -86,6 +104,9 @@ class FileInbound(Inbound):
             if (packet.code, packet.k, packet.width) == (slot["code"], slot["k"], slot["width"]):
                 if slot["intact"] >= slot["goal"] and self._decode(number):
                     return True
+                if is_full(cabinet.held(number)):
+                    self._judge(number, True, now)
+                    self._short.note_overflow(number, int(slot["intact"]))
                 return self._put(packet, self._housing.roomier(cabinet.held(number), now), now)
             # The majority decides what a generation is, in case its first packet was the odd one.
             slot["conflicts"] += 1
@@ -150,28 +171,33 @@ class FileInbound(Inbound):
         self.done += 1
         self._data_decoded += block.head.part.data_in(number)
         self.shared.counters.bytes_decoded += len(block.data)
-        sent_at = session_time(self.opener.session) if self.opener.keyed else None
-        self.shared.events.append(BlockDecoded(block, sent_at))
+        self.events.append(BlockDecoded(block, self._sent_at))
         return True
 
-    def _learn(self, content: bytes, total: int) -> bool:
+    @property
+    def _sent_at(self) -> int | None:
+        return session_time(self.opener.session) if self.opener.keyed else None
+
+    def _learn(self, content: bytes, total: int, *, polled: bool = False) -> bool:
         if self.content is None:
             self.content, self.total, self.proven = content, total, True
-            self._awaiting_store = True
-            self.shared.events.append(ContentAnnounced(content))
+            self.awaiting_store = True
+            run = Run(self.transfer, self._sent_at or 0, polled or not self.tally.late)
+            self.events.append(ContentAnnounced(content, run))
         return (content, total) == (self.content, self.total)
 
     def _close(self, number: int, mark: int) -> None:
         held = self._cabinet.remove(number, mark)
         self._ranks.pop(number, None)
         self.repairs_due.pop(number, None)
+        self._short.clear(number)
         if number in self._failed:
             self._failed.remove(number)
             self._failures_counted -= mark == DONE
         self._housing.give_back(held, reusable=mark == DONE and number not in self.repairs_running)
 
     def handle_stored(self, generations: Iterable[int], now: float) -> None:
-        self._awaiting_store = False
+        """These need no decoding."""
         for number in sorted(generations, reverse=True):
             if self.finished or number >= (self.total or 0) or not self._cover(number + 1, now):
                 continue
@@ -180,13 +206,22 @@ class FileInbound(Inbound):
             self.done += int(self._cabinet.slot_of[number] != DONE)
             self._cabinet.slot_of[number] = DONE
 
+    def handle_lost(self, generations: Iterable[int]) -> None:
+        """The store does not have these, whatever was decoded before."""
+        marks = self._cabinet.slot_of
+        for number in generations:
+            if number < len(marks) and marks[number] == DONE:
+                marks[number] = UNOPENED
+                self.done -= 1
+                self._data_decoded, self._reported = 0, False
+
     def handle_outcome(self, delivered: bool) -> None:
         """The store has all of this content, or will take no more of it."""
         self.finished, self.delivered = True, delivered
         self._free_everything()
 
     def handle_notice(self, notice: Notice, now: float) -> None:
-        if not self._learn(notice.content, notice.total):
+        if not self._learn(notice.content, notice.total, polled=notice.share > 0):
             return
         if self.notice is None and self.tally.late and not self.finished:
             self.shared.advise(
@@ -212,15 +247,27 @@ class FileInbound(Inbound):
         if self.ended and silent:
             over[:] = True
         for number in slots["generation"][slots["fresh"] & (over | silent)].tolist():
-            self._judge(number, bool(over[self._cabinet.slot_of[number]]))
+            self._judge(number, bool(over[self._cabinet.slot_of[number]]), now)
+        if self.notice is not None or now - self.started > _NOTICE_WAIT:
+            for number in self._short.hopeless(now, repeated=self._repeated):
+                self._count_failure(number)
         if not silent:
             return True
         self.trim()
-        if self.ended and not (self.repairs_due or self.repairs_running or self._awaiting_store):
+        busy = self.repairs_due or self.repairs_running or self.awaiting_store
+        if self.ended and not (busy or self.relieved):
             self._report_missing()
-        return self.ended and not (self._reported or self.complete)
+        return self._short.pending or (self.ended and not (self._reported or self.complete))
 
-    def _judge(self, number: int, over: bool) -> None:
+    @property
+    def _repeated(self) -> bool:
+        """Whether its generations come round again. Only then does a sender outlast its pass."""
+        if self.outlook is not None and self.outlook.repeats:
+            return True
+        notice = self.notice
+        return notice is not None and notice.frontier == notice.total and not notice.ended
+
+    def _judge(self, number: int, over: bool, now: float) -> None:
         """No more packets are expected for now, and the generation is short of rank."""
         slot = self._cabinet.slot(number)
         slot["fresh"] = False
@@ -229,13 +276,16 @@ class FileInbound(Inbound):
             self.shared.advise_no_repair()
         elif repairable and slot["intact"] + slot["damaged"] > slot["k"]:
             self.repairs_due[number] = None
-            return
         if over:
-            self._count_failure(number)
+            self._short.note_round(number, now, repairable=number in self.repairs_due)
+
+    @property
+    def _answered(self) -> bool:
+        """With feedback a short round is the plan, and more packets are on their way."""
+        return self.relieved or (self.notice is not None and self.notice.share > 0)
 
     def _count_failure(self, number: int, *, final: bool = False) -> None:
-        # With feedback a short round is the plan, and more packets are on their way.
-        if number in self._failed or (self.notice and self.notice.share and not final):
+        if number in self._failed or (self._answered and not final):
             return
         held, counters = self._cabinet.held(number), self.shared.counters
         if self.proven or self.tally.heard >= _FEW_PACKETS:
@@ -265,7 +315,7 @@ class FileInbound(Inbound):
         if cabinet.open[number] is job.original:
             self._keep_repaired(number, searched, job.result)
         if not (slot["intact"] >= slot["goal"] and self._decode(number)):
-            self._count_failure(number)
+            self._short.note_failed_repair(number, now)
 
     def _keep_repaired(self, number: int, searched: Generation, result: RepairResult) -> None:
         cabinet = self._cabinet
@@ -278,13 +328,13 @@ class FileInbound(Inbound):
 
     def needs(self, frontier: int, most: int, now: float) -> list[Need]:
         """What to ask for among the generations that the sender has been through."""
-        if self.finished or self._awaiting_store or not self._cover(frontier, now):
+        if self.finished or self.awaiting_store or not self._cover(frontier, now):
             return []
         cabinet = self._cabinet
         needs: list[Need] = []
         for number in sorted(number for number in cabinet.open if number < frontier):
             if cabinet.slot(number)["fresh"]:
-                self._judge(number, over=False)
+                self._judge(number, False, now)
             searching = number in self.repairs_due or number in self.repairs_running
             if len(needs) < most and not searching:
                 needs.append(Need(number, 1, self._lack(number)))
@@ -307,21 +357,25 @@ class FileInbound(Inbound):
         return zip(slots["generation"][idle].tolist(), fill[idle].tolist(), strict=True)
 
     def evict(self, number: int) -> None:
-        self._count_failure(number, final=True)
+        if not self._repeated:
+            self._count_failure(number)
         self._close(number, UNOPENED)
 
     def trim(self) -> None:
         self._housing.trim()
 
     def conclude(self, now: float) -> None:
-        if not self.finished:
+        if not (self.finished or self.relieved):
+            if self.complete:
+                self._fail(f"{self.label} arrived, but was not delivered yet", Lacking())
             self._report_missing()
-            self.finished = True
+        self.finished = True
         self._free_everything()
 
     def _free_everything(self) -> None:
         self._cabinet, self._housing = Cabinet(), Housing(self)
         self._parts, self._ranks, self._failed = {}, {}, set()
+        self._short = Shortfalls()
         self.repairs_due.clear()
         self.charge(-self.held)
 
@@ -331,17 +385,24 @@ class FileInbound(Inbound):
             return
         self._reported = True
         cabinet = self._cabinet
-        for number in list(cabinet.open):
-            self._count_failure(number, final=True)
         total = self.total or max(cabinet.open, default=0) + 1
-        lacking = np.ones(total, np.bool_)
-        np.not_equal(cabinet.slot_of[:total], DONE, out=lacking[: len(cabinet.slot_of)])
-        if self.ended and not self.tally.late:
-            unheard = max(0, total - self.done - self._failures_counted)
+        absent = np.ones(total, np.bool_)
+        np.not_equal(cabinet.slot_of[:total], DONE, out=absent[: len(cabinet.slot_of)])
+        lacking = missing.lacking(absent, self._parts)
+        seen_all = self.ended and not self.tally.late
+        if self.outlook is not None and self.outlook.replaces:
+            short = total - self.done if seen_all else len(cabinet.open)
+            lacking = lacking._replace(uncounted=max(0, short - self._failures_counted))
+            self._short = Shortfalls()
+        else:
+            for number in list(cabinet.open):
+                self._count_failure(number, final=True)
+            unheard = max(0, total - self.done - self._failures_counted) if seen_all else 0
             self.shared.counters.generations_failed += unheard
             self._failures_counted += unheard
-        reason = missing.describe(self.transfer, lacking, self._parts)
-        if self.tally.late:
-            reason += "; this receiver joined late"
+        reason = missing.describe(self.transfer, absent, self._parts)
+        self._fail(reason + "; this receiver joined late" * self.tally.late, lacking)
+
+    def _fail(self, reason: str, lacking: Lacking) -> None:
         subject = self.content or self.transfer.to_bytes(4)
-        self.shared.events.append(TransferFailed(subject, reason, self.ended))
+        self.events.append(TransferFailed(subject, reason, self.ended, self.origin, lacking))

@@ -15,6 +15,7 @@ from fecd.codes.catalog import is_binary, is_valid, make_code
 from fecd.codes.generation import DAMAGED, INTACT, BinaryCode, Code, Generation
 from fecd.engine.delivery import ByteDelivery, DatagramDelivery
 from fecd.engine.inbound import STALE, Decoded, Inbound, RepairJob, Shared
+from fecd.engine.unheard import UnheardGenerations
 from fecd.kernels.arrays import Bytes
 from fecd.wire.control import Notice
 from fecd.wire.header import MAX_GENERATION_BYTES, Kind, Malformed
@@ -27,6 +28,12 @@ _PAUSE = 0.005
 _REMEMBERED = 512
 """Closed generations whose stragglers are recognised."""
 _BOOKKEEPING = 160
+_LONG_FLUSH = 10
+"""Deadlines for which a generation with no repair packet yet is kept."""
+_BLINK = 0.25
+"""A generation's wait runs on for this share of the deadline after the stream falls silent."""
+_DORMANT = _LONG_FLUSH + 1
+"""Deadlines of silence after which every wait that can end by itself has ended."""
 
 
 @dataclass(slots=True)
@@ -51,16 +58,27 @@ class StreamInbound(Inbound):
         self._delivery = ByteDelivery(self) if kind == Kind.BYTES else DatagramDelivery(self)
         self._deadline = shared.options.deadline or self._delivery.default_deadline
         self._open: dict[int, _Open] = {}
-        self._closed: dict[int, None] = {}
+        self._closed: dict[int, bool] = {}
+        """Whether each was given up."""
+        self._data_at = now
+        self._unheard = UnheardGenerations()
+        self._generations_heard = self._units_heard = self._units_sent = 0
 
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.finished:
             return
+        self._discount_silence(now)
+        self._data_at = now
         view, touched = data.data, set()
         for packet in map(Packet._make, packets.tolist()):
-            if packet.generation in self._closed:
+            given_up = self._closed.get(packet.generation)
+            if given_up is False:
                 continue
             row = view[packet.start : packet.start + packet.width].tobytes()
+            if given_up:  # a record needs nothing else of its generation
+                if packet.state == INTACT and not packet.k:
+                    self._pass_on(row, now)
+                continue
             generation = self._file(packet, row, now)
             if generation is not None and generation.shape is not None:
                 touched.add(packet.generation)
@@ -68,6 +86,23 @@ class StreamInbound(Inbound):
             if number in self._open:
                 self._decode(number, now)
         self._deliver(now)
+
+    def _discount_silence(self, now: float) -> None:
+        """A sender whose link is down holds its packets, so the rest of a generation may come."""
+        silence = now - self._last_sign(now)
+        if silence > 0:
+            for generation in filter(self._interrupted, self._open.values()):
+                generation.heard_at += silence
+            self._data_at += silence
+
+    def _interrupted(self, generation: _Open) -> bool:
+        """Whether it was still being sent when the last data came."""
+        unfinished = generation.shape is None or generation.left > 0
+        return unfinished and self._data_at - generation.heard_at <= self._deadline
+
+    def _last_sign(self, now: float) -> float:
+        """The time, but it stands still while a stream that has not ended is silent."""
+        return now if self.ended else min(now, self.heard_at + _BLINK * self._deadline)
 
     def _file(self, packet: Packet, row: bytes, now: float) -> _Open | None:
         index, intact = packet.packet_index, packet.state == INTACT
@@ -89,6 +124,9 @@ class StreamInbound(Inbound):
         generation = self._open.get(packet.generation)
         if generation is None:
             generation = self._open[packet.generation] = _Open(now, now)
+            self._generations_heard += 1
+            missed = self.tally.sent - self.tally.heard
+            self._unheard.note(packet.generation, max(missed, 0), now, late=self.tally.late)
         generation.size += size
         generation.heard_at = now
         if intact:
@@ -118,6 +156,8 @@ class StreamInbound(Inbound):
             self.check_failed()
             return False
         self.proven, self.shared.usable_at = True, now
+        unit = record.number if self.kind == Kind.BYTES else record.position
+        self._units_heard = max(self._units_heard, unit + 1)
         self._delivery.handle_record(record, now)
         return True
 
@@ -169,10 +209,10 @@ class StreamInbound(Inbound):
         self.shared.decoded.append(observed)
         self._close(number)
 
-    def _close(self, number: int) -> None:
+    def _close(self, number: int, *, given_up: bool = False) -> None:
         self.charge(-self._open.pop(number).size)
         self.repairs_due.pop(number, None)
-        self._closed[number] = None
+        self._closed[number] = given_up
         if len(self._closed) > _REMEMBERED:
             del self._closed[next(iter(self._closed))]
         else:
@@ -187,18 +227,21 @@ class StreamInbound(Inbound):
 
     def handle_notice(self, notice: Notice, now: float) -> None:
         if not self.finished:
+            self._discount_silence(now)
             self.proven, self.shared.usable_at = True, now
+            self._units_sent = max(self._units_sent, notice.total)
             self.ended |= notice.ended
             self._delivery.sequencer.expect(notice.total, now)
 
     def handle_tick(self, now: float) -> bool:
         if self.finished:
             return False
-        hope_since = math.inf
+        hope_since, last_sign = math.inf, self._last_sign(now)
         for number, generation in list(self._open.items()):
-            quiet = now - generation.heard_at
-            if generation.unsearched and (quiet > _PAUSE or not generation.left):
+            paused = now - generation.heard_at > _PAUSE
+            if generation.unsearched and (paused or not generation.left):
                 self._consider_repair(number, generation)
+            quiet = (last_sign if self._interrupted(generation) else now) - generation.heard_at
             searching = number in self.repairs_due or number in self.repairs_running
             if quiet <= self._deadline or (searching and self.kind == Kind.BYTES):
                 hope_since = min(hope_since, generation.opened_at)
@@ -206,6 +249,7 @@ class StreamInbound(Inbound):
                 self.shared.counters.repairs_skipped += searching
                 self.evict(number)
         before = now - self._deadline
+        self._count_unheard(self._unheard.give_up(before))
         if self.kind == Kind.BYTES:
             # Bytes would rather be late than missing, so they wait while their generation lives.
             before = min(before, hope_since - self._deadline)
@@ -214,11 +258,19 @@ class StreamInbound(Inbound):
         waiting = self._delivery.sequencer.hole_since is not None
         if self.ended and not waiting:
             self.conclude(now)
-        return not self.finished and (waiting or bool(self._open))
+        # Once all that is left waits for the sender, only a packet can change anything.
+        dormant = not self.ended and now - self.heard_at > _DORMANT * self._deadline
+        dormant &= not (self.repairs_due or self.repairs_running)
+        busy = waiting or bool(self._open) or self._unheard.pending
+        return busy and not (self.finished or dormant)
+
+    def _count_unheard(self, generations: int) -> None:
+        if self.proven:
+            self.shared.counters.generations_failed += generations
 
     def _may_continue(self, generation: _Open, quiet: float) -> bool:
         """A generation with no repair packet yet may just have a long flush timer."""
-        return generation.shape is None and quiet < 10 * self._deadline
+        return generation.shape is None and quiet < _LONG_FLUSH * self._deadline
 
     def _consider_repair(self, number: int, generation: _Open) -> None:
         if generation.shape is None or not generation.damaged:
@@ -259,13 +311,15 @@ class StreamInbound(Inbound):
         generation, counters = self._open[number], self.shared.counters
         k = generation.shape[1] if generation.shape else 0
         k = k or max([*generation.intact, *generation.damaged]) + 1
-        if self.proven and generation.sources < k:
+        joined_in_it = self.tally.late and generation.opened_at - self.started < self._deadline
+        joined_in_it &= 0 not in generation.intact and 0 not in generation.damaged
+        if self.proven and generation.sources >= k:
+            counters.generations_plain += 1
+        elif self.proven and not joined_in_it:
             counters.generations_failed += 1
             counters.packets_missing += k - generation.sources
             counters.packets_beyond_repair += len(generation.damaged)
-        elif self.proven:
-            counters.generations_plain += 1
-        self._close(number)
+        self._close(number, given_up=True)
 
     def trim(self) -> None:
         """A stream keeps no spare buffers."""
@@ -277,11 +331,19 @@ class StreamInbound(Inbound):
         self._delivery.expire(math.inf)
         for number in list(self._open):
             self.evict(number)
+        self._count_unheard(self._unheard.give_up(math.inf) + self._unheard_at_end())
         if self.proven:
             self._delivery.finish()
         self._delivery = type(self._delivery)(self)
         self._closed.clear()
         self.charge(-self.held)
+
+    def _unheard_at_end(self) -> int:
+        """No later generation tells how many were lost last, so this goes by their mean size."""
+        units = min(self._units_sent - self._units_heard, self.tally.sent - self.tally.heard)
+        if units <= 0:
+            return 0
+        return max(1, units * self._generations_heard // max(self._units_heard, 1))
 
 
 def _slab_of(generation: _Open, *, with_damage: bool) -> Generation:

@@ -2,13 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from fecd.codes.generation import INTACT
+from fecd.engine.choice import Choice, Verdict
 from fecd.engine.counters import ReceiveCounters
-from fecd.engine.events import ContentDropped, ReportReady
+from fecd.engine.events import (
+    BlockDecoded,
+    ContentAnnounced,
+    ContentDropped,
+    Displaced,
+    Origin,
+    ReportReady,
+)
+from fecd.engine.ignored import IgnoredTransfers
 from fecd.engine.inbound import (
     STALE,
     Inbound,
@@ -22,7 +31,7 @@ from fecd.engine.receive_stream import StreamInbound
 from fecd.engine.reporting import Reporter, Voice
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.batch import Batch
-from fecd.wire.control import Notice, control_counter
+from fecd.wire.control import Notice, Outlook, control_counter
 from fecd.wire.header import SEALED, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, inspect, payload_of
 from fecd.wire.sealing import BadCheck, Opener, transfer_context
@@ -55,9 +64,10 @@ class Receiver:
         self._sealed = 0 if options.key is None else SEALED
         self._by_content: dict[bytes, list[FileInbound]] = {}
         self._reporters: dict[Inbound, Reporter] = {}
-        self._ticking: set[Inbound] = set()
+        self._ticking: dict[Inbound, None] = {}
         self._repairing: dict[Inbound, None] = {}
-        self._chosen: Inbound | None = None
+        self._choice = Choice(options) if options.single else None
+        self._ignored = IgnoredTransfers(self.counters)
         self._strangers = 0
         self._sweep_due = self._evict_again_at = self._forget_again_at = -math.inf
 
@@ -77,7 +87,7 @@ class Receiver:
         keys = zip(packets["transfer"].tolist(), (packets["kind"] & ~SEALED).tolist(), strict=True)
         kept = []
         for at, key in enumerate(keys):
-            inbound = self.transfers.get((key[0], Kind.FILES) if key[1] == Kind.NOTICE else key)
+            inbound = self.transfers.get((key[0], Kind.FILES) if key[1] >= Kind.NOTICE else key)
             known = inbound is not None and inbound.established
             self._strangers += not known
             if known or self._strangers % _STRANGER_ODDS == 0:
@@ -94,21 +104,27 @@ class Receiver:
             self._refuse_for_key(first, len(packets))
         elif kind == Kind.REPORT:
             self.counters.packets_refused += len(packets)
-        elif kind == Kind.NOTICE:
+        elif self._choice and self._choice.shuts_out(first.transfer, now):
+            self.counters.packets_refused += len(packets)
+            self._ignore_rival(first.transfer, len(packets))
+        elif kind >= Kind.NOTICE:
+            handle = self._handle_notice if kind == Kind.NOTICE else self._handle_outlook
             for packet in map(Packet._make, packets.tolist()):
                 if packet.state == INTACT:
-                    self._handle_notice(packet, payload_of(data, packet), now)
+                    handle(packet, payload_of(data, packet), now)
         elif inbound := self._inbound(first.transfer, kind, first.serial, now):
             inbound.tally.count(packets, self.counters, self.shared.estimator)
             inbound.handle_packets(data, packets, now)
             self._after_input(inbound, now)
         else:
             self.counters.packets_refused += len(packets)
+            self._ignored.note(first.transfer, len(packets))
 
     def _refuse_for_key(self, packet: Packet, count: int) -> None:
         self.counters.packets_refused += count
         if packet.mended:
             return
+        self._ignored.note(packet.transfer, count)
         if self._sealed:
             text = "ignoring a transfer that was sent without a key; give the sender --key-file"
         else:
@@ -124,25 +140,48 @@ class Receiver:
             self.counters.packets_refused += 1
             if opener.keyed:
                 advise_wrong_key(self.shared)
+                known = (self.transfers.get((packet.transfer, kind)) for kind in _KIND_NAMES)
+                if not any(inbound and inbound.proven for inbound in known):
+                    self._ignored.note(packet.transfer, 1)
             return
         inbound = self._inbound(packet.transfer, notice.kind, packet.serial, now)
         if inbound is None or inbound.opener.session not in (b"", opener.session):
             self.counters.packets_refused += 1
+            self._ignored.note(packet.transfer, int(inbound is None))
             return
         inbound.opener = opener
-        inbound.tally.note_serial(packet.serial)
+        inbound.note_notice(packet.serial, now)
         inbound.handle_notice(notice, now)
+        self._after_input(inbound, now)
+        if self._choice and self._choice.is_rival(inbound):
+            return
         if notice.share and self._voice and isinstance(inbound, FileInbound):
             if inbound not in self._reporters:
                 self._reporters[inbound] = Reporter(self._voice, inbound)
             if report := self._reporters[inbound].answer(notice, poll, now):
                 self.events.append(ReportReady(report, packet.start))
-        self._after_input(inbound, now)
+
+    def _handle_outlook(self, packet: Packet, payload: bytes, now: float) -> None:
+        inbound = self.transfers.get((packet.transfer, Kind.FILES))
+        if not (isinstance(inbound, FileInbound) and inbound.proven):
+            return
+        counter = control_counter(packet.generation, packet.packet_index)
+        try:
+            outlook = Outlook.unpack(inbound.opener.open(Kind.OUTLOOK, counter, payload))
+        except (BadCheck, Malformed):
+            self.counters.packets_refused += 1
+            return
+        if inbound.outlook is not None:  # it changes only when the sender takes a promise back
+            inbound.outlook = min(inbound.outlook, outlook)
+            return
+        inbound.outlook = outlook
+        for earlier in itertools.chain(*self._by_content.values()):
+            if outlook.follows(earlier.outlook):  # its farewells may have been lost
+                earlier.ended = True
+                self._wake(earlier, now)
 
     def _inbound(self, transfer: int, kind: int, serial: int, now: float) -> Inbound | None:
         inbound = self.transfers.get((transfer, kind))
-        if self._chosen is not None and inbound is not self._chosen:
-            return None
         if inbound is not None:
             return inbound
         kind = Kind(kind)
@@ -161,27 +200,71 @@ class Receiver:
 
     def _after_input(self, inbound: Inbound, now: float) -> None:
         inbound.heard_at = now
-        self._ticking.add(inbound)
+        self._wake(inbound, now)
+        self._collect(inbound, now)
+
+    def _wake(self, inbound: Inbound, now: float) -> None:
+        self._ticking[inbound] = None
         self.deadline = min(self.deadline, now + self._tick_interval)
-        if self._options.single and self._chosen is None and inbound.proven:
-            self._chosen = inbound
-        if isinstance(inbound, FileInbound) and inbound.content and not inbound.finished:
-            carriers = self._by_content.setdefault(inbound.content, [])
-            if inbound not in carriers:
-                carriers.append(inbound)
+
+    def _collect(self, inbound: Inbound, now: float) -> None:
+        """Pass on a transfer's events, and share its blocks with others of the same content."""
+        if self._choice and not self._choice.admits(inbound, now):
+            return
+        while inbound.events:
+            self.events.append(event := inbound.events.popleft())
+            if isinstance(event, ContentAnnounced) and isinstance(inbound, FileInbound):
+                self._by_content.setdefault(event.content, []).append(inbound)
+            elif isinstance(event, BlockDecoded):
+                for other in self._fellows(inbound):
+                    other.handle_stored([event.block.head.generation], now)
+
+    def _fellows(self, inbound: Inbound) -> list[FileInbound]:
+        """The other transfers of the same content."""
+        content = inbound.content if isinstance(inbound, FileInbound) else None
+        return [other for other in self._by_content.get(content or b"", ()) if other is not inbound]
 
     def handle_tick(self, now: float) -> None:
         for inbound in list(self._ticking):
-            inbound.tally.settle(self.counters)
+            if isinstance(inbound, FileInbound):
+                inbound.relieved = any(_sending(other, now) for other in self._fellows(inbound))
             if not inbound.handle_tick(now):
-                self._ticking.discard(inbound)
+                self._ticking.pop(inbound, None)
             if inbound.repairs_due:
                 self._repairing[inbound] = None
+            self._collect(inbound, now)
+        self._judge_rivals(now)
         if now >= self._sweep_due:
             self._sweep_due = now + _SWEEP
-            for inbound in [t for t in self.transfers.values() if _expired(t, now)]:
-                self._forget(inbound, now)
-        self.deadline = now + self._tick_interval if self._ticking else self._sweep_due
+            for inbound in list(self.transfers.values()):
+                inbound.tally.settle(self.counters)
+                if _expired(inbound, now):
+                    self._forget(inbound, now)
+        busy = self._ticking or (self._choice and self._choice.undecided)
+        self.deadline = now + self._tick_interval if busy else self._sweep_due
+
+    def _judge_rivals(self, now: float, *, final: bool = False) -> None:
+        choice = self._choice
+        while choice and choice.chosen and (judged := choice.poll_verdict(now, final=final)):
+            rival, verdict = judged
+            if verdict in (Verdict.FOLLOW, Verdict.GIVE_UP):
+                self.events.append(Displaced(choice.chosen.kind, verdict == Verdict.FOLLOW))
+                self._conclude(choice.chosen, now)
+            if verdict == Verdict.FOLLOW:
+                choice.choose(rival)
+                self._collect(rival, now)
+                continue
+            choice.turn_away(rival)
+            if verdict == Verdict.IGNORE:
+                self._ignore_rival(rival.transfer)
+            self._ignored.note(rival.transfer, counted=verdict == Verdict.GIVE_UP)
+            rival.conclude(now)
+            self._remove(rival)
+
+    def _ignore_rival(self, transfer: int, packets: int | None = None) -> None:
+        if self._ignored.note(transfer, packets):
+            text = f"ignoring transfer {transfer:08x}: the output is taken by another sender"
+            self.shared.advise("rival", text)
 
     @property
     def _tick_interval(self) -> float:
@@ -211,13 +294,37 @@ class Receiver:
         if self.transfers.get((job.owner.transfer, job.owner.kind)) is job.owner:
             self._after_input(job.owner, now)
 
-    def handle_stored(self, content: bytes, generations: Iterable[int], now: float) -> None:
+    def handle_stored(
+        self, content: bytes, generations: Sequence[int], now: float, transfer: int | None = None
+    ) -> None:
+        """The store's answer to the announcement of `transfer`, or of all: what it has."""
         for inbound in self._by_content.get(content, ()):
-            inbound.handle_stored(generations, now)
+            inbound.awaiting_store &= transfer not in (None, inbound.transfer)
+        self.handle_unwanted(content, generations, now)
+
+    def handle_unwanted(self, content: bytes, generations: Sequence[int], now: float) -> None:
+        """A transfer that still waits for the store's answer may be told otherwise by that."""
+        for inbound in self._by_content.get(content, ()):
+            if not inbound.awaiting_store:
+                inbound.handle_stored(generations, now)
+
+    def handle_lost(self, content: bytes, generations: Sequence[int], now: float) -> None:
+        for inbound in self._by_content.get(content, ()):
+            inbound.handle_lost(generations)
+            self._wake(inbound, now)
+
+    def handle_progress(self, content: bytes) -> None:
+        """The store is at work on it, so its senders should not lose patience."""
+        for inbound in self._by_content.get(content, ()):
+            inbound.useful += 1
 
     def handle_outcome(self, content: bytes, *, delivered: bool) -> None:
+        """A transfer that the store has not answered yet is no part of this outcome."""
         for inbound in self._by_content.pop(content, ()):
-            if not inbound.finished:
+            if inbound.awaiting_store:
+                inbound.handle_lost(range(inbound.total or 0))
+                self._by_content.setdefault(content, []).append(inbound)
+            elif not inbound.finished:
                 inbound.handle_outcome(delivered)
 
     def owes_confirmation(self, now: float) -> bool:
@@ -228,13 +335,28 @@ class Receiver:
         """Whether any transfer should still be sending."""
         return any(t.proven and not (t.finished or t.ended) for t in self.transfers.values())
 
+    def receiving_files(self, now: float) -> bool:
+        return any(now - t.heard_at < STALE for t in itertools.chain(*self._by_content.values()))
+
     def only_directories_left(self, now: float) -> bool:
         """Whether a live transfer has decoded all its files' bytes, but not all its parts."""
         carriers = itertools.chain(*self._by_content.values())
         return any(t.only_directories_left and now - t.heard_at < STALE for t in carriers)
 
-    def label(self, content: bytes) -> str:
-        return next((inbound.label for inbound in self._by_content.get(content, ())), "a transfer")
+    def label(self, content: bytes, part_first: int | None = None) -> str:
+        for inbound in self._by_content.get(content, ()):
+            return inbound.label if part_first is None else inbound.label_of(part_first)
+        return "a transfer"
+
+    def origin(self, content: bytes) -> Origin | None:
+        """Of the first transfer of a content that is still remembered."""
+        return next((inbound.origin for inbound in self._by_content.get(content, ())), None)
+
+    def successor_under_way(self, outlook: Outlook, now: float) -> bool:
+        return any(
+            t.outlook and t.outlook[:2] == (outlook.series, outlook.number + 1) and _sending(t, now)
+            for t in itertools.chain(*self._by_content.values())
+        )
 
     def progress(self, now: float) -> tuple[str, int, int | None] | None:
         """The latest live transfer's name, and how much of it is done."""
@@ -248,10 +370,22 @@ class Receiver:
 
     def conclude(self, now: float, *, quietly: bool = False) -> None:
         """Stop. `quietly` leaves out the transfers that might yet have finished."""
+        self._judge_rivals(now, final=True)
         for inbound in self.transfers.values():
-            inbound.tally.settle(self.counters)
+            inbound.tally.settle(self.counters, final=True)
             if inbound.ended or not quietly:
-                inbound.conclude(now)
+                self._conclude(inbound, now)
+
+    def _conclude(self, inbound: Inbound, now: float) -> None:
+        if isinstance(inbound, FileInbound):  # the last of a content's transfers speaks for all
+            inbound.relieved = not all(other.finished for other in self._fellows(inbound))
+        inbound.conclude(now)
+        self._collect(inbound, now)
+
+    def _protected(self, inbound: Inbound) -> bool:
+        """Whether the output has it, or may yet take it."""
+        choice = self._choice
+        return choice is not None and (inbound is choice.chosen or choice.is_rival(inbound))
 
     def _forget_some(self, now: float) -> bool:
         """Make room for new transfers, at the cost of the unproven, then the idle or finished."""
@@ -260,7 +394,7 @@ class Receiver:
         idle = [
             inbound
             for inbound in self.transfers.values()
-            if inbound is not self._chosen
+            if not self._protected(inbound)
             and (inbound.finished or inbound.tally.heard < 8 or now - inbound.heard_at > STALE)
         ]
         idle.sort(key=lambda inbound: (inbound.proven, inbound.tally.heard > 0, inbound.heard_at))
@@ -271,11 +405,15 @@ class Receiver:
         return bool(idle)
 
     def _forget(self, inbound: Inbound, now: float) -> None:
-        inbound.conclude(now)
-        del self.transfers[inbound.transfer, inbound.kind]
+        inbound.tally.settle(self.counters, final=True)
+        self._conclude(inbound, now)
+        self._remove(inbound)
+
+    def _remove(self, inbound: Inbound) -> None:
+        self.transfers.pop((inbound.transfer, inbound.kind), None)
         self._reporters.pop(inbound, None)
         self._repairing.pop(inbound, None)
-        self._ticking.discard(inbound)
+        self._ticking.pop(inbound, None)
         if isinstance(inbound, FileInbound) and inbound.content in self._by_content:
             carriers = self._by_content[inbound.content]
             carriers[:] = [carrier for carrier in carriers if carrier is not inbound]
@@ -302,7 +440,7 @@ class Receiver:
         holders = [inbound for inbound in self.transfers.values() if inbound.held]
         for inbound in holders:
             inbound.trim()
-        hoarders = [t for t in holders if t is not self._chosen and _gives_way(t, asker, now)]
+        hoarders = [t for t in holders if not self._protected(t) and _gives_way(t, asker, now)]
         for inbound in sorted(hoarders, key=lambda t: (t.established, t.proven, t.thrift)):
             if self.shared.memory_used <= goal:
                 return
@@ -326,12 +464,16 @@ def _gives_way(holder: Inbound, asker: Inbound, now: float) -> bool:
     return asker.established and not asker.wasteful
 
 
+def _sending(inbound: Inbound, now: float) -> bool:
+    return not (inbound.ended or inbound.finished) and now - inbound.heard_at < STALE
+
+
 def _expired(inbound: Inbound, now: float) -> bool:
     """Streams and finished transfers are kept as long as there is room, to refuse repeats."""
-    if inbound.finished or inbound.kind != Kind.FILES:
+    if inbound.complete or not isinstance(inbound, FileInbound):
         return False
-    searching = inbound.repairs_due or inbound.repairs_running
-    return now - inbound.heard_at > (STALE if inbound.ended and not searching else EXPIRY)
+    busy = inbound.repairs_due or inbound.repairs_running or inbound.awaiting_store
+    return now - inbound.heard_at > (STALE if inbound.ended and not busy else EXPIRY)
 
 
 def _groups(packets: Packets) -> list[Packets]:

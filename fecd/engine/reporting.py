@@ -15,7 +15,8 @@ _MOST_NEEDS = 120
 """Keeps a report within 1,200 bytes."""
 _UNCALIBRATED_PAUSE = 1.0
 """Until the sender has counted its receivers, each reports no more often than this."""
-_SENDER_GONE = 2.0
+_SENDER_GONE = 10.0
+"""Seconds without a poll after which a confirmation is given up: a sender's default patience."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from fecd.engine.blocks import BlockCoder, Content
 from fecd.engine.coding import Coding, Identity, Link
 from fecd.engine.counters import SendCounters
 from fecd.engine.fleet import Fleet
-from fecd.engine.sender import Sender
+from fecd.engine.sender import OPENING_NOTICES, Sender
 from fecd.engine.window import Burst, Window
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
@@ -19,6 +19,7 @@ from fecd.wire.control import (
     NOTICE_SIZE,
     RECEIVER_ID_SIZE,
     Notice,
+    Outlook,
     Report,
     open_reports,
     report_context,
@@ -29,7 +30,6 @@ from fecd.wire.sealing import overhead
 
 _WINDOW_BYTES = 48 << 20
 """A window stops growing here, whatever the interleave. The sender holds two."""
-_OPENING_NOTICES = 3
 _GATHER = 0.02
 """Seconds to wait for other receivers' reports, so that one answer serves them all."""
 _IN_FLIGHT = 1 << 62
@@ -45,8 +45,11 @@ class FileSender(Sender):
         counters: SendCounters,
         passes: float = 1,
         fleet: Fleet | None = None,
+        outlook: Outlook | None = None,
     ) -> None:
-        super().__init__(identity, coding, link, counters)
+        if outlook is None and passes > 1:
+            outlook = Outlook(identity.transfer, 0, repeats=True)
+        super().__init__(identity, coding, link, counters, outlook)
         self.content, self.fleet = content, fleet
         self.passes_done = 0
         self.frontier = 0
@@ -69,7 +72,7 @@ class FileSender(Sender):
         self._windows: deque[tuple[Window, int]] = deque()
         """The window being sent and the one being built, each with `_planned` at its end."""
         self._spare = np.empty(0, np.uint8)
-        self._to_announce = deque([0] * _OPENING_NOTICES)
+        self._to_announce = deque([0] * OPENING_NOTICES)
         self._answers: dict[int, int] = {}
         self._answers_due = math.inf
         self._settled_at = np.zeros(self._total, np.int64)
@@ -85,8 +88,10 @@ class FileSender(Sender):
         sent = planned - len(window.bursts) * (1 - window.sent / window.packets)
         return min(max(sent / self._total - self.passes_done, 0.0), 1.0)
 
-    def end(self) -> None:
-        """Stop sending, and tell the receivers so."""
+    def end(self, *, last: bool = False) -> None:
+        """Stop sending, and tell the receivers so. No transfer follows the `last` of a series."""
+        if last and self._outlook is not None:
+            self._outlook = self._outlook._replace(resends=False, replaces=False)
         if not self._ending:
             self._ending, self._notice_due = True, -math.inf
 

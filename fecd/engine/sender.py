@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from fecd.engine.coding import Coding, Identity, Link
 from fecd.engine.counters import SendCounters
 from fecd.kernels.batch import Batch
-from fecd.wire.control import Notice, draft_control
+from fecd.wire.control import Notice, Outlook, draft_control
 from fecd.wire.packets import finish
 
 _CATCH_UP = 0.008
@@ -19,13 +19,19 @@ _NOTICE_INTERVAL = 0.25
 _NOTICE_SHARE = 0.02
 """On a slow link, periodic notices take no more than this share of the rate."""
 _FAREWELLS, _FAREWELL_INTERVAL = 8, 0.01
+OPENING_NOTICES = 3
 
 
 class Sender(ABC):
     """Call `poll_transmit` until it returns None, then again at `deadline` or after any input."""
 
     def __init__(
-        self, identity: Identity, coding: Coding, link: Link, counters: SendCounters
+        self,
+        identity: Identity,
+        coding: Coding,
+        link: Link,
+        counters: SendCounters,
+        outlook: Outlook | None = None,
     ) -> None:
         self.identity, self.coding, self.counters = identity, coding, counters
         self.rate = link.rate
@@ -36,6 +42,7 @@ class Sender(ABC):
         self._notices = 0
         self._notice_due = -math.inf
         self._farewells = _FAREWELLS
+        self._outlook, self._outlook_due = outlook, -math.inf
 
     @property
     def finished(self) -> bool:
@@ -62,16 +69,21 @@ class Sender(ABC):
 
     def _poll_notice(self, now: float) -> Batch:
         notice = self._notice(now)
-        draft = draft_control(self._sealer, self.identity.transfer, self._notices, notice)
+        transfer = self.identity.transfer
+        drafts = [draft_control(self._sealer, transfer, self._notices, notice)]
+        at_an_end = notice.ended or self._notices < OPENING_NOTICES
+        if self._outlook is not None and (at_an_end or now >= self._outlook_due):
+            drafts.append(draft_control(self._sealer, transfer, self._notices, self._outlook))
+            self._outlook_due = now + _NOTICE_INTERVAL
         self._notices += 1
-        self.counters.notices += 1
+        self.counters.notices += len(drafts)
         if notice.ended:
             self._farewells -= 1
             self._notice_due = now + _FAREWELL_INTERVAL
         else:
-            cost = 8 * (len(draft) + self._overhead) / self.rate
+            cost = 8 * sum(len(draft) + self._overhead for draft in drafts) / self.rate
             self._notice_due = now + self._notice_interval(cost / _NOTICE_SHARE)
-        return finish([draft], self._serial)
+        return finish(drafts, self._serial)
 
     def _notice_interval(self, affordable: float) -> float:
         return max(_NOTICE_INTERVAL, affordable)

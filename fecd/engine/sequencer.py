@@ -43,6 +43,10 @@ class Sequencer(Generic[Unit]):
         return units
 
     @property
+    def holds_units(self) -> bool:
+        return bool(self._waiting)
+
+    @property
     def hole_since(self) -> float | None:
         """When the oldest hole became known."""
         while self._marks and self._marks[0][1] <= self.floor:

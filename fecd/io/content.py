@@ -15,6 +15,8 @@ from fecd.wire.manifest import EntryType
 from fecd.wire.sealing import KEY_SIZE
 
 CHANGED = "it changed while it was being sent"
+VOID = f"{CHANGED}, or could not be read"
+"""All that a receiver can tell."""
 
 
 class FileContent:
@@ -89,6 +91,6 @@ class FileContent:
         self._manifest_read.add(part)
         entries = []
         for member in self.layout.members[part]:
-            entry = self.items[member].entry
+            entry = self.layout.entries[member]
             entries.append(entry._replace(type=EntryType.VOID) if member in self.void else entry)
         return b"".join(entry.pack() for entry in entries)

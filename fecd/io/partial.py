@@ -1,210 +1,192 @@
-"""One unfinished content on disk, in the format that docs/files.md describes.
-
-Nothing here is synced as it is written. Instead each block is checked against its digest when the
-content is opened again, so a crash can cost blocks but cannot corrupt one.
-"""
+"""One unfinished content on disk, in the format that docs/delivery.md describes."""
 
 import contextlib
 import fcntl
 import os
-import shutil
-import struct
-from collections.abc import Iterator
+import re
 from pathlib import Path
 from typing import NamedTuple
 
-from blake3 import blake3
+from fecd.engine.events import Run
+from fecd.io import disk
+from fecd.io.notes import Note
+from fecd.io.part_file import OpenParts, PartFile, records
+from fecd.wire.block import Head, Part
+from fecd.wire.manifest import Entry
 
-from fecd.wire.block import HEAD_SIZE, Block, Head, Part, digest_of
-from fecd.wire.header import Malformed
-from fecd.wire.manifest import Entry, objection, unpack_manifest
-
-_RECORD = struct.Struct(f"<{HEAD_SIZE}sQ")
-_CHECK_SIZE = 8
-_RECORD_SIZE = _RECORD.size + _CHECK_SIZE
-_NO_RECORD = bytes(_RECORD_SIZE)
-_RESULT = struct.Struct("<?I")
-"""Of a settled part: whether it was whole, and how many files it delivered."""
-_NOTE_SIZE = _RECORD_SIZE + _RESULT.size
+_CONTENT = re.compile("[0-9a-f]{32}")
+_ATTEMPTS = 3
+"""Another receiver may remove the directories above, if they are empty, while they are made."""
 
 
-class Stored(NamedTuple):
-    head: Head
-    sent_at: int
-    """Zero without a key."""
+class Settled(NamedTuple):
+    """A part that needs nothing more, as far as one transfer is concerned."""
 
-    def pack(self) -> bytes:
-        record = _RECORD.pack(self.head.pack(), self.sent_at)
-        return record + blake3(record).digest(_CHECK_SIZE)
-
-
-def _unpack(raw: bytes) -> Stored | None:
-    record = raw[: _RECORD.size]
-    if blake3(record).digest(_CHECK_SIZE) != raw[_RECORD.size : _RECORD_SIZE]:
-        return None
-    head, sent_at = _RECORD.unpack(record)
-    try:
-        return Stored(Head.unpack(head), sent_at)
-    except Malformed:
-        return None
+    part: Part
+    whole: bool
+    files: int
+    transfer: int | None
+    directories: list[Entry]
 
 
 class Partial:
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, open_parts: OpenParts | None = None) -> None:
         self.directory = directory
+        self.content = bytes.fromhex(directory.name)
+        self.run = Run()
+        """The latest transfer to announce it."""
+        self.wanted = True
+        """False once no transfer carries it."""
         self.total: int | None = None
-        self.settled = 0
-        """Generations in parts that need nothing more."""
-        self.whole = True
-        """No file of a settled part was void or refused."""
-        self.files_before = 0
-        """Files that had been delivered when it was loaded."""
-        self.blocks: dict[Part, int] = {}
-        """For each unsettled part, how many of its blocks are stored."""
+        self.files: dict[int, PartFile] = {}
+        """The unsettled parts, by their first generations, as in the next three."""
+        self.settled: dict[int, Settled] = {}
+        self.stuck: dict[int, Part] = {}
+        """Parts that this host could not take or deliver. They wait for the next transfer."""
+        self.queued: set[int] = set()
+        """Complete parts that wait for delivery."""
+        self._closed_generations = 0
+        self._open_parts = open_parts or OpenParts()
         self._lock: int | None = None
-        self._current: Part | None = None
-        self._fds: list[int] = []
-        """Of the current part's heads and data."""
+
+    @property
+    def finished(self) -> bool:
+        return self.total is not None and self._closed_generations >= self.total and not self.queued
+
+    @property
+    def whole(self) -> bool:
+        return not self.stuck and all(settled.whole for settled in self.settled.values())
+
+    @property
+    def locked(self) -> bool:
+        return self._lock is not None
+
+    def is_from_this_run(self, transfer: int | None) -> bool:
+        return transfer is not None and transfer == self.run.transfer
+
+    def takes(self, part: Part) -> bool:
+        return not any(part.first in parts for parts in (self.settled, self.stuck, self.queued))
+
+    def file_for(self, head: Head) -> PartFile:
+        self.total = head.total
+        if head.part.first not in self.files:
+            file = PartFile(self.directory, head, self._open_parts, self.lock)
+            self.files[head.part.first] = file
+        return self.files[head.part.first]
+
+    def settle(self, settled: Settled) -> None:
+        self.settled[settled.part.first] = settled
+        self._closed_generations += len(settled.part.generations)
+        self.discard(settled.part)
+
+    def unsettle(self, first: int) -> None:
+        self._closed_generations -= len(self.settled.pop(first).part.generations)
+        self.remove_note(first)
+
+    def remove_note(self, first: int) -> None:
+        for suffix in ("note", "done"):
+            disk.remove(self.directory / f"{first}.{suffix}")
+
+    def give_up(self, part: Part) -> None:
+        if part.first not in self.stuck:
+            self.stuck[part.first] = part
+            self._closed_generations += len(part.generations)
+
+    def try_again(self) -> None:
+        while self.stuck:
+            self._closed_generations -= len(self.stuck.popitem()[1].generations)
+
+    def discard(self, part: Part) -> None:
+        if file := self.files.pop(part.first, None):
+            file.discard()
+
+    def load(self) -> list[Note]:
+        """Find the parts that are on disk, and their notes. No block counts before a `recheck`."""
+        try:
+            names = sorted(os.listdir(self.directory))
+        except FileNotFoundError:
+            return []
+        self.lock()
+        notes = {}
+        for path in (self.directory / name for name in names):
+            if path.suffix == ".heads":
+                self._find_part(path)
+            elif path.suffix in (".note", ".done") and (note := self._read_note(path)):
+                notes[path.stem] = note
+        for note in notes.values():
+            self.total = note.record.head.total
+            if (file := self.files.get(note.part.first)) and note.names_files:
+                file.manifest = note.manifest
+        return list(notes.values())
+
+    def _find_part(self, path: Path) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            with disk.opened(path, os.O_RDONLY | disk.PLAIN) as heads:
+                found = (stored.head for _, stored in records(heads) if stored)
+                head = next((head for head in found if self._owns(path, head)), None)
+            if head is None:
+                os.unlink(path)
+            else:
+                self.file_for(head).suspect = True
+
+    def note_of(self, first: int) -> Note | None:
+        return self._read_note(self.directory / f"{first}.note")
+
+    def _read_note(self, path: Path) -> Note | None:
+        note = Note.read(path)
+        return note if note and self._owns(path, note.record.head) else None
+
+    def _owns(self, path: Path, head: Head) -> bool:
+        return (head.content, str(head.part.first)) == (self.content, path.stem)
 
     def lock(self) -> None:
         """Create the directory if need be. Raises BlockingIOError if another receiver has it."""
-        if self._lock is None:
-            self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY)
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError:
-                self.close()
-                raise
+        if self._lock is not None:
+            there = disk.version_at(self.directory)
+            if there and there.inode == os.fstat(self._lock).st_ino:
+                return
+            self._unlock()
+        make_directory(self.directory)
+        self._lock = os.open(self.directory, disk.DIRECTORY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            self._unlock()
+            raise
 
-    def _close_part(self) -> None:
-        self._current = None
-        while self._fds:
-            os.close(self._fds.pop())
+    def _unlock(self) -> None:
+        lock, self._lock = self._lock, None
+        if lock is not None:
+            os.close(lock)
 
     def close(self) -> None:
-        self._close_part()
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        for file in self.files.values():
+            file.close()
+        self._unlock()
 
     def remove(self) -> None:
+        """Notes go last, so that a crash cannot leave a delivered part that looks undelivered."""
         if self._lock is not None:
-            shutil.rmtree(self.directory, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                for name in sorted(os.listdir(self.directory), key=lambda n: n.endswith(".note")):
+                    os.unlink(self.directory / name)
+                os.rmdir(self.directory)
         self.close()
 
-    def path(self, part: Part, suffix: str) -> Path:
-        return self.directory / f"{part.first}.{suffix}"
 
-    def load(self, *, verify: bool) -> list[int]:
-        """Open what is on disk, and list the generations that are not needed again."""
-        if not self.directory.exists():
-            return []
-        self.lock()
-        have: list[int] = []
-        for path in self.directory.glob("*.done"):
-            raw = path.read_bytes()
-            if (stored := _unpack(raw)) is None or len(raw) < _NOTE_SIZE:
-                path.unlink()
-                continue
-            self.total = stored.head.total
-            self.settled += len(stored.head.part.generations)
-            whole, files = _RESULT.unpack_from(raw, _RECORD_SIZE)
-            self.whole, self.files_before = self.whole and whole, self.files_before + files
-            have += stored.head.part.generations
-        for path in self.directory.glob("*.heads"):
-            if not path.with_suffix(".done").exists():
-                have += self._load_part(path, verify)
-        return have
-
-    def _load_part(self, heads: Path, verify: bool) -> Iterator[int]:
-        data = heads.with_suffix(".data")
-        data.touch()
-        with heads.open("r+b") as records, data.open("rb") as blocks:
-            for at in range(0, heads.stat().st_size, _RECORD_SIZE):
-                raw = records.read(_RECORD_SIZE)
-                if raw == _NO_RECORD:
-                    continue
-                if stored := _unpack(raw):
-                    head = stored.head
-                    if not verify or _digest_on_disk(blocks.fileno(), head) == head.digest:
-                        self.total = head.total
-                        self.blocks[head.part] = self.blocks.get(head.part, 0) + 1
-                        yield head.generation
-                        continue
-                os.pwrite(records.fileno(), _NO_RECORD, at)
-
-    def is_settled(self, part: Part) -> bool:
-        return part not in self.blocks and self.path(part, "done").exists()
-
-    def add(self, block: Block, sent_at: int) -> bool:
-        """Store a block of an unsettled part, and say whether it was new."""
-        head, part = block.head, block.head.part
-        self.lock()
-        self.total = head.total
-        at = (head.generation - part.first) * _RECORD_SIZE
-        if part != self._current:
-            self._close_part()
-            for suffix in ("heads", "data"):
-                self._fds.append(os.open(self.path(part, suffix), os.O_RDWR | os.O_CREAT, 0o600))
-            self._current = part
-        heads, data = self._fds
-        if os.pread(heads, _RECORD_SIZE, at).strip(b"\0"):
-            return False
-        write_at(data, memoryview(block.data), part.span(head.generation)[0])
-        write_at(heads, memoryview(Stored(head, sent_at).pack()), at)
-        self.blocks[part] = self.blocks.get(part, 0) + 1
-        return True
-
-    def check(self, part: Part) -> Stored:
-        """For a part with all its blocks: the last one's record, with the latest sending time.
-
-        Raises Malformed unless the blocks are those of one version of the part.
-        """
-        self._close_part()
-        digest, sent_at, stored = blake3(), 0, None
-        with self.path(part, "heads").open("rb") as records:
-            for generation in part.generations:
-                stored = _unpack(records.read(_RECORD_SIZE))
-                if not stored or (stored.head.part, stored.head.generation) != (part, generation):
-                    raise Malformed("its blocks disagree")
-                digest.update(stored.head.digest)
-                sent_at = max(sent_at, stored.sent_at)
-        if not stored or digest.digest() != stored.head.part_digest:
-            raise Malformed("its digest does not match")
-        return Stored(stored.head, sent_at)
-
-    def settle(self, stored: Stored, directories: list[Entry], files: int, *, whole: bool) -> None:
-        part = stored.head.part
-        note = stored.pack() + _RESULT.pack(whole, files)
-        note += b"".join(entry.pack() for entry in directories)
-        self.path(part, "new").write_bytes(note)
-        self.path(part, "new").rename(self.path(part, "done"))
-        self.discard(part)
-        self.settled += len(part.generations)
-        self.whole &= whole
-
-    def discard(self, part: Part) -> None:
-        self.blocks.pop(part, None)
-        for suffix in ("heads", "data"):
-            self.path(part, suffix).unlink(missing_ok=True)
-
-    def directories(self) -> Iterator[Entry]:
-        """The directory entries of all settled parts, children before their parents."""
-        # Shorter names first is numerical order.
-        notes = sorted(self.directory.glob("*.done"), key=lambda path: (len(path.name), path))
-        for note in reversed(notes):
-            with contextlib.suppress(Malformed):
-                entries = unpack_manifest(note.read_bytes()[_NOTE_SIZE:])
-                yield from (entry for entry in reversed(entries) if not objection(entry))
+def contents_in(state: Path) -> list[Path]:
+    try:
+        return [state / name for name in sorted(os.listdir(state)) if _CONTENT.fullmatch(name)]
+    except OSError:
+        return []
 
 
-def _digest_on_disk(fd: int, head: Head) -> bytes:
-    offset, length = head.part.span(head.generation)
-    return digest_of(os.pread(fd, length, offset))
-
-
-def write_at(fd: int, data: memoryview, offset: int) -> None:
-    while len(data):
-        written = os.pwrite(fd, data, offset)
-        data, offset = data[written:], offset + written
+def make_directory(path: Path) -> None:
+    """A private directory under `.fecd`, with whatever is missing above it."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return
+        except FileNotFoundError:
+            if not attempts_left:
+                raise

@@ -6,7 +6,7 @@ import time
 from collections.abc import Container, Iterable
 from pathlib import Path
 
-from fecd.io.partial import Partial
+from fecd.io.partial import Partial, contents_in
 from fecd.units import format_size
 from fecd.wire.block import Part
 
@@ -56,7 +56,7 @@ class Quota:
     def _delete(self, before: float, until_room: int | None = None, spare: bytes = b"") -> None:
         """Delete closed contents that were last written before a time, oldest first."""
         closed = []
-        for directory in self._state.glob("[0-9a-f]" * 32):
+        for directory in contents_in(self._state):
             content = bytes.fromhex(directory.name)
             if content not in self._in_use and content != spare:
                 with contextlib.suppress(OSError):

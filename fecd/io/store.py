@@ -1,54 +1,27 @@
-"""The output directory: takes checked blocks, keeps them across restarts, and delivers files.
-
-Its methods block on the disk, and are all called from one worker thread.
-"""
+"""The output directory: keeps blocks across restarts, and delivers complete parts as files."""
 
 import contextlib
-import errno
 import math
 import os
-import shutil
 import tempfile
-import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
 
 from fecd.errors import FecdError
-from fecd.io.partial import Partial
-from fecd.io.quota import Quota
+from fecd.io import disk
+from fecd.io.disk import Harmed
+from fecd.io.journal import Debt, Journal, Ticket
+from fecd.io.notes import Note, Stage
+from fecd.io.part_delivery import PartDelivery
+from fecd.io.part_file import PartFile
+from fecd.io.partial import Partial, Settled, contents_in, make_directory
+from fecd.io.publisher import Publisher
+from fecd.io.results import BlocksLost, ContentDone, FileDelivered, Outcome, Owed, Trouble
+from fecd.io.staging import KEEPS_CHANGING, TRIES, Staging, Task
 from fecd.io.tree import Tree
-from fecd.io.unpack import FileDelivered, FileFailed, read_manifest, refusal, unpack
+from fecd.io.unpack import SyncFailed
+from fecd.io.whole_part import WholePart
 from fecd.text import reason
-from fecd.units import format_size
-from fecd.wire.block import Block, Part
-from fecd.wire.header import Malformed
-from fecd.wire.manifest import STATE_DIRECTORY, EntryType
-
-MAX_PARTS = 65536
-"""Unfinished parts in all open transfers together."""
-_FORMAT = "v1"
-_RELOAD_SHARE = 0.1
-"""The most of its time that the store spends listing open contents for further senders."""
-
-
-class Resumed(NamedTuple):
-    content: bytes
-    generations: list[int]
-    files: int
-    """Those that an earlier run delivered."""
-
-
-class ContentDone(NamedTuple):
-    """The store will take no more of this content from the transfers now under way."""
-
-    content: bytes
-    delivered: bool
-    why: str | None = None
-    """What went wrong, unless a FileFailed has said so."""
-
-
-Outcome: TypeAlias = Resumed | ContentDone | FileDelivered | FileFailed
+from fecd.wire.manifest import EntryType, objection
 
 
 def prepare_directory(root: Path) -> Path:
@@ -62,141 +35,191 @@ def prepare_directory(root: Path) -> Path:
     return root.absolute()
 
 
-class Store:
-    def __init__(self, root: Path, quota: float = math.inf) -> None:
-        self.root = root
-        self.state = root / os.fsdecode(STATE_DIRECTORY) / _FORMAT
+class Store(Staging):
+    def __init__(self, root: Path, quota: float = math.inf, owes: Debt | None = None) -> None:
+        """`owes` is what must follow each delivery, even after a restart."""
+        super().__init__(root, quota)
         self._tree = Tree(root)
-        self._open: dict[bytes, Partial] = {}
-        self._stuck: dict[bytes, set[Part]] = {}
-        """Complete parts with a file that this host could not write."""
-        self._reported: set[bytes] = set()
-        """Unfinished contents whose delivered files this run has counted."""
-        self._reload_after = -math.inf
-        self._quota = Quota(self.state, quota, self._open)
+        self._journal = Journal(self.state, owes) if owes else None
+        self.publisher = Publisher(self._tree, self._journal)
+        self._counted: dict[bytes, dict[int, int]] = {}
+        """Of each unfinished content, the files of each part that this run has counted."""
+        self._recovered: set[bytes] = set()
+        """Contents that were completed at the start, and are kept in case a sender still asks."""
+        self._inherited: set[bytes] = set()
+        """Names that an earlier run delivered without saying so."""
 
     def path_of(self, name: bytes) -> Path:
         return self.root / os.fsdecode(name)
 
-    def open(self, content: bytes) -> list[Outcome]:
-        self._quota.expire(spare=content)
-        started = time.monotonic()
-        if content in self._open and started < self._reload_after:
-            return [Resumed(content, [], 0)]  # costs only the decoding of what we have
-        ours = content in self._open and bool(self._open[content].blocks)
-        self.drop(content)
-        partial = self._open[content] = Partial(self.state / content.hex())
-        outcomes: list[Outcome] = []
-        with self._failing(content, outcomes):
-            have = partial.load(verify=not ours)
-            files = 0 if content in self._reported else partial.files_before
-            outcomes.append(Resumed(content, have, files))
-            if partial.settled:
-                self._reported.add(content)
-            self._quota.set_claim(content, partial.blocks)
-            for part in list(partial.blocks):
-                self._deliver_if_complete(content, part, outcomes)
-            self._finish_if_complete(content, outcomes)
-        if ours:
-            self._reload_after = started + (time.monotonic() - started) / _RELOAD_SHARE
-        return outcomes
-
-    def add(self, block: Block, sent_at: int | None) -> list[Outcome]:
-        content, part = block.head.content, block.head.part
-        partial = self._open.get(content)
-        outcomes: list[Outcome] = []
-        with self._failing(content, outcomes):
-            if partial is None or partial.is_settled(part):
-                return []
-            if part not in partial.blocks:
-                self._claim(content, part)
-            if partial.add(block, sent_at or 0):
-                self._deliver_if_complete(content, part, outcomes)
-                self._finish_if_complete(content, outcomes)
-        return outcomes
-
-    def drop(self, content: bytes) -> None:
-        """Close a content. What it has on disk stays for a later transfer."""
-        if partial := self._open.pop(content, None):
-            partial.close()
-        self._stuck.pop(content, None)
-
-    def close(self) -> None:
-        for content in list(self._open):
-            self.drop(content)
+    def pay(self, tickets: list[Ticket], paid: Debt) -> None:
+        assert self._journal is not None
+        for ticket in tickets:
+            self._journal.pay(ticket, paid)
         self.tidy()
 
-    def tidy(self) -> None:
-        with contextlib.suppress(OSError):
-            self.state.rmdir()
-            self.state.parent.rmdir()
+    def close(self) -> None:
+        for content in self._recovered:
+            with contextlib.suppress(OSError):
+                partial = self._new_partial(content)
+                partial.lock()
+                partial.remove()
+        super().close()
 
-    @contextlib.contextmanager
-    def _failing(self, content: bytes, outcomes: list[Outcome]) -> Iterator[None]:
-        try:
-            yield
+    def recover(self) -> list[Outcome]:
+        """Finish what an earlier run left: its debts, and the parts that had all arrived."""
+        self._outcomes += self.publisher.inherit()
+        self._inherited = {o.ticket.name for o in self._outcomes if isinstance(o, Owed)}
+        for directory in contents_in(self.state):
+            partial = self._new_partial(bytes.fromhex(directory.name))
+            self._open[partial.content], partial.wanted = partial, False
+            try:
+                self._queue_undelivered(partial)
+            except BlockingIOError:
+                pass  # another receiver has it
+            except OSError as error:
+                self.report(Trouble(f"cannot read {directory}: {reason(error)}"))
+            self._finish_if_done(partial)
+        return self.step()
+
+    def _queue_undelivered(self, partial: Partial) -> None:
+        held = set()
+        for note in partial.load():
+            file = partial.files.get(note.part.first)
+            renamed = file is not None and disk.version_at(file.data_path) is None
+            if note.stage >= Stage.DELIVERED or (renamed and self._still_there(note)):
+                partial.settle(_settled(note))
+            elif note.stage == Stage.HELD:
+                held.add(note.part.first)
+        for first, file in sorted(partial.files.items()):
+            if first not in held and file.claims_all():
+                self._queue(partial, file)
+
+    def _resume(self, partial: Partial, *, fresh: bool) -> int:
+        """A part stays delivered for the transfer that brought it. For another we look again."""
+        self._recovered.discard(partial.content)
+        for first, settled in list(partial.settled.items()):
+            note = partial.note_of(first)
+            if not (
+                partial.is_from_this_run(settled.transfer) or (note and self._still_there(note))
+            ):
+                self.report(BlocksLost(partial.content, first, list(settled.part.generations)))
+                partial.unsettle(first)
+        for note in partial.load() if fresh else ():
+            if self._holds(partial, note):
+                partial.settle(_settled(note))
+            elif note.stage >= Stage.DELIVERED:
+                partial.remove_note(note.part.first)
+        before = self._counted.pop(partial.content, {})
+        now = {first: settled.files for first, settled in partial.settled.items()}
+        if now:
+            self._counted[partial.content] = now
+        return sum(now.values()) - sum(before.values())
+
+    def _holds(self, partial: Partial, note: Note) -> bool:
+        if not note.names_files:  # nothing can be checked, so it serves only for want of better
+            return not partial.run.offers_all
+        if note.stage >= Stage.DELIVERED and partial.is_from_this_run(note.transfer):
+            return True
+        unfinished = note.stage < Stage.DELIVERED and note.part.first in partial.files
+        return not (unfinished and len(note.entries()) > 1) and self._still_there(note)
+
+    def _still_there(self, note: Note) -> bool:
+        names = [entry.name for entry in note.entries()]
+        if note.stage == Stage.REFUSED or any(map(self.publisher.is_unclaimed, names)):
+            return False
+        if there := note.still_there(self.root):
+            self._tree.sync(names)
+        return there
+
+    def _deliver(self, partial: Partial, file: PartFile) -> Task:
+        recovering = not partial.wanted and partial.run.transfer is None
+        report = self._report_news if recovering else self.report
+        delivery = PartDelivery(partial.content, self.publisher, report)
+        with self._refusing(partial, file.part):
+            for _ in range(TRIES):
+                try:
+                    whole = WholePart(file)
+                    note = Note(whole.record, file.manifest, transfer=partial.run.transfer)
+                    note.write(partial.directory)
+                    taken = self._written_since(whole) if recovering else set()
+                    yield from delivery.attempt(whole, self._superseded(partial, whole), taken)
+                except Harmed:
+                    self._recheck(partial, file)
+                    if not file.complete:
+                        partial.queued.discard(file.part.first)
+                        return
+                except SyncFailed:
+                    partial.discard(file.part)
+                    raise
+                else:
+                    self._conclude(partial, whole, note, delivery)
+                    return
+            raise OSError(KEEPS_CHANGING)
+
+    def _report_news(self, outcome: Outcome) -> None:
+        match outcome:
+            case FileDelivered(name, written=False) if name in self._inherited:
+                pass
+            case _:
+                self.report(outcome)
+
+    def _written_since(self, whole: WholePart) -> set[bytes]:
+        """With no sender to vouch for a part, it must not replace what came after it."""
+        arrived = os.fstat(whole.file.descriptors().heads).st_mtime_ns
+        names = [entry.name for entry in whole.entries if not objection(entry)]
+        found = zip(names, self._tree.versions(names), strict=True)
+        return {name for name, version in found if version and version.ctime_ns >= arrived}
+
+    def _superseded(self, partial: Partial, whole: WholePart) -> set[bytes]:
+        sent_at = max(whole.record.sent_at, partial.run.sent_at)
+        if not sent_at:
+            return set()
+        from fecd.io import ledger
+
+        make_directory(self.state)
+        names = [entry.name for entry in whole.entries if entry.type != EntryType.VOID]
+        return ledger.admit(self.state / "ledger.sqlite", names, sent_at)
+
+    def _conclude(
+        self, partial: Partial, whole: WholePart, note: Note, delivery: PartDelivery
+    ) -> None:
+        part, failures = whole.part, delivery.failures
+        partial.queued.discard(part.first)
+        if delivery.held_back or not all(failure.for_good for failure in failures):
+            note._replace(stage=Stage.HELD).write(partial.directory)
+            whole.file.blocks, whole.file.suspect = 0, True
+            partial.give_up(part)
             return
-        except BlockingIOError:
-            why = f"another receiver is writing it to {self.root}"
+        stage = Stage.REFUSED if failures else Stage.DELIVERED
+        seen = delivery.fingerprint(whole) or note.fingerprint
+        note._replace(stage=stage, files=delivery.files, fingerprint=seen).write(partial.directory)
+        directories = delivery.directories
+        partial.settle(Settled(part, not failures, delivery.files, note.transfer, directories))
+        self._counted.setdefault(partial.content, {})[part.first] = delivery.files
+        self._quota.release(partial.content, part)
+
+    def _finish(self, partial: Partial) -> None:
+        try:
+            settled = partial.settled.values()
+            self._tree.finish_directories([entry for s in settled for entry in s.directories])
         except OSError as error:
-            why = f"cannot write to {self.root}: {reason(error)}"
-        except Malformed as error:
-            why = str(error)
-        self.drop(content)
-        outcomes.append(ContentDone(content, delivered=False, why=why))
-
-    def _claim(self, content: bytes, part: Part) -> None:
-        """Refuse at once a part that could never be finished."""
-        if sum(len(partial.blocks) for partial in self._open.values()) >= MAX_PARTS:
-            raise OSError(errno.EDQUOT, f"{MAX_PARTS} files are unfinished already")
-        free = shutil.disk_usage(self.root).free
-        if part.size > free:
-            sizes = f"{format_size(part.size)} is needed and {format_size(free)} is free"
-            raise OSError(f"no space left: {sizes}")
-        self._quota.claim(content, part)
-
-    def _deliver_if_complete(self, content: bytes, part: Part, outcomes: list[Outcome]) -> None:
-        partial = self._open[content]
-        if partial.blocks[part] < len(part.generations):
+            self._abandon(partial, self._explain(error))
             return
-        data = partial.path(part, "data")
-        try:
-            stored, entries = partial.check(part), read_manifest(data, part)
-        except Malformed:
-            partial.discard(part)
-            raise
-        superseded: set[bytes] = set()
-        if stored.sent_at:
-            from fecd.io import ledger
-
-            names = [entry.name for entry in entries if entry.type != EntryType.VOID]
-            superseded = ledger.admit(self.state / "ledger.sqlite", names, stored.sent_at)
-        first = len(outcomes)
-        outcomes += unpack(self._tree, data, entries, superseded)
-        failures = [outcome for outcome in outcomes[first:] if isinstance(outcome, FileFailed)]
-        if all(failure.for_good for failure in failures):
-            directories = [
-                entry
-                for entry in entries
-                if entry.type == EntryType.DIRECTORY and not refusal(entry, superseded)
-            ]
-            files = len(outcomes) - first - len(failures)
-            partial.settle(stored, directories, files, whole=not failures)
-            self._reported.add(content)
-            self._quota.release(content, part)
-        else:
-            self._stuck.setdefault(content, set()).add(part)
-
-    def _finish_if_complete(self, content: bytes, outcomes: list[Outcome]) -> None:
-        partial, stuck = self._open[content], self._stuck.get(content, ())
-        generations = partial.settled + sum(len(part.generations) for part in stuck)
-        if partial.total is None or generations < partial.total:
-            return
-        for entry in partial.directories():
-            self._tree.finish_directory(entry)
-        outcomes.append(ContentDone(content, delivered=partial.whole and not stuck))
-        if not stuck:
+        self.report(ContentDone(partial.content, delivered=partial.whole))
+        if not partial.stuck and partial.run.transfer is None and not partial.wanted:
+            self._recovered.add(partial.content)
+        elif not partial.stuck:
             partial.remove()
-            self._reported.discard(content)
+            self._counted.pop(partial.content, None)
             self.tidy()
-        self.drop(content)
+        self._leave(partial)
+
+
+def _settled(note: Note) -> Settled:
+    entries = [entry for entry in note.entries() if not objection(entry)]
+    directories = [entry for entry in entries if entry.type == EntryType.DIRECTORY]
+    files = note.files
+    if note.stage < Stage.DELIVERED:
+        files = sum(entry.type == EntryType.FILE for entry in entries)
+    return Settled(note.part, note.stage != Stage.REFUSED, files, note.transfer, directories)

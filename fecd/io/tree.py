@@ -5,84 +5,181 @@ Every path is walked one component at a time from the root's descriptor, and no 
 
 import contextlib
 import errno
-import filecmp
+import itertools
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from fecd.wire.manifest import Entry
+from fecd.io import disk
+from fecd.io.disk import Harmed
+from fecd.io.scan import Version
+from fecd.wire.manifest import Entry, EntryType
 
-_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
+
+
+class Staged(NamedTuple):
+    """A file or link that is whole and on disk, and waits for its name."""
+
+    path: Path
+    entry: Entry
+    version: Version
+    """As it was before its bytes were checked."""
+
+
+class Collision(Exception):
+    """The file system takes the name for another one that it has."""
 
 
 class Tree:
     def __init__(self, root: Path) -> None:
         self.root = root
+        self._anchored: int | None = None
+        """The root's inode, once the way to it is durable."""
+        self._listings: dict[bytes, set[str]] = {}
+        """Names in directories, kept until the next `sync`."""
 
     @contextlib.contextmanager
-    def _directory(self, components: list[bytes]) -> Iterator[int]:
-        fd = os.open(self.root, os.O_RDONLY | os.O_DIRECTORY)
+    def _directory(self, path: bytes, *, create: bool = True) -> Iterator[int]:
+        fd = os.open(self.root, disk.DIRECTORY)
         try:
-            for component in components:
-                parent, fd = fd, _enter(fd, component)
+            for component in filter(None, path.split(b"/")):
+                parent, fd = fd, _enter(fd, component, create=create)
                 os.close(parent)
             yield fd
         finally:
             os.close(fd)
 
     def make_directory(self, entry: Entry) -> None:
-        with self._directory(entry.name.split(b"/")):
+        with self._directory(entry.name):
             pass
 
-    def finish_directory(self, entry: Entry) -> None:
-        """Set its mode and time, which must wait until nothing more is written into it."""
-        with self._directory(entry.name.split(b"/")) as fd:
-            stamp(fd, entry)
+    def finish_directories(self, entries: list[Entry]) -> None:
+        """Set modes and times, which must wait until nothing more is written. Children first."""
+        if not entries:
+            return
+        with self._directory(b"") as root:
+            at_once = disk.better_synced_at_once(root, len(entries))
+            for entry in sorted(entries, key=lambda entry: entry.name, reverse=True):
+                with _unless_taken(), self._directory(entry.name, create=False) as fd:
+                    stamp(fd, entry)
+                    if not at_once:
+                        disk.sync(fd)
+            if at_once:
+                disk.sync_file_system(root)
 
-    def place(self, finished: Path, entry: Entry) -> bool:
-        """Move a file or link to its name, unless the same is there. Says whether it moved."""
-        *parents, name = entry.name.split(b"/")
-        with self._directory(parents) as fd:
-            if self._holds_same(fd, name, finished, entry):
-                finished.unlink()
+    def place(self, staged: Staged, *, replace: bool = True) -> bool | None:
+        """Give a file or link its name. Says whether it moved, or the same was there already.
+
+        Without `replace`, returns None if something else is there.
+        """
+        directory, _, name = staged.entry.name.rpartition(b"/")
+        with self._directory(directory, create=replace) as fd:
+            there = disk.version_at(name, fd)
+            if there and not self._spelled_so(directory, fd, name):
+                raise Collision
+            same = there is not None and _holds_same(fd, name, staged)
+            if disk.version_at(staged.path) != staged.version:
+                raise Harmed
+            if same:
+                disk.remove(staged.path)
                 return False
-            os.rename(finished, name, dst_dir_fd=fd)
+            if not replace:
+                return None
+            os.rename(staged.path, name, dst_dir_fd=fd)
+        if directory in self._listings:
+            self._listings[directory].add(os.fsdecode(name))
         return True
 
-    def _holds_same(self, parent: int, name: bytes, finished: Path, entry: Entry) -> bool:
-        try:
-            old, new = os.stat(name, dir_fd=parent, follow_symlinks=False), finished.lstat()
-            if not stat.S_ISREG(new.st_mode) or _summary(old) != _summary(new):
-                return False
-            filecmp.clear_cache()
-            return filecmp.cmp(self.root / os.fsdecode(entry.name), finished, shallow=False)
-        except OSError:
+    def _spelled_so(self, directory: bytes, fd: int, name: bytes) -> bool:
+        """Of a name that exists. Some file systems ignore case, accents' forms or a final dot."""
+        plain = name.isascii() and b"~" not in name and not name.endswith((b".", b" "))
+        if plain and (name.swapcase() == name or disk.version_at(name.swapcase(), fd) is None):
+            return True
+        if os.fsdecode(name) not in self._listings.get(directory, ()):
+            self._listings[directory] = set(os.listdir(fd))
+        return os.fsdecode(name) in self._listings[directory] or not disk.version_at(name, fd)
+
+    def versions(self, names: Iterable[bytes]) -> list[Version | None]:
+        with self._directory(b"") as root:
+            return [disk.version_at(name, root) for name in names]
+
+    def sync(self, names: Iterable[bytes]) -> None:
+        """Make these names durable, with every directory on the way to them."""
+        self._listings.clear()
+        directories = {b""}
+        for parent in {name.rpartition(b"/")[0] for name in names}:
+            directories.update(itertools.accumulate(parent.split(b"/"), lambda a, b: a + b"/" + b))
+        with self._directory(b"") as root:
+            if disk.better_synced_at_once(root, len(directories)):
+                disk.sync_file_system(root)
+                return
+            for directory in sorted(directories, reverse=True):
+                with _unless_taken(), self._directory(directory, create=False) as fd:
+                    disk.sync(fd)
+            if (inode := os.fstat(root).st_ino) != self._anchored:
+                disk.sync_ancestors(self.root)
+                self._anchored = inode
+
+
+def _unless_taken() -> contextlib.suppress:
+    """Whoever empties the output directory may have been quicker."""
+    return contextlib.suppress(FileNotFoundError)
+
+
+def _holds_same(parent: int, name: bytes, staged: Staged) -> bool:
+    """If so it is synced as well, since it may not be of our writing."""
+    with contextlib.suppress(OSError):
+        if staged.entry.type == EntryType.LINK:
+            return os.readlink(name, dir_fd=parent) == staged.entry.target
+        old, new = os.stat(name, dir_fd=parent, follow_symlinks=False), os.lstat(staged.path)
+        if _summary(old) != _summary(new) or os.path.samestat(old, new):
             return False
+        flags = os.O_RDONLY | disk.PLAIN
+        with disk.opened(name, flags, parent) as theirs, disk.opened(staged.path, flags) as ours:
+            pairs = itertools.zip_longest(disk.chunks(theirs), disk.chunks(ours))
+            if all(a == b for a, b in pairs):
+                disk.sync(theirs)
+                return disk.version_at(name, parent) == Version.of(old)
+    return False
 
 
 def _summary(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_mode, status.st_size, status.st_mtime_ns
 
 
-def _enter(parent: int, name: bytes) -> int:
+def _enter(parent: int, name: bytes, *, create: bool) -> int:
     try:
         status = os.stat(name, dir_fd=parent, follow_symlinks=False)
     except FileNotFoundError:
+        if not create:
+            raise
         with contextlib.suppress(FileExistsError):
             os.mkdir(name, dir_fd=parent)
     else:
         if not stat.S_ISDIR(status.st_mode):
             raise OSError(errno.ENOTDIR, "a link or file is in the way")
-        if status.st_mode & stat.S_IRWXU != stat.S_IRWXU and status.st_uid == os.geteuid():
+        needed = stat.S_IRWXU if create else stat.S_IRUSR | stat.S_IXUSR
+        if status.st_mode & needed != needed and status.st_uid == os.geteuid():
             # An earlier transfer made it read-only. Its own entry sets the mode again.
             os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=parent)
     return os.open(name, _DIRECTORY, dir_fd=parent)
 
 
 def stamp(fd: int, entry: Entry) -> None:
-    """Some file systems have no modes or times, and the data matters more."""
-    with contextlib.suppress(PermissionError):
+    with _if_possible():
         os.fchmod(fd, entry.mode)
-    with contextlib.suppress(PermissionError):
+    with _if_possible():
         os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+
+
+@contextlib.contextmanager
+def _if_possible() -> Iterator[None]:
+    """Some file systems have no modes or times, and the data matters more."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED):
+            raise

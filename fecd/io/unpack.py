@@ -1,126 +1,120 @@
-"""Turns a complete, checked part into files under their names."""
+"""Turns a complete part into files that are checked, on disk, and ready for their names."""
 
 import contextlib
-import ctypes
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
-from typing import NamedTuple
 
-from fecd.io.content import CHANGED
-from fecd.io.partial import write_at
-from fecd.io.sockets import LINUX
-from fecd.io.tree import Tree, stamp
-from fecd.text import reason
-from fecd.wire.block import Part
-from fecd.wire.header import Malformed
-from fecd.wire.manifest import Entry, EntryType, objection, unpack_manifest
+from blake3 import blake3
 
-_COPY = 1 << 20
-_FEW_FILES = 16
-"""Up to this many are synced one by one. For more, one sync of the file system is quicker."""
+from fecd.io import disk
+from fecd.io.disk import Harmed
+from fecd.io.scan import Version
+from fecd.io.tree import Staged, stamp
+from fecd.io.whole_part import WholePart
+from fecd.wire.manifest import Entry, EntryType
+
+_FILE_COST = 16 << 10
+"""Bytes that take as long to copy as a file takes to make."""
 
 
-class FileDelivered(NamedTuple):
-    name: bytes
-    size: int
-    written: bool
-    """False if the same file was there already."""
+class SyncFailed(OSError):
+    """The kernel reports this once, and may then serve from memory what never reached the disk."""
 
 
-class FileFailed(NamedTuple):
-    name: bytes
-    why: str
-    for_good: bool
-    """False if the fault is this host's, and the data is worth keeping for another try."""
-
-
-def read_manifest(data: Path, part: Part) -> list[Entry]:
-    with data.open("rb") as file:
-        file.seek(part.size - part.manifest_size)
-        entries = unpack_manifest(file.read(part.manifest_size))
-    if sum(entry.size for entry in entries) != part.size - part.manifest_size:
-        raise Malformed("its manifest does not match its size")
-    return entries
-
-
-def refusal(entry: Entry, superseded: set[bytes]) -> str | None:
-    if entry.type == EntryType.VOID:
-        return f"{CHANGED}, or could not be read"
-    if entry.name in superseded:
-        return "a newer version was sent since; this is a replay, or the sender's clock is behind"
-    return objection(entry)
-
-
-def unpack(
-    tree: Tree, data: Path, entries: list[Entry], superseded: set[bytes]
-) -> Iterator[FileDelivered | FileFailed]:
-    """Every file is on disk in full before any gets its name."""
-    staged: list[tuple[Path, Entry]] = []
-    offset, few = 0, len(entries) <= _FEW_FILES or not LINUX
-    with data.open("r+b") as source:
-        for number, entry in enumerate(entries):
-            start, offset = offset, offset + entry.size
-            stage = data if len(entries) == 1 else data.with_suffix(f".{number}")
-            if why := refusal(entry, superseded):
-                yield FileFailed(entry.name, why, for_good=True)
-                continue
-            try:
-                if entry.type == EntryType.DIRECTORY:
-                    tree.make_directory(entry)
-                    continue
-                if entry.type == EntryType.LINK:
-                    stage = _stage_link(data.with_suffix(f".{number}"), entry)
-                elif stage == data:
-                    source.truncate(entry.size)
-                    _finish_file(source.fileno(), entry, sync=True)
-                else:
-                    _stage_file(source.fileno(), start, stage, entry, sync=few)
-                staged.append((stage, entry))
-            except OSError as error:
-                yield FileFailed(entry.name, reason(error), for_good=False)
-        if not few:
-            _sync_file_system(source.fileno())
-    for stage, entry in staged:
-        try:
-            written = tree.place(stage, entry)
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                data.chmod(0o600)
-            yield FileFailed(entry.name, reason(error), for_good=False)
-        else:
-            if entry.type == EntryType.FILE:
-                yield FileDelivered(entry.name, entry.size, written)
-
-
-def _stage_link(stage: Path, entry: Entry) -> Path:
-    stage.unlink(missing_ok=True)
-    os.symlink(entry.target, stage)
-    os.utime(stage, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
-    return stage
-
-
-def _stage_file(source: int, start: int, stage: Path, entry: Entry, *, sync: bool) -> None:
-    stage.unlink(missing_ok=True)
-    fd = os.open(stage, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+def stage_in_place(whole: WholePart) -> Generator[int, None, Staged]:
+    """For a part of one file, whose data becomes that file."""
+    [entry] = whole.entries
+    fd = os.dup(whole.file.descriptors().data)
     try:
-        for done in range(0, entry.size, _COPY):
-            size = min(_COPY, entry.size - done)
-            chunk = os.pread(source, size, start + done)
-            if len(chunk) != size:
-                raise OSError("the partial file was cut short")
-            write_at(fd, memoryview(chunk), done)
-        _finish_file(fd, entry, sync=sync)
+        os.ftruncate(fd, entry.size)
+        stamp(fd, entry)
+        version = Version.of(os.fstat(fd))
+        if version.size != entry.size:
+            raise Harmed
+        try:
+            yield from whole.sync_and_check(fd)
+        except OSError as error:
+            raise SyncFailed(*error.args) from None
     finally:
         os.close(fd)
+    return Staged(whole.file.data_path, entry, version)
 
 
-def _finish_file(fd: int, entry: Entry, *, sync: bool) -> None:
-    stamp(fd, entry)
-    if sync:
-        os.fsync(fd)
+def stage_copies(
+    whole: WholePart, wanted: set[int]
+) -> Generator[int, None, tuple[list[Staged], dict[int, OSError]]]:
+    """Stage the files and links at these places in the manifest, and say which failed."""
+    staged, errors, offset = [], {}, 0
+    data = os.dup(whole.file.descriptors().data)
+    try:
+        at_once = disk.better_synced_at_once(data, len(wanted))
+        for number, entry in enumerate(whole.entries):
+            offset += entry.size
+            if number not in wanted:
+                continue
+            path = stage_path(whole, number)
+            try:
+                if entry.type == EntryType.LINK:
+                    version = _stage_link(path, entry)
+                else:
+                    version = _stage_file(path, entry, whole, offset - entry.size, sync=not at_once)
+                staged.append(Staged(path, entry, version))
+            except FileNotFoundError:
+                raise Harmed from None
+            except OSError as error:
+                errors[number] = error
+                disk.remove(path)
+            yield entry.size + _FILE_COST
+        if at_once:
+            disk.sync_file_system(data)
+    finally:
+        os.close(data)
+    return staged, errors
 
 
-def _sync_file_system(fd: int) -> None:
-    if ctypes.CDLL(None, use_errno=True).syncfs(fd):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+def stage_path(whole: WholePart, number: int) -> Path:
+    return whole.file.data_path.with_suffix(f".{number}")
+
+
+def _stage_link(path: Path, entry: Entry) -> Version:
+    disk.remove(path)
+    os.symlink(entry.target, path)
+    os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
+    version = Version.of(os.lstat(path))
+    if os.readlink(os.fsencode(path)) != entry.target:
+        raise Harmed
+    return version
+
+
+def _stage_file(path: Path, entry: Entry, whole: WholePart, start: int, *, sync: bool) -> Version:
+    """It is read back, since until it has its final time a change to it would leave no trace."""
+    with _created(path) as fd:
+        written, found, offset = blake3(), blake3(), 0
+        for piece in whole.read(start, entry.size):
+            disk.write_at(fd, piece, offset)
+            written.update(piece)
+            offset += len(piece)
+        stamp(fd, entry)
+        version = Version.of(os.fstat(fd))
+        if sync:
+            disk.sync(fd)
+        for offset in range(0, entry.size, disk.CHUNK):
+            found.update(os.pread(fd, min(disk.CHUNK, entry.size - offset), offset))
+    if version.size != entry.size or found.digest() != written.digest():
+        raise Harmed
+    return version
+
+
+@contextlib.contextmanager
+def _created(path: Path) -> Generator[int, None, None]:
+    flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
+    try:
+        fd = os.open(path, flags, 0o600)
+    except FileExistsError:
+        os.unlink(path)
+        fd = os.open(path, flags, 0o600)
+    try:
+        yield fd
+    finally:
+        os.close(fd)

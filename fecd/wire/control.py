@@ -1,6 +1,6 @@
-"""The two uncoded messages: a sender's notice and a receiver's report.
+"""The uncoded messages: a sender's notice and outlook, and a receiver's report.
 
-No data depends on either. They name things, speed things up, and carry feedback.
+No data depends on them. They name things, speed things up, and carry feedback.
 """
 
 import contextlib
@@ -24,6 +24,7 @@ EVERYTHING = 0xFFFF
 _NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
 _REPORT = struct.Struct(f"<{RECEIVER_ID_SIZE}sI???QffB")
 _NEED = struct.Struct("<IHH")
+_OUTLOOK = struct.Struct("<QQ???")
 NOTICE_SIZE, REPORT_SIZE, NEED_SIZE = _NOTICE.size, _REPORT.size, _NEED.size
 
 
@@ -62,6 +63,34 @@ class Notice(NamedTuple):
         if notice.kind == Kind.FILES and not reach <= notice.total <= MAX_GENERATIONS:
             raise Malformed("a notice contradicts itself")
         return notice
+
+
+class Outlook(NamedTuple):
+    """What a sender of files will send later, so that a receiver raises no early alarm."""
+
+    series: int
+    """Random, and the same in all transfers of one run of the sender."""
+    number: int
+    """The transfer's place in its series."""
+    repeats: bool = False
+    """It has more than one pass."""
+    resends: bool = False
+    """A file that changes is sent again in a later transfer."""
+    replaces: bool = False
+    """Each transfer of the series has all the files, and takes the place of those before it."""
+
+    def pack(self) -> bytes:
+        return _OUTLOOK.pack(*self)
+
+    @classmethod
+    def unpack(cls, raw: bytes) -> Self:
+        """Further bytes are left for later versions."""
+        if len(raw) < _OUTLOOK.size:
+            raise Malformed("a control message is cut short")
+        return cls._make(_OUTLOOK.unpack_from(raw))
+
+    def follows(self, other: "Outlook | None") -> bool:
+        return other is not None and self.series == other.series and self.number > other.number
 
 
 class Need(NamedTuple):
@@ -116,8 +145,10 @@ def _split(
     return fields, raw[fixed.size : items_at], items
 
 
-def draft_control(sealer: Sealer, transfer: int, counter: int, message: Notice | Report) -> bytes:
-    kind = Kind.NOTICE if isinstance(message, Notice) else Kind.REPORT
+def draft_control(
+    sealer: Sealer, transfer: int, counter: int, message: Notice | Outlook | Report
+) -> bytes:
+    kind = {Notice: Kind.NOTICE, Outlook: Kind.OUTLOOK, Report: Kind.REPORT}[type(message)]
     high, low = divmod(counter, 1 << 32)
     header = Header(kind | (SEALED if sealer.keyed else 0), transfer, high, low)
     return header.draft(sealer.seal(kind, counter, message.pack()))

@@ -13,6 +13,8 @@ class Kind(IntEnum):
     DATAGRAMS = 2
     NOTICE = 3
     REPORT = 4
+    OUTLOOK = 6
+    """5 is no kind, since sealing uses it for a block's data."""
 
 
 class Malformed(ValueError):

@@ -13,7 +13,12 @@ MAX_MANIFEST = 4 << 20
 STATE_DIRECTORY = b".fecd"
 """Where a receiver keeps unfinished work, so no transfer may use this name at its top."""
 
+LARGE = 1 << 20
+"""From this size a file has its own part, which the receiver renames instead of copying."""
+
 _ENTRY = struct.Struct("<BHqQHH")
+_TURN = 0x8000
+"""A spare bit of the mode."""
 
 
 class EntryType(IntEnum):
@@ -31,9 +36,19 @@ class Entry(NamedTuple):
     size: int
     name: bytes
     target: bytes = b""
+    turn: bool = False
+    """Small files are sent before large ones, and this restores their order.
+
+    On a small file: large ones come just before it. On a large one: a small one comes next.
+    """
+
+    @property
+    def large(self) -> bool:
+        return self.size >= LARGE
 
     def pack(self) -> bytes:
-        fields = (self.type, self.mode, self.mtime_ns, self.size, len(self.name), len(self.target))
+        mode = self.mode | _TURN * self.turn
+        fields = (self.type, mode, self.mtime_ns, self.size, len(self.name), len(self.target))
         return _ENTRY.pack(*fields) + self.name + self.target
 
 
@@ -49,7 +64,8 @@ def unpack_manifest(raw: bytes) -> list[Entry]:
         if at > len(raw) or kind > max(EntryType):
             raise Malformed("the manifest has an impossible entry")
         name, target = raw[name_at:target_at], raw[target_at:at]
-        entries.append(Entry(EntryType(kind), mode & 0o777, mtime_ns, size, name, target))
+        turn = bool(mode & _TURN)
+        entries.append(Entry(EntryType(kind), mode & 0o777, mtime_ns, size, name, target, turn))
     return entries
 
 

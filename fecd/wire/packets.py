@@ -58,6 +58,7 @@ PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
 Packets: TypeAlias = NDArray[np.void]
 
 _FILES, _NOTICE, _REPORT = int(Kind.FILES), int(Kind.NOTICE), int(Kind.REPORT)
+_OUTLOOK = int(Kind.OUTLOOK)
 
 
 def inspect(batch: Batch, *, repair: bool) -> tuple[Packets, bool]:
@@ -114,7 +115,8 @@ def _read_header(data: Bytes, start: int, packet: Any) -> None:
 @inline_routine
 def _possible(packet: Any) -> bool:
     kind = packet.kind & ~SEALED
-    if kind > _REPORT or packet.k > MAX_K or packet.k * packet.width > MAX_GENERATION_BYTES:
+    unknown = kind > _REPORT and kind != _OUTLOOK
+    if unknown or packet.k > MAX_K or packet.k * packet.width > MAX_GENERATION_BYTES:
         return False
     if kind == _FILES:
         return bool(packet.k > 0)
