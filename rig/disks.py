@@ -1,0 +1,100 @@
+"""Real file systems on loop devices: ext4 that can lose power, and exFAT. Needs root."""
+
+import contextlib
+import fcntl
+import os
+import shutil
+import struct
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+from rig.daemons import MIB
+
+_SIZE = 32 * MIB
+_FS_IOC_SHUTDOWN, _EXT4_GOING_FLAGS_NOLOGFLUSH = 0x8004587D, 2
+_RARE_COMMITS = "commit=600"
+"""Longer than any test, so that only what a program has synced reaches the journal."""
+
+
+def why_no_ext4() -> str | None:
+    return _why_no_loop_devices() or _why_no_tools("e2fsprogs", "mkfs.ext4")
+
+
+def why_no_exfat() -> str | None:
+    return (
+        _why_no_loop_devices()
+        or _why_no_tools("exfatprogs and exfat-fuse", "mkfs.exfat", "mount.exfat-fuse")
+        or (None if os.access("/dev/fuse", os.W_OK) else "exFAT needs /dev/fuse")
+    )
+
+
+def _why_no_loop_devices() -> str | None:
+    if os.geteuid() or not os.access("/dev/loop-control", os.W_OK):
+        return "loop devices need root and /dev/loop-control"
+    return _why_no_tools("util-linux", "losetup", "mount", "umount")
+
+
+def _why_no_tools(packages: str, *tools: str) -> str | None:
+    return None if all(map(shutil.which, tools)) else f"this file system needs {packages}"
+
+
+@contextlib.contextmanager
+def ext4(image: Path) -> Iterator[Path]:
+    """Make a file system in a new image, and yield where it is mounted."""
+    _format(image, "mkfs.ext4", "-q", "-b", "4096", "-E", "lazy_itable_init=0")
+    with _mounted(image, "mount", "-t", "ext4", "-o", _RARE_COMMITS) as root:
+        yield root
+
+
+@contextlib.contextmanager
+def exfat(image: Path) -> Iterator[Path]:
+    """As `ext4`, through FUSE, since not every kernel has exFAT."""
+    _format(image, "mkfs.exfat")
+    with _mounted(image, "mount.exfat-fuse") as root:
+        yield root
+
+
+def cut_power(root: Path) -> None:
+    """Stop a mounted ext4 at once, without writing its journal or any cached data."""
+    fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.ioctl(fd, _FS_IOC_SHUTDOWN, struct.pack("I", _EXT4_GOING_FLAGS_NOLOGFLUSH))
+    finally:
+        os.close(fd)
+
+
+@contextlib.contextmanager
+def rebooted(image: Path) -> Iterator[Path]:
+    """Mount what an ext4 image holds after `cut_power`.
+
+    It mounts a copy. A mount namespace that another test made meanwhile keeps the stopped file
+    system alive, and the kernel would hand that out again for the same device.
+    """
+    copy = image.with_stem(f"{image.stem}-rebooted")
+    _run("cp", "--sparse=always", image, copy)
+    with _mounted(copy, "mount", "-t", "ext4") as root:
+        yield root
+
+
+def _format(image: Path, *mkfs: str) -> None:
+    with image.open("xb") as file:
+        file.truncate(_SIZE)
+    _run(*mkfs, image)
+
+
+@contextlib.contextmanager
+def _mounted(image: Path, *mount: str) -> Iterator[Path]:
+    root = image.with_suffix(".mounted")
+    root.mkdir()
+    with contextlib.ExitStack() as undo:
+        device = _run("losetup", "--find", "--show", image)
+        undo.callback(_run, "losetup", "--detach", device)
+        _run(*mount, device, root)
+        # Lazily, because a daemon may still have files open. Both then go when it ends.
+        undo.callback(_run, "umount", "--lazy", root)
+        yield root
+
+
+def _run(*command: str | Path) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
