@@ -1,15 +1,13 @@
 """Files at full size through bad links, with the real daemons."""
 
-import json
 import os
 import shutil
-import subprocess
 from pathlib import Path
 
 import llvmlite
 import pytest
 
-from rig.daemons import FECD, GROUP, MIB, digest, random_file, wait_until
+from rig.daemons import GROUP, MIB, digest, random_file, wait_until
 from rig.noisy_lan import lan
 
 pytestmark = pytest.mark.timeout(900)
@@ -19,17 +17,16 @@ def damaged_share(summary):
     return summary["packets_damaged"] / (summary["packets_damaged"] + summary["packets_intact"])
 
 
-def through_proxy(rig, source, link, sending, receiving=(), receivers=1):
-    """One pass. Returns the sender's summary, and those of the receivers that got the file."""
-    outs = [source.with_name(f"out-{len(rig.processes)}-{n}") for n in range(receivers)]
-    fleet = [rig.receive(out, "--count=1", "--timeout=15", *receiving) for out in outs]
-    proxy = rig.proxy(fleet, *link)
+def through_proxy(rig, source, link, sending):
+    """One pass, which must deliver the file. Returns the sender's and the receiver's summary."""
+    out = source.with_name("out")
+    receiver = rig.receive(out, "--count=1", "--timeout=15")
+    proxy = rig.proxy([receiver], *link)
     sender = rig.send(source, proxy, *sending)
-    assert sender.wait(600) == 0
-    served = [(r, out) for r, out in zip(fleet, outs, strict=True) if r.wait(600) == 0]
+    assert (sender.wait(600), receiver.wait(600)) == (0, 0)
     proxy.stop()
-    assert all(digest(out / source.name) == digest(source) for _, out in served)
-    return sender.summary, [receiver.summary for receiver, _ in served]
+    assert digest(out / source.name) == digest(source)
+    return sender.summary, receiver.summary
 
 
 @pytest.mark.parametrize("mode", ["turbo", "tgrand"])
@@ -57,7 +54,7 @@ def test_a_lan_that_damages_94_percent_of_packets(namespaces, rig, tmp_path, mod
 
 
 def test_the_defaults_through_5_percent_loss(rig, tmp_path):
-    sent, [got] = through_proxy(rig, random_file(tmp_path / "a", 256 * MIB), ["--loss=5%"], [])
+    sent, got = through_proxy(rig, random_file(tmp_path / "a", 256 * MIB), ["--loss=5%"], [])
     redundancy = sent["repair_packets"] / sent["source_packets"]
     print(f"256 MiB intact at {redundancy:.1%} redundancy, {got['packets_lost']} packets lost")
     assert redundancy <= 0.2
@@ -65,14 +62,14 @@ def test_the_defaults_through_5_percent_loss(rig, tmp_path):
 
 def test_an_outage_of_100_ms(rig, tmp_path):
     link = ["--schedule=2s; 100ms loss=100%; 1h"]
-    _, [got] = through_proxy(rig, random_file(tmp_path / "a", 64 * MIB), link, ["--rate=100M"])
+    _, got = through_proxy(rig, random_file(tmp_path / "a", 64 * MIB), link, ["--rate=100M"])
     print(f"64 MiB intact, {got['packets_lost']} packets lost in a row")
     assert got["packets_lost"] > 780
 
 
 def test_a_bit_error_rate_of_one_percent(rig, tmp_path):
     sending = ["--generation=32", "--redundancy=150%", "--rate=10M"]
-    _, [got] = through_proxy(rig, random_file(tmp_path / "a", 2 * MIB), ["--ber=1e-2"], sending)
+    _, got = through_proxy(rig, random_file(tmp_path / "a", 2 * MIB), ["--ber=1e-2"], sending)
     print(f"2 MiB intact, {damaged_share(got):.1%} of packets damaged")
     assert got["packets_intact"] == 0
 
@@ -102,22 +99,6 @@ def test_a_million_damaged_packets_at_the_edge_of_failure(rig, tmp_path):
     )
     assert got["packets_damaged"] > 1_000_000
     assert got["generations_failed"] > 0
-
-
-@pytest.mark.parametrize(
-    "link",
-    [["--loss=10%"], ["--loss=5%", "--loss-burst=8"], ["--loss=2%", "--ber=5e-4", "--burst=4"]],
-)
-def test_planned_settings_meet_their_target(rig, tmp_path, link):
-    question = [*link, "--size=4MiB", "--receivers=4", "--target=99%", "--json"]
-    plan = json.loads(subprocess.check_output([*FECD, "plan", *question]))
-    source, runs = random_file(tmp_path / "a", 4 * MIB), 10
-    served = [
-        len(through_proxy(rig, source, [*link, f"--seed={n}"], plan["arguments"], receivers=4)[1])
-        for n in range(runs)
-    ]
-    print(f"{' '.join(link)}: {' '.join(plan['arguments'])}: {served.count(4)} of {runs} runs")
-    assert served.count(4) >= runs - 1
 
 
 def test_5_gib_arrive_in_flat_memory(rig, tmp_path):

@@ -25,12 +25,14 @@ GROUP = "239.77.0.1:5000"
 MIB = 1 << 20
 
 
-def wait_until(condition: Callable[[], Value | None], seconds: float = 30.0) -> Value:
+def wait_until(
+    condition: Callable[[], Value | None], seconds: float = 30.0, interval: float = 0.002
+) -> Value:
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"still waiting after {seconds:g} s")
-        time.sleep(0.002)
+        time.sleep(interval)
     return value
 
 
@@ -108,10 +110,13 @@ class Process:
     def summary(self) -> dict[str, Any]:
         return self.events("summary")[0]
 
-    def metrics(self) -> dict[str, float]:
+    def metrics_page(self) -> str:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"http://{self.ready()['metrics']}/metrics", timeout=10) as response:
-            lines = response.read().decode().splitlines()
+            return str(response.read().decode())
+
+    def metrics(self) -> dict[str, float]:
+        lines = self.metrics_page().splitlines()
         samples = (line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
         return {name: float(value) for name, value in samples}
 
@@ -142,8 +147,8 @@ class Process:
 
 
 class Rig:
-    def __init__(self, directory: Path) -> None:
-        self.directory = directory
+    def __init__(self, directory: Path, program: Sequence[str] = FECD) -> None:
+        self.directory, self.program = directory, program
         self.processes: list[Process] = []
 
     def __enter__(self) -> Self:
@@ -166,7 +171,7 @@ class Rig:
         return self.processes[-1]
 
     def fecd(self, command: str, *arguments: object, **options: Any) -> Process:
-        return self.start(*FECD, command, "--json", *arguments, **options)
+        return self.start(*self.program, command, "--json", *arguments, **options)
 
     def receive(self, out: object, *flags: object, at: str = ANY_PORT, **options: Any) -> Process:
         return self.fecd("receive", "--listen", at, "--out", out, *flags, **options)
