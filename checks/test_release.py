@@ -1,0 +1,244 @@
+"""Whatever worked with a release, or was stored by one, works with this checkout."""
+
+import os
+import shutil
+import socket
+import stat
+from typing import NamedTuple
+
+import pytest
+
+from rig import interface
+from rig.daemons import ANY_PORT, MIB, Rig, digest, random_file, wait_until
+from rig.release import CHECKOUT, RELEASES, prepare, run
+
+KIB = 1 << 10
+RATE = "--rate=30M"
+"""Slow enough for a receiver that shares its core."""
+HEAD_RECORD = 124
+"""Bytes for each block in a `.heads` file of the stored format v1."""
+
+
+class Ends(NamedTuple):
+    sending: Rig
+    receiving: Rig
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return prepare(request.param)
+
+
+@pytest.fixture
+def old(release, tmp_path_factory):
+    with Rig(tmp_path_factory.mktemp("old"), release.fecd) as rig:
+        yield rig
+
+
+@pytest.fixture
+def new(tmp_path_factory):
+    with Rig(tmp_path_factory.mktemp("new"), CHECKOUT.fecd) as rig:
+        yield rig
+
+
+@pytest.fixture(params=["old-to-new", "new-to-old"])
+def ends(request, old, new):
+    return Ends(old, new) if request.param == "old-to-new" else Ends(new, old)
+
+
+@pytest.fixture(scope="module")
+def key_file(release, tmp_path_factory):
+    path = tmp_path_factory.mktemp("key") / "key"
+    run(*release.fecd, "keygen", path)
+    return path
+
+
+@pytest.fixture(params=["plain", "keyed"])
+def key(request, key_file):
+    return [f"--key-file={key_file}"] if request.param == "keyed" else []
+
+
+@pytest.fixture(scope="module")
+def interfaces(release, tmp_path_factory):
+    """Of the release and of the checkout, which both run on the release's config files."""
+    configs = release.source / "deploy/systemd"
+    return [
+        interface.declared(version)
+        | interface.observed(version, configs, tmp_path_factory.mktemp("interface"))
+        for version in (release, CHECKOUT)
+    ]
+
+
+def mixed_tree(root, large_sizes):
+    """Small and large files take turns in the order of names. Returns how many there are."""
+    (root / "empty").mkdir(parents=True)
+    sizes = [0]
+    for large in large_sizes:
+        sizes += [large, 30 * KIB]
+    for number, size in enumerate(sizes):
+        random_file(root / f"{number}.bin", size, seed=[number, *root.name.encode()])
+    (root / "sub").mkdir()
+    random_file(root / "sub/script", 100).chmod(0o755)
+    (root / "link").symlink_to("sub/script")
+    return len(sizes) + 1
+
+
+def contents(root):
+    def describe(path):
+        if path.is_symlink():
+            return os.readlink(path)
+        status = path.stat()
+        return stat.filemode(status.st_mode), status.st_mtime_ns, path.is_file() and digest(path)
+
+    return {str(path.relative_to(root)): describe(path) for path in root.rglob("*")}
+
+
+def assert_all_succeed(*processes):
+    for process in processes:
+        assert process.wait() == 0, process.stderr
+
+
+def lossy_link(rig, receiver):
+    return rig.proxy([receiver], "--loss=5%", "--seed=1")
+
+
+def assert_it_lost_packets(link):
+    assert link.stop() == 0
+    assert link.summary["packets_lost"] > 0
+
+
+def test_each_side_imports_its_own_code(release):
+    assert release.imported_from() == release.packages
+    assert CHECKOUT.imported_from() == CHECKOUT.packages != release.packages
+
+
+def test_files(ends, key, tmp_path):
+    # With 2% to spare at 5% loss, nothing arrives without the second pass or the reports.
+    ways = {
+        "one-way": [],
+        "two-passes": ["--passes=2", "--redundancy=2%"],
+        "feedback": ["--receivers=1", "--redundancy=2%"],
+    }
+    count = sum(mixed_tree(tmp_path / way, [MIB + 1, MIB + 50 * KIB]) for way in ways)
+    out = tmp_path / "out"
+    receiver = ends.receiving.receive(out, f"--count={count}", "--feedback", *key)
+    link = lossy_link(ends.sending, receiver)
+    senders = [ends.sending.send(tmp_path / way, link, RATE, *ways[way], *key) for way in ways]
+    assert_all_succeed(*senders, receiver)
+    for way in ways:
+        assert contents(out / way) == contents(tmp_path / way)
+    assert_it_lost_packets(link)
+
+
+def test_a_byte_stream(ends, key, tmp_path):
+    source, copy = random_file(tmp_path / "in", MIB + 1), tmp_path / "copy"
+    with source.open("rb") as stdin, copy.open("wb") as stdout:
+        receiver = ends.receiving.receive("-", "--deadline=20s", *key, stdout=stdout)
+        link = lossy_link(ends.sending, receiver)
+        sender = ends.sending.send("-", link, RATE, *key, stdin=stdin)
+    assert_all_succeed(sender, receiver)
+    assert digest(copy) == digest(source)
+    assert_it_lost_packets(link)
+
+
+def test_datagrams(ends, key):
+    with socket.socket(type=socket.SOCK_DGRAM) as app:
+        app.bind(("127.0.0.1", 0))
+        app.settimeout(30)
+        out = "udp://{}:{}".format(*app.getsockname())
+        receiver = ends.receiving.receive(out, "--ordered", "--deadline=20s", *key)
+        link = lossy_link(ends.sending, receiver)
+        sender = ends.sending.send(f"udp://{ANY_PORT}", link, *key)
+        host, port = sender.address.split(":")
+        for _ in range(4):  # in rounds that fit the socket's buffer
+            datagrams = [os.urandom(size) for size in (0, 1, 100, 1316, 1470, 9000, 65507)]
+            for datagram in datagrams:
+                app.sendto(datagram, (host, int(port)))
+            assert [app.recv(1 << 16) for _ in datagrams] == datagrams
+    assert (sender.stop(), receiver.stop()) == (0, 0)
+    assert_it_lost_packets(link)
+
+
+def stored_blocks(out):
+    """For each unfinished part in a release's state: its first generation, and its blocks."""
+    found = {}
+    for path in out.glob(".fecd/v1/*/*.heads"):
+        try:
+            heads = path.read_bytes()
+        except FileNotFoundError:
+            continue
+        records = (heads[at : at + HEAD_RECORD] for at in range(0, len(heads), HEAD_RECORD))
+        found[int(path.stem)] = sum(map(any, records))
+    return found
+
+
+def test_a_transfer_that_the_release_left_half_done_is_resumed(old, new, key, tmp_path):
+    tree, left = tmp_path / "tree", tmp_path / "left"
+    count = mixed_tree(tree, [MIB + 1, 8 * MIB, MIB + 1])
+    flags = ("--generation=64", "--interleave=1", RATE, *key)
+    killed = old.receive(left, *key)
+    first_sender = old.send(tree, killed, *flags)
+    first_sender.ready()
+    wait_until(lambda: max(stored_blocks(left).values(), default=0) >= 40)  # of the 8 MiB's 94
+    killed.kill()
+    first_sender.kill()
+    delivered, stored = max(stored_blocks(left).items(), key=lambda part: part[1])
+    assert {"1.bin", "2.bin"} <= set(os.listdir(left / "tree"))
+    assert not (left / "tree/3.bin").exists()
+
+    # A few stored blocks may be decoded again while the state is being read. Skipping the parts
+    # that were delivered, which is optional, must not be enough to pass.
+    reused = stored * 3 // 4
+    assert delivered < reused
+    outs = [shutil.copytree(left, tmp_path / name, symlinks=True) for name in ("new", "old")]
+    receivers = [
+        rig.receive(out, f"--count={count}", *key)
+        for rig, out in zip((new, old), outs, strict=True)
+    ]
+    sender = new.send(tree, new.proxy(receivers), *flags)
+    assert_all_succeed(sender, *receivers)
+    for receiver, out in zip(receivers, outs, strict=True):
+        assert contents(out / "tree") == contents(tree)
+        decoded = receiver.summary["generations_plain"]
+        assert decoded <= sender.summary["generations"] - reused, f"the {out.name} receiver"
+
+
+def test_the_releases_captures_and_stored_state_are_kept_as_they_were(release):
+    """The quick suite opens them, which proves nothing once they have been made anew."""
+    for directory in ("proto/golden", "tests/stored"):
+        files = [path for path in (release.source / directory).rglob("*") if path.is_file()]
+        assert files
+        for path in files:
+            assert digest(CHECKOUT.source / path.relative_to(release.source)) == digest(path), path
+
+
+@pytest.mark.xdist_group("interfaces")
+@pytest.mark.parametrize(
+    ("kind", "examples"),
+    [
+        ("flags", ["fecd", "fecd send", "fecd simulate rm"]),
+        ("settings", ["[send]", "[receive]", "[proxy]"]),
+        ("python", ["LinearCode.encode", "decode_block", "decode_product().found"]),
+        ("events", ["send: file", "send: receiver", "receive --out -: message", "plan: plan"]),
+        ("metrics", ["send", "receive", "proxy"]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_interface_has_only_grown(interfaces, kind, examples):
+    was, now = (each[kind] for each in interfaces)
+    assert set(examples) <= set(was), "the release's interface was not read in full"
+    assert not (broken := interface.breaks(was, now)), "\n".join(broken)
+
+
+def test_offering_less_or_demanding_more_is_a_break_and_the_reverse_is_not():
+    less = {"send": {"offers": ["--to"], "demands": ["--to"]}}
+    more = {
+        "send": {"offers": ["--to", "--ttl"], "demands": []},
+        "plan": {"offers": [], "demands": ["--size"]},
+    }
+    assert interface.breaks(less, more) == []
+    assert interface.breaks(more, less) == [
+        "send lost --ttl",
+        "send now needs --to",
+        "plan is gone",
+    ]
