@@ -2,12 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint bench check fuzz soak check-wheel check-install check-container
+.PHONY: demo install compile test lint bench check fuzz soak simulate-faults
+.PHONY: check-wheel check-install check-container install-releases check-release
 
 demo: install
 	$(BIN)/fecd demo
 
 install: .venv/.installed
+
+compile: install
+	$(BIN)/python -m fecd.daemons.warm
 
 test: .venv/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
@@ -22,7 +26,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
 check: .venv/.test
-	$(BIN)/pytest -q -s checks --ignore checks/test_soak.py
+	$(BIN)/pytest -q -s checks --ignore checks/test_soak.py --ignore checks/test_release.py
 
 soak: .venv/.test
 	$(BIN)/pytest -q -s checks/test_soak.py
@@ -30,11 +34,20 @@ soak: .venv/.test
 fuzz: install
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m checks.fuzz
 
+simulate-faults: .venv/.test
+	$(BIN)/python -m checks.faults --schedules 20000
+
 check-wheel: install
 	$(BIN)/python -m checks.install wheel
 
 check-install: install
 	$(BIN)/python -m checks.install
+
+install-releases: install
+	$(BIN)/python -m rig.release
+
+check-release: .venv/.test install-releases
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup checks/test_release.py
 
 check-container: .venv/.container
 	$(BIN)/python -m checks.container
