@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from fecd.io.journal import Debt
 from fecd.io.store import Store
 from fecd.kernels.batch import Batch
 from rig.forgery import Forger
@@ -25,24 +26,31 @@ from tests.pair import (
 
 _MEMORY = 8 << 20
 _FILES = {b"good/a": noise(9000), b"good/b": noise(300, 1)}
+_UNFORGED = 4
+"""The first transfer id that the forger does not use."""
 _SMALL = coding(k=8, redundancy=2, packet_size=256)
 
 
-def _check_output(root: Path) -> None:
+def _check_output(root: Path, *, owed: bool = True) -> None:
     assert os.listdir(root) == ["out"], "something was written outside"
     for name, data in _FILES.items():
         path = root / "out" / name.decode()
+        assert path.exists() or not owed, "a good file was not delivered"
         assert not path.exists() or path.read_bytes() == data, "a wrong file was delivered"
 
 
 def fuzz_receiver(seed: int, root: Path) -> None:
-    """Headers, notices, blocks, manifests and records, among the packets of a good transfer."""
+    """Headers, notices, blocks, manifests and records, among the packets of a good transfer.
+
+    Forgeries with its own id can spoil it, and then a second transfer must still get through.
+    """
     (root / "out").mkdir()
     forger = Forger(seed)
     code = forger.random.choice(["rlc", "rlc256", "rm"])
-    sender = file_sender(_FILES, coding(code, 8, 2, 256), identity(transfer=1 + seed % 4))
+    transfer, ber = 1 + seed % 4, forger.random.choice([0, 1e-3])
+    sender = file_sender(_FILES, coding(code, 8, 2, 256), identity(transfer))
     station = Station(
-        impairment(ber=forger.random.choice([0, 1e-3])),
+        impairment(ber=ber),
         seed,
         store=Store(root / "out"),
         feedback=True,
@@ -55,6 +63,9 @@ def fuzz_receiver(seed: int, root: Path) -> None:
         station.step(now)
         assert 0 <= station.engine.shared.memory_used <= 2 * _MEMORY
     station.settle(now)
+    _check_output(root, owed=transfer == _UNFORGED and not ber)
+    station.path.change(impairment())
+    station.feed(datagrams_of(file_sender(_FILES, _SMALL, identity(_UNFORGED + 1))), now + 3)
     station.engine.conclude(now + 10)
     station.react(now)
     station.store.close()
@@ -66,34 +77,46 @@ def fuzz_sender(seed: int, _: Path) -> None:
     """Reports."""
     forger = Forger(seed)
     sender = file_sender(_FILES, _SMALL, fleet=fleet(forger.random.choice([None, 1, 50])))
+    station = Station()
     for step in range(200):
-        sender.poll_transmit(step / 100)
+        if batch := sender.poll_transmit(step / 100):
+            station.carry(batch, step / 100)
         reports = [forger.report(sender.identity.transfer), forger.datagram()]
         sender.handle_batch(Batch.of(reports), step / 100)
         assert 0 < sender.rate <= 100e6
+    for step in range(200, 1000):
+        if station.has(sender) or sender.finished:
+            break
+        if batch := sender.poll_transmit(step / 100):
+            station.carry(batch, step / 100)
+    assert station.has(sender) or sender.fleet.confirmed, "the sender left a receiver short"
 
 
 def fuzz_resume(seed: int, root: Path) -> None:
-    """The state of a partial transfer."""
+    """The state of a partial transfer, and the journal."""
     out, forger = root / "out", Forger(seed)
     out.mkdir()
     files = {b"many/%d" % number: b"" for number in range(1024)} if seed % 20 == 0 else {}
     datagrams = datagrams_of(file_sender(files | _FILES, _SMALL))
-    store = Store(out)
+    store = Store(out, owes=Debt.EVENT | Debt.HOOK)
     Station(store=store).feed(datagrams[: -forger.random.randrange(100, 160)])
     store.close()
-    for path in list(out.glob(".fecd/*/*/*")):
+    for path in sorted([*out.glob(".fecd/*/*/*"), *out.glob(".fecd/*/*.owed")]):
         raw = path.read_bytes()
         for _ in range(forger.random.randrange(4)):
             raw = forger.mutate(raw)
+        path.unlink()  # a new file, which no lock of the first store is on
         path.write_bytes(raw)
         if forger.random.random() < 0.1:
-            path.rename(path.with_name(forger.random.choice(["x.done", "7.done", "7.heads"])))
+            path.rename(
+                path.with_name(forger.random.choice(["x.done", "0.done", "7.note", "7.heads"]))
+            )
     for _ in range(2):
+        store = Store(out, owes=Debt.EVENT | Debt.HOOK)
+        store.recover()
         Station(store=store).feed(datagrams[:1]).feed(datagrams[1:])
         store.close()
     _check_output(root)
-    assert (out / "good/a").exists(), "harmed state blocked the transfer"
 
 
 TARGETS = (fuzz_receiver, fuzz_sender, fuzz_resume)

@@ -6,7 +6,7 @@ Most have valid CRCs and seals, so that they reach the code behind those checks.
 import random
 
 from fecd.wire.block import Head, Part, digest_of
-from fecd.wire.control import Need, Notice, Report
+from fecd.wire.control import Need, Notice, Outlook, Report
 from fecd.wire.header import Header, Kind
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.packets import finish
@@ -83,9 +83,12 @@ class Forger:
             share=self.random.choice([0.0, 1.0, 1.0, float("nan")]),
             label=self.random.choice(_NAMES),
         )
-        counter = self.number(32)
-        sealed = sealer.seal(Kind.NOTICE, counter, self._perhaps_mutate(notice.pack()))
-        return Header(Kind.NOTICE, transfer, 0, counter).draft(sealed)
+        kind, message, counter = Kind.NOTICE, notice.pack(), self.number(32)
+        if self.random.random() < 0.2:
+            flags = (self.random.random() < 0.5 for _ in range(3))
+            kind, message = Kind.OUTLOOK, Outlook(self.number(64), self.number(64), *flags).pack()
+        sealed = sealer.seal(kind, counter, self._perhaps_mutate(message))
+        return Header(kind, transfer, 0, counter).draft(sealed)
 
     def manifest(self) -> tuple[bytes, int]:
         """A manifest, and the size of the data that it describes."""

@@ -244,9 +244,16 @@ class PipeSink(_FileSink):
             try:
                 self._spool = Path(tempfile.mkdtemp(prefix="fecd-"))
             except OSError as error:
-                raise FecdError(f"cannot make a temporary directory: {reason(error)}") from None
+                why = f"cannot make a temporary directory: {reason(error)}"
+                refusal = (
+                    results.Resumed(event.content, [], 0),
+                    results.ContentDone(event.content, False, why),
+                )
+                self.handle_outcomes(list(refusal))
+                return
             self.store = Spool(self._spool, self._output)
-        super().handle(event)
+        if self._spool or not isinstance(event, events.BlockDecoded | events.ContentDropped):
+            super().handle(event)
 
     def write(self, data: events.StreamData) -> None:
         joined = b"".join(data.pieces)

@@ -225,10 +225,13 @@ class ReceiveDaemon(Daemon):
         return count is not None and self._outcomes.delivered >= count
 
     def _time_to_go(self) -> bool:
+        return self._work_is_done() and not self._engine.owes_confirmation(time.monotonic())
+
+    def _work_is_done(self) -> bool:
         now, engine, settings = time.monotonic(), self._engine, self._settings
         if self._outcomes.closed:
-            return not engine.owes_confirmation(now)
-        if self._sink.worker.backlog or not self._reading or engine.owes_confirmation(now):
+            return True
+        if self._sink.worker.backlog or not self._reading:
             return False
         if self._counted_out():
             unasked = settings.feedback and now - self._started_at < _FIRST_POLL

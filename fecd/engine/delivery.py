@@ -2,6 +2,7 @@
 
 import weakref
 from abc import ABC, abstractmethod
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -15,6 +16,7 @@ Unit = TypeVar("Unit")
 _MAX_DATAGRAM = 65535
 _BOOKKEEPING = 320
 """Bytes that Python spends on a waiting record, beside its data."""
+_HOLES_REMEMBERED = 64
 _JOINING = 0.5
 """Holes that are found within this many seconds of the first are put down to joining late."""
 
@@ -28,6 +30,7 @@ class Delivery(ABC, Generic[Unit]):
         self.sequencer: Sequencer[Unit] = Sequencer()
         self._out: list[bytes] = []
         self._out_offset = 0
+        self._holes: deque[range] = deque(maxlen=_HOLES_REMEMBERED)
         self.reached_end = False
 
     @abstractmethod
@@ -45,9 +48,14 @@ class Delivery(ABC, Generic[Unit]):
             since = self.sequencer.hole_since
             if since is None or since > before:
                 break
-            self._give_up(self.sequencer.skip_hole())
+            self._holes.append(self.sequencer.skip_hole())
+            self._give_up(self._holes[-1])
             self._pass_on(self.sequencer.release())
         self.flush()
+
+    def gave_up(self, unit: int) -> bool:
+        """Whether it was in a recent hole."""
+        return any(unit in hole for hole in self._holes)
 
     def flush(self) -> None:
         if self._out:

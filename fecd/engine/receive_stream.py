@@ -46,6 +46,8 @@ class _Open:
     """Source packets passed on."""
     shape: tuple[int, int, int] | None = None
     """The code, K and width, which only repair packets tell."""
+    last_unit: int = -1
+    """The number of the latest record or datagram that came in a source packet."""
     left: int = 0
     size: int = 0
     unsearched: bool = False
@@ -62,7 +64,7 @@ class StreamInbound(Inbound):
         """Whether each was given up."""
         self._data_at = now
         self._unheard = UnheardGenerations()
-        self._generations_heard = self._units_heard = self._units_sent = 0
+        self._generations_heard = self._units_heard = self._units_sent = self._latest_unit = 0
 
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.finished:
@@ -133,6 +135,8 @@ class StreamInbound(Inbound):
             generation.intact[index] = row
             generation.damaged.pop(index, None)
             generation.sources += not packet.k
+            if not packet.k:
+                generation.last_unit = max(generation.last_unit, self._latest_unit)
         else:
             generation.damaged[index] = row
         if packet.k:
@@ -156,8 +160,8 @@ class StreamInbound(Inbound):
             self.check_failed()
             return False
         self.proven, self.shared.usable_at = True, now
-        unit = record.number if self.kind == Kind.BYTES else record.position
-        self._units_heard = max(self._units_heard, unit + 1)
+        self._latest_unit = record.number if self.kind == Kind.BYTES else record.position
+        self._units_heard = max(self._units_heard, self._latest_unit + 1)
         self._delivery.handle_record(record, now)
         return True
 
@@ -310,7 +314,9 @@ class StreamInbound(Inbound):
     def evict(self, number: int) -> None:
         generation, counters = self._open[number], self.shared.counters
         k = generation.shape[1] if generation.shape else 0
-        k = k or max([*generation.intact, *generation.damaged]) + 1
+        if not k:  # only repair packets tell, so judge by what came and by what followed it
+            k = max([*generation.intact, *generation.damaged]) + 1
+            k += self._delivery.gave_up(generation.last_unit + 1)
         joined_in_it = self.tally.late and generation.opened_at - self.started < self._deadline
         joined_in_it &= 0 not in generation.intact and 0 not in generation.damaged
         if self.proven and generation.sources >= k:

@@ -328,7 +328,12 @@ class Receiver:
                 inbound.handle_outcome(delivered)
 
     def owes_confirmation(self, now: float) -> bool:
-        return any(reporter.owes_confirmation(now) for reporter in self._reporters.values())
+        """Also while a finished transfer has had no notice, which might be a poll."""
+        unasked = (
+            isinstance(t, FileInbound) and t.finished and not t.notice and now - t.heard_at < STALE
+            for t in (self.transfers.values() if self._voice else ())
+        )
+        return any(r.owes_confirmation(now) for r in self._reporters.values()) or any(unasked)
 
     @property
     def waiting(self) -> bool:

@@ -32,6 +32,7 @@ _WINDOW_BYTES = 48 << 20
 """A window stops growing here, whatever the interleave. The sender holds two."""
 _GATHER = 0.02
 """Seconds to wait for other receivers' reports, so that one answer serves them all."""
+_REST = 0.005
 _IN_FLIGHT = 1 << 62
 
 
@@ -201,6 +202,8 @@ class FileSender(Sender):
             self._coder.build(following)
         if window.sent == window.packets:
             self._retire_window()
+            if not len(batch.starts):  # all may be withdrawn, and a carousel must not spin
+                self._paid_until = now + _REST
         return batch if len(batch.starts) else None
 
     def _plan_window(self, now: float) -> bool:

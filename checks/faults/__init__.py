@@ -1,0 +1,1 @@
+"""The fault simulation: real daemons on a virtual clock, network and disk."""

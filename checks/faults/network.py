@@ -1,0 +1,113 @@
+"""A LAN on which every receiver hears every sender, each through its own bad link."""
+
+import errno
+import math
+import random
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from checks.faults.clock import Clock
+from checks.faults.disk import error
+from fecd.io.address import Address
+from fecd.kernels.batch import Batch
+
+GROUP = Address("192.0.2.1", 5000)
+"""Nothing real is sent to these."""
+APPLICATION = Address("192.0.2.2", 5601)
+
+_GRAIN = 0.02
+"""Arrivals are rounded up to this, so that they come in batches."""
+
+
+@dataclass
+class Weather:
+    loss: float = 0.0
+    jitter: float = 0.0
+    duplicate: float = 0.0
+    damage: float = 0.0
+    """The chance of a flipped bit in a packet's row."""
+    outages: list[tuple[float, float]] = field(default_factory=list)
+
+
+class Socket:
+    """What the daemons use of `UdpSocket`, and of a plain socket."""
+
+    half_full = False
+
+    def __init__(self, network: "Network", owner: Any, address: Address) -> None:
+        self.owner, self.address, self.fd = owner, address, address.port
+        self.waiting: deque[tuple[bytes, Address, bool]] = deque()
+        """Datagrams, each with its origin and whether it is intact."""
+        self._network = network
+        self._origins: dict[int, Address] = {}
+
+    def send(self, batch: Batch, to: Address) -> int:
+        if self._network.clock.now < self.owner.link_down_until:
+            raise error(errno.ENETUNREACH)
+        for datagram in batch.datagrams():
+            self.sendto(datagram, to.name)
+        return len(batch.starts)
+
+    def send_all(self, batch: Batch, to: Address) -> dict[int, OSError]:
+        self.send(batch, to)
+        return {}
+
+    def sendto(self, datagram: bytes, to: tuple[Any, ...]) -> None:
+        self._network.carry(self, datagram, Address.of(to))
+
+    def receive(self) -> Batch:
+        taken = [self.waiting.popleft() for _ in range(min(len(self.waiting), 64))]
+        for datagram, _, intact in taken:
+            if intact:
+                self._network.on_arrival(self.owner, datagram)
+        batch = Batch.of([datagram for datagram, _, _ in taken])
+        self._origins = dict(zip(batch.starts.tolist(), (at for _, at, _ in taken), strict=True))
+        return batch
+
+    def origin(self, offset: int) -> Address:
+        return self._origins[max(start for start in self._origins if start <= offset)]
+
+    def new_drops(self) -> int:
+        return 0
+
+
+class Network:
+    def __init__(self, clock: Clock, chance: random.Random) -> None:
+        self.clock, self._chance = clock, chance
+        self.weather = Weather()
+        self.on_send: Callable[[Any, bytes, Address], None] = lambda *_: None
+        self.on_arrival: Callable[[Any, bytes], None] = lambda *_: None
+        """For each intact packet that a process reads."""
+        self._sockets: list[Socket] = []
+        self._due: dict[tuple[Socket, int], list[tuple[bytes, Address, bool]]] = {}
+
+    def open(self, owner: Any, address: Address | None = None) -> Socket:
+        self._sockets.append(
+            Socket(self, owner, address or Address("192.0.2.3", len(self._sockets) + 10))
+        )
+        owner.sockets[self._sockets[-1].fd] = self._sockets[-1]
+        return self._sockets[-1]
+
+    def carry(self, sender: Socket, datagram: bytes, to: Address) -> None:
+        self.on_send(sender.owner, datagram, to)
+        weather, chance, now = self.weather, self._chance, self.clock.now
+        if any(start <= now < end for start, end in weather.outages):
+            return
+        for socket in self._sockets:
+            if socket.address != to or not socket.owner.alive or chance.random() < weather.loss:
+                continue
+            for _ in range(1 + (chance.random() < weather.duplicate)):
+                copy, intact = bytearray(datagram), chance.random() >= weather.damage
+                if not intact:
+                    copy[chance.randrange(28, len(copy))] ^= 1 << chance.randrange(8)
+                grains = math.floor((now + chance.uniform(0, weather.jitter)) / _GRAIN) + 1
+                if (socket, grains) not in self._due:
+                    self.clock.at(grains * _GRAIN, self._arrive, socket, grains)
+                packets = self._due.setdefault((socket, grains), [])
+                packets.append((bytes(copy), sender.address, intact))
+
+    def _arrive(self, socket: Socket, grains: int) -> None:
+        socket.waiting += self._due.pop((socket, grains))
+        socket.owner.loop.call_soon(socket.owner.loop.poll, socket.fd)

@@ -1,0 +1,46 @@
+"""One schedule: everything in it follows from its seed."""
+
+import traceback
+from collections import Counter
+from typing import NamedTuple
+
+from checks.faults.inbox import InboxScenario
+from checks.faults.pipe import PipeScenario
+from checks.faults.rules import Broken
+from checks.faults.scenario import Scenario
+from checks.faults.seams import inside
+from checks.faults.streams import ByteScenario, TunnelScenario
+from checks.faults.world import World
+
+SCENARIOS: list[type[Scenario]] = [
+    *[InboxScenario] * 5,
+    *[PipeScenario, ByteScenario] * 2,
+    TunnelScenario,
+]
+"""The last digit of a seed picks one."""
+
+
+class Result(NamedTuple):
+    seed: int
+    rule: str | None
+    """The one that broke."""
+    complaint: str
+    seen: Counter[str]
+    history: list[str]
+
+
+def play(seed: int) -> Result:
+    world = World(seed)
+    with inside(world):
+        scenario = SCENARIOS[seed % len(SCENARIOS)](world)
+        rule, complaint = None, ""
+        try:
+            scenario.play()
+        except Broken as broken:
+            rule, complaint = broken.rule, str(broken)
+            if broken.__cause__:
+                world.history += traceback.format_exception(broken.__cause__)
+        seen = scenario.seen
+        seen["disk errors"] = sum(process.disk_errors for process in world.processes)
+        del scenario
+    return Result(seed, rule, complaint, seen, world.history)

@@ -1,0 +1,118 @@
+"""The files that are sent, every version that they have had, and the transfers that carry them."""
+
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from checks.faults.seams import KEY, LARGE
+from checks.faults.world import Host, Process, World
+from fecd.kernels.batch import Batch
+from fecd.wire.control import Report, open_reports, report_context
+from fecd.wire.header import HEADER, SEALED, Kind
+from fecd.wire.manifest import EntryType
+
+_CERTAIN_SURPLUS = {"rlc": 32, "rlc256": 3}
+"""With this many packets beyond K, a generation is short of rank once in 4 billion times."""
+
+
+class Edition(NamedTuple):
+    """One version of a file."""
+
+    name: bytes
+    mtime_ns: int
+    data: bytes
+
+
+@dataclass(eq=False)
+class Transfer:
+    sender: Process
+    engine: Any
+    started: float
+    files: list[Edition]
+    """In the order named."""
+    heard: dict[Process, "Heard"] = field(default_factory=dict)
+
+
+@dataclass
+class Heard:
+    """The intact packets of a transfer that reached one process."""
+
+    notices: int = 0
+    outlook_known: bool = False
+    """Before any data."""
+    packets: set[tuple[int, int]] = field(default_factory=set)
+    enough_at: float | None = None
+    """When every generation had become certain to decode."""
+    sources: Counter[int] = field(default_factory=Counter)
+    counts: Counter[int] = field(default_factory=Counter)
+    decodable: set[int] = field(default_factory=set)
+
+
+class Sources:
+    def __init__(self, world: World, chance: random.Random) -> None:
+        self._world, self._disk, self._chance = world, world.disk, chance
+        self.editions: dict[bytes, list[Edition]] = {}
+        self.transfers: dict[int, Transfer] = {}
+
+    def write(self, host: Host, name: bytes, *, in_place: bool = False) -> None:
+        chance, directory = self._chance, host.root
+        *parents, base = name.split(b"/")
+        for depth, parent in enumerate(parents, 1):
+            if parent not in directory.entries:
+                self._disk.mkdir(b"/".join([host.path.encode(), *parents[:depth]]))
+            directory = directory.entries[parent]
+        size = chance.choice([0, 30, 700, 2500, LARGE - 1, LARGE, 6000, 11_000])
+        if not (in_place and base in directory.entries):
+            directory.entries.pop(base, None)
+            self._disk.close(self._disk.open(host.path.encode() + b"/" + name, 0o101, 0o644))
+        node = directory.entries[base]
+        node.data = bytearray(chance.randbytes(size))
+        self._disk.touch(node)
+        self._disk.touch(directory)
+        self.editions.setdefault(name, []).append(Edition(name, node.mtime_ns, bytes(node.data)))
+        self._world.log(host.name, f"{name.decode()} gets {size} bytes")
+
+    def note_sent(self, process: Process, datagram: bytes) -> None:
+        transfer = HEADER.unpack_from(datagram)[6]
+        if transfer not in self.transfers:
+            engine = process.daemon.engine
+            entries = [item.entry for item in engine.content.items]
+            files = [
+                next(e for e in self.editions[entry.name] if e.mtime_ns == entry.mtime_ns)
+                for entry in entries
+                if entry.type == EntryType.FILE
+            ]
+            self.transfers[transfer] = Transfer(process, engine, self._world.clock.now, files)
+            self._world.log(process, f"begins {transfer:08x}: {[e.name.decode() for e in files]}")
+
+    def note_arrival(self, process: Process, datagram: bytes) -> None:
+        _, kind, _, _, k, _, number, generation, index, *_ = HEADER.unpack_from(datagram)
+        if not process.receives:
+            return
+        transfer = self.transfers[number]
+        heard = transfer.heard.setdefault(process, Heard())
+        heard.notices += kind & ~SEALED == Kind.NOTICE
+        heard.outlook_known |= (
+            kind & ~SEALED == Kind.OUTLOOK and heard.notices > 0 and not heard.packets
+        )
+        if kind & ~SEALED == Kind.FILES and (generation, index) not in heard.packets:
+            heard.packets.add((generation, index))
+            heard.counts[generation] += 1
+            heard.sources[generation] += index < k
+            plenty = k + _CERTAIN_SURPLUS[transfer.engine.coding.code]
+            if heard.sources[generation] == k or heard.counts[generation] >= plenty:
+                heard.decodable.add(generation)
+            if len(heard.decodable) == transfer.engine.content.layout.generations:
+                heard.enough_at = heard.enough_at or self._world.clock.now
+
+    def report_in(self, datagram: bytes) -> tuple[Transfer, Report]:
+        number = HEADER.unpack_from(datagram)[6]
+        transfer = self.transfers[number]
+        identity = transfer.engine.identity
+        context = report_context(number, identity.session if identity.key else b"")
+        [report] = open_reports(Batch.of([datagram]), identity.key and KEY, context)
+        return transfer, report
+
+    def heard_by(self, process: Process) -> list[Transfer]:
+        return [transfer for transfer in self.transfers.values() if process in transfer.heard]

@@ -1,0 +1,260 @@
+"""Byte streams go to standard output or a directory, and datagrams through the tunnel."""
+
+import re
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from checks.faults.network import APPLICATION, GROUP
+from checks.faults.nodes import Node
+from checks.faults.rules import (
+    BYTES,
+    CLAIMS,
+    FALSE_ALARM,
+    SILENT_LOSS,
+    check_loss_shows,
+    check_no_alarm,
+    require,
+)
+from checks.faults.scenario import STORM, Scenario
+from checks.faults.world import Host, Process, World
+from fecd.io.address import Address
+from fecd.wire.header import HEADER, SEALED, Kind
+
+_LINE = 16
+_ENTRANCE = Address("192.0.2.4", 5600)
+
+
+@dataclass(eq=False)
+class _Stream:
+    sender: Process
+    data: bytearray = field(default_factory=bytearray)
+    transfer: int | None = None
+    sent: set[int] = field(default_factory=set)
+    """The serial numbers of its source packets."""
+    arrived: set[int] = field(default_factory=set)
+    notices: int = 0
+    """That arrived."""
+
+    @property
+    def all_arrived(self) -> bool:
+        return self.sender.status == 0 and self.sent <= self.arrived
+
+
+class _StreamScenario(Scenario):
+    def __init__(self, world: World) -> None:
+        super().__init__(world)
+        self.streams: list[_Stream] = []
+        self.forwarded: list[bytes] = []
+        world.network.on_send = self._on_send
+        world.network.on_arrival = self._on_arrival
+
+    def _on_send(self, process: Process, datagram: bytes, to: Address) -> None:
+        if to != GROUP:
+            self.forwarded.append(datagram)
+            return
+        _, kind, _, _, k, _, transfer, _, _, serial, _ = HEADER.unpack_from(datagram)
+        stream = next(stream for stream in self.streams if stream.sender is process)
+        stream.transfer = transfer
+        if kind & ~SEALED != Kind.NOTICE and not k:
+            stream.sent.add(serial)
+
+    def _on_arrival(self, process: Process, datagram: bytes) -> None:
+        _, kind, _, _, _, _, transfer, _, _, serial, _ = HEADER.unpack_from(datagram)
+        stream = next(stream for stream in self.streams if stream.transfer == transfer)
+        if kind & ~SEALED == Kind.NOTICE:
+            stream.notices += 1
+        else:
+            stream.arrived.add(serial)
+
+    def hold_link(self, sender: Process, seconds: float) -> None:
+        """The sender's own link is down, and it knows."""
+        self.seen["links held"] += 1
+        self.world.log(sender, f"link down for {seconds} s")
+        sender.link_down_until = self.clock.now + seconds
+
+
+class ByteScenario(_StreamScenario):
+    def _play(self) -> None:
+        chance, host, outbox = self.chance, self.receiving_host("in"), self.world.add_host("out")
+        self.choose_weather()
+        self.piped, self.skip = self.odds(0.5), self.odds(0.4)
+        out = "-" if self.piped else f"{host.path}/inbox"
+        self.world.on_event = self.watching(self._on_event)
+        self.named: dict[Node, int] = {}
+        """When each file got its final name, as its ctime."""
+        self.world.disk.on_rename = lambda node: self.named.update({node: node.ctime_ns})
+        self.clock.at(
+            self.odds(0.2) * chance.random(), partial(self.receive, host, out, skip_gaps=self.skip)
+        )
+        if not self.piped and self.odds(0.4):
+            self.trouble_disk(host, 2)
+        self.clock.at(0.05, self._start_stream, outbox)
+        if self.odds(0.35):
+            self.sometime(self._second_stream, outbox)
+        self.run(STORM + 1)
+        self.run(60, lambda: not self.world.alive_on(outbox))
+        [receiver] = [process for process in self.world.processes if process.receives]
+        self.run(6, lambda: not receiver.alive)
+        self.stop_all([process for process in self.world.processes if process.alive])
+        if receiver.events:
+            self._check_pipe(receiver) if self.piped else self._check_directory(receiver)
+
+    def _start_stream(self, host: Host) -> None:
+        chance, number = self.chance, len(self.streams)
+        sender = self.send(host, ["-"], rate="1M", interleave=chance.choice([1, 1, 3]))
+        self.streams.append(stream := _Stream(sender))
+        at, held = self.clock.now, chance.choice([0, 0, 0, 3, 25])
+        for _ in range(chance.randint(0, 12)):
+            at += chance.choice([0, 0.02, 0.3])
+            lines = range(
+                len(stream.data) // _LINE, len(stream.data) // _LINE + chance.choice([1, 5, 90])
+            )
+            data = b"".join(b"%d %13d\n" % (number, line) for line in lines)
+            stream.data += data
+            self.clock.at(at, sender.feed, data)
+            if held and self.odds(0.3):
+                self.clock.at(at + 0.01, self.hold_link, sender, held)
+                held = 0
+        self.clock.at(at + chance.choice([0, 1]), sender.feed, None)
+
+    def _second_stream(self, host: Host) -> None:
+        if self.odds(0.6):
+            for process in self.world.alive_on(host):
+                self.seen["senders ended"] += 1
+                process.kill()
+        self.clock.at(self.clock.now + 0.3, self._start_stream, host)
+
+    def _check_pipe(self, receiver: Process) -> None:
+        self.seen["outputs checked"] += 1
+        output, heard = bytes(receiver.output), [s for s in self.streams if s.notices]
+        if self.skip:
+            lines = re.findall(rb"(?<=\n)\d +\d+\n", b"\n" + output)
+            for number in (b"0", b"1"):
+                found = [int(line[1:]) for line in lines if line[:1] == number]
+                require(len(found) < 3 or found[0] <= found[-1], BYTES, "a stream is out of order")
+        else:
+            require(any(output in s.data for s in self.streams), BYTES, "other bytes come out")
+        whole = [stream for stream in self.streams if stream.data == output]
+        if receiver.status == 0 and not self.skip and heard:
+            require(any(s.sender.input_ended for s in whole), CLAIMS, "exit 0 with a part")
+            require(receiver.output_synced == len(output), CLAIMS, "exit 0 before the sync")
+        for stream in heard:
+            if (
+                stream.sent & stream.arrived
+                and stream.data not in output
+                and self._in_time(stream, receiver)
+            ):
+                self.seen["losses shown"] += 1
+                require(receiver.messages, SILENT_LOSS, "bytes are missing, with no word")
+                if not self.skip:
+                    check_loss_shows(receiver, "some bytes")
+        if len(self.streams) == 1 and self.streams[0].all_arrived:
+            require(whole, SILENT_LOSS, "the stream arrived, and is not all out")
+            self.seen["runs without loss"] += 1
+            check_no_alarm(receiver)
+        elif self.skip and len(self.streams) == 2 and self._cleanly_restarted(receiver):
+            self.seen["restarts followed"] += 1
+            require(output.endswith(self.streams[1].data), SILENT_LOSS, "it does not follow")
+
+    def _in_time(self, stream: _Stream, receiver: Process) -> bool:
+        """Whether it began while the output was still open."""
+        return stream.sender.started + 0.5 < receiver.ended_at - 0.2 or len(self.streams) == 1
+
+    def _cleanly_restarted(self, receiver: Process) -> bool:
+        old, new = self.streams
+        cut = old.sender.status is None and not old.sender.input_ended
+        return cut and new.all_arrived and not new.sender.link_down_until
+
+    def _files(self, host: Host, stream: _Stream) -> dict[bytes, Node]:
+        inbox = host.root.find(b"inbox")
+        mark = b"-%08x" % (stream.transfer or 0)
+        return {
+            name: node for name, node in (inbox.entries if inbox else {}).items() if mark in name
+        }
+
+    def _on_event(self, process: Process, event: dict[str, Any]) -> None:
+        if process.receives and event["event"] == "file":
+            self.seen["events"] += 1
+            name = event["name"].encode()
+            node = process.host.root.find(b"inbox/" + name, durable=True)
+            if not self.meddlers[process.host].touched_inbox:
+                require(node and node.durable_data == node.data, CLAIMS, "an event before the sync")
+
+    def _check_directory(self, receiver: Process) -> None:
+        touched, delivered = self.meddlers[receiver.host].touched, set()
+        for stream in self.streams:
+            size = 0
+            for name, node in self._files(receiver.host, stream).items():
+                self.seen["outputs checked"] += 1
+                offset = int(re.findall(rb"-from-(\d+)|$", name)[0] or 0)
+                final, size = not name.endswith(b".partial"), size + len(node.data)
+                changed_later = node in touched and (not final or node.ctime_ns > self.named[node])
+                if not (self.skip or changed_later):
+                    right = node.data == (
+                        stream.data if final else stream.data[offset:][: len(node.data)]
+                    )
+                    require(right, BYTES, f"{name!r} has other bytes")
+            if any(
+                b"%08x" % (stream.transfer or 0) in e.get("name", "").encode()
+                for e in receiver.events
+            ):
+                delivered.add(stream)
+            elif stream.notices:
+                self.seen["losses shown"] += 1
+                require(receiver.messages, SILENT_LOSS, "a stream is missing, with no word")
+                if not self.skip:
+                    check_loss_shows(receiver, "a stream")
+            if self.untroubled(receiver) and stream.sent:
+                kept = len(stream.sent & stream.arrived) - 1
+                require(size >= kept, SILENT_LOSS, "records that arrived were dropped")
+                if stream.all_arrived:
+                    require(stream in delivered, SILENT_LOSS, "a stream arrived, and is not there")
+        if self.untroubled(receiver) and all(stream.all_arrived for stream in self.streams):
+            self.seen["runs without loss"] += 1
+            check_no_alarm(receiver)
+
+
+class TunnelScenario(_StreamScenario):
+    def _play(self) -> None:
+        chance, weather = self.chance, self.choose_weather()
+        weather.outages = [(start + 1.5, end + 1.5) for start, end in weather.outages]
+        receiver = self.receive(
+            self.receiving_host("in"), f"udp://{APPLICATION}", ordered=self.odds(0.5)
+        )
+        self.run(1.2)
+        sender = self.send(self.world.add_host("out"), [f"udp://{_ENTRANCE}"])
+        self.streams.append(stream := _Stream(sender))
+        datagrams = [b"%d" % number for number in range(chance.randint(1, 60))]
+        every = chance.choice([0.005, 0.03, 0.1])
+        for number, datagram in enumerate(datagrams):
+            self.clock.at(1.5 + number * every, self._offer, sender, datagram)
+        if self.odds(0.2):
+            self.clock.at(1.5 + chance.random(), self.hold_link, sender, 6)
+        self.run(9)
+        self.stop_all([sender])
+        self.run(1.5)
+        self.stop_all([receiver])
+        got, summary = self.forwarded, receiver.summary
+        self.seen["outputs checked"] += 1
+        require(len(set(got)) == len(got) and {*got} <= {*datagrams}, BYTES, "other datagrams")
+        in_order = got == sorted(got, key=int) or not receiver.settings.ordered
+        require(in_order, BYTES, "datagrams are out of order")
+        lost, counted = len(datagrams) - len(got), summary["datagrams_lost"]
+        require(counted <= lost + 1, FALSE_ALARM, f"{counted} counted as lost, of {lost}")
+        if lost and stream.notices and 0 in stream.arrived:
+            self.seen["losses shown"] += 1
+            check_loss_shows(receiver, "some datagrams", in_status=False)
+            require(counted >= lost, SILENT_LOSS, f"{counted} counted as lost, of {lost}")
+            held = sender.link_down_until
+            require(summary["generations_failed"] or held, SILENT_LOSS, "the recovery rate is 100%")
+        if stream.all_arrived and not sender.link_down_until:
+            self.seen["runs without loss"] += 1
+            check_no_alarm(receiver)
+        if not (weather.loss or weather.outages or weather.damage):
+            require(not lost, SILENT_LOSS, "datagrams arrived, and were dropped")
+            require(not summary["packets_lost"], FALSE_ALARM, "late packets count as lost")
+
+    def _offer(self, sender: Process, datagram: bytes) -> None:
+        sender.sockets[_ENTRANCE.port].waiting.append((datagram, APPLICATION, False))
+        sender.loop.call_soon(sender.loop.poll, _ENTRANCE.port)
