@@ -326,8 +326,8 @@ class InboxScenario(Scenario):
     def _check_debts(self, host: Host) -> None:
         """Every file has had its event and its hook, and only once unless something died."""
         runs = [process for process in self.world.processes if process.host is host]
-        warned = any("hooks may be lost" in text for run in runs for text in run.messages)
-        if warned or self.meddlers[host].touched_state:
+        unrecorded = not self.hook and any(run.disk_errors for run in runs)
+        if unrecorded or self.meddlers[host].touched_state:
             return
         clean = all(run.status is not None and not run.disk_errors for run in runs)
         for name, history in self.placed[host].items():

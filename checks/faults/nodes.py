@@ -60,7 +60,8 @@ class Node:
         self.write_error, self.dirty = self.write_error or bool(self.dirty), set()
 
     def drop_clean_pages(self) -> None:
-        self.data = bytearray(self._written_out(self.dirty))
+        if stat.S_ISREG(self.mode):
+            self.data = bytearray(self._written_out(self.dirty))
 
     def walk(self, path: bytes = b"") -> Iterator[tuple[bytes, "Node"]]:
         """Everything below it."""

@@ -164,6 +164,9 @@ class Scenario(ABC):
         self.calm, self.world.network.weather = True, Weather()
         for host in self.meddlers:
             host.error_chance, host.full_until, host.before_call = 0, 0, {}
+            for _, node in host.root.walk():
+                node.write_error = False
+                node.drop_clean_pages()
 
     def stop_all(self, processes: list[Process]) -> None:
         for process in processes:

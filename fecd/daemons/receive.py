@@ -55,7 +55,7 @@ class ReceiveDaemon(Daemon):
         self._sink = self._open_sink()
         self._outcomes, self._failures = self._sink.outcomes, self._sink.outcomes.failures
         self._timer, self._searcher = Timer(self._tick), Worker("repair")
-        self._searches = 0
+        self._searches = self._skipped_before = 0
         self._reading = self._was_silent = False
         self._heard_at: float | None = None
         self._observers: tuple[Any, Any] | None = None
@@ -256,7 +256,8 @@ class ReceiveDaemon(Daemon):
                 "the kernel is dropping packets here; lower the sender's --rate, or "
                 f"{_raise_buffer()}; on a link that damages frames, use --no-udp-checksum",
             )
-        if counters.repairs_skipped:
+        if counters.repairs_skipped > self._skipped_before:
+            self._skipped_before = counters.repairs_skipped
             self.console.warn("overload", "repair cannot keep up; lower the sender's --rate")
         silent = self._silence() > _SILENCE
         if silent and not self._was_silent and (self._heard_at is None or self._engine.waiting):

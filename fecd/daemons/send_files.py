@@ -14,7 +14,7 @@ from fecd.engine.blocks import block_size
 from fecd.engine.fleet import Fleet
 from fecd.engine.send_files import FileSender
 from fecd.errors import UsageError
-from fecd.io.content import FileContent
+from fecd.io.content import CHANGED, FileContent
 from fecd.io.scan import Item, name_sources, scan
 from fecd.io.udp import UdpSocket
 from fecd.io.watch import Watcher
@@ -128,7 +128,7 @@ class FileSendDaemon(SendDaemon):
                 parts_reported += 1
             for number in engine.withdrawn - withdrawn:
                 withdrawn.add(number)
-                self._report_failure(layout.label(number), "it or a file sent with it has changed")
+                self._report_change(layout.label(number), "it or a file sent with it has changed")
             title = f"pass {engine.passes_done + 1}" if self.settings.loop else "sending"
             self.console.progress(title, engine.progress, 1, self.speed())
             if self.settings.loop and engine.passes_done > passes_seen and self._time_to_scan():
@@ -150,7 +150,14 @@ class FileSendDaemon(SendDaemon):
                 self.console.event("file", text, **names, bytes=entry.size)
 
     def _report_void(self, item: Item, why: str) -> None:
-        self._report_failure(item.entry.name, why)
+        report = self._report_change if why == CHANGED else self._report_failure
+        report(item.entry.name, why)
+
+    def _report_change(self, name: bytes, why: str) -> None:
+        if self.settings.loop:
+            self.console.say(f"{os.fsdecode(name)}: {why}; the carousel will start afresh")
+        else:
+            self._report_failure(name, why)
 
     def _report_failure(self, name: bytes, why: str) -> None:
         again = self.settings.watch or self.settings.loop

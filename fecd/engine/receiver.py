@@ -238,7 +238,7 @@ class Receiver:
             self._sweep_due = now + _SWEEP
             for inbound in list(self.transfers.values()):
                 inbound.tally.settle(self.counters)
-                if _expired(inbound, now):
+                if _expired(inbound, now) and (inbound.ended or not self._protected(inbound)):
                     self._forget(inbound, now)
         busy = self._ticking or (self._choice and self._choice.undecided)
         self.deadline = now + self._tick_interval if busy else self._sweep_due

@@ -98,7 +98,7 @@ def sync_ancestors(path: Path) -> None:
 
 
 def better_synced_at_once(fd: int, count: int) -> bool:
-    """Whether to use `sync_file_system`. FUSE does not pass that on to its daemon."""
+    """Whether to use `sync_file_system`. FUSE may not pass that on to its daemon."""
     if count <= _FEW or not LINUX:
         return False
     status = (ctypes.c_long * 32)()

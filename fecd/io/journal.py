@@ -57,7 +57,7 @@ class Ticket:
 class Journal:
     def __init__(self, state: Path, debt: Debt) -> None:
         """`debt` is what this receiver owes for each file."""
-        self._state, self._debt = state, debt
+        self._state, self.debt = state, debt
         self._page: _Page | None = None
 
     def enter(self, files: Sequence[Staged]) -> list[Ticket]:
@@ -66,14 +66,14 @@ class Journal:
             page = self._page = self._new_page()
         raw, tickets = bytearray(), []
         for _, entry, version in files:
-            debt, offset = self._debt | Debt.UNSURE, page.size + len(raw)
+            debt, offset = self.debt | Debt.UNSURE, page.size + len(raw)
             tickets.append(Ticket(entry.name, version.size, version.mtime_ns, debt, page, offset))
             record = _RECORD.pack(version.size, version.mtime_ns, len(entry.name)) + entry.name
             raw += bytes([debt]) + record + blake3(record).digest(_CHECK_SIZE)
         try:
             disk.write_at(page.fd, raw, page.size)
             # An event goes to a log that a power cut may take too, so only a hook is worth a sync.
-            if Debt.HOOK in self._debt:
+            if Debt.HOOK in self.debt:
                 self._sync(page)
         except OSError:
             self._page = None

@@ -1,5 +1,6 @@
 """Key files: one line, `fecd-key-1:` and 64 hexadecimal digits."""
 
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -18,6 +19,9 @@ def write_new_key(path: Path) -> None:
             file.write(f"{_PREFIX}{os.urandom(32).hex()}\n")
             file.flush()
             os.fsync(fd)
+        with contextlib.suppress(OSError):  # not every directory can be read, or synced
+            os.fsync(directory := os.open(path.parent, os.O_RDONLY))
+            os.close(directory)
     except FileExistsError:
         raise FecdError(f"{path} exists, and a key is never overwritten") from None
     except OSError as error:

@@ -19,8 +19,15 @@ class PartDelivery:
     """If `attempt` raises Harmed, another attempt takes the entries that are left."""
 
     def __init__(
-        self, content: bytes, publisher: Publisher, report: Callable[[Outcome], None]
+        self,
+        content: bytes,
+        publisher: Publisher,
+        report: Callable[[Outcome], None],
+        *,
+        only_news: bool,
     ) -> None:
+        """With `only_news`, a file that was there already is not reported."""
+        self._only_news, self.files_reported = only_news, 0
         self._content, self._publisher, self._report = content, publisher, report
         self._results: dict[bytes, Outcome] = {}
         self.directories: list[Entry] = []
@@ -92,6 +99,10 @@ class PartDelivery:
     def _record(self, outcome: Outcome) -> None:
         if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed):
             self._results[outcome.name] = outcome
+        if isinstance(outcome, FileDelivered):
+            if self._only_news and not outcome.written:
+                return
+            self.files_reported += 1
         self._report(outcome)
 
     def fingerprint(self, whole: WholePart) -> bytes | None:

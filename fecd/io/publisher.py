@@ -29,6 +29,7 @@ class Publisher:
         """An outcome for each entry, except those that were harmed since they were staged.
 
         The `directories` have been made already. A `superseded` name is never written.
+        Raises OSError, and names nothing, if the hooks that would be owed cannot be recorded.
         """
         outcomes: list[Outcome] = []
         tickets = self._enter(
@@ -80,7 +81,9 @@ class Publisher:
                     self._cancel(tickets.get(ticket.name))
                     tickets[ticket.name] = ticket
             except OSError as error:
-                risk = "if this receiver stops now, events and hooks may be lost"
+                if Debt.HOOK in self._journal.debt:
+                    raise
+                risk = "if this receiver stops now, events may be lost"
                 report(Trouble(f"cannot write to {self.tree.root}: {reason(error)}; {risk}"))
         return tickets
 

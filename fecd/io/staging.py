@@ -233,7 +233,7 @@ class Staging(ABC):
         self._leave(partial)
 
     def _leave(self, partial: Partial) -> None:
-        """Close a content that has failed, and leave no empty directory of it."""
+        """Close a content, and leave no empty directory of it."""
         if partial.locked:
             with contextlib.suppress(OSError):
                 os.rmdir(partial.directory)
@@ -272,7 +272,7 @@ class Staging(ABC):
         if partial.finished:
             self._finish(partial)
         elif not (partial.wanted or partial.queued):
-            self._close(partial)
+            self._leave(partial)
 
     @abstractmethod
     def _resume(self, partial: Partial, *, fresh: bool) -> int:

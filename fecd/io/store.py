@@ -15,7 +15,7 @@ from fecd.io.part_delivery import PartDelivery
 from fecd.io.part_file import PartFile
 from fecd.io.partial import Partial, Settled, contents_in, make_directory
 from fecd.io.publisher import Publisher
-from fecd.io.results import BlocksLost, ContentDone, FileDelivered, Outcome, Owed, Trouble
+from fecd.io.results import BlocksLost, ContentDone, Outcome, Trouble
 from fecd.io.staging import KEEPS_CHANGING, TRIES, Staging, Task
 from fecd.io.tree import Tree
 from fecd.io.unpack import SyncFailed
@@ -46,8 +46,6 @@ class Store(Staging):
         """Of each unfinished content, the files of each part that this run has counted."""
         self._recovered: set[bytes] = set()
         """Contents that were completed at the start, and are kept in case a sender still asks."""
-        self._inherited: set[bytes] = set()
-        """Names that an earlier run delivered without saying so."""
 
     def path_of(self, name: bytes) -> Path:
         return self.root / os.fsdecode(name)
@@ -69,7 +67,6 @@ class Store(Staging):
     def recover(self) -> list[Outcome]:
         """Finish what an earlier run left: its debts, and the parts that had all arrived."""
         self._outcomes += self.publisher.inherit()
-        self._inherited = {o.ticket.name for o in self._outcomes if isinstance(o, Owed)}
         for directory in contents_in(self.state):
             partial = self._new_partial(bytes.fromhex(directory.name))
             self._open[partial.content], partial.wanted = partial, False
@@ -101,7 +98,8 @@ class Store(Staging):
         for first, settled in list(partial.settled.items()):
             note = partial.note_of(first)
             if not (
-                partial.is_from_this_run(settled.transfer) or (note and self._still_there(note))
+                (settled.whole and partial.is_from_this_run(settled.transfer))
+                or (note and self._still_there(note))
             ):
                 self.report(BlocksLost(partial.content, first, list(settled.part.generations)))
                 partial.unsettle(first)
@@ -118,8 +116,8 @@ class Store(Staging):
 
     def _holds(self, partial: Partial, note: Note) -> bool:
         if not note.names_files:  # nothing can be checked, so it serves only for want of better
-            return not partial.run.offers_all
-        if note.stage >= Stage.DELIVERED and partial.is_from_this_run(note.transfer):
+            return note.stage == Stage.DELIVERED and not partial.run.offers_all
+        if note.stage == Stage.DELIVERED and partial.is_from_this_run(note.transfer):
             return True
         unfinished = note.stage < Stage.DELIVERED and note.part.first in partial.files
         return not (unfinished and len(note.entries()) > 1) and self._still_there(note)
@@ -134,8 +132,7 @@ class Store(Staging):
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
         recovering = not partial.wanted and partial.run.transfer is None
-        report = self._report_news if recovering else self.report
-        delivery = PartDelivery(partial.content, self.publisher, report)
+        delivery = PartDelivery(partial.content, self.publisher, self.report, only_news=recovering)
         with self._refusing(partial, file.part):
             for _ in range(TRIES):
                 try:
@@ -156,13 +153,6 @@ class Store(Staging):
                     self._conclude(partial, whole, note, delivery)
                     return
             raise OSError(KEEPS_CHANGING)
-
-    def _report_news(self, outcome: Outcome) -> None:
-        match outcome:
-            case FileDelivered(name, written=False) if name in self._inherited:
-                pass
-            case _:
-                self.report(outcome)
 
     def _written_since(self, whole: WholePart) -> set[bytes]:
         """With no sender to vouch for a part, it must not replace what came after it."""
@@ -196,7 +186,7 @@ class Store(Staging):
         note._replace(stage=stage, files=delivery.files, fingerprint=seen).write(partial.directory)
         directories = delivery.directories
         partial.settle(Settled(part, not failures, delivery.files, note.transfer, directories))
-        self._counted.setdefault(partial.content, {})[part.first] = delivery.files
+        self._counted.setdefault(partial.content, {})[part.first] = delivery.files_reported
         self._quota.release(partial.content, part)
 
     def _finish(self, partial: Partial) -> None:
