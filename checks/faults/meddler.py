@@ -50,6 +50,8 @@ class Meddler:
     def _change(self, path: bytes, node: Node) -> None:
         chance, mtime_ns = self._chance, node.mtime_ns
         how = chance.choice(["shortens", "overwrites", "quietly overwrites", "restores", "touches"])
+        if _STATE not in path and self._world.running:  # in mid-delivery only times can show it
+            how = how.removeprefix("quietly ")
         self._note(path, node, how)
         old = bytes(node.data)
         if how == "shortens":

@@ -61,7 +61,7 @@ def version_at(path: Path | bytes, dir_fd: int | None = None) -> Version | None:
         return None
 
 
-def remove(path: Path) -> None:
+def remove(path: Path | bytes) -> None:
     """For leftovers, which do no harm if they stay."""
     with contextlib.suppress(OSError):
         os.unlink(path)

@@ -6,10 +6,12 @@ has run. So each happens at least once, and twice only if the receiver dies in b
 
 import contextlib
 import fcntl
+import functools
+import itertools
 import os
 import struct
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntFlag
 from pathlib import Path
@@ -64,9 +66,9 @@ class Journal:
         page = self._page
         if page is None or page.size > _FULL or disk.version_at(page.path) is None:
             page = self._page = self._new_page()
-        raw, tickets = bytearray(), []
+        raw, tickets, debt = bytearray(), [], self.debt | Debt.UNSURE
         for _, entry, version in files:
-            debt, offset = self.debt | Debt.UNSURE, page.size + len(raw)
+            offset = page.size + len(raw)
             tickets.append(Ticket(entry.name, version.size, version.mtime_ns, debt, page, offset))
             record = _RECORD.pack(version.size, version.mtime_ns, len(entry.name)) + entry.name
             raw += bytes([debt]) + record + blake3(record).digest(_CHECK_SIZE)
@@ -94,17 +96,19 @@ class Journal:
         path = self._state / f"{time.time_ns():016x}-{os.urandom(4).hex()}{_SUFFIX}"
         return _locked(path, os.O_CREAT | os.O_EXCL)
 
-    def pay(self, ticket: Ticket, paid: Debt) -> None:
-        if not ticket.debt:
-            return
-        ticket.debt &= ~(paid | Debt.UNSURE)
-        ticket.page.unpaid -= not ticket.debt
-        with contextlib.suppress(OSError):
-            disk.write_at(ticket.page.fd, bytes([ticket.debt]), ticket.offset)
-        self._delete_if_paid(ticket.page)
+    def pay(self, tickets: Iterable[Ticket], paid: Debt) -> None:
+        unpaid = (ticket for ticket in tickets if ticket.debt)
+        for page, group in itertools.groupby(unpaid, key=lambda ticket: ticket.page):
+            marks = {}
+            for ticket in group:
+                ticket.debt = marks[ticket.offset] = _less(ticket.debt, paid)
+                page.unpaid -= not ticket.debt
+            with contextlib.suppress(OSError):
+                _mark(page.fd, marks)
+            self._delete_if_paid(page)
 
-    def cancel(self, ticket: Ticket) -> None:
-        self.pay(ticket, ticket.debt)
+    def cancel(self, tickets: Iterable[Ticket]) -> None:
+        self.pay(tickets, Debt.EVENT | Debt.HOOK)
 
     def _delete_if_paid(self, page: _Page) -> None:
         if not page.unpaid:
@@ -128,6 +132,21 @@ class Journal:
             self._delete_if_paid(page)
             tickets += found
         return tickets
+
+
+@functools.cache
+def _less(debt: Debt, paid: Debt) -> Debt:
+    return debt & ~(paid | Debt.UNSURE)
+
+
+def _mark(fd: int, marks: dict[int, Debt]) -> None:
+    """In one write, however many they are."""
+    first = min(marks)
+    size = max(marks) + 1 - first
+    raw = bytearray(os.pread(fd, size, first).ljust(size, b"\0"))
+    for offset, debt in marks.items():
+        raw[offset - first] = debt
+    disk.write_at(fd, raw, first)
 
 
 def _locked(path: Path, flags: int) -> _Page:

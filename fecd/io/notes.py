@@ -17,13 +17,12 @@ from blake3 import blake3
 
 from fecd.io import disk
 from fecd.io.part_file import RECORD_SIZE, Stored
-from fecd.io.scan import Version
 from fecd.wire.block import Part
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import Entry, EntryType, objection, unpack_manifest
 
 _CHECK_SIZE = 16
-_FIELDS = struct.Struct(f"<BqI{_CHECK_SIZE}s")
+_FIELDS = struct.Struct("<BqIq")
 _RESULT = struct.Struct("<?I")
 """In a `G.done`: whether the part was whole, and how many files it delivered."""
 
@@ -45,8 +44,8 @@ class Note(NamedTuple):
     stage: Stage = Stage.BEGUN
     transfer: int | None = None
     files: int = 0
-    fingerprint: bytes = bytes(_CHECK_SIZE)
-    """Of the delivered files' inodes, sizes and times."""
+    delivered_ns: int = 0
+    """The change time of the last file, once it had its name. Zero if that is not known."""
     names_files: bool = True
     """False for a `G.done`."""
 
@@ -57,7 +56,7 @@ class Note(NamedTuple):
     def write(self, directory: Path) -> None:
         """A note that fails to be written, or that a crash takes, costs only its part's blocks."""
         transfer = -1 if self.transfer is None else self.transfer
-        raw = self.record.pack() + _FIELDS.pack(self.stage, transfer, self.files, self.fingerprint)
+        raw = self.record.pack() + _FIELDS.pack(self.stage, transfer, self.files, self.delivered_ns)
         raw += self.manifest
         path = directory / f"{self.part.first}.note"
         flags = os.O_WRONLY | os.O_CREAT | disk.PLAIN
@@ -79,10 +78,10 @@ class Note(NamedTuple):
                 return cls(record, directories, stage, files=files, names_files=False)
             raw, check = raw[:-_CHECK_SIZE], raw[-_CHECK_SIZE:]
             if blake3(raw).digest(_CHECK_SIZE) == check:
-                number, transfer, files, seen = _FIELDS.unpack_from(raw, RECORD_SIZE)
+                number, transfer, files, delivered_ns = _FIELDS.unpack_from(raw, RECORD_SIZE)
                 manifest = raw[RECORD_SIZE + _FIELDS.size :]
                 transfer = None if transfer < 0 else transfer
-                return cls(record, manifest, Stage(number), transfer, files, seen)
+                return cls(record, manifest, Stage(number), transfer, files, delivered_ns)
         return None
 
     def entries(self) -> list[Entry]:
@@ -94,34 +93,33 @@ class Note(NamedTuple):
     def still_there(self, root: Path) -> bool:
         """Whether the output directory holds all of the part now.
 
-        Files whose inode, size or times have changed since their delivery are read to find out.
+        If a file's times have changed since its delivery, all are read to find out.
         """
         entries = self.entries()
         if not (self.names_files and entries) or any(map(_undeliverable, entries)):
             return False
         files = [entry for entry in entries if entry.type == EntryType.FILE]
         with contextlib.suppress(OSError), disk.opened(root, disk.DIRECTORY) as fd:
-            if not all(_looks_right(fd, entry) for entry in entries):
+            found = [(e, os.stat(e.name, dir_fd=fd, follow_symlinks=False)) for e in entries]
+            if not all(_looks_right(fd, entry, status) for entry, status in found):
                 return False
-            if fingerprint(disk.version_at(entry.name, fd) for entry in files) == self.fingerprint:
+            if all(self._untouched(entry, status) for entry, status in found):
                 return True
             data = itertools.chain(_contents(fd, files), [self.manifest])
             head = self.record.head
             return _part_digest(data, head.part.block_size) == head.part_digest
         return False
 
-
-def fingerprint(versions: Iterable[Version | None]) -> bytes:
-    text = " ".join(str(number) for version in versions for number in version or "-")
-    return blake3(text.encode()).digest(_CHECK_SIZE)
+    def _untouched(self, entry: Entry, status: os.stat_result) -> bool:
+        as_left = status.st_mtime_ns == entry.mtime_ns and status.st_ctime_ns <= self.delivered_ns
+        return as_left or entry.type != EntryType.FILE
 
 
 def _undeliverable(entry: Entry) -> bool:
     return entry.type == EntryType.VOID or objection(entry) is not None
 
 
-def _looks_right(root: int, entry: Entry) -> bool:
-    status = os.stat(entry.name, dir_fd=root, follow_symlinks=False)
+def _looks_right(root: int, entry: Entry, status: os.stat_result) -> bool:
     if entry.type == EntryType.LINK:
         return os.readlink(entry.name, dir_fd=root) == entry.target
     if entry.type == EntryType.DIRECTORY:

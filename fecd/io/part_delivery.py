@@ -1,11 +1,12 @@
 """Delivers the entries of one complete part into the output directory, each at most once."""
 
+import contextlib
+import os
 from collections.abc import Callable, Collection, Generator
 
 from fecd.io import disk
 from fecd.io.content import VOID
 from fecd.io.disk import Harmed
-from fecd.io.notes import fingerprint
 from fecd.io.publisher import Publisher
 from fecd.io.results import EntryPlaced, FileDelivered, FileFailed, Outcome
 from fecd.io.tree import Staged
@@ -32,6 +33,7 @@ class PartDelivery:
         self._results: dict[bytes, Outcome] = {}
         self.directories: list[Entry] = []
         """Made, and waiting for their modes and times."""
+        self._last_file: list[bytes] = []
         self.held_back = False
         """A file was left out because its name was `taken`."""
 
@@ -70,11 +72,12 @@ class PartDelivery:
             else:
                 self._record(outcome)
         self.directories += directories
+        data_path = os.fsencode(whole.file.data_path)
         for path, entry, _ in staged:
             result = self._results.get(entry.name)
-            if path == whole.file.data_path and result is not None:
+            if path == data_path and result is not None:
                 whole.file.close()  # its descriptor may now be that of the delivered file
-            elif path != whole.file.data_path and not isinstance(result, FileDelivered):
+            elif path != data_path and not isinstance(result, FileDelivered):
                 disk.remove(path)
         if any(entry.name not in self._results for _, entry, _ in staged):
             raise Harmed
@@ -100,17 +103,15 @@ class PartDelivery:
         if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed):
             self._results[outcome.name] = outcome
         if isinstance(outcome, FileDelivered):
+            self._last_file = [outcome.name]
             if self._only_news and not outcome.written:
                 return
             self.files_reported += 1
         self._report(outcome)
 
-    def fingerprint(self, whole: WholePart) -> bytes | None:
-        """None if a file is already not as it was delivered, or cannot be looked at."""
-        files = [entry for entry in whole.entries if entry.type == EntryType.FILE]
-        try:
-            versions = [] if self.failures else self._publisher.tree.versions(e.name for e in files)
-        except OSError:
-            return None
-        found = [version and (version.size, version.mtime_ns) for version in versions]
-        return fingerprint(versions) if found == [(e.size, e.mtime_ns) for e in files] else None
+    def delivered_ns(self) -> int:
+        """For the part's note."""
+        with contextlib.suppress(OSError):
+            for version in self._publisher.tree.versions(self._last_file):
+                return version.ctime_ns if version else 0
+        return 0

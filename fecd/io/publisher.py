@@ -61,8 +61,7 @@ class Publisher:
                     self._unclaimed[entry.name] = tickets.pop(entry.name, None)
         else:
             outcomes += [self._claim(content, entry, moved, tickets) for entry, moved in placed]
-        for ticket in tickets.values():
-            self._cancel(ticket)
+        self._cancel(*tickets.values())
         return outcomes
 
     def _place(self, staged: Staged, *, replace: bool) -> bool | None:
@@ -94,17 +93,15 @@ class Publisher:
             return EntryPlaced(entry.name, content)
         written = moved or entry.name in self._unclaimed
         self._cancel(self._unclaimed.pop(entry.name, None))
-        ticket = tickets.pop(entry.name, None)
-        if ticket and not written:
-            self._cancel(ticket)
-        return FileDelivered(entry.name, entry.size, written, content, ticket if written else None)
+        ticket = tickets.pop(entry.name, None) if written else None
+        return FileDelivered(entry.name, entry.size, written, content, ticket)
 
     def is_unclaimed(self, name: bytes) -> bool:
         return name in self._unclaimed
 
-    def _cancel(self, ticket: Ticket | None) -> None:
-        if self._journal is not None and ticket is not None:
-            self._journal.cancel(ticket)
+    def _cancel(self, *tickets: Ticket | None) -> None:
+        if self._journal is not None and any(tickets):
+            self._journal.cancel(filter(None, tickets))
 
     def inherit(self) -> list[Outcome]:
         """What an earlier run still owes, for the files that it did deliver."""
@@ -121,7 +118,7 @@ class Publisher:
                         self._cancel(ticket)
                         continue
                     if there is None:
-                        self._journal.pay(ticket, Debt.HOOK)
+                        self._journal.pay([ticket], Debt.HOOK)
                     if ticket.debt:
                         outcomes.append(Owed(ticket))
         except OSError as error:

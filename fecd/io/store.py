@@ -52,8 +52,7 @@ class Store(Staging):
 
     def pay(self, tickets: list[Ticket], paid: Debt) -> None:
         assert self._journal is not None
-        for ticket in tickets:
-            self._journal.pay(ticket, paid)
+        self._journal.pay(tickets, paid)
         self.tidy()
 
     def close(self) -> None:
@@ -182,8 +181,10 @@ class Store(Staging):
             partial.give_up(part)
             return
         stage = Stage.REFUSED if failures else Stage.DELIVERED
-        seen = delivery.fingerprint(whole) or note.fingerprint
-        note._replace(stage=stage, files=delivery.files, fingerprint=seen).write(partial.directory)
+        note = note._replace(
+            stage=stage, files=delivery.files, delivered_ns=delivery.delivered_ns()
+        )
+        note.write(partial.directory)
         directories = delivery.directories
         partial.settle(Settled(part, not failures, delivery.files, note.transfer, directories))
         self._counted.setdefault(partial.content, {})[part.first] = delivery.files_reported

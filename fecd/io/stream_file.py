@@ -110,7 +110,9 @@ class StreamFile:
         if found.digest() != self._digest.digest():
             raise Harmed
         return Staged(
-            self._path, Entry(EntryType.FILE, 0, 0, self._size, self._name.encode()), version
+            os.fsencode(self._path),
+            Entry(EntryType.FILE, 0, 0, self._size, self._name.encode()),
+            version,
         )
 
     def _fail(self, error: Exception) -> list[Outcome]:

@@ -18,12 +18,13 @@ from fecd.io.scan import Version
 from fecd.wire.manifest import Entry, EntryType
 
 _DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
+_NO_METADATA = (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED)
 
 
 class Staged(NamedTuple):
     """A file or link that is whole and on disk, and waits for its name."""
 
-    path: Path
+    path: bytes
     entry: Entry
     version: Version
     """As it was before its bytes were checked."""
@@ -40,6 +41,7 @@ class Tree:
         """The root's inode, once the way to it is durable."""
         self._listings: dict[bytes, set[str]] = {}
         """Names in directories, kept until the next `sync`."""
+        self._last: tuple[bytes, int, os.stat_result] | None = None
 
     @contextlib.contextmanager
     def _directory(self, path: bytes, *, create: bool = True) -> Iterator[int]:
@@ -76,22 +78,43 @@ class Tree:
         Without `replace`, returns None if something else is there.
         """
         directory, _, name = staged.entry.name.rpartition(b"/")
-        with self._directory(directory, create=replace) as fd:
-            there = disk.version_at(name, fd)
-            if there and not self._spelled_so(directory, fd, name):
-                raise Collision
-            same = there is not None and _holds_same(fd, name, staged)
-            if disk.version_at(staged.path) != staged.version:
-                raise Harmed
-            if same:
-                disk.remove(staged.path)
-                return False
-            if not replace:
-                return None
-            os.rename(staged.path, name, dst_dir_fd=fd)
+        fd = self._parent(directory, create=replace)
+        there = disk.version_at(name, fd)
+        if there and not self._spelled_so(directory, fd, name):
+            raise Collision
+        same = there is not None and _holds_same(fd, name, staged)
+        if disk.version_at(staged.path) != staged.version:
+            raise Harmed
+        if same:
+            disk.remove(staged.path)
+            return False
+        if not replace:
+            return None
+        os.rename(staged.path, name, dst_dir_fd=fd)
         if directory in self._listings:
             self._listings[directory].add(os.fsdecode(name))
         return True
+
+    def _parent(self, directory: bytes, *, create: bool) -> int:
+        """The last one stays open until `sync`, and serves again if it has not been moved."""
+        path = os.path.join(os.fsencode(self.root), directory)
+        with contextlib.suppress(OSError):
+            if (
+                self._last
+                and self._last[0] == directory
+                and os.path.samestat(self._last[2], os.stat(path))
+            ):
+                return self._last[1]
+        self._close_last()
+        with self._directory(directory, create=create) as fd:
+            status = os.fstat(fd)
+            self._last = directory, os.dup(fd), status
+        return self._last[1]
+
+    def _close_last(self) -> None:
+        last, self._last = self._last, None
+        if last:
+            os.close(last[1])
 
     def _spelled_so(self, directory: bytes, fd: int, name: bytes) -> bool:
         """Of a name that exists. Some file systems ignore case, accents' forms or a final dot."""
@@ -109,6 +132,7 @@ class Tree:
     def sync(self, names: Iterable[bytes]) -> None:
         """Make these names durable, with every directory on the way to them."""
         self._listings.clear()
+        self._close_last()
         directories = {b""}
         for parent in {name.rpartition(b"/")[0] for name in names}:
             directories.update(itertools.accumulate(parent.split(b"/"), lambda a, b: a + b"/" + b))
@@ -169,17 +193,14 @@ def _enter(parent: int, name: bytes, *, create: bool) -> int:
 
 
 def stamp(fd: int, entry: Entry) -> None:
-    with _if_possible():
-        os.fchmod(fd, entry.mode)
-    with _if_possible():
-        os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
-
-
-@contextlib.contextmanager
-def _if_possible() -> Iterator[None]:
     """Some file systems have no modes or times, and the data matters more."""
     try:
-        yield
+        os.fchmod(fd, entry.mode)
     except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED):
+        if error.errno not in _NO_METADATA:
+            raise
+    try:
+        os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+    except OSError as error:
+        if error.errno not in _NO_METADATA:
             raise

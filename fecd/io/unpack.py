@@ -1,9 +1,7 @@
 """Turns a complete part into files that are checked, on disk, and ready for their names."""
 
-import contextlib
 import os
 from collections.abc import Generator
-from pathlib import Path
 
 from blake3 import blake3
 
@@ -14,6 +12,7 @@ from fecd.io.tree import Staged, stamp
 from fecd.io.whole_part import WholePart
 from fecd.wire.manifest import Entry, EntryType
 
+_NEW_FILE = os.O_RDWR | os.O_CREAT | os.O_EXCL
 _FILE_COST = 16 << 10
 """Bytes that take as long to copy as a file takes to make."""
 
@@ -38,7 +37,7 @@ def stage_in_place(whole: WholePart) -> Generator[int, None, Staged]:
             raise SyncFailed(*error.args) from None
     finally:
         os.close(fd)
-    return Staged(whole.file.data_path, entry, version)
+    return Staged(os.fsencode(whole.file.data_path), entry, version)
 
 
 def stage_copies(
@@ -46,6 +45,7 @@ def stage_copies(
 ) -> Generator[int, None, tuple[list[Staged], dict[int, OSError]]]:
     """Stage the files and links at these places in the manifest, and say which failed."""
     staged, errors, offset = [], {}, 0
+    stem = os.fsencode(whole.file.data_path.with_suffix(""))
     data = os.dup(whole.file.descriptors().data)
     try:
         at_once = disk.better_synced_at_once(data, len(wanted))
@@ -53,7 +53,7 @@ def stage_copies(
             offset += entry.size
             if number not in wanted:
                 continue
-            path = stage_path(whole, number)
+            path = b"%s.%d" % (stem, number)
             try:
                 if entry.type == EntryType.LINK:
                     version = _stage_link(path, entry)
@@ -73,23 +73,20 @@ def stage_copies(
     return staged, errors
 
 
-def stage_path(whole: WholePart, number: int) -> Path:
-    return whole.file.data_path.with_suffix(f".{number}")
-
-
-def _stage_link(path: Path, entry: Entry) -> Version:
+def _stage_link(path: bytes, entry: Entry) -> Version:
     disk.remove(path)
     os.symlink(entry.target, path)
     os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
     version = Version.of(os.lstat(path))
-    if os.readlink(os.fsencode(path)) != entry.target:
+    if os.readlink(path) != entry.target:
         raise Harmed
     return version
 
 
-def _stage_file(path: Path, entry: Entry, whole: WholePart, start: int, *, sync: bool) -> Version:
+def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync: bool) -> Version:
     """It is read back, since until it has its final time a change to it would leave no trace."""
-    with _created(path) as fd:
+    fd = _create(path)
+    try:
         written, found, offset = blake3(), blake3(), 0
         for piece in whole.read(start, entry.size):
             disk.write_at(fd, piece, offset)
@@ -101,20 +98,16 @@ def _stage_file(path: Path, entry: Entry, whole: WholePart, start: int, *, sync:
             disk.sync(fd)
         for offset in range(0, entry.size, disk.CHUNK):
             found.update(os.pread(fd, min(disk.CHUNK, entry.size - offset), offset))
+    finally:
+        os.close(fd)
     if version.size != entry.size or found.digest() != written.digest():
         raise Harmed
     return version
 
 
-@contextlib.contextmanager
-def _created(path: Path) -> Generator[int, None, None]:
-    flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
+def _create(path: bytes) -> int:
     try:
-        fd = os.open(path, flags, 0o600)
+        return os.open(path, _NEW_FILE, 0o600)
     except FileExistsError:
         os.unlink(path)
-        fd = os.open(path, flags, 0o600)
-    try:
-        yield fd
-    finally:
-        os.close(fd)
+        return os.open(path, _NEW_FILE, 0o600)
