@@ -24,8 +24,9 @@ def pytest_sessionstart(session):
 
 
 @pytest.fixture
-def rig(tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("logs")) as started:
+def rig(tmp_path_factory, request):
+    """The long checks measure memory, which a fork shares with its parent."""
+    with Rig(tmp_path_factory.mktemp("logs"), forks=request.path.parent.name == "tests") as started:
         yield started
 
 

@@ -31,13 +31,13 @@ def release(request):
 
 @pytest.fixture
 def old(release, tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("old"), release.fecd) as rig:
+    with Rig(tmp_path_factory.mktemp("old"), release.fecd, forks=True) as rig:
         yield rig
 
 
 @pytest.fixture
 def new(tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("new"), CHECKOUT.fecd) as rig:
+    with Rig(tmp_path_factory.mktemp("new"), CHECKOUT.fecd, forks=True) as rig:
         yield rig
 
 

@@ -11,14 +11,18 @@ import sys
 import time
 import urllib.request
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from rig.forking import Fork
+
 Value = TypeVar("Value")
 
-FECD = [sys.executable, "-m", "fecd"]
+_MODULE = ["-m", "fecd"]
+FECD = [sys.executable, *_MODULE]
 ANY_PORT = "127.0.0.1:0"
 GROUP = "239.77.0.1:5000"
 """For use inside the namespaces of `noisy_lan` only."""
@@ -71,13 +75,13 @@ def digest(path: Path) -> str:
 class Process:
     """Its output goes to files, so that it never waits for a reader."""
 
-    def __init__(self, command: Sequence[str], log: Path, **options: Any) -> None:
+    def __init__(self, launch: Callable[..., Any], log: Path, **options: Any) -> None:
         self._out, self._err = log.with_suffix(".out"), log.with_suffix(".err")
         self._json = self._err if "stdout" in options else self._out
         self.peak_memory = 0
         with self._out.open("wb") as out, self._err.open("wb") as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-            self.popen = subprocess.Popen(command, **(streams | options))
+            self.popen = launch(**(streams | options))
 
     @property
     def stdout(self) -> str:
@@ -147,8 +151,11 @@ class Process:
 
 
 class Rig:
-    def __init__(self, directory: Path, program: Sequence[str] = FECD) -> None:
-        self.directory, self.program = directory, program
+    def __init__(
+        self, directory: Path, program: Sequence[str] = FECD, *, forks: bool = False
+    ) -> None:
+        """With `forks`, daemons skip their loading, unless they need other variables."""
+        self.directory, self.program, self._forks = directory, program, forks
         self.processes: list[Process] = []
 
     def __enter__(self) -> Self:
@@ -166,12 +173,21 @@ class Rig:
         **options: Any,
     ) -> Process:
         words = [*in_host(host), *map(str, command)]
+        return self._add(
+            partial(subprocess.Popen, words, env={**os.environ, **(env or {})}), options
+        )
+
+    def _add(self, launch: Callable[..., Any], options: Mapping[str, Any]) -> Process:
         log = self.directory / f"process-{len(self.processes)}"
-        self.processes.append(Process(words, log, env={**os.environ, **(env or {})}, **options))
+        self.processes.append(Process(launch, log, **options))
         return self.processes[-1]
 
     def fecd(self, command: str, *arguments: object, **options: Any) -> Process:
-        return self.start(*self.program, command, "--json", *arguments, **options)
+        words = [command, "--json", *map(str, arguments)]
+        if not (self._forks and set(options) <= {"host", "stdin", "stdout", "stderr"}):
+            return self.start(*self.program, *words, **options)
+        python, host = self.program[: -len(_MODULE)], options.pop("host", None)
+        return self._add(lambda **streams: Fork(python, words, host, streams), options)
 
     def receive(self, out: object, *flags: object, at: str = ANY_PORT, **options: Any) -> Process:
         return self.fecd("receive", "--listen", at, "--out", out, *flags, **options)
