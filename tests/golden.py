@@ -16,7 +16,7 @@ TREE = {
     Entry(EntryType.LINK, 0o777, TIME, 0, b"tree/link", b"lines.txt"): b"",
 }
 DATAGRAMS = [b"one", b"", TEXT[:500], b"four"]
-NAMES = ["files-rlc", "files-rlc256", "files-rm", "files-keyed"]
+NAMES = ["files-rlc", "files-rlc256", "files-rm", "files-keyed", "files-passes"]
 NAMES += ["bytes-rlc", "bytes-keyed", "datagrams-rlc", "datagrams-keyed"]
 
 
@@ -30,10 +30,10 @@ def read(name):
 
 
 def make(name):
-    what, code = name.replace("keyed", "rlc").split("-")
+    what, code = name.replace("keyed", "rlc").replace("passes", "rlc").split("-")
     how, who = coding(code, 6, 1.5, 256, 2), identity(key=key_of(name))
     if what == "files":
-        return datagrams_of(file_sender(TREE, how, who))
+        return datagrams_of(file_sender(TREE, how, who, passes=1 + name.endswith("passes")))
     sender = stream_sender(Kind.BYTES if what == "bytes" else Kind.DATAGRAMS, how, who)
     if what == "bytes":
         sender.handle_bytes(TEXT, 0)

@@ -108,6 +108,11 @@ def test_notices_and_reports_are_read(dissect):
     assert {name: first[name] + second[name] for name in expected} == expected
 
 
+def test_an_outlook_is_read(dissect):
+    [row] = dissect([golden.read("files-passes")[1]], "kind", "outlook.number", "outlook.repeats")
+    assert row == {"kind": ["6"], "outlook.number": ["0"], "outlook.repeats": ["1"]}
+
+
 def test_damage_to_any_byte_is_blamed_on_the_right_check(dissect):
     data = file_packets()[0]
     damaged = [flipped(data, at) for at in range(len(data))]
@@ -142,6 +147,6 @@ def test_foreign_traffic_is_left_alone_unless_asked_for(dissect):
 
 def test_nonsense_behind_good_checks_raises_no_error(dissect):
     noise = random.Random(1)
-    kinds = (0, 1, 2, 3, 4, 5, 0x80, 0x81, 0x83)
+    kinds = (0, 1, 2, 3, 4, 5, 6, 0x80, 0x81, 0x83)
     packets = [packet(kind, noise.randbytes(size)) for kind in kinds for size in range(1, 130)]
     assert all(row["row_ok"] == ["1"] for row in dissect(packets, "row_ok"))

@@ -82,6 +82,14 @@ def test_the_specification_describes_files(name):
     assert found == {entry.name: data for entry, data in golden.TREE.items()}
 
 
+def test_the_specification_describes_outlooks():
+    notice, outlook, *_ = golden.read("files-passes")
+    transfer, _, counter = struct.unpack_from("<III", outlook, 8)
+    assert (notice[1], outlook[1], outlook[8:20]) == (3, 6, notice[8:20])
+    message = unseal(False, transfer, 6, counter, outlook[28:-4])
+    assert struct.unpack("<QQ???", message)[1:] == (0, True, False, False)
+
+
 @pytest.mark.parametrize("name", ["datagrams-rlc", "datagrams-keyed"])
 def test_the_specification_describes_records(name):
     datagrams = {}

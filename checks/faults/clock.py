@@ -56,6 +56,8 @@ class Clock:
                 continue
             if call.loop is None:
                 call.callback(*call.args)
+            elif call.loop.paused_until > self.now:
+                self.add(call.loop.paused_until, call)
             elif call.loop.alive:
                 call.loop.execute(call)
         raise AssertionError("a process is spinning")
@@ -64,6 +66,7 @@ class Clock:
 class Loop(asyncio.AbstractEventLoop):
     def __init__(self, clock: Clock, owner: Any) -> None:
         self.clock, self.owner, self.alive = clock, owner, True
+        self.paused_until = 0.0
         self.readers: dict[int, tuple[Any, Any]] = {}
         self.signal_handlers: dict[int, Callable[[], object]] = {}
         self._handle_error: Any = None

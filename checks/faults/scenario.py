@@ -106,7 +106,16 @@ class Scenario(ABC):
         host = self.world.add_host(name)
         host.slowness = self.chance.choice([0, 0.005, 0.05])
         self.meddlers[host] = Meddler(self.world, host, self.chance)
+        if self.odds(0.2):
+            self.sometime(self._pause, host, self.chance.choice([0.4, 1.2, 2.4]))
         return host
+
+    def _pause(self, host: Host, seconds: float) -> None:
+        """As SIGSTOP or a busy machine would. Packets wait in the socket."""
+        for process in self.world.alive_on(host):
+            self.seen["pauses"] += 1
+            self.world.log(process, f"is held up for {seconds} s")
+            process.loop.paused_until = self.clock.now + seconds
 
     def at_some_call(
         self, host: Host, action: Callable[[], object], files: int, *, fatal: bool = False

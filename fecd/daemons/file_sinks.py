@@ -48,7 +48,7 @@ class _FileSink(Sink):
                 super().handle(event)
 
     def look_around(self) -> None:
-        if not self._auditing and self.engine.receiving_files(time.monotonic()):
+        if not self._auditing and self.engine.carriers.any_heard(time.monotonic()):
             self._auditing = True
             self.submit(self.store.audit, then=partial(setattr, self, "_auditing", False))
 
@@ -72,6 +72,7 @@ class _FileSink(Sink):
 
     def handle_outcomes(self, outcomes: list[Outcome]) -> None:
         engine, failures, now = self.engine, self.outcomes.failures, time.monotonic()
+        carriers = engine.carriers
         for outcome in outcomes:
             match outcome:
                 case results.Resumed(content, generations, files, transfer):
@@ -79,30 +80,32 @@ class _FileSink(Sink):
                     engine.handle_stored(content, generations, now, transfer)
                 case results.BlocksLost(content, first, generations, harmed):
                     engine.handle_lost(content, generations, now)
-                    self._warn_of_harm(engine.label(content, first), harmed)
+                    self._warn_of_harm(carriers.label(content, first), harmed)
                 case results.PartRefused(content, generations, why):
-                    text = f"{engine.label(content, generations.start)} was not delivered: {why}"
+                    text = f"{carriers.label(content, generations.start)} was not delivered: {why}"
                     failures.add(content + b"%d" % generations.start, text, content)
-                    engine.handle_unwanted(content, generations, now)
+                    carriers.handle_unwanted(content, generations, now)
                 case results.Working(content):
-                    engine.handle_progress(content)
+                    carriers.handle_progress(content)
                 case results.FileDelivered(name, content=content):
-                    failures.note_name(name, engine.origin(content))
+                    failures.note_name(name, carriers.origin(content))
                     self.deliver(outcome)
                 case results.EntryPlaced(name, content):
-                    failures.note_name(name, engine.origin(content))
+                    failures.note_name(name, carriers.origin(content))
                 case results.FileFailed(name, why, _, content, void):
                     text = f"{os.fsdecode(name)} was not delivered: {why}"
                     if void:
-                        failures.add_void(b"/" + name, text, engine.origin(content), now)
+                        failures.add_void(b"/" + name, text, carriers.origin(content), now)
                     else:
                         failures.add(b"/" + name, text, content)
                 case results.ContentDone(content, delivered, why):
                     if why:
-                        text = f"{engine.label(content)} was not delivered: {why}"
+                        text = f"{carriers.label(content)} was not delivered: {why}"
                         failures.add(content, text, content)
                     else:
-                        failures.note_content(content, engine.origin(content), delivered=delivered)
+                        failures.note_content(
+                            content, carriers.origin(content), delivered=delivered
+                        )
                     engine.handle_outcome(content, delivered=delivered)
                     self.outcomes.closed |= self.single
                 case results.Trouble(text):

@@ -225,6 +225,10 @@ class ReceiveDaemon(Daemon):
         return count is not None and self._outcomes.delivered >= count
 
     def _time_to_go(self) -> bool:
+        if not self._work_is_done():
+            return False
+        if self._reading:  # the silence may have been our own, if this process was held up
+            self._read()
         return self._work_is_done() and not self._engine.owes_confirmation(time.monotonic())
 
     def _work_is_done(self) -> bool:
@@ -235,7 +239,9 @@ class ReceiveDaemon(Daemon):
             return False
         if self._counted_out():
             unasked = settings.feedback and now - self._started_at < _FIRST_POLL
-            return not ((unasked and self._heard_at is None) or engine.only_directories_left(now))
+            return not (
+                (unasked and self._heard_at is None) or engine.carriers.only_directories_left(now)
+            )
         if engine.repair_backlog:
             return False
         quiet = now - (engine.shared.usable_at or self._started_at)
@@ -248,7 +254,7 @@ class ReceiveDaemon(Daemon):
     def _look_around(self) -> None:
         counters, now = self.counters, time.monotonic()
         self._sink.look_around()
-        self._failures.report_due(now, partial(self._engine.successor_under_way, now=now))
+        self._failures.report_due(now, partial(self._engine.carriers.successor_under_way, now=now))
         if drops := self._socket.new_drops():
             counters.kernel_drops += drops
             self.console.warn(

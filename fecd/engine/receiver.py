@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fecd.codes.generation import INTACT
+from fecd.engine.carriers import Carriers
 from fecd.engine.choice import Choice, Verdict
 from fecd.engine.counters import ReceiveCounters
 from fecd.engine.events import (
@@ -14,7 +15,6 @@ from fecd.engine.events import (
     ContentAnnounced,
     ContentDropped,
     Displaced,
-    Origin,
     ReportReady,
 )
 from fecd.engine.ignored import IgnoredTransfers
@@ -59,16 +59,18 @@ class Receiver:
         self.shared = Shared(options, self._reserve, counters or ReceiveCounters())
         self.counters, self.events = self.shared.counters, self.shared.events
         self.transfers: dict[tuple[int, int], Inbound] = {}
+        self.carriers = Carriers()
         self.deadline = -math.inf
         self._options, self._voice = options, voice
         self._sealed = 0 if options.key is None else SEALED
-        self._by_content: dict[bytes, list[FileInbound]] = {}
         self._reporters: dict[Inbound, Reporter] = {}
         self._ticking: dict[Inbound, None] = {}
         self._repairing: dict[Inbound, None] = {}
         self._choice = Choice(options) if options.single else None
         self._ignored = IgnoredTransfers(self.counters)
         self._strangers = 0
+        self._last_start = -math.inf
+        """Kept rising, so that transfers of one batch can be told apart by age."""
         self._sweep_due = self._evict_again_at = self._forget_again_at = -math.inf
 
     def handle_batch(self, batch: Batch, now: float, *, overloaded: bool = False) -> None:
@@ -175,7 +177,7 @@ class Receiver:
             inbound.outlook = min(inbound.outlook, outlook)
             return
         inbound.outlook = outlook
-        for earlier in itertools.chain(*self._by_content.values()):
+        for earlier in self.carriers:
             if outlook.follows(earlier.outlook):  # its farewells may have been lost
                 earlier.ended = True
                 self._wake(earlier, now)
@@ -195,6 +197,7 @@ class Receiver:
             inbound = FileInbound(self.shared, transfer, serial, now)
         else:
             inbound = StreamInbound(self.shared, transfer, kind, serial, now)
+        self._last_start = inbound.started = max(now, math.nextafter(self._last_start, math.inf))
         self.transfers[transfer, kind] = inbound
         return inbound
 
@@ -214,20 +217,15 @@ class Receiver:
         while inbound.events:
             self.events.append(event := inbound.events.popleft())
             if isinstance(event, ContentAnnounced) and isinstance(inbound, FileInbound):
-                self._by_content.setdefault(event.content, []).append(inbound)
+                self.carriers.add(event.content, inbound)
             elif isinstance(event, BlockDecoded):
-                for other in self._fellows(inbound):
+                for other in self.carriers.beside(inbound):
                     other.handle_stored([event.block.head.generation], now)
-
-    def _fellows(self, inbound: Inbound) -> list[FileInbound]:
-        """The other transfers of the same content."""
-        content = inbound.content if isinstance(inbound, FileInbound) else None
-        return [other for other in self._by_content.get(content or b"", ()) if other is not inbound]
 
     def handle_tick(self, now: float) -> None:
         for inbound in list(self._ticking):
             if isinstance(inbound, FileInbound):
-                inbound.relieved = any(_sending(other, now) for other in self._fellows(inbound))
+                inbound.relieved = self.carriers.relieve(inbound, now)
             if not inbound.handle_tick(now):
                 self._ticking.pop(inbound, None)
             if inbound.repairs_due:
@@ -298,34 +296,15 @@ class Receiver:
         self, content: bytes, generations: Sequence[int], now: float, transfer: int | None = None
     ) -> None:
         """The store's answer to the announcement of `transfer`, or of all: what it has."""
-        for inbound in self._by_content.get(content, ()):
-            inbound.awaiting_store &= transfer not in (None, inbound.transfer)
-        self.handle_unwanted(content, generations, now)
-
-    def handle_unwanted(self, content: bytes, generations: Sequence[int], now: float) -> None:
-        """A transfer that still waits for the store's answer may be told otherwise by that."""
-        for inbound in self._by_content.get(content, ()):
-            if not inbound.awaiting_store:
-                inbound.handle_stored(generations, now)
+        self.carriers.handle_stored(content, generations, now, transfer)
 
     def handle_lost(self, content: bytes, generations: Sequence[int], now: float) -> None:
-        for inbound in self._by_content.get(content, ()):
+        for inbound in self.carriers.of(content):
             inbound.handle_lost(generations)
             self._wake(inbound, now)
 
-    def handle_progress(self, content: bytes) -> None:
-        """The store is at work on it, so its senders should not lose patience."""
-        for inbound in self._by_content.get(content, ()):
-            inbound.useful += 1
-
     def handle_outcome(self, content: bytes, *, delivered: bool) -> None:
-        """A transfer that the store has not answered yet is no part of this outcome."""
-        for inbound in self._by_content.pop(content, ()):
-            if inbound.awaiting_store:
-                inbound.handle_lost(range(inbound.total or 0))
-                self._by_content.setdefault(content, []).append(inbound)
-            elif not inbound.finished:
-                inbound.handle_outcome(delivered)
+        self.carriers.handle_outcome(content, delivered=delivered)
 
     def owes_confirmation(self, now: float) -> bool:
         """Also while a finished transfer has had no notice, which might be a poll."""
@@ -339,29 +318,6 @@ class Receiver:
     def waiting(self) -> bool:
         """Whether any transfer should still be sending."""
         return any(t.proven and not (t.finished or t.ended) for t in self.transfers.values())
-
-    def receiving_files(self, now: float) -> bool:
-        return any(now - t.heard_at < STALE for t in itertools.chain(*self._by_content.values()))
-
-    def only_directories_left(self, now: float) -> bool:
-        """Whether a live transfer has decoded all its files' bytes, but not all its parts."""
-        carriers = itertools.chain(*self._by_content.values())
-        return any(t.only_directories_left and now - t.heard_at < STALE for t in carriers)
-
-    def label(self, content: bytes, part_first: int | None = None) -> str:
-        for inbound in self._by_content.get(content, ()):
-            return inbound.label if part_first is None else inbound.label_of(part_first)
-        return "a transfer"
-
-    def origin(self, content: bytes) -> Origin | None:
-        """Of the first transfer of a content that is still remembered."""
-        return next((inbound.origin for inbound in self._by_content.get(content, ())), None)
-
-    def successor_under_way(self, outlook: Outlook, now: float) -> bool:
-        return any(
-            t.outlook and t.outlook[:2] == (outlook.series, outlook.number + 1) and _sending(t, now)
-            for t in itertools.chain(*self._by_content.values())
-        )
 
     def progress(self, now: float) -> tuple[str, int, int | None] | None:
         """The latest live transfer's name, and how much of it is done."""
@@ -383,7 +339,7 @@ class Receiver:
 
     def _conclude(self, inbound: Inbound, now: float) -> None:
         if isinstance(inbound, FileInbound):  # the last of a content's transfers speaks for all
-            inbound.relieved = not all(other.finished for other in self._fellows(inbound))
+            inbound.relieved = not all(other.finished for other in self.carriers.beside(inbound))
         inbound.conclude(now)
         self._collect(inbound, now)
 
@@ -419,12 +375,9 @@ class Receiver:
         self._reporters.pop(inbound, None)
         self._repairing.pop(inbound, None)
         self._ticking.pop(inbound, None)
-        if isinstance(inbound, FileInbound) and inbound.content in self._by_content:
-            carriers = self._by_content[inbound.content]
-            carriers[:] = [carrier for carrier in carriers if carrier is not inbound]
-            if not carriers:
-                del self._by_content[inbound.content]
-                self.events.append(ContentDropped(inbound.content))
+        content = inbound.content if isinstance(inbound, FileInbound) else None
+        if content and self.carriers.remove(content, inbound):
+            self.events.append(ContentDropped(content))
 
     def _reserve(self, asker: Inbound, size: int, now: float) -> bool:
         limit = self._options.memory
@@ -469,10 +422,6 @@ def _gives_way(holder: Inbound, asker: Inbound, now: float) -> bool:
     return asker.established and not asker.wasteful
 
 
-def _sending(inbound: Inbound, now: float) -> bool:
-    return not (inbound.ended or inbound.finished) and now - inbound.heard_at < STALE
-
-
 def _expired(inbound: Inbound, now: float) -> bool:
     """Streams and finished transfers are kept as long as there is room, to refuse repeats."""
     if inbound.complete or not isinstance(inbound, FileInbound):
@@ -482,9 +431,12 @@ def _expired(inbound: Inbound, now: float) -> bool:
 
 
 def _groups(packets: Packets) -> list[Packets]:
-    """Split by transfer and kind. Notices come last, since a poll covers the packets before it."""
-    keys = (packets["kind"] & ~SEALED) << 33 | (packets["kind"] & SEALED) << 25
-    keys |= packets["transfer"]
+    """Split by transfer, in their order of arrival, and then by kind.
+
+    Notices come last, since a poll covers the packets before it.
+    """
+    _, firsts, which = np.unique(packets["transfer"], return_index=True, return_inverse=True)
+    keys = firsts[which] << 8 | (packets["kind"] & ~SEALED) << 1 | packets["kind"] // SEALED
     order = np.argsort(keys, kind="stable")
     edges = [0, *(np.flatnonzero(np.diff(keys[order])) + 1).tolist(), len(order)]
     ordered = packets[order]
