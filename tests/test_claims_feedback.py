@@ -123,3 +123,16 @@ def test_a_receiver_counts_once_though_it_returns_on_another_port(rig, source, o
         assert second.wait() == 0
         sender.stop()
     assert (len(sender.summary["finished"]), sender.summary["status"]) == (1, 1)
+
+
+def test_a_watcher_does_not_fail_for_a_version_that_it_replaced(rig, tmp_path, out):
+    (tmp_path / "box").mkdir()
+    source = random_file(tmp_path / "box/a.bin", 2 * MIB)
+    receiver = rig.receive(out, "--feedback")
+    flags = ("--watch", "--receivers=1", "--rate=10M", "--interleave=1")
+    sender = rig.send(tmp_path / "box", receiver, *flags)
+    wait_until(lambda: list(out.glob(".fecd/*/*/1.data")))
+    random_file(source, 1000, seed=1)
+    wait_until(lambda: [event["finished"] for event in sender.events("receiver")] == [False, True])
+    assert (sender.stop(), receiver.stop(), receiver.summary["failures"]) == (0, 0, 0)
+    assert digest(out / "box/a.bin") == digest(source)

@@ -1,5 +1,6 @@
 """What a receiver says of files is true: their bytes, their order, their safety, its failures."""
 
+import json
 import os
 import signal
 import subprocess
@@ -282,3 +283,24 @@ def test_a_generation_that_completes_in_a_later_pass_is_no_failure(rig, tmp_path
         receiver.wait()
     assert digest(out / "a.bin") == digest(source)
     assert alarms(receiver) == {}
+
+
+def test_events_that_nobody_read_come_at_the_next_start(rig, tmp_path):
+    out, source = tmp_path / "out", random_file(tmp_path / "a.bin", 1000)
+    first = rig.receive(out, "--count=1", stdout=subprocess.PIPE)
+    address = json.loads(first.popen.stdout.readline())["listen"]
+    first.popen.stdout.close()
+    assert (rig.send(source, address).wait(), first.wait()) == (0, 1)
+    second = rig.receive(out)
+    assert eventually(lambda: second.events("file"))
+    assert (second.stop(), os.listdir(out)) == (0, ["a.bin"])
+
+
+def test_a_watcher_that_is_stopped_inside_a_file_says_so(rig, tmp_path):
+    (tmp_path / "box").mkdir()
+    random_file(tmp_path / "box/a.bin", 2 * MIB)
+    with Relay(None) as relay:
+        sender = rig.send(tmp_path / "box", relay.address, "--watch", "--rate=200k")
+        wait_until(lambda: relay.seen)
+        assert sender.stop() == 1
+    assert "stopped before all packets of box" in sender.stderr

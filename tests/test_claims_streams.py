@@ -1,6 +1,8 @@
 """Streams and tunnels deliver what reaches them, and say truly what did not."""
 
+import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -261,3 +263,16 @@ def test_a_late_packet_is_not_counted_as_lost(rig, app, loss):
     # The proxy counts the notices that it loses, and the receiver does not.
     slack = sender.summary["notices"] if lost else 0
     assert receiver.summary["packets_lost"] == pytest.approx(lost, abs=slack)
+
+
+def test_a_signal_to_the_whole_pipeline_does_not_pass_for_its_end(rig, tmp_path):
+    receiver = rig.receive(tmp_path / "out", "--timeout=3")
+    sender = rig.send("-", receiver, stdin=subprocess.PIPE)
+    os.write(sender.popen.stdin.fileno(), b"the first half")
+    wait_until(lambda: list(tmp_path.glob("out/*.partial")))
+    sender.popen.send_signal(signal.SIGSTOP)  # so that it finds both at once
+    sender.popen.stdin.close()
+    sender.popen.send_signal(signal.SIGINT)
+    sender.popen.send_signal(signal.SIGCONT)
+    assert (sender.wait(), receiver.wait()) == (1, 1)
+    assert [path.suffix for path in (tmp_path / "out").iterdir()] == [".partial"]

@@ -45,8 +45,13 @@ class Console:
         self._topics: dict[str, tuple[float, int]] = {}
         self.shows_progress = os.isatty(_STDERR) and not json_lines
         self._bar: Progress | None = None
-        self.events_lost = False
-        """A JSON object could not be written, though its reader had not gone away."""
+        self._lost_to: OSError | None = None
+        """What first kept a JSON object from being written."""
+
+    @property
+    def failed(self) -> bool:
+        """Whether events were lost, other than to a reader that had seen enough."""
+        return self._lost_to is not None and not isinstance(self._lost_to, BrokenPipeError)
 
     def event(self, event: str, text: str | None = None, **fields: Any) -> None:
         """One JSON object with --json, and otherwise the text."""
@@ -76,7 +81,7 @@ class Console:
 
     def after_writing(self, then: Callable[[bool], None]) -> None:
         """Called once all that has been said is written, with whether no event was lost."""
-        self.writer.submit(lambda: not self.events_lost, then)
+        self.writer.submit(lambda: self._lost_to is None, then)
 
     def progress(self, title: str, done: float, total: float | None, note: str) -> None:
         if self.shows_progress and not self.writer.backlog:
@@ -96,9 +101,10 @@ class Console:
             else:
                 write_all(fd, (line + "\n").encode(sys.stderr.encoding, "backslashreplace"))
         except OSError as error:
-            if fd == self._json_fd and not (self.events_lost or isinstance(error, BrokenPipeError)):
-                self.events_lost = True
-                self._print(_STDERR, f"fecd: cannot write events: {reason(error)}")
+            if fd == self._json_fd and self._lost_to is None:
+                self._lost_to = error
+                if self.failed:
+                    self._print(_STDERR, f"fecd: cannot write events: {reason(error)}")
 
     def _draw(self, title: str, done: float, total: float | None, note: str) -> None:
         if self._bar is None:

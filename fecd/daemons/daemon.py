@@ -140,7 +140,7 @@ class Daemon(ABC):
         counters = dataclasses.asdict(self.counters)
         self.console.event("summary", text, **counters, **fields, seconds=seconds, status=status)
         await self.patiently(self.console.writer.drain())
-        return max(status, self.console.events_lost)
+        return max(status, self.console.failed)
 
     def _handle_error(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         """An exception in a callback ends the daemon, where asyncio would only log it."""

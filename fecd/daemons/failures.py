@@ -149,7 +149,8 @@ class Failures:
 
     def note_content(self, content: bytes, origin: Origin | None, *, delivered: bool) -> None:
         """All of a content has arrived. Unless `delivered`, some file has its own failure."""
-        self._drop(content)
+        if delivered or content in self._of_transfers:
+            self._drop(content)
         if origin is not None:
             self._completed.append(origin)
         for subject, failure in list(self._open.items()):

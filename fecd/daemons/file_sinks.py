@@ -144,6 +144,7 @@ class DirectorySink(_FileSink):
         self._told: list[Ticket] = []
         """Of the events that the latest outcomes have queued."""
         self._telling = 0
+        self._events_owed = False
 
     @property
     def backlog(self) -> int:
@@ -170,6 +171,7 @@ class DirectorySink(_FileSink):
         if Debt.HOOK in ticket.debt and self._hooks is None:
             self.console.warn("owed", "an earlier run's hooks still wait for a start with --exec")
         elif Debt.HOOK in ticket.debt:
+            self.console.warn("owed", "running --exec for the files that an earlier run left")
             self._run_hook(ticket.name, ticket)
 
     def deliver(self, file: results.FileDelivered) -> None:
@@ -187,6 +189,9 @@ class DirectorySink(_FileSink):
         self._telling -= 1
         if written:
             self._pay(tickets, Debt.EVENT)
+        else:
+            self._events_owed = True
+            self.console.warn("events", "file events go unread, and are kept for the next start")
 
     def _pay(self, tickets: list[Ticket], paid: Debt) -> None:
         self.worker.submit(partial(self.store.pay, tickets, paid))
@@ -212,7 +217,7 @@ class DirectorySink(_FileSink):
             self.console.say(
                 f"--exec has yet to run for {waiting} files, and will at the next start"
             )
-        return not waiting
+        return not (waiting or self._events_owed)
 
 
 class _StandardOutput:

@@ -23,6 +23,8 @@ from fecd.wire.manifest import EntryType
 
 _DEFAULTS = Defaults(k=256, redundancy=0.2, rate=100e6, interleaved_packets=8192)
 _GLANCE, _RESCAN = 0.1, 0.5
+_REMEMBERED = 4096
+"""Unconfirmed files. Past that many the exit status stays 1."""
 _SCAN_SHARE = 0.05
 """The most of its time that a daemon spends looking for changes."""
 
@@ -39,12 +41,16 @@ class FileSendDaemon(SendDaemon):
         self._failed = False
         self._confirmed: list[str] = []
         self._unconfirmed: list[str] = []
+        self._unconfirmed_files: set[bytes] = set()
+        """Those of a watcher, until a later version is confirmed."""
         self._series, self._transfers = int.from_bytes(os.urandom(8)), 0
 
     async def serve(self) -> int:
         sock, pump = self.open()
         if self.settings.feedback:
             self.loop.add_reader(sock.fd, self._read_reports, sock)
+        if len(self._sources) < len(self.settings.sources):
+            self.console.say("a source that is named twice is sent once")
         forever = self.settings.watch or self.settings.loop
         items: list[Item] | None = None
         while not self.stopping.is_set():
@@ -55,6 +61,10 @@ class FileSendDaemon(SendDaemon):
                 break
             if not items:
                 await self.pause(max(self._scan_due - time.monotonic(), 0))
+        if names := self._unconfirmed_files:
+            self._failed = True
+            others = f" and {len(names) - 1} more" * (len(names) > 1)
+            self.console.say(f"{os.fsdecode(min(names))}{others} went unconfirmed")
         self._failed |= self.firewall_took_too_much() and not self._confirmed
         return int(self._failed or not (forever or self.counters.passes or self._confirmed))
 
@@ -105,8 +115,12 @@ class FileSendDaemon(SendDaemon):
             for part in engine.withdrawn:
                 for member in content.layout.members[part]:
                     self._watcher.offer_again(items[member])
+        if self.stopping.is_set() and not (engine.passes_done or settings.loop):
+            self._failed |= engine.cut_short
+            label = content.layout.label(content.layout.part_of(engine.frontier))
+            self.console.say(f"stopped before all packets of {os.fsdecode(label)} were sent")
         if fleet is not None and successor is None:
-            self._report_fleet(fleet)
+            self._report_fleet(fleet, items)
         return successor
 
     def _outlook(self, passes: float) -> Outlook | None:
@@ -165,7 +179,7 @@ class FileSendDaemon(SendDaemon):
         self._failed |= not again
         self.console.say(f"{os.fsdecode(name)}: {why}; receivers get a whole version or none")
 
-    def _report_fleet(self, fleet: Fleet) -> None:
+    def _report_fleet(self, fleet: Fleet, items: list[Item]) -> None:
         self._confirmed, self._unconfirmed = [], []
         for member in fleet.members.values():
             name = member.name.decode(errors="replace")
@@ -174,11 +188,19 @@ class FileSendDaemon(SendDaemon):
             text = f"{name} has everything" if member.done else f"{name} {verdict}"
             self.console.event("receiver", text, name=name, finished=member.done)
         carousel = self.settings.loop and self.settings.receivers is None
+        files = {item.entry.name for item in items if item.entry.type == EntryType.FILE}
+        self._unconfirmed_files -= files
         if not (fleet.succeeded or carousel):
-            self._failed = True
+            if self._watcher and len(self._unconfirmed_files) < _REMEMBERED:
+                self._unconfirmed_files |= files
+            else:
+                self._failed = True
             wanted = fleet.expected or len(fleet.members)
             text = f"{fleet.confirmed} of {wanted} receivers confirmed"
-            self.console.say(text if wanted else "no receiver answered; do they have --feedback?")
+            hint = "no receiver answered; do they have --feedback" + " and this key" * bool(
+                self.key
+            )
+            self.console.say(text if wanted else f"{hint}?")
 
     def _read_reports(self, sock: UdpSocket) -> None:
         batch = sock.receive()

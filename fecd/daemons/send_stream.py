@@ -23,6 +23,8 @@ from fecd.wire.header import Kind
 
 _STDIN, _CHUNK, _PIPE_SIZE = 0, 256 << 10, 1 << 20
 _GLANCE = 0.2
+_SIGNAL_RACE = 0.05
+"""Ctrl-C ends the program that feeds us too, and its end may reach us before our own signal."""
 
 
 class _StreamSendDaemon(SendDaemon):
@@ -44,7 +46,7 @@ class _StreamSendDaemon(SendDaemon):
 class PipeSendDaemon(_StreamSendDaemon):
     def __init__(self, settings: SendSettings, console: Console) -> None:
         super().__init__(settings, console, Defaults(256, 0.2, 100e6, interleaved_packets=1))
-        self._watching = self._at_end = False
+        self._watching = self._at_end = self._ended = self._whole = False
 
     async def serve(self) -> int:
         if LINUX:
@@ -54,11 +56,10 @@ class PipeSendDaemon(_StreamSendDaemon):
         engine = self.start(Kind.BYTES, flush=0.1)
         sending = asyncio.ensure_future(pump.drive(engine, lambda: self._feed(engine, pump)))
         await self.attend(sending)
-        whole = self._at_end
-        if not whole:
-            self._end(engine, whole=False)
-            pump.run()
-        return int(not (await self.patiently(sending) and whole) or self.firewall_took_too_much())
+        self._end(engine, pump)
+        if not (sent := await self.patiently(sending) and self._whole):
+            self.console.say("stopped before the end of the stream was sent")
+        return int(not sent or self.firewall_took_too_much())
 
     def _feed(self, engine: StreamSender, pump: Pump) -> None:
         """Read while there is room. The loop is asked to watch only what can be unready.
@@ -80,7 +81,8 @@ class PipeSendDaemon(_StreamSendDaemon):
         if data:
             engine.handle_bytes(data, time.monotonic())
         else:
-            self._end(engine, whole=True)
+            self._at_end = True
+            self.loop.call_later(_SIGNAL_RACE, self._end, engine, pump)
         pump.run_soon()
 
     def _watch(self, wanted: bool, engine: StreamSender, pump: Pump) -> None:
@@ -90,11 +92,13 @@ class PipeSendDaemon(_StreamSendDaemon):
             self.loop.remove_reader(_STDIN)
         self._watching = wanted
 
-    def _end(self, engine: StreamSender, *, whole: bool) -> None:
-        self._at_end = True
-        if self._watching:
-            self.loop.remove_reader(_STDIN)
-        engine.handle_end(time.monotonic(), whole=whole)
+    def _end(self, engine: StreamSender, pump: Pump) -> None:
+        if not self._ended:
+            self._whole = self._at_end and not self.stopping.is_set()
+            self._ended = self._at_end = True
+            self._watch(False, engine, pump)
+            engine.handle_end(time.monotonic(), whole=self._whole)
+            pump.run()
 
 
 class TunnelSendDaemon(_StreamSendDaemon):

@@ -53,7 +53,7 @@ class Choice:
             if inbound.proven:
                 self.choose(inbound)
             return True
-        if _content(inbound) and _content(inbound) == _content(self.chosen) and not self._complete:
+        if _content(inbound) and _content(inbound) == _content(self.chosen):
             self._carriers.append(inbound)
             return True
         if inbound.proven:

@@ -256,6 +256,8 @@ class Receiver:
             if verdict == Verdict.IGNORE:
                 self._ignore_rival(rival.transfer)
             self._ignored.note(rival.transfer, counted=verdict == Verdict.GIVE_UP)
+            if isinstance(rival, FileInbound):
+                rival.handle_outcome(delivered=False)
             rival.conclude(now)
             self._remove(rival)
 

@@ -89,6 +89,15 @@ class FileSender(Sender):
         sent = planned - len(window.bursts) * (1 - window.sent / window.packets)
         return min(max(sent / self._total - self.passes_done, 0.0), 1.0)
 
+    @property
+    def cut_short(self) -> bool:
+        """Whether a source packet of the first pass has yet to leave."""
+        waiting = any(
+            window.is_source[window.sent :].any() or window.built < len(window.bursts)
+            for window, _ in self._windows
+        )
+        return not self.passes_done and (self._planned < self._total or waiting)
+
     def end(self, *, last: bool = False) -> None:
         """Stop sending, and tell the receivers so. No transfer follows the `last` of a series."""
         if last and self._outlook is not None:

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from fecd.engine.events import Run
 from fecd.io.content import VOID
 from fecd.io.disk import Harmed
 from fecd.io.part_file import PartFile
 from fecd.io.partial import Partial, Settled
-from fecd.io.results import ContentDone, FileDelivered, Outcome
+from fecd.io.results import ContentDone, FileDelivered, Outcome, Resumed
 from fecd.io.staging import KEEPS_CHANGING, TRIES, Staging, Task
 from fecd.io.whole_part import WholePart
 from fecd.text import printable
@@ -58,11 +59,14 @@ class Spool(Staging):
         self._turned = False
         """The large files that come before the next small one have been written."""
         self._unflushed: list[FileDelivered] = []
-        self._over = False
+        self._ended_whole: bool | None = None
+
+    def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
+        if self._ended_whole is None:
+            return super().open(content, run)
+        return [Resumed(content, [], 0, run.transfer), ContentDone(content, self._ended_whole)]
 
     def _resume(self, partial: Partial, *, fresh: bool) -> int:
-        if self._over:
-            raise OSError("the output has ended")
         return 0
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
@@ -146,10 +150,13 @@ class Spool(Staging):
         return []
 
     def _refuse(self, partial: Partial, part: Part, why: str) -> None:
-        self._over = True
         self._abandon(partial, why)
 
+    def _abandon(self, partial: Partial, why: str) -> None:
+        self._ended_whole = False
+        super()._abandon(partial, why)
+
     def _finish(self, partial: Partial) -> None:
-        self._over = True
+        self._ended_whole = True
         self.report(ContentDone(partial.content, delivered=True))
         self._close(partial)
