@@ -1,5 +1,6 @@
 """Byte streams go to standard output or a directory, and datagrams through the tunnel."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from functools import partial
@@ -159,7 +160,9 @@ class ByteScenario(_StreamScenario):
 
     def _in_time(self, stream: _Stream, receiver: Process) -> bool:
         """Whether it began while the output was still open."""
-        return stream.sender.started + 0.5 < receiver.ended_at - 0.2 or len(self.streams) == 1
+        first = self.streams[0].sender
+        closed_at = min(receiver.ended_at, first.ended_at if first.status == 0 else math.inf)
+        return stream.sender.started + 0.7 < closed_at or len(self.streams) == 1
 
     def _cleanly_restarted(self, receiver: Process) -> bool:
         old, new = self.streams
