@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from rig.daemons import ANY_PORT, Process, Rig, random_file, wait_until
+from rig.daemons import ANY_PORT, Process, Rig, free_port, random_file, wait_until
 from rig.release import Version, run
 
 Interface = dict[str, dict[str, list[str]]]
@@ -48,9 +48,10 @@ def observed(version: Version, configs: Path, directory: Path) -> dict[str, Inte
         receiver = rig.receive(directory / "inbox", *configured("inbox"), "--feedback")
         proxy = rig.proxy([receiver], *configured("badlink"))
         sender = rig.send(outbox, proxy, *configured("outbox"), "--receivers=1")
+        nobody = f"127.0.0.1:{free_port()}"
         daemons = {
             "send": sender,
-            "send udp://": rig.send(f"udp://{ANY_PORT}", proxy, f"--metrics={ANY_PORT}"),
+            "send udp://": rig.send(f"udp://{ANY_PORT}", nobody, f"--metrics={ANY_PORT}"),
             "proxy": proxy,
             "receive": receiver,
         }

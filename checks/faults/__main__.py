@@ -14,8 +14,8 @@ from concurrent.futures import ProcessPoolExecutor
 
 from checks.faults.schedule import Result, play
 
-_PATIENCE = 30
-"""Seconds, for a schedule that takes a tenth of one."""
+_PATIENCE = 120
+"""Seconds of processor time. A schedule takes a tenth of one, but the first may compile."""
 
 
 def _give_up(*_: object) -> None:
@@ -23,14 +23,14 @@ def _give_up(*_: object) -> None:
 
 
 def _play(seed: int) -> Result:
-    signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(_PATIENCE)
+    signal.signal(signal.SIGPROF, _give_up)
+    signal.setitimer(signal.ITIMER_PROF, _PATIENCE)
     try:
         return play(seed)._replace(history=[])
     except Exception as error:
         return Result(seed, "simulation", repr(error), Counter(), [])
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def main() -> int:

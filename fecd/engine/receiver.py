@@ -149,7 +149,6 @@ class Receiver:
         inbound = self._inbound(packet.transfer, notice.kind, packet.serial, now)
         if inbound is None or inbound.opener.session not in (b"", opener.session):
             self.counters.packets_refused += 1
-            self._ignored.note(packet.transfer, int(inbound is None))
             return
         inbound.opener = opener
         inbound.note_notice(packet.serial, now)
