@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 .PHONY: demo install compile test lint bench check fuzz soak simulate-faults
-.PHONY: check-wheel check-install check-container install-releases check-release
+.PHONY: check-wheel check-install check-container install-releases check-release ci-prepare
 
 demo: install
 	$(BIN)/fecd demo
@@ -14,7 +14,7 @@ compile: install
 	$(BIN)/python -m fecd.daemons.warm
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .
@@ -37,7 +37,13 @@ fuzz: install
 simulate-faults: .venv/.test
 	$(BIN)/python -m checks.faults --schedules 20000
 
-check-wheel: install
+# The environment first and whole, so that no step finds it half installed.
+ci-prepare: | $(BIN)/pip
+	$(BIN)/pip install -q --no-compile -e '.[test,lint]'
+	@touch .venv/.installed .venv/.test .venv/.lint
+	$(MAKE) compile install-releases lint
+
+check-wheel: | $(BIN)/pip
 	$(BIN)/python -m checks.install wheel
 
 check-install: install
