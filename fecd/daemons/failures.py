@@ -50,7 +50,9 @@ class Failures:
         self._open: dict[bytes, _Failure] = {}
         """By subject."""
         self._of_transfers: dict[bytes, _Failure] = {}
-        """Those of the open ones that are of whole transfers."""
+        """The latest open ones that are of whole transfers. Only these are made good by name."""
+        self._subjects: dict[bytes, set[bytes]] = {}
+        """Of the open ones, by content."""
         self._forgotten: set[bool] = set()
         """The certainties of those that there was no room for."""
         self._delivered: dict[bytes, Origin] = {}
@@ -79,8 +81,8 @@ class Failures:
         )
         if outlook and outlook.replaces:
             failure.due = now + _HOLD
-        for other, earlier in list(self._of_transfers.items()):
-            if outlook and _replaces(outlook, earlier):  # it lacks what that did, or more
+        for other, earlier in list(self._of_transfers.items()) if outlook else ():
+            if _replaces(outlook, earlier):  # it lacks what that did, or more
                 failure.labels |= earlier.labels
                 failure.exact &= earlier.exact
                 failure.generations += earlier.generations
@@ -98,16 +100,22 @@ class Failures:
             failure.due = None
         else:
             self._open[subject] = failure
-            if of_transfer:
+            self._subjects.setdefault(failure.content, set()).add(subject)
+            if of_transfer and (failure.labels or failure.named or failure.outlook):
                 self._of_transfers[subject] = failure
+            if len(self._of_transfers) > _TRANSFERS_REMEMBERED:
+                del self._of_transfers[next(iter(self._of_transfers))]
         if failure.due is None:
             self._report(failure)
         else:
             self._next_due = min(self._next_due, failure.due)
 
     def _drop(self, subject: bytes) -> None:
-        self._open.pop(subject, None)
-        self._of_transfers.pop(subject, None)
+        if failure := self._open.pop(subject, None):
+            self._of_transfers.pop(subject, None)
+            self._subjects[failure.content].remove(subject)
+            if not self._subjects[failure.content]:
+                del self._subjects[failure.content]
 
     def _report(self, failure: _Failure) -> None:
         self._counters.failures += 1
@@ -149,14 +157,14 @@ class Failures:
 
     def note_content(self, content: bytes, origin: Origin | None, *, delivered: bool) -> None:
         """All of a content has arrived. Unless `delivered`, some file has its own failure."""
-        if delivered or content in self._of_transfers:
-            self._drop(content)
+        for subject in list(self._subjects.get(content, ())):
+            if delivered or self._open[subject].origin is not None:
+                self._drop(subject)
         if origin is not None:
             self._completed.append(origin)
-        for subject, failure in list(self._open.items()):
-            covered = origin and subject in self._of_transfers and _covers(origin, failure)
-            if (delivered and failure.content == content) or (covered and not failure.labels):
-                self._drop(subject)
+            for subject, failure in list(self._of_transfers.items()):
+                if not failure.labels and _covers(origin, failure):
+                    self._drop(subject)
 
 
 def _replaces(outlook: Outlook | None, failure: _Failure) -> bool:

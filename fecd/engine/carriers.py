@@ -61,7 +61,7 @@ class Carriers:
         """A transfer that the store has not answered yet is no part of this outcome."""
         for inbound in self._by_content.pop(content, ()):
             if inbound.awaiting_store:
-                inbound.handle_lost(range(inbound.total or 0))
+                inbound.handle_lost(None)
                 self.add(content, inbound)
             elif not inbound.finished:
                 inbound.handle_outcome(delivered)

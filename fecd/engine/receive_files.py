@@ -1,6 +1,6 @@
 """One incoming transfer of files: from packets to checked blocks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 import numpy as np
@@ -206,14 +206,17 @@ class FileInbound(Inbound):
             self.done += int(self._cabinet.slot_of[number] != DONE)
             self._cabinet.slot_of[number] = DONE
 
-    def handle_lost(self, generations: Iterable[int]) -> None:
-        """The store does not have these, whatever was decoded before."""
+    def handle_lost(self, generations: Sequence[int] | None) -> None:
+        """The store has none of these, or none at all, whatever was decoded before."""
+        if not self.done or self.finished:
+            return
         marks = self._cabinet.slot_of
-        for number in generations:
-            if number < len(marks) and marks[number] == DONE:
-                marks[number] = UNOPENED
-                self.done -= 1
-                self._data_decoded, self._reported = 0, False
+        lost = np.flatnonzero(marks == DONE)
+        lost = lost if generations is None else np.intersect1d(lost, generations)
+        marks[lost] = UNOPENED
+        if len(lost):
+            self.done -= len(lost)
+            self._data_decoded, self._reported = 0, False
 
     def handle_outcome(self, delivered: bool) -> None:
         """The store has all of this content, or will take no more of it."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import math
 import os
 import re
 from pathlib import Path
@@ -15,6 +16,8 @@ from fecd.wire.block import Head, Part
 from fecd.wire.manifest import Entry
 
 _CONTENT = re.compile("[0-9a-f]{32}")
+_RETRY = 0.25
+"""Seconds between tries of the stuck parts, however many transfers announce the content."""
 _ATTEMPTS = 3
 """Another receiver may remove the directories above, if they are empty, while they are made."""
 
@@ -45,7 +48,7 @@ class Partial:
         """Parts that this host could not take or deliver. They wait for the next transfer."""
         self.queued: set[int] = set()
         """Complete parts that wait for delivery."""
-        self._closed_generations = 0
+        self._closed_generations, self._tried_at = 0, -math.inf
         self._open_parts = open_parts or OpenParts()
         self._lock: int | None = None
 
@@ -92,7 +95,10 @@ class Partial:
             self.stuck[part.first] = part
             self._closed_generations += len(part.generations)
 
-    def try_again(self) -> None:
+    def try_again(self, now: float) -> None:
+        if now < self._tried_at + _RETRY:
+            return
+        self._tried_at = now
         while self.stuck:
             self._closed_generations -= len(self.stuck.popitem()[1].generations)
 

@@ -9,6 +9,7 @@ import errno
 import itertools
 import os
 import shutil
+import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Generator, Iterator
@@ -69,11 +70,11 @@ class Staging(ABC):
         fresh = content not in self._open
         partial = self._open[content] = self._open.get(content) or self._new_partial(content)
         partial.run, partial.wanted = run, True
-        partial.try_again()
+        partial.try_again(time.monotonic())
         try:
             files = self._resume(partial, fresh=fresh)
             have = [number for s in partial.settled.values() for number in s.part.generations]
-            for file in list(partial.files.values()):
+            for file in [f for first, f in partial.files.items() if first not in partial.stuck]:
                 have += self._stored(partial, file)
         except OSError as error:
             self._outcomes.append(Resumed(content, [], 0, run.transfer))

@@ -1,6 +1,5 @@
 """A byte stream that arrives at a directory becomes a file there."""
 
-import contextlib
 import os
 import time
 from collections.abc import Generator
@@ -77,10 +76,6 @@ class StreamFile:
         path, self._path = self._path, None
         if path is not None and not self._size:
             disk.remove(path)
-        elif path is not None:
-            with contextlib.suppress(OSError), disk.opened(path, os.O_RDONLY | disk.PLAIN) as fd:
-                disk.sync(fd)
-                disk.sync_directory(self._store.root)
 
     def finish(self, *, whole: bool) -> Generator[int, None, None]:
         """A task for the store."""

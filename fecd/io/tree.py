@@ -133,8 +133,10 @@ class Tree:
         """Make these names durable, with every directory on the way to them."""
         self._listings.clear()
         self._close_last()
-        directories = {b""}
-        for parent in {name.rpartition(b"/")[0] for name in names}:
+        directories, parents = {b""}, {name.rpartition(b"/")[0] for name in names}
+        if not parents:
+            return
+        for parent in parents:
             directories.update(itertools.accumulate(parent.split(b"/"), lambda a, b: a + b"/" + b))
         with self._directory(b"") as root:
             if disk.better_synced_at_once(root, len(directories)):
