@@ -162,9 +162,8 @@ class InboxScenario(Scenario):
             return
         name = path.removeprefix(b"inbox/")
         editions = self.sources.editions.get(name, [])
-        edition = next(
-            (e for e in editions if (e.mtime_ns, e.data) == (node.mtime_ns, node.data)), None
-        )
+        alike = [edition for edition in editions if edition.data == node.data]
+        edition = max(alike, key=lambda e: (e.mtime_ns == node.mtime_ns, e), default=None)
         require(edition, BYTES, f"{process} gives the name {name!r} to other bytes")
         assert edition is not None
         require(node.durable_data == node.data, CLAIMS, f"{name!r} is named before it is durable")

@@ -62,7 +62,7 @@ class StreamInbound(Inbound):
         self._open: dict[int, _Open] = {}
         self._closed: dict[int, bool] = {}
         """Whether each was given up."""
-        self._data_at = now
+        self._data_at, self._batch_size = now, 0
         self._unheard = UnheardGenerations()
         self._generations_heard = self._units_heard = self._units_sent = self._latest_unit = 0
 
@@ -70,7 +70,7 @@ class StreamInbound(Inbound):
         if self.finished:
             return
         self._discount_silence(now)
-        self._data_at = now
+        self._data_at, self._batch_size = now, len(packets)
         view, touched = data.data, set()
         for packet in map(Packet._make, packets.tolist()):
             given_up = self._closed.get(packet.generation)
@@ -127,8 +127,8 @@ class StreamInbound(Inbound):
         if generation is None:
             generation = self._open[packet.generation] = _Open(now, now)
             self._generations_heard += 1
-            missed = self.tally.sent - self.tally.heard
-            self._unheard.note(packet.generation, max(missed, 0), now, late=self.tally.late)
+            unseen = max(self.tally.sent - self.tally.heard, 0) + self._batch_size
+            self._unheard.note(packet.generation, unseen, now, late=self.tally.late)
         generation.size += size
         generation.heard_at = now
         if intact:

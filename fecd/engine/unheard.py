@@ -26,11 +26,11 @@ class UnheardGenerations:
     def pending(self) -> bool:
         return bool(self._gaps)
 
-    def note(self, number: int, packets_missed: int, now: float, *, late: bool) -> None:
+    def note(self, number: int, packets_unseen: int, now: float, *, late: bool) -> None:
         """A generation's first packet has come. Each one skipped must have had a packet."""
         expected = (number if late else 0) if self._next is None else self._next
         skipped = (number - expected) % WRAP
-        if skipped <= packets_missed:
+        if skipped <= packets_unseen:
             self._next = (number + 1) % WRAP
             if skipped:
                 self._gaps.append(_Gap(now, expected, skipped, skipped))

@@ -6,6 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
+from fecd.engine.events import Run
 from fecd.errors import FecdError
 from fecd.io import disk
 from fecd.io.disk import Harmed
@@ -82,6 +83,7 @@ class Store(Staging):
         held = set()
         for note in partial.load():
             file = partial.files.get(note.part.first)
+            partial.run = Run(sent_at=max(partial.run.sent_at, note.record.sent_at))
             renamed = file is not None and disk.version_at(file.data_path) is None
             if note.stage >= Stage.DELIVERED or (renamed and self._still_there(note)):
                 partial.settle(_settled(note))
@@ -136,10 +138,12 @@ class Store(Staging):
             for _ in range(TRIES):
                 try:
                     whole = WholePart(file)
-                    note = Note(whole.record, file.manifest, transfer=partial.run.transfer)
+                    sent_at = max(whole.record.sent_at, partial.run.sent_at)
+                    record = whole.record._replace(sent_at=sent_at)
+                    note = Note(record, file.manifest, transfer=partial.run.transfer)
                     note.write(partial.directory)
                     taken = self._written_since(whole) if recovering else set()
-                    yield from delivery.attempt(whole, self._superseded(partial, whole), taken)
+                    yield from delivery.attempt(whole, self._superseded(whole, sent_at), taken)
                 except Harmed:
                     self._recheck(partial, file)
                     if not file.complete:
@@ -160,8 +164,7 @@ class Store(Staging):
         found = zip(names, self._tree.versions(names), strict=True)
         return {name for name, version in found if version and version.ctime_ns >= arrived}
 
-    def _superseded(self, partial: Partial, whole: WholePart) -> set[bytes]:
-        sent_at = max(whole.record.sent_at, partial.run.sent_at)
+    def _superseded(self, whole: WholePart, sent_at: int) -> set[bytes]:
         if not sent_at:
             return set()
         from fecd.io import ledger
