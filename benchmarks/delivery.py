@@ -15,7 +15,7 @@ from benchmarks.table import Row, print_table
 from rig.daemons import MIB, Rig, random_file
 from rig.release import CHECKOUT, RELEASES, ROOT, Version, prepare
 
-_RUNS = 5
+_RUNS = 3
 _SMALL_FILES = 20_000
 
 

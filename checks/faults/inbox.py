@@ -251,6 +251,8 @@ class InboxScenario(Scenario):
     def _check_sender(self, process: Process) -> None:
         transfers = [t for t in self.sources.transfers.values() if t.sender is process]
         wanted = process.settings.receivers
+        if any(meddler.removed_id for meddler in self.meddlers.values()):
+            return
         if process.status == 0 and wanted and transfers and not process.settings.watch:
             served = [host for host in self.placed if not self._lacking(host, transfers[-1])]
             require(len(served) >= wanted, CLAIMS, f"{process} exits 0 with {len(served)} served")

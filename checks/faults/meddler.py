@@ -15,6 +15,8 @@ class Meddler:
         self.touched: dict[Node, float] = {}
         """When each file in the inbox was first removed or changed."""
         self.touched_state = self.touched_inbox = False
+        self.removed_id = False
+        """Or changed it. With other addresses, the receiver is then a new one."""
         self._copies: dict[bytes, bytes] = {}
 
     def _files(self, *, state: bool) -> list[tuple[bytes, Node]]:
@@ -28,6 +30,7 @@ class Meddler:
     def _note(self, path: bytes, node: Node, what: str) -> None:
         self._world.log(self._host.name, f"another program {what} {path.decode()}")
         for inner_path, inner in [(path, node), *node.walk(path + b"/")]:
+            self.removed_id |= inner_path == b"inbox" or b"/receiver-" in inner_path
             self.touched_state |= _STATE in inner_path.split(b"/")
             if _STATE not in inner_path.split(b"/"):
                 self.touched_inbox = True

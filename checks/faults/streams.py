@@ -161,7 +161,8 @@ class ByteScenario(_StreamScenario):
     def _in_time(self, stream: _Stream, receiver: Process) -> bool:
         """Whether it began while the output was still open."""
         first = self.streams[0].sender
-        closed_at = min(receiver.ended_at, first.ended_at if first.status == 0 else math.inf)
+        ended_whole = first.daemon is not None and first.daemon._whole
+        closed_at = min(receiver.ended_at, first.ended_at if ended_whole else math.inf)
         return stream.sender.started + 0.7 < closed_at or len(self.streams) == 1
 
     def _cleanly_restarted(self, receiver: Process) -> bool:

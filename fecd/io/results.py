@@ -59,7 +59,7 @@ class FileDelivered(NamedTuple):
 
 
 class EntryPlaced(NamedTuple):
-    """A directory or a link."""
+    """A directory, a link, or a file that an earlier run delivered."""
 
     name: bytes
     content: bytes

@@ -16,7 +16,7 @@ from fecd.io.part_delivery import PartDelivery
 from fecd.io.part_file import PartFile
 from fecd.io.partial import Partial, Settled, contents_in, make_directory
 from fecd.io.publisher import Publisher
-from fecd.io.results import BlocksLost, ContentDone, Outcome, Trouble
+from fecd.io.results import BlocksLost, ContentDone, EntryPlaced, Outcome, Trouble
 from fecd.io.staging import KEEPS_CHANGING, TRIES, Staging, Task
 from fecd.io.tree import Tree
 from fecd.io.unpack import SyncFailed
@@ -107,6 +107,7 @@ class Store(Staging):
         for note in partial.load() if fresh else ():
             if self._holds(partial, note):
                 partial.settle(_settled(note))
+                self._outcomes += [EntryPlaced(e.name, partial.content) for e in note.entries()]
             elif note.stage >= Stage.DELIVERED:
                 partial.remove_note(note.part.first)
         before = self._counted.pop(partial.content, {})
@@ -142,8 +143,9 @@ class Store(Staging):
                     record = whole.record._replace(sent_at=sent_at)
                     note = Note(record, file.manifest, transfer=partial.run.transfer)
                     note.write(partial.directory)
-                    taken = self._written_since(whole) if recovering else set()
-                    yield from delivery.attempt(whole, self._superseded(whole, sent_at), taken)
+                    superseded = self._superseded(whole, sent_at)
+                    taken = self._written_since(whole) | superseded if recovering else set()
+                    yield from delivery.attempt(whole, superseded, taken)
                 except Harmed:
                     self._recheck(partial, file)
                     if not file.complete:
