@@ -57,7 +57,9 @@ class Choice:
             self._carriers.append(inbound)
             return True
         if inbound.proven:
-            self._rivals.setdefault(inbound, math.inf if self._complete else now)
+            # Within one batch, a stream's end may be handled before what came ahead of it.
+            overlaps = inbound.kind != Kind.FILES and self._heard_at == now
+            self._rivals.setdefault(inbound, math.inf if self._complete and not overlaps else now)
         if not (inbound.proven and self._can_follow(inbound)):
             inbound.events.clear()
         return False
