@@ -44,7 +44,6 @@ class Placed:
     node: Node
     by: Process
     at: float
-    replaced: bool = False
     events: int = 0
     hooks: int = 0
 
@@ -170,8 +169,6 @@ class InboxScenario(Scenario):
         earlier = self.placed[host].setdefault(name, [])
         if earlier and self._in_place(host, earlier[-1], replaced_just_now=True):
             require(earlier[-1].edition <= edition, BYTES, f"an old {name!r} replaces a newer")
-        for placed in earlier:
-            placed.replaced = True
         earlier.append(Placed(edition, node, process, self.clock.now))
         self.seen["files named"] += 1
 
