@@ -20,7 +20,9 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from benchmarks.papers_bench import print_table
 from benchmarks.table import Row, cpu_name
+from fecd.engine.send.defaults import DEFAULT_PACKET, FRAME_HEADERS, MIN_PACKET
 from fecd.simulate import plots
+from fecd.wire.header import FRAMING
 from rig.daemons import GROUP, MIB, Process, Rig, in_host, random_file, wait_until
 from rig.noisy_lan import lan
 from rig.waiting import eventually
@@ -40,8 +42,6 @@ PATIENCE = 30
 RUNS = 5
 FIGURE = Path(__file__).parents[1] / "docs/figures/bit_errors.png"
 
-_OUTER_HEADERS = 42
-"""Ethernet, IPv4 and UDP. Each tool's own header comes on top."""
 _TAKEN_FOR_CONGESTION = 0.7
 """At this share of unusable packets, fecd's feedback slows the sender to a crawl."""
 _WORTH_FEC = 0.4
@@ -80,14 +80,14 @@ Results = dict[str, dict[float, list[Outcome]]]
 
 
 def intact_share(ber: float, udp_payload: int) -> float:
-    return math.exp(-8 * (_OUTER_HEADERS + udp_payload) * ber / BURST)
+    return math.exp(-8 * (FRAME_HEADERS + udp_payload) * ber / BURST)
 
 
 def cheapest_block(ber: float, header: int, least: int, most: int) -> int:
     """The bytes of data a packet that cost least, for a tool that drops every damaged packet."""
 
     def cost(block: int) -> float:
-        return (_OUTER_HEADERS + header + block) / block / intact_share(ber, header + block)
+        return (FRAME_HEADERS + header + block) / block / intact_share(ber, header + block)
 
     return min(range(least, most + 1, 4), key=cost)
 
@@ -111,8 +111,8 @@ def fecd_with_repair(trial: Trial) -> tuple[Process, Process]:
 
 def fecd_without_repair(trial: Trial) -> tuple[Process, Process]:
     """Where feedback would only slow it, it spends nearly the whole budget on one pass."""
-    header = 32
-    size = header + cheapest_block(trial.ber, header, 256 - header, 1436 - header)
+    payloads = MIN_PACKET - FRAMING, DEFAULT_PACKET - FRAMING
+    size = FRAMING + cheapest_block(trial.ber, FRAMING, *payloads)
     hopeless = 1 - intact_share(trial.ber, size) > _TAKEN_FOR_CONGESTION
     sending = ("--redundancy=600%",) if hopeless else _feedback(trial)
     return _fecd(trial, "off", "--packet-size", size, *sending)

@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 from fecd.arguments import choice, number, whole_number
-from fecd.codes.catalog import MAX_K, MAX_K_RLC256, CodeName
+from fecd.codes.catalog import CodeName, largest_k
 from fecd.engine.receive import events
 from fecd.engine.receive.files import SILENCE
 from fecd.engine.receive.options import ReceiverOptions
@@ -30,8 +30,10 @@ from fecd.engine.send.content import MemoryContent
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files import FileSender
 from fecd.kernels.batch import Batch
+from fecd.paths import expand_home
 from fecd.repair.repairer import Repairer, RepairMode
 from fecd.storage.keys import read_key
+from fecd.text import dated_name
 from fecd.wire.block import Block, digest_of
 from fecd.wire.header import MAX_GENERATION_BYTES, Kind
 from fecd.wire.manifest import Entry, EntryType, unpack_manifest
@@ -86,12 +88,11 @@ def encode(
     choice("code", code, CodeName)
     redundancy = float(number("redundancy", redundancy, 0, defaults.MAX_REDUNDANCY))
     size = whole_number("packet_size", packet_size, defaults.MIN_PACKET, defaults.MAX_PACKET)
-    most = min(MAX_K_RLC256 if code == "rlc256" else MAX_K, MAX_GENERATION_BYTES // size)
+    most = min(largest_k(code), MAX_GENERATION_BYTES // size)
     k = None if generation is None else whole_number("generation", generation, 1, most)
     coding = Coding.from_defaults(defaults.FILES, code, k, redundancy, size)
     identity = TransferIdentity.draw(_key_of(key), now := time.time_ns(), os.urandom)
-    started = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(now // 10**9))
-    name = f"message-{started}-{identity.transfer:08x}".encode()
+    name = dated_name("message", now // 10**9, identity.transfer).encode()
     entry = Entry(EntryType.FILE, 0o644, now, len(view), name)
     content = MemoryContent({entry: view}, block_size(coding, key is not None))
     return _packets_of(FileSender(content, identity, coding, Pacing(math.inf), SendCounters()))
@@ -138,7 +139,7 @@ class Decoder:
         self._repairer = Repairer("turbo" if repair == "off" else repair, self._engine.estimator)
         self._lock = threading.Lock()
         """The engine holds raw addresses, so it must be neither shared nor copied."""
-        self._now, self._searched = 0.0, True
+        self._now = 0.0
         self._messages_seen = self._messages_dropped = 0
         self._blocks: dict[bytes, dict[int, Block]] = {}
         """Of each unfinished message, by its content id."""
@@ -173,14 +174,11 @@ class Decoder:
             return _sole_file(self._complete.popleft())
 
     def _handle(self, datagrams: list[bytes]) -> None:
-        self._searched = False
         self._engine.handle_batch(Batch.of(datagrams), self._now)
         self._react()
 
     def _search_all(self) -> None:
-        if not self._searched:  # or a caller that keeps asking would age the messages
-            self._searched = True
-            self._advance(2 * SILENCE)
+        self._advance(2 * SILENCE)
 
     def _advance(self, seconds: float) -> None:
         self._now += seconds
@@ -251,7 +249,7 @@ def _bytes_of(name: str, value: Buffer) -> memoryview:
 def _key_of(key: Key) -> bytes | None:
     if isinstance(key, str | os.PathLike):
         try:
-            return read_key(Path(os.path.expanduser(key)))
+            return read_key(Path(expand_home(os.fspath(key))))
         except ValueError as error:
             raise ValueError(f"key: {error}") from None
     if key is not None and len(key := bytes(_bytes_of("key", key))) != KEY_SIZE:

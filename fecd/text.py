@@ -1,6 +1,7 @@
 """Names from disks and networks, made safe to show."""
 
 import os
+import time
 
 
 def printable(text: str | bytes) -> str:
@@ -17,6 +18,11 @@ def _escape(character: str) -> str:
     if "\udc80" <= character <= "\udcff":  # how Python carries a byte that is not UTF-8
         return f"\\x{ord(character) & 0xFF:02x}"
     return character.encode("unicode_escape").decode()
+
+
+def dated_name(kind: str, seconds: float, transfer: int) -> str:
+    """For data that has no name of its own. Such names sort by time."""
+    return f"{kind}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime(seconds))}-{transfer:08x}"
 
 
 def reason(error: OSError) -> str:

@@ -21,9 +21,13 @@ MAX_K_RLC256 = 512
 """Keeps GF(256) within that bound on every CPU, though each coefficient costs a product."""
 
 
+def largest_k(name: CodeName) -> int:
+    return MAX_K_RLC256 if name == "rlc256" else MAX_K
+
+
 def choose_code(name: CodeName, k: int, repair: int) -> int:
     """The id of the code for `k` source packets and a first pass of `repair` repair packets."""
-    limit = MAX_K_RLC256 if name == "rlc256" else MAX_K
+    limit = largest_k(name)
     if not 1 <= k <= limit:
         raise UsageError(f"a generation of {name} has 1 to {limit} packets, not {k}")
     if name == "rm":

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fecd.codes.catalog import MAX_K, MAX_K_RLC256, CodeName
+from fecd.codes.catalog import MAX_K, CodeName, largest_k
 from fecd.engine.send.defaults import DEFAULT_PACKET, FILES, MAX_PACKET, MIN_PACKET
 from fecd.errors import UsageError
 from fecd.plan.link import Link
@@ -101,8 +101,7 @@ def _schemes(link: Link, goal: Goal, code: CodeName) -> Iterator[Scheme]:
     if link.loss_burst is None or link.ber:
         sizes += [size for size in _PACKET_SIZES if size < goal.largest_packet]
     for size in sizes:
-        limit = MAX_K_RLC256 if code == "rlc256" else MAX_K
-        limit = min(limit, MAX_GENERATION_BYTES // (size + FRAMING))
+        limit = min(largest_k(code), MAX_GENERATION_BYTES // (size + FRAMING))
         for partition in dict.fromkeys(
             partition_file(goal.size, size, min(k, limit)) for k in _GENERATIONS
         ):

@@ -13,7 +13,7 @@ from fecd.storage.results import FileFailed, Outcome, Trouble
 from fecd.storage.scan import Version
 from fecd.storage.store import Store
 from fecd.storage.tree import Staged
-from fecd.text import reason
+from fecd.text import dated_name, reason
 from fecd.wire.manifest import Entry, EntryType
 
 _HARMED = "its .partial file was removed or changed"
@@ -27,9 +27,8 @@ class StreamFile:
     """
 
     def __init__(self, store: Store, transfer: int, *, skip_gaps: bool) -> None:
-        started = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(time.time()))
         self._store, self._skip_gaps = store, skip_gaps
-        self._name = f"stream-{started}-{transfer:08x}"
+        self._name = dated_name("stream", time.time(), transfer)
         self._path: Path | None = None
         """Of the piece that is being written."""
         self._size = self._end = 0

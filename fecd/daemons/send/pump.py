@@ -28,8 +28,11 @@ class Pump:
         self._pending = False
         """Some destination has yet to take all of the last batch."""
         self._after_turn: Callable[[], None] | None = None
-        self.holds_data = False
-        """Packets of data wait for a link that is down."""
+
+    @property
+    def holds_data(self) -> bool:
+        """Whether packets of data wait for a link that is down."""
+        return any(each.holds_data for each in self.destinations)
 
     async def drive(self, engine: Sender, after_turn: Callable[[], None] | None = None) -> None:
         """Send until the engine has finished. Call `run` after giving it any input."""
@@ -77,5 +80,4 @@ class Pump:
             if working and not each.link_up:
                 each.skip()
         self._pending = any(each.unsent for each in self.destinations)
-        self.holds_data = any(each.holds_data for each in self.destinations)
         return 0.0 if moving else _RETRY_QUEUE if working else _RETRY_LINK
