@@ -84,6 +84,10 @@ class Destination:
             return True
         if self.link_up:
             self.link_up = False
-            then = "waiting for the link" if self._alone else "it misses what the others are sent"
+            then = (
+                "waiting for the link"
+                if self._alone
+                else "it misses any packets that the others get"
+            )
             self._console.warn(f"link down {self.to}", f"cannot send to {self.to}: {why}; {then}")
         return False
