@@ -160,14 +160,20 @@ class PartFile:
         heads, data = self.descriptors()
         at = (head.generation - self.part.first) * RECORD_SIZE
         self.suspect |= Version.of(os.fstat(data))[:3] != self._data_left
-        if not self.suspect and os.pread(heads, RECORD_SIZE, at).strip(b"\0"):
+        record = os.pread(heads, RECORD_SIZE, at)
+        known = bool(record.strip(b"\0") and Stored.unpack(record))  # a full disk can tear one
+        if known and not self.suspect:
             return False
-        write_at(data, block.data, self.part.span(head.generation)[0])
-        write_at(heads, Stored(head, sent_at).pack(), at)
+        try:
+            write_at(data, block.data, self.part.span(head.generation)[0])
+            write_at(heads, Stored(head, sent_at).pack(), at)
+        except OSError:
+            self._note_files()  # the change is our own, and no reason to read every block again
+            raise
+        self.blocks += not known
         self._data_left = Version.of(os.fstat(data))[:3]
         self._heads_left = self._heads_left[0], max(self._heads_left[1], at + RECORD_SIZE)
-        self.blocks += 1
-        return True
+        return not known
 
     def stored(self) -> list[int]:
         """The generations that have a record."""
