@@ -73,7 +73,7 @@ class Journal:
         if page is None or page.size > _FULL or disk.version_at(page.path) is None:
             page = self._page = self._new_page()
         raw, tickets, debt = bytearray(), [], self.debt | Debt.UNSURE
-        for _, entry, version in files:
+        for _, entry, version, _ in files:
             offset = page.size + len(raw)
             tickets.append(Ticket(entry.name, version.size, version.mtime_ns, debt, page, offset))
             record = _RECORD.pack(version.size, version.mtime_ns, len(entry.name)) + entry.name

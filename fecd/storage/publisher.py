@@ -47,13 +47,15 @@ class Publisher:
             except Collision:
                 outcomes.append(FileFailed(name, _COLLISION, True, content))
             except OSError as error:
-                outcomes.append(FileFailed(name, reason(error), False, content))
+                outcomes.append(FileFailed(name, reason(error), False, content, errno=error.errno))
             else:
                 if moved is None:
                     outcomes.append(FileFailed(name, REPLAY, True, content))
                 else:
                     placed.append((one.entry, moved))
         try:
+            for copy in filter(None, (one.copy for one in staged)):
+                copy.sync()
             self.tree.sync(entry.name for entry, _ in placed)
         except OSError as error:
             for entry, moved in placed:

@@ -1,5 +1,6 @@
 """What a store tells the daemon. Each claim is made only once it is true and durable."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
@@ -32,6 +33,31 @@ class PartRefused(NamedTuple):
     content: bytes
     generations: range
     why: str
+
+
+class Postponed(NamedTuple):
+    """An error that may pass has held up a part. The store goes on with it until `give_up`."""
+
+    content: bytes
+    part: range
+    lost: Sequence[int]
+    """The generations that must come again. With none, the store tries again in an `audit`."""
+    why: str
+
+
+class Unblocked(NamedTuple):
+    """A part that was postponed has got further, or has failed for good."""
+
+    content: bytes
+    part: range
+
+
+class GaveWay(NamedTuple):
+    """What an unfinished transfer had left was deleted, to make room for another."""
+
+    content: bytes
+    parts: list[range]
+    """Those that it has lost, if it is still open."""
 
 
 class ContentDone(NamedTuple):
@@ -77,6 +103,8 @@ class FileFailed(NamedTuple):
     content: bytes = b""
     void: bool = False
     """The sender could not read one version of it."""
+    errno: int | None = None
+    """Of the error, if the file has not been given its name."""
 
 
 class Owed(NamedTuple):
@@ -95,6 +123,9 @@ Outcome: TypeAlias = (
     Resumed
     | BlocksLost
     | PartRefused
+    | Postponed
+    | Unblocked
+    | GaveWay
     | ContentDone
     | Working
     | FileDelivered

@@ -10,7 +10,7 @@ import os
 import stat
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fecd.storage import disk
 from fecd.storage.disk import Harmed
@@ -19,6 +19,17 @@ from fecd.wire.manifest import Entry, EntryType
 
 _DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
 _NO_METADATA = (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED)
+_MOUNTED = "a file is mounted under its name, and cannot be replaced in one step"
+
+
+class Copy(Protocol):
+    """A staged file or link, made again on the mount where its name is."""
+
+    def move(self, directory: int, name: bytes) -> None:
+        """Give it the name in one step. Raises Harmed if it has changed since its check."""
+
+    def sync(self) -> None:
+        """After `move`, which has changed its count of names."""
 
 
 class Staged(NamedTuple):
@@ -28,6 +39,8 @@ class Staged(NamedTuple):
     entry: Entry
     version: Version
     """As it was before its bytes were checked."""
+    copy: Copy | None = None
+    """If there is one, it gets the name, and `version` is its own."""
 
 
 class Collision(Exception):
@@ -46,7 +59,7 @@ class Tree:
         self._last: tuple[bytes, int, os.stat_result] | None = None
 
     @contextlib.contextmanager
-    def _directory(self, path: bytes, *, create: bool = True) -> Iterator[int]:
+    def directory(self, path: bytes, *, create: bool = True) -> Iterator[int]:
         fd = os.open(self.root, disk.DIRECTORY)
         try:
             for component in filter(None, path.split(b"/")):
@@ -57,19 +70,20 @@ class Tree:
             os.close(fd)
 
     def make_directory(self, entry: Entry) -> None:
-        with self._directory(entry.name):
+        with self.directory(entry.name):
             pass
 
     def finish_directories(self, entries: list[Entry]) -> None:
         """Set modes and times, which must wait until nothing more is written. Children first."""
         if not entries:
             return
-        with self._directory(b"") as root:
+        with self.directory(b"") as root:
             at_once = disk.better_synced_at_once(root, len(entries))
+            device = os.fstat(root).st_dev if at_once else None
             for entry in sorted(entries, key=lambda entry: entry.name, reverse=True):
-                with _unless_taken(), self._directory(entry.name, create=False) as fd:
+                with _unless_taken(), self.directory(entry.name, create=False) as fd:
                     stamp(fd, entry)
-                    if not at_once:
+                    if not at_once or os.fstat(fd).st_dev != device:
                         disk.sync(fd)
             if at_once:
                 disk.sync_file_system(root)
@@ -84,15 +98,16 @@ class Tree:
         there = disk.version_at(name, fd)
         if there and not self._spelled_so(directory, fd, name):
             raise Collision
-        same = there is not None and _holds_same(fd, name, staged)
-        if disk.version_at(staged.path) != staged.version:
-            raise Harmed
-        if same:
-            disk.remove(staged.path)
-            return False
+        if staged.copy is None:
+            same = there is not None and _holds_same(fd, name, staged)
+            if disk.version_at(staged.path) != staged.version:
+                raise Harmed
+            if same:
+                disk.remove(staged.path)
+                return False
         if not replace:
             return None
-        os.rename(staged.path, name, dst_dir_fd=fd)
+        _move(staged, fd, name)
         if directory in self._listings:
             self._listings[directory].add(os.fsdecode(name))
         return True
@@ -108,7 +123,7 @@ class Tree:
             ):
                 return self._last[1]
         self._close_last()
-        with self._directory(directory, create=create) as fd:
+        with self.directory(directory, create=create) as fd:
             status = os.fstat(fd)
             self._last = directory, os.dup(fd), status
         return self._last[1]
@@ -128,8 +143,15 @@ class Tree:
         return os.fsdecode(name) in self._listings[directory] or not disk.version_at(name, fd)
 
     def versions(self, names: Iterable[bytes]) -> list[Version | None]:
-        with self._directory(b"") as root:
+        with self.directory(b"") as root:
             return [disk.version_at(name, root) for name in names]
+
+    def device_of(self, name: bytes) -> int:
+        """Of the file system that would hold a name."""
+        while name := name.rpartition(b"/")[0]:
+            with contextlib.suppress(OSError), self.directory(name, create=False) as fd:
+                return os.fstat(fd).st_dev
+        return os.stat(self.root).st_dev
 
     def sync(self, names: Iterable[bytes]) -> None:
         """Make these names durable, with every directory on the way to them."""
@@ -140,16 +162,37 @@ class Tree:
             return
         for parent in parents:
             directories.update(itertools.accumulate(parent.split(b"/"), lambda a, b: a + b"/" + b))
-        with self._directory(b"") as root:
+        with self.directory(b"") as root:
             if disk.better_synced_at_once(root, len(directories)):
                 disk.sync_file_system(root)
+                self._sync_other_mounts(root, directories - {b""})
                 return
             for directory in sorted(directories, reverse=True):
-                with _unless_taken(), self._directory(directory, create=False) as fd:
+                with _unless_taken(), self.directory(directory, create=False) as fd:
                     disk.sync(fd)
             if (inode := os.fstat(root).st_ino) != self._anchored:
                 disk.sync_ancestors(self.root)
                 self._anchored = inode
+
+    def _sync_other_mounts(self, root: int, directories: set[bytes]) -> None:
+        device = os.fstat(root).st_dev
+        for directory in sorted(directories, reverse=True):
+            with _unless_taken():
+                if os.stat(directory, dir_fd=root, follow_symlinks=False).st_dev != device:
+                    with self.directory(directory, create=False) as fd:
+                        disk.sync(fd)
+
+
+def _move(staged: Staged, directory: int, name: bytes) -> None:
+    try:
+        if staged.copy is None:
+            os.rename(staged.path, name, dst_dir_fd=directory)
+        else:
+            staged.copy.move(directory, name)
+    except OSError as error:
+        if error.errno == errno.EBUSY:
+            raise OSError(errno.EBUSY, _MOUNTED) from None
+        raise
 
 
 def _unless_taken() -> contextlib.suppress:

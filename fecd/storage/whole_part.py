@@ -81,6 +81,20 @@ class WholePart:
             self._block(data, number)
 
 
+def sync_in_steps(fd: int, size: int) -> Generator[int, None, None]:
+    """Sync a file of this size, and let new blocks have their turn if that may take long."""
+    if size <= _SHARE:
+        disk.sync(fd)
+        return
+    syncing = _threads().submit(disk.sync, fd)
+    try:
+        while not wait([syncing], timeout=_SYNC_WAIT).done:
+            yield _SHARE * _READERS
+    finally:
+        wait([syncing])  # it uses the descriptor
+    syncing.result()
+
+
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_READERS + 1, "check")
