@@ -141,7 +141,7 @@ class Disk:
 
     def statvfs(self, path: Any) -> Any:
         self._node(path)
-        return SimpleNamespace(f_frsize=4096, f_blocks=1 << 20, f_bfree=1 << 19, f_bavail=1 << 19)
+        return SimpleNamespace(f_frsize=4096, f_blocks=1 << 20, f_bavail=1 << 19, f_files=0)
 
     def pread(self, fd: int, size: int, offset: int) -> bytes:
         return bytes(self.files[fd].node.data[offset : offset + size])

@@ -1,11 +1,14 @@
 """When each name was last sent with the key, so that a replay cannot bring back an older file."""
 
 import contextlib
+import errno
 import sqlite3
 from pathlib import Path
 
 _SCHEMA = "CREATE TABLE IF NOT EXISTS sent (name BLOB PRIMARY KEY, time_ns INTEGER NOT NULL)"
 _LATEST = (1 << 63) - 1
+_ERRNOS = {"FULL": errno.ENOSPC, "IOERR": errno.EIO, "CANTOPEN": errno.EIO, "READONLY": errno.EROFS}
+"""For those of SQLite's errors that may pass."""
 
 
 def admit(ledger: Path, names: list[bytes], sent_at: int) -> set[bytes]:
@@ -22,5 +25,6 @@ def admit(ledger: Path, names: list[bytes], sent_at: int) -> set[bytes]:
                 else:
                     database.execute("REPLACE INTO sent VALUES (?, ?)", [name, sent_at])
     except sqlite3.Error as error:
-        raise OSError(f"{ledger}: {error}") from None
+        kind = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").partition("_")[0]
+        raise OSError(_ERRNOS.get(kind), f"{ledger}: {error}") from None
     return superseded

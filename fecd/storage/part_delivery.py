@@ -1,36 +1,61 @@
 """Delivers the entries of one complete part into the output directory, each at most once."""
 
 import contextlib
+import errno
+import itertools
 import os
-from collections.abc import Callable, Collection, Generator
+from collections.abc import Callable, Collection, Generator, Sequence
+from pathlib import Path
 
 from fecd.storage import disk
 from fecd.storage.content import VOID
+from fecd.storage.crossing import Crossing
+from fecd.storage.delivery_order import DeliveryOrder
 from fecd.storage.disk import Harmed
 from fecd.storage.publisher import Publisher
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome
+from fecd.storage.room import PAGE, PASSING, Room
 from fecd.storage.tree import Staged
 from fecd.storage.unpack import stage_copies, stage_in_place
 from fecd.storage.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
+_COPIES_AT_ONCE = 16
+"""Each copy on another mount holds two descriptors until it has its name."""
+
+
+class Unwritten(OSError):
+    """Some entries met an error that may pass."""
+
+    def __init__(self, failure: FileFailed, needed: Room | None) -> None:
+        """They need this much on the file system of `.fecd`. None if they lie on others."""
+        super().__init__(failure.errno, failure.why)
+        self.needed = needed
+
 
 class PartDelivery:
-    """If `attempt` raises Harmed, another attempt takes the entries that are left."""
+    """After Harmed or an OSError, another `attempt` takes the entries that are left."""
 
     def __init__(
         self,
         content: bytes,
         publisher: Publisher,
+        state: Path,
+        order: DeliveryOrder,
         report: Callable[[Outcome], None],
         *,
         only_news: bool,
     ) -> None:
         """With `only_news`, a file that was there already is not reported."""
-        self._only_news, self.files_reported = only_news, 0
+        self.only_news, self.files_reported, self._state = only_news, 0, state
         self._content, self._publisher, self._report = content, publisher, report
+        self._order, self._number = order, order.latest
         self._results: dict[bytes, Outcome] = {}
+        self._unwritten: dict[bytes, FileFailed] = {}
+        """Entries of the latest attempt that met an error that may pass. Not reported yet."""
+        self._not_staged: set[bytes] = set()
+        """Those whose error came in `.fecd`, wherever they were to go."""
         self.directories: list[Entry] = []
         """Made, and waiting for their modes and times."""
         self._last_file: list[bytes] = []
@@ -50,6 +75,7 @@ class PartDelivery:
     ) -> Generator[int, None, None]:
         """Neither `superseded` nor `taken` names are written. Only the former is a failure."""
         wanted, directories = set(), []
+        self._unwritten, self._not_staged = {}, set()
         for number, entry in enumerate(whole.entries):
             if entry.name in self._results:
                 continue
@@ -57,6 +83,8 @@ class PartDelivery:
                 self._record(FileFailed(entry.name, VOID, True, self._content, void=True))
             elif why := objection(entry):
                 self._record(FileFailed(entry.name, why, True, self._content))
+            elif self._order.overtaken(entry.name, self._number):
+                self._results[entry.name] = EntryPlaced(entry.name, self._content)
             elif entry.type != EntryType.DIRECTORY:
                 wanted.add(number)
             elif entry.name in superseded:  # senders may share a directory
@@ -65,46 +93,111 @@ class PartDelivery:
                 directories.append(entry)
         staged = yield from self._stage(whole, wanted)
         kept = {*superseded, *taken}
-        for outcome in self._publisher.publish(self._content, staged, directories, kept):
-            if isinstance(outcome, FileFailed) and outcome.for_good and outcome.name in taken:
-                self._results[outcome.name] = EntryPlaced(outcome.name, self._content)
-                self.held_back = True
-            else:
-                self._record(outcome)
+        abroad = self._publish(staged, directories, kept, taken)
         self.directories += directories
         data_path = os.fsencode(whole.file.data_path)
-        for path, entry, _ in staged:
+        for path, entry, *_ in staged:
             result = self._results.get(entry.name)
             if path == data_path and result is not None:
                 whole.file.close()  # its descriptor may now be that of the delivered file
             elif path != data_path and not isinstance(result, FileDelivered):
                 disk.remove(path)
-        if any(entry.name not in self._results for _, entry, _ in staged):
+        if abroad:
+            yield from self._cross(whole, abroad, kept, taken)
+        names = (one.entry.name for one in staged)
+        if any(name not in self._results and name not in self._unwritten for name in names):
             raise Harmed
+
+    def _publish(
+        self,
+        staged: Sequence[Staged],
+        directories: Sequence[Entry],
+        kept: Collection[bytes],
+        taken: Collection[bytes],
+    ) -> list[Staged]:
+        """Returns those whose names lie on another mount."""
+        abroad = set()
+        for outcome in self._publisher.publish(self._content, staged, directories, kept):
+            if isinstance(outcome, FileFailed) and outcome.for_good and outcome.name in taken:
+                self._results[outcome.name] = EntryPlaced(outcome.name, self._content)
+                self.held_back = True
+            elif isinstance(outcome, FileFailed) and outcome.errno == errno.EXDEV:
+                abroad.add(outcome.name)
+            else:
+                self._record(outcome)
+        return [one for one in staged if one.entry.name in abroad]
+
+    def _cross(
+        self,
+        whole: WholePart,
+        abroad: list[Staged],
+        kept: Collection[bytes],
+        taken: Collection[bytes],
+    ) -> Generator[int, None, None]:
+        sizes = (entry.size for entry in whole.entries)
+        starts = dict(zip(whole.entries, itertools.accumulate(sizes, initial=0), strict=False))
+        crossing = Crossing(self._publisher.tree, self._state, (one.entry for one in abroad))
+        with contextlib.closing(crossing):
+            for at in range(0, len(abroad), _COPIES_AT_ONCE):
+                copies = []
+                for one in abroad[at : at + _COPIES_AT_ONCE]:
+                    try:
+                        data = whole.read(starts[one.entry], one.entry.size)
+                        copies.append((yield from crossing.copy(one, data)))
+                    except OSError as error:
+                        self._fail(one.entry, error)
+                self._publish(copies, (), kept, taken)
+                crossing.release()
+
+    def raise_if_unwritten(self, whole: WholePart) -> None:
+        if not self._unwritten:
+            return
+        tree, device = self._publisher.tree, os.stat(self._state).st_dev
+        entries = [entry for entry in whole.entries if entry.name in self._unwritten]
+        here = [
+            e for e in entries if e.name in self._not_staged or tree.device_of(e.name) == device
+        ]
+        pages = sum(-(-entry.size // PAGE) for entry in here if entry.name in self._not_staged)
+        needed = Room(max(pages, 1) * PAGE, len(here)) if here else None
+        raise Unwritten(self._unwritten[(here or entries)[0].name], needed)
+
+    def fail_unwritten(self) -> None:
+        """There will be no other attempt."""
+        for name, failure in self._unwritten.items():
+            self._results[name] = failure
+            self._report(failure)
+
+    def _fail(self, entry: Entry, error: OSError) -> None:
+        self._record(FileFailed(entry.name, reason(error), False, self._content, errno=error.errno))
 
     def _make_directory(self, entry: Entry) -> bool:
         try:
             self._publisher.tree.make_directory(entry)
         except OSError as error:
-            self._record(FileFailed(entry.name, reason(error), False, self._content))
-        return entry.name not in self._results
+            self._fail(entry, error)
+            return False
+        return True
 
     def _stage(self, whole: WholePart, wanted: set[int]) -> Generator[int, None, list[Staged]]:
         if wanted and [entry.type for entry in whole.entries] == [EntryType.FILE]:
             return [(yield from stage_in_place(whole))]
         staged, errors = yield from stage_copies(whole, wanted)
         for number, error in errors.items():
-            self._record(
-                FileFailed(whole.entries[number].name, reason(error), False, self._content)
-            )
+            self._fail(whole.entries[number], error)
+            self._not_staged.add(whole.entries[number].name)
         return staged
 
     def _record(self, outcome: Outcome) -> None:
+        if isinstance(outcome, FileFailed) and outcome.errno in PASSING:
+            self._unwritten[outcome.name] = outcome
+            return
         if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed):
             self._results[outcome.name] = outcome
+        if isinstance(outcome, FileDelivered | EntryPlaced):
+            self._order.note(outcome.name, self._number)
         if isinstance(outcome, FileDelivered):
             self._last_file = [outcome.name]
-            if self._only_news and not outcome.written:
+            if self.only_news and not outcome.written:
                 return
             self.files_reported += 1
         self._report(outcome)

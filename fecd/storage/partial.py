@@ -5,6 +5,9 @@ import fcntl
 import math
 import os
 import re
+from collections import Counter
+from collections.abc import Generator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +35,19 @@ class Settled(NamedTuple):
     directories: list[Entry]
 
 
+@dataclass
+class Postponement:
+    """Of a part whose latest write or delivery met an error that may pass."""
+
+    part: Part
+    why: str
+    retry: Generator[int, None, None] | None = None
+    """The next delivery, until it is due. Meanwhile the part stays queued."""
+    due: float = 0.0
+    last: bool = False
+    """The next error is for good."""
+
+
 class Partial:
     """The parts of one content: those on disk, those delivered and those given up."""
 
@@ -50,6 +66,8 @@ class Partial:
         """Parts that this host could not take or deliver. They wait for the next transfer."""
         self.queued: set[int] = set()
         """Complete parts that wait for delivery."""
+        self.postponed: dict[int, Postponement] = {}
+        self.failed_syncs: Counter[int] = Counter()
         self._closed_generations, self._tried_at = 0, -math.inf
         self._open_parts = open_parts or OpenParts()
         self._lock: int | None = None

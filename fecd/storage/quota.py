@@ -1,12 +1,13 @@
 """Bounds the disk that unfinished transfers hold, by age and by size."""
 
 import contextlib
+import errno
 import math
 import time
 from collections.abc import Container, Iterable
-from pathlib import Path
 
-from fecd.storage.partial import Partial, contents_in
+from fecd.storage.leftovers import Leftover, Leftovers
+from fecd.storage.room import Room
 from fecd.units import format_size
 from fecd.wire.block import Part
 
@@ -17,11 +18,18 @@ _OVERHEAD = 12 << 10
 """What a part's directory and two files take, however small it is."""
 
 
+class OverLimit(OSError):
+    """A limit of the receiver's own is reached for now. No room on the disk would help."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(errno.EDQUOT, text)
+
+
 class Quota:
     """Admits a part if there is room for it, or if abandoned transfers can make some."""
 
-    def __init__(self, state: Path, limit: float, in_use: Container[bytes]) -> None:
-        self._state, self._limit, self._in_use = state, limit, in_use
+    def __init__(self, leftovers: Leftovers, limit: float, in_use: Container[bytes]) -> None:
+        self._leftovers, self._limit, self._in_use = leftovers, limit, in_use
         self._claims: dict[bytes, int] = {}
         """Bytes that each content's unfinished parts hold, or will. Kept only under a limit."""
         self._expired_at = -math.inf
@@ -29,13 +37,27 @@ class Quota:
     def set_claim(self, content: bytes, parts: Iterable[Part]) -> None:
         self._set(content, sum(part.size + _OVERHEAD for part in parts))
 
+    def check(self, part: Part) -> None:
+        """Raises OSError if a part could never be within the limit."""
+        if part.size + _OVERHEAD > self._limit:
+            raise OSError(self._refusal)
+
+    @property
+    def _refusal(self) -> str:
+        return f"unfinished files would take more than {format_size(self._limit)}"
+
     def claim(self, content: bytes, part: Part) -> None:
-        """Raises OSError if deleting abandoned transfers cannot make room for a part."""
+        """Raises OverLimit if deleting abandoned transfers cannot make room for a part."""
         size = part.size + _OVERHEAD
-        if size <= self._limit and not self._has_room(size):
-            self._delete(before=math.inf, until_room=size)
-        if not self._has_room(size):
-            raise OSError(f"unfinished files would take more than {format_size(self._limit)}")
+        if self._excess(size) > 0:
+            claimed = [
+                leftover._replace(room=Room(self._claims.get(leftover.content, 0)))
+                for leftover in self._survey(spare=content)
+            ]
+            if (excess := self._excess(size)) > 0:
+                self._leftovers.give_way(claimed, Room(math.ceil(excess)))
+            if self._excess(size) > 0:
+                raise OverLimit(self._refusal)
         self._set(content, self._claims.get(content, 0) + size)
 
     def release(self, content: bytes, part: Part) -> None:
@@ -44,7 +66,11 @@ class Quota:
     def expire(self, spare: bytes) -> None:
         if time.monotonic() > self._expired_at + _EXPIRY_INTERVAL:
             self._expired_at = time.monotonic()
-            self._delete(before=time.time() - KEEP_DAYS * 86400, spare=spare)
+            for written_at, content, _ in self._survey(spare):
+                if written_at < time.time() - KEEP_DAYS * 86400 and content not in self._in_use:
+                    with contextlib.suppress(OSError):
+                        self._leftovers.delete(content)
+                        self._set(content, 0)
 
     def _set(self, content: bytes, size: int) -> None:
         if size > 0 and self._limit < math.inf:
@@ -52,24 +78,13 @@ class Quota:
         else:
             self._claims.pop(content, None)
 
-    def _has_room(self, size: int) -> bool:
-        return sum(self._claims.values()) + size <= self._limit
+    def _excess(self, size: int) -> float:
+        return sum(self._claims.values()) + size - self._limit
 
-    def _delete(self, before: float, until_room: int | None = None, spare: bytes = b"") -> None:
-        """Delete closed contents that were last written before a time, oldest first."""
-        closed = []
-        for directory in contents_in(self._state):
-            content = bytes.fromhex(directory.name)
-            if content not in self._in_use and content != spare:
-                with contextlib.suppress(OSError):
-                    files = [path.lstat() for path in (directory, *directory.iterdir())]
-                    self._set(content, sum(512 * status.st_blocks for status in files))
-                    closed.append((max(status.st_mtime for status in files), content, directory))
-        for written_at, content, directory in sorted(closed):
-            if written_at >= before or (until_room is not None and self._has_room(until_room)):
-                break
-            with contextlib.suppress(OSError):
-                partial = Partial(directory)
-                partial.lock()
-                partial.remove()
-                self._set(content, 0)
+    def _survey(self, spare: bytes) -> list[Leftover]:
+        """A closed content will grow no more, so its claim is what it holds."""
+        leftovers = self._leftovers.survey(spare)
+        for leftover in leftovers:
+            if leftover.content not in self._in_use:
+                self._set(leftover.content, leftover.room.size)
+        return leftovers

@@ -5,32 +5,34 @@ so it is a generator that `step` advances a little at a time, between the writin
 """
 
 import contextlib
-import errno
 import itertools
 import os
-import shutil
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 from fecd.engine.receive.events import Run
+from fecd.storage.leftovers import Leftovers
 from fecd.storage.part_file import OpenParts, PartFile
-from fecd.storage.partial import Partial
-from fecd.storage.quota import Quota
+from fecd.storage.partial import Partial, Postponement
+from fecd.storage.quota import OverLimit, Quota
 from fecd.storage.results import (
     BlocksLost,
     ContentDone,
+    GaveWay,
     Outcome,
     PartRefused,
+    Postponed,
     Resumed,
     Trouble,
+    Unblocked,
     Working,
 )
+from fecd.storage.room import PASSING, Room, require_room, shortage
 from fecd.text import reason
-from fecd.units import format_size
 from fecd.wire.block import Block, Part
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import STATE_DIRECTORY
@@ -51,10 +53,22 @@ _TASK_COST = 1 << 20
 """What a task counts for in a step, beyond its bytes."""
 _AUDITED = 8
 """Parts looked at in one audit: this many of the newest, and this many others in turn."""
+_PART_INODES = 3
+"""A content's directory, and a part's two files."""
 
 
 def state_of(root: Path) -> Path:
     return root / os.fsdecode(STATE_DIRECTORY) / _FORMAT
+
+
+@contextlib.contextmanager
+def _unless_passing() -> Iterator[None]:
+    """For work that loses nothing by failing, and is done again anyway."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in PASSING:
+            raise
 
 
 class Staging(ABC):
@@ -64,7 +78,8 @@ class Staging(ABC):
         self.root, self.state = root, state_of(root)
         self._open: dict[bytes, Partial] = {}
         self._open_parts = OpenParts()
-        self._quota = Quota(self.state, quota, self._open)
+        self._leftovers = Leftovers(self.state, self._open, self._gave_way)
+        self._quota = Quota(self._leftovers, quota, self._open)
         self._tasks: deque[Task] = deque()
         self._outcomes: list[Outcome] = []
         self._to_audit: list[tuple[Partial, PartFile]] = []
@@ -88,7 +103,10 @@ class Staging(ABC):
                 have += self._stored(partial, file)
         except OSError as error:
             self._outcomes.append(Resumed(content, [], 0, run.transfer))
-            self._abandon(partial, self._explain(error))
+            if fresh and error.errno in PASSING:
+                self._start_over(partial, error)
+            else:
+                self._abandon(partial, self._explain(error))
             return self._take()
         self._outcomes.append(Resumed(content, have, files, run.transfer))
         self._quota.set_claim(content, [file.part for file in partial.files.values()])
@@ -96,6 +114,14 @@ class Staging(ABC):
             self._queue_if_complete(partial, partial.files[first])
         self._finish_if_done(partial)
         return self.step()
+
+    def _start_over(self, partial: Partial, error: OSError) -> None:
+        """What is on disk is found again, part by part, as blocks come."""
+        partial.close()
+        self._open[partial.content] = self._new_partial(partial.content)
+        self._open[partial.content].run = partial.run
+        text = f"cannot read what is stored in {self.state.parent}: {reason(error)}"
+        self.report(Trouble(f"{text}; taking the transfer from its start"))
 
     def _new_partial(self, content: bytes) -> Partial:
         return Partial(self.state / content.hex(), self._open_parts)
@@ -113,17 +139,91 @@ class Staging(ABC):
             return []
         with self._refusing(partial, part):
             partial.total = block.head.total
-            if part.first not in partial.files:
-                self._claim(content, part)
-            file = partial.file_for(block.head)
-            file.add(block, sent_at or 0)
-            if file.suspect:
-                self._recheck(partial, file)
-            self._queue_if_complete(partial, file)
+            try:
+                self._write_block(partial, block, sent_at or 0)
+            except OSError as error:
+                if error.errno not in PASSING:
+                    raise
+                self._postpone(partial, part, error, lost=[block.head.generation])
         return self.step() if idle else self._take()
 
+    def _write_block(self, partial: Partial, block: Block, sent_at: int) -> None:
+        part = block.head.part
+        while True:
+            try:
+                if part.first not in partial.files:
+                    self._claim(partial.content, part)
+                file = partial.file_for(block.head)
+                file.add(block, sent_at)
+                break
+            except OSError as error:
+                blocks = partial.files[part.first].blocks if part.first in partial.files else 0
+                rest = max(part.size - blocks * part.block_size, len(block.data))
+                needed = Room(rest, 0 if blocks else _PART_INODES)
+                ours = isinstance(error, OverLimit)
+                if ours or not self.make_room(needed, error.errno, partial.content):
+                    raise
+        if file.suspect:
+            self._recheck(partial, file)
+        if partial.postponed:
+            self._unblock(partial, part)
+        self._queue_if_complete(partial, file)
+
+    def note_idle(self, contents: frozenset[bytes]) -> list[Outcome]:
+        """These open contents have no transfer under way, so what they hold may give way."""
+        self._leftovers.idle = contents
+        self._leftovers.look_again()
+        return self._take()
+
+    def make_room(self, needed: Room, error: int | None, spare: bytes = b"") -> bool:
+        """After a write's error, delete leftovers if that will help. Says whether any went."""
+        try:
+            lacking = shortage(self.state, needed, error)
+        except OSError:
+            return False
+        leftovers = self._leftovers
+        return lacking is not None and leftovers.give_way(leftovers.survey(spare), lacking)
+
+    def _gave_way(self, outcome: GaveWay) -> None:
+        self._quota.set_claim(outcome.content, [])
+        self.report(outcome)
+
+    def _postpone(
+        self, partial: Partial, part: Part, error: OSError, lost: Sequence[int] = ()
+    ) -> Postponement:
+        why = self._explain(error)
+        postponement = partial.postponed[part.first] = Postponement(part, why)
+        self.report(Postponed(partial.content, part.generations, lost, why))
+        return postponement
+
+    def _unblock(self, partial: Partial, part: Part) -> None:
+        if partial.postponed.pop(part.first, None):
+            self.report(Unblocked(partial.content, part.generations))
+
+    def _retry_deliveries(self, partial: Partial, now: float) -> None:
+        for postponement in partial.postponed.values():
+            if postponement.retry and (postponement.due <= now or not partial.wanted):
+                retry, postponement.retry = postponement.retry, None
+                self._tasks.append(self._while_open(partial, retry))
+
+    def give_up(self, content: bytes, first: int) -> list[Outcome]:
+        """Wait no longer for a postponed part. If it is complete, it has one more try."""
+        partial = self._open.get(content)
+        if partial and (postponement := partial.postponed.get(first)):
+            if first in partial.queued:
+                postponement.last, postponement.due = True, 0.0
+                self._retry_deliveries(partial, time.monotonic())
+            else:
+                self._refuse(partial, postponement.part, postponement.why)
+        return self._take()
+
     def audit(self) -> list[Outcome]:
-        """Look for signs of harm, so that a later pass can still bring the blocks again."""
+        """Look for signs of harm, so that a later pass can still bring the blocks again.
+
+        Also queues the postponed deliveries that are due.
+        """
+        for partial in self._open.values():
+            self._retry_deliveries(partial, time.monotonic())
         if not self._to_audit:
             self._to_audit = list(self._unfinished())[::-1]
         turn = [self._to_audit.pop() for _ in self._to_audit[:_AUDITED]]
@@ -132,7 +232,7 @@ class Staging(ABC):
         ):
             current = partial.files.get(file.part.first) is file and partial.takes(file.part)
             if current and partial.wanted and self._open.get(partial.content) is partial:
-                with self._refusing(partial, file.part):
+                with self._refusing(partial, file.part), _unless_passing():
                     file.look()
                     if file.suspect:
                         self._recheck(partial, file)
@@ -166,6 +266,7 @@ class Staging(ABC):
         """Close a content, once its deliveries are over. What it has on disk stays."""
         if partial := self._open.get(content):
             partial.wanted = False
+            self._retry_deliveries(partial, time.monotonic())
             self._finish_if_done(partial)
         return self._take()
 
@@ -190,16 +291,15 @@ class Staging(ABC):
         partial.close()
         if self._open.get(partial.content) is partial:
             del self._open[partial.content]
+            self._leftovers.look_again()
 
     def _claim(self, content: bytes, part: Part) -> None:
-        """Refuse at once a part that could never be finished."""
+        """Begin no part that could not be finished as things are."""
+        self._quota.check(part)
         if sum(len(partial.files) for partial in self._open.values()) >= MAX_PARTS:
-            raise OSError(errno.EDQUOT, f"{MAX_PARTS} files are unfinished already")
+            raise OverLimit(f"{MAX_PARTS} files are unfinished already")
         self._open[content].lock()
-        free = shutil.disk_usage(self.root).free
-        if part.size > free:
-            sizes = f"{format_size(part.size)} is needed and {format_size(free)} is free"
-            raise OSError(f"no space left: {sizes}")
+        require_room(self.state, part.size)
         self._quota.claim(content, part)
 
     def _recheck(self, partial: Partial, file: PartFile) -> list[int]:
@@ -233,6 +333,7 @@ class Staging(ABC):
     def _refuse(self, partial: Partial, part: Part, why: str) -> None:
         partial.queued.discard(part.first)
         partial.give_up(part)
+        self._unblock(partial, part)
         if len(part.generations) == partial.total:
             self._abandon(partial, why)
         else:

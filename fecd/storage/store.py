@@ -4,25 +4,36 @@ import contextlib
 import math
 import os
 import tempfile
+import time
+from collections.abc import Generator
 from pathlib import Path
 
 from fecd.engine.receive.events import Run
 from fecd.errors import FecdError
 from fecd.storage import disk
+from fecd.storage.crossing import remove_strays
+from fecd.storage.delivery_order import DeliveryOrder
 from fecd.storage.disk import Harmed
 from fecd.storage.journal import Debt, Journal, Ticket
 from fecd.storage.notes import Note, Stage
-from fecd.storage.part_delivery import PartDelivery
+from fecd.storage.part_delivery import PartDelivery, Unwritten
 from fecd.storage.part_file import PartFile
 from fecd.storage.partial import Partial, Settled, contents_in, make_directory
 from fecd.storage.publisher import Publisher
 from fecd.storage.results import BlocksLost, ContentDone, EntryPlaced, Outcome, Trouble
+from fecd.storage.room import PAGE, PASSING, Room
 from fecd.storage.staging import KEEPS_CHANGING, TRIES, Staging, Task
 from fecd.storage.tree import Tree
 from fecd.storage.unpack import SyncFailed
 from fecd.storage.whole_part import WholePart
 from fecd.text import reason
+from fecd.wire.block import Part
 from fecd.wire.manifest import EntryType, objection
+
+_RETRY = 0.5
+"""Seconds before a postponed delivery is tried again, at the least."""
+_REST = 4
+"""It also waits this many times as long as the failed try took, since each reads the whole part."""
 
 
 def prepare_directory(root: Path) -> Path:
@@ -45,6 +56,7 @@ class Store(Staging):
         self._tree = Tree(root)
         self._journal = Journal(self.state, owes) if owes else None
         self.publisher = Publisher(self._tree, self._journal)
+        self._order = DeliveryOrder()
         self._counted: dict[bytes, dict[int, int]] = {}
         """Of each unfinished content, the files of each part that this run has counted."""
         self._recovered: set[bytes] = set()
@@ -68,6 +80,7 @@ class Store(Staging):
 
     def recover(self) -> list[Outcome]:
         """Finish what an earlier run left: its debts, and the parts that had all arrived."""
+        remove_strays(self._tree, self.state)
         self._outcomes += self.publisher.inherit()
         for directory in contents_in(self.state):
             partial = self._new_partial(bytes.fromhex(directory.name))
@@ -136,30 +149,96 @@ class Store(Staging):
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
         recovering = not partial.wanted and partial.run.transfer is None
-        delivery = PartDelivery(partial.content, self.publisher, self.report, only_news=recovering)
-        with self._refusing(partial, file.part):
-            for _ in range(TRIES):
-                try:
-                    whole = WholePart(file)
-                    sent_at = max(whole.record.sent_at, partial.run.sent_at)
-                    record = whole.record._replace(sent_at=sent_at)
-                    note = Note(record, file.manifest, transfer=partial.run.transfer)
-                    note.write(partial.directory)
-                    superseded = self._superseded(whole, sent_at)
-                    taken = self._written_since(whole) | superseded if recovering else set()
-                    yield from delivery.attempt(whole, superseded, taken)
-                except Harmed:
-                    self._recheck(partial, file)
-                    if not file.complete:
-                        partial.queued.discard(file.part.first)
-                        return
-                except SyncFailed:
-                    partial.discard(file.part)
+        waiting = (other.postponed.keys() & other.queued for other in self._open.values())
+        self._order.begin(others_wait=any(waiting))
+        delivery = PartDelivery(
+            partial.content,
+            self.publisher,
+            self.state,
+            self._order,
+            self.report,
+            only_news=recovering,
+        )
+        yield from self._deliver_or_postpone(partial, file, delivery)
+
+    def _deliver_or_postpone(
+        self, partial: Partial, file: PartFile, delivery: PartDelivery
+    ) -> Task:
+        part, started, run = file.part, time.monotonic(), partial.run
+        with self._refusing(partial, part):
+            try:
+                while not (yield from self._deliver_or_make_room(partial, file, delivery)):
+                    pass
+            except OSError as error:
+                if error.errno not in PASSING or not self._may_wait(partial, part):
                     raise
+                if not isinstance(error, SyncFailed):
+                    now, postponement = time.monotonic(), self._postpone(partial, part, error)
+                    postponement.due = now + max(_RETRY, _REST * (now - started))
+                    postponement.retry = self._deliver_again(partial, file, delivery, run)
+                elif partial.failed_syncs[part.first] < TRIES:
+                    partial.queued.discard(part.first)
+                    self._postpone(partial, part, error, lost=part.generations)
                 else:
-                    self._conclude(partial, whole, note, delivery)
+                    raise
+            else:
+                self._unblock(partial, part)
+
+    def _deliver_again(
+        self, partial: Partial, file: PartFile, delivery: PartDelivery, run: Run
+    ) -> Task:
+        """The files that it has delivered stay delivered, but only for the same transfer."""
+        if partial.run is run:
+            yield from self._deliver_or_postpone(partial, file, delivery)
+        else:
+            yield from self._deliver(partial, file)
+
+    def _may_wait(self, partial: Partial, part: Part) -> bool:
+        postponement = partial.postponed.get(part.first)
+        return partial.wanted and not (self._order.full or (postponement and postponement.last))
+
+    def _deliver_or_make_room(
+        self, partial: Partial, file: PartFile, delivery: PartDelivery
+    ) -> Generator[int, None, bool]:
+        """Returns False if it lacked room, and leftovers have given way."""
+        try:
+            yield from self._attempt_delivery(partial, file, delivery)
+        except SyncFailed:
+            partial.discard(file.part)
+            partial.failed_syncs[file.part.first] += 1
+            self._quota.release(partial.content, file.part)
+            raise
+        except OSError as error:
+            needed = error.needed if isinstance(error, Unwritten) else Room(PAGE, 1)
+            if partial.wanted and needed and self.make_room(needed, error.errno, partial.content):
+                return False
+            raise
+        return True
+
+    def _attempt_delivery(self, partial: Partial, file: PartFile, delivery: PartDelivery) -> Task:
+        recovering = delivery.only_news
+        for _ in range(TRIES):
+            try:
+                whole = WholePart(file)
+                sent_at = max(whole.record.sent_at, partial.run.sent_at)
+                record = whole.record._replace(sent_at=sent_at)
+                note = Note(record, file.manifest, transfer=partial.run.transfer)
+                note.write(partial.directory)
+                superseded = self._superseded(whole, sent_at)
+                taken = self._written_since(whole) | superseded if recovering else set()
+                yield from delivery.attempt(whole, superseded, taken)
+            except Harmed:
+                self._recheck(partial, file)
+                if not file.complete:
+                    partial.queued.discard(file.part.first)
                     return
-            raise OSError(KEEPS_CHANGING)
+            else:
+                if self._may_wait(partial, file.part):
+                    delivery.raise_if_unwritten(whole)
+                delivery.fail_unwritten()
+                self._conclude(partial, whole, note, delivery)
+                return
+        raise OSError(KEEPS_CHANGING)
 
     def _written_since(self, whole: WholePart) -> set[bytes]:
         """With no sender to vouch for a part, it must not replace what came after it."""

@@ -10,6 +10,7 @@ from blake3 import blake3
 from fecd.storage import disk
 from fecd.storage.disk import Harmed
 from fecd.storage.results import FileFailed, Outcome, Trouble
+from fecd.storage.room import Room
 from fecd.storage.scan import Version
 from fecd.storage.store import Store
 from fecd.storage.tree import Staged
@@ -34,7 +35,8 @@ class StreamFile:
         self._size = self._end = 0
         """Its size, and the offset in the stream that follows it."""
         self._digest = blake3()
-        self._failed = False
+        self._failed = self._torn = False
+        """The latter: our own write has failed, and may have left a part of its bytes."""
 
     def write(self, offset: int, data: bytes) -> list[Outcome]:
         if offset != self._end and not self._skip_gaps:
@@ -42,6 +44,10 @@ class StreamFile:
         try:
             self._append(offset, data)
         except (Harmed, OSError) as error:
+            needed = Room(len(data), int(self._path is None))
+            if isinstance(error, OSError) and self._store.make_room(needed, error.errno):
+                self._torn = True
+                return self.write(offset, data) + self._store.step()
             self._leave_piece()
             outcomes = self._fail(error)
             if isinstance(error, Harmed):
@@ -63,8 +69,9 @@ class StreamFile:
         try:
             if fresh:
                 self._path, self._size, self._digest = path, 0, blake3()
-            elif os.fstat(fd).st_size != self._size:
+            elif not self._torn and os.fstat(fd).st_size != self._size:
                 raise Harmed
+            self._torn = False
             disk.write_at(fd, data, self._size)
         finally:
             os.close(fd)

@@ -76,13 +76,19 @@ class Failures:
         due = earlier.due if earlier else now + _HOLD
         self._keep(subject, _Failure(text, origin=origin, due=due if comes_again else None))
 
-    def add_transfer(self, event: TransferFailed, now: float) -> None:
+    def add_transfer(
+        self, event: TransferFailed, now: float, cause: str = "", *, reported: bool = False
+    ) -> None:
+        """The `cause` is this host's own. If that was `reported`, nothing more is said."""
         subject = event.content or event.transfer.to_bytes(4)
         lacking, outlook = event.lacking, event.origin.outlook
         labels = {notice.label for notice in lacking.parts}
-        about = describe_failure(event), event.ended, subject, event.origin
+        text = describe_failure(event)
+        if cause:
+            text = f"{cause}; {text}" if lacking.generations else cause
+        about = text, event.ended, subject, event.origin
         failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, bool(labels))
-        if outlook and outlook.replaces:
+        if outlook and outlook.replaces and not reported:
             failure.due = now + _HOLD
         for other, earlier in list(self._of_transfers.items()) if outlook else ():
             if _replaces(outlook, earlier):  # it lacks what that did, or more
@@ -94,9 +100,19 @@ class Failures:
         failure.labels -= {n for n in failure.labels if _makes_up(self._delivered.get(n), failure)}
         covered = any(_covers(completed, failure) for completed in self._completed)
         if failure.labels or not (failure.exact or covered):
-            self._keep(subject, failure, of_transfer=True)
+            self._keep(subject, failure, of_transfer=True, reported=reported)
 
-    def _keep(self, subject: bytes, failure: _Failure, *, of_transfer: bool = False) -> None:
+    def withdraw(self, subject: bytes) -> None:
+        self._drop(subject)
+
+    def _keep(
+        self,
+        subject: bytes,
+        failure: _Failure,
+        *,
+        of_transfer: bool = False,
+        reported: bool = False,
+    ) -> None:
         self._drop(subject)
         if len(self._open) >= _REMEMBERED:
             self._forgotten.add(failure.certain)
@@ -108,10 +124,10 @@ class Failures:
                 self._of_transfers[subject] = failure
             if len(self._of_transfers) > _TRANSFERS_REMEMBERED:
                 del self._of_transfers[next(iter(self._of_transfers))]
-        if failure.due is None:
-            self._report(failure)
-        else:
+        if failure.due is not None:
             self._next_due = min(self._next_due, failure.due)
+        elif not reported:
+            self._report(failure)
 
     def _drop(self, subject: bytes) -> None:
         if failure := self._open.pop(subject, None):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from fecd.daemons.console import write_all
 from fecd.daemons.receive.hooks import Hooks
+from fecd.daemons.receive.setbacks import Setbacks
 from fecd.daemons.receive.sinks import Sink
 from fecd.daemons.receive.wording import content_name
 from fecd.daemons.settings import ReceiveSettings
@@ -36,22 +37,43 @@ class _FileSink(Sink):
 
     store: Staging
     _stepping = _auditing = False
+    _idle: frozenset[bytes] = frozenset()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._setbacks = Setbacks(self.console, self.outcomes.failures, self.engine, self._give_up)
 
     def handle(self, event: events.Event) -> None:
         match event:
             case events.BlockDecoded(block, sent_at):
                 self.submit(partial(self.store.add, block, sent_at), len(block.data))
             case events.ContentAnnounced(content, run):
+                self._setbacks.forget(content)
+                self._note_idle()
                 self.submit(partial(self.store.open, content, run))
             case events.ContentDropped(content):
+                self._setbacks.forget(content)
                 self.submit(partial(self.store.drop, content))
+            case events.TransferFailed():
+                self._setbacks.report_transfer(event, time.monotonic())
+                self.outcomes.closed |= self.single and event.ended
             case _:
                 super().handle(event)
 
     def look_around(self) -> None:
-        if not self._auditing and self.engine.contents.any_heard(time.monotonic()):
+        self._note_idle()
+        wanted = self._setbacks or self.engine.contents.any_heard(time.monotonic())
+        if wanted and not self._auditing:
             self._auditing = True
             self.submit(self.store.audit, then=partial(setattr, self, "_auditing", False))
+
+    def _note_idle(self) -> None:
+        if (idle := self.engine.contents.idle()) != self._idle:
+            self._idle = idle
+            self.submit(partial(self.store.note_idle, idle))
+
+    def _give_up(self, content: bytes, part: range) -> None:
+        self.submit(partial(self.store.give_up, content, part.start))
 
     def submit(
         self,
@@ -87,6 +109,12 @@ class _FileSink(Sink):
                     text = f"{name_of_part} was not delivered: {why}"
                     failures.add(content + b"%d" % generations.start, text, content)
                     contents.handle_unwanted(content, generations, now)
+                case results.Postponed():
+                    self._setbacks.add(outcome, now)
+                case results.Unblocked(content, part):
+                    self._setbacks.remove(content, part)
+                case results.GaveWay(content, parts):
+                    self._note_deletion(content, parts, now)
                 case results.Working(content):
                     contents.handle_progress(content)
                 case results.FileDelivered(name, content=content):
@@ -102,6 +130,7 @@ class _FileSink(Sink):
                     else:
                         failures.add(b"/" + name, text, content)
                 case results.ContentDone(content, delivered, why):
+                    self._setbacks.forget(content)
                     if why:
                         text = f"{content_name(contents.of(content))} was not delivered: {why}"
                         failures.add(content, text, content)
@@ -116,6 +145,15 @@ class _FileSink(Sink):
                     self.outcomes.closed |= self.single
                 case results.Trouble(text):
                     self.console.warn("trouble", text, varies=True)
+
+    def _note_deletion(self, content: bytes, parts: list[range], now: float) -> None:
+        transfers = self.engine.contents.of(content)
+        whose = f"the transfer of {content_name(transfers)}" if transfers else "an earlier transfer"
+        text = f"to make room, deleted what {whose} had left in {self.store.state.parent}"
+        self.console.warn("room", text, varies=True)
+        if not all(transfer.ended for transfer in transfers):  # its sender may yet come back
+            for part in parts:
+                self.engine.handle_lost(content, part, now)
 
     def _warn_of_harm(self, label: str, blocks: int) -> None:
         if blocks:

@@ -1,7 +1,6 @@
 """Where a receiver's output goes. Here is what all outputs share, and the UDP one."""
 
 import asyncio
-import time
 from dataclasses import dataclass
 
 from fecd.daemons.console import Console
@@ -67,9 +66,6 @@ class Sink:
                 if self.stops_at_gaps and not self.settings.skip_gaps:
                     self._stopped.add(transfer)
                     self.outcomes.closed |= self.single
-            case events.TransferFailed():
-                self.outcomes.failures.add_transfer(event, time.monotonic())
-                self.outcomes.closed |= self.single and event.ended
             case events.DatagramsLost():
                 lost = self.counters.datagrams_lost
                 self.console.warn("datagrams", f"losing datagrams: {lost} so far")

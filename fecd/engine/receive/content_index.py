@@ -12,6 +12,9 @@ from fecd.engine.receive.options import STALE
 from fecd.engine.receive.transfer import IncomingTransfer
 from fecd.wire.control import Outlook
 
+_GONE = 10.0
+"""Seconds of silence after which a sender that never said that it had ended is taken to have."""
+
 
 class ContentIndex:
     """Finds transfers by their content, and passes the store's answers on to them."""
@@ -75,6 +78,18 @@ class ContentIndex:
 
     def any_heard(self, now: float) -> bool:
         return any(now - transfer.heard_at < STALE for transfer in self)
+
+    def idle(self) -> frozenset[bytes]:
+        """The contents that no transfer is bringing any more.
+
+        Silence is counted up to the last packet of any transfer, since it may have been our own.
+        """
+        latest = max((transfer.heard_at for transfer in self), default=0.0)
+        return frozenset(
+            content
+            for content, transfers in self._by_content.items()
+            if all((t.ended or latest - t.heard_at > _GONE) and not t.busy for t in transfers)
+        )
 
     def only_directories_left(self, now: float) -> bool:
         """Whether a live transfer has decoded all its files' bytes, but not all its parts."""

@@ -21,6 +21,7 @@ from fecd.engine.receive.events import (
     Run,
     TransferFailed,
 )
+from fecd.engine.receive.futile_parts import FutileParts
 from fecd.engine.receive.generation_table import (
     DONE,
     MAX_OPEN,
@@ -61,6 +62,7 @@ class IncomingFiles(IncomingTransfer):
         self.done = self._failures_counted = self._data_decoded = 0
         self.useful = 0
         """Packets filed so far, and steps of the store towards delivery."""
+        self.futile = FutileParts()
         self._packet_at = self.started
         self._reporter: Reporter | None = None
         self._hold_nothing()
@@ -97,6 +99,12 @@ class IncomingFiles(IncomingTransfer):
         return Origin(self.started, self.outlook, (notice.files, notice.size) if notice else None)
 
     @property
+    def waits_for_answer(self) -> bool:
+        """Whether its sender goes on until this receiver confirms, or says that it has failed."""
+        carousel = self.outlook is not None and self.outlook.replaces
+        return self._reporter is not None and not carousel
+
+    @property
     def only_directories_left(self) -> bool:
         return self.notice is not None and self._data_decoded >= self.notice.size
 
@@ -104,9 +112,10 @@ class IncomingFiles(IncomingTransfer):
         if self.complete:
             return
         self._packet_at, at = now, 0
+        futile = self.futile.cover(packets, self._generations)
         while at < len(packets):
             at, intact, damaged = self._generations.file(data, packets, at, now)
-            useful = intact + (damaged if self.options.repair else 0)
+            useful = 0 if futile else intact + (damaged if self.options.repair else 0)
             self.useful += useful
             if useful and not (self.rejected and not self.proven):
                 self.usable_at, self._reported = now, False
@@ -302,7 +311,7 @@ class IncomingFiles(IncomingTransfer):
         if job.result.rank == job.held.k:
             spare = int(slot["intact"] + slot["damaged"]) - job.held.k
             if block := self._check(number, job.held):
-                self.usable_at = now
+                self.usable_at = self.usable_at if number in self.futile else now
                 self.decoding.count_repaired(number, job.result.repaired)
                 self._pass_on(block, GenerationDecoded(spare, job.seconds))
             return

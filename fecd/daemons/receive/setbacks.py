@@ -1,0 +1,96 @@
+"""What a receiver says and does about the parts that its disk will not take for now."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fecd.daemons.console import Console
+from fecd.daemons.receive.failures import Failures
+from fecd.daemons.receive.wording import content_name
+from fecd.engine.receive.events import TransferFailed
+from fecd.engine.receive.options import EXPIRY
+from fecd.engine.receive.receiver import Receiver
+from fecd.storage.results import Postponed
+
+PATIENCE = 10.0
+"""Seconds of nothing but errors after which a part has failed: a sender's default patience."""
+
+
+@dataclass
+class _Setback:
+    since: float
+    text: str = ""
+    reported: bool = False
+
+
+class Setbacks:
+    """A part that stays unwritten is reported once, and is still taken if it comes again.
+
+    It is given up only if its sender waits for an answer, or has gone.
+    """
+
+    def __init__(
+        self,
+        console: Console,
+        failures: Failures,
+        engine: Receiver,
+        give_up: Callable[[bytes, range], None],
+    ) -> None:
+        self._console, self._failures, self._engine = console, failures, engine
+        self._give_up = give_up
+        self._by_content: dict[bytes, dict[range, _Setback]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._by_content)
+
+    def add(self, postponed: Postponed, now: float) -> None:
+        content, part, lost, why = postponed
+        if not (transfers := self._engine.contents.of(content)):
+            return
+        if lost:
+            self._engine.handle_lost(content, lost, now)
+        if content not in self._by_content:
+            self._console.warn("setback", f"{why}; trying again while the transfer lasts")
+        setback = self._by_content.setdefault(content, {}).setdefault(part, _Setback(now))
+        setback.text = f"{content_name(transfers, part.start)} was not delivered: {why}"
+        if now - setback.since < PATIENCE:
+            return
+        live = [t for t in transfers if not t.ended and now - t.heard_at < EXPIRY]
+        if not live or any(transfer.waits_for_answer for transfer in live):
+            self._give_up(content, part)
+        elif not setback.reported:
+            setback.reported = True
+            self._failures.add(_subject(content, part), setback.text, content)
+            for transfer in transfers:
+                transfer.futile.mark(part, futile=True)
+
+    def remove(self, content: bytes, part: range) -> None:
+        """The part has got further, or has a failure of its own by now."""
+        self._failures.withdraw(_subject(content, part))
+        for transfer in self._engine.contents.of(content):
+            transfer.futile.mark(part, futile=False)
+        setbacks = self._by_content.get(content, {})
+        if setbacks.pop(part, None) and not setbacks:
+            del self._by_content[content]
+
+    def forget(self, content: bytes | None) -> None:
+        """Its transfers are over, or a new one starts afresh. What was reported still counts."""
+        self._by_content.pop(content or b"", None)
+
+    def report_transfer(self, event: TransferFailed, now: float) -> None:
+        """A failed transfer's report gives the disk's error, and takes the place of its parts'."""
+        content, lacking = event.content or b"", event.lacking
+        setbacks = self._by_content.get(content, {})
+        reported = {part.start: len(part) for part, one in setbacks.items() if one.reported}
+        no_news = (
+            bool(reported)
+            and lacking.generations <= sum(reported.values())
+            and all(notice.part_first in reported for notice in lacking.parts)
+        )
+        for part in setbacks:
+            self._failures.withdraw(_subject(content, part))
+        cause = next((setback.text for setback in setbacks.values()), "")
+        self._failures.add_transfer(event, now, cause, reported=no_news)
+
+
+def _subject(content: bytes, part: range) -> bytes:
+    return content + b"setback %d" % part.start
