@@ -1,7 +1,8 @@
-"""Real file systems on loop devices: ext4 that can lose power, and exFAT. Needs root."""
+"""Real file systems: ext4 that can lose power, exFAT, ones in memory, and binds. Needs root."""
 
 import contextlib
 import fcntl
+import functools
 import os
 import shutil
 import struct
@@ -29,6 +30,14 @@ def why_no_exfat() -> str | None:
     )
 
 
+@functools.cache
+def why_no_mounts() -> str | None:
+    if why := _why_no_tools("util-linux", "unshare", "mount", "umount"):
+        return why
+    refused = subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode
+    return "mounts need root" if refused else None
+
+
 def _why_no_loop_devices() -> str | None:
     if os.geteuid() or not os.access("/dev/loop-control", os.W_OK):
         return "loop devices need root and /dev/loop-control"
@@ -53,6 +62,30 @@ def exfat(image: Path) -> Iterator[Path]:
     _format(image, "mkfs.exfat")
     with _mounted(image, "mount.exfat-fuse") as root:
         yield root
+
+
+def tmpfs(at: Path, size: int, inodes: int = 1000) -> contextlib.AbstractContextManager[Path]:
+    return _mounted_at(at, "-t", "tmpfs", "-o", f"size={size},nr_inodes={inodes}", "none")
+
+
+def ramfs(at: Path) -> contextlib.AbstractContextManager[Path]:
+    return _mounted_at(at, "-t", "ramfs", "none")
+
+
+def bound(source: Path, at: Path) -> contextlib.AbstractContextManager[Path]:
+    """A directory, or a file over a file that exists."""
+    return _mounted_at(at, "--bind", source)
+
+
+@contextlib.contextmanager
+def _mounted_at(at: Path, *what: str | Path) -> Iterator[Path]:
+    if not at.exists():
+        at.mkdir(parents=True)
+    _run("mount", *what, at)
+    try:
+        yield at
+    finally:
+        _run("umount", "--lazy", at)
 
 
 def cut_power(root: Path) -> None:

@@ -106,7 +106,7 @@ def test_a_full_disk_is_a_clear_error_and_harms_nothing(rig, tmp_path, source, f
     if fills_later:
         wait_until(lambda: list(inside.glob(".fecd/*/*/*.data")))
         (inside / "filler").write_bytes(bytes(MIB + MIB // 2))
-    wait_until(lambda: "no space left" in receiver.stderr)
-    assert "a.bin was not delivered" in receiver.stderr
+    wait_until(lambda: "a.bin was not delivered" in receiver.stderr)
+    assert "no space left" in receiver.stderr.partition("a.bin was not delivered")[2]
     assert (inside / "a.bin").read_bytes() == b"old"
     assert receiver.stop() == 1
