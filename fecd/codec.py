@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from fecd.arguments import choice, number, whole_number
 from fecd.codes.catalog import CodeName, largest_k
 from fecd.engine.receive import events
-from fecd.engine.receive.files import SILENCE
+from fecd.engine.receive.collector import SILENCE
 from fecd.engine.receive.options import ReceiverOptions
 from fecd.engine.receive.receiver import Receiver
 from fecd.engine.send import defaults

@@ -20,7 +20,7 @@ from fecd.engine.send.files import FileSender
 from fecd.engine.send.stream import StreamSender
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
-from fecd.storage.results import BlocksLost, ContentDone, Resumed
+from fecd.storage.results import BlocksLost, ContentDone, RebuildOver, Rebuilt, Resumed
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.sealing import new_session
 
@@ -83,7 +83,7 @@ class Station:
 
     def __init__(self, link=None, seed=0, mode="turbo", store=None, feedback=False, **options):
         who = ReceiverIdentity(seed.to_bytes(8), b"station %d" % seed, random.Random(seed))
-        options = ReceiverOptions(repair=mode != "off", **options)
+        options = ReceiverOptions(repair=mode != "off", rebuilds=store is not None, **options)
         self.engine = Receiver(options, who if feedback else None)
         self.counters, self.store = self.engine.counters, store
         self.injected = ProxyCounters()
@@ -130,6 +130,12 @@ class Station:
                     self.engine.contents.handle_stored(content, [], now)
                 case events.BlockDecoded(block, sent_at) if self.store:
                     self.apply(self.store.add(block, sent_at), now)
+                case events.OutlookHeard():
+                    self.apply(self.store.expect(event), now)
+                case events.RowsHeld():
+                    self.apply(self.store.keep(event), now)
+                case events.RebuildDue():
+                    self.apply(self.store.rebuild(event), now)
                 case events.BlockDecoded(block):
                     blocks = self.blocks.setdefault(block.head.content, {})
                     blocks[block.head.generation] = bytes(block.data)
@@ -155,6 +161,11 @@ class Station:
                 self.engine.contents.handle_stored(outcome.content, outcome.generations, now)
             elif isinstance(outcome, BlocksLost):
                 self.engine.handle_lost(outcome.content, outcome.generations, now)
+            elif isinstance(outcome, Rebuilt):
+                self.engine.contents.handle_rebuilt(*outcome, now)
+            elif isinstance(outcome, RebuildOver):
+                stored = outcome.cross_rows_stored
+                self.engine.handle_rebuild_over(outcome.transfer, now, cross_rows_stored=stored)
             elif isinstance(outcome, ContentDone):
                 self.complete_at = now if outcome.delivered else None
                 self.engine.contents.handle_outcome(outcome.content, delivered=outcome.delivered)

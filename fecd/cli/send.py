@@ -43,6 +43,9 @@ def send(
         Text, value("TIME", "Close a short generation after this. Default 100ms; 50ms for udp://.")
     ] = None,
     passes: Annotated[Text, value("N", "Send the files N times, in fresh packets.")] = None,
+    outage: Annotated[
+        Text, value("TIME", "Survive a loss of the link this long, or 0. Default 2s or 8%.")
+    ] = None,
     loop: Annotated[Switch, switch("--loop", "Keep sending the files until stopped.")] = None,
     watch: Annotated[Switch, switch("--watch", "Send what is put in the directories.")] = None,
     feedback: Annotated[

@@ -149,6 +149,7 @@ class SendSettings(DaemonSettings):
     interleave: Count | None = Field(None, ge=1, le=8192)
     rate: Rate | None = None
     passes: Count | None = Field(None, ge=1)
+    outage: Duration | None = None
     loop: bool = False
     watch: bool = False
     flush: Annotated[Duration, Field(gt=0)] | None = None
@@ -171,7 +172,7 @@ class SendSettings(DaemonSettings):
             raise UsageError("--loop and --passes exclude each other")
         if self.stream and len(self.sources) > 1:
             raise UsageError(f"the stream {self.stream} must be the only source")
-        for name in ("passes", "loop", "watch", "feedback", "receivers"):
+        for name in ("passes", "outage", "loop", "watch", "feedback", "receivers"):
             if self.stream and getattr(self, name):
                 raise UsageError(f"--{name} is for files, and {self.stream} is a stream")
         self.feedback |= self.receivers is not None

@@ -32,6 +32,7 @@ _GROUPS: dict[str, Callable[[], None]] = {
     "rm": partial(_call, "fecd.codes.catalog", "rm"),
     "rlc256": partial(_call, "fecd.codes.catalog", "rlc256"),
     "rlc": partial(_call, "fecd.codes.catalog", "rlc"),
+    "rebuild": partial(_call, "fecd.codes.cross_decoder"),
     "send": partial(_call, "fecd.engine.send.warm"),
     "proxy": partial(_call, "fecd.channel.path"),
     "sockets": partial(_call, "fecd.net.udp"),

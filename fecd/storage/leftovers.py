@@ -56,7 +56,9 @@ class Leftovers:
 
     def _is_left(self, content: bytes) -> bool:
         partial = self._in_use.get(content)
-        return partial is None or (content in self.idle and not partial.queued)
+        return partial is None or (
+            content in self.idle and not (partial.queued or partial.rebuilds)
+        )
 
     def give_way(self, leftovers: list[Leftover], lacking: Room) -> bool:
         """Delete enough of a survey's leftovers to gain what is lacking, or else none."""

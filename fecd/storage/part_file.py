@@ -241,6 +241,15 @@ class PartFile:
             block += self.manifest[offset + len(block) - cut : offset + length - cut]
         return block
 
+    def block(self, generation: int) -> Block | None:
+        """If it is there, and passes its digest."""
+        (heads, data), place = self.descriptors(), generation - self.part.first
+        stored = Stored.unpack(os.pread(heads, RECORD_SIZE, place * RECORD_SIZE))
+        if stored is None or not self._belongs(stored, place):
+            return None
+        raw = self.read(data, generation)
+        return Block(stored.head, raw) if digest_of(raw) == stored.head.digest else None
+
     def digests(self) -> tuple[Stored, bytes]:
         """The last block's record, with the latest sending time; and all the blocks' digests.
 

@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from fecd.engine.receive.events import Run
-from fecd.storage import disk
+from fecd.engine.receive.events import OutlookHeard, Run
+from fecd.storage import disk, held_rows
+from fecd.storage.delivered import DeliveredParts
+from fecd.storage.held_rows import HeldRows
 from fecd.storage.notes import Note
 from fecd.storage.part_file import OpenParts, PartFile, records
 from fecd.wire.block import Head, Part
+from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.manifest import Entry
 
 _CONTENT = re.compile("[0-9a-f]{32}")
@@ -68,6 +71,11 @@ class Partial:
         """Complete parts that wait for delivery."""
         self.postponed: dict[int, Postponement] = {}
         self.failed_syncs: Counter[int] = Counter()
+        self.rows, self.delivered = HeldRows(directory, self.lock), DeliveredParts()
+        self.rebuilds = 0
+        """Those that are queued or under way."""
+        self.heard: OutlookHeard | None = None
+        self._settled_below = self._released_below = 0
         self._closed_generations, self._tried_at = 0, -math.inf
         self._open_parts = open_parts or OpenParts()
         self._lock: int | None = None
@@ -77,8 +85,17 @@ class Partial:
         return self.total is not None and self._closed_generations >= self.total and not self.queued
 
     @property
+    def has_all_blocks(self) -> bool:
+        stored = (file.blocks for first, file in self.files.items() if first not in self.stuck)
+        return self.total is not None and self._closed_generations + sum(stored) >= self.total
+
+    @property
     def whole(self) -> bool:
         return not self.stuck and all(settled.whole for settled in self.settled.values())
+
+    @property
+    def layout(self) -> CrossLayout | None:
+        return self.heard and self.heard.outlook.cross
 
     @property
     def locked(self) -> bool:
@@ -101,10 +118,18 @@ class Partial:
         self.settled[settled.part.first] = settled
         self._closed_generations += len(settled.part.generations)
         self.discard(settled.part)
+        while self._settled_below in self.settled:
+            self._settled_below = self.settled[self._settled_below].part.generations.stop
+        if (layout := self.layout) and self._settled_below < layout.total:
+            span = layout.span(layout.span_of(self._settled_below))
+            if span.start > self._released_below:
+                self._released_below = span.start
+                self.delivered.release_below(span.start)
 
     def unsettle(self, first: int) -> None:
         self._closed_generations -= len(self.settled.pop(first).part.generations)
         self.remove_note(first)
+        self._settled_below = min(self._settled_below, first)
 
     def remove_note(self, first: int) -> None:
         for suffix in ("note", "done"):
@@ -137,6 +162,8 @@ class Partial:
         for path in (self.directory / name for name in names):
             if path.suffix == ".heads":
                 self._find_part(path)
+            elif path.suffix == held_rows.SUFFIX:
+                self.rows.find(path)
             elif path.suffix in (".note", ".done") and (note := self._read_note(path)):
                 notes[path.stem] = note
         for note in notes.values():
@@ -188,10 +215,13 @@ class Partial:
     def close(self) -> None:
         for file in self.files.values():
             file.close()
+        self.delivered.release_below(math.inf)
         self._unlock()
 
     def remove(self) -> None:
         """Notes go last, so that a crash cannot leave a delivered part that looks undelivered."""
+        self.delivered.release_below(math.inf)
+        self.rows.forget()
         if self._lock is not None:
             with contextlib.suppress(OSError):
                 for name in sorted(os.listdir(self.directory), key=lambda n: n.endswith(".note")):

@@ -4,9 +4,10 @@ import contextlib
 import errno
 import math
 import time
-from collections.abc import Container, Iterable
+from collections.abc import Iterable, Mapping
 
 from fecd.storage.leftovers import Leftover, Leftovers
+from fecd.storage.partial import Partial
 from fecd.storage.room import Room
 from fecd.units import format_size
 from fecd.wire.block import Part
@@ -28,7 +29,7 @@ class OverLimit(OSError):
 class Quota:
     """Admits a part if there is room for it, or if abandoned transfers can make some."""
 
-    def __init__(self, leftovers: Leftovers, limit: float, in_use: Container[bytes]) -> None:
+    def __init__(self, leftovers: Leftovers, limit: float, in_use: Mapping[bytes, Partial]) -> None:
         self._leftovers, self._limit, self._in_use = leftovers, limit, in_use
         self._claims: dict[bytes, int] = {}
         """Bytes that each content's unfinished parts hold, or will. Kept only under a limit."""
@@ -60,6 +61,9 @@ class Quota:
                 raise OverLimit(self._refusal)
         self._set(content, self._claims.get(content, 0) + size)
 
+    def has_room(self, size: int) -> bool:
+        return self._excess(size) <= 0
+
     def release(self, content: bytes, part: Part) -> None:
         self._set(content, self._claims.get(content, 0) - part.size - _OVERHEAD)
 
@@ -79,7 +83,10 @@ class Quota:
             self._claims.pop(content, None)
 
     def _excess(self, size: int) -> float:
-        return sum(self._claims.values()) + size - self._limit
+        if self._limit == math.inf:
+            return -math.inf
+        besides = sum(each.rows.size + each.delivered.pinned for each in self._in_use.values())
+        return sum(self._claims.values()) + besides + size - self._limit
 
     def _survey(self, spare: bytes) -> list[Leftover]:
         """A closed content will grow no more, so its claim is what it holds."""

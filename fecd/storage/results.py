@@ -60,6 +60,29 @@ class GaveWay(NamedTuple):
     """Those that it has lost, if it is still open."""
 
 
+class Rebuilt(NamedTuple):
+    """The store has made a block of the packets that it kept, and has checked it."""
+
+    content: bytes
+    generation: int
+    size: int
+
+
+class RebuildOver(NamedTuple):
+    """The answer to a `RebuildDue`."""
+
+    transfer: int
+    cross_rows_stored: bool
+    rejected: int = 0
+    """Generations that failed their check."""
+
+
+class FinishedEarlier(NamedTuple):
+    """The answer to the announcement of a transfer that a watcher is sending again."""
+
+    content: bytes
+
+
 class ContentDone(NamedTuple):
     """The store will take no more of this content from the transfers now under way."""
 
@@ -126,6 +149,9 @@ Outcome: TypeAlias = (
     | Postponed
     | Unblocked
     | GaveWay
+    | Rebuilt
+    | RebuildOver
+    | FinishedEarlier
     | ContentDone
     | Working
     | FileDelivered

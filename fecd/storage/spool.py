@@ -15,8 +15,9 @@ from fecd.storage.content import VOID
 from fecd.storage.disk import Harmed
 from fecd.storage.part_file import PartFile
 from fecd.storage.partial import Partial, Settled
+from fecd.storage.rebuilding import RebuildingStaging
 from fecd.storage.results import ContentDone, FileDelivered, Outcome, Resumed
-from fecd.storage.staging import KEEPS_CHANGING, TRIES, Staging, Task
+from fecd.storage.staging import KEEPS_CHANGING, TRIES, Task
 from fecd.storage.whole_part import WholePart
 from fecd.text import printable
 from fecd.wire.block import Part
@@ -48,11 +49,11 @@ class _Waiting:
     written: int = 0
 
 
-class Spool(Staging):
+class Spool(RebuildingStaging):
     """The store behind `--out -`."""
 
-    def __init__(self, root: Path, output: Output) -> None:
-        super().__init__(root, math.inf)
+    def __init__(self, root: Path, output: Output, key: bytes | None = None) -> None:
+        super().__init__(root, math.inf, key)
         self._output = output
         self._listed = 0
         """The files of the parts below this generation are in the two queues, or written."""
@@ -117,6 +118,7 @@ class Spool(Staging):
         return self._large or None
 
     def _list(self, partial: Partial, whole: WholePart) -> None:
+        self._hold_open(partial, whole)
         files, offset = [], 0
         for entry in whole.entries:
             if entry.type in (EntryType.FILE, EntryType.VOID):

@@ -6,6 +6,7 @@ so it is a generator that `step` advances a little at a time, between the writin
 
 import contextlib
 import itertools
+import math
 import os
 import time
 from abc import ABC, abstractmethod
@@ -133,19 +134,24 @@ class Staging(ABC):
         return self._recheck(partial, file) if file.suspect else file.stored()
 
     def add(self, block: Block, sent_at: int | None) -> list[Outcome]:
-        content, part = block.head.content, block.head.part
-        partial, idle = self._open.get(content), not self.busy
+        idle = not self.busy
+        self._add(block, sent_at or 0)
+        return self.step() if idle else self._take()
+
+    def _add(self, block: Block, sent_at: int) -> None:
+        partial, part = self._open.get(block.head.content), block.head.part
         if partial is None or not partial.takes(part):
-            return []
+            return
+        if not partial.rebuilds:  # or a decoder may still count on them
+            partial.rows.discard_generation(block.head.generation)
         with self._refusing(partial, part):
             partial.total = block.head.total
             try:
-                self._write_block(partial, block, sent_at or 0)
+                self._write_block(partial, block, sent_at)
             except OSError as error:
                 if error.errno not in PASSING:
                     raise
                 self._postpone(partial, part, error, lost=[block.head.generation])
-        return self.step() if idle else self._take()
 
     def _write_block(self, partial: Partial, block: Block, sent_at: int) -> None:
         part = block.head.part
@@ -160,8 +166,10 @@ class Staging(ABC):
                 blocks = partial.files[part.first].blocks if part.first in partial.files else 0
                 rest = max(part.size - blocks * part.block_size, len(block.data))
                 needed = Room(rest, 0 if blocks else _PART_INODES)
-                ours = isinstance(error, OverLimit)
-                if ours or not self.make_room(needed, error.errno, partial.content):
+                if isinstance(error, OverLimit):
+                    if not self._let_go():
+                        raise
+                elif not self.make_room(needed, error.errno, partial.content):
                     raise
         if file.suspect:
             self._recheck(partial, file)
@@ -177,12 +185,21 @@ class Staging(ABC):
 
     def make_room(self, needed: Room, error: int | None, spare: bytes = b"") -> bool:
         """After a write's error, delete leftovers if that will help. Says whether any went."""
+        if error in PASSING and self._let_go():
+            return True
         try:
             lacking = shortage(self.state, needed, error)
         except OSError:
             return False
         leftovers = self._leftovers
         return lacking is not None and leftovers.give_way(leftovers.survey(spare), lacking)
+
+    def _let_go(self) -> bool:
+        """Delivered files that are held open take room and descriptors. Says whether any were."""
+        holders = [partial.delivered for partial in self._open.values() if partial.delivered]
+        for delivered in holders:
+            delivered.release_below(math.inf)
+        return bool(holders)
 
     def _gave_way(self, outcome: GaveWay) -> None:
         self._quota.set_claim(outcome.content, [])
@@ -383,7 +400,7 @@ class Staging(ABC):
             return
         if partial.finished:
             self._finish(partial)
-        elif not (partial.wanted or partial.queued):
+        elif not (partial.wanted or partial.queued or partial.rebuilds):
             self._leave(partial)
 
     @abstractmethod

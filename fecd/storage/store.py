@@ -5,24 +5,35 @@ import math
 import os
 import tempfile
 import time
+from collections import deque
 from collections.abc import Generator
 from pathlib import Path
 
-from fecd.engine.receive.events import Run
+from fecd.engine.receive.events import OutlookHeard, Run
 from fecd.errors import FecdError
 from fecd.storage import disk
 from fecd.storage.crossing import remove_strays
 from fecd.storage.delivery_order import DeliveryOrder
 from fecd.storage.disk import Harmed
+from fecd.storage.finished import FinishedTransfers, Mark
 from fecd.storage.journal import Debt, Journal, Ticket
 from fecd.storage.notes import Note, Stage
 from fecd.storage.part_delivery import PartDelivery, Unwritten
 from fecd.storage.part_file import PartFile
 from fecd.storage.partial import Partial, Settled, contents_in, make_directory
 from fecd.storage.publisher import Publisher
-from fecd.storage.results import BlocksLost, ContentDone, EntryPlaced, Outcome, Trouble
+from fecd.storage.rebuilding import RebuildingStaging
+from fecd.storage.results import (
+    BlocksLost,
+    ContentDone,
+    EntryPlaced,
+    FinishedEarlier,
+    Outcome,
+    Resumed,
+    Trouble,
+)
 from fecd.storage.room import PAGE, PASSING, Room
-from fecd.storage.staging import KEEPS_CHANGING, TRIES, Staging, Task
+from fecd.storage.staging import KEEPS_CHANGING, TRIES, Task
 from fecd.storage.tree import Tree
 from fecd.storage.unpack import SyncFailed
 from fecd.storage.whole_part import WholePart
@@ -34,6 +45,8 @@ _RETRY = 0.5
 """Seconds before a postponed delivery is tried again, at the least."""
 _REST = 4
 """It also waits this many times as long as the failed try took, since each reads the whole part."""
+_UNMARKED = 64
+"""Transfers that are remembered as finished, in case their first outlook comes after that."""
 
 
 def prepare_directory(root: Path) -> Path:
@@ -47,12 +60,20 @@ def prepare_directory(root: Path) -> Path:
     return root.absolute()
 
 
-class Store(Staging):
+class Store(RebuildingStaging):
     """The store behind `--out DIR`."""
 
-    def __init__(self, root: Path, quota: float = math.inf, owes: Debt | None = None) -> None:
+    def __init__(
+        self,
+        root: Path,
+        quota: float = math.inf,
+        owes: Debt | None = None,
+        key: bytes | None = None,
+    ) -> None:
         """`owes` is what must follow each delivery, even after a restart."""
-        super().__init__(root, quota)
+        super().__init__(root, quota, key)
+        self.finished = FinishedTransfers(self.state)
+        self._unmarked: deque[tuple[bytes, int | None]] = deque(maxlen=_UNMARKED)
         self._tree = Tree(root)
         self._journal = Journal(self.state, owes) if owes else None
         self.publisher = Publisher(self._tree, self._journal)
@@ -64,6 +85,23 @@ class Store(Staging):
 
     def path_of(self, name: bytes) -> Path:
         return self.root / os.fsdecode(name)
+
+    def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
+        if self.finished.has(run.transfer, content):
+            return [*self._take(), Resumed(content, [], 0, run.transfer), FinishedEarlier(content)]
+        return super().open(content, run)
+
+    def expect(self, heard: OutlookHeard) -> list[Outcome]:
+        if heard[:2] in self._unmarked:
+            self._mark_finished(heard)
+        return super().expect(heard)
+
+    def _mark_finished(self, heard: OutlookHeard) -> None:
+        content, transfer, outlook = heard
+        if outlook.oldest:
+            self.finished.add(
+                Mark(outlook.series, outlook.number, transfer, content), outlook.oldest
+            )
 
     def pay(self, tickets: list[Ticket], paid: Debt) -> None:
         assert self._journal is not None
@@ -107,6 +145,7 @@ class Store(Staging):
         for first, file in sorted(partial.files.items()):
             if first not in held and file.claims_all():
                 self._queue(partial, file)
+        self._rebuild_unasked(partial)
 
     def _resume(self, partial: Partial, *, fresh: bool) -> int:
         """A part stays delivered for the transfer that brought it. For another we look again."""
@@ -224,6 +263,7 @@ class Store(Staging):
                 record = whole.record._replace(sent_at=sent_at)
                 note = Note(record, file.manifest, transfer=partial.run.transfer)
                 note.write(partial.directory)
+                self._hold_open(partial, whole)
                 superseded = self._superseded(whole, sent_at)
                 taken = self._written_since(whole) | superseded if recovering else set()
                 yield from delivery.attempt(whole, superseded, taken)
@@ -293,6 +333,10 @@ class Store(Staging):
         if not partial.stuck and partial.run.transfer is None and not partial.wanted:
             self._recovered.add(partial.content)
         elif not partial.stuck:
+            if partial.heard and partial.heard.transfer == partial.run.transfer:
+                self._mark_finished(partial.heard)
+            else:
+                self._unmarked.append((partial.content, partial.run.transfer))
             partial.remove()
             self._counted.pop(partial.content, None)
             self.tidy()

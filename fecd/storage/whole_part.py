@@ -24,7 +24,7 @@ class WholePart:
 
     def __init__(self, file: PartFile) -> None:
         self.file, self.part = file, file.part
-        self.record, self._digests = file.digests()
+        self.record, self.digests = file.digests()
         self.size = self.part.size - self.part.manifest_size
         self._last_read = -1, b""
         file.manifest = b"".join(self.read(self.size, self.part.manifest_size))
@@ -49,7 +49,7 @@ class WholePart:
 
     def _block(self, data: int, number: int) -> bytes:
         block = self.file.read(data, self.part.first + number)
-        if digest_of(block) != self._digests[number * DIGEST_SIZE : (number + 1) * DIGEST_SIZE]:
+        if digest_of(block) != self.digests[number * DIGEST_SIZE : (number + 1) * DIGEST_SIZE]:
             raise Harmed
         return block
 

@@ -90,6 +90,11 @@ def block_overhead(keyed: bool) -> int:
     return HEAD_SIZE + overhead(keyed) + (TAG_SIZE if keyed else 0)
 
 
+def packets_for(length: int, payload: int, keyed: bool) -> int:
+    """The K of a block with this much data."""
+    return -(-(length + block_overhead(keyed)) // payload)
+
+
 def data_offset(keyed: bool) -> int:
     return HEAD_SIZE + overhead(keyed)
 

@@ -1,17 +1,18 @@
-"""The uncoded messages: a sender's notice and outlook, and a receiver's report.
+"""The uncoded messages: a sender's notice, outlook and sizes, and a receiver's report.
 
-No data depends on them. They name things, speed things up, and carry feedback.
+No generation depends on them. They name things, describe the cross code, and carry feedback.
 """
 
 import contextlib
 import math
 import struct
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 from fecd.kernels.batch import Batch
 from fecd.wire.block import CONTENT_ID_SIZE
-from fecd.wire.header import MAX_GENERATIONS, SEALED, Header, Kind, Malformed
+from fecd.wire.cross_layout import LAYOUT_SIZE, CrossLayout, pack_layout
+from fecd.wire.header import AGAIN, MAX_GENERATIONS, SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, inspect, payload_of
 from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
 
@@ -25,7 +26,9 @@ _NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
 _REPORT = struct.Struct(f"<{RECEIVER_ID_SIZE}sI???QffB")
 _NEED = struct.Struct("<IHH")
 _OUTLOOK = struct.Struct("<QQ???")
-NOTICE_SIZE = _NOTICE.size
+_OUTLOOK_REST = struct.Struct(f"<QQ{LAYOUT_SIZE}s")
+_SIZE = struct.Struct("<IH")
+NOTICE_SIZE, SIZE_ENTRY = _NOTICE.size, _SIZE.size
 
 
 class Notice(NamedTuple):
@@ -80,19 +83,51 @@ class Outlook(NamedTuple):
     """A file that changes is sent again in a later transfer."""
     replaces: bool = False
     """Each transfer of the series has all the files, and takes the place of those before it."""
+    oldest: int = 0
+    """The lowest number that a one-way watcher may yet send again. Zero from any other sender."""
+    age_ms: int = 0
+    """Of the series."""
+    cross: CrossLayout | None = None
+
+    @property
+    def comes_again(self) -> bool:
+        return 0 < self.oldest <= self.number
 
     def pack(self) -> bytes:
-        return _OUTLOOK.pack(*self)
+        rest = _OUTLOOK_REST.pack(self.oldest, self.age_ms, pack_layout(self.cross))
+        return _OUTLOOK.pack(*self[:-3]) + rest
 
     @classmethod
     def unpack(cls, raw: bytes) -> Self:
         """Further bytes are left for later versions."""
         if len(raw) < _OUTLOOK.size:
             raise Malformed("a control message is cut short")
-        return cls._make(_OUTLOOK.unpack_from(raw))
+        rest = raw[_OUTLOOK.size :].ljust(_OUTLOOK_REST.size, b"\0")
+        oldest, age_ms, cross = _OUTLOOK_REST.unpack_from(rest)
+        return cls._make((*_OUTLOOK.unpack_from(raw), oldest, age_ms, CrossLayout.unpack(cross)))
+
+    def as_last(self) -> Self:
+        """With every promise of more taken back."""
+        oldest = self.number + 1 if self.oldest else 0
+        return self._replace(resends=False, replaces=False, oldest=oldest)
 
     def follows(self, other: "Outlook | None") -> bool:
         return other is not None and self.series == other.series and self.number > other.number
+
+
+class Sizes(NamedTuple):
+    """Some short generations, each with its K. The cross code then rebuilds only real rows."""
+
+    entries: tuple[tuple[int, int], ...]
+
+    def pack(self) -> bytes:
+        return b"".join(_SIZE.pack(*entry) for entry in self.entries)
+
+    @classmethod
+    def unpack(cls, raw: bytes) -> Self:
+        if len(raw) % _SIZE.size:
+            raise Malformed("a control message is cut short")
+        return cls(tuple(_SIZE.iter_unpack(raw)))
 
 
 class Need(NamedTuple):
@@ -149,12 +184,16 @@ def _split(
     return fields, raw[fixed.size : items_at], items
 
 
+Control: TypeAlias = Notice | Outlook | Sizes | Report
+_KINDS = {Notice: Kind.NOTICE, Outlook: Kind.OUTLOOK, Sizes: Kind.SIZES, Report: Kind.REPORT}
+
+
 def draft_control(
-    sealer: Sealer, transfer: int, counter: int, message: Notice | Outlook | Report
+    sealer: Sealer, transfer: int, counter: int, message: Control, *, again: bool = False
 ) -> bytes:
-    kind = {Notice: Kind.NOTICE, Outlook: Kind.OUTLOOK, Report: Kind.REPORT}[type(message)]
+    kind = _KINDS[type(message)]
     high, low = divmod(counter, 1 << 32)
-    header = Header(kind | (SEALED if sealer.keyed else 0), transfer, high, low)
+    header = Header(kind | SEALED * sealer.keyed | AGAIN * again, transfer, high, low)
     return header.draft(sealer.seal(kind, counter, message.pack()))
 
 

@@ -17,6 +17,8 @@ class Kind(IntEnum):
     REPORT = 4
     OUTLOOK = 6
     """5 is no kind, since sealing uses it for a block's data."""
+    CROSS = 7
+    SIZES = 8
 
 
 class Malformed(ValueError):
@@ -26,6 +28,8 @@ class Malformed(ValueError):
 VERSION = 0xF1
 SEALED = 0x80
 """Set in the kind byte of a transfer that has a key."""
+AGAIN = 0x40
+"""Set in the kind byte when a watcher sends a transfer again. Release 0.1 drops such packets."""
 
 HEADER = struct.Struct("<BBBBHHIIIII")
 HEADER_SIZE = HEADER.size

@@ -13,6 +13,7 @@ from fecd.kernels.crc import CRC_SIZE, extend
 from fecd.kernels.jit import inline_routine, kernel
 from fecd.kernels.memory import copy_bytes, load16, load32, prefetch, store32
 from fecd.wire.header import (
+    AGAIN,
     AT_CHECK,
     AT_CODE,
     AT_GENERATION,
@@ -44,7 +45,8 @@ class Packet(NamedTuple):
     mended: int
     """Whether its header had to be repaired."""
     kind: int
-    """With the SEALED bit."""
+    """With the SEALED bit, and without the AGAIN bit."""
+    again: int
     code: int
     left: int
     k: int
@@ -58,7 +60,7 @@ PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
 Packets: TypeAlias = NDArray[np.void]
 
 _FILES, _NOTICE, _REPORT = int(Kind.FILES), int(Kind.NOTICE), int(Kind.REPORT)
-_OUTLOOK = int(Kind.OUTLOOK)
+_OUTLOOK, _CROSS, _SIZES = int(Kind.OUTLOOK), int(Kind.CROSS), int(Kind.SIZES)
 
 
 def inspect(batch: Batch, *, repair: bool) -> tuple[Packets, bool]:
@@ -101,7 +103,8 @@ def _inspect(
 @inline_routine
 def _read_header(data: Bytes, start: int, packet: Any) -> None:
     packet.start = start + HEADER_SIZE
-    packet.kind = data[start + AT_KIND]
+    packet.kind = data[start + AT_KIND] & ~AGAIN
+    packet.again = data[start + AT_KIND] & AGAIN
     packet.code = data[start + AT_CODE]
     packet.left = data[start + AT_LEFT]
     packet.k = load16(data, start + AT_K)
@@ -115,10 +118,10 @@ def _read_header(data: Bytes, start: int, packet: Any) -> None:
 @inline_routine
 def _possible(packet: Any) -> bool:
     kind = packet.kind & ~SEALED
-    unknown = kind > _REPORT and kind != _OUTLOOK
+    unknown = kind > _SIZES or _REPORT < kind < _OUTLOOK
     if unknown or packet.k > MAX_K or packet.k * packet.width > MAX_GENERATION_BYTES:
         return False
-    if kind == _FILES:
+    if kind == _FILES or kind == _CROSS:  # noqa: SIM109 (compiled)
         return bool(packet.k > 0)
     if kind >= _NOTICE:
         return True
@@ -151,11 +154,11 @@ def _stamp(data: Bytes, start: int, serial: int) -> int:
 
 @kernel
 def frame_rows(
-    header: Bytes, rows: Slab, first_row: int, places: Indexes, serial: int, out: Bytes
+    header: Bytes, rows: Slab, first_row: int, places: Indexes, serials: Indexes, out: Bytes
 ) -> None:
     """Make packets of consecutive rows, which end in their CRCs, at the given places in `out`.
 
-    `header` is that of the first. The packet at place p gets the serial number `serial + p`.
+    `header` is that of the first. The packet at place p gets the serial number `serials[p]`.
     """
     width = load16(header, AT_WIDTH)
     first_index = load32(header, AT_INDEX)
@@ -167,7 +170,7 @@ def frame_rows(
         copy_bytes(out, start, header, 0, HEADER_SIZE)
         out[start + AT_LEFT] = min(len(places) - 1 - packet, MAX_LEFT)
         store32(out, start + AT_INDEX, first_index + packet)
-        check = _stamp(out, start, serial + place)
+        check = _stamp(out, start, serials[place])
         copy_bytes(out, start + HEADER_SIZE, rows, row, width)
         crc = load32(rows, row + width - CRC_SIZE)
         store32(out, start + HEADER_SIZE + width - CRC_SIZE, crc ^ check)

@@ -61,6 +61,7 @@ class ReceiveDaemon(Daemon):
             console.say(doubt)
         self._key = read_key(settings.key_file)
         sockets.interface_index(settings.interface)
+        self._finished_earlier: dict[int, frozenset[int]] = {}
         self._sink_kind, self._sink_arguments = self._check_output()
         self._outcomes, self._link = Outcomes(console, self.counters), ChannelEstimator()
         self._failures = self._outcomes.failures
@@ -70,16 +71,18 @@ class ReceiveDaemon(Daemon):
     def _check_output(self) -> tuple[type[Sink], tuple[Any, ...]]:
         out = self._settings.out
         if out == "-":
-            return PipeSink, ()
+            return PipeSink, (self._key,)
         if out.startswith(UDP_SCHEME):
             return UdpSink, (udp_output(self._settings),)
         if "://" in out:
             raise UsageError(f"--out {out}: give a directory, - or udp://HOST:PORT")
-        return DirectorySink, (open_store(self._settings), self.stopping)
+        store = open_store(self._settings, self._key)
+        self._finished_earlier = store.finished.numbers()
+        return DirectorySink, (store, self.stopping)
 
     def kernels(self) -> list[str]:
         repair = ["repair"] * (self._settings.repair != "off")
-        return ["sockets", "receive", "rlc", "rlc256", "rm", *repair]
+        return ["sockets", "receive", "rlc", "rlc256", "rm", "rebuild", *repair]
 
     async def serve(self) -> int:
         intake = self._start()
@@ -132,6 +135,8 @@ class ReceiveDaemon(Daemon):
             started=time.monotonic(),
             ordered=settings.ordered or kind.single,
             deadline=settings.deadline,
+            rebuilds=True,
+            finished=self._finished_earlier,
         )
         identity = identity_of(settings) if settings.feedback else None
         engine = Receiver(options, identity, self.counters, self._link)
@@ -270,6 +275,10 @@ class ReceiveDaemon(Daemon):
         if counters.datagrams_delivered or counters.datagrams_lost:
             text += f"; datagrams: {counters.datagrams_delivered} delivered, "
             text += f"{counters.datagrams_lost} lost"
+        if counters.generations_rebuilt:
+            text += f"; {counters.generations_rebuilt} generations rebuilt"
+        if counters.transfers_missed:
+            text += f"; {counters.transfers_missed} transfers missed"
         if counters.transfers_ignored:
             text += f"; {counters.transfers_ignored} transfers ignored"
         if counters.hooks_failed:

@@ -88,7 +88,7 @@ class Failures:
             text = f"{cause}; {text}" if lacking.generations else cause
         about = text, event.ended, subject, event.origin
         failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, bool(labels))
-        if outlook and outlook.replaces and not reported:
+        if outlook and (outlook.replaces or outlook.comes_again) and not reported:
             failure.due = now + _HOLD
         for other, earlier in list(self._of_transfers.items()) if outlook else ():
             if _replaces(outlook, earlier):  # it lacks what that did, or more

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -15,15 +15,15 @@ from fecd.daemons.console import write_all
 from fecd.daemons.receive.hooks import Hooks
 from fecd.daemons.receive.setbacks import Setbacks
 from fecd.daemons.receive.sinks import Sink
-from fecd.daemons.receive.wording import content_name
+from fecd.daemons.receive.wording import content_name, describe_missed
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive import events
 from fecd.errors import FecdError
 from fecd.storage import disk, results
 from fecd.storage.journal import Debt, Ticket
+from fecd.storage.rebuilding import RebuildingStaging
 from fecd.storage.results import Outcome
 from fecd.storage.spool import OutputFailed, Spool
-from fecd.storage.staging import Staging
 from fecd.storage.store import Store, prepare_directory
 from fecd.storage.stream_file import StreamFile
 from fecd.text import reason
@@ -35,7 +35,7 @@ _STDOUT = 1
 class _FileSink(Sink):
     """Has a store, which it calls only in the worker's thread."""
 
-    store: Staging
+    store: RebuildingStaging
     _stepping = _auditing = False
     _idle: frozenset[bytes] = frozenset()
 
@@ -47,6 +47,16 @@ class _FileSink(Sink):
         match event:
             case events.BlockDecoded(block, sent_at):
                 self.submit(partial(self.store.add, block, sent_at), len(block.data))
+            case events.RowsHeld():
+                self.submit(partial(self.store.keep, event), event.rows.size)
+            case events.RebuildDue():
+                self.submit(partial(self.store.rebuild, event))
+            case events.OutlookHeard():
+                self.submit(partial(self.store.expect, event))
+            case events.TransfersMissed(series, first):
+                self.outcomes.failures.add(
+                    b"series %d %d" % (series, first), describe_missed(event)
+                )
             case events.ContentAnnounced(content, run):
                 self._setbacks.forget(content)
                 self._note_idle()
@@ -115,6 +125,13 @@ class _FileSink(Sink):
                     self._setbacks.remove(content, part)
                 case results.GaveWay(content, parts):
                     self._note_deletion(content, parts, now)
+                case results.Rebuilt(content, generation, size):
+                    contents.handle_rebuilt(content, generation, size, now)
+                case results.RebuildOver(transfer, stored, rejected):
+                    self.counters.checks_failed += rejected
+                    engine.handle_rebuild_over(transfer, now, cross_rows_stored=stored)
+                case results.FinishedEarlier(content):
+                    contents.handle_outcome(content, delivered=True)
                 case results.Working(content):
                     contents.handle_progress(content)
                 case results.FileDelivered(name, content=content):
@@ -165,10 +182,10 @@ class _FileSink(Sink):
         raise NotImplementedError
 
 
-def open_store(settings: ReceiveSettings) -> Store:
+def open_store(settings: ReceiveSettings, key: bytes | None) -> Store:
     owes = Debt.EVENT | Debt.HOOK if settings.exec else Debt.EVENT if settings.json_lines else None
     quota = math.inf if settings.disk is None else settings.disk
-    return Store(prepare_directory(Path(settings.out)), quota, owes)
+    return Store(prepare_directory(Path(settings.out)), quota, owes, key)
 
 
 @dataclass
@@ -277,11 +294,13 @@ class _StandardOutput:
             raise OutputFailed(f"cannot write to standard output: {reason(error)}") from None
 
 
+@dataclass
 class PipeSink(_FileSink):
     """Writes one transfer to standard output. A store is made only if it is one of files."""
 
     kinds = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
     single = True
+    key: bytes | None = field(repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -302,8 +321,9 @@ class PipeSink(_FileSink):
                 )
                 self.handle_outcomes(list(refusal))
                 return
-            self.store = Spool(self._spool, self._output)
-        if self._spool or not isinstance(event, events.BlockDecoded | events.ContentDropped):
+            self.store = Spool(self._spool, self._output, self.key)
+        for_store = events.BlockDecoded | events.RowEvent | events.ContentDropped
+        if self._spool or not isinstance(event, for_store):
             super().handle(event)
 
     def write(self, data: events.StreamData) -> None:

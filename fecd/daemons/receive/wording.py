@@ -9,6 +9,7 @@ from fecd.engine.receive.events import (
     Obstacle,
     RivalIgnored,
     TransferFailed,
+    TransfersMissed,
 )
 from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.missing import MOST_RUNS
@@ -45,7 +46,7 @@ def describe_caution(event: Caution) -> tuple[str, str]:
         case JoinedLate(notice):
             return "late", (
                 f"joined the transfer of {_part_name(notice)} late; "
-                "what went before must come from a later pass, feedback or an earlier run"
+                "what went before must be rebuilt, sent again, or left from an earlier run"
             )
 
 
@@ -62,6 +63,12 @@ def describe_failure(event: TransferFailed) -> str:
     subject = ", ".join(names) or transfer_name(event.transfer, None)
     text = f"{subject}: missing {lacking.generations} of {lacking.total} generations"
     return f"{text} ({', '.join(spans)})" + "; this receiver joined late" * event.late
+
+
+def describe_missed(event: TransfersMissed) -> str:
+    first, last = event.first, event.last
+    which = f"transfer {first}" if first == last else f"transfers {first} to {last}"
+    return f"missed {which} of watcher {event.series:016x}; the sender's log names the files"
 
 
 def transfer_name(transfer: int, notice: Notice | None) -> str:

@@ -86,6 +86,7 @@ class SendDaemon(Daemon):
             [
                 Gauge("rate_limit_bytes_per_second", "The pace now in force", self._rate_limit),
                 Gauge("link_up", "0 while the kernel refuses to send", self._links_up),
+                *self.gauges(),
             ],
             to=",".join(map(str, settings.to)),
             interface=",".join(dict.fromkeys(via.values())) or None,
@@ -96,6 +97,10 @@ class SendDaemon(Daemon):
             **fields,
         )
         return Pump(self.destinations)
+
+    def gauges(self) -> list[Gauge]:
+        """Beyond those of every sender."""
+        return []
 
     def new_identity(self) -> TransferIdentity:
         return TransferIdentity.draw(self.key, time.time_ns(), os.urandom)

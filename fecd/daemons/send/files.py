@@ -6,19 +6,27 @@ import os
 import time
 from typing import Any
 
+from fecd.counting import Gauge
 from fecd.daemons.console import Console, name_fields
 from fecd.daemons.send.daemon import SendDaemon
 from fecd.daemons.send.destination import Destination
+from fecd.daemons.send.outages import RESENDS, describe_survival, describe_trouble
 from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.resender import Resender
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.engine.send import defaults
-from fecd.engine.send.block_encoder import block_size
+from fecd.engine.send.beacon import Beacon
+from fecd.engine.send.block_encoder import block_size, packets_in_pass
+from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
 from fecd.engine.send.layout import TooManyGenerations
+from fecd.engine.send.outage import OutagePlan, plan_outage
+from fecd.engine.send.resends import Resends
 from fecd.errors import UsageError
 from fecd.storage.content import CHANGED, FileContent
 from fecd.storage.scan import Item, name_sources, scan
+from fecd.storage.scratch import ScratchFile
 from fecd.storage.watch import Watcher
 from fecd.wire.control import Outlook
 from fecd.wire.manifest import EntryType
@@ -51,6 +59,14 @@ class FileSendDaemon(SendDaemon):
         self._awaited: list[Destination] = []
         """Those of them that were not silent throughout the last transfer too."""
         self._series, self._transfers = int.from_bytes(os.urandom(8)), 0
+        self._began = time.monotonic()
+        self._numbered = settings.watch and not (settings.loop or settings.feedback)
+        self._resends = Resends() if self._numbered and settings.outage != 0 else None
+        self._survives = 0.0
+
+    def gauges(self) -> list[Gauge]:
+        text = "The outage that the latest transfer survives, if its rate is set"
+        return [Gauge("outage_survived_seconds", text, lambda: self._survives)]
 
     async def serve(self) -> int:
         pump = self.open()
@@ -59,6 +75,8 @@ class FileSendDaemon(SendDaemon):
                 self.loop.add_reader(each.socket.fd, self._read_reports, each, pump)
         if len(self._sources) < len(self.settings.sources):
             self.console.say("a source that is named twice is sent once")
+        if self._numbered:
+            await self._watch_one_way(pump)
         forever = self.settings.watch or self.settings.loop
         items: list[Item] | None = None
         while not self.stopping.is_set():
@@ -75,6 +93,26 @@ class FileSendDaemon(SendDaemon):
             self.console.say(f"{os.fsdecode(min(names))}{others} went unconfirmed")
         self._failed |= self.left_one_short() and not self._confirmed
         return int(self._failed or not (forever or self.counters.passes or self._confirmed))
+
+    async def _watch_one_way(self, pump: Pump) -> None:
+        if self._resends is not None:
+            self.console.say(RESENDS)
+        sign = Beacon(self.new_identity(), self.counters, self.pacing.overhead)
+        resender = Resender(pump, self._resends or Resends(), sign, self._outlook, self.counters)
+        while not self.stopping.is_set():
+            filling = asyncio.ensure_future(resender.run())
+            while not ((items := await self._scan()) or self.stopping.is_set() or filling.done()):
+                await self.pause(max(self._scan_due - time.monotonic(), 0))
+            resender.give_way(stopping=self.stopping.is_set())
+            while not (filling.done() or self.stopping.is_set()):
+                await asyncio.wait([filling], timeout=_GLANCE)
+            if self.stopping.is_set():
+                resender.give_way(stopping=True)
+            if await self.patiently(filling) and not self.stopping.is_set():
+                await self._transfer(items, pump)
+        if owed := sum(recent.owed for recent in self._resends or ()):
+            self.console.say(f"stopped before {owed} transfers were sent again for --outage")
+        await self.patiently(resender.say_goodbye(), grace=_GLANCE)
 
     async def _scan(self) -> list[Item]:
         """What there is to send now."""
@@ -106,24 +144,36 @@ class FileSendDaemon(SendDaemon):
         if settings.feedback:
             bits = 8 * (self.coding.packet_size + self.pacing.overhead)
             adapt = settings.redundancy is None
-            poller = Poller(settings.receivers, settings.patience, self.pacing.rate, bits, adapt)
+            patience = settings.patience + (settings.outage or 0)
+            poller = Poller(settings.receivers, patience, self.pacing.rate, bits, adapt)
             self._awaited = [each for each in self.destinations if each not in self._silent]
             self._silent = list(self.destinations)
-        passes = math.inf if settings.loop else settings.passes or 1
-        setup = self.new_identity(), self.coding, self.pacing, self.counters
-        engine = FileSender(content, *setup, passes, poller, self._outlook(passes))
-        self.engine = engine
+        self._transfers += 1
+        plan, scratch = self._plan_outage(content), ScratchFile()
+        pause = 0.0 if settings.watch or settings.loop else plan.pause
+        passes = math.inf if settings.loop else max(settings.passes or 1, 1 + bool(pause))
+        identity = self.new_identity()
+        cross = plan.layout and CrossEncoder(plan.layout, identity.transfer, scratch)
+        outlook = self._outlook(passes, new=True) if passes > 1 or settings.watch else None
+        setup = identity, self.coding, self.pacing, self.counters
+        engine = self.engine = FileSender(content, *setup, passes, poller, outlook, cross, pause)
+        if self._resends is not None:
+            self._resends.supersede({item.entry.name for item in items})
         sending = asyncio.ensure_future(pump.drive(engine))
         try:
-            successor = await self._attend(engine, content, pump, sending)
+            successor = await self._attend(engine, content, cross, pump, sending)
             engine.end(last=self.stopping.is_set())
             pump.run()
             if not await self.patiently(sending):
                 self._failed |= pump.holds_data and not (settings.watch or settings.loop)
         finally:
             content.close()
+            scratch.close()
             self.engine = None
         self.console.end_progress()
+        if self._resends is not None:
+            engine.rest()
+            self._resends.add(self._transfers, engine, plan.pause, time.monotonic())
         if self._watcher is not None:
             for part in engine.withdrawn:
                 for member in content.layout.members[part]:
@@ -136,13 +186,45 @@ class FileSendDaemon(SendDaemon):
             self._report_receivers(poller, items)
         return successor
 
-    def _outlook(self, passes: float) -> Outlook | None:
-        again, self._transfers = self.settings.watch or self.settings.loop, self._transfers + 1
-        outlook = Outlook(self._series, self._transfers, passes > 1, again, self.settings.loop)
-        return outlook if passes > 1 or again else None
+    def _plan_outage(self, content: FileContent) -> OutagePlan:
+        """With feedback, receivers ask for what an outage took."""
+        settings, layout = self.settings, content.layout
+        if settings.feedback or settings.outage == 0:
+            return OutagePlan()
+        packets = packets_in_pass(layout, self.coding, self.key is not None)
+        plan = plan_outage(layout.generations, packets, self.coding, self.pacing, settings.outage)
+        paced, asked = self.pacing.rate < math.inf, settings.outage is not None
+        self._survives = plan.seconds if paced or asked else 0.0
+        text = describe_survival(plan, paced=paced, asked=asked)
+        self.console.event(
+            "protection",
+            None if settings.watch or settings.loop else f"this transfer {text}",
+            transfer=self._transfers,
+            outage_seconds=self._survives or None,
+            outage_share=plan.share,
+            loss=plan.loss,
+        )
+        return plan
+
+    def _outlook(self, passes: float = 1, *, new: bool = False) -> Outlook:
+        """Of the latest transfer, which is `new` until it has been sent."""
+        settings, number = self.settings, self._transfers
+        again = settings.watch or settings.loop
+        outlook = Outlook(self._series, number, passes > 1, again, settings.loop)
+        if not self._numbered:
+            return outlook
+        oldest = number + 1 if self._resends is None else self._resends.oldest(number + (not new))
+        return outlook._replace(
+            oldest=oldest, age_ms=round(1000 * (time.monotonic() - self._began))
+        )
 
     async def _attend(
-        self, engine: FileSender, content: FileContent, pump: Pump, sending: asyncio.Future[None]
+        self,
+        engine: FileSender,
+        content: FileContent,
+        cross: CrossEncoder | None,
+        pump: Pump,
+        sending: asyncio.Future[None],
     ) -> list[Item] | None:
         parts_reported, withdrawn, passes_seen = 0, set[int](), 0
         layout = content.layout
@@ -157,7 +239,11 @@ class FileSendDaemon(SendDaemon):
             for number in engine.withdrawn - withdrawn:
                 withdrawn.add(number)
                 self._report_change(layout.label(number), "it or a file sent with it has changed")
-            if self.console.shows_progress:
+            while cross is not None and cross.troubles:
+                self.console.warn("cross", describe_trouble(cross.troubles.pop()))
+            if engine.pausing:
+                self.console.status("waiting out --outage before the last pass")
+            elif self.console.shows_progress:
                 self._show_progress(engine, content, size)
             if self.settings.loop and engine.passes_done > passes_seen and self._time_to_scan():
                 passes_seen = engine.passes_done
@@ -181,9 +267,12 @@ class FileSendDaemon(SendDaemon):
             path, entry, _ = content.items[member]
             if entry.type == EntryType.FILE and member not in content.void:
                 self.counters.files_sent += 1
-                text = f"sent {os.fsdecode(entry.name)}" if self._watcher else None
+                where = f" in transfer {self._transfers}" * self._numbered
+                text = f"sent {os.fsdecode(entry.name)}{where}" if self._watcher else None
                 names = name_fields("path", os.path.abspath(path)) | name_fields("name", entry.name)
-                self.console.event("file", text, **names, bytes=entry.size)
+                self.console.event(
+                    "file", text, **names, bytes=entry.size, transfer=self._transfers
+                )
 
     def _report_void(self, item: Item, why: str) -> None:
         report = self._report_change if why == CHANGED else self._report_failure

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from fecd.daemons.daemon import Timer
 from fecd.daemons.send.destination import Destination
-from fecd.engine.send.sender import Sender
+from fecd.engine.send.sender import Transmitter
 
 _TURN = 0.002
 """Seconds of sending before the loop gets a turn for signals, input and reports."""
@@ -23,7 +23,7 @@ class Pump:
     def __init__(self, destinations: list[Destination]) -> None:
         self.destinations = destinations
         self._timer = Timer(self.run)
-        self._engine: Sender | None = None
+        self._engine: Transmitter | None = None
         self._finished = asyncio.Event()
         self._pending = False
         """Some destination has yet to take all of the last batch."""
@@ -34,7 +34,9 @@ class Pump:
         """Whether packets of data wait for a link that is down."""
         return any(each.holds_data for each in self.destinations)
 
-    async def drive(self, engine: Sender, after_turn: Callable[[], None] | None = None) -> None:
+    async def drive(
+        self, engine: Transmitter, after_turn: Callable[[], None] | None = None
+    ) -> None:
         """Send until the engine has finished. Call `run` after giving it any input."""
         self._engine, self._after_turn = engine, after_turn
         self._finished.clear()

@@ -58,6 +58,10 @@ class ContentIndex:
             if not transfer.awaiting_store:
                 transfer.handle_stored(generations, now)
 
+    def handle_rebuilt(self, content: bytes, generation: int, size: int, now: float) -> None:
+        for at, transfer in enumerate(self.of(content)):
+            transfer.handle_rebuilt(generation, size, now, counted=at == 0)
+
     def handle_progress(self, content: bytes) -> None:
         """The store is at work on it, so its senders should not lose patience."""
         for transfer in self.of(content):

@@ -21,6 +21,9 @@ class ReceiveCounters:
     headers_repaired: int = counter("Damaged headers that were repaired")
     generations_plain: int = counter("Generations decoded without repair")
     generations_repaired: int = counter("Generations decoded with repair")
+    generations_rebuilt: int = counter(
+        "Plain generations that took the cross code or stored packets"
+    )
     generations_failed: int = counter("Generations short of rank, with no more packets to come")
     generations_evicted: int = counter("Unfinished generations dropped to stay within memory")
     repairs_skipped: int = counter("Generations dropped while they waited for repair")
@@ -37,4 +40,5 @@ class ReceiveCounters:
     stream_gaps: int = counter("Gaps in streams")
     failures: int = counter("Files, streams and transfers that could not be delivered")
     transfers_ignored: int = counter("Transfers ignored for their key, their kind or a limit")
+    transfers_missed: int = counter("A watcher's transfers of which nothing arrived")
     hooks_failed: int = counter("Runs of the --exec command that failed")

@@ -3,8 +3,13 @@
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
+from fecd.kernels.arrays import Bytes, Indexes
 from fecd.wire.block import Block
 from fecd.wire.control import Notice, Outlook
+from fecd.wire.cross_layout import CrossLayout
 
 
 class Run(NamedTuple):
@@ -55,6 +60,54 @@ class BlockDecoded(NamedTuple):
     block: Block
     sent_at: int | None
     """The authenticated start of its transfer, in nanoseconds. None without a key."""
+
+
+class OutlookHeard(NamedTuple):
+    """A transfer's first outlook."""
+
+    content: bytes
+    transfer: int
+    outlook: Outlook
+
+
+class RowSource(NamedTuple):
+    """All that it takes, with the key, to make sense of a transfer's packets."""
+
+    content: bytes
+    transfer: int
+    session: bytes
+    layout: CrossLayout | None
+
+
+class RowsHeld(NamedTuple):
+    """Intact packets for the store to keep: of a short generation, or of a cross generation."""
+
+    source: RowSource
+    generation: int
+    code: int
+    k: int
+    indexes: Indexes
+    rows: Bytes
+    """One for each index, without padding."""
+
+
+class RebuildDue(NamedTuple):
+    """The store should rebuild what it can. Answer with `handle_rebuild_over`."""
+
+    source: RowSource
+    missing: NDArray[np.bool_]
+    """For each generation."""
+    sizes: dict[int, int]
+    """The K of some of those that are short."""
+    last_chance: bool
+
+
+class TransfersMissed(NamedTuple):
+    """Nothing came of some of a watcher's transfers, and they will not be sent again."""
+
+    series: int
+    first: int
+    last: int
 
 
 class ContentDropped(NamedTuple):
@@ -172,6 +225,9 @@ class Obstacle(Enum):
 
 
 Caution: TypeAlias = Obstacle | JoinedLate | KindRefused | RivalIgnored
-FileEvent: TypeAlias = ContentAnnounced | BlockDecoded | ContentDropped | TransferFailed
+RowEvent: TypeAlias = OutlookHeard | RowsHeld | RebuildDue
+FileEvent: TypeAlias = (
+    ContentAnnounced | BlockDecoded | RowEvent | ContentDropped | TransferFailed | TransfersMissed
+)
 StreamEvent: TypeAlias = StreamData | StreamJoined | StreamGap | DatagramsLost | StreamEnded
 Event: TypeAlias = Caution | FileEvent | StreamEvent | Displaced | ReportReady | GenerationDecoded

@@ -1,55 +1,48 @@
 """One incoming transfer of files: from packets to checked blocks."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from time import perf_counter
 
 import numpy as np
 
-from fecd.codes.catalog import is_valid
-from fecd.codes.generation import DAMAGED, INTACT, Generation
+from fecd.codes.generation import Generation
 from fecd.engine.feedback.congestion import Totals
 from fecd.engine.feedback.reporter import MOST_NEEDS, ReceiverIdentity, Reporter
 from fecd.engine.receive import missing
-from fecd.engine.receive.buffer_pool import BufferPool, is_full
+from fecd.engine.receive.collector import Collector, Decoded
 from fecd.engine.receive.events import (
     BlockDecoded,
     ContentAnnounced,
-    GenerationDecoded,
     JoinedLate,
     Lacking,
     Origin,
+    OutlookHeard,
+    RowSource,
     Run,
     TransferFailed,
 )
 from fecd.engine.receive.futile_parts import FutileParts
-from fecd.engine.receive.generation_table import (
-    DONE,
-    MAX_OPEN,
-    UNOPENED,
-    GenerationTable,
-    join_payloads,
-)
+from fecd.engine.receive.generation_table import DONE, UNOPENED, join_payloads
+from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.options import STALE
+from fecd.engine.receive.rebuilding import Rebuilding
 from fecd.engine.receive.shortfalls import Shortfalls
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingTransfer, RepairJob
 from fecd.kernels.arrays import Bytes
-from fecd.wire.block import Block, open_block
+from fecd.wire.block import open_block
 from fecd.wire.control import EVERYTHING, Need, Notice, Outlook
 from fecd.wire.header import Malformed
-from fecd.wire.packets import Packet, Packets
+from fecd.wire.packets import Packets
 from fecd.wire.sealing import BadCheck, session_time
 
 _UNANNOUNCED = 1 << 16
 """Generations believed in before a notice or a block has given the total."""
-SILENCE = 0.25
-"""Seconds without a packet after which whatever is held is worth a repair attempt."""
 _MOST_LABELS, _LABEL_SIZE = 1024, 640
 _NOTICE_WAIT = 2.0
 """Seconds to wait for a notice, which tells whether more packets will come for what is short."""
 
 
 class IncomingFiles(IncomingTransfer):
-    """Collects each generation's packets until they give a block that passes its check."""
+    """Checks each decoded generation, and says what has failed once no more can come of it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,25 +51,33 @@ class IncomingFiles(IncomingTransfer):
         self.outlook: Outlook | None = None
         self.relieved = False
         """Another transfer of the same content may yet bring what this one lacks."""
-        self.awaiting_store = self.delivered = self._reported = False
+        self.awaiting_store = self.delivered = self._reported = self._again = False
         self.done = self._failures_counted = self._data_decoded = 0
         self.useful = 0
         """Packets filed so far, and steps of the store towards delivery."""
         self.futile = FutileParts()
-        self._packet_at = self.started
+        self.cross_losses = LossCounter(0, self.counters, newcomer=False)
+        self._notice_counter = self._outlook_counter = -1
         self._reporter: Reporter | None = None
         self._hold_nothing()
 
     def _hold_nothing(self) -> None:
-        self._generations, self._pool = GenerationTable(), BufferPool(self.memory)
+        self._data = self._new_collector(range(self.total or _UNANNOUNCED))
+        self.rebuilding: Rebuilding | None = None
         self.parts: dict[int, Notice] = {}
         """A notice about each part, by its first generation."""
-        self._ranks: dict[int, int] = {}
-        self._failed: set[int] = set()
-        """Open generations that have been counted as failed."""
-        self._short = Shortfalls()
         self.decoding.due.clear()
         self.memory.charge(-self.memory.held)
+
+    def _new_collector(self, numbers: range) -> Collector:
+        return Collector(numbers, self.memory, self.decoding, self.counters)
+
+    @property
+    def _collectors(self) -> list[Collector]:
+        return [self._data, self.rebuilding.cross] if self.rebuilding else [self._data]
+
+    def _holder(self, number: int) -> Collector | None:
+        return next((each for each in self._collectors if number in each.table.open), None)
 
     @property
     def complete(self) -> bool:
@@ -85,12 +86,13 @@ class IncomingFiles(IncomingTransfer):
     @property
     def busy(self) -> bool:
         """Whether it may get further without another packet."""
-        return bool(self.decoding.backlog or self.awaiting_store)
+        rebuilding = self.rebuilding is not None and not (self.rebuilding.settled or self.complete)
+        return bool(self.decoding.backlog or self.awaiting_store or rebuilding)
 
     @property
     def progress(self) -> float:
         """The share of its packets that is here."""
-        held = float(self._generations.fills().clip(max=1).sum())
+        held = float(self._data.table.fills().clip(max=1).sum())
         return (self.done + held) / self.total if self.total else 0.0
 
     @property
@@ -111,91 +113,50 @@ class IncomingFiles(IncomingTransfer):
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.complete:
             return
-        self._packet_at, at = now, 0
-        futile = self.futile.cover(packets, self._generations)
-        while at < len(packets):
-            at, intact, damaged = self._generations.file(data, packets, at, now)
-            useful = 0 if futile else intact + (damaged if self.options.repair else 0)
+        futile, before = self.futile.cover(packets, self._data.table), self._filed()
+        trusted = self.proven or not self.rejected
+        for decoded in self._data.file(data, packets, now):
+            self._take(decoded)
+        if not futile and (useful := self._filed() - before):
             self.useful += useful
-            if useful and not (self.rejected and not self.proven):
+            if trusted:
                 self.usable_at, self._reported = now, False
-            if at < len(packets) and not self._make_room(Packet._make(packets[at].item()), now):
-                at += 1
-        for number in self._generations.ready():
-            self._decode(number)
 
-    def _make_room(self, packet: Packet, now: float) -> bool:
-        """Open, enlarge or replace the generation of a packet that could not be filed."""
-        number, table = packet.generation, self._generations
-        if number >= (self.total or _UNANNOUNCED) or not is_valid(packet.code, packet.k):
-            self.counters.packets_invalid += 1
-            return False
-        if number in table.open:
-            slot = table.slot(number)
-            if (packet.code, packet.k, packet.width) == (slot["code"], slot["k"], slot["width"]):
-                if slot["intact"] >= slot["goal"] and self._decode(number):
-                    return True
-                if is_full(table.held(number)):
-                    self._judge(number, True, now)
-                    self._short.note_overflow(number, int(slot["intact"]))
-                return self._put(packet, self._pool.enlarge(table.held(number), now), now)
-            # The majority decides what a generation is, in case its first packet was the odd one.
-            slot["conflicts"] += 1
-            if slot["conflicts"] < slot["intact"] + slot["damaged"]:
-                self.counters.packets_invalid += 1
-                return False
-            self._close(number, UNOPENED)
-        has_slot = len(table.open) < MAX_OPEN and self._grow_table(number + 1, now)
-        held = self._pool.take(packet.k, packet.width, now) if has_slot else None
-        return self._put(packet, held, now)
+    def handle_cross_packets(self, data: Bytes, packets: Packets, now: float) -> None:
+        if self.rebuilding is not None and not self.complete:
+            before = self._filed()
+            self.rebuilding.handle_packets(data, packets, now)
+            if self._filed() > before:
+                self.usable_at, self._reported = now, False
 
-    def _put(self, packet: Packet, held: Generation | None, now: float) -> bool:
-        if held is None:
-            self.counters.packets_refused += 1
-            return False
-        if replaced := self._generations.open.get(packet.generation):
-            self._pool.give_back(replaced)
-        self._generations.put(packet.generation, packet.code, held, now)
-        return True
+    def _filed(self) -> int:
+        return sum(each.intact + each.damaged * self.options.repair for each in self._collectors)
 
-    def _grow_table(self, length: int, now: float) -> bool:
-        return self._pool.grow_table(self._generations, length, self.total or _UNANNOUNCED, now)
-
-    def _decode(self, number: int) -> bool:
-        """Says whether the generation had full rank, and so is closed."""
-        started = perf_counter()
-        held, slot = self._generations.held(number), self._generations.slot(number)
-        spare = int(slot["intact"] + slot["left"]) - held.k
-        if slot["sources"] < held.k:
-            rank = self.decoding.decode(number, int(slot["code"]), held)
-            if rank < held.k:
-                self._generations.recount(number)
-                self._ranks[number], slot["goal"] = rank, slot["intact"] + 1
-                return False
-        if block := self._check(number, held):
-            self._pass_on(block, GenerationDecoded(spare, perf_counter() - started))
-        return True
-
-    def _check(self, number: int, held: Generation) -> Block | None:
-        """The block of a generation of full rank. One that fails its check starts afresh."""
+    def _take(self, decoded: Decoded) -> bool:
+        """Pass on the block of a generation. One that fails its check starts afresh."""
+        number, held, effort, repaired = decoded
         try:
             block = open_block(self.opener, number, join_payloads(held).data)
-            if self._learn(block.head.content, block.head.total):
-                return block
+            if not self._learn(block.head.content, block.head.total):
+                raise Malformed("a block is of another content")
         except (BadCheck, Malformed):
-            pass
-        self._close(number, UNOPENED)
-        self._check_failed()
-        return None
-
-    def _pass_on(self, block: Block, effort: GenerationDecoded) -> None:
-        number = block.head.generation
+            self._data.close(number, UNOPENED)
+            self._check_failed()
+            return False
+        self.decoding.count_repaired(number, repaired)
         self.decoding.count_decoded(number, effort)
-        self._close(number, DONE)
-        self.done += 1
+        self._failures_counted -= number in self._data.failed
+        self._data.close(number, DONE)
+        self._note_done(number)
         self._data_decoded += block.head.part.data_in(number)
         self.counters.bytes_decoded += len(block.data)
         self.events.append(BlockDecoded(block, self._sent_at))
+        return True
+
+    def _note_done(self, number: int) -> None:
+        self.done += 1
+        if self.rebuilding is not None:
+            self.rebuilding.note_done(number)
 
     @property
     def _sent_at(self) -> int | None:
@@ -204,41 +165,43 @@ class IncomingFiles(IncomingTransfer):
     def _learn(self, content: bytes, total: int, *, polled: bool = False) -> bool:
         """Says whether this agrees with what was known."""
         if self.content is None:
-            self.content, self.total = content, total
+            self.content, self.total, self._data.numbers = content, total, range(total)
             self.proven = self.awaiting_store = True
             run = Run(self.id, self._sent_at or 0, polled or not self.losses.late)
             self.events.append(ContentAnnounced(content, run))
         return (content, total) == (self.content, self.total)
 
-    def _close(self, number: int, mark: int) -> None:
-        held = self._generations.remove(number, mark)
-        self._ranks.pop(number, None)
-        self.decoding.close(number)
-        self._short.clear(number)
-        if number in self._failed:
-            self._failed.remove(number)
-            self._failures_counted -= mark == DONE
-        self._pool.give_back(held, reusable=mark == DONE and number not in self.decoding.running)
-
     def handle_stored(self, generations: Iterable[int], now: float) -> None:
         """These need no decoding."""
-        table, total = self._generations, 0 if self.finished else self.total or 0
+        table, total = self._data.table, 0 if self.finished else self.total or 0
         for number in sorted(generations, reverse=True):
-            if number < total and self._grow_table(number + 1, now):
+            if number < total and self._data.grow(number + 1, now):
                 if number in table.open:
-                    self._close(number, UNOPENED)
-                self.done += int(table.slot_of[number] != DONE)
-                table.slot_of[number] = DONE
+                    self._data.close(number, UNOPENED)
+                if table.slot_of[number] != DONE:
+                    table.slot_of[number] = DONE
+                    self._note_done(number)
+
+    def handle_rebuilt(self, number: int, size: int, now: float, *, counted: bool) -> None:
+        """The store has made this block of what it kept."""
+        before = self.done
+        self.handle_stored([number], now)
+        if self.done > before and counted:
+            self.decoding.count_decoded(number)
+            self.counters.generations_rebuilt += 1
+            self.counters.bytes_decoded += size
 
     def handle_lost(self, generations: Sequence[int] | None) -> None:
         """The store has none of these, or none at all, whatever was decoded before."""
-        marks = self._generations.slot_of
+        marks = self._data.table.slot_of
         lost = np.flatnonzero(marks == DONE)
         lost = lost if generations is None else np.intersect1d(lost, generations)
         if len(lost):
             marks[lost] = UNOPENED
             self.done -= len(lost)
             self._data_decoded, self._reported = 0, False
+            if self.rebuilding is not None:
+                self.rebuilding.note_lost()
 
     def handle_outcome(self, delivered: bool) -> None:
         """The store has all of this content, or will take no more of it."""
@@ -248,7 +211,7 @@ class IncomingFiles(IncomingTransfer):
     def handle_notice(self, notice: Notice, now: float) -> None:
         if not self._learn(notice.content, notice.total, polled=notice.share > 0):
             return
-        if self.notice is None and self.losses.late and not self.finished:
+        if self.notice is None and self.losses.late and not (self.finished or self._again):
             self.events.append(JoinedLate(notice))
         self.notice = notice
         self.ended |= notice.ended
@@ -256,22 +219,78 @@ class IncomingFiles(IncomingTransfer):
         if new and not self.finished and self.memory.reserve(_LABEL_SIZE, now):
             self.parts[notice.part_first] = notice._replace(acknowledged=())
 
+    def note_control(self, counter: int, *, again: bool) -> None:
+        """Before each notice. One that a watcher sends again takes back the end."""
+        self._again = again
+        if again and counter > self._notice_counter:
+            self.ended = False
+        self._notice_counter = max(self._notice_counter, counter)
+
+    def handle_outlook(self, outlook: Outlook, counter: int) -> None:
+        first = self.outlook is None
+        if counter > self._outlook_counter:
+            self.outlook, self._outlook_counter = outlook, counter
+        if not (first and self.options.rebuilds and self.content):
+            return
+        self.events.append(OutlookHeard(self.content, self.id, outlook))
+        layout = outlook.cross if outlook.cross and outlook.cross.total == self.total else None
+        if (layout or outlook.repeats or outlook.comes_again) and not (
+            self.finished or self._polled
+        ):
+            source = RowSource(self.content, self.id, self.opener.session, layout)
+            cross = self._new_collector(range(layout.total, layout.end) if layout else range(0))
+            self.rebuilding = Rebuilding(source, self._data, cross, self.events)
+            self._keep(self._data, [number for number, _ in self._data.table.idle(-np.inf)])
+
+    def settle_losses(self, *, final: bool = False) -> None:
+        super().settle_losses(final=final)
+        self.cross_losses.settle(final=final)
+
     def handle_tick(self, now: float) -> bool:
         if self.finished:
             return False
-        silent, table = now - self._packet_at > SILENCE, self._generations
-        over = table.rounds_over(self.losses.next_serial) | (self.ended and silent)
-        for number in table.slots["generation"][table.slots["fresh"] & (over | silent)].tolist():
-            self._judge(number, bool(over[table.slot_of[number]]), now)
+        data, rebuilding = self._data, self.rebuilding
+        self._keep(data, data.judge_rounds(self.losses.next_serial, now, ended=self.ended))
         if self.notice is not None or now - self.started > _NOTICE_WAIT:
-            for number in self._short.hopeless(now, repeated=self._repeated):
-                self._count_failure(number)
+            for number in data.short.hopeless(now, repeated=self._repeated):
+                self._give_up(number)
+        silent = all(each.silent(now) for each in self._collectors)
+        if rebuilding is not None and self.total and not (self.complete or self.awaiting_store):
+            cross, serial = rebuilding.cross, self.cross_losses.next_serial
+            self._keep(cross, cross.judge_rounds(serial, now, ended=self.ended))
+            for number in cross.short.hopeless(now, repeated=False):
+                rebuilding.put_away(cross, number)
+            rebuilding.ask(self.total, now, quiet=silent and not self.decoding.backlog)
         if not silent:
             return True
         self.trim()
         if self.ended and not (self.busy or self.relieved):
             self._report_missing()
-        return self._short.pending or (self.ended and not (self._reported or self.complete))
+        pending = any(each.short.pending for each in self._collectors) or self.busy
+        return pending or (self.ended and not (self._reported or self.complete))
+
+    def _keep(self, collector: Collector, numbers: Iterable[int]) -> None:
+        """Have the store keep what these short generations have, if that may come to something."""
+        if (rebuilding := self.rebuilding) is not None:
+            for number in numbers:
+                hopeful = collector is not self._data or rebuilding.may_rebuild(number)
+                if hopeful or self._repeated or self._comes_again:
+                    rebuilding.keep(collector, number)
+
+    def _give_up(self, number: int) -> None:
+        """The generation's own packets will not be enough."""
+        if self.rebuilding and self.rebuilding.may_rebuild(number) and not self._repeated:
+            self.rebuilding.put_away(self._data, number)
+        else:
+            self._count_failure(number)
+
+    @property
+    def _polled(self) -> bool:
+        return self.notice is not None and self.notice.share > 0
+
+    @property
+    def _comes_again(self) -> bool:
+        return self.outlook is not None and self.outlook.comes_again
 
     @property
     def _repeated(self) -> bool:
@@ -281,46 +300,31 @@ class IncomingFiles(IncomingTransfer):
         notice = self.notice
         return notice is not None and notice.frontier == notice.total and not notice.ended
 
-    def _judge(self, number: int, over: bool, now: float) -> None:
-        """No more packets are expected for now, and the generation is short of rank."""
-        self._generations.slot(number)["fresh"] = False
-        self.decoding.consider_search(number, self._generations.holding(number))
-        if over:
-            self._short.note_round(number, now, repairable=number in self.decoding.due)
-
     def _count_failure(self, number: int, *, final: bool = False) -> None:
         """With feedback a short round is the plan, and more packets are on their way."""
-        more_to_come = self.relieved or (self.notice is not None and self.notice.share > 0)
+        more_to_come = self.relieved or self._polled or self._comes_again
         stray = not self.proven and self.losses.heard < FEW_PACKETS
-        if not (number in self._failed or stray or (more_to_come and not final)):
-            self._failed.add(number)
+        if not (number in self._data.failed or stray or (more_to_come and not final)):
+            self._data.failed.add(number)
             self._failures_counted += 1
-            held = self._generations.held(number)
-            lacking = int(np.count_nonzero(held.state[: held.k] != INTACT))
-            self.decoding.count_failed(1, lacking, held.count(DAMAGED))
+            self.decoding.count_failed(1, *self._data.harm(number))
+            if self.rebuilding is not None:
+                self.rebuilding.set_aside.pop(number, None)
 
     def _copy_generation(self, number: int) -> tuple[object, int, Generation]:
-        held = self._generations.held(number)
-        return held, self._generations.holding(number).code, held.copy()
+        table = (self._holder(number) or self._data).table
+        return table.held(number), table.holding(number).code, table.held(number).copy()
 
     def handle_repair(self, job: RepairJob, now: float) -> None:
-        number, table = job.number, self._generations
-        if number not in table.open:
+        if (holder := self._holder(job.number)) is None:
             return
-        slot = table.slot(number)
-        if job.result.rank == job.held.k:
-            spare = int(slot["intact"] + slot["damaged"]) - job.held.k
-            if block := self._check(number, job.held):
-                self.usable_at = self.usable_at if number in self.futile else now
-                self.decoding.count_repaired(number, job.result.repaired)
-                self._pass_on(block, GenerationDecoded(spare, job.seconds))
-            return
-        if table.open[number] is job.original:
-            table.take_repaired_rows(number, job.held)
-            self.decoding.count_repaired(number, job.result.repaired)
-            self._ranks[number] = job.result.rank
-        if not (slot["intact"] >= slot["goal"] and self._decode(number)):
-            self._short.note_failed_repair(number, now)
+        if (decoded := holder.take_search(job, now)) is None:
+            self._keep(holder, [job.number])
+        elif holder is not self._data and self.rebuilding is not None:
+            self.decoding.count_repaired(job.number, decoded.repaired)
+            self.rebuilding.take(decoded)
+        elif self._take(decoded) and job.number not in self.futile:
+            self.usable_at = now
 
     def answer(
         self, identity: ReceiverIdentity, notice: Notice, poll: int, now: float
@@ -342,31 +346,41 @@ class IncomingFiles(IncomingTransfer):
 
     def _needs(self, frontier: int, now: float) -> list[Need]:
         """What to ask for among the generations that the sender has been through."""
-        if self.finished or self.awaiting_store or not self._grow_table(frontier, now):
+        if self.finished or self.awaiting_store or not self._data.grow(frontier, now):
             return []
-        table = self._generations
+        table = self._data.table
         needs: list[Need] = []
         for number in sorted(number for number in table.open if number < frontier):
             if table.slot(number)["fresh"]:
-                self._judge(number, False, now)
+                self._data.judge(number, False, now)
             if len(needs) < MOST_NEEDS and not self.decoding.searching(number):
-                holding, rank = table.holding(number), self._ranks.get(number)
-                needs.append(Need(number, 1, self.decoding.packets_wanted(holding, rank)))
+                needs.append(Need(number, 1, self._data.packets_wanted(number)))
         unheard = missing.runs(table.slot_of[:frontier] == UNOPENED, MOST_NEEDS - len(needs))
         return needs + [Need(run.start, min(len(run), EVERYTHING), EVERYTHING) for run in unheard]
 
     def evictable(self, now: float) -> Iterator[tuple[int, float]]:
-        return self._generations.idle(now - STALE)
+        for collector in self._collectors:
+            yield from collector.table.idle(now - STALE)
 
     def evict(self, number: int) -> None:
+        holder, rebuilding = self._holder(number), self.rebuilding
+        if holder is None:
+            return
+        hopeful = holder is not self._data or self._repeated or self._comes_again
+        if rebuilding is not None and (hopeful or rebuilding.may_rebuild(number)):
+            rebuilding.put_away(holder, number)
+            return
         if not self._repeated:
             self._count_failure(number)
-        self._close(number, UNOPENED)
+        holder.close(number, UNOPENED)
 
     def trim(self) -> None:
-        self._pool.trim()
+        for collector in self._collectors:
+            collector.trim()
 
     def conclude(self, now: float) -> None:
+        for collector in self._collectors:
+            self._keep(collector, collector.table.open)
         if not (self.finished or self.relieved):
             if self.complete:
                 self._fail(Lacking())
@@ -378,17 +392,21 @@ class IncomingFiles(IncomingTransfer):
         stray = not self.proven and (self.rejected or self.losses.heard < FEW_PACKETS)
         if self._reported or self.complete or stray:
             return
-        self._reported, table = True, self._generations
+        self._reported, table = True, self._data.table
         total = self.total or max(table.open, default=0) + 1
         lacking = missing.lacking(table.slot_of, total, self.parts)
         seen_all = self.ended and not self.losses.late
-        if self.outlook is not None and self.outlook.replaces:
-            short = total - self.done if seen_all else len(table.open)
+        set_aside = self.rebuilding.set_aside if self.rebuilding else {}
+        if self._comes_again or (self.outlook is not None and self.outlook.replaces):
+            short = total - self.done if seen_all else len({*table.open, *set_aside})
             lacking = lacking._replace(uncounted=max(0, short - self._failures_counted))
-            self._short = Shortfalls()
+            self._data.short = Shortfalls()
         else:
             for number in list(table.open):
                 self._count_failure(number, final=True)
+            while set_aside:
+                self.decoding.count_failed(1, *set_aside.popitem()[1])
+                self._failures_counted += 1
             unheard = max(0, total - self.done - self._failures_counted) if seen_all else 0
             self.decoding.count_failed(unheard)
             self._failures_counted += unheard

@@ -24,14 +24,19 @@ def runs(flags: NDArray[np.bool_], most: int) -> list[range]:
     return found
 
 
+def absent(marks: NDArray[np.uint16], total: int) -> NDArray[np.bool_]:
+    flags = np.ones(total, np.bool_)
+    np.not_equal(marks[:total], DONE, out=flags[: len(marks)])
+    return flags
+
+
 def lacking(marks: NDArray[np.uint16], total: int, parts: dict[int, Notice]) -> Lacking:
-    absent = np.ones(total, np.bool_)
-    np.not_equal(marks[:total], DONE, out=absent[: len(marks)])
+    flags = absent(marks, total)
     counts = {
-        notice: int(np.count_nonzero(absent[first : first + notice.part_generations]))
+        notice: int(np.count_nonzero(flags[first : first + notice.part_generations]))
         for first, notice in sorted(parts.items())
     }
-    short, count = tuple(filter(counts.get, counts)), int(np.count_nonzero(absent))
+    short, count = tuple(filter(counts.get, counts)), int(np.count_nonzero(flags))
     named = all(notice.part_entries == 1 and len(notice.label) < MAX_LABEL for notice in short)
     exact = named and 0 < sum(counts.values()) == count
-    return Lacking(short, exact, 0, count, total, tuple(runs(absent, MOST_RUNS)))
+    return Lacking(short, exact, 0, count, total, tuple(runs(flags, MOST_RUNS)))

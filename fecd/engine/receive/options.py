@@ -1,6 +1,7 @@
 """What a receiver has settled before its first packet."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fecd.wire.header import Kind
@@ -30,5 +31,9 @@ class ReceiverOptions:
     """When the receiver began to listen."""
     ordered: bool = False
     deadline: float | None = None
+    rebuilds: bool = False
+    """A store keeps the packets of short generations, and rebuilds blocks from them."""
+    finished: Mapping[int, frozenset[int]] = field(default_factory=dict)
+    """By series, the latest of a watcher's transfers that earlier runs finished."""
     expires: bool = True
     """Whether silence settles a transfer's losses and ends it. If not, only want of room does."""

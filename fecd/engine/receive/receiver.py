@@ -16,13 +16,14 @@ from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount, MemoryBudget
 from fecd.engine.receive.options import STALE, ReceiverOptions
+from fecd.engine.receive.series import SeriesTable
 from fecd.engine.receive.stream import IncomingStream
 from fecd.engine.receive.transfer import IncomingTransfer, RepairJob
 from fecd.engine.receive.transfer_table import TransferTable
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.batch import Batch
 from fecd.repair.estimator import ChannelEstimator
-from fecd.wire.control import Notice, Outlook, control_counter
+from fecd.wire.control import Notice, Outlook, Sizes, control_counter
 from fecd.wire.header import SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, finish, inspect, payload_of
 from fecd.wire.sealing import BadCheck, Opener, transfer_context
@@ -57,6 +58,7 @@ class Receiver:
         self.deadline = self._sweep_due = -math.inf
         self.usable_at = -math.inf
         """When the last packet came that could help."""
+        self._series = SeriesTable(options.started, options.finished)
         self._sealed = 0 if options.key is None else SEALED
         self._strangers = 0
         self._last_start = -math.inf
@@ -92,15 +94,17 @@ class Receiver:
         if first.kind & SEALED != self._sealed:
             self.counters.packets_refused += count
             if not first.mended:
-                self.transfers.ignored.note(first.transfer, count)
+                self.transfers.ignored.note(first.transfer, count * (kind != Kind.OUTLOOK))
                 self.events.append(Obstacle.NOT_SEALED if self._sealed else Obstacle.NO_KEY)
         elif kind == Kind.REPORT:
             self.counters.packets_refused += count
         elif self.transfers.selector.shuts_out(first.transfer, now):
             self.counters.packets_refused += count
             self.transfers.ignore_rival(first.transfer, count)
+        elif kind == Kind.CROSS:
+            self._handle_cross(data, packets, first, now)
         elif kind >= Kind.NOTICE:
-            handle = self._handle_notice if kind == Kind.NOTICE else self._handle_outlook
+            handle = self._handle_notice if kind == Kind.NOTICE else self._handle_forecast
             for packet in map(Packet._make, packets.tolist()):
                 if packet.state == INTACT:
                     handle(packet, payload_of(data, packet), now)
@@ -111,6 +115,18 @@ class Receiver:
         else:
             self.counters.packets_refused += count
             self.transfers.ignored.note(first.transfer, count)
+
+    def _handle_cross(self, data: Bytes, packets: Packets, first: Packet, now: float) -> None:
+        transfer = self.transfers.get(first.transfer, Kind.FILES)
+        if not isinstance(transfer, IncomingFiles):
+            self.counters.packets_refused += len(packets)
+            return
+        if not transfer.cross_losses.heard:
+            transfer.cross_losses = LossCounter(first.serial, self.counters, newcomer=False)
+        transfer.cross_losses.count(packets, self.estimator)
+        transfer.losses.bytes += len(packets) * first.width
+        transfer.handle_cross_packets(data, packets, now)
+        self._after_input(transfer, now)
 
     def _handle_notice(self, packet: Packet, payload: bytes, now: float) -> None:
         opener = Opener(self._options.key, transfer_context(packet.transfer))
@@ -131,6 +147,8 @@ class Receiver:
             return
         transfer.opener = opener
         transfer.note_notice(packet.serial, now)
+        if isinstance(transfer, IncomingFiles):
+            transfer.note_control(poll, again=bool(packet.again))
         transfer.handle_notice(notice, now)
         self._after_input(transfer, now)
         asked = notice.share and not self.transfers.selector.is_rival(transfer)
@@ -138,20 +156,47 @@ class Receiver:
             report = transfer.answer(self._identity, notice, poll, now)
             self.events += [ReportReady(report, packet.start)] if report else []
 
-    def _handle_outlook(self, packet: Packet, payload: bytes, now: float) -> None:
-        transfer = self.transfers.get(packet.transfer, Kind.FILES)
-        if not (isinstance(transfer, IncomingFiles) and transfer.proven):
-            return
-        counter = control_counter(packet.generation, packet.packet_index)
+    def _handle_forecast(self, packet: Packet, payload: bytes, now: float) -> None:
+        """An outlook or sizes. An idle watcher's outlook belongs to no transfer."""
+        found = self.transfers.get(packet.transfer, Kind.FILES)
+        transfer = found if isinstance(found, IncomingFiles) and found.proven else None
+        context = transfer_context(packet.transfer)
+        opener = transfer.opener if transfer else Opener(self._options.key, context)
+        kind, counter = (
+            packet.kind & ~SEALED,
+            control_counter(packet.generation, packet.packet_index),
+        )
         try:
-            outlook = Outlook.unpack(transfer.opener.open(Kind.OUTLOOK, counter, payload))
+            raw = opener.open(kind, counter, payload)
+            message = Sizes.unpack(raw) if kind == Kind.SIZES else Outlook.unpack(raw)
         except (BadCheck, Malformed):
             self.counters.packets_refused += 1
             return
-        if transfer.outlook is not None:  # it changes only when the sender takes a promise back
-            transfer.outlook = min(transfer.outlook, outlook)
+        if isinstance(message, Outlook):
+            self._number(message, now, arrived=transfer is not None)
+            if transfer is not None:
+                self._handle_outlook(transfer, message, counter, now)
+        elif transfer is not None and transfer.rebuilding is not None:
+            transfer.rebuilding.handle_sizes(message)
+
+    def _number(self, outlook: Outlook, now: float, *, arrived: bool) -> None:
+        options, nameless = self._options, 0
+        if not outlook.oldest or options.single or Kind.FILES not in options.kinds:
             return
-        transfer.outlook = outlook
+        if self._series.skips(outlook.series, outlook.number - arrived):
+            since = self._series.heard_at(outlook.series)
+            files = (t for t in self.transfers if isinstance(t, IncomingFiles) and t.proven)
+            nameless = sum(t.outlook is None and t.started > since for t in files) - arrived
+        self._series.note(outlook, now, arrived=arrived, nameless=max(0, nameless))
+
+    def _handle_outlook(
+        self, transfer: IncomingFiles, outlook: Outlook, counter: int, now: float
+    ) -> None:
+        first = transfer.outlook is None
+        transfer.handle_outlook(outlook, counter)
+        self.transfers.collect(transfer, now)
+        if not first:
+            return
         for earlier in self.contents:
             if outlook.follows(earlier.outlook):  # its farewells may have been lost
                 earlier.ended = True
@@ -209,6 +254,7 @@ class Receiver:
             self._sweep_due = now + _SWEEP
             if self._options.expires:
                 transfers.sweep(now)
+            self._report_missed(now)
         busy = transfers.ticking or transfers.selector.undecided
         self.deadline = now + self._tick_interval if busy else self._sweep_due
 
@@ -240,6 +286,12 @@ class Receiver:
             transfer.handle_lost(generations)
             self._wake(transfer, now)
 
+    def handle_rebuild_over(self, number: int, now: float, *, cross_rows_stored: bool) -> None:
+        transfer = self.transfers.get(number, Kind.FILES)
+        if isinstance(transfer, IncomingFiles) and transfer.rebuilding is not None:
+            transfer.rebuilding.handle_answer(cross_rows_stored=cross_rows_stored)
+            self._wake(transfer, now)
+
     def owes_confirmation(self, now: float) -> bool:
         transfers = self.transfers if self._identity else ()
         return any(isinstance(t, IncomingFiles) and t.owes_confirmation(now) for t in transfers)
@@ -259,9 +311,15 @@ class Receiver:
         """Stop. `quietly` leaves out the transfers that might yet have finished."""
         self.transfers.judge_rivals(now, final=True)
         for transfer in self.transfers:
-            transfer.losses.settle(final=True)
+            transfer.settle_losses(final=True)
             if transfer.ended or not quietly:
                 self.transfers.conclude(transfer, now)
+        self._report_missed(now, final=not quietly)
+
+    def _report_missed(self, now: float, *, final: bool = False) -> None:
+        for missed in self._series.overdue(now, final=final):
+            self.counters.transfers_missed += missed.last - missed.first + 1
+            self.events.append(missed)
 
 
 def _groups(packets: Packets) -> list[Packets]:

@@ -105,6 +105,9 @@ class IncomingTransfer(ABC):
         self.notice_interval = min(self.notice_interval, now - self._notice_at)
         self._notice_at = now
 
+    def settle_losses(self, *, final: bool = False) -> None:
+        self.losses.settle(final=final)
+
     def poll_repair(self) -> RepairJob | None:
         if (number := self.decoding.next_search()) is None:
             return None

@@ -95,7 +95,7 @@ class TransferTable:
     def sweep(self, now: float) -> None:
         """Streams and finished transfers are kept as long as there is room, to refuse repeats."""
         for transfer in self:
-            transfer.losses.settle()
+            transfer.settle_losses()
             if isinstance(transfer, IncomingFiles) and not transfer.complete:
                 patience = STALE if transfer.ended and not transfer.busy else EXPIRY
                 kept = self.protects(transfer) and not transfer.ended
@@ -126,7 +126,7 @@ class TransferTable:
         self.collect(transfer, now)
 
     def forget(self, transfer: IncomingTransfer, now: float) -> None:
-        transfer.losses.settle(final=True)
+        transfer.settle_losses(final=True)
         self.conclude(transfer, now)
         self._remove(transfer)
 

@@ -48,8 +48,12 @@ class Coding:
     def payload(self) -> int:
         return self.packet_size - FRAMING
 
+    @property
+    def field_size(self) -> int:
+        return 256 if self.code == "rlc256" else 2
+
     def repair_for(self, k: int, risk: float = FILE_RISK) -> int:
-        return repair_count(k, self.k, self.redundancy, 256 if self.code == "rlc256" else 2, risk)
+        return repair_count(k, self.k, self.redundancy, self.field_size, risk)
 
 
 def deepest_interleave(k: int, packet_size: int) -> int:

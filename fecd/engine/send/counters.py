@@ -10,12 +10,14 @@ class SendCounters:
     """Each field is a metric, and a field of the JSON summary."""
 
     source_packets: int = counter("Source packets sent")
-    repair_packets: int = counter("Repair packets sent")
+    repair_packets: int = counter("Repair packets sent, with the cross packets")
+    cross_packets: int = counter("Packets of the cross code sent")
     notices: int = counter("Notices and outlooks sent")
     generations: int = counter("Generations sent for the first time")
     source_bytes: int = counter("Bytes of files and streams taken in")
     wire_bytes: int = counter("Bytes sent, with Ethernet, IP and UDP headers")
     passes: int = counter("Passes over a set of files completed")
+    resends: int = counter("Transfers that a watcher has sent again")
     files_sent: int = counter("Files sent whole")
     files_failed: int = counter("Files that changed or could not be read")
     files_skipped: int = counter("Special files, and links that lead outside, left out")

@@ -11,7 +11,9 @@ from fecd.engine.send.block_encoder import BlockEncoder
 from fecd.engine.send.coding import MAX_WINDOW_BYTES, Coding, Pacing, TransferIdentity
 from fecd.engine.send.content import Content
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.interleave import Burst, Window
+from fecd.engine.send.cross_encoder import CrossEncoder
+from fecd.engine.send.forecast import Forecast
+from fecd.engine.send.interleave import Burst, Serials, Window
 from fecd.engine.send.sender import OPENING_NOTICES, Sender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
@@ -19,6 +21,8 @@ from fecd.wire.control import (
     MAX_LABEL,
     NOTICE_SIZE,
     RECEIVER_ID_SIZE,
+    SIZE_ENTRY,
+    Control,
     Notice,
     Outlook,
     Report,
@@ -33,6 +37,10 @@ _GATHER = 0.02
 """Seconds to wait for other receivers' reports, so that one answer serves them all."""
 _REST = 0.005
 _IN_FLIGHT = 1 << 62
+_CROSS_ALONE = 4
+"""Cross generations in a window without data."""
+_READ_AGAIN = 4
+"""Generations read again for the cross code between two batches: a few milliseconds."""
 
 
 class FileSender(Sender):
@@ -48,16 +56,22 @@ class FileSender(Sender):
         passes: float = 1,
         poller: Poller | None = None,
         outlook: Outlook | None = None,
+        cross: CrossEncoder | None = None,
+        pause: float = 0.0,
     ) -> None:
-        if outlook is None and passes > 1:
-            outlook = Outlook(identity.transfer, 0, repeats=True)
-        super().__init__(identity, coding, pacing, counters, outlook)
+        """`pause` comes before the last pass. A transfer with a `poller` has no `cross` code."""
+        super().__init__(identity, coding, pacing, counters)
+        if outlook is None and (passes > 1 or cross):
+            outlook = Outlook(identity.transfer, 0, repeats=passes > 1)
+        layout = cross.layout if cross else None
+        self._forecast = Forecast(outlook._replace(cross=layout)) if outlook else None
         self.content, self.poller = content, poller
         self.passes_done = 0
         self.frontier = 0
         """Generations below this have been sent once."""
-        self._passes = passes
-        self._encoder = BlockEncoder(content, identity, coding)
+        self._passes, self._pause = passes, pause
+        self._paused_until = -math.inf
+        self._encoder = BlockEncoder(content, identity, coding, cross)
         self._total = content.layout.generations
         entries = content.layout.entries
         self._summary = Notice(
@@ -69,7 +83,9 @@ class FileSender(Sender):
         )
         self._planned = 0
         """Generations put into windows by passes, counted over all passes."""
-        self._planned_serial = 0
+        self._retired = 0
+        """Those of them whose windows have left."""
+        self._planned_serials = Serials()
         self._next_index = np.zeros(self._total, np.int64)
         self._windows: deque[tuple[Window, int]] = deque()
         """The window being sent and the one being built, each with `_planned` at its end."""
@@ -87,7 +103,7 @@ class FileSender(Sender):
         if not self._windows:
             return 1.0 if self._planned else 0.0
         window, planned = self._windows[0]
-        sent = planned - len(window.bursts) * (1 - window.sent / window.packets)
+        sent = planned - (len(window.bursts) - window.crossing) * (1 - window.sent / window.packets)
         return min(max(sent / self._total - self.passes_done, 0.0), 1.0)
 
     @property
@@ -101,10 +117,35 @@ class FileSender(Sender):
 
     def end(self, *, last: bool = False) -> None:
         """Stop sending, and tell the receivers so. No transfer follows the `last` of a series."""
-        if last and self._outlook is not None:
-            self._outlook = self._outlook._replace(resends=False, replaces=False)
+        if last and self._forecast is not None:
+            self._forecast.outlook = self._forecast.outlook.as_last()
         if not self._ending:
             self._ending, self._notice_due = True, -math.inf
+
+    @property
+    def passes_left(self) -> bool:
+        """Whether some of a pass has yet to leave."""
+        return self._retired < self._passes * self._total
+
+    @property
+    def pausing(self) -> bool:
+        return self._paused_until > -math.inf
+
+    def rest(self) -> None:
+        """Once it has finished, give back all memory that `send_again` does not need."""
+        self._windows.clear()
+        self._planned, self._planned_serials = self._retired, Serials(self._serial)
+        self._spare = np.empty(0, np.uint8)
+        self._encoder.rest()
+
+    def send_again(self, oldest: int) -> None:
+        """After `rest`: one more pass, or what is left of the last, in fresh packets."""
+        assert self._forecast is not None
+        self._start_again()
+        self._encoder.again, self._ending = True, False
+        self._passes = self._planned // self._total + 1
+        self._to_announce = deque([0] * OPENING_NOTICES)
+        self._forecast.outlook = self._forecast.outlook._replace(oldest=oldest)
 
     @property
     def withdrawn(self) -> set[int]:
@@ -151,7 +192,7 @@ class FileSender(Sender):
         self._answers[generation] = max(self._answers.get(generation, 1), count)
 
     def _done(self, now: float) -> bool:
-        idle = not (self._windows or self._passes_left() or self._answers)
+        idle = not (self._windows or self._more_to_plan() or self._answers or self._owes_cross())
         if self.poller is None:
             return idle
         return self.poller.satisfied or (idle and self.poller.nothing_to_wait_for(now))
@@ -181,6 +222,10 @@ class FileSender(Sender):
         self.rate = self.poller.rate
         return notice
 
+    def _companions(self, notice: Notice, now: float) -> list[Control]:
+        at_an_end = notice.ended or self._notices < OPENING_NOTICES
+        return self._forecast.messages(now, at_an_end=at_an_end) if self._forecast else []
+
     def _notice_interval(self, affordable: float) -> float:
         if self.poller is not None:
             return max(self.poller.poll_interval, affordable)
@@ -189,22 +234,35 @@ class FileSender(Sender):
     def _data_due(self) -> float:
         if self._ending or (self.poller is not None and self.poller.greeting):
             return math.inf
-        return -math.inf if self._windows or self._passes_left() else self._answers_due
+        if self._windows or self._owes_cross():
+            return -math.inf
+        return self._paused_until if self._more_to_plan() else self._answers_due
 
-    def _passes_left(self) -> bool:
+    def _more_to_plan(self) -> bool:
         return self._planned < self._passes * self._total
+
+    def _owes_cross(self) -> bool:
+        return self._encoder.cross is not None and self._encoder.cross.owes
 
     def _poll_data(self, now: float, allowance: int) -> Batch | None:
         if now < self._data_due():
             return None
+        self._paused_until = -math.inf
+        self._encoder.catch_up(_READ_AGAIN)
         while len(self._windows) < 2 and self._plan_window(now):
             pass
+        if not self._windows:
+            if self._pause and not self._owes_cross():
+                self._paused_until, self._pause = now + self._pause, 0.0
+            return None
         window = self._windows[0][0]
         while window.built < len(window.bursts):
             self._encoder.build(window)
-        batch, sources = window.take(1 + allowance // (self.coding.packet_size + self._overhead))
-        self._serial = window.serial + window.sent
+        most = 1 + allowance // (self.coding.packet_size + self._overhead)
+        batch, sources, cross = window.take(most)
+        self._serial = window.serials_after(window.sent).data
         self.counters.source_packets += sources
+        self.counters.cross_packets += cross
         self.counters.repair_packets += len(batch.starts) - sources
         # The next window is built bit by bit, so that pacing never waits for a whole one.
         following = self._windows[-1][0]
@@ -227,25 +285,55 @@ class FileSender(Sender):
                     break
             if not self._answers:
                 self._answers_due = math.inf
-        for generation in self._rest_of_window():
+        next_up = self._rest_of_window()
+        for generation in next_up:
             k = self._encoder.source_packets(generation)
             if room < k and counts:
+                next_up = range(next_up.start, generation)
                 break
             counts[generation] = max(counts.get(generation, 0), k + self._repair_for(k))
             room -= counts[generation]
-            self._planned += 1
-        if not counts:
+        crossing = self._cross_bursts(len(next_up))
+        if next_up and self._encoder.cross and not self._encoder.cross.admit(next_up):
+            counts, next_up = {}, range(0)
+        self._planned += len(next_up)
+        if not (bursts := [*crossing, *itertools.starmap(self._claim, counts.items())]):
             return False
-        bursts = list(itertools.starmap(self._claim, counts.items()))
-        window = Window(bursts, self.coding.packet_size, self._planned_serial, self._spare)
+        size, serials = self.coding.packet_size, self._planned_serials
+        window = Window(bursts, size, serials, len(crossing), self._spare)
         self._spare = np.empty(0, np.uint8)
-        self._planned_serial += window.packets
+        self._planned_serials = window.serials_after(window.packets)
         self._windows.append((window, self._planned))
         return True
 
+    def _cross_bursts(self, beside: int) -> list[Burst]:
+        """They mix with the data, so that a receiver that drops them never hears a silence.
+
+        Alone they are hardly interleaved: an outage then takes repair packets as well as rows.
+        """
+        if (cross := self._encoder.cross) is None or self._forecast is None:
+            return []
+        layout, taken = cross.layout, cross.take(max(beside // 3, _CROSS_ALONE))
+        span = layout.carried_by(taken.start)[0] // layout.stripes
+        if taken and taken.start == layout.carriers(span).start:
+            room = self.coding.payload - overhead(self._sealer.keyed)
+            self._forecast.list_sizes(
+                self._short_generations(layout.span(span)), room // SIZE_ENTRY
+            )
+        count = layout.cross_k + self.coding.repair_for(layout.cross_k)
+        return [Burst(generation, layout.cross_k, 0, count) for generation in taken]
+
+    def _short_generations(self, span: range) -> list[tuple[int, int]]:
+        layout = self.content.layout
+        parts = layout.parts[layout.part_of(span.start) : layout.part_of(span[-1]) + 1]
+        lasts = (part.generations[-1] for part in parts if part.generations[-1] in span)
+        sizes = ((last, self._encoder.source_packets(last)) for last in lasts)
+        return [(last, k) for last, k in sizes if k < self.coding.k]
+
     def _rest_of_window(self) -> range:
         """A pass is cut into equal windows, so that none is shallower than the interleave."""
-        if not self._passes_left():
+        before_last_pass = self._planned == (self._passes - 1) * self._total
+        if not self._more_to_plan() or (self._pause and before_last_pass):
             return range(0)
         first = self._planned % self._total
         left = self._total - first
@@ -268,18 +356,22 @@ class FileSender(Sender):
 
     def _retire_window(self) -> None:
         window, planned = self._windows.popleft()
-        self._spare = window.buffer
-        self._settled_at[[burst.generation for burst in window.bursts]] = self._notices
+        self._spare, self._retired = window.buffer, planned
+        sent = [burst.generation for burst in window.bursts[window.crossing :]]
+        self._settled_at[sent] = self._notices
         layout = self.content.layout
         for generation in range(self.frontier, min(planned, self._total)):
             part = layout.parts[layout.part_of(generation)]
             self.counters.source_bytes += part.data_in(generation)
             self.counters.generations += 1
         self.frontier = min(planned, self._total)
-        self.counters.passes += planned // self._total - self.passes_done
+        self.counters.passes += 0 if self._again else planned // self._total - self.passes_done
         self.passes_done = planned // self._total
         if self.poller is None and self.passes_done == 0:
-            parts = {layout.part_of(burst.generation) for burst in window.bursts}
-            self._to_announce.extend(sorted(parts))
+            self._to_announce.extend(sorted(set(map(layout.part_of, sent))))
+        if self._forecast and (cross := self._encoder.cross):
+            wanted = self._forecast.note_window(window.crossing / len(cross.layout.carriers(0)))
+            latest = layout.part_of((planned - 1) % self._total)
+            self._to_announce.extend([latest] * (wanted - len(self._to_announce)))
         if self._to_announce or not self._windows:
             self._notice_due = -math.inf

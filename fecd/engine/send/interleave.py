@@ -22,17 +22,35 @@ class Burst(NamedTuple):
     packets: int
 
 
+class Serials(NamedTuple):
+    """Cross packets are numbered apart, or a receiver that drops them would count them as lost."""
+
+    data: int = 0
+    cross: int = 0
+
+
 class Window:
     """The packets of several generations, in the order in which they leave."""
 
-    def __init__(self, bursts: list[Burst], packet_size: int, serial: int, spare: Bytes) -> None:
-        """`spare` is an earlier window's buffer, used again if it is large enough."""
-        self.bursts, self.serial = bursts, serial
+    def __init__(
+        self, bursts: list[Burst], packet_size: int, serials: Serials, crossing: int, spare: Bytes
+    ) -> None:
+        """The first `crossing` bursts are of cross generations.
+
+        `spare` is an earlier window's buffer, used again if it is large enough.
+        """
+        self.bursts, self.crossing, self._first = bursts, crossing, serials
         self.places = _interleave(tuple(burst.packets for burst in bursts))
         self.packets = sum(burst.packets for burst in bursts)
+        self.serials = np.arange(serials.data, serials.data + self.packets)
+        self._cross_places = np.sort(np.concatenate([np.arange(0), *self.places[:crossing]]))
+        if crossing:
+            self.serials -= np.searchsorted(self._cross_places, np.arange(self.packets))
+            self.serials[self._cross_places] = serials.cross + np.arange(len(self._cross_places))
         size = self.packets * packet_size
         self.buffer = spare if len(spare) >= size else np.empty(size, np.uint8)
         self.is_source = np.zeros(self.packets, np.bool_)
+        self.is_cross = np.zeros(self.packets, np.bool_)
         self.built = 0
         """Bursts whose packets are in the buffer."""
         self.sent = 0
@@ -40,15 +58,20 @@ class Window:
         self._withheld: np.typing.NDArray[np.bool_] | None = None
         self._all = Batch(self.buffer, starts, np.full(self.packets, packet_size))
 
-    def take(self, most: int) -> tuple[Batch, int]:
-        """The next packets, and how many of them are source packets."""
+    def serials_after(self, packets: int) -> Serials:
+        cross = int(np.searchsorted(self._cross_places, packets)) if self.crossing else 0
+        return Serials(self._first.data + packets - cross, self._first.cross + cross)
+
+    def take(self, most: int) -> tuple[Batch, int, int]:
+        """The next packets, and how many of them are source packets and cross packets."""
         first, self.sent = self.sent, min(self.sent + most, self.packets)
         sources = int(np.count_nonzero(self.is_source[first : self.sent]))
+        cross = int(np.count_nonzero(self.is_cross[first : self.sent])) if self.crossing else 0
         batch = self._all.part(first, self.sent)
         if self._withheld is not None:
             kept = ~self._withheld[first : self.sent]
             batch = Batch(batch.data, batch.starts[kept], batch.sizes[kept])
-        return batch, sources
+        return batch, sources, cross
 
     def withhold(self) -> None:
         """Leave out the next burst, instead of building it."""

@@ -30,7 +30,7 @@ def repair_count(
     low, high = max(round(k * redundancy), min(full, _BURST_FLOOR)), full
     while low < high:
         middle = (low + high) // 2
-        if _failure(k, middle, loss, field) <= risk:
+        if failure_bound(k, middle, loss, field) <= risk:
             high = middle
         else:
             low = middle + 1
@@ -42,11 +42,13 @@ def _tolerated_loss(k: int, repair: int, field: int, risk: float) -> float:
     low, high = 1e-12, 1.0
     for _ in range(16):
         middle = (low + high) / 2
-        low, high = (middle, high) if _failure(k, repair, middle, field) <= risk else (low, middle)
+        low, high = (
+            (middle, high) if failure_bound(k, repair, middle, field) <= risk else (low, middle)
+        )
     return low
 
 
-def _failure(k: int, repair: int, loss: float, field: int) -> float:
+def failure_bound(k: int, repair: int, loss: float, field: int) -> float:
     """An upper bound: with s packets to spare, rank falls short with chance below field**-s."""
     n = k + repair
     lost = np.arange(1, n + 1)

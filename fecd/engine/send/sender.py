@@ -2,11 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch
-from fecd.wire.control import Notice, Outlook, draft_control
+from fecd.wire.control import Control, Notice, draft_control
 from fecd.wire.packets import finish
 
 _CATCH_UP = 0.008
@@ -15,15 +16,26 @@ _QUANTUM = 0.001
 """Packets leave up to this early, so that a fast sender handles batches and sleeps between them."""
 _MAX_BATCH = 1 << 20
 """Bytes in one batch, which bounds the time between two looks at the socket and signals."""
-_NOTICE_INTERVAL = 0.25
+NOTICE_INTERVAL = 0.25
 _NOTICE_SHARE = 0.02
 """On a slow link, periodic notices take no more than this share of the rate."""
 _FAREWELLS, _FAREWELL_INTERVAL = 8, 0.01
 OPENING_NOTICES = 3
 
 
-class Sender(ABC):
+class Transmitter(Protocol):
     """Call `poll_transmit` until it returns None, then again at `deadline` or after any input."""
+
+    @property
+    def finished(self) -> bool: ...
+
+    def poll_transmit(self, now: float) -> Batch | None: ...
+
+    def deadline(self) -> float: ...
+
+
+class Sender(ABC):
+    """The `Transmitter` of one transfer."""
 
     def __init__(
         self,
@@ -31,7 +43,6 @@ class Sender(ABC):
         coding: Coding,
         pacing: Pacing,
         counters: SendCounters,
-        outlook: Outlook | None = None,
     ) -> None:
         self.identity, self.coding, self.counters = identity, coding, counters
         self.rate = pacing.rate
@@ -42,7 +53,7 @@ class Sender(ABC):
         self._notices = 0
         self._notice_due = -math.inf
         self._farewells = _FAREWELLS
-        self._outlook, self._outlook_due = outlook, -math.inf
+        self._again = False
 
     @property
     def finished(self) -> bool:
@@ -64,17 +75,18 @@ class Sender(ABC):
             self._paid_until = start + 8 * size / self.rate
         return batch
 
+    def _start_again(self) -> None:
+        self._again, self._farewells = True, _FAREWELLS
+        self._paid_until = self._notice_due = -math.inf
+
     def deadline(self) -> float:
         return max(self._paid_until, min(self._notice_due, self._data_due()))
 
     def _poll_notice(self, now: float) -> Batch:
         notice = self._notice(now)
-        transfer = self.identity.transfer
-        drafts = [draft_control(self._sealer, transfer, self._notices, notice)]
-        at_an_end = notice.ended or self._notices < OPENING_NOTICES
-        if self._outlook is not None and (at_an_end or now >= self._outlook_due):
-            drafts.append(draft_control(self._sealer, transfer, self._notices, self._outlook))
-            self._outlook_due = now + _NOTICE_INTERVAL
+        about = self._sealer, self.identity.transfer, self._notices
+        messages = notice, *self._companions(notice, now)
+        drafts = [draft_control(*about, message, again=self._again) for message in messages]
         self._notices += 1
         self.counters.notices += len(drafts)
         if notice.ended:
@@ -85,8 +97,12 @@ class Sender(ABC):
             self._notice_due = now + self._notice_interval(cost / _NOTICE_SHARE)
         return finish(drafts, self._serial)
 
+    def _companions(self, notice: Notice, now: float) -> list[Control]:
+        """What follows a notice, one message of each kind at most."""
+        return []
+
     def _notice_interval(self, affordable: float) -> float:
-        return max(_NOTICE_INTERVAL, affordable)
+        return max(NOTICE_INTERVAL, affordable)
 
     @abstractmethod
     def _notice(self, now: float) -> Notice: ...

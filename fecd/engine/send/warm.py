@@ -2,11 +2,13 @@
 
 import math
 
+from fecd.codes.cross import FEWEST_CHECKS, CrossCode
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.content import MemoryContent
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files import FileSender
 from fecd.engine.send.stream import StreamSender
+from fecd.kernels.arrays import new_slab
 from fecd.wire.header import Kind
 from fecd.wire.manifest import Entry, EntryType
 
@@ -19,3 +21,6 @@ def warm_up() -> None:
     for sender in (FileSender(content, *setup), stream):
         while sender.poll_transmit(0):
             pass
+    code, sums = CrossCode(FEWEST_CHECKS, 0), new_slab(FEWEST_CHECKS, 1)
+    code.add(0, new_slab(1, 1), 1, sums)
+    code.finish(sums)

@@ -1,0 +1,169 @@
+"""Gathers the packets of a file transfer by generation, until each generation has full rank."""
+
+from collections.abc import Generator, Iterator
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from fecd.codes.catalog import is_valid
+from fecd.codes.generation import DAMAGED, INTACT, Generation
+from fecd.engine.receive.buffer_pool import BufferPool, is_full
+from fecd.engine.receive.counters import ReceiveCounters
+from fecd.engine.receive.decoding import Decoding
+from fecd.engine.receive.events import GenerationDecoded
+from fecd.engine.receive.generation_table import DONE, MAX_OPEN, UNOPENED, GenerationTable
+from fecd.engine.receive.memory import MemoryAccount
+from fecd.engine.receive.shortfalls import Shortfalls
+from fecd.engine.receive.transfer import RepairJob
+from fecd.kernels.arrays import Bytes
+from fecd.wire.packets import Packet, Packets
+
+SILENCE = 0.25
+"""Seconds without a packet after which whatever is held is worth a repair attempt."""
+
+
+class Decoded(NamedTuple):
+    """A generation of full rank. Whoever takes it must `close` it at once."""
+
+    number: int
+    held: Generation
+    effort: GenerationDecoded
+    repaired: int = 0
+    """Packets that the search which finished it has mended."""
+
+
+class Collector:
+    """Holds the open generations of one kind of packet."""
+
+    def __init__(
+        self, numbers: range, memory: MemoryAccount, decoding: Decoding, counters: ReceiveCounters
+    ) -> None:
+        self.numbers = numbers
+        """Of the generations that it takes."""
+        self._decoding, self._counters = decoding, counters
+        self.table, self._pool = GenerationTable(), BufferPool(memory)
+        self.short = Shortfalls()
+        self.intact = self.damaged = 0
+        """Packets filed so far."""
+        self._packet_at = -np.inf
+        self._ranks: dict[int, int] = {}
+        self.failed: set[int] = set()
+        """Open generations that have been counted as failed."""
+
+    def file(self, data: Bytes, packets: Packets, now: float) -> Iterator[Decoded]:
+        self._packet_at, at = now, 0
+        while at < len(packets):
+            at, intact, damaged = self.table.file(data, packets, at, now)
+            self.intact += intact
+            self.damaged += damaged
+            if at < len(packets):
+                at += not (yield from self._make_room(Packet._make(packets[at].item()), now))
+        yield from filter(None, map(self._decode, self.table.ready()))
+
+    def _make_room(self, packet: Packet, now: float) -> Generator[Decoded, None, bool]:
+        """Open, enlarge or replace the generation of a packet that could not be filed."""
+        number, table = packet.generation, self.table
+        if number not in self.numbers or not is_valid(packet.code, packet.k):
+            self._counters.packets_invalid += 1
+            return False
+        if number in table.open:
+            slot = table.slot(number)
+            if (packet.code, packet.k, packet.width) == (slot["code"], slot["k"], slot["width"]):
+                if slot["intact"] >= slot["goal"] and (decoded := self._decode(number)):
+                    yield decoded
+                    return True
+                if is_full(table.held(number)):
+                    self.judge(number, True, now)
+                    self.short.note_overflow(number, int(slot["intact"]))
+                return self._put(packet, self._pool.enlarge(table.held(number), now), now)
+            # The majority decides what a generation is, in case its first packet was the odd one.
+            slot["conflicts"] += 1
+            if slot["conflicts"] < slot["intact"] + slot["damaged"]:
+                self._counters.packets_invalid += 1
+                return False
+            self.close(number, UNOPENED)
+        has_slot = len(table.open) < MAX_OPEN and self.grow(number + 1, now)
+        held = self._pool.take(packet.k, packet.width, now) if has_slot else None
+        return self._put(packet, held, now)
+
+    def _put(self, packet: Packet, held: Generation | None, now: float) -> bool:
+        if held is None:
+            self._counters.packets_refused += 1
+            return False
+        if replaced := self.table.open.get(packet.generation):
+            self._pool.give_back(replaced)
+        self.table.put(packet.generation, packet.code, held, now)
+        return True
+
+    def grow(self, length: int, now: float) -> bool:
+        return self._pool.grow_table(self.table, length, self.numbers.stop, now)
+
+    def _decode(self, number: int) -> Decoded | None:
+        started = perf_counter()
+        held, slot = self.table.held(number), self.table.slot(number)
+        spare = int(slot["intact"] + slot["left"]) - held.k
+        if slot["sources"] < held.k:
+            rank = self._decoding.decode(number, int(slot["code"]), held)
+            if rank < held.k:
+                self.table.recount(number)
+                self._ranks[number], slot["goal"] = rank, slot["intact"] + 1
+                return None
+        return Decoded(number, held, GenerationDecoded(spare, perf_counter() - started))
+
+    def close(self, number: int, mark: int) -> None:
+        held = self.table.remove(number, mark)
+        self._ranks.pop(number, None)
+        self._decoding.close(number)
+        self.short.clear(number)
+        self.failed.discard(number)
+        self._pool.give_back(held, reusable=mark == DONE and number not in self._decoding.running)
+
+    def silent(self, now: float) -> bool:
+        return bool(now - self._packet_at > SILENCE)
+
+    def judge_rounds(self, next_serial: int, now: float, *, ended: bool) -> list[int]:
+        """Returns the generations that have just been found to expect no more packets for now."""
+        silent, table = self.silent(now), self.table
+        over = table.rounds_over(next_serial) | (ended and silent)
+        stalled: list[int] = table.slots["generation"][
+            table.slots["fresh"] & (over | silent)
+        ].tolist()
+        for number in stalled:
+            self.judge(number, bool(over[table.slot_of[number]]), now)
+        return stalled
+
+    def judge(self, number: int, over: bool, now: float) -> None:
+        """No more packets are expected for now, and the generation is short of rank."""
+        self.table.slot(number)["fresh"] = False
+        self._decoding.consider_search(number, self.table.holding(number))
+        if over:
+            self.short.note_round(number, now, repairable=number in self._decoding.due)
+
+    def take_search(self, job: RepairJob, now: float) -> Decoded | None:
+        """For a generation that is still open."""
+        number, table = job.number, self.table
+        slot = table.slot(number)
+        if job.result.rank == job.held.k:
+            spare = int(slot["intact"] + slot["damaged"]) - job.held.k
+            effort = GenerationDecoded(spare, job.seconds)
+            return Decoded(number, job.held, effort, job.result.repaired)
+        if table.open[number] is job.original:
+            table.take_repaired_rows(number, job.held)
+            self._decoding.count_repaired(number, job.result.repaired)
+            self._ranks[number] = job.result.rank
+        if slot["intact"] >= slot["goal"] and (decoded := self._decode(number)):
+            return decoded
+        self.short.note_failed_repair(number, now)
+        return None
+
+    def packets_wanted(self, number: int) -> int:
+        return self._decoding.packets_wanted(self.table.holding(number), self._ranks.get(number))
+
+    def harm(self, number: int) -> tuple[int, int]:
+        """An open generation's source packets that are lacking, and its damaged packets."""
+        held = self.table.held(number)
+        return int(np.count_nonzero(held.state[: held.k] != INTACT)), held.count(DAMAGED)
+
+    def trim(self) -> None:
+        self._pool.trim()

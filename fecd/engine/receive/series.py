@@ -1,0 +1,82 @@
+"""Finds the transfers of a one-way watcher that never arrived, by the gaps in their numbers."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from fecd.engine.receive.events import TransfersMissed
+from fecd.engine.receive.options import STALE
+from fecd.wire.control import Outlook
+
+_GONE = 60.0
+"""Seconds of silence after which a watcher's promise to send again no longer counts."""
+_MOST_SERIES, _MOST_GAPS = 1024, 1024
+
+
+@dataclass
+class _Series:
+    next: int
+    """The first number that is neither heard nor in a gap."""
+    heard_at: float
+    oldest: int = 0
+    gaps: dict[range, float] = field(default_factory=dict)
+    """Each with the time at which it was found."""
+
+
+class SeriesTable:
+    """A gap is reported once its sender will no longer fill it."""
+
+    def __init__(self, started: float, finished: Mapping[int, frozenset[int]]) -> None:
+        """`finished` has the latest numbers of each series that earlier runs finished."""
+        self._started, self._finished = started, finished
+        self._series: dict[int, _Series] = {}
+        """The most recently heard last."""
+
+    def heard_at(self, series: int) -> float:
+        return self._series[series].heard_at if series in self._series else -math.inf
+
+    def skips(self, series: int, number: int) -> bool:
+        """Whether this number may open a new gap."""
+        return series not in self._series or number >= self._series[series].next
+
+    def note(self, outlook: Outlook, now: float, *, arrived: bool, nameless: int = 0) -> None:
+        """`arrived` if its own transfer has. `nameless` ones came without their outlooks."""
+        series = self._series.pop(outlook.series, None) or self._begin(outlook, now)
+        self._series[outlook.series] = series
+        if len(self._series) > _MOST_SERIES:
+            del self._series[next(iter(self._series))]
+        series.heard_at, series.oldest = now, max(series.oldest, outlook.oldest)
+        if outlook.number >= series.next + nameless and len(series.gaps) < _MOST_GAPS:
+            series.gaps[range(series.next + nameless, outlook.number + 1)] = now
+        series.next = max(series.next, outlook.number + 1)
+        if arrived:
+            _fill(series, outlook.number)
+
+    def _begin(self, outlook: Outlook, now: float) -> _Series:
+        """What a watcher sent before this receiver first listened was not missed."""
+        if finished := self._finished.get(outlook.series):
+            series = _Series(max(finished) + 1, now)
+            series.gaps[range(min(finished), series.next)] = now
+            for number in finished:
+                _fill(series, number)
+            return series
+        from_its_start = now - outlook.age_ms / 1000 > self._started
+        return _Series(1 if from_its_start else outlook.number + 1, now)
+
+    def overdue(self, now: float, *, final: bool = False) -> Iterator[TransfersMissed]:
+        for name, series in self._series.items():
+            given_up = math.inf if final or now - series.heard_at > _GONE else series.oldest
+            for gap, found_at in list(series.gaps.items()):
+                # The outlook of a transfer can come just ahead of the rest of it.
+                if gap.start < given_up and (final or now - found_at > STALE):
+                    del series.gaps[gap]
+                    if gap.stop > given_up:
+                        series.gaps[range(series.oldest, gap.stop)] = found_at
+                    yield TransfersMissed(name, gap.start, int(min(gap.stop, given_up)) - 1)
+
+
+def _fill(series: _Series, number: int) -> None:
+    if gap := next((gap for gap in series.gaps if number in gap), None):
+        found_at = series.gaps.pop(gap)
+        for rest in filter(None, (range(gap.start, number), range(number + 1, gap.stop))):
+            series.gaps[rest] = found_at

@@ -1,0 +1,151 @@
+"""What a one-way transfer spends on outages, and how long a one it then survives.
+
+An outage is counted in the packets that it takes. Interleaving covers a short one, the cross code
+a longer one, and a later pass one that is about as long as the transfer.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+from fecd.codes.cross import FEWEST_CHECKS
+from fecd.engine.send.coding import MAX_WINDOW_BYTES, Coding, Pacing
+from fecd.engine.send.redundancy import failure_bound
+from fecd.wire.cross_layout import CrossLayout, most_checks
+
+USUAL_SECONDS, USUAL_SHARE = 2.0, 0.08
+"""By default the outages may add up to this time or this share of a pass, whichever is less."""
+USUAL_LOSS = 0.02
+"""The random loss that is survived besides."""
+TOP_RATE = 10e9
+"""Bits a second that `--rate max` is taken for. One core sends no faster."""
+
+_BUDGET = 0.099
+"""The most that the default adds to a pass. With its notices that is under a tenth."""
+_FULL_LOAD, _EASY_LOAD = 0.925, 0.75
+"""Rows lacking for each cross row. Decoding fails above 0.94, and is quickest below 0.79."""
+_ROWS_PER_UNKNOWN = 0.85
+"""With fewer for each source row lost, a generation's own packets cannot be put to use."""
+_SPARE_CHECKS = 8
+_LEAST_ROWS = 0.01
+"""For each source packet, to mend the generations that random loss defeats."""
+_OUTAGES_PER_SPAN = 48
+"""A span is at least this many times as long as its outage, and so costs under 3% more."""
+_RISK_ALONE, _RISK_WITH_CROSS = 1e-5, 1e-2
+"""The chance that random loss may have of leaving a generation short."""
+_LATE_QUEUE = 0.25
+"""Seconds by which a queue on the way may shorten a pause."""
+
+
+class OutagePlan(NamedTuple):
+    """How a transfer meets outages."""
+
+    layout: CrossLayout | None = None
+    pause: float = 0.0
+    """Seconds before one last pass. Zero if none is needed."""
+    seconds: float = 0.0
+    """The outage that it survives."""
+    share: float = 0.0
+    """The share of a pass's packets that outages may take without that last pass."""
+    loss: float = 0.0
+    """The random loss that it survives besides."""
+
+
+def cross_packets(layout: CrossLayout | None, coding: Coding) -> int:
+    """In one pass."""
+    if layout is None:
+        return 0
+    return (layout.end - layout.total) * (layout.cross_k + coding.repair_for(layout.cross_k))
+
+
+def plan_outage(
+    generations: int, packets: int, coding: Coding, pacing: Pacing, outage: float | None
+) -> OutagePlan:
+    """For a pass of this many generations and packets. An `outage` of None means the default."""
+    if outage == 0:
+        return OutagePlan()
+    each_second = min(pacing.rate, TOP_RATE) / (8 * (coding.packet_size + pacing.overhead))
+    sizes = _Sizes(generations, packets, coding)
+    if outage is not None:
+        wanted = outage * each_second
+        layout, covered = sizes.cover(wanted, budget=packets)
+        if covered >= wanted:
+            return sizes.plan(layout, wanted, each_second)
+    longest = USUAL_SECONDS * each_second
+    layout, covered = sizes.cover(min(longest, USUAL_SHARE * packets), _BUDGET * packets)
+    wanted = min(longest, USUAL_SHARE * (packets + cross_packets(layout, coding)))
+    plan = sizes.plan(layout, min(covered, wanted), each_second)
+    return plan if outage is None else plan._replace(pause=outage + _LATE_QUEUE, seconds=outage)
+
+
+class _Sizes:
+    """Works out the cross code for one pass."""
+
+    def __init__(self, generations: int, packets: int, coding: Coding) -> None:
+        self._generations, self._packets, self._coding = generations, packets, coding
+        self._k, self._repair = coding.k, coding.repair_for(coding.k)
+        fitting = MAX_WINDOW_BYTES // (coding.packet_size * (self._k + self._repair))
+        self._depth = max(1, min(coding.interleave, fitting, generations))
+
+    def plan(self, layout: CrossLayout | None, covered: float, each_second: float) -> OutagePlan:
+        share = covered / (self._packets + cross_packets(layout, self._coding))
+        risk = _RISK_WITH_CROSS if layout else _RISK_ALONE
+        takes_loss = _spare_packets(self._coding, USUAL_LOSS, risk) > 0
+        return OutagePlan(layout, 0.0, covered / each_second, share, USUAL_LOSS * takes_loss)
+
+    def cover(self, outage: float, budget: float) -> tuple[CrossLayout | None, float]:
+        """The layout for an outage, as far as a budget of packets goes, and what it covers."""
+        interleaved = self._interleaved()
+        if interleaved >= outage and self._generations < 2 * self._depth:
+            return None, interleaved
+        window = self._depth * (self._k + self._repair)
+        spans = max(1, int(self._packets / (_OUTAGES_PER_SPAN * max(outage, window / 2))))
+        rows = outage * self._rows_per_packet * _FULL_LOAD / _EASY_LOAD + self._k
+        rows = max(rows, _LEAST_ROWS * self._k * self._generations / spans)
+        layout = self._layout(spans, math.ceil(rows), int(budget / spans))
+        return layout, max(interleaved, self._covered(layout) if layout else 0)
+
+    def _interleaved(self) -> float:
+        """The outage that the generations' own repair packets cover."""
+        spare = _spare_packets(self._coding, USUAL_LOSS, _RISK_ALONE)
+        window = self._packets * self._depth / self._generations
+        return spare / (self._k + self._repair) * window
+
+    @property
+    def _rows_per_packet(self) -> float:
+        """At worst an outage takes whole generations, or else only their source packets."""
+        k, repair = self._k, self._repair
+        return max(k / (k + repair) / _FULL_LOAD, _ROWS_PER_UNKNOWN * k / max(k, repair + k / 4))
+
+    def _layout(self, spans: int, rows: int, budget: int) -> CrossLayout | None:
+        """With up to this many rows and packets in each span."""
+        coding, k = self._coding, self._k
+        rows = min(rows, budget * k // (k + self._repair))
+        most = most_checks(coding.width)
+        stripes = max(1, min(-(-rows // most), self._generations // spans))
+        rows, budget, best = min(rows // stripes, most), budget // stripes, (0, 0)
+        for count in {max(1, rows // k), max(1, -(-rows // k))}:
+            cross_k = min(k, rows // count)
+            while cross_k and count * (cross_k + coding.repair_for(cross_k)) > budget:
+                cross_k -= 1
+            best = max(best, (count, cross_k), key=math.prod)
+        if math.prod(best) < FEWEST_CHECKS + _SPARE_CHECKS:
+            return None
+        return CrossLayout(self._generations, k, coding.width, spans, stripes, *best)
+
+    def _covered(self, layout: CrossLayout) -> float:
+        """One stripe may lose a generation more than its share."""
+        unfair = self._k / _FULL_LOAD if layout.stripes > 1 else 0
+        return layout.stripes * (layout.checks - _SPARE_CHECKS - unfair) / self._rows_per_packet
+
+
+@functools.lru_cache(maxsize=16)
+def _spare_packets(coding: Coding, loss: float, risk: float) -> int:
+    """How many packets a full generation can lose on top of random loss."""
+    repair = coding.repair_for(coding.k)
+    low, high = 0, repair
+    while low < high:
+        middle = (low + high + 1) // 2
+        safe = failure_bound(coding.k, repair - middle, loss, coding.field_size) <= risk
+        low, high = (middle, high) if safe else (low, middle - 1)
+    return low

@@ -1,0 +1,130 @@
+"""Adds to a store the packets of short generations, and the blocks that are rebuilt from them."""
+
+from abc import ABC
+from pathlib import Path
+
+from fecd.engine.receive.events import OutlookHeard, RebuildDue, RowsHeld, RowSource
+from fecd.storage.delivered import FEW_PARTS
+from fecd.storage.partial import Partial
+from fecd.storage.rebuild import StripeRebuild, combine, has_cross_rows, stripes_to_try
+from fecd.storage.results import Outcome, RebuildOver, Rebuilt, Trouble
+from fecd.storage.room import Room
+from fecd.storage.staging import Staging, Task
+from fecd.storage.stored_blocks import StoredBlocks, missing_from
+from fecd.storage.whole_part import WholePart
+from fecd.text import reason
+from fecd.wire.block import Block
+from fecd.wire.sealing import session_time
+
+_STEPS_PER_LOOK = 64
+
+
+class RebuildingStaging(Staging, ABC):
+    """Nothing here can cost a block: at worst, one is not rebuilt."""
+
+    def __init__(self, root: Path, quota: float, key: bytes | None) -> None:
+        super().__init__(root, quota)
+        self._key = key
+
+    def expect(self, heard: OutlookHeard) -> list[Outcome]:
+        if partial := self._open.get(heard.content):
+            partial.heard = heard
+        return self._take()
+
+    def keep(self, held: RowsHeld) -> list[Outcome]:
+        partial, idle, layout = (
+            self._open.get(held.source.content),
+            not self.busy,
+            held.source.layout,
+        )
+        if partial is None:
+            return []
+        try:
+            merged = self._write_rows(partial, held)
+        except OSError as error:
+            text = f"cannot keep packets in {self.state.parent}: {reason(error)}"
+            self.report(Trouble(f"{text}; what an outage took may not be rebuilt"))
+            return self._take()
+        crossing = layout is not None and held.generation >= layout.total
+        if merged is not held and not crossing and (block := combine(merged, self._key)):
+            self._add_rebuilt(held.source, block)
+        return self.step() if idle else self._take()
+
+    def _write_rows(self, partial: Partial, held: RowsHeld) -> RowsHeld:
+        if not self._quota.has_room(held.rows.size):
+            raise OSError("unfinished files have reached their limit")
+        while True:
+            try:
+                return partial.rows.add(held)
+            except OSError as error:
+                if not self.make_room(Room(held.rows.size, 1), error.errno, partial.content):
+                    raise
+
+    def rebuild(self, due: RebuildDue) -> list[Outcome]:
+        partial, idle = self._open.get(due.source.content), not self.busy
+        if partial is None or not self._queue_rebuild(partial, due):
+            self._answer(partial, due.source)
+        return self.step() if idle else self._take()
+
+    def _rebuild_unasked(self, partial: Partial) -> None:
+        """What an earlier run had no time for."""
+        for rows in list(partial.rows.transfers.values()):
+            source = rows.source
+            keys_agree = bool(source.session) == (self._key is not None)
+            if source.layout and keys_agree and has_cross_rows(partial.rows, source):
+                missing = missing_from(partial, source.layout.total)
+                self._queue_rebuild(partial, RebuildDue(source, missing, {}, True), asked=False)
+
+    def _queue_rebuild(self, partial: Partial, due: RebuildDue, *, asked: bool = True) -> bool:
+        if partial.rebuilds and asked and not due.last_chance:
+            return False
+        if not (stripes := stripes_to_try(partial.rows, due)):
+            return False
+        partial.rebuilds += 1
+        self._tasks.append(self._rebuild(partial, due, stripes, asked=asked))
+        return True
+
+    def _rebuild(
+        self, partial: Partial, due: RebuildDue, stripes: list[int], *, asked: bool
+    ) -> Task:
+        assert due.source.layout is not None
+        attempt = StripeRebuild(due, due.source.layout, partial.rows, self._key)
+        work = self._try_each(partial, due.source, attempt, stripes)
+        try:
+            yield from self._while_open(partial, work)
+        except OSError as error:
+            self.report(Trouble(f"cannot rebuild from {self.state.parent}: {reason(error)}"))
+        partial.rebuilds -= 1
+        if asked:
+            self._answer(partial, due.source, attempt.rejected)
+        self._finish_if_done(partial)
+
+    def _try_each(
+        self, partial: Partial, source: RowSource, attempt: StripeRebuild, stripes: list[int]
+    ) -> Task:
+        def store(block: Block) -> None:
+            """Its delivery goes before those of later transfers, which may have newer versions."""
+            queued = len(self._tasks)
+            self._add_rebuilt(source, block)
+            if len(self._tasks) > queued:
+                self._tasks.insert(1, self._tasks.pop())
+
+        blocks = StoredBlocks(self.root, partial)
+        for stripe in stripes:
+            for step, done in enumerate(attempt.run(stripe, blocks, store)):
+                if step % _STEPS_PER_LOOK == 0 and partial.has_all_blocks:
+                    return  # a later pass was quicker
+                yield done
+
+    def _add_rebuilt(self, source: RowSource, block: Block) -> None:
+        self.report(Rebuilt(source.content, block.head.generation, len(block.data)))
+        self._add(block, session_time(source.session))
+
+    def _answer(self, partial: Partial | None, source: RowSource, rejected: int = 0) -> None:
+        stored = partial is not None and has_cross_rows(partial.rows, source)
+        self.report(RebuildOver(source.transfer, stored, rejected))
+
+    def _hold_open(self, partial: Partial, whole: WholePart) -> None:
+        """Before a part's delivery, since other parts may have to be rebuilt with its help."""
+        if len(whole.part.generations) != partial.total:
+            partial.delivered.hold(whole, None if partial.layout else FEW_PARTS)
