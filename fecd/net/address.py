@@ -18,7 +18,9 @@ class Address(NamedTuple):
     host: str
     port: int
     scope: int = 0
-    """The interface of an IPv6 address that names one."""
+    """The index of the interface of an IPv6 address that names one."""
+    zone: str | None = None
+    """That interface's name, if it was written after a `%`. It outlasts the index."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -44,6 +46,8 @@ class Address(NamedTuple):
                 return cls(str(ipaddress.IPv4Address(host)), port)
             except ValueError:
                 raise UsageError(f"{host!r} is not an IPv4 address") from None
+        if named := re.fullmatch(r"([^%]*:[^%]*)%(.*\D.*)", host):
+            return cls.resolve(named[1], port)._replace(zone=named[2]).rescoped()
         try:
             found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
         except (socket.gaierror, UnicodeError):
@@ -54,6 +58,13 @@ class Address(NamedTuple):
     def of(cls, name: tuple[Any, ...]) -> Self:
         """From the form that the socket module uses."""
         return cls(name[0].partition("%")[0], name[1], name[3] if len(name) > 2 else 0)
+
+    def rescoped(self) -> Self:
+        """With the index that its zone has now, if that exists."""
+        if self.zone is not None:
+            with contextlib.suppress(OSError, ValueError):
+                return self._replace(scope=socket.if_nametoindex(self.zone))
+        return self
 
     @property
     def family(self) -> socket.AddressFamily:

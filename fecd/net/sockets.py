@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import re
 import socket
 import struct
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fecd.errors import FecdError, UsageError
+from fecd.net import netlink
 from fecd.net.address import Address
 from fecd.text import reason
 
@@ -24,7 +26,26 @@ LINUX = sys.platform == "linux"
 RECEIVE_BUFFER = 64 << 20
 """Asked for. It takes memory only while the receiver is behind."""
 ENOUGH_BUFFER = 4 << 20
-_SEND_BUFFER = 2 << 20
+_SEND_BUFFER = 768 << 10
+"""Room for under 700 full packets, so that it fills before an interface's usual queue of 1,000."""
+_NOT_YET = (
+    errno.ENETUNREACH,
+    errno.EHOSTUNREACH,
+    errno.ENETDOWN,
+    errno.EADDRNOTAVAIL,
+    errno.ENODEV,
+)
+_INTERFACE_NAME = r"(?![0-9.]+$)[^\s/:]{1,15}"
+"""What Linux allows, less what is surely an address."""
+_LINK_SCOPE_GROUP = r"ff.[12]:.*"
+
+
+class NetworkNotReady(FecdError):
+    """An interface, an address or a route is missing, and may yet come."""
+
+
+class NoSuchInterface(NetworkNotReady, UsageError):
+    """A wrong call, unless the command can wait."""
 
 
 class Route(NamedTuple):
@@ -32,6 +53,9 @@ class Route(NamedTuple):
 
     interface: str | None
     largest_packet: int
+    link: netlink.Link | None = None
+    has_source: bool = True
+    """Without an address, IPv4 is sent from 0.0.0.0, and other hosts drop it."""
 
 
 def interface_index(name: str | None) -> int:
@@ -41,7 +65,20 @@ def interface_index(name: str | None) -> int:
         return socket.if_nametoindex(name)
     except (OSError, ValueError):
         names = ", ".join(known for _, known in socket.if_nameindex())
-        raise UsageError(f"there is no interface {name!r}; this host has {names}") from None
+        kind = NoSuchInterface if re.fullmatch(_INTERFACE_NAME, name) else UsageError
+        raise kind(f"there is no interface {name!r}; this host has {names}") from None
+
+
+def default_interface(at: Address) -> str | None:
+    """Where the routing table would have a group joined. One of link scope must name its own."""
+    if not at.is_multicast or at.scope or re.fullmatch(_LINK_SCOPE_GROUP, at.host):
+        return None
+    link = netlink.link_towards(at)
+    return link.name if link else None
+
+
+def _failure(error: OSError, text: str) -> FecdError:
+    return NetworkNotReady(text) if error.errno in _NOT_YET else FecdError(text)
 
 
 @contextlib.contextmanager
@@ -57,7 +94,7 @@ def _opening(address: Address, action: str) -> Iterator[socket.socket]:
         hint = ""
         if address.is_multicast and error.errno in (errno.ENODEV, errno.ENETUNREACH, errno.EINVAL):
             hint = "; name the interface for multicast with --interface"
-        raise FecdError(f"cannot {action} {address}: {reason(error)}{hint}") from None
+        raise _failure(error, f"cannot {action} {address}: {reason(error)}{hint}") from None
 
 
 def open_sender(
@@ -93,7 +130,7 @@ def open_sender(
 def open_listener(
     at: Address, interface: str | None = None, source: str | None = None, *, checksum: bool = True
 ) -> socket.socket:
-    index = interface_index(interface) or at.scope
+    index = interface_index(interface or at.zone) or at.scope
     with _opening(at, "listen on") as sock:
         if not checksum and at.family == socket.AF_INET6:
             _need_linux("--no-udp-checksum")
@@ -102,11 +139,22 @@ def open_listener(
         if at.is_multicast:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             sock.bind(at._replace(scope=index).name)
+            if at.family == socket.AF_INET6:
+                # IPv6 hears a group on any interface where some other socket has joined it.
+                with contextlib.suppress(PermissionError):  # before Linux 5.7, without privileges
+                    _keep_to_interface(sock, interface)
             _join(sock, at, index, source)
         else:
-            _keep_to_interface(sock, interface)
-            sock.bind(at.name)
+            _keep_to_interface(sock, None if interface == at.zone else interface)
+            sock.bind(at.rescoped().name)
     return sock
+
+
+def check_local(at: Address, action: str) -> None:
+    """Raises if this host does not have the address."""
+    interface_index(at.zone)
+    with _opening(at, action) as probe, probe:
+        probe.bind(at.rescoped()._replace(port=0).name)
 
 
 def _join(sock: socket.socket, group: Address, index: int, source: str | None) -> None:
@@ -151,19 +199,23 @@ def receive_buffer(sock: socket.socket) -> int:
 
 def find_route(to: Address, interface: str | None) -> Route:
     """Ask the kernel how it would reach an address. Nothing is sent."""
+    index = interface_index(interface or to.zone) or to.scope
     with open_sender(to, interface) as probe:
         try:
-            probe.connect(to._replace(scope=to.scope or interface_index(interface)).name)
+            probe.connect(to._replace(scope=index).name)
         except OSError as error:
-            hint = "; name the interface with --interface" if to.is_multicast else ""
-            raise FecdError(f"cannot reach {to}: {reason(error)}{hint}") from None
+            hint = "; name the interface with --interface" * (to.is_multicast and not index)
+            raise _failure(error, f"cannot reach {to}: {reason(error)}{hint}") from None
         mtu = 65535
         if LINUX and to.family == socket.AF_INET6:
             mtu = min(mtu, probe.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU))
         elif LINUX:
             mtu = min(mtu, probe.getsockopt(socket.IPPROTO_IP, _IP_MTU))
         local = Address.of(probe.getsockname()).host
-    return Route(interface or local_addresses().get(local), mtu - to.ip_udp_overhead)
+    largest = mtu - to.ip_udp_overhead
+    if (link := netlink.link_towards(to, index)) is None:
+        return Route(interface or local_addresses().get(local), largest)
+    return Route(interface or link.name, largest, link, local != "0.0.0.0" or link.is_loopback)
 
 
 def comes_back(to: Address, listening_at: Address) -> bool:

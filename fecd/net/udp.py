@@ -5,10 +5,13 @@
 
 import contextlib
 import errno
+import fcntl
 import functools
 import os
+import select
 import socket
 import struct
+import termios
 
 import numpy as np
 
@@ -21,6 +24,7 @@ from fecd.net.sockets import LINUX
 
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("II24xI")
 """The bytes queued, their limit, and the drops so far."""
+_IP_RECVERR, _IPV6_RECVERR = 11, 25
 _NO_OFFLOAD = (errno.EINVAL, errno.EIO, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
 
 
@@ -28,22 +32,65 @@ class UdpSocket:
     """The portable form: one system call for each datagram."""
 
     def __init__(self, sock: socket.socket) -> None:
-        self.socket = sock
-        self.fd = sock.fileno()
         self._origins: list[tuple[object, ...]] = []
-        self._drops_seen = 0
         self._train = 1.0
         """Datagrams in a recent message."""
+        self._wants_refusals = False
+        self._adopt(sock)
 
-    @property
-    def address(self) -> Address:
-        return Address.of(self.socket.getsockname())
+    def _adopt(self, sock: socket.socket) -> None:
+        self.socket, self.fd = sock, sock.fileno()
+        self.address = Address.of(sock.getsockname())
+        self._drops_seen, self._refuses = 0, False
+
+    def replace(self, sock: socket.socket) -> None:
+        """Carry on with another socket, and so with another `fd`."""
+        self.close()
+        self._adopt(sock)
+        self.restore_features()
 
     def close(self) -> None:
         self.socket.close()
+        self.fd = -1
+
+    def refuse_when_full(self) -> None:
+        """Have a send fail with ENOBUFS where the interface's queue would drop it without a word.
+
+        The same option makes an error of each ICMP message, and uvloop stops watching a socket
+        that has an error. So this is only for a socket that is never read.
+        """
+        self._wants_refusals = LINUX
+        self.restore_features()
+
+    def restore_features(self) -> None:
+        """Try again what a send has had to turn off. Call it now and then."""
+        if self._wants_refusals and not self._refuses:
+            self._set_refusing(True)
+
+    def _set_refusing(self, wanted: bool) -> None:
+        """Turning it off also discards the errors that have come."""
+        self._refuses = wanted
+        with contextlib.suppress(OSError):
+            self.socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, wanted)
+            if self.socket.family == socket.AF_INET6:
+                self.socket.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, wanted)
+            self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
 
     def send(self, batch: Batch, to: Address) -> int:
         """Send the first packets of a batch and say how many. Raises OSError if it sent none."""
+        try:
+            sent = self._send(batch, to)
+        except OSError as error:
+            if not self._refuses or error.errno in (errno.EAGAIN, errno.ENOBUFS):
+                raise
+            # It may be the answer to an earlier packet, such as from a port where nobody listens.
+            self._set_refusing(False)
+            return self._send(batch, to)
+        if self._refuses and sent < len(batch.starts) and self._poll() & select.POLLERR:
+            self._set_refusing(False)
+        return sent
+
+    def _send(self, batch: Batch, to: Address) -> int:
         view, sent = batch.data.data, 0
         for start, size in zip(batch.starts.tolist(), batch.sizes.tolist(), strict=True):
             try:
@@ -96,44 +143,77 @@ class UdpSocket:
 
         It counts a train as one, so with offload this is an estimate.
         """
-        before, self._drops_seen = self._drops_seen, self._memory()[2]
+        if (memory := self._memory()) is None:
+            return 0
+        before, self._drops_seen = self._drops_seen, memory[2]
         return round((self._drops_seen - before) % (1 << 32) * self._train)
 
     @property
     def half_full(self) -> bool:
-        queued, limit, _ = self._memory()
+        queued, limit, _ = self._memory() or (0, 0, 0)
         return 2 * queued > limit
 
-    def _memory(self) -> tuple[int, ...]:
+    @property
+    def has_waiting(self) -> bool:
+        return bool(self._poll() & select.POLLIN)
+
+    @property
+    def still_sending(self) -> bool:
+        """Whether the kernel holds packets yet, as it does while it asks for a neighbour."""
+        with contextlib.suppress(OSError):
+            return any(fcntl.ioctl(self.fd, termios.TIOCOUTQ, bytes(4)))
+        return False
+
+    def _poll(self) -> int:
+        poll = select.poll()
+        poll.register(self.fd, select.POLLIN)
+        return sum(events for _, events in poll.poll(0))
+
+    def _memory(self) -> tuple[int, ...] | None:
         if LINUX:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, struct.error):  # qemu-user gives only four bytes
                 info = self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
                 return _MEMINFO.unpack(info)
-        return 0, 0, 0
+        return None
 
 
 class BatchedSocket(UdpSocket):
     """Moves many datagrams a call, and whole trains of them with `offload`."""
 
     def __init__(self, sock: socket.socket, *, offload: bool) -> None:
-        super().__init__(sock)
         self._out, self._in = mmsg.Messages.new(), mmsg.Messages.new()
-        self._messages = 0
+        self._messages, self._offload = 0, offload
+        super().__init__(sock)
+
+    def _adopt(self, sock: socket.socket) -> None:
+        super()._adopt(sock)
         try:
             # Old kernels ignore the request for a train, and would send it as one datagram.
             sock.getsockopt(socket.IPPROTO_UDP, mmsg.UDP_SEGMENT)
-            sock.setsockopt(socket.IPPROTO_UDP, mmsg.UDP_GRO, offload)
+            sock.setsockopt(socket.IPPROTO_UDP, mmsg.UDP_GRO, self._offload)
         except OSError:
-            offload = False
-        self._trains = offload
+            self._offload = False
+        self._trains, self._queue_was_full = self._offload, False
+        self._test_path = False
 
-    def send(self, batch: Batch, to: Address) -> int:
+    def restore_features(self) -> None:
+        super().restore_features()
+        self._trains = self._offload and not self._queue_was_full
+        self._queue_was_full, self._test_path = False, self._trains
+
+    def _send(self, batch: Batch, to: Address) -> int:
+        if self._test_path and len(batch.sizes) > 1 and batch.sizes[0] == batch.sizes[1]:
+            # An IPv4 router fragments trains without a word, but names its MTU to a lone packet.
+            batch, self._test_path = batch.part(0, 1), False
         headers, extras, _ = self._out
         sent = mmsg.send(self.fd, *batch, _packed(to), self._trains, headers, extras)
         if self._trains and -sent in _NO_OFFLOAD:
             # Trains are refused without a UDP checksum, and by some devices and tunnels.
             sent = mmsg.send(self.fd, *batch, _packed(to), False, headers, extras)
             self._trains = sent < 0
+        if -sent == errno.ENOBUFS and self._wants_refusals:
+            # A queue with room for part of a train drops the rest, and reports success.
+            self._trains, self._queue_was_full = False, True
         if sent < 0:
             raise OSError(-sent, os.strerror(-sent))
         return sent
