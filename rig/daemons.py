@@ -27,7 +27,7 @@ ANY_PORT = "127.0.0.1:0"
 GROUP = "239.77.0.1:5000"
 """For use inside the namespaces of `noisy_lan` only."""
 MIB = 1 << 20
-_FORKABLE = {"host", "stdin", "stdout", "stderr", "FECD_SOCKETS"}
+_FORKABLE = {"host", "stdin", "stdout", "stderr", "FECD_SOCKETS", "NOTIFY_SOCKET"}
 """Options, and variables that fecd does not read until it has been loaded."""
 
 

@@ -34,10 +34,11 @@ class Weather:
 class Socket:
     """What the daemons use of `UdpSocket`, and of a plain socket."""
 
-    half_full = False
+    half_full = still_sending = False
 
     def __init__(self, network: "Network", owner: Any, address: Address) -> None:
         self.owner, self.address, self.fd = owner, address, address.port
+        self.socket = self
         self.waiting: deque[tuple[bytes, Address, bool]] = deque()
         """Datagrams, each with its origin and whether it is intact."""
         self._network = network
@@ -71,6 +72,12 @@ class Socket:
 
     def new_drops(self) -> int:
         return 0
+
+    def refuse_when_full(self) -> None:
+        """No queue here is ever full."""
+
+    def restore_features(self) -> None:
+        """None is ever turned off."""
 
 
 class Network:

@@ -31,6 +31,7 @@ from fecd.daemons.receive.intake import Intake
 from fecd.daemons.receive.memory import MemoryShares
 from fecd.daemons.send import daemon as send
 from fecd.daemons.send import files as send_files
+from fecd.daemons.send import route
 from fecd.daemons.send import stream as send_stream
 from fecd.engine.feedback import poller
 from fecd.engine.receive import receiver
@@ -235,10 +236,11 @@ class _Seams:
             *((module, "read_key", lambda path: path and KEY) for module in (receive, send)),
             *((module, "write_all", write) for module in (console, file_sinks)),
             *((module, "open_sender", sending_socket) for module in (send, sinks, feedback)),
-            *((module, "open_listener", listener) for module in (sockets, send_stream)),
+            (sockets, "open_listener", listener),
             (sockets, "receive_buffer", lambda _: sockets.ENOUGH_BUFFER),
             (udp, "wrap", lambda socket: socket),
-            (send, "find_route", lambda *_: sockets.Route(None, 1472)),
+            *((m, "find_route", lambda *_: sockets.Route(None, 1472)) for m in (send, route)),
+            (daemon, "NetworkWatch", lambda: SimpleNamespace(follow=nothing)),
             (send_stream, "LINUX", False),
             (send_stream, "select", SimpleNamespace(select=select)),
             (send_stream, "os", SimpleNamespace(read=self._read_input, isatty=nothing)),

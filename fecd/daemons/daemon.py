@@ -14,9 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
+from fecd.daemons.network_watch import NetworkWatch
 from fecd.daemons.settings import DaemonSettings
+from fecd.daemons.systemd import ServiceManager
 from fecd.daemons.warm import warm_up
 from fecd.errors import FecdError
+from fecd.net import sockets
 
 if TYPE_CHECKING:
     from fecd.daemons.metrics import Exporter
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
 GRACE = 1.5
 """Seconds after a signal in which work in hand may still finish."""
 _TIMER_RESOLUTION = 0.001
+_NETWORK_RETRY = 0.1
+"""Seconds between tries at the start. A sender elsewhere may have the same link and be sending."""
 
 
 class Timer:
@@ -55,7 +60,7 @@ class Timer:
 
 
 class Daemon(ABC):
-    """Constructing one checks its inputs. `serve` starts once the kernels are loaded."""
+    """Constructing one checks its inputs. Once the kernels are loaded it binds, and serves."""
 
     role: str
     counters: Any
@@ -64,6 +69,8 @@ class Daemon(ABC):
         self.console = console
         self.loop = asyncio.get_running_loop()
         self.stopping = asyncio.Event()
+        self.network, self._service_manager = NetworkWatch(), ServiceManager()
+        self._waits_for_network, self._metrics_at = settings.runs_until_stopped, settings.metrics
         self.exporter: Exporter | None = None
         if settings.metrics is not None:
             from fecd.daemons import metrics
@@ -77,8 +84,12 @@ class Daemon(ABC):
         """The groups of kernels to load, as `warm` names them."""
 
     @abstractmethod
+    def bind(self) -> None:
+        """Take up what is needed of the network. After `NetworkNotReady` it may be called again."""
+
+    @abstractmethod
     async def serve(self) -> int:
-        """Bind, call `announce_ready`, work until done or `stopping`, and give the exit status."""
+        """Call `announce_ready`, work until done or `stopping`, and give the exit status."""
 
     @abstractmethod
     def summary(self) -> tuple[str, dict[str, Any]]:
@@ -93,6 +104,20 @@ class Daemon(ABC):
             fields["metrics"] = str(self.exporter.serve(self.counters, gauges))
         self._ready_at = time.monotonic()
         self.console.event("ready", text, **fields)
+        self._service_manager.ready(text)
+
+    def try_network(self, step: Callable[[], object]) -> bool:
+        """Says whether it worked. What the network lacks is an error if the daemon cannot wait."""
+        try:
+            step()
+        except sockets.NetworkNotReady as error:
+            if not self._waits_for_network:
+                raise
+            text = f"waiting for the network: {error}"
+            self.console.warn(text, text)
+            self._service_manager.status(text)
+            return False
+        return True
 
     async def pause(self, seconds: float) -> None:
         """Sleep, but not past a request to stop."""
@@ -116,9 +141,7 @@ class Daemon(ABC):
         self.loop.set_exception_handler(self._handle_error)
         status = 1
         try:
-            if await self.patiently(warm_up(self.kernels(), self.console), grace=0):
-                gc.freeze()  # so that collections skip numba's many objects
-                gc.enable()
+            if await self._load_kernels() and await self._bind_when_possible():
                 status = await self.serve()
         except FecdError as error:
             self._error = self._error or error
@@ -135,6 +158,24 @@ class Daemon(ABC):
         self.console.event("summary", text, **counters, **fields, seconds=seconds, status=status)
         await self.patiently(self.console.writer.drain())
         return max(status, self.console.failed)
+
+    async def _load_kernels(self) -> bool:
+        with self._service_manager.extending_start("loading compiled code, or compiling it"):
+            loaded = await self.patiently(warm_up(self.kernels(), self.console), grace=0)
+        gc.freeze()  # so that collections skip numba's many objects
+        gc.enable()
+        return loaded
+
+    async def _bind_when_possible(self) -> bool:
+        while not (self.try_network(self._check_metrics_address) and self.try_network(self.bind)):
+            await self.pause(_NETWORK_RETRY)
+            if self.stopping.is_set():
+                return False
+        return True
+
+    def _check_metrics_address(self) -> None:
+        if self._metrics_at is not None:
+            sockets.check_local(self._metrics_at, "serve metrics on")
 
     def _handle_error(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         """An exception in a callback ends the daemon, where asyncio would only log it."""

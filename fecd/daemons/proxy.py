@@ -1,6 +1,7 @@
 """The proxy daemon: a bad link for any UDP traffic. Replies go back unharmed."""
 
 import asyncio
+import contextlib
 import itertools
 import math
 import time
@@ -13,6 +14,7 @@ from fecd.channel.path import Impairment, Path, ProxyCounters
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.listener import Listener
 from fecd.daemons.settings import LinkSettings, ProxySettings
 from fecd.errors import FecdError
 from fecd.kernels.batch import Batch
@@ -40,6 +42,21 @@ class _Relay:
         self.counters, self.console, self.loop = counters, console, asyncio.get_running_loop()
         self._flows: dict[tuple[Address, Address], udp.UdpSocket] = {}
         self._timer = Timer(self._release)
+        self._indexes: dict[int, int] = {}
+        """Of the interface that each path names, by its place in the list."""
+
+    def follow_interfaces(self) -> None:
+        """A flow is tied to its interface's index, so it starts afresh when that changes."""
+        for place, (to, path) in enumerate(self._paths):
+            with contextlib.suppress(FecdError):
+                index = sockets.interface_index(self._interface_for(to) or to.zone)
+                if self._indexes.get(place) != index:
+                    self._indexes[place], self._paths[place] = index, (to.rescoped(), path)
+                    for flow in [flow for flow in self._flows if flow[1] == to]:
+                        self._close(flow)
+
+    def _interface_for(self, to: Address) -> str | None:
+        return self._settings.interface if to.is_multicast else None
 
     def read(self) -> None:
         now, batch = time.monotonic(), self._socket.receive()
@@ -78,16 +95,18 @@ class _Relay:
         sock = self._flows.pop((client, to), None)
         if sock is None:
             if len(self._flows) >= MAX_FLOWS:
-                oldest = self._flows.pop(next(iter(self._flows)))
-                self.loop.remove_reader(oldest.fd)
-                oldest.close()
-            settings = self._settings
-            interface = settings.interface if to.is_multicast else None
+                self._close(next(iter(self._flows)))
+            settings, interface = self._settings, self._interface_for(to)
             checksum = not settings.no_udp_checksum
             sock = udp.wrap(sockets.open_sender(to, interface, settings.ttl, checksum=checksum))
             self.loop.add_reader(sock.fd, self._reply, sock, client)
         self._flows[client, to] = sock
         return sock
+
+    def _close(self, flow: tuple[Address, Address]) -> None:
+        sock = self._flows.pop(flow)
+        self.loop.remove_reader(sock.fd)
+        sock.close()
 
     def _reply(self, sock: udp.UdpSocket, client: Address) -> None:
         self.counters.replies += self._send(self._socket, sock.receive(), client)
@@ -101,7 +120,7 @@ class ProxyDaemon(Daemon):
     def __init__(self, settings: ProxySettings, console: Console) -> None:
         super().__init__(settings, console)
         self._settings, self.counters = settings, ProxyCounters()
-        sockets.interface_index(settings.interface)
+        self.try_network(self._check_interfaces)
         self._steps = [
             (_impairment(settings, step), step.duration) for step in settings.schedule
         ] or [(_impairment(settings), math.inf)]
@@ -115,13 +134,22 @@ class ProxyDaemon(Daemon):
     def kernels(self) -> list[str]:
         return ["sockets", "proxy"]
 
+    def _check_interfaces(self) -> None:
+        for name in (self._settings.interface, *(to.zone for to in self._settings.to)):
+            sockets.interface_index(name)
+
+    def bind(self) -> None:
+        self._check_interfaces()
+        at, checksum = self._settings.listen, not self._settings.no_udp_checksum
+        interface = self._settings.interface if at.is_multicast else None
+        self._listener = Listener(at, self.network, self.console, interface, checksum=checksum)
+
     async def serve(self) -> int:
-        settings = self._settings
-        interface = settings.interface if settings.listen.is_multicast else None
-        checksum = not settings.no_udp_checksum
-        listener = udp.wrap(sockets.open_listener(settings.listen, interface, checksum=checksum))
+        settings, listener = self._settings, self._listener.socket
         relay = _Relay(listener, self._paths, settings, self.counters, self.console)
-        self.loop.add_reader(listener.fd, relay.read)
+        relay.follow_interfaces()
+        self.network.follow(relay.follow_interfaces)
+        self._listener.read_with(relay.read)
         gauges = [
             Gauge("injected_loss_ratio", "Set loss", lambda: self._link.loss.mean_loss),
             Gauge("injected_bit_error_ratio", "Set bit error rate", lambda: self._link.ber),

@@ -132,6 +132,10 @@ class DaemonSettings(BaseSettings):
     interface: str | None = None
     no_udp_checksum: bool = False
 
+    @property
+    def runs_until_stopped(self) -> bool:
+        return True
+
 
 class SendSettings(DaemonSettings):
     """None means a default that depends on the kind of source."""
@@ -163,6 +167,11 @@ class SendSettings(DaemonSettings):
     def stream(self) -> str | None:
         """The source, if it is standard input or a UDP address."""
         return next((s for s in self.sources if s == "-" or s.startswith(UDP_SCHEME)), None)
+
+    @property
+    def runs_until_stopped(self) -> bool:
+        carousel = self.loop and self.receivers is None
+        return self.watch or carousel or self.stream not in (None, "-")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -200,6 +209,10 @@ class ReceiveSettings(DaemonSettings):
     deadline: Annotated[Duration, Field(gt=0)] | None = None
     skip_gaps: bool = False
     key_file: File | None = None
+
+    @property
+    def runs_until_stopped(self) -> bool:
+        return not (self.count or self.once or self.timeout or self.out == "-")
 
     def doubts(self) -> Iterator[str]:
         """About values that are allowed, and are probably not what was meant."""

@@ -135,7 +135,7 @@ def test_a_refusing_destination_is_passed_over_and_a_slow_one_awaited(
         await Pump([bad, good]).drive(Engine())
 
     monkeypatch.setattr(destination, "_STUCK", 1e-9)
-    console = SimpleNamespace(warn=lambda topic, text: said.append(text))
+    console = SimpleNamespace(warn=lambda topic, text, varies=False: said.append(text))
     bad, good = (
         Destination(Address.parse(to), SimpleNamespace(send=send), console, counters, alone=False)
         for to, send in ((A, refusing), (B, lambda batch, to: len(batch.starts)))

@@ -1,7 +1,6 @@
 """The receiver daemon: how it starts, when it ends, and what it says of itself."""
 
 import asyncio
-import contextlib
 import math
 import time
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
+from fecd.daemons.listener import Listener
 from fecd.daemons.receive.file_sinks import DirectorySink, PipeSink, open_store
 from fecd.daemons.receive.identity import identity_of
 from fecd.daemons.receive.intake import Intake
@@ -24,8 +24,8 @@ from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.options import ReceiverOptions
 from fecd.engine.receive.receiver import Receiver
 from fecd.engine.receive.transfer import IncomingTransfer
-from fecd.errors import FecdError, UsageError
-from fecd.net import sockets, udp
+from fecd.errors import UsageError
+from fecd.net import sockets
 from fecd.net.address import UDP_SCHEME
 from fecd.repair.estimator import ChannelEstimator
 from fecd.repair.repairer import Repairer
@@ -60,7 +60,8 @@ class ReceiveDaemon(Daemon):
         for doubt in settings.doubts():
             console.say(doubt)
         self._key = read_key(settings.key_file)
-        sockets.interface_index(settings.interface)
+        interface = settings.interface or settings.listen.zone
+        self.try_network(partial(sockets.interface_index, interface))
         self._finished_earlier: dict[int, frozenset[int]] = {}
         self._sink_kind, self._sink_arguments = self._check_output()
         self._outcomes, self._link = Outcomes(console, self.counters), ChannelEstimator()
@@ -73,7 +74,9 @@ class ReceiveDaemon(Daemon):
         if out == "-":
             return PipeSink, (self._key,)
         if out.startswith(UDP_SCHEME):
-            return UdpSink, (udp_output(self._settings),)
+            to = udp_output(self._settings)
+            sockets.interface_index(to.zone)
+            return UdpSink, (to,)
         if "://" in out:
             raise UsageError(f"--out {out}: give a directory, - or udp://HOST:PORT")
         store = open_store(self._settings, self._key)
@@ -83,6 +86,13 @@ class ReceiveDaemon(Daemon):
     def kernels(self) -> list[str]:
         repair = ["repair"] * (self._settings.repair != "off")
         return ["sockets", "receive", "rlc", "rlc256", "rm", "rebuild", *repair]
+
+    def bind(self) -> None:
+        settings, checksum = self._settings, not self._settings.no_udp_checksum
+        at, source = settings.listen, settings.source.host if settings.source else None
+        self._listener = Listener(
+            at, self.network, self.console, settings.interface, source, checksum=checksum
+        )
 
     async def serve(self) -> int:
         intake = self._start()
@@ -141,27 +151,19 @@ class ReceiveDaemon(Daemon):
         identity = identity_of(settings) if settings.feedback else None
         engine = Receiver(options, identity, self.counters, self._link)
         repairer = None if settings.repair == "off" else Repairer(settings.repair, self._link)
-        source = settings.source.host if settings.source else None
-        checksum = not settings.no_udp_checksum
-        listener = sockets.open_listener(
-            settings.listen, settings.interface, source, checksum=checksum
-        )
         sink = kind(settings, self.console, self._outcomes, engine, *self._sink_arguments)
         intake = Intake(
-            udp.wrap(listener), engine, repairer, sink, output_queue, self.console, self._observe
+            self._listener, engine, repairer, sink, output_queue, self.console, self._observe
         )
         intake.set_reading(True)
         self._announce(intake)
-        if (granted := sockets.receive_buffer(listener)) < sockets.ENOUGH_BUFFER:
+        if (granted := sockets.receive_buffer(intake.socket.socket)) < sockets.ENOUGH_BUFFER:
             self.console.say(f"the socket buffer is only {format_size(granted)}; {_raise_buffer()}")
         return intake
 
     def _announce(self, intake: Intake) -> None:
         settings, at = self._settings, intake.socket.address
-        interface = settings.interface
-        if settings.listen.is_multicast and interface is None:
-            with contextlib.suppress(FecdError):
-                interface = sockets.find_route(settings.listen, None).interface
+        interface = self._listener.interface
         via = f" on {interface}" if interface else ""
         text, gauges = f"listening at {at}{via}", self._gauges(intake)
         self.announce_ready(text, gauges, listen=str(at), interface=interface)

@@ -1,12 +1,12 @@
 """Runs the receiving engine: reads its socket, ticks it, and hands its events on."""
 
-import asyncio
 import time
 from collections.abc import Callable
 from functools import partial
 
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Timer
+from fecd.daemons.listener import Listener
 from fecd.daemons.receive.reports import ReportSender
 from fecd.daemons.receive.sinks import Sink
 from fecd.daemons.receive.wording import describe_caution
@@ -14,7 +14,6 @@ from fecd.daemons.worker import Worker
 from fecd.engine.receive import events
 from fecd.engine.receive.receiver import Receiver
 from fecd.engine.receive.transfer import RepairJob
-from fecd.net.udp import UdpSocket
 from fecd.repair.repairer import Repairer
 
 _REPAIRS_IN_FLIGHT = 2
@@ -30,7 +29,7 @@ class Intake:
 
     def __init__(
         self,
-        sock: UdpSocket,
+        listener: Listener,
         engine: Receiver,
         repairer: Repairer | None,
         sink: Sink,
@@ -38,7 +37,8 @@ class Intake:
         console: Console,
         observe: Callable[[events.GenerationDecoded], None],
     ) -> None:
-        self.socket, self.engine, self.sink = sock, engine, sink
+        self._listener, self.socket = listener, listener.socket
+        self.engine, self.sink = engine, sink
         self._repairer, self._output_queue, self._console = repairer, output_queue, console
         self._timer, self._searcher, self._searches = Timer(self._tick), Worker("repair"), 0
         self._observe = observe
@@ -56,10 +56,8 @@ class Intake:
         return time.monotonic() - self._heard_at
 
     def set_reading(self, wanted: bool) -> None:
-        if wanted and not self.reading:
-            asyncio.get_running_loop().add_reader(self.socket.fd, self.read)
-        elif self.reading and not wanted:
-            asyncio.get_running_loop().remove_reader(self.socket.fd)
+        if wanted != self.reading:
+            self._listener.read_with(self.read if wanted else None)
         self.reading = wanted
 
     def stop(self) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import partial
 from typing import Any
 
 from fecd.codes.catalog import choose_code, describe
@@ -9,16 +10,18 @@ from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.destination import Destination
+from fecd.daemons.send.history import History
 from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.route import RouteFollower
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity, deepest_interleave
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.defaults import DEFAULT_PACKET, MIN_PACKET, Defaults
+from fecd.engine.send.defaults import DEFAULT_PACKET, MAX_PACKET, MIN_PACKET, Defaults
 from fecd.engine.send.sender import Sender
 from fecd.errors import FecdError, UsageError
 from fecd.net import udp
 from fecd.net.address import Address
-from fecd.net.sockets import Route, find_route, open_sender
+from fecd.net.sockets import NetworkNotReady, Route, find_route, interface_index, open_sender
 from fecd.storage.keys import read_key
 from fecd.units import format_rate, format_size
 from fecd.wire.header import MAX_GENERATION_BYTES
@@ -33,7 +36,9 @@ class SendDaemon(Daemon):
         super().__init__(settings, console)
         self.settings, self.counters = settings, SendCounters()
         self.key = read_key(settings.key_file)
-        self._routes = self._find_routes()
+        self._defaults = defaults
+        self._routes: dict[Address, Route] = {}
+        self.try_network(self._find_routes)  # so that a mistake shows before the compiling
         self.coding = _coding(settings, defaults, self._routes)
         overhead = max(to.frame_overhead for to in settings.to)
         self.pacing = Pacing(settings.rate or defaults.rate, overhead)
@@ -51,30 +56,38 @@ class SendDaemon(Daemon):
             return None, None
         return self.settings.interface, self.settings.ttl
 
-    def _find_routes(self) -> dict[Address, Route]:
-        """Of the destinations that can be reached now, which must be at least one."""
-        routes, errors = {}, []
+    def _find_routes(self) -> list[FecdError]:
+        """At least one destination must have one. Returns what is wrong with the others."""
+        for name in (self.settings.interface, *(to.zone for to in self.settings.to)):
+            interface_index(name)
+        self._routes, errors = {}, []
         for to in self.settings.to:
             try:
-                routes[to] = find_route(to, self._interface_and_ttl(to)[0])
+                self._routes[to] = self._find_route(to)
             except UsageError:
                 raise
             except FecdError as error:
-                errors.append(str(error))
-        if not routes:
-            raise FecdError("; ".join(errors))
-        for text in errors:
-            self.console.say(text)
-        return routes
+                errors.append(error)
+        if not self._routes:
+            may_come = any(isinstance(error, NetworkNotReady) for error in errors)
+            raise (NetworkNotReady if may_come else FecdError)("; ".join(map(str, errors)))
+        return errors
+
+    def _find_route(self, to: Address) -> Route:
+        route = find_route(to, self._interface_and_ttl(to)[0])
+        if self.settings.runs_until_stopped and not route.has_source:
+            raise NetworkNotReady(f"cannot reach {to}: {route.interface} has no address")
+        return route
+
+    def bind(self) -> None:
+        self._unreachable = self._find_routes()
+        self.coding = _coding(self.settings, self._defaults, self._routes)
 
     def open(self, **fields: Any) -> Pump:
-        settings, coding = self.settings, self.coding
-        checksum, alone = not settings.no_udp_checksum, len(settings.to) == 1
-        for to in settings.to:
-            sock = udp.wrap(open_sender(to, *self._interface_and_ttl(to), checksum=checksum))
-            self.destinations.append(
-                Destination(to, sock, self.console, self.counters, alone=alone)
-            )
+        settings, coding, alone = self.settings, self.coding, len(self.settings.to) == 1
+        for error in self._unreachable:
+            self.console.say(str(error))
+        routes = [self._add_destination(to) for to in settings.to]
         repair = coding.repair_for(coding.k)
         via = {to: route.interface for to, route in self._routes.items() if route.interface}
         places = ", ".join(f"{to} on {via[to]}" if to in via else str(to) for to in settings.to)
@@ -85,7 +98,7 @@ class SendDaemon(Daemon):
             f"{self._code}, {coding.k} + {repair} packets of {coding.packet_size} bytes",
             [
                 Gauge("rate_limit_bytes_per_second", "The pace now in force", self._rate_limit),
-                Gauge("link_up", "0 while the kernel refuses to send", self._links_up),
+                Gauge("link_up", "0 while a destination's link is down", self._links_up),
                 *self.gauges(),
             ],
             to=",".join(map(str, settings.to)),
@@ -96,7 +109,29 @@ class SendDaemon(Daemon):
             packet_size=coding.packet_size,
             **fields,
         )
-        return Pump(self.destinations)
+        pump = Pump(self.destinations, routes, History() if self._needs_history() else None)
+        pump.check_routes()
+        self.network.follow(pump.check_routes)
+        return pump
+
+    def _add_destination(self, to: Address) -> RouteFollower:
+        settings, (interface, ttl) = self.settings, self._interface_and_ttl(to)
+        open_socket = partial(
+            open_sender, to, interface, ttl, checksum=not settings.no_udp_checksum
+        )
+        sock, alone = udp.wrap(open_socket()), len(settings.to) == 1
+        if not settings.feedback:
+            sock.refuse_when_full()
+        destination = Destination(to.rescoped(), sock, self.console, self.counters, alone=alone)
+        self.destinations.append(destination)
+        size = self.coding.packet_size
+        return RouteFollower(destination, interface, open_socket, size, self.console)
+
+    def _needs_history(self) -> bool:
+        """With feedback receivers ask for what they lack, and a tunnel's datagrams go stale."""
+        settings = self.settings
+        local = all(to.is_loopback for to in settings.to)
+        return not (local or settings.feedback) and settings.stream in (None, "-")
 
     def gauges(self) -> list[Gauge]:
         """Beyond those of every sender."""
@@ -106,11 +141,11 @@ class SendDaemon(Daemon):
         return TransferIdentity.draw(self.key, time.time_ns(), os.urandom)
 
     def left_one_short(self) -> bool:
-        """Whether a destination was skipped, or the firewall let out less than a receiver needs."""
+        """Whether one missed data, or the firewall let out less than a receiver needs."""
         counters, passes = self.counters, self.settings.passes or 1
         needed = counters.source_packets / passes if counters.passes <= passes else 0
         return any(
-            (each.skipped and not self.settings.loop)
+            ((each.skipped or each.cut_off) and not self.settings.loop)
             or (each.firewall_drops and each.sent < needed)
             for each in self.destinations
         )
@@ -137,7 +172,8 @@ class SendDaemon(Daemon):
 
 
 def _coding(settings: SendSettings, defaults: Defaults, routes: dict[Address, Route]) -> Coding:
-    largest_packet, narrowest = min((route.largest_packet, to) for to, route in routes.items())
+    limits = ((route.largest_packet, str(to)) for to, route in routes.items())
+    largest_packet, narrowest = min(limits, default=(MAX_PACKET, ""))
     size = settings.packet_size or max(min(DEFAULT_PACKET, largest_packet), MIN_PACKET)
     if size > largest_packet:
         raise UsageError(

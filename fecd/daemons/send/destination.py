@@ -1,7 +1,11 @@
 """One place that a sender's packets go to, and what this host's kernel does with them."""
 
+import asyncio
 import errno
 import math
+import socket
+from collections.abc import Callable
+from functools import partial
 
 from fecd.daemons.console import Console
 from fecd.engine.send.counters import SendCounters
@@ -18,6 +22,10 @@ _FIREWALL_TRIES = 16
 """After this many drops in a row a batch gets one try, since a try for each packet is slow."""
 
 
+def is_data(batch: Batch) -> bool:
+    return int(batch.data[batch.starts[0] + AT_KIND]) & ~SEALED < Kind.NOTICE
+
+
 class Destination:
     """An address with a socket of its own, so that its full queue is no other's."""
 
@@ -28,23 +36,43 @@ class Destination:
         self._console, self._counters, self._alone = console, counters, alone
         self.unsent: Batch | None = None
         self.link_up = True
+        self.blocked: str | None = None
+        """Why nothing may be sent, where the kernel would take it all the same."""
+        self.interrupted = False
+        """The link has gone down, perhaps with packets that the kernel took. The pump clears it."""
         self.sent = self.firewall_drops = 0
         self.skipped = 0
         """Packets of data that went only to the others, while this link was down."""
+        self.cut_off = False
+        """It was interrupted in the midst of data, and the others carried on."""
         self._drops_in_a_row = 0
         self._full_since = math.inf
+        self._reader: Callable[[], None] | None = None
 
     @property
     def holds_data(self) -> bool:
         """Whether packets of data wait for a link that is down."""
-        if self.link_up or (batch := self.unsent) is None:
-            return False
-        return int(batch.data[batch.starts[0] + AT_KIND]) & ~SEALED < Kind.NOTICE
+        return not self.link_up and self.unsent is not None and is_data(self.unsent)
+
+    def read_with(self, reader: Callable[..., None], *arguments: object) -> None:
+        """Have it called whenever something has come back."""
+        self._reader = partial(reader, *arguments)
+        asyncio.get_running_loop().add_reader(self.socket.fd, self._reader)
+
+    def replace_socket(self, sock: socket.socket) -> None:
+        """For an interface that has been made again."""
+        asyncio.get_running_loop().remove_reader(self.socket.fd)
+        self.socket.replace(sock)
+        self.to = self.to.rescoped()
+        if self._reader is not None:
+            self.read_with(self._reader)
 
     def send(self, now: float) -> bool:
         """Send some of `unsent`. False if the rest must wait."""
         if (batch := self.unsent) is None:
             return True
+        if self.blocked:
+            return False
         try:
             sent = self.socket.send(batch, self.to)
         except OSError as error:
@@ -53,8 +81,7 @@ class Destination:
         self.sent += sent
         self._drops_in_a_row, self._full_since = 0, math.inf
         if not self.link_up:
-            self.link_up = True
-            self._console.warn(f"link up {self.to}", f"sending to {self.to} again")
+            self.come_up()
         return True
 
     def skip(self) -> None:
@@ -62,14 +89,35 @@ class Destination:
             self.skipped += len(self.unsent.starts)
         self.unsent = None
 
+    def go_down(self, why: str, *, with_losses: bool = True) -> None:
+        """Until a send works again."""
+        if self.link_up:
+            self.link_up, self.interrupted = False, with_losses
+            alone, among_others = (
+                "waiting for the link",
+                "it misses any packets that the others get",
+            )
+            self._say(f"cannot send to {self.to}: {why}; {alone if self._alone else among_others}")
+
+    def come_up(self) -> None:
+        self.link_up = True
+        self._say(f"sending to {self.to} again")
+
+    def _say(self, text: str) -> None:
+        self._console.warn(f"link {self.to}", text, varies=True)
+
     def _advance(self, batch: Batch, packets: int) -> None:
         self.unsent = batch.part(packets) if packets < len(batch.starts) else None
 
     def _handle_refusal(self, batch: Batch, error: OSError, now: float) -> bool:
-        why = reason(error)
-        if error.errno in (errno.EAGAIN, errno.ENOBUFS):
-            self._full_since, why = min(self._full_since, now), "its queue does not move"
-            if self._alone or now - self._full_since < _STUCK:
+        full = error.errno in (errno.EAGAIN, errno.ENOBUFS)
+        if full:
+            self._full_since = min(self._full_since, now)
+            if now - self._full_since < _STUCK:
+                return False
+            if self._alone:
+                text = f"this host has taken no packet for {self.to} for {_STUCK:g} s; waiting"
+                self._console.warn(f"queue {self.to}", text)
                 return False
         self._counters.send_errors += 1
         if error.errno == errno.EMSGSIZE:
@@ -82,12 +130,5 @@ class Destination:
             self.firewall_drops += dropped
             self._advance(batch, dropped)
             return True
-        if self.link_up:
-            self.link_up = False
-            then = (
-                "waiting for the link"
-                if self._alone
-                else "it misses any packets that the others get"
-            )
-            self._console.warn(f"link down {self.to}", f"cannot send to {self.to}: {why}; {then}")
+        self.go_down("its queue does not move" if full else reason(error), with_losses=not full)
         return False

@@ -72,7 +72,7 @@ class FileSendDaemon(SendDaemon):
         pump = self.open()
         if self.settings.feedback:
             for each in self.destinations:
-                self.loop.add_reader(each.socket.fd, self._read_reports, each, pump)
+                each.read_with(self._read_reports, each, pump)
         if len(self._sources) < len(self.settings.sources):
             self.console.say("a source that is named twice is sent once")
         if self._numbered:

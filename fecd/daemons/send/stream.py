@@ -10,6 +10,7 @@ import selectors
 import time
 
 from fecd.daemons.console import Console
+from fecd.daemons.listener import Listener
 from fecd.daemons.send.daemon import SendDaemon
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.settings import SendSettings
@@ -18,7 +19,7 @@ from fecd.engine.send.stream import StreamSender
 from fecd.errors import FecdError, UsageError
 from fecd.net import udp
 from fecd.net.address import UDP_SCHEME, Address
-from fecd.net.sockets import LINUX, comes_back, open_listener
+from fecd.net.sockets import LINUX, comes_back
 from fecd.text import reason
 from fecd.wire.header import Kind
 
@@ -126,14 +127,18 @@ class TunnelSendDaemon(_StreamSendDaemon):
                 raise UsageError(f"--to {to} would send the tunnel its own packets")
         super().__init__(settings, console, defaults.DATAGRAMS)
 
+    def bind(self) -> None:
+        super().bind()
+        self._entrance = Listener(self._at, self.network, self.console)
+
     async def serve(self) -> int:
-        entrance = udp.wrap(open_listener(self._at))
+        entrance = self._entrance.socket
         pump = self.open(listen=str(entrance.address))
         engine = self.start(Kind.DATAGRAMS, flush=0.05)
         sending = asyncio.ensure_future(pump.drive(engine))
-        self.loop.add_reader(entrance.fd, self._read, entrance, engine, pump)
+        self._entrance.read_with(functools.partial(self._read, entrance, engine, pump))
         await self.attend(sending)
-        self.loop.remove_reader(entrance.fd)
+        self._entrance.read_with(None)
         self.counters.datagrams_dropped += entrance.new_drops()
         engine.handle_end(time.monotonic())
         pump.run()
@@ -149,4 +154,6 @@ class TunnelSendDaemon(_StreamSendDaemon):
         if len(datagrams) > 1:  # one alone cannot have come from a full buffer
             self.counters.datagrams_dropped += entrance.new_drops()
         if self.counters.datagrams_dropped > dropped:
-            self.console.warn("queue", "dropping datagrams: they come faster than --rate allows")
+            link_up = any(each.link_up for each in self.destinations)
+            why = "they come faster than --rate allows" if link_up else "the link is down"
+            self.console.warn(why, f"dropping datagrams: {why}")

@@ -1,0 +1,99 @@
+"""A listening socket that outlives its interface.
+
+The kernel ties a socket, and its membership of a group, to an interface's index. Neither comes
+back with the interface, and without privileges a socket cannot be tied anew. So it is replaced.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from fecd.daemons.console import Console
+from fecd.daemons.network_watch import NetworkWatch
+from fecd.errors import FecdError
+from fecd.net import sockets, udp
+from fecd.net.address import Address
+
+_DRAIN = 0.01
+"""Seconds for the reader to take what is left in a socket that is to be replaced."""
+
+
+class Listener:
+    """`socket` stays the same object throughout, and is empty while its interface is gone."""
+
+    def __init__(
+        self,
+        at: Address,
+        network: NetworkWatch,
+        console: Console,
+        interface: str | None = None,
+        source: str | None = None,
+        *,
+        checksum: bool = True,
+    ) -> None:
+        self._network, self._console, self._loop = network, console, asyncio.get_running_loop()
+        self._at, self._source, self._checksum = at, source, checksum
+        self._named = interface or at.zone
+        self.interface = self._first = self._named or sockets.default_interface(at)
+        self._index = sockets.interface_index(self.interface)
+        self.socket = udp.wrap(sockets.open_listener(at, self.interface, source, checksum=checksum))
+        self._at = at._replace(port=self.socket.address.port)
+        self._open = True
+        self._reader: Callable[[], object] | None = None
+        self._draining: asyncio.TimerHandle | None = None
+        if self.interface is not None:
+            network.follow(self._look)
+
+    def read_with(self, reader: Callable[[], object] | None) -> None:
+        """Have it called whenever datagrams wait. None stops that."""
+        self._reader = reader
+        if self._open and reader is not None:
+            self._loop.add_reader(self.socket.fd, reader)
+        elif self._open:
+            self._loop.remove_reader(self.socket.fd)
+
+    def _look(self) -> None:
+        if self._draining is not None:
+            self._draining.cancel()
+        if self._index in self._network.removed:
+            self._index = 0  # one that was moved out of the namespace may return with its index
+        interface, index = self._choose()
+        if self._open and index and index == self._index:
+            return
+        if self._open and self.socket.has_waiting:
+            self._draining = self._loop.call_later(_DRAIN, self._look)
+            return
+        if self._open:
+            self._close()
+            if not index:
+                self._say(f"the interface {self.interface} is gone; waiting for it")
+        if index:
+            self._reopen(interface, index)
+
+    def _choose(self) -> tuple[str | None, int]:
+        """A group keeps to its first interface. Unless that was named, another may stand in."""
+        with contextlib.suppress(FecdError):
+            return self._first, sockets.interface_index(self._first)
+        with contextlib.suppress(FecdError):
+            other = self._named or sockets.default_interface(self._at)
+            return other, sockets.interface_index(other)
+        return None, 0
+
+    def _close(self) -> None:
+        self._loop.remove_reader(self.socket.fd)
+        self.socket.close()
+        self._open = False
+
+    def _reopen(self, interface: str | None, index: int) -> None:
+        try:
+            sock = sockets.open_listener(self._at, interface, self._source, checksum=self._checksum)
+        except FecdError as error:
+            self._console.warn(f"reopen {self._at}", f"{error}; trying again")
+            return
+        self.socket.replace(sock)
+        self.interface, self._index, self._open = interface, index, True
+        self.read_with(self._reader)
+        self._say(f"listening at {self._at} again, on {interface}")
+
+    def _say(self, text: str) -> None:
+        self._console.warn(f"interface {self._at}", text, varies=True)

@@ -1,0 +1,65 @@
+"""Two network namespaces and a veth pair between them, to pull, remove and make again.
+
+They have no route out. Unlike on a `noisy_lan`, neighbours must be asked for.
+"""
+
+import contextlib
+import os
+import subprocess
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rig.daemons import in_host
+
+
+def configure(host: str, *commands: str, tool: str = "ip") -> None:
+    subprocess.run([tool, "-n", host, "-b", "-"], input="\n".join(commands), text=True, check=True)
+
+
+class Cable(NamedTuple):
+    near: str
+    far: str
+
+    def make(self, name: str = "eth0", net: int = 77) -> None:
+        """The near end gets 10.NET.0.1, fdNET::1 and fe80::1, and the far end the same with 2."""
+        configure(self.near, f"link add {name} type veth peer name {name} netns {self.far}")
+        for number, host in ((2, self.far), (1, self.near)):
+            configure(
+                host,
+                f"link set {name} up",
+                f"addr add 10.{net}.0.{number}/24 dev {name}",
+                f"addr add fd{net}::{number}/64 dev {name}",
+                f"addr add fe80::{number}/64 dev {name}",
+                f"route add 224.0.0.0/4 dev {name} metric {net}",
+            )
+
+    def remove(self, name: str = "eth0") -> None:
+        configure(self.near, f"link del {name}")
+
+    def set_far_end(self, state: str, name: str = "eth0") -> None:
+        """`down` takes the near end's carrier away."""
+        configure(self.far, f"link set {name} {state}")
+
+
+@contextlib.contextmanager
+def new_host(role: str) -> Iterator[str]:
+    """It forwards IPv4. Its IPv6 addresses are usable at once, and outlast a link's being down."""
+    host = f"cable{os.getpid()}{role}"
+    settings = (
+        "cd /proc/sys/net && echo 1 >ipv4/ip_forward && cd ipv6/conf/default && "
+        "echo 0 >accept_dad && echo 1 >keep_addr_on_down"
+    )
+    subprocess.run(["ip", "netns", "add", host], check=True)
+    try:
+        subprocess.run([*in_host(host), "sh", "-c", settings], check=True)
+        configure(host, "link set lo up")
+        yield host
+    finally:
+        subprocess.run(["ip", "netns", "del", host], check=True)
+
+
+@contextlib.contextmanager
+def two_hosts() -> Iterator[Cable]:
+    """Not joined yet."""
+    with new_host("near") as near, new_host("far") as far:
+        yield Cable(near, far)
