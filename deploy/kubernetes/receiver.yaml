@@ -13,6 +13,9 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9464"
     spec:
+      # Control-plane nodes get the files too. Add any other taints that your nodes have.
+      tolerations:
+        - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
       # Few pod networks carry multicast.
       hostNetwork: true
       # Service links would put FECD_* variables in the environment, where they read as settings.

@@ -13,6 +13,9 @@ spec:
       labels: {app.kubernetes.io/name: fecd-send}
     spec:
       restartPolicy: Never
+      # For a cluster that has only control-plane nodes.
+      tolerations:
+        - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
       hostNetwork: true
       enableServiceLinks: false
       automountServiceAccountToken: false

@@ -127,6 +127,15 @@ def test_the_systemd_examples_load_and_fit_together():
     assert (send.sources, receive.out) == (["/var/lib/fecd/outbox"], "/var/lib/fecd/inbox")
 
 
+def test_each_unit_starts_after_those_that_it_sends_to():
+    started = set()
+    for role in ("receive", "proxy", "send"):
+        text = (DEPLOY / "systemd" / f"fecd-{role}@.service").read_text()
+        after = " ".join(re.findall(r"^After=(.*)", text, re.MULTILINE)).split()
+        assert "\nType=notify\n" in text and started <= set(after)
+        started.add(f"fecd-{role}@{UNITS[role]}.service")
+
+
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze is not installed")
 @pytest.mark.parametrize("role", UNITS)
 def test_systemd_accepts_the_unit(role, tmp_path):
@@ -164,6 +173,7 @@ def test_the_kubernetes_pods_accept_their_settings_and_fit_together(monkeypatch)
         }
         daemons.append(settings_of(container["args"], environment, monkeypatch))
         assert pod["enableServiceLinks"] is False
+        assert "node-role.kubernetes.io/control-plane" in [t["key"] for t in pod["tolerations"]]
         assert {m["name"] for m in container["volumeMounts"]} == {v["name"] for v in pod["volumes"]}
     send, receive = daemons
     assert send.to == [receive.listen] and send.feedback and receive.feedback
