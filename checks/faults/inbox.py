@@ -29,6 +29,8 @@ _MODES: list[dict[str, Any]] = [
     {"passes": 3},
     {"loop": True},
     {"watch": True},
+    {"outage": "150ms"},
+    {"outage": "100ms", "watch": True},
     {"feedback": True},
     {"feedback": True},
     {"watch": True, "feedback": True},
@@ -243,6 +245,7 @@ class InboxScenario(Scenario):
         elif process.status is None:
             self._note_queued(process)
         elif any(event["event"] == "summary" for event in process.events):
+            self.seen["generations rebuilt"] += process.summary["generations_rebuilt"]
             self._check_receiver(process)
 
     def _check_sender(self, process: Process) -> None:
@@ -271,6 +274,9 @@ class InboxScenario(Scenario):
             return
         if process.stopped_at < self.clock.now - 0.2 and self.hook:
             return  # its hooks were cut short
+        watched = (t for t in self.sources.transfers.values() if t.sender.settings.watch)
+        if any(process not in t.heard and self._lacking(host, t) for t in watched):
+            return  # it may say that it missed one
         if all(self._arrived(process, transfer, transfers) for transfer in transfers):
             self.seen["runs without loss"] += 1
             check_no_alarm(process)

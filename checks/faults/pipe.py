@@ -39,7 +39,14 @@ class PipeScenario(Scenario):
             self.trouble_disk(host, len(names), inbox=False)
         if self.odds(0.15):
             receivers[0].output_room = chance.randint(0, len(self.whole))
-        flags = chance.choice([{}, {"passes": 3}, {"receivers": count, "patience": 4}])
+        flags = chance.choice(
+            [
+                {},
+                {"outage": "150ms", "interleave": 1},
+                {"passes": 3},
+                {"receivers": count, "patience": 4},
+            ]
+        )
         start = partial(self.send, outbox, sources, rate=chance.choice(["200k", "3M"]), **flags)
         self.clock.at(0.05, start)
         if restarted := self.odds(0.25):

@@ -2,7 +2,16 @@
 
 from checks.faults.world import Process
 
-_ALARMS = ("missing", "not delivered", "a gap", "replay", "ignoring", "stopped before", "losing")
+_ALARMS = (
+    "missing",
+    "missed",
+    "not delivered",
+    "a gap",
+    "replay",
+    "ignoring",
+    "stopped before",
+    "losing",
+)
 _LOSS_COUNTERS = ("failures", "transfers_ignored", "stream_gaps", "datagrams_lost")
 
 

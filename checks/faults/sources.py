@@ -9,7 +9,7 @@ from checks.faults.seams import KEY, LARGE
 from checks.faults.world import Host, Process, World
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Report, open_reports, report_context
-from fecd.wire.header import HEADER, SEALED, Kind
+from fecd.wire.header import AGAIN, HEADER, SEALED, Kind
 from fecd.wire.manifest import EntryType
 
 _CERTAIN_SURPLUS = {"rlc": 32, "rlc256": 3}
@@ -75,8 +75,8 @@ class Sources:
 
     def note_sent(self, process: Process, datagram: bytes) -> None:
         transfer = HEADER.unpack_from(datagram)[6]
-        if transfer not in self.transfers:
-            engine = process.daemon.engine
+        engine = process.daemon.engine
+        if transfer not in self.transfers and engine and engine.identity.transfer == transfer:
             entries = [item.entry for item in engine.content.items]
             files = [
                 next(e for e in self.editions[entry.name] if e.mtime_ns == entry.mtime_ns)
@@ -88,7 +88,7 @@ class Sources:
 
     def note_arrival(self, process: Process, datagram: bytes) -> None:
         _, kind, _, _, k, _, number, generation, index, *_ = HEADER.unpack_from(datagram)
-        if not process.receives:
+        if not process.receives or number not in self.transfers:  # or an idle watcher's outlook
             return
         transfer = self.transfers[number]
         heard = transfer.heard.setdefault(process, Heard())
@@ -96,7 +96,7 @@ class Sources:
         heard.outlook_known |= (
             kind & ~SEALED == Kind.OUTLOOK and heard.notices > 0 and not heard.packets
         )
-        if kind & ~SEALED == Kind.FILES and (generation, index) not in heard.packets:
+        if kind & ~(SEALED | AGAIN) == Kind.FILES and (generation, index) not in heard.packets:
             heard.packets.add((generation, index))
             heard.counts[generation] += 1
             heard.sources[generation] += index < k

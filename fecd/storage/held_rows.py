@@ -59,6 +59,8 @@ class HeldRows:
         self._directory, self._make_directory = directory, make_directory
         self.transfers: dict[int, TransferRows] = {}
         self.size = 0
+        self.refused = False
+        """Some could not be written."""
 
     def find(self, path: Path) -> None:
         """Take in a file that an earlier run wrote."""

@@ -42,8 +42,10 @@ class RebuildingStaging(Staging, ABC):
         try:
             merged = self._write_rows(partial, held)
         except OSError as error:
-            text = f"cannot keep packets in {self.state.parent}: {reason(error)}"
-            self.report(Trouble(f"{text}; what an outage took may not be rebuilt"))
+            if layout is not None and not partial.rows.refused:
+                text = f"cannot keep packets in {self.state.parent}: {reason(error)}"
+                self.report(Trouble(f"{text}; what an outage took may not be rebuilt"))
+            partial.rows.refused = True
             return self._take()
         crossing = layout is not None and held.generation >= layout.total
         if merged is not held and not crossing and (block := combine(merged, self._key)):

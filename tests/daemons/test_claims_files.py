@@ -13,8 +13,8 @@ from rig.daemons import FECD, MIB, digest, random_file, wait_until
 from rig.relay import Relay, everything
 from rig.waiting import eventually
 
-IN_TURN = ("--generation=64", "--redundancy=50%", "--interleave=1", "--rate=40M")
-"""Generations go one after another."""
+IN_TURN = ("--generation=64", "--redundancy=50%", "--interleave=1", "--rate=40M", "--outage=0")
+"""Generations go one after another, and none can be rebuilt from the others."""
 PER_FILE = 12
 """Generations in a file of 1 MiB, when sent `IN_TURN`."""
 IN_FIRST_FILE, IN_SECOND_FILE = 5, 17
@@ -301,6 +301,6 @@ def test_a_watcher_that_is_stopped_inside_a_file_says_so(rig, tmp_path):
     random_file(tmp_path / "box/a.bin", 2 * MIB)
     with Relay(None) as relay:
         sender = rig.send(tmp_path / "box", relay.address, "--watch", "--rate=200k")
-        wait_until(lambda: relay.seen)
+        wait_until(lambda: any(packet.generation is not None for packet in relay.seen))
         assert sender.stop() == 1
     assert "stopped before all packets of box" in sender.stderr

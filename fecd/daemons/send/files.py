@@ -97,7 +97,7 @@ class FileSendDaemon(SendDaemon):
     async def _watch_one_way(self, pump: Pump) -> None:
         if self._resends is not None:
             self.console.say(RESENDS)
-        sign = Beacon(self.new_identity(), self.counters, self.pacing.overhead)
+        sign = Beacon(self.new_identity(), self.pacing, self.counters)
         resender = Resender(pump, self._resends or Resends(), sign, self._outlook, self.counters)
         while not self.stopping.is_set():
             filling = asyncio.ensure_future(resender.run())

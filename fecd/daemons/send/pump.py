@@ -113,7 +113,7 @@ class Pump:
         if self._after_turn is not None:
             self._after_turn()
 
-    def _send_next(self, engine: Sender, now: float) -> float:
+    def _send_next(self, engine: Transmitter, now: float) -> float:
         """Returns how long to wait before trying again with what is left."""
         if (batch := self._again[0] if self._again else self._batch) is None:
             return 0.0
@@ -180,7 +180,7 @@ class Pump:
         self._settling = now - self._back_at < wait
         return not self._settling
 
-    def _pay_for(self, batch: Batch, engine: Sender, now: float) -> None:
+    def _pay_for(self, batch: Batch, engine: Transmitter, now: float) -> None:
         """Packets that are sent again keep to the rate too, and catch up on a late timer."""
         overhead = max(each.to.frame_overhead for each in self.destinations)
         size = int(batch.sizes.sum()) + overhead * len(batch.sizes)

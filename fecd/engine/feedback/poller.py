@@ -123,6 +123,13 @@ class Poller:
         calibrated = self._round_trip is not None
         return notice._replace(share=self._share, calibrated=calibrated, acknowledged=acknowledged)
 
+    def excuse(self, seconds: float) -> None:
+        """No poll could leave for this long, so that silence is not the receivers'."""
+        self._busy_at += seconds
+        for member in self.members.values():
+            member.heard_at += seconds
+            member.progress_at += seconds
+
     def _adjust_share(self, now: float) -> None:
         if self._round_trip is None:
             if self._polls and self.expected is None:

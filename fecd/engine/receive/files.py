@@ -302,7 +302,7 @@ class IncomingFiles(IncomingTransfer):
 
     def _count_failure(self, number: int, *, final: bool = False) -> None:
         """With feedback a short round is the plan, and more packets are on their way."""
-        more_to_come = self.relieved or self._polled or self._comes_again
+        more_to_come = self.relieved or self._polled or self._comes_again or self.optional
         stray = not self.proven and self.losses.heard < FEW_PACKETS
         if not (number in self._data.failed or stray or (more_to_come and not final)):
             self._data.failed.add(number)
@@ -382,7 +382,7 @@ class IncomingFiles(IncomingTransfer):
         for collector in self._collectors:
             self._keep(collector, collector.table.open)
         if not (self.finished or self.relieved):
-            if self.complete:
+            if self.complete and not self.optional:
                 self._fail(Lacking())
             self._report_missing()
         self.finished = True
@@ -390,6 +390,8 @@ class IncomingFiles(IncomingTransfer):
 
     def _report_missing(self) -> None:
         stray = not self.proven and (self.rejected or self.losses.heard < FEW_PACKETS)
+        if self.optional:
+            self._reported = True
         if self._reported or self.complete or stray:
             return
         self._reported, table = True, self._data.table

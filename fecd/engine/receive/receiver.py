@@ -173,7 +173,10 @@ class Receiver:
             self.counters.packets_refused += 1
             return
         if isinstance(message, Outlook):
-            self._number(message, now, arrived=transfer is not None)
+            if not packet.again or self._series.was_due(message, now):
+                self._number(message, now, arrived=transfer is not None)
+                if transfer is not None:
+                    transfer.optional = False
             if transfer is not None:
                 self._handle_outlook(transfer, message, counter, now)
         elif transfer is not None and transfer.rebuilding is not None:
@@ -220,6 +223,7 @@ class Receiver:
             MemoryAccount(self.memory),
             Decoding(packet.transfer, options.repair, counters, self.estimator, self.events),
         )
+        transfer.optional = bool(packet.again)
         self.transfers.add(transfer)
         return transfer
 

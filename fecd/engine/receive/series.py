@@ -18,6 +18,8 @@ class _Series:
     next: int
     """The first number that is neither heard nor in a gap."""
     heard_at: float
+    first: int
+    """Those before it were sent before this receiver listened."""
     oldest: int = 0
     gaps: dict[range, float] = field(default_factory=dict)
     """Each with the time at which it was found."""
@@ -39,6 +41,14 @@ class SeriesTable:
         """Whether this number may open a new gap."""
         return series not in self._series or number >= self._series[series].next
 
+    def was_due(self, outlook: Outlook, now: float) -> bool:
+        """Whether a transfer was first sent while this receiver, or an earlier run, listened."""
+        if series := self._series.get(outlook.series):
+            return outlook.number >= series.first
+        if finished := self._finished.get(outlook.series):
+            return outlook.number >= min(finished)
+        return self._heard_its_start(outlook, now)
+
     def note(self, outlook: Outlook, now: float, *, arrived: bool, nameless: int = 0) -> None:
         """`arrived` if its own transfer has. `nameless` ones came without their outlooks."""
         series = self._series.pop(outlook.series, None) or self._begin(outlook, now)
@@ -55,13 +65,16 @@ class SeriesTable:
     def _begin(self, outlook: Outlook, now: float) -> _Series:
         """What a watcher sent before this receiver first listened was not missed."""
         if finished := self._finished.get(outlook.series):
-            series = _Series(max(finished) + 1, now)
+            series = _Series(max(finished) + 1, now, min(finished))
             series.gaps[range(min(finished), series.next)] = now
             for number in finished:
                 _fill(series, number)
             return series
-        from_its_start = now - outlook.age_ms / 1000 > self._started
-        return _Series(1 if from_its_start else outlook.number + 1, now)
+        first = 1 if self._heard_its_start(outlook, now) else outlook.number + 1
+        return _Series(first, now, first)
+
+    def _heard_its_start(self, outlook: Outlook, now: float) -> bool:
+        return now - outlook.age_ms / 1000 > self._started
 
     def overdue(self, now: float, *, final: bool = False) -> Iterator[TransfersMissed]:
         for name, series in self._series.items():

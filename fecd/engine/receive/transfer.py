@@ -78,6 +78,8 @@ class IncomingTransfer(ABC):
         self.finished = False
         self.ended = False
         """Its sender has said that no more will come."""
+        self.optional = False
+        """A watcher first sent it before this receiver listened, so to lack it is no failure."""
         self.content: bytes | None = None
         """The id of its files, once known."""
 

@@ -2,7 +2,7 @@
 
 import math
 
-from fecd.engine.send.coding import TransferIdentity
+from fecd.engine.send.coding import Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Outlook, draft_control
@@ -14,9 +14,9 @@ INTERVAL = 2.0
 class Beacon:
     """Outlooks of a transfer that has no data. Drive it after each `announce`."""
 
-    def __init__(self, identity: TransferIdentity, counters: SendCounters, overhead: int) -> None:
+    def __init__(self, identity: TransferIdentity, pacing: Pacing, counters: SendCounters) -> None:
         self._transfer, self._sealer = identity.transfer, identity.sealer()
-        self._counters, self._overhead = counters, overhead
+        self.counters, (self.rate, self._overhead) = counters, pacing
         self._drafts: list[bytes] = []
         self._sent = 0
 
@@ -30,8 +30,8 @@ class Beacon:
 
     def poll_transmit(self, now: float) -> Batch | None:
         drafts, self._drafts = self._drafts, []
-        self._counters.notices += len(drafts)
-        self._counters.wire_bytes += sum(len(draft) + self._overhead for draft in drafts)
+        self.counters.notices += len(drafts)
+        self.counters.wire_bytes += sum(len(draft) + self._overhead for draft in drafts)
         return finish(drafts, 0) if drafts else None
 
     def deadline(self) -> float:

@@ -37,6 +37,8 @@ _GATHER = 0.02
 """Seconds to wait for other receivers' reports, so that one answer serves them all."""
 _REST = 0.005
 _IN_FLIGHT = 1 << 62
+_HELD_UP = 1.0
+"""Seconds by which a notice must be late to show that the link, or this process, was held up."""
 _CROSS_ALONE = 4
 """Cross generations in a window without data."""
 _READ_AGAIN = 4
@@ -198,6 +200,8 @@ class FileSender(Sender):
         return self.poller.satisfied or (idle and self.poller.nothing_to_wait_for(now))
 
     def _notice(self, now: float) -> Notice:
+        if self.poller is not None and _HELD_UP < now - self._notice_due < math.inf:
+            self.poller.excuse(now - self._notice_due)
         self._ending = self._ending or self._done(now)
         layout = self.content.layout
         if self._to_announce:

@@ -100,7 +100,7 @@ class _Sizes:
             return None, interleaved
         window = self._depth * (self._k + self._repair)
         spans = max(1, int(self._packets / (_OUTAGES_PER_SPAN * max(outage, window / 2))))
-        rows = outage * self._rows_per_packet * _FULL_LOAD / _EASY_LOAD + self._k
+        rows = outage * self._rows_per_packet * _FULL_LOAD / _EASY_LOAD + self._k + _SPARE_CHECKS
         rows = max(rows, _LEAST_ROWS * self._k * self._generations / spans)
         layout = self._layout(spans, math.ceil(rows), int(budget / spans))
         return layout, max(interleaved, self._covered(layout) if layout else 0)

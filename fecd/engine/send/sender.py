@@ -26,6 +26,9 @@ OPENING_NOTICES = 3
 class Transmitter(Protocol):
     """Call `poll_transmit` until it returns None, then again at `deadline` or after any input."""
 
+    counters: SendCounters
+    rate: float
+
     @property
     def finished(self) -> bool: ...
 
