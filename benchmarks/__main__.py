@@ -7,7 +7,10 @@ import sys
 
 from benchmarks.table import print_table
 
-_PARTS = ("transfer", "delivery", "codecs", "repair", "relays", "startup", "scaling", "bit_errors")
+_PARTS = (
+    *("transfer", "delivery", "outages", "codecs", "repair", "relays", "startup", "scaling"),
+    "bit_errors",
+)
 
 
 def main() -> None:

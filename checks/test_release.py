@@ -130,6 +130,20 @@ def test_files(ends, key, tmp_path):
     assert_it_lost_packets(link)
 
 
+def test_the_release_passes_over_cross_packets_and_resends(old, new, key, tmp_path):
+    (box := tmp_path / "box").mkdir()
+    source = random_file(box / "a.bin", 2 * MIB)
+    receiver = old.receive(tmp_path / "out", *key)
+    sender = new.send(
+        box, receiver, RATE, "--watch", "--interleave=1", f"--metrics={ANY_PORT}", *key
+    )
+    wait_until(lambda: sender.metrics()["fecd_send_resends_total"], interval=0.1)
+    assert (sender.stop(), receiver.stop()) == (0, 0)
+    assert digest(tmp_path / "out/box/a.bin") == digest(source)
+    assert sender.summary["cross_packets"] > 0
+    assert (len(receiver.events("file")), receiver.summary["packets_lost"]) == (1, 0)
+
+
 def test_a_byte_stream(ends, key, tmp_path):
     source, copy = random_file(tmp_path / "in", MIB + 1), tmp_path / "copy"
     with source.open("rb") as stdin, copy.open("wb") as stdout:

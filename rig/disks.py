@@ -49,9 +49,9 @@ def _why_no_tools(packages: str, *tools: str) -> str | None:
 
 
 @contextlib.contextmanager
-def ext4(image: Path) -> Iterator[Path]:
+def ext4(image: Path, size: int = _SIZE) -> Iterator[Path]:
     """Make a file system in a new image, and yield where it is mounted."""
-    _format(image, "mkfs.ext4", "-q", "-b", "4096", "-E", "lazy_itable_init=0")
+    _format(image, "mkfs.ext4", "-q", "-b", "4096", "-E", "lazy_itable_init=0", size=size)
     with _mounted(image, "mount", "-t", "ext4", "-o", _RARE_COMMITS) as root:
         yield root
 
@@ -110,9 +110,9 @@ def rebooted(image: Path) -> Iterator[Path]:
         yield root
 
 
-def _format(image: Path, *mkfs: str) -> None:
+def _format(image: Path, *mkfs: str, size: int = _SIZE) -> None:
     with image.open("xb") as file:
-        file.truncate(_SIZE)
+        file.truncate(size)
     _run(*mkfs, image)
 
 

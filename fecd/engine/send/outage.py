@@ -27,6 +27,8 @@ _FULL_LOAD, _EASY_LOAD = 0.925, 0.75
 _ROWS_PER_UNKNOWN = 0.85
 """With fewer for each source row lost, a generation's own packets cannot be put to use."""
 _SPARE_CHECKS = 8
+"""A small stripe strays further from those loads."""
+_FEWEST_ROWS = FEWEST_CHECKS + _SPARE_CHECKS
 _LEAST_ROWS = 0.01
 """For each source packet, to mend the generations that random loss defeats."""
 _OUTAGES_PER_SPAN = 48
@@ -100,9 +102,11 @@ class _Sizes:
             return None, interleaved
         window = self._depth * (self._k + self._repair)
         spans = max(1, int(self._packets / (_OUTAGES_PER_SPAN * max(outage, window / 2))))
-        rows = outage * self._rows_per_packet * _FULL_LOAD / _EASY_LOAD + self._k + _SPARE_CHECKS
+        rows = outage * self._rows_per_packet * _FULL_LOAD / _EASY_LOAD + _SPARE_CHECKS
+        if rows > (most := most_checks(self._coding.width)):
+            rows *= 1 + (self._k + _SPARE_CHECKS) / most
         rows = max(rows, _LEAST_ROWS * self._k * self._generations / spans)
-        layout = self._layout(spans, math.ceil(rows), int(budget / spans))
+        layout = self._layout(spans, math.ceil(rows) + _FEWEST_ROWS, int(budget / spans))
         return layout, max(interleaved, self._covered(layout) if layout else 0)
 
     def _interleaved(self) -> float:
@@ -129,7 +133,7 @@ class _Sizes:
             while cross_k and count * (cross_k + coding.repair_for(cross_k)) > budget:
                 cross_k -= 1
             best = max(best, (count, cross_k), key=math.prod)
-        if math.prod(best) < FEWEST_CHECKS + _SPARE_CHECKS:
+        if math.prod(best) < _FEWEST_ROWS:
             return None
         return CrossLayout(self._generations, k, coding.width, spans, stripes, *best)
 
