@@ -3,10 +3,12 @@
 import contextlib
 import shutil
 import signal
+import subprocess
 import time
 
 import pytest
 
+from rig import disks
 from rig.daemons import MIB, digest, free_port, random_file, wait_until
 from rig.outages import Outage, OutageRelay, Weather, scattered
 from rig.release import RELEASES, prepare
