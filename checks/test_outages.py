@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from checks.broadcast import Broadcast
 from rig import disks
 from rig.daemons import MIB, digest, free_port, random_file, wait_until
 from rig.outages import Outage, OutageRelay, Weather, scattered
@@ -65,6 +66,18 @@ def test_the_defaults_keep_their_promise(rig, tmp_path, gibibyte, run):
     assert {digest(tmp_path / name / source.name) for name in links} == {expected}
     rebuilt = {name: one.summary["generations_rebuilt"] for name, one in receivers.items()}
     print(f"run {run}: 4 of 4 intact, with generations rebuilt: {rebuilt}")
+
+
+@pytest.mark.parametrize(("size", "runs"), [(16, 40), (23, 80), (50, 80), (128, 80), (512, 20)])
+def test_8_percent_of_a_transfer_may_go_anywhere(size, runs):
+    """In simulation, where the cross code has least to spare."""
+    sent, failed = Broadcast(size * MIB, 1e9), []
+    assert sent.plan.share == pytest.approx(0.08)
+    for seed in range(runs):
+        outages = scattered(sent.seconds, sent.plan.seconds, (1, 2, 4, 10)[seed % 4], seed)
+        if sent.play(Weather(sent.rate, 0.02, outages, seed).thin).complete_at is None:
+            failed.append(outages)
+    assert failed == []
 
 
 @pytest.mark.parametrize(("rate", "most"), [("100M", 1.04), ("1G", 1.10), ("max", 1.10)])

@@ -15,7 +15,7 @@ from fecd.storage import disk
 from fecd.storage.crossing import remove_strays
 from fecd.storage.delivery_order import DeliveryOrder
 from fecd.storage.disk import Harmed
-from fecd.storage.finished import FinishedTransfers, Mark
+from fecd.storage.finished import BEGUN, FinishedTransfers, Mark, marks_in
 from fecd.storage.journal import Debt, Journal, Ticket
 from fecd.storage.notes import Note, Stage
 from fecd.storage.part_delivery import PartDelivery, Unwritten
@@ -73,6 +73,7 @@ class Store(RebuildingStaging):
         """`owes` is what must follow each delivery, even after a restart."""
         super().__init__(root, quota, key)
         self.finished = FinishedTransfers(self.state)
+        self._begun: dict[Partial, Mark] = {}
         self._unmarked: deque[tuple[bytes, int | None]] = deque(maxlen=_UNMARKED)
         self._tree = Tree(root)
         self._journal = Journal(self.state, owes) if owes else None
@@ -92,16 +93,32 @@ class Store(RebuildingStaging):
         return super().open(content, run)
 
     def expect(self, heard: OutlookHeard) -> list[Outcome]:
-        if heard[:2] in self._unmarked:
-            self._mark_finished(heard)
-        return super().expect(heard)
-
-    def _mark_finished(self, heard: OutlookHeard) -> None:
         content, transfer, outlook = heard
         if outlook.oldest:
-            self.finished.add(
-                Mark(outlook.series, outlook.number, transfer, content), outlook.oldest
-            )
+            mark = Mark(outlook.series, outlook.number, transfer, content)
+            if (content, transfer) in self._unmarked:
+                self.finished.add(mark, outlook.oldest)
+            elif partial := self._open.get(content):
+                self._begun[partial] = mark
+                if partial.locked:
+                    mark.write(partial.directory, BEGUN)
+        return super().expect(heard)
+
+    def _claim(self, content: bytes, part: Part) -> None:
+        partial = self._open[content]
+        first = not (partial.files or partial.settled)
+        super()._claim(content, part)
+        if first and (mark := self._begun.get(partial)):
+            mark.write(partial.directory, BEGUN)
+
+    def _close(self, partial: Partial) -> None:
+        self._begun.pop(partial, None)
+        super()._close(partial)
+
+    def _transfer_of(self, partial: Partial) -> int | None:
+        """With no sender, that of the watcher that began it."""
+        mark = self._begun.get(partial)
+        return mark.transfer if mark and partial.run.transfer is None else partial.run.transfer
 
     def pay(self, tickets: list[Ticket], paid: Debt) -> None:
         assert self._journal is not None
@@ -134,6 +151,8 @@ class Store(RebuildingStaging):
 
     def _queue_undelivered(self, partial: Partial) -> None:
         held = set()
+        for mark in marks_in(partial.directory, BEGUN):
+            self._begun[partial] = mark
         for note in partial.load():
             file = partial.files.get(note.part.first)
             partial.run = Run(sent_at=max(partial.run.sent_at, note.record.sent_at))
@@ -261,7 +280,7 @@ class Store(RebuildingStaging):
                 whole = WholePart(file)
                 sent_at = max(whole.record.sent_at, partial.run.sent_at)
                 record = whole.record._replace(sent_at=sent_at)
-                note = Note(record, file.manifest, transfer=partial.run.transfer)
+                note = Note(record, file.manifest, transfer=self._transfer_of(partial))
                 note.write(partial.directory)
                 self._hold_open(partial, whole)
                 superseded = self._superseded(whole, sent_at)
@@ -330,13 +349,14 @@ class Store(RebuildingStaging):
             self._abandon(partial, self._explain(error))
             return
         self.report(ContentDone(partial.content, delivered=partial.whole))
+        mark, transfer = self._begun.get(partial), self._transfer_of(partial)
+        if mark and mark.transfer == transfer and not partial.stuck:
+            self.finished.add(mark, partial.heard.outlook.oldest if partial.heard else 0)
+        elif not partial.stuck:
+            self._unmarked.append((partial.content, transfer))
         if not partial.stuck and partial.run.transfer is None and not partial.wanted:
             self._recovered.add(partial.content)
         elif not partial.stuck:
-            if partial.heard and partial.heard.transfer == partial.run.transfer:
-                self._mark_finished(partial.heard)
-            else:
-                self._unmarked.append((partial.content, partial.run.transfer))
             partial.remove()
             self._counted.pop(partial.content, None)
             self.tidy()

@@ -111,6 +111,17 @@ def test_a_restarted_receiver_delivers_nothing_again_and_knows_what_it_missed(wa
     assert f"missed transfer {number_of(sender, 'b')} " in alarms(receiver)[0]
 
 
+def test_a_file_that_a_restart_delivers_is_not_delivered_again_by_its_resend(watch):
+    receiver = watch.receiver()
+    watch.inbox.before_call["rename", 1] = receiver.kill
+    watch.watcher()
+    watch.drop("a")
+    assert not (receiver.alive or watch.names)
+    receiver = watch.receiver()
+    watch.run(RESENT_FOR_GOOD)
+    assert (watch.names, alarms(receiver)) == (["a"], [])
+
+
 def test_a_new_receiver_gets_recent_files_and_no_alarm_for_those_that_are_gone(watch):
     sender = watch.watcher()
     watch.drop("large", noise(5000))

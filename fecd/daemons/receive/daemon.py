@@ -224,7 +224,10 @@ class ReceiveDaemon(Daemon):
             self._advise_on_silence(intake)
         self._was_silent = silent
         if self.console.shows_progress:
-            self._show_progress(engine.latest(now))
+            if (latest := engine.latest(now)) is None and engine.contents.any_rebuilding():
+                self.console.status("rebuilding what the link lost")
+            else:
+                self._show_progress(latest)
 
     def _advise_on_silence(self, intake: Intake) -> None:
         advice = "check the sender's --to and the firewall"

@@ -21,7 +21,7 @@ from fecd.engine.send.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
 from fecd.engine.send.layout import TooManyGenerations
-from fecd.engine.send.outage import OutagePlan, plan_outage
+from fecd.engine.send.outage import OutagePlan, plan_carousel, plan_outage
 from fecd.engine.send.resends import Resends
 from fecd.errors import UsageError
 from fecd.storage.content import CHANGED, FileContent
@@ -192,6 +192,9 @@ class FileSendDaemon(SendDaemon):
         if settings.feedback or settings.outage == 0:
             return OutagePlan()
         packets = packets_in_pass(layout, self.coding, self.key is not None)
+        if settings.loop and settings.outage is None:
+            self._survives = math.inf
+            return plan_carousel(layout.generations, packets, self.coding)
         plan = plan_outage(layout.generations, packets, self.coding, self.pacing, settings.outage)
         paced, asked = self.pacing.rate < math.inf, settings.outage is not None
         self._survives = plan.seconds if paced or asked else 0.0

@@ -80,6 +80,9 @@ class ContentIndex:
         """Of the first transfer of a content that is still remembered."""
         return next((transfer.origin for transfer in self.of(content)), None)
 
+    def any_rebuilding(self) -> bool:
+        return any(transfer.rebuilding and transfer.rebuilding.asking for transfer in self)
+
     def any_heard(self, now: float) -> bool:
         return any(now - transfer.heard_at < STALE for transfer in self)
 

@@ -221,7 +221,7 @@ class IncomingFiles(IncomingTransfer):
 
     def note_control(self, counter: int, *, again: bool) -> None:
         """Before each notice. One that a watcher sends again takes back the end."""
-        self._again = again
+        self._again, self.optional = again, self.optional and again
         if again and counter > self._notice_counter:
             self.ended = False
         self._notice_counter = max(self._notice_counter, counter)

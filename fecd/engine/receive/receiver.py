@@ -124,7 +124,7 @@ class Receiver:
         if not transfer.cross_losses.heard:
             transfer.cross_losses = LossCounter(first.serial, self.counters, newcomer=False)
         transfer.cross_losses.count(packets, self.estimator)
-        transfer.losses.bytes += len(packets) * first.width
+        transfer.losses.bytes += len(packets) * first.width  # they fill its memory too
         transfer.handle_cross_packets(data, packets, now)
         self._after_input(transfer, now)
 

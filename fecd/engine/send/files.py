@@ -200,8 +200,8 @@ class FileSender(Sender):
         return self.poller.satisfied or (idle and self.poller.nothing_to_wait_for(now))
 
     def _notice(self, now: float) -> Notice:
-        if self.poller is not None and _HELD_UP < now - self._notice_due < math.inf:
-            self.poller.excuse(now - self._notice_due)
+        if self.poller is not None and now - self._notice_planned > _HELD_UP:
+            self.poller.excuse(now - self._notice_planned)
         self._ending = self._ending or self._done(now)
         layout = self.content.layout
         if self._to_announce:

@@ -80,6 +80,12 @@ def plan_outage(
     return plan if outage is None else plan._replace(pause=outage + _LATE_QUEUE, seconds=outage)
 
 
+def plan_carousel(generations: int, packets: int, coding: Coding) -> OutagePlan:
+    """It outlasts any outage as it is, so this only mends what random loss leaves short."""
+    layout, _ = _Sizes(generations, packets, coding).cover(0, _BUDGET * packets)
+    return OutagePlan(layout, seconds=math.inf)
+
+
 class _Sizes:
     """Works out the cross code for one pass."""
 
@@ -87,7 +93,8 @@ class _Sizes:
         self._generations, self._packets, self._coding = generations, packets, coding
         self._k, self._repair = coding.k, coding.repair_for(coding.k)
         fitting = MAX_WINDOW_BYTES // (coding.packet_size * (self._k + self._repair))
-        self._depth = max(1, min(coding.interleave, fitting, generations))
+        self._depth = max(1, min(generations // max(1, generations // coding.interleave), fitting))
+        """Generations in a window."""
 
     def plan(self, layout: CrossLayout | None, covered: float, each_second: float) -> OutagePlan:
         share = covered / (self._packets + cross_packets(layout, self._coding))
@@ -98,14 +105,15 @@ class _Sizes:
     def cover(self, outage: float, budget: float) -> tuple[CrossLayout | None, float]:
         """The layout for an outage, as far as a budget of packets goes, and what it covers."""
         interleaved = self._interleaved()
-        if interleaved >= outage and self._generations < 2 * self._depth:
+        if interleaved >= outage and self._generations == self._depth:
             return None, interleaved
         window = self._depth * (self._k + self._repair)
         spans = max(1, int(self._packets / (_OUTAGES_PER_SPAN * max(outage, window / 2))))
         rows = outage * self._rows_per_packet * _FULL_LOAD / _EASY_LOAD + _SPARE_CHECKS
         if rows > (most := most_checks(self._coding.width)):
             rows *= 1 + (self._k + _SPARE_CHECKS) / most
-        rows = max(rows, _LEAST_ROWS * self._k * self._generations / spans)
+        sources = self._packets * self._k / (self._k + self._repair)
+        rows = max(rows, _LEAST_ROWS * sources / spans)
         layout = self._layout(spans, math.ceil(rows) + _FEWEST_ROWS, int(budget / spans))
         return layout, max(interleaved, self._covered(layout) if layout else 0)
 

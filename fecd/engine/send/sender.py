@@ -55,6 +55,8 @@ class Sender(ABC):
         self._serial = 0
         self._notices = 0
         self._notice_due = -math.inf
+        self._notice_planned = math.inf
+        """When the next one is due, unless something brings it forward."""
         self._farewells = _FAREWELLS
         self._again = False
 
@@ -98,6 +100,7 @@ class Sender(ABC):
         else:
             cost = 8 * sum(len(draft) + self._overhead for draft in drafts) / self.rate
             self._notice_due = now + self._notice_interval(cost / _NOTICE_SHARE)
+            self._notice_planned = self._notice_due
         return finish(drafts, self._serial)
 
     def _companions(self, notice: Notice, now: float) -> list[Control]:
