@@ -59,6 +59,8 @@ class HeldRows:
         self._directory, self._make_directory = directory, make_directory
         self.transfers: dict[int, TransferRows] = {}
         self.size = 0
+        self.found_ns = 0
+        """When an earlier run wrote the last of them."""
         self.refused = False
         """Some could not be written."""
 
@@ -66,11 +68,12 @@ class HeldRows:
         """Take in a file that an earlier run wrote."""
         with contextlib.suppress(FileNotFoundError):
             with disk.opened(path, os.O_RDONLY | disk.PLAIN) as fd:
-                raw, size = os.pread(fd, _HEAD.size + _CHECK_SIZE, 0), os.fstat(fd).st_size
+                raw, status = os.pread(fd, _HEAD.size + _CHECK_SIZE, 0), os.fstat(fd)
             head = self._unpack_head(raw)
             if head and path == self._path(head[0].transfer, head[1]):
                 source, generation, _, k, _, count = head
-                self._note(source, generation, Kept(k, count, size))
+                self._note(source, generation, Kept(k, count, status.st_size))
+                self.found_ns = max(self.found_ns, status.st_mtime_ns)
             else:
                 os.unlink(path)
 
@@ -129,6 +132,11 @@ class HeldRows:
     def discard_generation(self, generation: int) -> None:
         for transfer, rows in self.transfers.items():
             if generation in rows.kept:
+                self.discard(transfer, generation)
+
+    def discard_cross_rows(self, transfer: int) -> None:
+        if (rows := self.transfers.get(transfer)) and (layout := rows.source.layout):
+            for generation in [number for number in rows.kept if number >= layout.total]:
                 self.discard(transfer, generation)
 
     def forget(self) -> None:

@@ -29,6 +29,8 @@ class RebuildingStaging(Staging, ABC):
     def expect(self, heard: OutlookHeard) -> list[Outcome]:
         if partial := self._open.get(heard.content):
             partial.heard = heard
+            if heard.outlook.cross is None:
+                partial.rows.discard_cross_rows(heard.transfer)
         return self._take()
 
     def keep(self, held: RowsHeld) -> list[Outcome]:

@@ -284,7 +284,7 @@ class Store(RebuildingStaging):
                 note.write(partial.directory)
                 self._hold_open(partial, whole)
                 superseded = self._superseded(whole, sent_at)
-                taken = self._written_since(whole) | superseded if recovering else set()
+                taken = self._written_since(partial, whole) | superseded if recovering else set()
                 yield from delivery.attempt(whole, superseded, taken)
             except Harmed:
                 self._recheck(partial, file)
@@ -299,9 +299,10 @@ class Store(RebuildingStaging):
                 return
         raise OSError(KEEPS_CHANGING)
 
-    def _written_since(self, whole: WholePart) -> set[bytes]:
+    def _written_since(self, partial: Partial, whole: WholePart) -> set[bytes]:
         """With no sender to vouch for a part, it must not replace what came after it."""
         arrived = os.fstat(whole.file.descriptors().heads).st_mtime_ns
+        arrived = min(arrived, partial.rows.found_ns or arrived)  # rebuilding has written since
         names = [entry.name for entry in whole.entries if not objection(entry)]
         found = zip(names, self._tree.versions(names), strict=True)
         return {name for name, version in found if version and version.ctime_ns >= arrived}

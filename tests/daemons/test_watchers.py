@@ -6,6 +6,7 @@ from checks.faults.rules import alarms, check_no_alarm
 from checks.faults.scenario import Scenario
 from checks.faults.seams import inside
 from checks.faults.world import World
+from fecd.wire.header import Kind
 from tests.pair import noise
 
 RESENT_FOR_GOOD = 50
@@ -141,6 +142,26 @@ def test_an_old_version_is_never_sent_after_a_newer(watch):
     watch.drop("log", old := noise(5000), wait=1.8)
     watch.drop("log", old + b"more", wait=RESENT_FOR_GOOD)
     assert watch.hooks == [("log", old + b"more")]
+
+
+def test_a_resend_does_not_help_to_rebuild_an_old_version(watch):
+    """The cross rows are enough for the smaller file, and the outage takes both."""
+    _, sender = watch.receiver(), watch.watcher(rate="400k", interleave=1, outage="0.15s")
+    watch.run(0.1)
+    watch.drop("a", noise(8000), wait=0)
+    watch.drop("b", noise(16_000, 1), wait=0)
+    network, carry = watch.world.network, watch.world.network.carry
+
+    def lose_first_sending(socket, datagram, to):
+        if datagram[1] != Kind.FILES or sender.daemon.counters.passes:
+            carry(socket, datagram, to)
+
+    network.carry = lose_first_sending
+    watch.run(10, lambda: sender.daemon.counters.passes)
+    watch.world.disk.unlink("/sim/out/box/a")
+    watch.drop("a", newer := noise(8000, 2), wait=RESENT_FOR_GOOD)
+    assert dict(watch.hooks) == {"a": newer, "b": noise(16_000, 1)}
+    assert sorted(watch.names) == ["a", "b"]
 
 
 def test_a_new_file_does_not_wait_for_a_resend(watch):

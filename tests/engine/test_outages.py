@@ -1,6 +1,7 @@
 """One-way transfers through outages, on the in-memory pair with a real store."""
 
 import math
+import time
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
 from fecd.engine.send.outage import cross_packets, plan_outage
-from fecd.storage.results import FileDelivered
+from fecd.storage.results import FileDelivered, Rebuilt
 from fecd.storage.scratch import ScratchFile
 from fecd.storage.store import Store
 from fecd.wire import manifest
@@ -162,6 +163,20 @@ def test_a_receiver_that_had_no_time_rebuilds_at_its_next_start(tmp_path):
     second = station_at(tmp_path)
     second.apply(second.store.recover(), 0)
     assert files_in(tmp_path) == ONE_FILE
+
+
+def test_what_is_rebuilt_at_a_start_does_not_replace_a_newer_file(tmp_path):
+    first, packets = station_at(tmp_path), datagrams_of(sender_of())
+    first.feed(packets[:800] + packets[1200:])
+    first.engine.conclude(0)
+    first.react(0)
+    first.store.close()
+    (tmp_path / "a").write_bytes(b"newer")
+    time.sleep(0.02)  # a tick of the clock that stamps files
+    second = station_at(tmp_path)
+    second.apply(second.store.recover(), 0)
+    assert any(isinstance(outcome, Rebuilt) for outcome in second.outcomes)
+    assert files_in(tmp_path) == {b"a": b"newer"}
 
 
 def test_rows_that_were_harmed_on_disk_are_not_believed(tmp_path):

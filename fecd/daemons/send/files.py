@@ -1,7 +1,6 @@
 """The sender daemon for files and directories: once, as a carousel, or as they appear."""
 
 import asyncio
-import math
 import os
 import time
 from typing import Any
@@ -10,25 +9,23 @@ from fecd.counting import Gauge
 from fecd.daemons.console import Console, name_fields
 from fecd.daemons.send.daemon import SendDaemon
 from fecd.daemons.send.destination import Destination
-from fecd.daemons.send.outages import RESENDS, describe_survival, describe_trouble
+from fecd.daemons.send.outages import RESENDS, Protection, describe_trouble
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.resender import Resender
+from fecd.daemons.send.series import Series
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.engine.send import defaults
 from fecd.engine.send.beacon import Beacon
-from fecd.engine.send.block_encoder import block_size, packets_in_pass
+from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
 from fecd.engine.send.layout import TooManyGenerations
-from fecd.engine.send.outage import OutagePlan, plan_carousel, plan_outage
-from fecd.engine.send.resends import Resends
 from fecd.errors import UsageError
 from fecd.storage.content import CHANGED, FileContent
 from fecd.storage.scan import Item, name_sources, scan
 from fecd.storage.scratch import ScratchFile
 from fecd.storage.watch import Watcher
-from fecd.wire.control import Outlook
 from fecd.wire.manifest import EntryType
 
 _GLANCE, _RESCAN = 0.1, 0.5
@@ -58,15 +55,11 @@ class FileSendDaemon(SendDaemon):
         """Those from which no receiver has answered in this transfer."""
         self._awaited: list[Destination] = []
         """Those of them that were not silent throughout the last transfer too."""
-        self._series, self._transfers = int.from_bytes(os.urandom(8)), 0
-        self._began = time.monotonic()
-        self._numbered = settings.watch and not (settings.loop or settings.feedback)
-        self._resends = Resends() if self._numbered and settings.outage != 0 else None
-        self._survives = 0.0
+        self._series, self._protection = Series(settings), Protection(settings, console)
 
     def gauges(self) -> list[Gauge]:
         text = "The outage that the latest transfer survives, if its rate is set"
-        return [Gauge("outage_survived_seconds", text, lambda: self._survives)]
+        return [Gauge("outage_survived_seconds", text, lambda: self._protection.seconds)]
 
     async def serve(self) -> int:
         pump = self.open()
@@ -75,7 +68,7 @@ class FileSendDaemon(SendDaemon):
                 each.read_with(self._read_reports, each, pump)
         if len(self._sources) < len(self.settings.sources):
             self.console.say("a source that is named twice is sent once")
-        if self._numbered:
+        if self._series.numbered:
             await self._watch_one_way(pump)
         forever = self.settings.watch or self.settings.loop
         items: list[Item] | None = None
@@ -95,24 +88,19 @@ class FileSendDaemon(SendDaemon):
         return int(self._failed or not (forever or self.counters.passes or self._confirmed))
 
     async def _watch_one_way(self, pump: Pump) -> None:
-        if self._resends is not None:
+        if self._series.sends_again:
             self.console.say(RESENDS)
         sign = Beacon(self.new_identity(), self.pacing, self.counters)
-        resender = Resender(pump, self._resends or Resends(), sign, self._outlook, self.counters)
+        resender = Resender(self, pump, self._series, sign)
         while not self.stopping.is_set():
-            filling = asyncio.ensure_future(resender.run())
-            while not ((items := await self._scan()) or self.stopping.is_set() or filling.done()):
-                await self.pause(max(self._scan_due - time.monotonic(), 0))
-            resender.give_way(stopping=self.stopping.is_set())
-            while not (filling.done() or self.stopping.is_set()):
-                await asyncio.wait([filling], timeout=_GLANCE)
-            if self.stopping.is_set():
-                resender.give_way(stopping=True)
-            if await self.patiently(filling) and not self.stopping.is_set():
+            items = await resender.until(await self._scan(), self._next_files)
+            if not self.stopping.is_set():
                 await self._transfer(items, pump)
-        if owed := sum(recent.owed for recent in self._resends or ()):
-            self.console.say(f"stopped before {owed} transfers were sent again for --outage")
-        await self.patiently(resender.say_goodbye(), grace=_GLANCE)
+        await resender.say_goodbye()
+
+    async def _next_files(self) -> list[Item]:
+        await self.pause(max(self._scan_due - time.monotonic(), 0))
+        return [] if self.stopping.is_set() else await self._scan()
 
     async def _scan(self) -> list[Item]:
         """What there is to send now."""
@@ -148,17 +136,15 @@ class FileSendDaemon(SendDaemon):
             poller = Poller(settings.receivers, patience, self.pacing.rate, bits, adapt)
             self._awaited = [each for each in self.destinations if each not in self._silent]
             self._silent = list(self.destinations)
-        self._transfers += 1
-        plan, scratch = self._plan_outage(content), ScratchFile()
-        pause = 0.0 if settings.watch or settings.loop else plan.pause
-        passes = math.inf if settings.loop else max(settings.passes or 1, 1 + bool(pause))
+        series, scratch = self._series, ScratchFile()
+        plan = self._protection.plan(content.layout, self.coding, self.pacing, series.latest + 1)
+        passes = series.passes(plan.pause)
+        outlook, pause = series.begin(passes), 0 if settings.watch or settings.loop else plan.pause
         identity = self.new_identity()
         cross = plan.layout and CrossEncoder(plan.layout, identity.transfer, scratch)
-        outlook = self._outlook(passes, new=True) if passes > 1 or settings.watch else None
         setup = identity, self.coding, self.pacing, self.counters
         engine = self.engine = FileSender(content, *setup, passes, poller, outlook, cross, pause)
-        if self._resends is not None:
-            self._resends.supersede({item.entry.name for item in items})
+        series.resends.supersede({item.entry.name for item in items})
         sending = asyncio.ensure_future(pump.drive(engine))
         try:
             successor = await self._attend(engine, content, cross, pump, sending)
@@ -171,9 +157,11 @@ class FileSendDaemon(SendDaemon):
             scratch.close()
             self.engine = None
         self.console.end_progress()
-        if self._resends is not None:
+        if engine.passes_done and engine.has_packets_left and not settings.loop and plan.seconds:
+            self.console.say("stopped before all the packets that cover an outage were sent")
+        if series.sends_again and not self.stopping.is_set():
             engine.rest()
-            self._resends.add(self._transfers, engine, plan.pause, time.monotonic())
+            series.resends.add(series.latest, engine, plan.pause, time.monotonic())
         if self._watcher is not None:
             for part in engine.withdrawn:
                 for member in content.layout.members[part]:
@@ -185,41 +173,6 @@ class FileSendDaemon(SendDaemon):
         if poller is not None and successor is None:
             self._report_receivers(poller, items)
         return successor
-
-    def _plan_outage(self, content: FileContent) -> OutagePlan:
-        """With feedback, receivers ask for what an outage took."""
-        settings, layout = self.settings, content.layout
-        if settings.feedback or settings.outage == 0:
-            return OutagePlan()
-        packets = packets_in_pass(layout, self.coding, self.key is not None)
-        if settings.loop and settings.outage is None:
-            self._survives = math.inf
-            return plan_carousel(layout.generations, packets, self.coding)
-        plan = plan_outage(layout.generations, packets, self.coding, self.pacing, settings.outage)
-        paced, asked = self.pacing.rate < math.inf, settings.outage is not None
-        self._survives = plan.seconds if paced or asked else 0.0
-        text = describe_survival(plan, paced=paced, asked=asked)
-        self.console.event(
-            "protection",
-            None if settings.watch or settings.loop else f"this transfer {text}",
-            transfer=self._transfers,
-            outage_seconds=self._survives or None,
-            outage_share=plan.share,
-            loss=plan.loss,
-        )
-        return plan
-
-    def _outlook(self, passes: float = 1, *, new: bool = False) -> Outlook:
-        """Of the latest transfer, which is `new` until it has been sent."""
-        settings, number = self.settings, self._transfers
-        again = settings.watch or settings.loop
-        outlook = Outlook(self._series, number, passes > 1, again, settings.loop)
-        if not self._numbered:
-            return outlook
-        oldest = number + 1 if self._resends is None else self._resends.oldest(number + (not new))
-        return outlook._replace(
-            oldest=oldest, age_ms=round(1000 * (time.monotonic() - self._began))
-        )
 
     async def _attend(
         self,
@@ -270,11 +223,11 @@ class FileSendDaemon(SendDaemon):
             path, entry, _ = content.items[member]
             if entry.type == EntryType.FILE and member not in content.void:
                 self.counters.files_sent += 1
-                where = f" in transfer {self._transfers}" * self._numbered
+                where = f" in transfer {self._series.latest}" * self._series.numbered
                 text = f"sent {os.fsdecode(entry.name)}{where}" if self._watcher else None
                 names = name_fields("path", os.path.abspath(path)) | name_fields("name", entry.name)
                 self.console.event(
-                    "file", text, **names, bytes=entry.size, transfer=self._transfers
+                    "file", text, **names, bytes=entry.size, transfer=self._series.latest
                 )
 
     def _report_void(self, item: Item, why: str) -> None:

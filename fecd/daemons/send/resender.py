@@ -4,78 +4,88 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
+from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.series import Series
 from fecd.engine.send import beacon
-from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.resends import Recent, Resends
+from fecd.engine.send.resends import Recent
 from fecd.storage.content import FileContent
-from fecd.wire.control import Outlook
+from fecd.storage.scan import Item
 
 _GLANCE = 0.25
 _LAST_WORDS = 3
 
 
 class Resender:
-    """Has the pump from the start of `run` until that returns."""
+    """Has the pump whenever no new transfer has."""
 
-    def __init__(
-        self,
-        pump: Pump,
-        resends: Resends,
-        sign: beacon.Beacon,
-        outlook: Callable[[], Outlook],
-        counters: SendCounters,
-    ) -> None:
-        """`outlook` gives that of the latest transfer, as things stand."""
-        self._pump, self._resends, self._sign = pump, resends, sign
-        self._outlook, self._counters = outlook, counters
+    def __init__(self, daemon: Daemon, pump: Pump, series: Series, sign: beacon.Beacon) -> None:
+        self._daemon, self._pump, self._series, self._sign = daemon, pump, series, sign
+        self._resends = series.resends
         self._wanted = asyncio.Event()
         self._current: Recent | None = None
-        self._stopping = False
         self._sign_due = -math.inf
 
-    async def run(self) -> None:
-        """Until `give_way`, and after that for as long as a transfer is owed."""
-        while not self._stopping:
+    async def until(
+        self, items: list[Item], look: Callable[[], Awaitable[list[Item]]]
+    ) -> list[Item]:
+        """Until there are items to send, and after that for as long as a transfer is owed."""
+        stopping = self._daemon.stopping
+        self._wanted.clear()
+        filling = asyncio.ensure_future(self._fill())
+        while not (items or stopping.is_set() or filling.done()):
+            items = await look()
+        self._give_way()
+        while not (filling.done() or stopping.is_set()):
+            await asyncio.wait([filling], timeout=_GLANCE)
+        self._give_way()
+        await self._daemon.patiently(filling)
+        return items
+
+    async def say_goodbye(self) -> None:
+        """So that receivers report at once what they have missed."""
+        if owed := sum(recent.owed for recent in self._resends):
+            self._daemon.console.say(
+                f"stopped before {owed} transfers were sent again for --outage"
+            )
+        for _ in range(_LAST_WORDS):
+            self._sign.announce(self._series.outlook().as_last())
+        await self._daemon.patiently(self._pump.drive(self._sign), grace=_GLANCE)
+
+    async def _fill(self) -> None:
+        while not self._daemon.stopping.is_set():
             now = time.monotonic()
             if recent := self._resends.next(now, idle=not self._wanted.is_set()):
                 await self._send_again(recent, now)
             elif self._wanted.is_set():
-                self._wanted.clear()
                 return
             elif now >= self._sign_due:
                 self._sign_due = now + beacon.INTERVAL
-                self._sign.announce(self._outlook())
+                self._sign.announce(self._series.outlook())
                 await self._pump.drive(self._sign)
             else:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._wanted.wait(), _GLANCE)
 
-    def give_way(self, *, stopping: bool) -> None:
-        self._stopping = stopping
+    def _give_way(self) -> None:
         self._wanted.set()
+        stopping = self._daemon.stopping.is_set()
         if (recent := self._current) and (stopping or recent.owed_at > time.monotonic()):
             recent.engine.end(last=stopping)
             self._pump.run()
 
-    async def say_goodbye(self) -> None:
-        """So that receivers report at once what they have missed."""
-        for _ in range(_LAST_WORDS):
-            self._sign.announce(self._outlook().as_last())
-        await self._pump.drive(self._sign)
-
     async def _send_again(self, recent: Recent, started: float) -> None:
         engine, self._current = recent.engine, recent
-        engine.send_again(self._outlook().oldest)
+        engine.send_again(self._series.outlook().oldest)
         try:
             await self._pump.drive(engine)
         finally:
             self._current = None
             assert isinstance(engine.content, FileContent)
             engine.content.close()
-        if not engine.passes_left:
-            self._counters.resends += 1
+        if not engine.has_packets_left:
+            engine.counters.resends += 1
             self._resends.note_sent(recent, started, time.monotonic())
         engine.rest()

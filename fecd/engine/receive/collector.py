@@ -37,7 +37,12 @@ class Collector:
     """Holds the open generations of one kind of packet."""
 
     def __init__(
-        self, numbers: range, memory: MemoryAccount, decoding: Decoding, counters: ReceiveCounters
+        self,
+        numbers: range,
+        memory: MemoryAccount,
+        decoding: Decoding,
+        counters: ReceiveCounters,
+        now: float,
     ) -> None:
         self.numbers = numbers
         """Of the generations that it takes."""
@@ -46,7 +51,7 @@ class Collector:
         self.short = Shortfalls()
         self.intact = self.damaged = 0
         """Packets filed so far."""
-        self._packet_at = -np.inf
+        self._packet_at = now
         self._ranks: dict[int, int] = {}
         self.failed: set[int] = set()
         """Open generations that have been counted as failed."""
@@ -120,7 +125,7 @@ class Collector:
         self._pool.give_back(held, reusable=mark == DONE and number not in self._decoding.running)
 
     def silent(self, now: float) -> bool:
-        return bool(now - self._packet_at > SILENCE)
+        return now - self._packet_at > SILENCE
 
     def judge_rounds(self, next_serial: int, now: float, *, ended: bool) -> list[int]:
         """Returns the generations that have just been found to expect no more packets for now."""

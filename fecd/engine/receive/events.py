@@ -63,7 +63,7 @@ class BlockDecoded(NamedTuple):
 
 
 class OutlookHeard(NamedTuple):
-    """A transfer's first outlook."""
+    """A transfer's first outlook, or one that takes back its cross code."""
 
     content: bytes
     transfer: int

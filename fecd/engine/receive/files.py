@@ -70,7 +70,7 @@ class IncomingFiles(IncomingTransfer):
         self.memory.charge(-self.memory.held)
 
     def _new_collector(self, numbers: range) -> Collector:
-        return Collector(numbers, self.memory, self.decoding, self.counters)
+        return Collector(numbers, self.memory, self.decoding, self.counters, self.started)
 
     @property
     def _collectors(self) -> list[Collector]:
@@ -226,6 +226,13 @@ class IncomingFiles(IncomingTransfer):
             self.ended = False
         self._notice_counter = max(self._notice_counter, counter)
 
+    def note_again(self) -> None:
+        """A resend leaves out the files that have changed, and they must not be rebuilt."""
+        if self.rebuilding and self.rebuilding.layout and self.outlook and self.content:
+            self.rebuilding.drop_cross_code()
+            outlook = self.outlook._replace(cross=None)
+            self.events.append(OutlookHeard(self.content, self.id, outlook))
+
     def handle_outlook(self, outlook: Outlook, counter: int) -> None:
         first = self.outlook is None
         if counter > self._outlook_counter:
@@ -234,9 +241,8 @@ class IncomingFiles(IncomingTransfer):
             return
         self.events.append(OutlookHeard(self.content, self.id, outlook))
         layout = outlook.cross if outlook.cross and outlook.cross.total == self.total else None
-        if (layout or outlook.repeats or outlook.comes_again) and not (
-            self.finished or self._polled
-        ):
+        worth_it = layout or outlook.repeats or outlook.comes_again
+        if worth_it and not (self.finished or self._polled):
             source = RowSource(self.content, self.id, self.opener.session, layout)
             cross = self._new_collector(range(layout.total, layout.end) if layout else range(0))
             self.rebuilding = Rebuilding(source, self._data, cross, self.events)

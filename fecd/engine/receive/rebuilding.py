@@ -70,6 +70,12 @@ class Rebuilding:
         self.cross.close(number, DONE)
         self._kept.pop(number, None)
 
+    def drop_cross_code(self) -> None:
+        self.layout, self._source = None, self._source._replace(layout=None)
+        self.cross.numbers = range(0)
+        for number in list(self.cross.table.open):
+            self.cross.close(number, UNOPENED)
+
     def handle_sizes(self, sizes: Sizes) -> None:
         marks, layout = self._data.table.slot_of, self.layout
         for number, k in sizes.entries if layout and len(self._sizes) < _MOST_NOTED else ():

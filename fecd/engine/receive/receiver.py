@@ -91,6 +91,9 @@ class Receiver:
     def _route(self, data: Bytes, packets: Packets, now: float) -> None:
         first = Packet._make(packets[0].item())
         kind, count = first.kind & ~SEALED, len(packets)
+        known = self.transfers.get(first.transfer, Kind.FILES) if first.again else None
+        if isinstance(known, IncomingFiles) and not first.mended:
+            known.note_again()
         if first.kind & SEALED != self._sealed:
             self.counters.packets_refused += count
             if not first.mended:
@@ -162,10 +165,8 @@ class Receiver:
         transfer = found if isinstance(found, IncomingFiles) and found.proven else None
         context = transfer_context(packet.transfer)
         opener = transfer.opener if transfer else Opener(self._options.key, context)
-        kind, counter = (
-            packet.kind & ~SEALED,
-            control_counter(packet.generation, packet.packet_index),
-        )
+        kind = packet.kind & ~SEALED
+        counter = control_counter(packet.generation, packet.packet_index)
         try:
             raw = opener.open(kind, counter, payload)
             message = Sizes.unpack(raw) if kind == Kind.SIZES else Outlook.unpack(raw)

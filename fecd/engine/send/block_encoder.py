@@ -67,6 +67,13 @@ class BlockEncoder:
         length = layout.parts[layout.part_of(generation)].span(generation)[1]
         return packets_for(length, self._coding.payload, self._sealer.keyed)
 
+    def short_generations(self, span: range) -> list[tuple[int, int]]:
+        """Each with its K."""
+        layout = self._content.layout
+        parts = layout.parts[layout.part_of(span.start) : layout.part_of(span[-1]) + 1]
+        lasts = (part.generations[-1] for part in parts if part.generations[-1] in span)
+        return [(last, k) for last in lasts if (k := self.source_packets(last)) < self._coding.k]
+
     def build(self, window: Window) -> None:
         """Put the packets of the window's next burst in their places."""
         generation, k, first, count = window.bursts[window.built]

@@ -7,6 +7,7 @@ from collections import deque
 import numpy as np
 
 from fecd.engine.feedback.poller import Poller
+from fecd.engine.send.answers import Answers
 from fecd.engine.send.block_encoder import BlockEncoder
 from fecd.engine.send.coding import MAX_WINDOW_BYTES, Coding, Pacing, TransferIdentity
 from fecd.engine.send.content import Content
@@ -17,11 +18,9 @@ from fecd.engine.send.interleave import Burst, Serials, Window
 from fecd.engine.send.sender import OPENING_NOTICES, Sender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
-    EVERYTHING,
     MAX_LABEL,
     NOTICE_SIZE,
     RECEIVER_ID_SIZE,
-    SIZE_ENTRY,
     Control,
     Notice,
     Outlook,
@@ -33,10 +32,7 @@ from fecd.wire.header import WRAP, Kind
 from fecd.wire.manifest import EntryType
 from fecd.wire.sealing import overhead
 
-_GATHER = 0.02
-"""Seconds to wait for other receivers' reports, so that one answer serves them all."""
 _REST = 0.005
-_IN_FLIGHT = 1 << 62
 _HELD_UP = 1.0
 """Seconds by which a notice must be late to show that the link, or this process, was held up."""
 _CROSS_ALONE = 4
@@ -93,10 +89,7 @@ class FileSender(Sender):
         """The window being sent and the one being built, each with `_planned` at its end."""
         self._spare = np.empty(0, np.uint8)
         self._to_announce = deque([0] * OPENING_NOTICES)
-        self._answers: dict[int, int] = {}
-        self._answers_due = math.inf
-        self._settled_at = np.zeros(self._total, np.int64)
-        """Reports on earlier notices than this predate some of a generation's packets."""
+        self._answers = Answers(self._total, coding, self._encoder.source_packets)
         self._ending = False
 
     @property
@@ -125,9 +118,9 @@ class FileSender(Sender):
             self._ending, self._notice_due = True, -math.inf
 
     @property
-    def passes_left(self) -> bool:
-        """Whether some of a pass has yet to leave."""
-        return self._retired < self._passes * self._total
+    def has_packets_left(self) -> bool:
+        """Beyond any that receivers may yet ask for."""
+        return bool(self._windows) or self._more_to_plan() or self._owes_cross()
 
     @property
     def pausing(self) -> bool:
@@ -141,13 +134,17 @@ class FileSender(Sender):
         self._encoder.rest()
 
     def send_again(self, oldest: int) -> None:
-        """After `rest`: one more pass, or what is left of the last, in fresh packets."""
+        """After `rest`: one more pass, or what is left of the last, in fresh packets.
+
+        With the cross code, a receiver could now rebuild a file that a newer has replaced.
+        """
         assert self._forecast is not None
         self._start_again()
         self._encoder.again, self._ending = True, False
         self._passes = self._planned // self._total + 1
         self._to_announce = deque([0] * OPENING_NOTICES)
-        self._forecast.outlook = self._forecast.outlook._replace(oldest=oldest)
+        self._forecast.outlook = self._forecast.outlook._replace(oldest=oldest, cross=None)
+        self._forecast.list_sizes([], self.coding.payload)
 
     @property
     def withdrawn(self) -> set[int]:
@@ -163,18 +160,11 @@ class FileSender(Sender):
     def handle_report(self, report: Report, now: float) -> None:
         assert self.poller is not None
         self.counters.reports += 1
-        asked = False
         if self._beyond_help(report):
             report = report._replace(failed=True)
-        if self.poller.handle_report(report, now, busy=bool(self._windows)):
-            for first, generations, lack in report.needs:
-                span = self._settled_at[first : min(first + generations, self.frontier)]
-                for offset in (span <= report.poll).nonzero()[0].tolist():
-                    self._owe(first + offset, lack, report.loss)
-                    asked = True
-        if asked:
+        worth_it = self.poller.handle_report(report, now, busy=bool(self._windows))
+        if worth_it and self._answers.handle_report(report, self.frontier, now):
             self.poller.note_answer(report.receiver)
-            self._answers_due = min(self._answers_due, now + _GATHER)
         self.rate = self.poller.rate
 
     def _beyond_help(self, report: Report) -> bool:
@@ -187,14 +177,8 @@ class FileSender(Sender):
         )
         return all(self.withdrawn.issuperset(span) for span in spans)
 
-    def _owe(self, generation: int, lack: int, loss: float) -> None:
-        k = self._encoder.source_packets(generation)
-        spare = 0 if self.coding.code == "rlc256" else 1 + (lack == EVERYTHING)
-        count = round((min(lack, k) + spare) / (1 - min(loss, 0.75)))
-        self._answers[generation] = max(self._answers.get(generation, 1), count)
-
     def _done(self, now: float) -> bool:
-        idle = not (self._windows or self._more_to_plan() or self._answers or self._owes_cross())
+        idle = not (self.has_packets_left or self._answers.due < math.inf)
         if self.poller is None:
             return idle
         return self.poller.satisfied or (idle and self.poller.nothing_to_wait_for(now))
@@ -240,7 +224,7 @@ class FileSender(Sender):
             return math.inf
         if self._windows or self._owes_cross():
             return -math.inf
-        return self._paused_until if self._more_to_plan() else self._answers_due
+        return self._paused_until if self._more_to_plan() else self._answers.due
 
     def _more_to_plan(self) -> bool:
         return self._planned < self._passes * self._total
@@ -279,16 +263,9 @@ class FileSender(Sender):
         return batch if len(batch.starts) else None
 
     def _plan_window(self, now: float) -> bool:
-        counts: dict[int, int] = {}
         room = MAX_WINDOW_BYTES // self.coding.packet_size
-        if now >= self._answers_due:
-            for generation in sorted(self._answers):
-                counts[generation] = self._answers.pop(generation)
-                room -= counts[generation]
-                if room < 0 or len(counts) >= 8 * self.coding.interleave:
-                    break
-            if not self._answers:
-                self._answers_due = math.inf
+        counts = self._answers.for_window(room, now)
+        room -= sum(counts.values())
         next_up = self._rest_of_window()
         for generation in next_up:
             k = self._encoder.source_packets(generation)
@@ -321,18 +298,9 @@ class FileSender(Sender):
         span = layout.carried_by(taken.start)[0] // layout.stripes
         if taken and taken.start == layout.carriers(span).start:
             room = self.coding.payload - overhead(self._sealer.keyed)
-            self._forecast.list_sizes(
-                self._short_generations(layout.span(span)), room // SIZE_ENTRY
-            )
+            self._forecast.list_sizes(self._encoder.short_generations(layout.span(span)), room)
         count = layout.cross_k + self.coding.repair_for(layout.cross_k)
         return [Burst(generation, layout.cross_k, 0, count) for generation in taken]
-
-    def _short_generations(self, span: range) -> list[tuple[int, int]]:
-        layout = self.content.layout
-        parts = layout.parts[layout.part_of(span.start) : layout.part_of(span[-1]) + 1]
-        lasts = (part.generations[-1] for part in parts if part.generations[-1] in span)
-        sizes = ((last, self._encoder.source_packets(last)) for last in lasts)
-        return [(last, k) for last, k in sizes if k < self.coding.k]
 
     def _rest_of_window(self) -> range:
         """A pass is cut into equal windows, so that none is shallower than the interleave."""
@@ -352,17 +320,14 @@ class FileSender(Sender):
         if first + count >= WRAP:
             first = 0
         self._next_index[generation] = first + count
-        self._settled_at[generation] = _IN_FLIGHT
-        self._answers.pop(generation, None)
-        if not self._answers:
-            self._answers_due = math.inf
+        self._answers.note_planned(generation)
         return Burst(generation, self._encoder.source_packets(generation), first, count)
 
     def _retire_window(self) -> None:
         window, planned = self._windows.popleft()
         self._spare, self._retired = window.buffer, planned
         sent = [burst.generation for burst in window.bursts[window.crossing :]]
-        self._settled_at[sent] = self._notices
+        self._answers.note_sent(sent, self._notices)
         layout = self.content.layout
         for generation in range(self.frontier, min(planned, self._total)):
             part = layout.parts[layout.part_of(generation)]

@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from fecd.engine.send.sender import NOTICE_INTERVAL
-from fecd.wire.control import Control, Outlook, Sizes
+from fecd.wire.control import SIZE_ENTRY, Control, Outlook, Sizes
 
 _COPIES = 4
 """Of each page of sizes, spread over the cross packets of its span."""
@@ -21,7 +21,9 @@ class Forecast:
         self._pages: deque[Sizes] = deque()
         self._pages_due = 0
 
-    def list_sizes(self, entries: list[tuple[int, int]], per_page: int) -> None:
+    def list_sizes(self, entries: list[tuple[int, int]], room: int) -> None:
+        """`room` is the bytes in one message."""
+        per_page = room // SIZE_ENTRY
         starts = range(0, len(entries), per_page)
         self._pages = deque(Sizes(tuple(entries[at : at + per_page])) for at in starts)
 

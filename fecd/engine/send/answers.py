@@ -1,0 +1,64 @@
+"""The packets that a sender of files owes, because receivers have reported that they lack them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fecd.engine.send.coding import Coding
+from fecd.wire.control import EVERYTHING, Report
+
+_GATHER = 0.02
+"""Seconds to wait for other receivers' reports, so that one answer serves them all."""
+_IN_FLIGHT = 1 << 62
+
+
+class Answers:
+    """For each generation, as many packets as its neediest receiver lacks."""
+
+    def __init__(self, total: int, coding: Coding, source_packets: Callable[[int], int]) -> None:
+        self._coding, self._source_packets = coding, source_packets
+        self._owed: dict[int, int] = {}
+        self._due = math.inf
+        self._settled_at = np.zeros(total, np.int64)
+        """Reports on earlier notices than this predate some of a generation's packets."""
+
+    @property
+    def due(self) -> float:
+        """Infinite while nothing is owed."""
+        return self._due if self._owed else math.inf
+
+    def handle_report(self, report: Report, frontier: int, now: float) -> bool:
+        """Says whether it asked for anything that is not on its way."""
+        due, asked = self.due, False
+        for first, generations, lack in report.needs:
+            span = self._settled_at[first : min(first + generations, frontier)]
+            for offset in (span <= report.poll).nonzero()[0].tolist():
+                self._owe(first + offset, lack, report.loss)
+                asked = True
+        if asked:
+            self._due = min(due, now + _GATHER)
+        return asked
+
+    def _owe(self, generation: int, lack: int, loss: float) -> None:
+        k = self._source_packets(generation)
+        spare = 0 if self._coding.code == "rlc256" else 1 + (lack == EVERYTHING)
+        count = round((min(lack, k) + spare) / (1 - min(loss, 0.75)))
+        self._owed[generation] = max(self._owed.get(generation, 1), count)
+
+    def for_window(self, room: int, now: float) -> dict[int, int]:
+        """The packets that are due, by generation, until there is no room for more."""
+        counts: dict[int, int] = {}
+        for generation in sorted(self._owed) if now >= self.due else ():
+            counts[generation] = self._owed[generation]
+            room -= counts[generation]
+            if room < 0 or len(counts) >= 8 * self._coding.interleave:
+                break
+        return counts
+
+    def note_planned(self, generation: int) -> None:
+        self._settled_at[generation] = _IN_FLIGHT
+        self._owed.pop(generation, None)
+
+    def note_sent(self, generations: list[int], next_notice: int) -> None:
+        self._settled_at[generations] = next_notice
