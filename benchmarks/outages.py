@@ -15,8 +15,8 @@ from rig.daemons import MIB, Process, Rig, random_file, wait_until
 
 _RUNS = 3
 _TARGET = 1.15
-_CASES = ((1024, "100M"), (1024, "1G"), (4096, "1G"))
-"""MiB and rate. They add 2.5%, 9.9% and 6.3% of packets, and the last reads some blocks twice."""
+_CASES = ((256, "100M"), (1024, "1G"), (4096, "1G"))
+"""MiB and rate. The first two add the most packets, and the last reads some blocks twice."""
 
 
 def _processor_seconds(process: Process) -> float:
@@ -50,7 +50,7 @@ def _rows(size: int, rate: str) -> list[Row]:
     for who, pick in (("both ends", sum), ("sender", lambda ends: ends[0])):
         ours, plain = (statistics.median(map(pick, each)) for each in zip(*runs, strict=True))
         target = _TARGET if pick is sum else None
-        work = f"{size // 1024} GiB at {rate}bit/s, {who}"
+        work = f"{size:,} MiB at {rate}bit/s, {who}"
         rows.append(Row(work, ours, "--outage 0", plain, "s", target, lower_is_better=True))
     return rows
 

@@ -61,7 +61,14 @@ class Quota:
                 raise OverLimit(self._refusal)
         self._set(content, self._claims.get(content, 0) + size)
 
-    def has_room(self, size: int) -> bool:
+    def has_room_for_rows(self, size: int) -> bool:
+        """Kept packets may use what has been claimed for the blocks that are still missing."""
+        if self._limit == math.inf:
+            return True
+        for partial in self._in_use.values():
+            size += partial.rows.size
+            for file in partial.files.values():
+                size -= max(0, file.part.size - file.blocks * file.part.block_size)
         return self._excess(size) <= 0
 
     def release(self, content: bytes, part: Part) -> None:
@@ -85,8 +92,8 @@ class Quota:
     def _excess(self, size: int) -> float:
         if self._limit == math.inf:
             return -math.inf
-        besides = sum(each.rows.size + each.delivered.pinned for each in self._in_use.values())
-        return sum(self._claims.values()) + besides + size - self._limit
+        pinned = sum(partial.delivered.pinned for partial in self._in_use.values())
+        return sum(self._claims.values()) + pinned + size - self._limit
 
     def _survey(self, spare: bytes) -> list[Leftover]:
         """A closed content will grow no more, so its claim is what it holds."""

@@ -134,11 +134,13 @@ class StripeRebuild:
                 self.rejected += 1
             yield _STEP_COST
 
+    def carriers(self, stripe: int) -> range:
+        span, place = divmod(stripe, self._layout.stripes)
+        return self._layout.carriers(span)[place :: self._layout.stripes]
+
     def _cross_rows(self, stripe: int) -> Iterator[tuple[Indexes, Slab]]:
         layout = self._layout
-        for number in layout.carriers(stripe // layout.stripes)[
-            stripe % layout.stripes :: layout.stripes
-        ]:
+        for number in self.carriers(stripe):
             held = self._held.read(self._transfer, number)
             if held and (held.k, held.rows.shape[1]) == (layout.cross_k, layout.width):
                 generation = as_generation(held)

@@ -1,5 +1,6 @@
 """Adds to a store the packets of short generations, and the blocks that are rebuilt from them."""
 
+import functools
 from abc import ABC
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from fecd.storage.delivered import FEW_PARTS
 from fecd.storage.partial import Partial
 from fecd.storage.rebuild import StripeRebuild, combine, has_cross_rows, stripes_to_try
 from fecd.storage.results import Outcome, RebuildOver, Rebuilt, Trouble
-from fecd.storage.room import Room
+from fecd.storage.room import Room, require_room
 from fecd.storage.staging import Staging, Task
 from fecd.storage.stored_blocks import StoredBlocks, missing_from
 from fecd.storage.whole_part import WholePart
@@ -55,7 +56,7 @@ class RebuildingStaging(Staging, ABC):
         return self.step() if idle else self._take()
 
     def _write_rows(self, partial: Partial, held: RowsHeld) -> RowsHeld:
-        if not self._quota.has_room(held.rows.size):
+        if not self._quota.has_room_for_rows(held.rows.size):
             raise OSError("unfinished files have reached their limit")
         while True:
             try:
@@ -106,23 +107,40 @@ class RebuildingStaging(Staging, ABC):
     def _try_each(
         self, partial: Partial, source: RowSource, attempt: StripeRebuild, stripes: list[int]
     ) -> Task:
-        def store(block: Block) -> None:
+        def store(stripe: int, block: Block) -> None:
             """Its delivery goes before those of later transfers, which may have newer versions."""
             queued = len(self._tasks)
+            partial.rows.discard_generation(block.head.generation)
+            if not self._fits(partial, block):  # the decoder has the cross rows in memory by now
+                for number in attempt.carriers(stripe):
+                    partial.rows.discard(source.transfer, number)
             self._add_rebuilt(source, block)
             if len(self._tasks) > queued:
                 self._tasks.insert(1, self._tasks.pop())
 
         blocks = StoredBlocks(self.root, partial)
         for stripe in stripes:
-            for step, done in enumerate(attempt.run(stripe, blocks, store)):
+            for step, done in enumerate(
+                attempt.run(stripe, blocks, functools.partial(store, stripe))
+            ):
                 if step % _STEPS_PER_LOOK == 0 and partial.has_all_blocks:
                     return  # a later pass was quicker
                 yield done
 
     def _add_rebuilt(self, source: RowSource, block: Block) -> None:
-        self.report(Rebuilt(source.content, block.head.generation, len(block.data)))
         self._add(block, session_time(source.session))
+        partial, first = self._open.get(source.content), block.head.part.first
+        if partial and first not in partial.postponed and first not in partial.stuck:
+            self.report(Rebuilt(source.content, block.head.generation, len(block.data)))
+
+    def _fits(self, partial: Partial, block: Block) -> bool:
+        part = block.head.part
+        size = 2 * part.block_size if part.first in partial.files else part.size
+        try:
+            require_room(self.state, size)
+        except OSError:
+            return False
+        return self._quota.has_room_for_rows(size)
 
     def _answer(self, partial: Partial | None, source: RowSource, rejected: int = 0) -> None:
         stored = partial is not None and has_cross_rows(partial.rows, source)

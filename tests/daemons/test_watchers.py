@@ -164,6 +164,15 @@ def test_a_resend_does_not_help_to_rebuild_an_old_version(watch):
     assert sorted(watch.names) == ["a", "b"]
 
 
+def test_the_watcher_says_that_a_file_has_lost_its_resends_to_another(watch):
+    sender = watch.watcher()
+    watch.drop("a", wait=0)
+    watch.drop("b")
+    watch.world.disk.unlink("/sim/out/box/a")
+    watch.run(15)
+    assert sum("box/a and 1 more will not be sent again" in m for m in sender.messages) == 1
+
+
 def test_a_new_file_does_not_wait_for_a_resend(watch):
     watch.receiver(), watch.watcher(rate="100k")
     watch.drop("large", noise(60_000), wait=16.5)

@@ -1,5 +1,6 @@
 """One-way transfers through outages, on the in-memory pair with a real store."""
 
+import contextlib
 import math
 import time
 
@@ -19,6 +20,7 @@ from fecd.storage.scratch import ScratchFile
 from fecd.storage.store import Store
 from fecd.wire import manifest
 from fecd.wire.header import HEADER, SEALED, Kind
+from rig import disks
 from tests.pair import (
     KEY,
     Station,
@@ -177,6 +179,20 @@ def test_what_is_rebuilt_at_a_start_does_not_replace_a_newer_file(tmp_path):
     second.apply(second.store.recover(), 0)
     assert any(isinstance(outcome, Rebuilt) for outcome in second.outcomes)
     assert files_in(tmp_path) == {b"a": b"newer"}
+
+
+@pytest.mark.parametrize("limit", ["--disk", "tmpfs"])
+@pytest.mark.parametrize("start", [0, 0.2])
+def test_kept_packets_give_their_room_to_the_blocks_rebuilt(tmp_path, limit, start):
+    """The file and its cross rows would take 870 kB together."""
+    if limit == "tmpfs" and (why := disks.why_no_mounts()):
+        pytest.skip(why)
+    with disks.tmpfs(tmp_path, 720_000) if limit == "tmpfs" else contextlib.nullcontext():
+        station = station_at(tmp_path, (start, 0.25))
+        station.store = Store(tmp_path, 720_000 if limit == "--disk" else math.inf)
+        run(sender_of(seconds=0.3), [station])
+        assert_rebuilt(station, tmp_path)
+        assert station.counters.generations_plain == 39
 
 
 def test_rows_that_were_harmed_on_disk_are_not_believed(tmp_path):

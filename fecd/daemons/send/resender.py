@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import os
 import time
 from collections.abc import Awaitable, Callable
 
@@ -13,6 +14,7 @@ from fecd.engine.send import beacon
 from fecd.engine.send.resends import Recent
 from fecd.storage.content import FileContent
 from fecd.storage.scan import Item
+from fecd.wire.manifest import EntryType
 
 _GLANCE = 0.25
 _LAST_WORDS = 3
@@ -57,6 +59,7 @@ class Resender:
     async def _fill(self) -> None:
         while not self._daemon.stopping.is_set():
             now = time.monotonic()
+            self._mention_withdrawn()
             if recent := self._resends.next(now, idle=not self._wanted.is_set()):
                 await self._send_again(recent, now)
             elif self._wanted.is_set():
@@ -68,6 +71,18 @@ class Resender:
             else:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._wanted.wait(), _GLANCE)
+
+    def _mention_withdrawn(self) -> None:
+        """Of a group, since the other files in it lose their resends too."""
+        for recent in self._resends:
+            layout = recent.engine.content.layout
+            for part in recent.newly_withdrawn():
+                types = [layout.entries[member].type for member in layout.members[part]]
+                if (others := types.count(EntryType.FILE) - 1) > 0:
+                    names = f"{os.fsdecode(layout.label(part))} and {others} more"
+                    text = f"{names} will not be sent again"
+                    why = f"a file in their group of transfer {recent.number} has changed or gone"
+                    self._daemon.console.warn("withdrawn", f"{text}: {why}", varies=True)
 
     def _give_way(self) -> None:
         self._wanted.set()

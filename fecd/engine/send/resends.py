@@ -24,11 +24,18 @@ class Recent:
     due: float
     owed_at: float
     """When it must be sent again to outlast `--outage`, however busy the link. Often infinite."""
+    mentioned: set[int] = field(default_factory=set)
+    """The withdrawn parts that `newly_withdrawn` has given."""
     waits: deque[float] = field(default_factory=lambda: deque(WAITS[1:]))
 
     @property
     def owed(self) -> bool:
         return self.owed_at < math.inf
+
+    def newly_withdrawn(self) -> list[int]:
+        parts = sorted(self.engine.withdrawn - self.mentioned)
+        self.mentioned.update(parts)
+        return parts
 
 
 class Resends:
