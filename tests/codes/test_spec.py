@@ -1,7 +1,10 @@
 """A second implementation of proto/codes.md in plain Python, against its vectors and fecd."""
 
+import random
 import re
+import struct
 from functools import reduce
+from itertools import accumulate
 from math import comb
 from operator import xor
 from pathlib import Path
@@ -10,7 +13,10 @@ import numpy as np
 import pytest
 
 from fecd.codes import catalog
+from fecd.codes.cross import CrossCode
+from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.kernels.arrays import new_slab
+from fecd.wire.cross_layout import CrossLayout
 
 SPEC = (Path(__file__).parents[2] / "proto" / "codes.md").read_text()
 WORD = 2**64
@@ -86,11 +92,69 @@ def repair_row(code_id, k, seed, generation, index):
     return with_crc(bytes(reduce(xor, (times(c, row[j]) for c, row in terms)) for j in range(4)))
 
 
+def slab_of(rows, spare=0):
+    slab = new_slab(len(rows) + spare, 8)
+    slab[: len(rows), :8] = np.frombuffer(b"".join(rows), np.uint8).reshape(-1, 8)
+    return slab
+
+
 def fecd_row(code_id, k, seed, generation, index):
-    rows = new_slab(k + 1, 8)
-    rows[:k, :8] = np.frombuffer(b"".join(source_rows(k)), np.uint8).reshape(k, 8)
+    rows = slab_of(source_rows(k), spare=1)
     catalog.make_code(code_id, k, seed, generation).encode(rows, 8, index, 1)
     return rows[k, :8].tobytes()
+
+
+def cross_edges(checks, seed, generation, index):
+    dense, drawn = min(32, checks // 4), draw(seed, generation, index, 128)
+    x = [drawn >> 32 * n & 2**32 - 1 for n in range(4)]
+    b = [dense + (checks - dense) * n // 3 for n in range(4)]
+    first = dense + x[0] * (checks - dense) // 2**30 if x[0] < 2**30 else x[0] % dense
+    return [first] + [b[n - 1] + x[n] * (b[n] - b[n - 1]) // 2**32 for n in (1, 2, 3)]
+
+
+def cross_rows(count, seed, generations):
+    """`generations` maps the number of each in the stripe to its source rows."""
+    checks = [0] * count
+    for generation, rows in generations.items():
+        for index, row in enumerate(rows):
+            for check in cross_edges(count, seed, generation, index):
+                checks[check] ^= int.from_bytes(row)
+    sums = list(accumulate(checks, xor))
+    order = sorted(range(count), key=lambda r: r * 0x9E3779B1 % 2**32)
+    return [total.to_bytes(len(row)) for _, total in sorted(zip(order, sums, strict=True))]
+
+
+def stripes_of(total, spans, stripes):
+    """The generations of each stripe, by its span and its number there."""
+    members = {}
+    for span in range(spans):
+        for j, generation in enumerate(range(span * total // spans, (span + 1) * total // spans)):
+            members.setdefault((span, (j + j // stripes) % stripes), []).append(generation)
+    return members
+
+
+def cross_generations(layout, seed, rows_of):
+    """The source rows of each, by its number. `rows_of` has those of the content's generations."""
+    total, _, _, spans, stripes, carriers, cross_k = layout
+    carried = {}
+    for (span, stripe), members in stripes_of(total, spans, stripes).items():
+        rows = cross_rows(carriers * cross_k, seed, {each: rows_of[each] for each in members})
+        for c in range(carriers):
+            number = total + (span * carriers + c) * stripes + stripe
+            carried[number] = rows[c * cross_k : (c + 1) * cross_k]
+    return carried
+
+
+def fecd_cross_generations(layout, seed, rows_of):
+    encoder, carried = CrossEncoder(layout, seed, None), {}
+    for generation, rows in enumerate(rows_of):
+        assert encoder.admit(range(generation, generation + 1))
+        encoder.add(generation, slab_of(rows), len(rows))
+        for number in encoder.take(layout.end):
+            slab = new_slab(layout.cross_k, 8)
+            assert encoder.load(number, slab)
+            carried[number] = [row[:8].tobytes() for row in slab]
+    return carried
 
 
 def test_generator_vectors():
@@ -124,3 +188,46 @@ def test_rm_packets_are_the_values_of_a_polynomial_of_low_degree(r, m, k):
         word[point] = int.from_bytes(row)
     for monomial in points[k:]:
         assert reduce(xor, (word[x] for x in range(2**m) if x & monomial == x)) == 0
+
+
+def test_edge_vectors():
+    for *arguments, expected in vectors("Edge vectors"):
+        checks, seed, generation, index = map(int, arguments)
+        ours = CrossCode(checks, seed).edges(generation, index + 1)[index].tolist()
+        assert cross_edges(checks, seed, generation, index) == ours == [*map(int, expected.split())]
+
+
+def test_cross_row_vectors():
+    for *arguments, expected in vectors("Cross row vectors"):
+        checks, seed, row = map(int, arguments)
+        rows = source_rows(13)
+        assert cross_rows(checks, seed, {2: rows[:10], 5: rows[10:]})[row].hex() == expected
+
+
+def test_stripe_vectors():
+    layout = CrossLayout(total=11, k=4, width=8, spans=2, stripes=2, cross_generations=2, cross_k=4)
+    for span, stripe, members, carriers in vectors("Stripe vectors"):
+        number, expected = 2 * int(span) + int(stripe), [*map(int, members.split())]
+        assert stripes_of(11, 2, 2)[int(span), int(stripe)] == expected
+        assert layout.members(number).tolist() == expected
+        carried = [layout.carried_by(int(each)) for each in carriers.split()]
+        assert carried == [(number, 0), (number, 4)]
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        CrossLayout(1, 4, 8, 1, 1, 1, 4),
+        CrossLayout(6, 5, 8, 2, 3, 7, 1),
+        CrossLayout(23, 9, 8, 3, 2, 3, 5),
+        CrossLayout(17, 70, 8, 1, 5, 2, 67),
+        CrossLayout(3, 512, 8, 1, 1, 40, 512),
+    ],
+    ids=lambda layout: f"{layout.checks} checks",
+)
+def test_fecds_cross_code_follows_the_specification(layout):
+    chance, seed = random.Random(layout.total), 2**32 - 1
+    sizes = [chance.choice([layout.k, chance.randint(1, layout.k)]) for _ in range(layout.total)]
+    rows_of = [[with_crc(chance.randbytes(4)) for _ in range(k)] for k in sizes]
+    assert CrossLayout.unpack(struct.pack("<IHHIIHH", *layout)) == layout
+    assert fecd_cross_generations(layout, seed, rows_of) == cross_generations(layout, seed, rows_of)
