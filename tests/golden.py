@@ -2,9 +2,17 @@
 
 from pathlib import Path
 
-from fecd.wire.header import Kind
+from fecd.engine.send.beacon import Beacon
+from fecd.engine.send.block_encoder import block_size
+from fecd.engine.send.coding import Pacing
+from fecd.engine.send.counters import SendCounters
+from fecd.engine.send.cross_encoder import CrossEncoder
+from fecd.engine.send.files import FileSender
+from fecd.wire.control import Outlook
+from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.header import HEADER, Kind
 from fecd.wire.manifest import Entry, EntryType
-from tests.pair import KEY, coding, datagrams_of, file_sender, identity, stream_sender
+from tests.pair import KEY, coding, content_of, datagrams_of, file_sender, identity, stream_sender
 
 DIRECTORY = Path(__file__).parents[1] / "proto" / "golden"
 TEXT = b"".join(b"line %d\n" % number for number in range(200))
@@ -18,6 +26,10 @@ TREE = {
 DATAGRAMS = [b"one", b"", TEXT[:500], b"four"]
 NAMES = ["files-rlc", "files-rlc256", "files-rm", "files-keyed", "files-passes"]
 NAMES += ["bytes-rlc", "bytes-keyed", "datagrams-rlc", "datagrams-keyed"]
+CROSS, WATCHER = ["cross-plain", "cross-keyed"], ["watcher-plain", "watcher-keyed"]
+ALL = NAMES + CROSS + WATCHER
+LONG_TEXT = b"".join(b"line %d\n" % number for number in range(450))
+SERIES = 0x0123456789ABCDEF
 
 
 def key_of(name):
@@ -30,6 +42,10 @@ def read(name):
 
 
 def make(name):
+    if name in CROSS:
+        return [packet for packet in whole_cross_transfer(name) if not _left_out(packet)]
+    if name in WATCHER:
+        return _watcher(name)
     what, code = name.replace("keyed", "rlc").replace("passes", "rlc").split("-")
     how, who = coding(code, 6, 1.5, 256, 2), identity(key=key_of(name))
     if what == "files":
@@ -42,3 +58,41 @@ def make(name):
             sender.handle_datagram(datagram, 0)
     sender.handle_end(0)
     return datagrams_of(sender)
+
+
+def _sender(name, files, how, outlook=None, cross=None):
+    who = identity(key=key_of(name))
+    content = content_of(files, block_size(how, who.key is not None))
+    encoder = cross and CrossEncoder(cross, who.transfer, None)
+    return FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, None, outlook, encoder)
+
+
+def whole_cross_transfer(name):
+    layout = CrossLayout(6, k=4, width=228, spans=1, stripes=2, cross_generations=3, cross_k=4)
+    how = coding("rlc", 4, 0.25, 256, 2)
+    return datagrams_of(_sender(name, {b"long.txt": LONG_TEXT}, how, cross=layout))
+
+
+def _left_out(packet):
+    """Generation 0, most of generation 2, the short last one, and the later farewells."""
+    _, kind, *_, generation, index, _, _ = HEADER.unpack_from(packet)
+    if kind & 0x3F == Kind.FILES:
+        return generation in (0, 5) or (generation == 2 and index not in (1, 4))
+    return kind & 0x3F != Kind.CROSS and index > 7
+
+
+def _watcher(name):
+    """Its first transfer, the same again, and then a sign of life."""
+    outlook = Outlook(SERIES, 1, resends=True, oldest=1, age_ms=1000)
+    sender = _sender(name, TREE, coding("rlc", 6, 0.5, 256, 2), outlook)
+    first = datagrams_of(sender)
+    sender.rest()
+    sender.send_again(oldest=1)
+    again, now = [], 2.0
+    while not sender.finished:
+        batch = sender.poll_transmit(now)
+        again += batch.datagrams() if batch else []
+        now = max(now + 1e-6, sender.deadline())
+    beacon = Beacon(identity(0x5678EF01, key_of(name)), SendCounters(), 0)
+    beacon.announce(outlook._replace(oldest=2, age_ms=60_000))
+    return first + again + beacon.poll_transmit(0).datagrams()

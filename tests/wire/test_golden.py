@@ -7,14 +7,26 @@ import pytest
 from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from fecd.engine.receive.events import TransfersMissed
+from fecd.storage.results import FileDelivered
 from fecd.storage.store import Store
 from tests import golden
+from tests.codes.test_spec import cross_generations, with_crc
 from tests.pair import KEY, Station
 
 
-@pytest.mark.parametrize("name", golden.NAMES)
+@pytest.mark.parametrize("name", [name for name in golden.ALL if name != "files-passes"])
 def test_the_sender_makes_exactly_these_packets(name):
     assert golden.make(name) == golden.read(name)
+
+
+def test_the_sender_differs_from_the_short_outlooks_only_by_fields_of_zeros():
+    for made, kept in zip(golden.make("files-passes"), golden.read("files-passes"), strict=True):
+        if kept[1] == 6:
+            assert (made[:6], made[8:24]) == (kept[:6], kept[8:24])
+            assert message_of(made) == message_of(kept) + bytes(36)
+        else:
+            assert made == kept
 
 
 @pytest.mark.parametrize("name", golden.NAMES)
@@ -31,18 +43,55 @@ def test_the_receiver_reads_them_with_every_first_source_packet_lost(name, tmp_p
         assert station.pieces == golden.DATAGRAMS
 
 
+def receive(name, packets, out, **options):
+    key = golden.key_of(name)
+    return Station(key=key, store=Store(out, key=key), **options).feed(packets).settle(seconds=4)
+
+
+@pytest.mark.parametrize("name", golden.CROSS)
+@pytest.mark.parametrize(("without", "rebuilt"), [(None, 3), (8, 3), (7, 0)])
+def test_the_receiver_rebuilds_from_cross_packets_with_or_without_sizes(
+    name, without, rebuilt, tmp_path
+):
+    kept = [packet for packet in golden.read(name) if packet[1] & 0x3F != without]
+    assert receive(name, kept, tmp_path).counters.generations_rebuilt == rebuilt
+    delivered = [path.read_bytes() for path in tmp_path.glob("*.txt")]
+    assert delivered == ([golden.LONG_TEXT] if rebuilt else [])
+
+
+@pytest.mark.parametrize("name", golden.WATCHER)
+@pytest.mark.parametrize("sendings", [{0}, {0x40}, {0, 0x40}], ids=["first", "second", "both"])
+def test_a_watchers_transfer_is_delivered_once_from_either_sending(name, sendings, tmp_path):
+    *packets, idle = golden.read(name)
+    heard = [packet for packet in packets if packet[1] & 0x40 in sendings]
+    station = receive(name, [*heard, idle], tmp_path, started=-100)
+    assert (tmp_path / "tree/lines.txt").read_bytes() == golden.TEXT
+    names = [each.name for each in station.outcomes if isinstance(each, FileDelivered)]
+    assert sorted(names) == [b"tree/empty", b"tree/lines.txt"]
+    assert station.counters.transfers_missed == station.counters.packets_refused == 0
+
+
+@pytest.mark.parametrize("name", golden.WATCHER)
+@pytest.mark.parametrize(("started", "missed"), [(-100, [(golden.SERIES, 1, 1)]), (-10, [])])
+def test_an_idle_outlook_reveals_a_transfer_that_the_receiver_was_there_for(
+    name, started, missed, tmp_path
+):
+    station = receive(name, golden.read(name)[-1:], tmp_path, started=started)
+    assert station.said(TransfersMissed) == missed
+
+
 # What follows is a second reader, written from proto/README.md and sharing no code with fecd.
 
 
-def source_payloads(name):
-    for packet in golden.read(name):
+def source_payloads(packets, kinds=(0, 1, 2)):
+    for packet in packets:
         version, kind, _, _, k, width, transfer, generation, index, _, check = struct.unpack_from(
             "<BBBBHHIIIII", packet
         )
         assert (version, width, check) == (0xF1, len(packet) - 28, crc32c.crc32c(packet[:24]))
         remainder = crc32c.crc32c(packet[28:-4], 0xFFFFFFFF) ^ 0xFFFFFFFF
         assert remainder ^ check == int.from_bytes(packet[-4:], "little")
-        if kind & 0x7F < 3 and (k == 0 or index < k):
+        if kind & 0x3F in kinds and (k == 0 or index < k):
             yield transfer, generation, index, packet[28:-4]
 
 
@@ -55,10 +104,26 @@ def unseal(keyed, transfer, purpose, counter, sealed):
     return AESGCM(key).decrypt(nonce, sealed[16:], None)
 
 
+def message_of(packet):
+    transfer, high, low = struct.unpack_from("<III", packet, 8)
+    return unseal(packet[1] & 0x80, transfer, packet[1] & 0x3F, high << 32 | low, packet[28:-4])
+
+
+def messages(packets, kind):
+    return [message_of(packet) for packet in packets if packet[1] & 0x3F == kind]
+
+
+def source_rows(packets, kind):
+    rows = {}
+    for _, generation, _, payload in sorted(source_payloads(packets, [kind])):
+        rows.setdefault(generation, []).append(with_crc(payload))
+    return rows
+
+
 @pytest.mark.parametrize("name", ["files-rlc", "files-keyed"])
 def test_the_specification_describes_files(name):
     keyed, blocks = name.endswith("keyed"), {}
-    for transfer, generation, _, payload in sorted(source_payloads(name)):
+    for transfer, generation, _, payload in sorted(source_payloads(golden.read(name))):
         blocks[transfer, generation] = blocks.get((transfer, generation), b"") + payload
     part = digests = b""
     for (transfer, generation), block in blocks.items():
@@ -90,10 +155,42 @@ def test_the_specification_describes_outlooks():
     assert struct.unpack("<QQ???", message)[1:] == (0, True, False, False)
 
 
+@pytest.mark.parametrize("name", golden.CROSS)
+def test_the_specification_describes_cross_packets_and_sizes(name):
+    packets, data = golden.read(name), source_rows(golden.whole_cross_transfer(name), 0)
+    [outlook], [sizes] = set(messages(packets, 6)), set(messages(packets, 8))
+    layout, seed = struct.unpack("<IHHIIHH", outlook[35:]), *struct.unpack("<I", packets[0][8:12])
+    assert layout[:3] == (len(data), len(data[0]), len(data[0][0]))
+    assert source_rows(packets, 7) == cross_generations(layout, seed, data)
+    short = {number: len(rows) for number, rows in data.items() if len(rows) < layout[1]}
+    assert dict(struct.iter_unpack("<IH", sizes)) == short != {}
+    serials = [int.from_bytes(p[20:24], "little") for p in packets if p[1] & 0x3F == 7]
+    assert serials == list(range(len(serials)))
+
+
+@pytest.mark.parametrize("name", golden.WATCHER)
+def test_the_specification_describes_watchers(name):
+    *packets, idle = golden.read(name)
+    first, again = ([p for p in packets if p[1] & 0x40 == bit] for bit in (0, 0x40))
+    assert first + again == packets
+    for sending in (first, again):
+        ended = [notice[1] for notice in messages(sending, 3)]
+        assert (ended[0], ended[-1]) == (0, 1)
+    counters = [int.from_bytes(p[16:20], "little") for p in packets if p[1] & 0x3F == 3]
+    data = [struct.unpack_from("<III", p, 12) for p in packets if p[1] & 0x3F == 0]
+    assert counters == list(range(len(counters)))
+    assert [serial for *_, serial in data] == list(range(len(data)))
+    assert len({(generation, index) for generation, index, _ in data}) == len(data)
+    outlooks = [struct.unpack("<QQ???QQ20s", each) for each in messages([*packets, idle], 6)]
+    assert outlooks[0] == (golden.SERIES, 1, False, True, False, 1, 1000, bytes(20))
+    assert outlooks[-1] == (golden.SERIES, 1, False, True, False, 2, 60_000, bytes(20))
+    assert idle[1] & 0x7F == 6 and idle[8:12] != packets[0][8:12]
+
+
 @pytest.mark.parametrize("name", ["datagrams-rlc", "datagrams-keyed"])
 def test_the_specification_describes_records(name):
     datagrams = {}
-    for transfer, _, _, payload in source_payloads(name):
+    for transfer, _, _, payload in source_payloads(golden.read(name)):
         size, number = struct.unpack_from("<HQ", payload)
         message = unseal(name.endswith("keyed"), transfer, 2, number, payload[10 : 10 + size])
         flags, position = struct.unpack_from("<BQ", message)
