@@ -6,10 +6,14 @@
 
 local fecd = Proto("fecd", "fecd packet FEC")
 
-local VERSION, HEADER, CRC, SEALED = 0xF1, 28, 4, 0x80
+local VERSION, HEADER, CRC = 0xF1, 28, 4
+local SEALED, AGAIN, KIND_BITS = 0x80, 0x40, 0x3F
 local DIGEST, SESSION, TAG = 8, 16, 16
-local FILES, NOTICE, REPORT, OUTLOOK = 0, 3, 4, 6
-local KINDS = { [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report", [6] = "Outlook" }
+local FILES, NOTICE, REPORT, OUTLOOK, CROSS, SIZES = 0, 3, 4, 6, 7, 8
+local KINDS = {
+  [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report",
+  [OUTLOOK] = "Outlook", [CROSS] = "Cross", [SIZES] = "Sizes",
+}
 
 local fields = {}
 
@@ -38,8 +42,9 @@ local function layout(prefix, rows)
 end
 
 field("version", F.uint8, "Version", base.HEX)
-field("kind", F.uint8, "Kind", base.DEC, KINDS, 0x7F)
+field("kind", F.uint8, "Kind", base.DEC, KINDS, KIND_BITS)
 field("keyed", F.bool, "Keyed", 8, nil, SEALED)
+field("again", F.bool, "Sent again", 8, nil, AGAIN)
 field("code", F.uint8, "Code", base.HEX)
 local POSITION = layout("", {
   { "left", "u8", "Packets left in the round" },
@@ -97,6 +102,23 @@ local OUTLOOK_BODY = layout("outlook.", {
   { "repeats", "flag", "Has several passes" },
   { "resends", "flag", "Sends changed files again" },
   { "replaces", "flag", "Replaces earlier transfers" },
+})
+local WATCHER = layout("outlook.", {
+  { "oldest", "u64", "Oldest that may be sent again" },
+  { "age", "u64", "Age of the series in ms" },
+})
+local CROSS_LAYOUT = layout("layout.", {
+  { "total", "u32", "Generations in the content" },
+  { "k", "u16", "Largest K" },
+  { "width", "u16", "Width" },
+  { "spans", "u32", "Spans" },
+  { "stripes", "u32", "Stripes in a span" },
+  { "carriers", "u16", "Cross generations of a stripe" },
+  { "cross_k", "u16", "K of a cross generation" },
+})
+local SIZE = layout("size.", {
+  { "generation", "u32", "Short generation" },
+  { "k", "u16", "Its source packets" },
 })
 local REPORT_BODY = layout("report.", {
   { "receiver", "b8", "Receiver" },
@@ -162,17 +184,42 @@ local function add_session(tree, payload, at)
   end
 end
 
+local function add_items(tree, message, at, item)
+  while at do
+    at = add_layout(tree, message, at, item)
+  end
+end
+
 -- Notices and reports share a shape: fixed fields, a counted name, then items of one size.
-local function add_control(tree, payload, fixed, name, item)
-  if payload:len() <= fixed.size + DIGEST then return end
-  local message = payload:range(0, payload:len() - DIGEST)
+local function add_control(tree, message, fixed, name, item)
+  if message:len() <= fixed.size then return end
   local at = add_layout(tree, message, 0, fixed) + 1
   local size = message:range(at - 1, 1):uint()
   if at + size > message:len() then return end
   if size > 0 then tree:add_packet_field(fields[name], message:range(at, size), ENC_UTF_8) end
-  at = at + size
-  while at do
-    at = add_layout(tree, message, at, item)
+  add_items(tree, message, at + size, item)
+end
+
+-- An outlook may end after its flags, and a layout of zeros stands for no cross code.
+local function add_outlook(tree, message)
+  local at = add_layout(tree, message, 0, OUTLOOK_BODY)
+  at = at and add_layout(tree, message, at, WATCHER)
+  if not at or at + CROSS_LAYOUT.size > message:len() then return end
+  local range = message:range(at, CROSS_LAYOUT.size)
+  if range:bytes():raw() ~= string.rep("\0", CROSS_LAYOUT.size) then
+    add_layout(tree:add(range, "Cross code"), message, at, CROSS_LAYOUT)
+  end
+end
+
+local function add_message(tree, message, kind)
+  if kind == NOTICE then
+    add_control(tree, message, NOTICE_BODY, "notice.label", ACKNOWLEDGED)
+  elseif kind == REPORT then
+    add_control(tree, message, REPORT_BODY, "report.name", NEED)
+  elseif kind == OUTLOOK then
+    add_outlook(tree, message)
+  elseif kind == SIZES then
+    add_items(tree, message, 0, SIZE)
   end
 end
 
@@ -188,19 +235,15 @@ local function add_record(tree, payload, keyed)
 end
 
 local function add_contents(tree, payload, kind, keyed, index)
-  if kind == FILES and index > 0 then return end
+  if kind == CROSS or (kind == FILES and index > 0) then return end
   if kind ~= FILES and kind < NOTICE then
     add_record(tree, payload, keyed)
   elseif keyed then
     add_session(tree, payload, 0)
   elseif kind == FILES then
     add_layout(tree, payload, 0, BLOCK)
-  elseif kind == NOTICE then
-    add_control(tree, payload, NOTICE_BODY, "notice.label", ACKNOWLEDGED)
-  elseif kind == REPORT then
-    add_control(tree, payload, REPORT_BODY, "report.name", NEED)
-  elseif kind == OUTLOOK then
-    add_layout(tree, payload, 0, OUTLOOK_BODY)
+  elseif payload:len() > DIGEST then
+    add_message(tree, payload:range(0, payload:len() - DIGEST), kind)
   end
 end
 
@@ -214,13 +257,15 @@ local function add_packet(root, tvb, at, size, intact)
   local packet = tvb(at, math.min(size, tvb:len() - at))
   local tree = root:add(fecd, packet)
   local function number(offset, length) return packet:range(offset, length):le_uint() end
-  local kind, keyed = band(number(1, 1), 0x7F), number(1, 1) >= SEALED
+  local kind, keyed = band(number(1, 1), KIND_BITS), number(1, 1) >= SEALED
   local k, index = number(4, 2), number(16, 4)
-  local repair = kind < NOTICE and k > 0 and index >= k
+  local coded = kind < NOTICE or kind == CROSS
+  local repair = coded and k > 0 and index >= k
 
   tree:add(fields.version, packet:range(0, 1))
   tree:add(fields.kind, packet:range(1, 1))
   tree:add(fields.keyed, packet:range(1, 1))
+  tree:add(fields.again, packet:range(1, 1))
   local code = tree:add(fields.code, packet:range(2, 1))
   if k > 0 then code:append_text(" (" .. code_name(number(2, 1)) .. ")") end
   add_layout(tree, packet, 3, POSITION)
@@ -231,11 +276,12 @@ local function add_packet(root, tvb, at, size, intact)
   end
 
   local summary = string.format("%s %08x", KINDS[kind] or "Unknown kind", number(8, 4))
-  if kind < NOTICE then
+  if coded then
     tree:add(fields.repair, packet:range(16, 4), repair):set_generated()
     local role = repair and "repair" or "source"
     summary = string.format("%s generation %d %s %d", summary, number(12, 4), role, index)
   end
+  if band(number(1, 1), AGAIN) ~= 0 then summary = summary .. " (sent again)" end
   tree:append_text(", " .. summary)
   if size ~= HEADER + number(6, 2) or size <= HEADER + CRC then
     tree:add_proto_expert_info(bad_length)

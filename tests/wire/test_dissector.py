@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 from crc32c import crc32c
 
-from fecd.wire.control import Need, Notice, Report
+from fecd.wire.control import Need, Notice, Outlook, Report, Sizes
+from fecd.wire.cross_layout import CrossLayout
 from tests import golden
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
@@ -62,16 +63,22 @@ def file_packets():
 
 
 def test_every_golden_header_is_read_and_both_checks_pass(dissect):
-    packets = [data for name in golden.NAMES for data in golden.read(name)]
-    rows = dissect(packets, *HEADER, "kind", "keyed", "header_ok", "row_ok", "session", "repair")
+    packets = [data for name in golden.ALL for data in golden.read(name)]
+    others = ("kind", "keyed", "again", "header_ok", "row_ok", "session", "repair")
+    rows = dissect(packets, *HEADER, *others)
     for data, row in zip(packets, rows, strict=True):
         expected = struct.unpack_from("<BBHHIIIII", data, 2)
         assert tuple(int(row[name][0], 0) for name in HEADER) == expected
-        assert (row["kind"], row["keyed"]) == ([str(data[1] & 127)], [str(data[1] >> 7)])
+        assert (row["kind"], row["keyed"]) == ([str(data[1] & 63)], [str(data[1] >> 7)])
+        assert row["again"] == [str(data[1] >> 6 & 1)]
+        if row["kind"] == ["7"]:
+            repair = int(row["index"][0]) >= int(row["k"][0])
+            assert (row["repair"], row["session"]) == ([str(int(repair))], [])
         assert row["header_ok"] == row["row_ok"] == ["1"]
     assert {tuple(row["repair"]) for row in rows} == {(), ("0",), ("1",)}
     assert {row["keyed"][0] for row in rows if row["session"]} == {"1"}
-    assert len({row["session"][0] for row in rows if row["session"]}) == 1
+    sessions = {(*row["transfer"], *row["session"]) for row in rows if row["session"]}
+    assert len(sessions) == len(dict(sessions)) == 2
 
 
 def test_golden_contents_are_read(dissect):
@@ -108,9 +115,24 @@ def test_notices_and_reports_are_read(dissect):
     assert {name: first[name] + second[name] for name in expected} == expected
 
 
-def test_an_outlook_is_read(dissect):
-    [row] = dissect([golden.read("files-passes")[1]], "kind", "outlook.number", "outlook.repeats")
-    assert row == {"kind": ["6"], "outlook.number": ["0"], "outlook.repeats": ["1"]}
+def test_outlooks_of_every_length_and_sizes_are_read(dissect):
+    outlook = Outlook(1, 9, oldest=8, age_ms=1500, cross=CrossLayout(90, 64, 1408, 2, 3, 4, 5))
+    packets = [
+        golden.read("files-passes")[1],
+        golden.read("watcher-plain")[-1],
+        packet(0x46, outlook.pack() + b"later fields" + bytes(8)),
+        packet(8, Sizes(((5, 2), (70_000, 300))).pack() + bytes(8)),
+    ]
+    fields = [f"outlook.{name}" for name in ("number", "repeats", "oldest", "age")]
+    fields += [f"layout.{name}" for name in ("total", "k", "width", "spans", "stripes")]
+    fields += ["layout.carriers", "layout.cross_k", "size.generation", "size.k"]
+    rows = dissect(packets, *fields)
+    assert [" ".join(",".join(row[name]) or "-" for name in fields) for row in rows] == [
+        "0 1 - - - - - - - - - - -",
+        "1 0 2 60000 - - - - - - - - -",
+        "9 0 8 1500 90 64 1408 2 3 4 5 - -",
+        "- - - - - - - - - - - 5,70000 2,300",
+    ]
 
 
 def test_damage_to_any_byte_is_blamed_on_the_right_check(dissect):
@@ -147,6 +169,6 @@ def test_foreign_traffic_is_left_alone_unless_asked_for(dissect):
 
 def test_nonsense_behind_good_checks_raises_no_error(dissect):
     noise = random.Random(1)
-    kinds = (0, 1, 2, 3, 4, 5, 6, 0x80, 0x81, 0x83)
+    kinds = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 0x43, 0x80, 0x81, 0x83, 0xC8)
     packets = [packet(kind, noise.randbytes(size)) for kind in kinds for size in range(1, 130)]
     assert all(row["row_ok"] == ["1"] for row in dissect(packets, "row_ok"))
