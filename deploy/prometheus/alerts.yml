@@ -8,7 +8,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} decodes {{ $value | humanizePercentage }} of generations"
-          description: Raise the sender's --redundancy, or add --passes or --feedback.
+          description: >-
+            Raise the sender's --redundancy for steady loss, or its --outage for outages.
+            With a way back, add --feedback.
+
+      - alert: FecdTransfersMissed
+        expr: increase(fecd_receive_transfers_missed_total{baseline!="true"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has missed transfers of a watcher"
+          description: >-
+            The receiver's log has their numbers, and the sender's log their files.
+            Touch those to send them again, and raise the sender's --outage.
 
       - alert: FecdMarginShrinking
         expr: >

@@ -36,7 +36,29 @@ tests:
           - exp_labels: {instance: bad, severity: critical}
             exp_annotations:
               summary: bad decodes 75% of generations
-              description: Raise the sender's --redundancy, or add --passes or --feedback.
+              description: >-
+                Raise the sender's --redundancy for steady loss, or its --outage for outages.
+                With a way back, add --feedback.
+
+  - name: one missed transfer alerts for ten minutes, and an old count or a restart does not
+    interval: 10s
+    input_series:
+      - {series: 'fecd_receive_transfers_missed_total{instance="a"}', values: 0+0x11 1+0x80}
+      - {series: 'fecd_receive_transfers_missed_total{instance="b"}', values: 4+0x11 0+0x80}
+      - {series: 'fecd_receive_transfers_missed_total{baseline="true"}', values: 0+1x92}
+    alert_rule_test:
+      - {alertname: FecdTransfersMissed, eval_time: 110s, exp_alerts: []}
+      - alertname: FecdTransfersMissed
+        eval_time: 2m
+        exp_alerts: &missed
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations:
+              summary: a has missed transfers of a watcher
+              description: >-
+                The receiver's log has their numbers, and the sender's log their files.
+                Touch those to send them again, and raise the sender's --outage.
+      - {alertname: FecdTransfersMissed, eval_time: 11m, exp_alerts: *missed}
+      - {alertname: FecdTransfersMissed, eval_time: 13m, exp_alerts: []}
 
   - name: loss and goodput
     interval: 10s

@@ -82,6 +82,7 @@ def daemons(rig, tmp_path, monkeypatch):
     proxy = start("proxy", "proxy", "--listen", ANY_PORT, *to, "--loss=1%", "--ber=8e-5")
     (tmp_path / "outbox").mkdir()
     coding = ["--generation=64", "--redundancy=30%", "--rate=20M"]
+    coding += ["--outage=0"]  # or the cross code and the resends would make those failures good
     start("sender", "send", "outbox", "--watch", "--to", proxy.ready()["listen"], *coding)
     return started
 
