@@ -85,7 +85,10 @@ def check_stack() -> None:
         20,
     )
     run("podman", "unpause", container("feeder"))
-    rates = query("instance:fecd_recovery:ratio")
+    recovery = "instance:fecd_recovery:ratio"
+    # A watcher's generations count as failed only after a minute, in case they are sent again.
+    eventually(lambda: len(query(recovery)) == 2, "both receivers have a recovery rate", 120)
+    rates = query(recovery)
     expect(rates["receiver"] > 0.95 > 0.05 > rates["receiver-no-repair"], f"recovery is {rates}")
 
 
@@ -111,7 +114,7 @@ def check(work: Path) -> None:
     check_read_only()
     for name in ("CODE", "GENERATION", "REDUNDANCY", "RATE", "BURST", "DELAY", "REPAIR"):
         os.environ.pop(name, None)
-    os.environ.update(SCHEDULE="", LOSS="2%", BER="5e-4")
+    os.environ.update(SCHEDULE="", LOSS="2%", BER="1e-3", OUTAGE="5s")
     os.environ.update(BASE=BASE, PROMETHEUS_IMAGE=PROMETHEUS, PROMETHEUS_PORT="9090")
     try:
         run(*_COMPOSE, "up", "--detach", "--no-build", "sender", "prometheus")

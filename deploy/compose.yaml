@@ -18,7 +18,8 @@ x-metrics: &metrics
   FECD_METRICS: 0.0.0.0:9464
 
 services:
-  # Rewrites one of eight files every second: the transfers are always new, and disk use is flat.
+  # Rewrites one of ten files every second: the transfers are always new, and disk use is flat.
+  # A file is sent again only until it is rewritten, which must be well after the sender's OUTAGE.
   feeder:
     <<: *fecd
     entrypoint: [sh, -c]
@@ -27,7 +28,7 @@ services:
         trap exit TERM
         mkdir -p demo
         while :; do
-          for n in 0 1 2 3 4 5 6 7; do
+          for n in 0 1 2 3 4 5 6 7 8 9; do
             head -c 512K /dev/urandom > demo/.next && mv demo/.next demo/$$n.bin
             sleep 1
           done
@@ -46,6 +47,7 @@ services:
       FECD_GENERATION: ${GENERATION:-128}
       FECD_REDUNDANCY: ${REDUNDANCY:-30%}
       FECD_RATE: ${RATE:-30M}
+      FECD_OUTAGE: ${OUTAGE:-5s}
     volumes: ["outbox:/data", "cache:/var/cache/fecd"]
     depends_on:
       feeder: {condition: service_started}
@@ -63,7 +65,8 @@ services:
       FECD_BURST: ${BURST:-4}
       FECD_DELAY: ${DELAY:-0ms}
       FECD_SCHEDULE: >-
-        ${SCHEDULE-45s ber=0; 45s ber=3e-5; 60s ber=2e-4; 60s ber=1e-3; 30s ber=1e-3 loss=30%}
+        ${SCHEDULE-60s ber=0; 4s loss=100%; 26s ber=3e-5; 30s ber=2e-4; 100s ber=1e-3;
+        60s ber=1e-3 loss=80%}
     volumes: ["cache:/var/cache/fecd"]
     # Names are resolved once, at the start, so each daemon starts after those that it sends to.
     depends_on:

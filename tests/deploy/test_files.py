@@ -61,7 +61,8 @@ def test_compose_daemons_accept_their_settings_and_wait_for_their_destinations(m
         assert {(to.host, to.port) for to in destinations} == {
             (hosts[other], daemons[other].listen.port) for other in awaited
         }
-    assert len(daemons["proxy"].schedule) > 1
+    (outage,) = (step.duration for step in daemons["proxy"].schedule if step.loss == 1)
+    assert outage < daemons["sender"].outage
     (job,) = read("prometheus/prometheus.yml")["scrape_configs"]
     targets = {target for group in job["static_configs"] for target in group["targets"]}
     assert targets == {f"{name}:{daemon.metrics.port}" for name, daemon in daemons.items()}
