@@ -93,6 +93,6 @@ def _watcher(name):
         batch = sender.poll_transmit(now)
         again += batch.datagrams() if batch else []
         now = max(now + 1e-6, sender.deadline())
-    beacon = Beacon(identity(0x5678EF01, key_of(name)), SendCounters(), 0)
+    beacon = Beacon(identity(0x5678EF01, key_of(name)), Pacing(1e6), SendCounters())
     beacon.announce(outlook._replace(oldest=2, age_ms=60_000))
     return first + again + beacon.poll_transmit(0).datagrams()
