@@ -11,11 +11,11 @@ import typer
 
 from fecd.engine.send.defaults import DEFAULT_PACKET
 from fecd.errors import FecdError, UsageError
-from fecd.units import format_size, parse_share, parse_size
+from fecd.units import format_rate, format_size, parse_duration, parse_rate, parse_share, parse_size
 
 if TYPE_CHECKING:
+    from fecd.plan.goal import Goal, Plan
     from fecd.plan.link import Link
-    from fecd.plan.search import Goal, Plan
 
 Value = TypeVar("Value")
 
@@ -31,6 +31,15 @@ def plan(
         str, typer.Option(metavar="SHARE", help="Bit error rate, on a link that passes damage on.")
     ] = "0",
     burst: Annotated[float, typer.Option(metavar="BITS", help="Mean run of flipped bits.")] = 4,
+    outage: Annotated[
+        str, typer.Option(metavar="TIME", help="The link may be lost this long, once a transfer.")
+    ] = "0",
+    rate: Annotated[
+        str | None,
+        typer.Option(
+            "--rate", metavar="RATE", help="The sender's bits a second, or max. Default 100M."
+        ),
+    ] = None,
     receivers: Annotated[int, typer.Option(metavar="N", help="Each with such a link.")] = 1,
     target: Annotated[
         str, typer.Option(metavar="SHARE", help="The chance that every receiver gets the file.")
@@ -41,11 +50,17 @@ def plan(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Find the cheapest `fecd send` settings for a link."""
+    from fecd.plan.goal import Goal
     from fecd.plan.link import Link
-    from fecd.plan.search import Goal, find_plan
+    from fecd.plan.search import find_plan
 
     link = Link(
-        _read("--loss", parse_share, loss), loss_burst, _read("--ber", parse_share, ber), burst
+        _read("--loss", parse_share, loss),
+        loss_burst,
+        _read("--ber", parse_share, ber),
+        burst,
+        _read("--outage", parse_duration, outage),
+        None if rate is None else _read("--rate", parse_rate, rate),
     )
     goal = Goal(
         _read("--size", parse_size, size),
@@ -77,11 +92,11 @@ def _read(flag: str, parse: Callable[[str], Value], text: str) -> Value:
 
 
 def _why_not(link: "Link", goal: "Goal") -> str:
-    from fecd.plan.search import MAX_PACKETS
+    from fecd.plan.goal import MAX_PACKETS
 
     if link.loss == 1:
         return "the target is impossible: the link loses every packet"
-    if goal.target == 1 and (link.loss or link.ber):
+    if goal.target == 1 and (link.loss or link.ber or link.outage):
         return (
             "a target of 100% is impossible without feedback; try 99.999%, or send with --feedback"
         )
@@ -102,10 +117,36 @@ def _notes(found: "Plan") -> list[str]:
         ]
     elif link.ber:
         notes.append("Damaged packets are counted as lost: repairing them was not found cheaper.")
+    notes += _outage_notes(found)
     notes.append(
         "There is no margin for a worse link, or for packets that a busy host drops: "
         "plan for the worst that you expect."
     )
+    return notes
+
+
+def _outage_notes(found: "Plan") -> list[str]:
+    from fecd.engine.send.outage import TOP_RATE
+
+    link, sending, notes = found.scheme.link, found.scheme.outage_plan(found.protection), []
+    if link.outage:
+        rate = format_rate(min(link.sending_rate, TOP_RATE))
+        notes.append(
+            f"Each receiver may meet one outage of {link.outage:g} s, at any moment, "
+            f"while the sender sends at up to {rate}."
+        )
+    if sending.pause:
+        notes.append(
+            f"The sender pauses for {sending.pause:g} s and then sends a later pass, "
+            "so that the outage cannot take both."
+        )
+    elif sending.layout:
+        notes.append(
+            "The plan counts on the cross code, whose size --outage and --rate set together: "
+            "for another rate, plan again. Receivers of release 0.1 cannot use it."
+        )
+    elif link.outage:
+        notes.append("The repair packets cover it, so --outage 0 turns the cross code off.")
     return notes
 
 

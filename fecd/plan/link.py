@@ -1,12 +1,15 @@
 """A link as the planner sees it, and the chance that a generation fails to cross it."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from fecd.channel.gilbert import BitNoise, LossModel
-from fecd.engine.send.defaults import FRAME_HEADERS
+from fecd.engine.send.defaults import FILES, FRAME_HEADERS
+from fecd.engine.send.outage import TOP_RATE
+from fecd.errors import UsageError
 from fecd.kernels.jit import kernel
 from fecd.soft.arguments import Reals
 from fecd.wire.header import HEADER_SIZE
@@ -14,21 +17,44 @@ from fecd.wire.header import HEADER_SIZE
 _MENDED_BURSTS = 2
 """A packet is also lost if more bursts than this hit fecd's own header."""
 _NEGLIGIBLE = 1e-40
+LONGEST_OUTAGE = 86400
+"""Seconds. `fecd send` takes no more."""
+_BATCH_SECONDS = 0.002
+"""A sender's packets leave in batches, so an outage can take this much more than its length."""
 
 
 @dataclass(frozen=True)
 class Link:
-    """The loss and the bit errors that a plan must cross."""
+    """The loss, the bit errors and the outage that a plan must cross."""
 
     loss: float = 0.0
     loss_burst: float | None = None
     """The mean run of lost packets, or None for independent losses."""
     ber: float = 0.0
     burst: float = 4.0
+    outage: float = 0.0
+    """Seconds for which it carries nothing, once in a transfer."""
+    rate: float | None = None
+    """Bits a second at which it is sent to, or None for the sender's default."""
 
     def __post_init__(self) -> None:
         LossModel.from_rate(self.loss, self.loss_burst)
         BitNoise(self.ber, self.burst, 0)
+        if not 0 <= self.outage <= LONGEST_OUTAGE:
+            raise UsageError(f"--outage must be from 0 to {LONGEST_OUTAGE // 3600}h")
+
+    @property
+    def sending_rate(self) -> float:
+        return self.rate or FILES.rate
+
+    def packets_each_second(self, packet_size: int) -> float:
+        return min(self.sending_rate, TOP_RATE) / (8 * (FRAME_HEADERS + packet_size))
+
+    def outage_packets(self, packet_size: int) -> int:
+        """The most that the outage takes."""
+        if not self.outage:
+            return 0
+        return 1 + math.ceil((self.outage + _BATCH_SECONDS) * self.packets_each_second(packet_size))
 
     @property
     def burst_rate(self) -> float:
@@ -67,11 +93,28 @@ def failure_by_spare_packets(model: LossModel, sent: int, failure: Reals) -> flo
     if sent * model.mean_loss > spare + 1:
         return 1.0  # more likely than not, which no plan would accept
     if model.good_to_bad:
-        bad = model.good_to_bad / (model.good_to_bad + model.bad_to_good)
-        counts = _count_losses(model, bad, sent, spare + 1)
+        counts = _count_losses(model, state_chances(model)[1], sent, spare + 1).sum(axis=0)
     else:
         counts = _binomial(sent, model.loss_when_good)
     return min(1.0, float(counts[: spare + 1] @ failure[::-1] + counts[spare + 1 :].sum()))
+
+
+def state_chances(model: LossModel) -> Reals:
+    """Of the good and the bad state, or of the only one if losses are independent."""
+    if not model.good_to_bad:
+        return np.ones(1)
+    bad = model.good_to_bad / (model.good_to_bad + model.bad_to_good)
+    return np.array([1 - bad, bad])
+
+
+@functools.lru_cache(maxsize=256)
+def loss_counts(model: LossModel, sent: int) -> Reals:
+    """By the state before, the chance of each state after and each number of packets lost."""
+    if model.good_to_bad:
+        counts = np.stack([_count_losses(model, bad, sent, sent) for bad in (0.0, 1.0)])
+    else:
+        counts = _binomial(sent, model.loss_when_good)[None, None]
+    return np.where(counts < _NEGLIGIBLE, 0, counts)
 
 
 def _binomial(sent: int, loss: float) -> Reals:
@@ -82,7 +125,7 @@ def _binomial(sent: int, loss: float) -> Reals:
 
 @kernel
 def _count_losses(model: LossModel, start_bad: float, sent: int, cap: int) -> Reals:
-    """The distribution of the number lost. The entry at `cap` holds all larger numbers too."""
+    """The number lost, by the final state. The entry at `cap` holds all larger numbers too."""
     good, bad = np.zeros(cap + 1), np.zeros(cap + 1)
     good[0], bad[0] = 1 - start_bad, start_bad
     low = high = 0  # counts outside these are negligible
@@ -100,4 +143,4 @@ def _count_losses(model: LossModel, start_bad: float, sent: int, cap: int) -> Re
             bad[count] = in_good * model.good_to_bad + in_bad * (1 - model.bad_to_good)
         while low < high and good[low] + bad[low] < _NEGLIGIBLE:
             low += 1
-    return good + bad
+    return np.stack((good, bad))

@@ -1,86 +1,49 @@
 """Finds the `fecd send` settings that meet a target with the fewest bytes on the wire.
 
 Schemes that drop damaged packets are all calculated. Schemes that repair them must be simulated,
-so they are ranked by a rough guess, and only the most promising are measured.
+so they are ranked by a rough guess, and only the most promising are measured. The cross code comes
+last, so that it is used only where it beats all of those.
 """
 
 import dataclasses
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
 
 from fecd.codes.catalog import MAX_K, CodeName, largest_k
-from fecd.engine.send.defaults import DEFAULT_PACKET, FILES, MAX_PACKET, MIN_PACKET
-from fecd.errors import UsageError
-from fecd.plan.link import Link
+from fecd.engine.send.defaults import FILES, FRAME_HEADERS, MAX_REDUNDANCY, MIN_PACKET
+from fecd.plan.cross_search import cheaper_with_cross, round_up
+from fecd.plan.goal import MAX_PACKETS, Goal, Plan, budget_to_beat
+from fecd.plan.link import LONGEST_OUTAGE, Link
 from fecd.plan.repair_curve import Workload
 from fecd.plan.scheme import Protection, Scheme, partition_file
 from fecd.wire.header import FRAMING, MAX_GENERATION_BYTES, MAX_GENERATIONS
 
-MAX_PACKETS = 1 << 14
-"""Sent for one generation, over all passes. A link that needs more is called impossible."""
-
 _GENERATIONS = (FILES.k, 512, 1024, 2048, MAX_K, 128, 64, 32, 16, 4, 1)
 _PACKET_SIZES = (1024, 768, 512, 384, MIN_PACKET)
-_WORTHWHILE = 0.99
-"""Schemes nearer the defaults come first, and a later one must be this much cheaper to win."""
 _MEASURED = 4
 """Bounds the work of simulating. No clock does, so that a busy machine gives the same answer."""
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What to send, to how many, and how surely."""
-
-    size: int
-    receivers: int = 1
-    target: float = 0.999
-    """The chance that every receiver gets the whole file."""
-    largest_packet: int = DEFAULT_PACKET
-
-    def __post_init__(self) -> None:
-        if self.size < 1:
-            raise UsageError("--size must be at least 1 byte")
-        if (
-            self.size
-            > MAX_GENERATIONS * min(MAX_K * self.largest_packet, MAX_GENERATION_BYTES) // 2
-        ):
-            raise UsageError("--size is too large for one transfer; plan for a part of it")
-        if not 1 <= self.receivers <= 10**12:
-            raise UsageError(f"--receivers must be from 1 to {10**12:,}, not {self.receivers}")
-        if not 0 < self.target <= 1:
-            raise UsageError("--target must be above 0% and at most 100%")
-        if not MIN_PACKET <= self.largest_packet <= MAX_PACKET:
-            raise UsageError(f"--packet-size must be from {MIN_PACKET} to {MAX_PACKET}")
-
-
-class Plan(NamedTuple):
-    """Settings that meet a goal, and their cost."""
-
-    scheme: Scheme
-    protection: Protection
-    success: float
-    wire_bytes: int
-
-    @property
-    def arguments(self) -> list[str]:
-        return self.scheme.arguments(self.protection)
+_SMALLEST_WITH_CROSS = 32
+"""Smaller generations spend more on a binary code's spare packets than the cross code can save."""
+_LARGEST_WITH_BURSTS = 1024
+"""With the cross code. Larger generations are slow to calculate, and it pools losses anyway."""
 
 
 def find_plan(link: Link, goal: Goal) -> Plan | None:
     """None if no settings meet the target."""
-    if goal.target == 1 and (link.loss or link.ber):
+    if goal.target == 1 and (link.loss or link.ber or link.outage):
         return None
     best = None
     for code in ("rlc", "rlc256"):
         for scheme in _schemes(link, goal, code):
             best = _cheaper(scheme, goal, best) or best
-    return _try_repair(link, goal, best) if link.ber else best
+    best, measured = _try_repair(link, goal, best) if link.ber else (best, [])
+    for scheme in _cross_schemes(link, goal, measured):
+        best = cheaper_with_cross(scheme, goal, best) or best
+    return best
 
 
-def _try_repair(link: Link, goal: Goal, best: Plan | None) -> Plan | None:
-    hopes = []
+def _try_repair(link: Link, goal: Goal, best: Plan | None) -> tuple[Plan | None, list[Scheme]]:
+    """The best plan so far, and the schemes whose repair has been measured."""
+    hopes, measured = [], []
     for scheme in _schemes(link, goal, "rlc"):
         work = Workload(link, scheme.partition.k, scheme.packet_size)
         if work.affordable:
@@ -88,11 +51,23 @@ def _try_repair(link: Link, goal: Goal, best: Plan | None) -> Plan | None:
             hopes += [(hope, work)] if hope else []
     hopes.sort(key=lambda pair: pair[0].wire_bytes)
     for hope, work in hopes[:_MEASURED]:
-        if best and hope.wire_bytes > _WORTHWHILE * best.wire_bytes:
+        if hope.wire_bytes > budget_to_beat(best):
             break
         if curve := work.measure():
-            best = _cheaper(dataclasses.replace(hope.scheme, curve=curve), goal, best) or best
-    return best
+            measured.append(dataclasses.replace(hope.scheme, curve=curve))
+            best = _cheaper(measured[-1], goal, best) or best
+    return best, measured
+
+
+def _cross_schemes(link: Link, goal: Goal, measured: list[Scheme]) -> Iterator[Scheme]:
+    """A smaller generation is no harder to repair, so it may borrow a larger one's curve."""
+    sizes = range(_SMALLEST_WITH_CROSS, 1 + (_LARGEST_WITH_BURSTS if link.loss_burst else MAX_K))
+    schemes = [scheme for scheme in _schemes(link, goal, "rlc") if scheme.partition.k in sizes]
+    for known in measured:
+        for scheme in schemes:
+            if scheme.packet_size == known.packet_size and scheme.partition.k <= known.partition.k:
+                yield dataclasses.replace(scheme, curve=known.curve)
+    yield from schemes
 
 
 def _schemes(link: Link, goal: Goal, code: CodeName) -> Iterator[Scheme]:
@@ -111,21 +86,45 @@ def _schemes(link: Link, goal: Goal, code: CodeName) -> Iterator[Scheme]:
 
 def _cheaper(scheme: Scheme, goal: Goal, rival: Plan | None) -> Plan | None:
     """The scheme with the fewest packets that meet the goal, if that beats the rival."""
-    budget = _WORTHWHILE * rival.wire_bytes if rival else math.inf
-    allowed = -math.log(goal.target) / goal.receivers
+    if not scheme.link.outage:
+        return _fewest_packets(scheme, goal, budget_to_beat(rival), later_pass=False)
+    paused = _fewest_packets(scheme, goal, budget_to_beat(rival), later_pass=True)
+    budget = paused.wire_bytes if paused else budget_to_beat(rival)
+    return _fewest_packets(scheme, goal, budget, later_pass=False) or paused
+
+
+def _fewest_packets(scheme: Scheme, goal: Goal, budget: float, *, later_pass: bool) -> Plan | None:
+    """With `later_pass`, one pass must do, since the outage may take all of the other."""
+    each_second = scheme.link.packets_each_second(scheme.packet_size)
+
+    def protect(packets: int) -> Protection:
+        protection = scheme.protection(packets)
+        if not later_pass:
+            return protection
+        # No cross code covers a whole pass, so the sender answers this with a pause.
+        seconds = scheme.packets_in_pass(protection) / each_second
+        outage = max(scheme.link.outage, round_up(seconds))
+        return protection._replace(outage=min(outage, LONGEST_OUTAGE))
+
+    def least_bytes(packets: int) -> int:
+        protection = scheme.protection(packets)
+        sent = max(protection.passes, 1 + later_pass) * scheme.packets_in_pass(protection)
+        return sent * (FRAME_HEADERS + scheme.packet_size)
+
     k = scheme.partition.k
     too_few, enough = k - 1, k
-    while scheme.hazard(scheme.protection(enough)) > allowed:
-        if enough == MAX_PACKETS or scheme.wire_bytes(scheme.protection(enough)) > budget:
+    most = min(MAX_PACKETS, (MAX_REDUNDANCY + 1) * k) if later_pass else MAX_PACKETS
+    if least_bytes(k) > budget:
+        return None
+    while not goal.is_met(scheme, protect(enough)):
+        if enough == most or least_bytes(enough) > budget:
             return None
-        too_few, enough = enough, min(k + 4 * (enough - k) + 16, MAX_PACKETS)
+        too_few, enough = enough, min(k + 4 * (enough - k) + 16, most)
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
-        if scheme.hazard(scheme.protection(middle)) > allowed:
-            too_few = middle
-        else:
+        if goal.is_met(scheme, protect(middle)):
             enough = middle
-    protection = scheme.protection(enough)
-    success = math.exp(-goal.receivers * scheme.hazard(protection))
-    plan = Plan(scheme, protection, success, scheme.wire_bytes(protection))
+        else:
+            too_few = middle
+    plan = Plan.of(scheme, protect(enough), goal)
     return plan if plan.wire_bytes <= budget else None

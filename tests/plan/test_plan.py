@@ -14,9 +14,10 @@ from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Coding
 from fecd.errors import FecdError, UsageError
 from fecd.plan import repair_curve
+from fecd.plan.goal import Goal
 from fecd.plan.link import Link, failure_by_spare_packets
 from fecd.plan.scheme import Protection
-from fecd.plan.search import Goal, find_plan
+from fecd.plan.search import find_plan
 from fecd.simulate.packets import PacketsExperiment
 from fecd.units import parse_share
 
@@ -74,6 +75,7 @@ def test_the_sender_would_send_what_the_plan_counts(size, loss):
     assert coding.repair_for(coding.k) == found.protection.repair
     assert found.scheme.partition.generations == math.ceil((size + 280) / block_size(coding, False))
     most = found.scheme.partition.generations * passes * (coding.k + found.protection.repair)
+    most += found.scheme.cross_packets(found.protection)
     assert size / (1 - loss) < found.wire_bytes <= most * (coding.packet_size + 42)
     assert found.success >= 0.999
 
@@ -146,6 +148,10 @@ def test_an_impossible_target_is_said_to_be_so(link):
         "--receivers 0",
         "--packet-size 100",
         "--burst 0",
+        "--outage 2",
+        "--outage 25h",
+        "--rate 100",
+        "--rate fast",
     ],
 )
 def test_wrong_calls_are_refused(flags):
