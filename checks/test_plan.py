@@ -3,9 +3,12 @@
 Wald's sequential test decides between the promised success rate and a poor one. Transfers go on
 until the binomial likelihood of their results under one rate is 1 / RISK times that under the
 other, so that each wrong verdict has a chance of at most RISK.
+
+Plans that count on the cross code or meet an outage are tried at moments all over the transfer.
 """
 
 import contextlib
+import functools
 import itertools
 import json
 import subprocess
@@ -14,6 +17,7 @@ from collections import Counter
 import pytest
 
 from rig.daemons import FECD, MIB, digest, random_file, wait_until
+from rig.outages import Outage, OutageRelay, Weather
 
 pytestmark = pytest.mark.timeout(1800)
 
@@ -29,6 +33,23 @@ LINKS = [
     "--loss=5% --loss-burst=8",
     "--loss=2% --ber=5e-4 --burst=4",
 ]
+RATE = 50e6
+OUTAGES = {
+    "repair packets": (MIB, 0.02, "--loss=5%"),
+    "later pass": (MIB, 1, "--loss=5%"),
+    "cross code": (48 * MIB, 1.2, "--loss=2%"),
+    "cross code, bursts": (48 * MIB, 1.2, "--loss=5% --loss-burst=8"),
+    "cross code, bit errors": (48 * MIB, 1.2, "--loss=2% --ber=5e-4"),
+    "cross code, no outage": (32 * MIB, 0, "--loss=5% --loss-burst=100"),
+}
+"""The file's size, the outage's seconds and the rest of the link, by the expected remedy."""
+NOTES = {
+    "repair packets": "repair packets cover it",
+    "later pass": "sends a later pass",
+    "cross code": "counts on the cross code",
+}
+MOMENTS = [0, 0.4, 0.8, 0.9, 1]
+"""Of an outage, from the earliest to the latest. The cross packets come last."""
 
 
 def verdict(successes, failures):
@@ -54,8 +75,8 @@ def chances_of_verdicts(rate):
     return decided
 
 
-def plan_for(link, target):
-    goal = [f"--size={SIZE}", f"--receivers={RECEIVERS}", f"--target={target}"]
+def plan_for(link, target, size=SIZE, receivers=RECEIVERS):
+    goal = [f"--size={size}", f"--receivers={receivers}", f"--target={target}"]
     return json.loads(subprocess.check_output([*FECD, "plan", *link.split(), *goal, "--json"]))
 
 
@@ -65,6 +86,7 @@ def transfers(rig, directory, link, plan, seed):
     All daemons stay up. The proxy has a generator of noise for each receiver, which runs on from
     one transfer to the next, and the sender draws a new code for each.
     """
+    assert "--outage 0 " in " ".join(plan["arguments"]) + " ", "a watcher would send it again"
     (directory / NAME).parent.mkdir()
     source = random_file(directory / NAME, SIZE)
     outs = [directory / f"out-{n}" for n in range(RECEIVERS)]
@@ -125,3 +147,31 @@ def test_settings_that_succeed_nine_times_in_ten_are_rejected(rig, tmp_path):
     found, served = judge(rig, tmp_path, LINKS[0], plan, seed=len(LINKS))
     assert found == POOR
     assert sum(served) > RECEIVERS * len(served) / 2, "more is wrong than the settings"
+
+
+@functools.cache
+def outage_plan(remedy):
+    size, seconds, link = OUTAGES[remedy]
+    return plan_for(f"{link} --outage={seconds}s --rate={RATE:.0f}", 0.999, size, receivers=2)
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+@pytest.mark.parametrize("remedy", OUTAGES)
+def test_planned_settings_cross_an_outage(rig, tmp_path, remedy, moment):
+    (size, seconds, link), plan = OUTAGES[remedy], outage_plan(remedy)
+    assert NOTES[remedy.split(",")[0]] in " ".join(plan["notes"])
+    source = random_file(tmp_path / ("x" * 255), size)
+    outs = [tmp_path / f"out-{n}" for n in range(2)]
+    fleet = [rig.receive(out, "--once", *plan["receive_arguments"]) for out in outs]
+    proxy = rig.proxy(fleet, *link.split(), f"--seed={MOMENTS.index(moment)}")
+    length = 8 * plan["wire_bytes"] / RATE
+    if remedy == "later pass":  # the relay's clock stands still in the pause
+        seconds = length / 2
+    weather = Weather(RATE, 0, [Outage(moment * (length - seconds), seconds)])
+    with OutageRelay(proxy.address, weather) as relay:
+        sender = rig.send(source, relay.address, *plan["arguments"])
+        assert sender.wait() == 0
+        assert [receiver.wait() for receiver in fleet] == [0, 0]
+    assert all(digest(out / source.name) == digest(source) for out in outs)
+    assert bool(weather.lost) == bool(seconds)
+    assert plan["wire_bytes"] < sender.summary["wire_bytes"] < 1.01 * plan["wire_bytes"]
