@@ -40,7 +40,7 @@ OUTAGES = {
     "cross code": (48 * MIB, 1.2, "--loss=2%"),
     "cross code, bursts": (48 * MIB, 1.2, "--loss=5% --loss-burst=8"),
     "cross code, bit errors": (48 * MIB, 1.2, "--loss=2% --ber=5e-4"),
-    "cross code, no outage": (32 * MIB, 0, "--loss=5% --loss-burst=100"),
+    "cross code, long bursts": (32 * MIB, 0.001, "--loss=5% --loss-burst=100"),
 }
 """The file's size, the outage's seconds and the rest of the link, by the expected remedy."""
 NOTES = {

@@ -62,10 +62,7 @@ def _interleavings(scheme: Scheme) -> tuple[bool, ...]:
 
     With it the sender makes longer spans, and a burst costs repair fewer checks.
     """
-    link = scheme.link
-    if link.loss_burst and scheme.curve is None:
-        return (False,)
-    return (False, True) if link.outage or link.loss_burst else (True,)
+    return (False,) if scheme.link.loss_burst and scheme.curve is None else (False, True)
 
 
 def _ladder(scheme: Scheme, packets: float) -> Iterator[float]:
@@ -74,7 +71,7 @@ def _ladder(scheme: Scheme, packets: float) -> Iterator[float]:
     most = min(
         packets, _MOST_TIMES * scheme.link.outage * each_second + _MOST_BYTES / scheme.packet_size
     )
-    outage = scheme.link.outage or round_up(min(scheme.partition.k, _STEP * packets) / each_second)
+    outage = scheme.link.outage
     while outage * each_second <= most and outage <= LONGEST_OUTAGE:
         yield outage
         rise = 1 + _STEP * packets / (outage * each_second)

@@ -2,7 +2,8 @@
 
 Schemes that drop damaged packets are all calculated. Schemes that repair them must be simulated,
 so they are ranked by a rough guess, and only the most promising are measured. The cross code comes
-last, so that it is used only where it beats all of those.
+last, so that it is used only where it beats all of those. A plan for a link without outages leaves
+it out, and so serves receivers of release 0.1 too.
 """
 
 import dataclasses
@@ -36,7 +37,7 @@ def find_plan(link: Link, goal: Goal) -> Plan | None:
         for scheme in _schemes(link, goal, code):
             best = _cheaper(scheme, goal, best) or best
     best, measured = _try_repair(link, goal, best) if link.ber else (best, [])
-    for scheme in _cross_schemes(link, goal, measured):
+    for scheme in _cross_schemes(link, goal, measured) if link.outage else ():
         best = cheaper_with_cross(scheme, goal, best) or best
     return best
 

@@ -52,12 +52,12 @@ def test_a_large_file_pays_little_more_than_the_outage_takes():
     assert "one outage of 0.02 s" in answer["notes"][0]
 
 
-def test_without_outages_the_cross_code_is_off_unless_it_saves_enough():
-    small = find_plan(Link(0.01), Goal(MIB, largest_packet=256))
-    assert small.arguments[-2:] == ["--outage", "0"]
-    found = find_plan(Link(0.2), Goal(1 << 30, receivers=100, largest_packet=256))
-    assert found.scheme.outage_plan(found.protection).layout
-    assert flags_of(found.arguments)["--rate"] == "100M"
+def test_the_cross_code_is_off_without_outages_and_otherwise_used_where_it_is_cheaper():
+    goal = Goal(1 << 30, receivers=100, largest_packet=256)
+    calm, crossed = find_plan(Link(0.2), goal), find_plan(Link(0.2, outage=0.001), goal)
+    assert calm.arguments[-2:] == ["--outage", "0"]
+    assert crossed.scheme.outage_plan(crossed.protection).layout
+    assert crossed.wire_bytes < calm.wire_bytes
 
 
 @pytest.mark.parametrize("rate", ["1.5k", "12.345678M", "40G", "max"])

@@ -146,8 +146,8 @@ class _Sizes:
         return CrossLayout(self._generations, k, coding.width, spans, stripes, *best)
 
     def _covered(self, layout: CrossLayout) -> float:
-        """One stripe may lose a generation more than its share."""
-        unfair = self._k / _FULL_LOAD if layout.stripes > 1 else 0
+        """One stripe may lose nearly two generations more than its share."""
+        unfair = self._k * (2 - 2 / layout.stripes) / _FULL_LOAD
         return layout.stripes * (layout.checks - _SPARE_CHECKS - unfair) / self._rows_per_packet
 
 
