@@ -5,19 +5,33 @@ Each round is a function of its seed, and raises if anything crashes or breaks a
 
 import argparse
 import contextlib
+import faulthandler
 import os
+import random
+import resource
 import sys
 import tempfile
 from pathlib import Path
 
+from blake3 import blake3
+
 import fecd
+from fecd.engine.send.block_encoder import block_size
+from fecd.engine.send.coding import Pacing
+from fecd.engine.send.counters import SendCounters
+from fecd.engine.send.cross_encoder import CrossEncoder
+from fecd.engine.send.files import FileSender
 from fecd.kernels.batch import Batch
 from fecd.storage.journal import Debt
 from fecd.storage.store import Store
+from fecd.wire.control import Outlook
+from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.header import HEADER, Kind
 from rig.forgery import Forger
 from tests.pair import (
     Station,
     coding,
+    content_of,
     datagrams_of,
     file_sender,
     identity,
@@ -31,6 +45,11 @@ _FILES = {b"good/a": noise(9000), b"good/b": noise(300, 1)}
 _UNFORGED = 4
 """The first transfer id that the forger does not use."""
 _SMALL = coding(k=8, redundancy=2, packet_size=256)
+_DISK = 1 << 20
+_ROWS_HEAD, _ROWS_CHECK = 54, 8
+"""Bytes of a `.rows` file's head, and of each of its two checks."""
+_ROUND_SECONDS, _PEAK_KIB = 600, 1 << 20
+"""Beyond these a round has hung, or has grown without bound. Both leave room for the compiler."""
 
 
 def _check_output(root: Path, *, owed: bool = True) -> None:
@@ -66,13 +85,101 @@ def fuzz_receiver(seed: int, root: Path) -> None:
         assert 0 <= station.engine.memory.used <= 2 * _MEMORY
     station.settle(now)
     _check_output(root, owed=transfer == _UNFORGED and not ber)
+    _send_once_more(station, now + 3)
+    _check_output(root)
+
+
+def _through_an_outage(chance: random.Random, transfer: int) -> tuple[CrossLayout, list[bytes]]:
+    """A transfer with any cross code, less one generation and a share of the other packets."""
+    how = coding(chance.choice(["rlc", "rlc256", "rm"]), chance.randint(3, 12), 0.25, 256)
+    content = content_of(_FILES, block_size(how, keyed=False))
+    total, cross_k = content.layout.generations, chance.randint(2, how.k)
+    spans, stripes, carriers = chance.randint(1, 2), chance.randint(1, 2), chance.randint(2, 8)
+    layout = CrossLayout(total, how.k, how.width, spans, stripes, carriers, cross_k)
+    outlook = chance.choice([None, Outlook(1, 1, resends=True, oldest=1)])
+    setup = identity(transfer), how, Pacing(100e6), SendCounters()
+    cross = CrossEncoder(layout, transfer, None)
+    sender = FileSender(content, *setup, outlook=outlook, cross=cross)
+    absent, loss = (Kind.FILES, chance.randrange(total)), chance.choice([0, 0.1, 0.3])
+
+    def arrives(datagram: bytes) -> bool:
+        _, kind, *_, generation, _, _, _ = HEADER.unpack_from(datagram)
+        return (kind, generation) != absent and chance.random() >= loss
+
+    return layout, list(filter(arrives, datagrams_of(sender)))
+
+
+def fuzz_rebuild(seed: int, root: Path) -> None:
+    """Outlooks, sizes and cross packets, forged for a transfer that has a generation to rebuild.
+
+    In one round of three the forger's outlook comes first, so its layout is the one believed.
+    """
+    out, forger = root / "out", Forger(seed, [1])
+    out.mkdir()
+    layout, datagrams = _through_an_outage(forger.random, 1)
+    if seed % 3 == 0:
+        layout = forger.layout(layout)._replace(total=layout.total)
+        datagrams = [datagram for datagram in datagrams if datagram[1] != Kind.OUTLOOK]
+    forger.layouts[1], forgeries = layout, forger.random.choice([0, 1, 4])
+    link = impairment(ber=forger.random.choice([0, 0, 3e-4]))
+    station = Station(link, seed, store=Store(out, _DISK), memory=_MEMORY, started=-1.0)
+    for number, datagram in enumerate(datagrams):
+        now = number / 50
+        forged = [forger.about_cross_code(1) for _ in range(forgeries)]
+        station.feed([datagram, *forged, forger.about_cross_code(2)], now)
+        station.step(now)
+        assert 0 <= station.engine.memory.used <= 2 * _MEMORY
+    station.settle(now)
+    assert sum(path.stat().st_size for path in out.rglob("*.rows")) <= _DISK, "over the limit"
+    _check_output(root, owed=False)
+    _send_once_more(station, now + 3)
+    _check_output(root)
+
+
+def _send_once_more(station: Station, now: float) -> None:
+    """Over a clean link, as a new transfer, after which the receiver stops."""
     station.path.change(impairment())
-    station.feed(datagrams_of(file_sender(_FILES, _SMALL, identity(_UNFORGED + 1))), now + 3)
-    station.engine.conclude(now + 10)
+    station.feed(datagrams_of(file_sender(_FILES, _SMALL, identity(_UNFORGED + 1))), now)
+    station.engine.conclude(now + 7)
     station.react(now)
     station.store.close()
     assert station.engine.memory.used == 0, "memory was not given back"
+
+
+def fuzz_rows(seed: int, root: Path) -> None:
+    """The packets that a receiver kept on disk: cut short, damaged, renamed, or wrong but whole."""
+    out, forger = root / "out", Forger(seed)
+    out.mkdir()
+    _, datagrams = _through_an_outage(forger.random, _UNFORGED)
+    first = Station(store=Store(out)).feed(datagrams)  # it gets no tick, so it rebuilds nothing
+    first.engine.conclude(0.0)
+    first.react(0.0)
+    first.store.close()
+    for path in sorted(out.glob(".fecd/*/*/*.rows")):
+        if forger.random.random() < 0.3:
+            _harm_rows(path, forger)
+    station = Station(store=Store(out), memory=_MEMORY)
+    station.apply(station.store.recover(), 0.0)
+    _check_output(root, owed=False)
+    station.feed(datagrams).settle()
+    _check_output(root, owed=False)
+    _send_once_more(station, 3.0)
     _check_output(root)
+
+
+def _harm_rows(path: Path, forger: Forger) -> None:
+    raw, chance = path.read_bytes(), forger.random
+    head, body = raw[:_ROWS_HEAD], raw[_ROWS_HEAD + _ROWS_CHECK : -_ROWS_CHECK]
+    if chance.random() < 0.5:
+        head = forger.mutate(head)
+    else:  # the indexes come first, so a short stretch is worth as much as the rest
+        cut = chance.choice([16, len(body)])
+        body = forger.mutate(body[:cut]) + body[cut:]
+    whole = head + blake3(head).digest(_ROWS_CHECK) + body + blake3(head + body).digest(_ROWS_CHECK)
+    truncated = raw[: chance.randrange(len(raw))]
+    path.write_bytes(chance.choice([truncated, forger.mutate(raw), whole, whole]))
+    if chance.random() < 0.1:
+        path.rename(path.with_stem(f"{_UNFORGED:08x}-{forger.number(32)}"))
 
 
 def fuzz_sender(seed: int, _: Path) -> None:
@@ -140,23 +247,28 @@ def fuzz_library(seed: int, _: Path) -> None:
     assert data in taken, "the message was not delivered"
 
 
-TARGETS = (fuzz_receiver, fuzz_sender, fuzz_resume, fuzz_library)
+TARGETS = (fuzz_receiver, fuzz_sender, fuzz_resume, fuzz_library, fuzz_rebuild, fuzz_rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3000)
     parser.add_argument("--seed", type=int, default=0)
+    by_name = {target.__name__.removeprefix("fuzz_"): target for target in TARGETS}
+    parser.add_argument("--targets", nargs="+", choices=by_name, default=list(by_name))
     options = parser.parse_args()
     for seed in range(options.seed, options.seed + options.rounds):
-        for target in TARGETS:
+        for target in map(by_name.__getitem__, options.targets):
+            faulthandler.dump_traceback_later(_ROUND_SECONDS, exit=True)
             with tempfile.TemporaryDirectory() as root:
                 try:
                     target(seed, Path(root))
+                    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+                    assert peak < _PEAK_KIB, f"the process has grown to {peak >> 10} MiB"
                 except Exception:
                     print(f"{target.__name__} failed with --seed {seed}", file=sys.stderr)
                     raise
-    print(f"{options.rounds} rounds of each of {len(TARGETS)} targets passed")
+    print(f"{options.rounds} rounds of each of {len(options.targets)} targets passed")
 
 
 if __name__ == "__main__":

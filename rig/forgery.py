@@ -5,9 +5,11 @@ Most have valid CRCs and seals, so that they reach the code behind those checks.
 
 import random
 
+from fecd.kernels.crc import CRC_SIZE
 from fecd.wire.block import Head, Part, digest_of
-from fecd.wire.control import Need, Notice, Outlook, Report
-from fecd.wire.header import Header, Kind
+from fecd.wire.control import Need, Notice, Outlook, Report, Sizes
+from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.header import AGAIN, AT_KIND, WRAP, Header, Kind
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.packets import finish
 from fecd.wire.record import Record, seal_record
@@ -15,6 +17,9 @@ from fecd.wire.sealing import Sealer, transfer_context
 
 _NAMES = [b"forged", b"forged/a", b"forged/a/b", b"..", b"/x", b"../x", b"", b"a\0", b".fecd/v1"]
 _CODES = [0, 0, 0, 1, 0x31, 0x42, 0x96, 0xD6, 0xDC]
+_SMALL_LAYOUT = CrossLayout(1, k=2, width=44, spans=1, stripes=1, cross_generations=4, cross_k=1)
+_LONGEST = 9000
+"""Bytes of a cross packet's payload, so that any socket can send it."""
 
 
 class Forger:
@@ -22,6 +27,8 @@ class Forger:
         """`transfers` are ids to use often, so that packets meet within one generation."""
         self.random = random.Random(seed)
         self._transfers = transfers or [1, 2, 3]
+        self.layouts: dict[int, CrossLayout] = {}
+        """Of those transfers. Most outlooks and cross packets fit it, and so are put to use."""
 
     def number(self, bits: int) -> int:
         """Usually small, and otherwise at an edge or anywhere."""
@@ -48,15 +55,26 @@ class Forger:
             return self.random.randbytes(self.random.randrange(1500))
         transfer = self.random.choice([*self._transfers, self.random.getrandbits(32)])
         sealer = Sealer(None, transfer_context(transfer), b"")
-        maker = self.random.choice([self._row, self._row, self._record, self._notice, self._block])
-        datagram = finish([maker(transfer, sealer)], self.number(32)).data.tobytes()
+        makers = [self._row, self._row, self._record, self._notice, self._block]
+        maker = self.random.choice([*makers, self._outlook, self._sizes, self._cross])
+        datagram = self._finish(maker(transfer, sealer))
         return self.mutate(datagram) if roll < 0.35 else datagram
+
+    def about_cross_code(self, transfer: int) -> bytes:
+        """An outlook, sizes or a cross packet, with good CRCs."""
+        maker = self.random.choice([self._outlook, self._sizes, self._cross, self._cross])
+        return self._finish(maker(transfer, Sealer(None, transfer_context(transfer), b"")))
+
+    def _finish(self, draft: bytes) -> bytes:
+        raw = bytearray(draft)
+        raw[AT_KIND] |= AGAIN * (self.random.random() < 0.2)
+        return finish([bytes(raw)], self.number(32)).data.tobytes()
 
     def _perhaps_mutate(self, data: bytes) -> bytes:
         return self.mutate(data) if self.random.random() < 0.2 else data
 
     def _row(self, transfer: int, _: Sealer) -> bytes:
-        kind = self.random.choice([0, 0, 0, 1, 2, self.number(8)])
+        kind = self.random.choice([0, 0, 0, 1, 2, 7, 8, self.number(8)])
         code = self.random.choice([*_CODES, self.number(8)])
         index, k, left = self.number(32), self.number(13), self.number(8)
         size = self.random.choice([1, 3, 40, 40, 40, 1404, self.number(13)])
@@ -83,12 +101,44 @@ class Forger:
             share=self.random.choice([0.0, 1.0, 1.0, float("nan")]),
             label=self.random.choice(_NAMES),
         )
-        kind, message, counter = Kind.NOTICE, notice.pack(), self.number(32)
-        if self.random.random() < 0.2:
-            flags = (self.random.random() < 0.5 for _ in range(3))
-            kind, message = Kind.OUTLOOK, Outlook(self.number(64), self.number(64), *flags).pack()
+        return self._control(Kind.NOTICE, transfer, sealer, notice.pack())
+
+    def _control(self, kind: Kind, transfer: int, sealer: Sealer, message: bytes) -> bytes:
+        counter = self.number(32)
         sealed = sealer.seal(kind, counter, self._perhaps_mutate(message))
         return Header(kind, transfer, 0, counter).draft(sealed)
+
+    def layout(self, like: CrossLayout | None = None) -> CrossLayout:
+        """One with any fields, or with one or two that are not `like` those."""
+        fields = [max(1, self.number(bits)) for bits in (25, 13, 16, 32, 32, 16, 13)]
+        if like is None:
+            return CrossLayout(*fields)
+        changed = self.random.sample(range(len(like)), self.random.randint(1, 2))
+        return like._replace(**{like._fields[at]: fields[at] for at in changed})
+
+    def _layout_of(self, transfer: int) -> CrossLayout:
+        usual = self.layouts.get(transfer, _SMALL_LAYOUT._replace(total=1 + transfer % 5))
+        return self.random.choice([usual] * 6 + [self.layout(usual), self.layout()])
+
+    def _outlook(self, transfer: int, sealer: Sealer) -> bytes:
+        flags = [self.random.random() < 0.5 for _ in range(3)]
+        series, number, oldest, age = (self.number(64) for _ in range(4))
+        cross = self._layout_of(transfer) if self.random.random() < 0.8 else None
+        outlook = Outlook(series, number, *flags, oldest, age, cross)
+        return self._control(Kind.OUTLOOK, transfer, sealer, outlook.pack())
+
+    def _sizes(self, transfer: int, sealer: Sealer) -> bytes:
+        entries = tuple((self.number(32), self.number(16)) for _ in range(self.number(7)))
+        return self._control(Kind.SIZES, transfer, sealer, Sizes(entries).pack())
+
+    def _cross(self, transfer: int, _: Sealer) -> bytes:
+        layout = self._layout_of(transfer)
+        generation = (layout.total + self.number(32)) % WRAP
+        index = self.random.choice([self.random.randrange(layout.cross_k), self.number(32)])
+        code = self.random.choice([0] * 20 + _CODES)
+        header = Header(Kind.CROSS, transfer, generation, index, code, layout.cross_k)
+        size = min(max(1, layout.width - CRC_SIZE), _LONGEST)
+        return header._replace(left=self.number(8)).draft(self.random.randbytes(size))
 
     def manifest(self) -> tuple[bytes, int]:
         """A manifest, and the size of the data that it describes."""
