@@ -15,8 +15,8 @@ from rig.daemons import MIB, Process, Rig, random_file, wait_until
 
 _RUNS = 3
 _TARGET = 1.15
-_CASES = ((256, "100M"), (1024, "1G"), (4096, "1G"))
-"""MiB and rate. The first two add the most packets, and the last reads some blocks twice."""
+_CASES = ((1024, "100M"), (256, "100M"), (1024, "1G"), (4096, "1G"))
+"""MiB and rate. The middle two add the most packets, and the last reads some blocks twice."""
 
 
 def _processor_seconds(process: Process) -> float:
