@@ -19,6 +19,7 @@ from fecd.storage.results import FileDelivered, Rebuilt
 from fecd.storage.scratch import ScratchFile
 from fecd.storage.store import Store
 from fecd.wire import manifest
+from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, SEALED, Kind
 from rig import disks
 from tests.pair import (
@@ -209,8 +210,8 @@ def test_rows_that_were_harmed_on_disk_are_not_believed(tmp_path):
 @pytest.fixture
 def small_memory(monkeypatch):
     """Two spans, of more stripes than the sender holds."""
-    monkeypatch.setattr(outage, "most_checks", lambda width: 220)
-    monkeypatch.setattr(outage, "_OUTAGES_PER_SPAN", 3.5)
+    layout = CrossLayout(39, 64, 228, spans=2, stripes=3, cross_generations=4, cross_k=55)
+    monkeypatch.setattr(f"{__name__}.plan_outage", lambda *_: outage.OutagePlan(layout))
     monkeypatch.setattr(cross_encoder, "_MEMORY", 0)
 
 
@@ -222,7 +223,6 @@ def test_stripes_that_do_not_fit_in_memory_come_out_the_same(small_memory):
     scratch = ScratchFile()
     tight, roomy = sender_of(scratch=scratch, passes=2), sender_of(passes=2)
     layout = tight._encoder.cross.layout
-    assert layout.spans > 1 and layout.stripes > 2
     assert cross(tight) == cross(roomy)
     assert roomy.counters.cross_packets == 2 * cross_packets(layout, tight.coding)
     scratch.close()

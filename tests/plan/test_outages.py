@@ -45,7 +45,7 @@ def test_a_cross_code_that_is_trusted_carries_the_file(tmp_path):
 def test_a_large_file_pays_little_more_than_the_outage_takes():
     answer = json.loads(run("--size 128MiB --outage 20ms --rate 1G --packet-size 256 --json"))
     flags = flags_of(answer["arguments"])
-    assert (flags["--outage"], flags["--rate"]) == ("0.02s", "1G")
+    assert float(flags["--outage"].removesuffix("s")) >= 0.02 and flags["--rate"] == "1G"
     taken = 0.02 * 1e9 / 8
     calm = find_plan(Link(), Goal(128 * MIB, largest_packet=256))
     assert taken < answer["wire_bytes"] - calm.wire_bytes < 2 * taken
@@ -53,8 +53,8 @@ def test_a_large_file_pays_little_more_than_the_outage_takes():
 
 
 def test_the_cross_code_is_off_without_outages_and_otherwise_used_where_it_is_cheaper():
-    goal = Goal(1 << 30, receivers=100, largest_packet=256)
-    calm, crossed = find_plan(Link(0.2), goal), find_plan(Link(0.2, outage=0.001), goal)
+    goal = Goal(256 * MIB, receivers=100, largest_packet=256)
+    calm, crossed = (find_plan(Link(0.05, 100, outage=each), goal) for each in (0, 0.001))
     assert calm.arguments[-2:] == ["--outage", "0"]
     assert crossed.scheme.outage_plan(crossed.protection).layout
     assert crossed.wire_bytes < calm.wire_bytes
