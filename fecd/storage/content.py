@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from blake3 import blake3
 
@@ -12,6 +12,7 @@ from fecd.storage.scan import Item, Version
 from fecd.text import reason
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import EntryType
+from fecd.wire.part_ids import CHANGE_ID_SIZE, FILES_ID_SIZE, PartId
 from fecd.wire.sealing import KEY_SIZE
 
 CHANGED = "it changed while it was being sent"
@@ -28,9 +29,12 @@ class FileContent:
         block_size: int,
         key: bytes | None,
         on_void: Callable[[Item, str], None],
+        name: Callable[[bytes], bytes] | None = None,
     ) -> None:
+        """With `name`, which makes its id of its digest, it is a shipment and keeps its order."""
         self.items = items
-        self.layout = lay_out([item.entry for item in items], block_size)
+        entries = [item.entry for item in items]
+        self.layout = lay_out(entries, block_size, in_order=name is not None)
         self.void: set[int] = set()
         self._on_void = on_void
         self._manifest_read: set[int] = set()
@@ -38,11 +42,34 @@ class FileContent:
         self._member, self._fd = -1, -1
         # The same files get the same id from a restarted sender, so that receivers can resume.
         digest = blake3(b"fecd 1 content %d" % block_size, key=key or bytes(KEY_SIZE))
+        self.part_ids: Sequence[PartId] = [
+            self._identify(part, digest.copy()) for part in range(len(self.layout.parts))
+        ]
         for item in items:
             digest.update(
                 item.entry.pack() + b"%d %d;" % (item.version.inode, item.version.ctime_ns)
             )
         self.id = digest.digest(CONTENT_ID_SIZE)
+        if name is not None:
+            self.id = name(self.id)
+
+    def _identify(self, part: int, digest: blake3) -> PartId:
+        members = self.layout.members[part]
+        for member in members:
+            digest.update(self.layout.entries[member].pack())
+            digest.update(b"%d;" % self.items[member].version.inode)
+        files = digest.digest(FILES_ID_SIZE)
+        digest.update(b"".join(b"%d;" % self.items[at].version.ctime_ns for at in members))
+        return PartId(self.layout.parts[part].first, files, digest.digest(CHANGE_ID_SIZE))
+
+    def is_unread(self, part: int) -> bool:
+        """Whether some of a part has yet to be read for the first time."""
+        return part not in self._manifest_read
+
+    def make_void(self, member: int, why: str) -> None:
+        if member not in self.void:
+            self.void.add(member)
+            self._on_void(self.items[member], why)
 
     def close(self) -> None:
         if self._fd >= 0:
@@ -83,9 +110,8 @@ class FileContent:
             why = reason(error)
         # On a later reading the block's digest decides whether the bytes are still the same.
         into[:] = bytes(len(into))
-        if first_reading and member not in self.void:
-            self.void.add(member)
-            self._on_void(item, why)
+        if first_reading:
+            self.make_void(member, why)
 
     def _manifest(self, part: int) -> bytes:
         self._manifest_read.add(part)

@@ -17,7 +17,6 @@ from blake3 import blake3
 
 from fecd.storage import disk
 from fecd.storage.disk import Harmed
-from fecd.storage.partial import make_directory
 from fecd.storage.room import require_room
 from fecd.storage.scan import Version
 from fecd.storage.tree import Staged, Tree, stamp
@@ -57,7 +56,7 @@ class Crossing:
 
     def _temporary_name(self, entry: Entry) -> bytes:
         if self._list is None:
-            make_directory(self._list_path.parent)
+            disk.make_directory(self._list_path.parent)
             fd = os.open(self._list_path, os.O_RDWR | os.O_CREAT | disk.PLAIN, 0o600)
             try:
                 fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)

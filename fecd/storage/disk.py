@@ -20,6 +20,8 @@ UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
 _FEW = 16
 """Up to this many files are synced one by one. For more, one sync of them all is quicker."""
 _FUSE = 0x65735546
+_ATTEMPTS = 3
+"""Another receiver may remove the directories above, if they are empty, while they are made."""
 
 
 class Harmed(Exception):
@@ -59,6 +61,17 @@ def version_at(path: Path | bytes, dir_fd: int | None = None) -> Version | None:
         return Version.of(os.stat(path, dir_fd=dir_fd, follow_symlinks=False))
     except (FileNotFoundError, NotADirectoryError):
         return None
+
+
+def make_directory(path: Path) -> None:
+    """A private directory under `.fecd`, with whatever is missing above it."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return
+        except FileNotFoundError:
+            if not attempts_left:
+                raise
 
 
 def remove(path: Path | bytes) -> None:

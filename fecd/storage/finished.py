@@ -1,7 +1,7 @@
-"""The transfers of one-way watchers that this receiver has finished, each as an empty file.
+"""The transfers of watchers that this receiver has finished, each as an empty file.
 
-A watcher sends its recent transfers again, and a restarted receiver must not deliver them again.
-An unfinished one has such a file in its content's directory, in case a later run finishes it alone.
+A watcher sends transfers again, and a restarted receiver must not deliver them again. An unfinished
+one has such a file in its content's directory, in case a later run finishes it alone.
 """
 
 import contextlib
@@ -12,16 +12,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fecd.storage import disk
-from fecd.storage.partial import make_directory
-from fecd.storage.quota import KEEP_DAYS
+from fecd.wire.shipment import token_of
 
 _NAME = re.compile(r"([0-9a-f]{16})-(\d+)-([0-9a-f]{8})-([0-9a-f]{32})\.(\w+)")
-BEGUN, _FINISHED = "begun", "finished"
-_MOST = 4096
+WAITING, BEGUN, _FINISHED, _REFUSED = "waiting", "begun", "finished", "refused"
+KEEP_DAYS = 30
+"""What has gained nothing, or has not been spoken of, for this long is deleted."""
+_MOST = 16384
 
 
 class Mark(NamedTuple):
-    """One finished transfer."""
+    """A transfer's place in its series."""
 
     series: int
     number: int
@@ -33,9 +34,9 @@ class Mark(NamedTuple):
         return directory / f"{name}.{state}"
 
     def write(self, directory: Path, state: str) -> None:
-        """If that fails, only a restart within the next minutes is the worse for it."""
+        """If that fails, only a restart before the transfer comes again is the worse for it."""
         with contextlib.suppress(OSError):
-            make_directory(directory)
+            disk.make_directory(directory)
             os.close(os.open(self.path(directory, state), os.O_CREAT | disk.PLAIN, 0o600))
 
 
@@ -51,39 +52,55 @@ def marks_in(directory: Path, state: str) -> list[Mark]:
     ]
 
 
+def _key(transfer: int | None, content: bytes, state: str) -> object:
+    """A shipment with a refused file is tried again once its sender has left some file out."""
+    if token := token_of(content):
+        return token if state == _FINISHED else content
+    return transfer, content
+
+
 class FinishedTransfers:
     """Keeps each series' latest, and any others that its watcher may still send again."""
 
     def __init__(self, state: Path) -> None:
         self._state = state
-        self._marks: dict[tuple[int, bytes], Mark] = {}
-        for mark in marks_in(state, _FINISHED):
-            self._marks[mark[2:]] = mark
+        self._marks: dict[object, tuple[Mark, str]] = {}
+        self._pruned = 0, 0
+        found = ((mark, kind) for kind in (_REFUSED, _FINISHED) for mark in marks_in(state, kind))
+        for mark, kind in sorted(found):
+            self._marks[key := _key(*mark[2:], kind)] = mark, kind
             with contextlib.suppress(OSError):
-                if os.lstat(mark.path(state, _FINISHED)).st_mtime < time.time() - KEEP_DAYS * 86400:
-                    self._remove(mark)
+                if os.lstat(mark.path(state, kind)).st_mtime < time.time() - KEEP_DAYS * 86400:
+                    self._remove(key)
 
-    def has(self, transfer: int | None, content: bytes) -> bool:
-        return (transfer, content) in self._marks
+    def outcome(self, transfer: int | None, content: bytes) -> bool | None:
+        """Whether it was delivered whole, or None if it has not been finished."""
+        if _key(transfer, content, _FINISHED) in self._marks:
+            return True
+        return False if _key(transfer, content, _REFUSED) in self._marks else None
 
     def numbers(self) -> dict[int, frozenset[int]]:
         """By series."""
         numbers: dict[int, set[int]] = {}
-        for mark in self._marks.values():
+        for mark, _ in self._marks.values():
             numbers.setdefault(mark.series, set()).add(mark.number)
         return {series: frozenset(each) for series, each in numbers.items()}
 
-    def add(self, mark: Mark, oldest: int) -> None:
+    def add(self, mark: Mark, oldest: int, *, whole: bool = True) -> None:
         """Those of its series below `oldest` can come no more."""
-        self._marks[mark[2:]] = mark
-        mark.write(self._state, _FINISHED)
+        kind = _FINISHED if whole else _REFUSED
+        self._marks[_key(*mark[2:], kind)] = mark, kind
+        mark.write(self._state, kind)
         with contextlib.suppress(OSError):
             disk.sync_directory(self._state)
-        for old in list(self._marks.values()):
-            outlived = old.series == mark.series and old.number < min(oldest, mark.number)
-            if outlived or len(self._marks) > _MOST:
-                self._remove(old)
+        if (limit := (mark.series, min(oldest, mark.number))) != self._pruned:
+            self._pruned = limit
+            for key, (old, _) in list(self._marks.items()):
+                if old.series == mark.series and old[:2] < limit:
+                    self._remove(key)
+        while len(self._marks) > _MOST:
+            self._remove(next(iter(self._marks)))
 
-    def _remove(self, mark: Mark) -> None:
-        del self._marks[mark[2:]]
-        disk.remove(mark.path(self._state, _FINISHED))
+    def _remove(self, key: object) -> None:
+        mark, kind = self._marks.pop(key)
+        disk.remove(mark.path(self._state, kind))

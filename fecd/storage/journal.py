@@ -19,7 +19,6 @@ from pathlib import Path
 from blake3 import blake3
 
 from fecd.storage import disk
-from fecd.storage.partial import make_directory
 from fecd.storage.tree import Staged
 
 _SUFFIX = ".owed"
@@ -98,7 +97,7 @@ class Journal:
                 disk.sync_directory(directory)
 
     def _new_page(self) -> _Page:
-        make_directory(self._state)
+        disk.make_directory(self._state)
         path = self._state / f"{time.time_ns():016x}-{os.urandom(4).hex()}{_SUFFIX}"
         return _locked(path, os.O_CREAT | os.O_EXCL)
 

@@ -57,7 +57,7 @@ class Note(NamedTuple):
     def part(self) -> Part:
         return self.record.head.part
 
-    def write(self, directory: Path) -> None:
+    def write(self, directory: Path, *, sync: bool = False) -> None:
         """A note that fails to be written, or that a crash takes, costs only its part's blocks."""
         transfer = -1 if self.transfer is None else self.transfer
         raw = self.record.pack() + _FIELDS.pack(self.stage, transfer, self.files, self.delivered_ns)
@@ -67,6 +67,10 @@ class Note(NamedTuple):
         with contextlib.suppress(OSError), disk.opened(path, flags) as fd:
             disk.write_at(fd, raw + blake3(raw).digest(_CHECK_SIZE), 0)
             os.ftruncate(fd, len(raw) + _CHECK_SIZE)
+            if sync:
+                disk.sync(fd)
+                for each in (directory, *directory.parents[:2]):
+                    disk.sync_directory(each)
 
     @classmethod
     def read(cls, path: Path) -> Self | None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from fecd.storage import disk
 from fecd.storage.content import VOID
 from fecd.storage.crossing import Crossing
-from fecd.storage.delivery_order import DeliveryOrder
+from fecd.storage.delivery_order import DeliveryOrder, Rank
 from fecd.storage.disk import Harmed
 from fecd.storage.publisher import Publisher
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome
@@ -43,6 +43,7 @@ class PartDelivery:
         publisher: Publisher,
         state: Path,
         order: DeliveryOrder,
+        rank: Rank,
         report: Callable[[Outcome], None],
         *,
         only_news: bool,
@@ -50,7 +51,7 @@ class PartDelivery:
         """With `only_news`, a file that was there already is not reported."""
         self.only_news, self.files_reported, self._state = only_news, 0, state
         self._content, self._publisher, self._report = content, publisher, report
-        self._order, self._number = order, order.latest
+        self._order, self._rank = order, rank
         self._results: dict[bytes, Outcome] = {}
         self._unwritten: dict[bytes, FileFailed] = {}
         """Entries of the latest attempt that met an error that may pass. Not reported yet."""
@@ -65,6 +66,15 @@ class PartDelivery:
     @property
     def failures(self) -> list[FileFailed]:
         return [result for result in self._results.values() if isinstance(result, FileFailed)]
+
+    @property
+    def placed(self) -> set[bytes]:
+        done = FileDelivered | EntryPlaced
+        return {name for name, result in self._results.items() if isinstance(result, done)}
+
+    def leave_out(self, names: Collection[bytes]) -> None:
+        """An earlier delivery has placed them."""
+        self._results.update((name, EntryPlaced(name, self._content)) for name in names)
 
     @property
     def files(self) -> int:
@@ -83,7 +93,7 @@ class PartDelivery:
                 self._record(FileFailed(entry.name, VOID, True, self._content, void=True))
             elif why := objection(entry):
                 self._record(FileFailed(entry.name, why, True, self._content))
-            elif self._order.overtaken(entry.name, self._number):
+            elif self._order.overtaken(entry.name, self._rank):
                 self._results[entry.name] = EntryPlaced(entry.name, self._content)
             elif entry.type != EntryType.DIRECTORY:
                 wanted.add(number)
@@ -194,7 +204,7 @@ class PartDelivery:
         if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed):
             self._results[outcome.name] = outcome
         if isinstance(outcome, FileDelivered | EntryPlaced):
-            self._order.note(outcome.name, self._number)
+            self._order.note(outcome.name, self._rank)
         if isinstance(outcome, FileDelivered):
             self._last_file = [outcome.name]
             if self.only_news and not outcome.written:

@@ -14,13 +14,15 @@ from blake3 import blake3
 
 from fecd.storage.disk import PLAIN, Harmed, forget_cache, remove, version_at, write_at
 from fecd.storage.scan import Version
-from fecd.wire.block import DIGEST_SIZE, HEAD_SIZE, Block, Head, digest_of
+from fecd.wire.block import DIGEST_SIZE, HEAD_SIZE, Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
 
 _RECORD = struct.Struct(f"<{HEAD_SIZE}sQ")
 _CHECK_SIZE = 8
 RECORD_SIZE = _RECORD.size + _CHECK_SIZE
 _NO_RECORD = bytes(RECORD_SIZE)
+BORROWED = b"\xff" * DIGEST_SIZE
+"""In a record's part digest: the block is of another content, and only probably the same."""
 _RECORDS_AT_ONCE = 4096
 _MOST_OPEN = 128
 """Parts whose files are held open, which also keeps their blocks if the files are deleted."""
@@ -32,6 +34,10 @@ class Stored(NamedTuple):
     head: Head
     sent_at: int
     """Zero without a key."""
+
+    @property
+    def borrowed(self) -> bool:
+        return self.head.part_digest == BORROWED
 
     def pack(self) -> bytes:
         record = _RECORD.pack(self.head.pack(), self.sent_at)
@@ -84,9 +90,9 @@ class PartFile:
     """Stores one part's blocks, and finds out which of them are still sound."""
 
     def __init__(
-        self, directory: Path, head: Head, open_parts: OpenParts, make_directory: Callable[[], None]
+        self, directory: Path, part: Part, open_parts: OpenParts, make_directory: Callable[[], None]
     ) -> None:
-        self.content, self.part = head.content, head.part
+        self.content, self.part = bytes.fromhex(directory.name), part
         self.data_path = directory / f"{self.part.first}.data"
         self.heads_path = directory / f"{self.part.first}.heads"
         self.blocks = 0
@@ -161,8 +167,8 @@ class PartFile:
         at = (head.generation - self.part.first) * RECORD_SIZE
         self.suspect |= Version.of(os.fstat(data))[:3] != self._data_left
         record = os.pread(heads, RECORD_SIZE, at)
-        known = bool(record.strip(b"\0") and Stored.unpack(record))  # a full disk can tear one
-        if known and not self.suspect:
+        known = Stored.unpack(record) if record.strip(b"\0") else None  # a full disk can tear one
+        if known and not (self.suspect or known.borrowed):
             return False
         try:
             write_at(data, block.data, self.part.span(head.generation)[0])
@@ -175,9 +181,17 @@ class PartFile:
         self._heads_left = self._heads_left[0], max(self._heads_left[1], at + RECORD_SIZE)
         return not known
 
-    def stored(self) -> list[int]:
+    def stored(self, *, borrowed: bool = True) -> list[int]:
         """The generations that have a record."""
-        return [stored.head.generation for stored in self._records(self.descriptors().heads)]
+        return [one.head.generation for one in self.records() if borrowed or not one.borrowed]
+
+    def give_back(self) -> list[int]:
+        """Forget the borrowed blocks, and say which they were."""
+        borrowed = [one.head.generation for one in self.records() if one.borrowed]
+        for place in (generation - self.part.first for generation in borrowed):
+            write_at(self.descriptors().heads, _NO_RECORD, place * RECORD_SIZE)
+        self.blocks -= len(borrowed)
+        return borrowed
 
     def claims_all(self) -> bool:
         """Whether it has a record of every block."""
@@ -186,8 +200,9 @@ class PartFile:
         long_enough = data is not None and heads is not None and heads.size >= blocks * RECORD_SIZE
         return long_enough and len(self.stored()) == blocks
 
-    def _records(self, heads: int) -> Iterator[Stored]:
-        return (stored for at, stored in records(heads) if stored and self._belongs(stored, at))
+    def records(self) -> Iterator[Stored]:
+        found = records(self.descriptors().heads)
+        return (stored for at, stored in found if stored and self._belongs(stored, at))
 
     def _belongs(self, stored: Stored, place: int) -> bool:
         head = stored.head
@@ -245,25 +260,25 @@ class PartFile:
         """If it is there, and passes its digest."""
         (heads, data), place = self.descriptors(), generation - self.part.first
         stored = Stored.unpack(os.pread(heads, RECORD_SIZE, place * RECORD_SIZE))
-        if stored is None or not self._belongs(stored, place):
+        if stored is None or stored.borrowed or not self._belongs(stored, place):
             return None
         raw = self.read(data, generation)
         return Block(stored.head, raw) if digest_of(raw) == stored.head.digest else None
 
-    def digests(self) -> tuple[Stored, bytes]:
-        """The last block's record, with the latest sending time; and all the blocks' digests.
+    def digests(self) -> tuple[Stored, bytes, bool]:
+        """The last record, with the latest sending time; all digests; and whether any is borrowed.
 
         Raises Harmed if one is missing, and Malformed unless they are of one version of the part.
         """
-        digests, sent_at, last = bytearray(), 0, None
-        for last in self._records(self.descriptors().heads):
+        digests, sent_at, last, borrowed = bytearray(), 0, None, False
+        for last in self.records():
             digests += last.head.digest
-            sent_at = max(sent_at, last.sent_at)
+            sent_at, borrowed = max(sent_at, last.sent_at), borrowed or last.borrowed
         if last is None or len(digests) != len(self.part.generations) * DIGEST_SIZE:
             raise Harmed
         if digest_of(digests) != last.head.part_digest:
             raise Malformed("its digest does not match")
-        return Stored(last.head, sent_at), bytes(digests)
+        return Stored(last.head, sent_at), bytes(digests), borrowed
 
 
 def _open_file(path: Path) -> int:

@@ -6,26 +6,28 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from fecd.engine.receive.events import OutlookHeard, Run
 from fecd.storage import disk, held_rows
 from fecd.storage.delivered import DeliveredParts
+from fecd.storage.finished import BEGUN, WAITING, Mark
 from fecd.storage.held_rows import HeldRows
-from fecd.storage.notes import Note
+from fecd.storage.notes import Note, Stage
 from fecd.storage.part_file import OpenParts, PartFile, records
 from fecd.wire.block import Head, Part
 from fecd.wire.cross_layout import CrossLayout
-from fecd.wire.manifest import Entry
+from fecd.wire.manifest import Entry, EntryType, objection
+from fecd.wire.part_ids import PART_ID_SIZE, PartId, PartIds
+from fecd.wire.shipment import token_of
 
 _CONTENT = re.compile("[0-9a-f]{32}")
 _RETRY = 0.25
 """Seconds between tries of the stuck parts, however many transfers announce the content."""
-_ATTEMPTS = 3
-"""Another receiver may remove the directories above, if they are empty, while they are made."""
+_IDS, _MOST_IDS = "parts.ids", 65536
 
 
 class Settled(NamedTuple):
@@ -36,6 +38,18 @@ class Settled(NamedTuple):
     files: int
     transfer: int | None
     directories: list[Entry]
+    void: bool = False
+    """Its sender could not read some file of it."""
+
+    @classmethod
+    def of(cls, note: Note) -> Self:
+        entries = [entry for entry in note.entries() if not objection(entry)]
+        types, files = [entry.type for entry in entries], note.files
+        directories = [entry for entry in entries if entry.type == EntryType.DIRECTORY]
+        if note.stage < Stage.DELIVERED:
+            files = types.count(EntryType.FILE)
+        whole = note.stage != Stage.REFUSED
+        return cls(note.part, whole, files, note.transfer, directories, EntryType.VOID in types)
 
 
 @dataclass
@@ -75,6 +89,14 @@ class Partial:
         self.rebuilds = 0
         """Those that are queued or under way."""
         self.heard: OutlookHeard | None = None
+        self.mark: Mark | None = None
+        """Its place in a watcher's series."""
+        self.scope = token_of(self.content) or b""
+        """A shipment's token or a carousel's series, within which a part is delivered once."""
+        self.ids: dict[int, PartId] = {}
+        self._unsaved: list[PartId] = []
+        self.compared: set[int] = set()
+        """Parts that have been given what release 0.1 had left of their size."""
         self._settled_below = self._released_below = 0
         self._closed_generations, self._tried_at = 0, -math.inf
         self._open_parts = open_parts or OpenParts()
@@ -101,18 +123,53 @@ class Partial:
     def locked(self) -> bool:
         return self._lock is not None
 
-    def is_from_this_run(self, transfer: int | None) -> bool:
-        return transfer is not None and transfer == self.run.transfer
+    @property
+    def empty(self) -> bool:
+        """Whether its directory has nothing but ids and marks."""
+        try:
+            return all(name.endswith((_IDS, BEGUN, WAITING)) for name in os.listdir(self.directory))
+        except OSError:
+            return False
+
+    def stays_delivered(self, transfer: int | None, *, whole: bool) -> bool:
+        """Whether a part that this transfer brought counts now, wherever its files have gone."""
+        same = whole and transfer is not None and transfer == self.run.transfer
+        return same or token_of(self.content) is not None
+
+    @property
+    def first_open(self) -> int:
+        """The generation of the first part that is neither settled nor given up."""
+        first = self._settled_below
+        while part := self.settled[first].part if first in self.settled else self.stuck.get(first):
+            first = part.generations.stop
+        return first
 
     def takes(self, part: Part) -> bool:
-        return not any(part.first in parts for parts in (self.settled, self.stuck, self.queued))
+        return self.takes_from(part.first)
 
-    def file_for(self, head: Head) -> PartFile:
-        self.total = head.total
-        if head.part.first not in self.files:
-            file = PartFile(self.directory, head, self._open_parts, self.lock)
-            self.files[head.part.first] = file
-        return self.files[head.part.first]
+    def takes_from(self, first: int) -> bool:
+        return not any(first in parts for parts in (self.settled, self.stuck, self.queued))
+
+    def file_of(self, part: Part, total: int) -> PartFile:
+        self.total = total
+        if part.first not in self.files:
+            self.files[part.first] = PartFile(self.directory, part, self._open_parts, self.lock)
+        return self.files[part.first]
+
+    def learn_ids(self, ids: Iterable[PartId]) -> None:
+        new = [each for each in ids if each.first not in self.ids][: _MOST_IDS - len(self.ids)]
+        self.ids.update((each.first, each) for each in new)
+        self._unsaved += new
+
+    def save_ids(self) -> list[PartId]:
+        """Returns the new ones. Ids that are not saved only spare another content nothing."""
+        new, self._unsaved = self._unsaved, []
+        flags = os.O_WRONLY | os.O_CREAT | disk.PLAIN
+        if new:
+            with contextlib.suppress(OSError), disk.opened(self.directory / _IDS, flags) as fd:
+                end = os.fstat(fd).st_size // PART_ID_SIZE * PART_ID_SIZE
+                disk.write_at(fd, PartIds(tuple(new)).pack(), end)
+        return new
 
     def settle(self, settled: Settled) -> None:
         self.settled[settled.part.first] = settled
@@ -159,6 +216,7 @@ class Partial:
             return []
         self.lock()
         notes = {}
+        self.ids = {each.first: each for each in read_ids(self.directory)} | self.ids
         for path in (self.directory / name for name in names):
             if path.suffix == ".heads":
                 self._find_part(path)
@@ -172,6 +230,12 @@ class Partial:
                 file.manifest = note.manifest
         return list(notes.values())
 
+    def load_settled(self) -> None:
+        """`load`, and believe the notes of delivery."""
+        for note in self.load():
+            if note.stage >= Stage.DELIVERED:
+                self.settle(Settled.of(note))
+
     def _find_part(self, path: Path) -> None:
         with contextlib.suppress(FileNotFoundError):
             with disk.opened(path, os.O_RDONLY | disk.PLAIN) as heads:
@@ -180,7 +244,7 @@ class Partial:
             if head is None:
                 os.unlink(path)
             else:
-                self.file_for(head).suspect = True
+                self.file_of(head.part, head.total).suspect = True
 
     def note_of(self, first: int) -> Note | None:
         return self._read_note(self.directory / f"{first}.note")
@@ -199,7 +263,7 @@ class Partial:
             if there and there.inode == os.fstat(self._lock).st_ino:
                 return
             self._unlock()
-        make_directory(self.directory)
+        disk.make_directory(self.directory)
         self._lock = os.open(self.directory, disk.DIRECTORY)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -230,19 +294,16 @@ class Partial:
         self.close()
 
 
+def read_ids(directory: Path) -> tuple[PartId, ...]:
+    try:
+        raw = disk.read_whole(directory / _IDS)
+    except OSError:
+        return ()
+    return PartIds.unpack(raw[: len(raw) - len(raw) % PART_ID_SIZE]).entries
+
+
 def contents_in(state: Path) -> list[Path]:
     try:
         return [state / name for name in sorted(os.listdir(state)) if _CONTENT.fullmatch(name)]
     except OSError:
         return []
-
-
-def make_directory(path: Path) -> None:
-    """A private directory under `.fecd`, with whatever is missing above it."""
-    for attempts_left in reversed(range(_ATTEMPTS)):
-        try:
-            path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            return
-        except FileNotFoundError:
-            if not attempts_left:
-                raise

@@ -6,14 +6,13 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 
+from fecd.storage.finished import KEEP_DAYS
 from fecd.storage.leftovers import Leftover, Leftovers
 from fecd.storage.partial import Partial
 from fecd.storage.room import Room
 from fecd.units import format_size
 from fecd.wire.block import Part
 
-KEEP_DAYS = 30
-"""An unfinished transfer that gains nothing for this long is deleted."""
 _EXPIRY_INTERVAL = 3600.0
 _OVERHEAD = 12 << 10
 """What a part's directory and two files take, however small it is."""

@@ -81,6 +81,26 @@ class FinishedEarlier(NamedTuple):
     """The answer to the announcement of a transfer that a watcher is sending again."""
 
     content: bytes
+    delivered: bool
+
+
+class Adopted(NamedTuple):
+    """The store has these generations from another content, or has delivered them for one."""
+
+    content: bytes
+    generations: Sequence[int]
+
+
+class WaitsForTurn(NamedTuple):
+    """A shipment is all there, and has waited for an earlier one for some time."""
+
+    content: bytes
+
+
+class WentOn(NamedTuple):
+    """Files of a shipment are delivered, though something that comes before them is missing."""
+
+    content: bytes
 
 
 class ContentDone(NamedTuple):
@@ -152,6 +172,9 @@ Outcome: TypeAlias = (
     | Rebuilt
     | RebuildOver
     | FinishedEarlier
+    | Adopted
+    | WaitsForTurn
+    | WentOn
     | ContentDone
     | Working
     | FileDelivered

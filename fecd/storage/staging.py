@@ -131,7 +131,10 @@ class Staging(ABC):
         if file.part.first in partial.queued:
             return list(file.part.generations)
         file.look()
-        return self._recheck(partial, file) if file.suspect else file.stored()
+        if file.suspect:
+            self._recheck(partial, file)
+        # A borrowed block that proves wrong can come again only with feedback.
+        return file.stored(borrowed=partial.run.polled)
 
     def add(self, block: Block, sent_at: int | None) -> list[Outcome]:
         idle = not self.busy
@@ -159,7 +162,7 @@ class Staging(ABC):
             try:
                 if part.first not in partial.files:
                     self._claim(partial.content, part)
-                file = partial.file_for(block.head)
+                file = partial.file_of(part, block.head.total)
                 file.add(block, sent_at)
                 break
             except OSError as error:
@@ -400,8 +403,11 @@ class Staging(ABC):
             return
         if partial.finished:
             self._finish(partial)
-        elif not (partial.wanted or partial.queued or partial.rebuilds):
+        elif not self._in_demand(partial):
             self._leave(partial)
+
+    def _in_demand(self, partial: Partial) -> bool:
+        return bool(partial.wanted or partial.queued or partial.rebuilds)
 
     @abstractmethod
     def _resume(self, partial: Partial, *, fresh: bool) -> int:

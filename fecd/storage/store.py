@@ -5,31 +5,28 @@ import math
 import os
 import tempfile
 import time
-from collections import deque
 from collections.abc import Generator
 from pathlib import Path
 
-from fecd.engine.receive.events import OutlookHeard, Run
+from fecd.engine.receive.events import Run
 from fecd.errors import FecdError
 from fecd.storage import disk
 from fecd.storage.crossing import remove_strays
-from fecd.storage.delivery_order import DeliveryOrder
+from fecd.storage.delivery_order import DeliveryOrder, Rank
 from fecd.storage.disk import Harmed
-from fecd.storage.finished import BEGUN, FinishedTransfers, Mark, marks_in
 from fecd.storage.journal import Debt, Journal, Ticket
 from fecd.storage.notes import Note, Stage
 from fecd.storage.part_delivery import PartDelivery, Unwritten
 from fecd.storage.part_file import PartFile
-from fecd.storage.partial import Partial, Settled, contents_in, make_directory
+from fecd.storage.partial import Partial, Settled, contents_in
 from fecd.storage.publisher import Publisher
 from fecd.storage.rebuilding import RebuildingStaging
 from fecd.storage.results import (
+    Adopted,
     BlocksLost,
     ContentDone,
     EntryPlaced,
-    FinishedEarlier,
     Outcome,
-    Resumed,
     Trouble,
 )
 from fecd.storage.room import PAGE, PASSING, Room
@@ -39,14 +36,14 @@ from fecd.storage.unpack import SyncFailed
 from fecd.storage.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.block import Part
+from fecd.wire.header import Malformed
 from fecd.wire.manifest import EntryType, objection
+from fecd.wire.shipment import token_of
 
 _RETRY = 0.5
 """Seconds before a postponed delivery is tried again, at the least."""
 _REST = 4
 """It also waits this many times as long as the failed try took, since each reads the whole part."""
-_UNMARKED = 64
-"""Transfers that are remembered as finished, in case their first outlook comes after that."""
 
 
 def prepare_directory(root: Path) -> Path:
@@ -61,7 +58,7 @@ def prepare_directory(root: Path) -> Path:
 
 
 class Store(RebuildingStaging):
-    """The store behind `--out DIR`."""
+    """Takes each content by itself."""
 
     def __init__(
         self,
@@ -72,9 +69,6 @@ class Store(RebuildingStaging):
     ) -> None:
         """`owes` is what must follow each delivery, even after a restart."""
         super().__init__(root, quota, key)
-        self.finished = FinishedTransfers(self.state)
-        self._begun: dict[Partial, Mark] = {}
-        self._unmarked: deque[tuple[bytes, int | None]] = deque(maxlen=_UNMARKED)
         self._tree = Tree(root)
         self._journal = Journal(self.state, owes) if owes else None
         self.publisher = Publisher(self._tree, self._journal)
@@ -87,38 +81,8 @@ class Store(RebuildingStaging):
     def path_of(self, name: bytes) -> Path:
         return self.root / os.fsdecode(name)
 
-    def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
-        if self.finished.has(run.transfer, content):
-            return [*self._take(), Resumed(content, [], 0, run.transfer), FinishedEarlier(content)]
-        return super().open(content, run)
-
-    def expect(self, heard: OutlookHeard) -> list[Outcome]:
-        content, transfer, outlook = heard
-        if outlook.oldest:
-            mark = Mark(outlook.series, outlook.number, transfer, content)
-            if (content, transfer) in self._unmarked:
-                self.finished.add(mark, outlook.oldest)
-            elif partial := self._open.get(content):
-                self._begun[partial] = mark
-                if partial.locked:
-                    mark.write(partial.directory, BEGUN)
-        return super().expect(heard)
-
-    def _claim(self, content: bytes, part: Part) -> None:
-        partial = self._open[content]
-        first = not (partial.files or partial.settled)
-        super()._claim(content, part)
-        if first and (mark := self._begun.get(partial)):
-            mark.write(partial.directory, BEGUN)
-
-    def _close(self, partial: Partial) -> None:
-        self._begun.pop(partial, None)
-        super()._close(partial)
-
     def _transfer_of(self, partial: Partial) -> int | None:
-        """With no sender, that of the watcher that began it."""
-        mark = self._begun.get(partial)
-        return mark.transfer if mark and partial.run.transfer is None else partial.run.transfer
+        return partial.run.transfer
 
     def pay(self, tickets: list[Ticket], paid: Debt) -> None:
         assert self._journal is not None
@@ -151,14 +115,15 @@ class Store(RebuildingStaging):
 
     def _queue_undelivered(self, partial: Partial) -> None:
         held = set()
-        for mark in marks_in(partial.directory, BEGUN):
-            self._begun[partial] = mark
         for note in partial.load():
             file = partial.files.get(note.part.first)
             partial.run = Run(sent_at=max(partial.run.sent_at, note.record.sent_at))
             renamed = file is not None and disk.version_at(file.data_path) is None
             if note.stage >= Stage.DELIVERED or (renamed and self._still_there(note)):
-                partial.settle(_settled(note))
+                partial.settle(settled := Settled.of(note))
+                if note.stage < Stage.DELIVERED and token_of(partial.content):
+                    note = note._replace(stage=Stage.DELIVERED, files=settled.files)
+                    note.write(partial.directory, sync=True)
             elif note.stage == Stage.HELD:
                 held.add(note.part.first)
         for first, file in sorted(partial.files.items()):
@@ -172,14 +137,14 @@ class Store(RebuildingStaging):
         for first, settled in list(partial.settled.items()):
             note = partial.note_of(first)
             if not (
-                (settled.whole and partial.is_from_this_run(settled.transfer))
+                partial.stays_delivered(settled.transfer, whole=settled.whole)
                 or (note and self._still_there(note))
             ):
                 self.report(BlocksLost(partial.content, first, list(settled.part.generations)))
                 partial.unsettle(first)
         for note in partial.load() if fresh else ():
             if self._holds(partial, note):
-                partial.settle(_settled(note))
+                partial.settle(Settled.of(note))
                 self._outcomes += [EntryPlaced(e.name, partial.content) for e in note.entries()]
             elif note.stage >= Stage.DELIVERED:
                 partial.remove_note(note.part.first)
@@ -192,7 +157,8 @@ class Store(RebuildingStaging):
     def _holds(self, partial: Partial, note: Note) -> bool:
         if not note.names_files:  # nothing can be checked, so it serves only for want of better
             return note.stage == Stage.DELIVERED and not partial.run.offers_all
-        if note.stage == Stage.DELIVERED and partial.is_from_this_run(note.transfer):
+        whole = note.stage == Stage.DELIVERED
+        if note.stage >= Stage.DELIVERED and partial.stays_delivered(note.transfer, whole=whole):
             return True
         unfinished = note.stage < Stage.DELIVERED and note.part.first in partial.files
         return not (unfinished and len(note.entries()) > 1) and self._still_there(note)
@@ -206,18 +172,18 @@ class Store(RebuildingStaging):
         return there
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
+        yield from self._deliver_or_postpone(partial, file, self._new_delivery(partial, file.part))
+
+    def _new_delivery(self, partial: Partial, part: Part) -> PartDelivery:
         recovering = not partial.wanted and partial.run.transfer is None
-        waiting = (other.postponed.keys() & other.queued for other in self._open.values())
-        self._order.begin(others_wait=any(waiting))
-        delivery = PartDelivery(
-            partial.content,
-            self.publisher,
-            self.state,
-            self._order,
-            self.report,
-            only_news=recovering,
-        )
-        yield from self._deliver_or_postpone(partial, file, delivery)
+        where = partial.content, self.publisher, self.state, self._order, self._rank(partial)
+        return PartDelivery(*where, self.report, only_news=recovering)
+
+    def _rank(self, partial: Partial) -> Rank:
+        return Rank(self._order.begin(others_wait=self._others_wait(partial)), None)
+
+    def _others_wait(self, partial: Partial) -> bool:
+        return any(other.postponed.keys() & other.queued for other in self._open.values())
 
     def _deliver_or_postpone(
         self, partial: Partial, file: PartFile, delivery: PartDelivery
@@ -277,7 +243,7 @@ class Store(RebuildingStaging):
         recovering = delivery.only_news
         for _ in range(TRIES):
             try:
-                whole = WholePart(file)
+                whole = self._read_whole(partial, file)
                 sent_at = max(whole.record.sent_at, partial.run.sent_at)
                 record = whole.record._replace(sent_at=sent_at)
                 note = Note(record, file.manifest, transfer=self._transfer_of(partial))
@@ -299,10 +265,24 @@ class Store(RebuildingStaging):
                 return
         raise OSError(KEEPS_CHANGING)
 
+    def _read_whole(self, partial: Partial, file: PartFile) -> WholePart:
+        try:
+            whole = WholePart(file)
+        except Malformed:
+            if file.give_back():
+                raise Harmed from None
+            raise
+        if whole.has_borrowed:
+            self.report(Adopted(partial.content, file.part.generations))
+        return whole
+
+    def _arrived_ns(self, partial: Partial, whole: WholePart) -> int:
+        arrived = os.fstat(whole.file.descriptors().heads).st_mtime_ns
+        return min(arrived, partial.rows.found_ns or arrived)  # rebuilding has written since
+
     def _written_since(self, partial: Partial, whole: WholePart) -> set[bytes]:
         """With no sender to vouch for a part, it must not replace what came after it."""
-        arrived = os.fstat(whole.file.descriptors().heads).st_mtime_ns
-        arrived = min(arrived, partial.rows.found_ns or arrived)  # rebuilding has written since
+        arrived = self._arrived_ns(partial, whole)
         names = [entry.name for entry in whole.entries if not objection(entry)]
         found = zip(names, self._tree.versions(names), strict=True)
         return {name for name, version in found if version and version.ctime_ns >= arrived}
@@ -312,14 +292,16 @@ class Store(RebuildingStaging):
             return set()
         from fecd.storage import ledger
 
-        make_directory(self.state)
+        disk.make_directory(self.state)
         names = [entry.name for entry in whole.entries if entry.type != EntryType.VOID]
         return ledger.admit(self.state / "ledger.sqlite", names, sent_at)
 
     def _conclude(
         self, partial: Partial, whole: WholePart, note: Note, delivery: PartDelivery
     ) -> None:
-        part, failures = whole.part, delivery.failures
+        part, shipment = whole.part, token_of(partial.content) is not None
+        # A queue takes a void file out of its shipment, and sends it again in another.
+        failures = [failure for failure in delivery.failures if not (shipment and failure.void)]
         partial.queued.discard(part.first)
         if delivery.held_back or not all(failure.for_good for failure in failures):
             note._replace(stage=Stage.HELD).write(partial.directory)
@@ -336,9 +318,9 @@ class Store(RebuildingStaging):
         note = note._replace(
             stage=stage, files=delivery.files, delivered_ns=delivery.delivered_ns()
         )
-        note.write(partial.directory)
-        directories = delivery.directories
-        partial.settle(Settled(part, not failures, delivery.files, note.transfer, directories))
+        note.write(partial.directory, sync=shipment and len(part.generations) != partial.total)
+        about = delivery.files, note.transfer, delivery.directories, bool(delivery.failures)
+        partial.settle(Settled(part, not failures, *about))
         self._counted.setdefault(partial.content, {})[part.first] = delivery.files_reported
         self._quota.release(partial.content, part)
 
@@ -350,11 +332,7 @@ class Store(RebuildingStaging):
             self._abandon(partial, self._explain(error))
             return
         self.report(ContentDone(partial.content, delivered=partial.whole))
-        mark, transfer = self._begun.get(partial), self._transfer_of(partial)
-        if mark and mark.transfer == transfer and not partial.stuck:
-            self.finished.add(mark, partial.heard.outlook.oldest if partial.heard else 0)
-        elif not partial.stuck:
-            self._unmarked.append((partial.content, transfer))
+        self._note_done(partial)
         if not partial.stuck and partial.run.transfer is None and not partial.wanted:
             self._recovered.add(partial.content)
         elif not partial.stuck:
@@ -363,11 +341,5 @@ class Store(RebuildingStaging):
             self.tidy()
         self._leave(partial)
 
-
-def _settled(note: Note) -> Settled:
-    entries = [entry for entry in note.entries() if not objection(entry)]
-    directories = [entry for entry in entries if entry.type == EntryType.DIRECTORY]
-    files = note.files
-    if note.stage < Stage.DELIVERED:
-        files = sum(entry.type == EntryType.FILE for entry in entries)
-    return Settled(note.part, note.stage != Stage.REFUSED, files, note.transfer, directories)
+    def _note_done(self, partial: Partial) -> None:
+        """Before its state is removed."""

@@ -51,5 +51,5 @@ def missing_from(partial: Partial, total: int) -> NDArray[np.bool_]:
     for settled in partial.settled.values():
         missing[settled.part.first : settled.part.generations.stop] = False
     for file in partial.files.values():
-        missing[[number for number in file.stored() if number < total]] = False
+        missing[[number for number in file.stored(borrowed=False) if number < total]] = False
     return missing

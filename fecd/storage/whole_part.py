@@ -24,7 +24,7 @@ class WholePart:
 
     def __init__(self, file: PartFile) -> None:
         self.file, self.part = file, file.part
-        self.record, self.digests = file.digests()
+        self.record, self.digests, self.has_borrowed = file.digests()
         self.size = self.part.size - self.part.manifest_size
         self._last_read = -1, b""
         file.manifest = b"".join(self.read(self.size, self.part.manifest_size))

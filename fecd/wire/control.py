@@ -14,13 +14,16 @@ from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.cross_layout import LAYOUT_SIZE, CrossLayout, pack_layout
 from fecd.wire.header import AGAIN, MAX_GENERATIONS, SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, inspect, payload_of
+from fecd.wire.part_ids import PartIds
 from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
+from fecd.wire.shipment import RECEIVER_ID_SIZE, Standing
 
-RECEIVER_ID_SIZE = 8
 MAX_LABEL = 80
 """Bytes of a name in a notice or report. With this many a notice fits the smallest packet."""
 EVERYTHING = 0xFFFF
 """The lack of a generation of which nothing was heard."""
+RESUMED = 1 << 62
+"""Added to a report's progress by a receiver that had some of the content already."""
 
 _NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
 _REPORT = struct.Struct(f"<{RECEIVER_ID_SIZE}sI???QffB")
@@ -184,8 +187,16 @@ def _split(
     return fields, raw[fixed.size : items_at], items
 
 
-Control: TypeAlias = Notice | Outlook | Sizes | Report
-_KINDS = {Notice: Kind.NOTICE, Outlook: Kind.OUTLOOK, Sizes: Kind.SIZES, Report: Kind.REPORT}
+Companion: TypeAlias = Outlook | Sizes | PartIds | Standing
+Control: TypeAlias = Notice | Report | Companion
+COMPANIONS: dict[int, type[Companion]] = {
+    Kind.OUTLOOK: Outlook,
+    Kind.SIZES: Sizes,
+    Kind.PART_IDS: PartIds,
+    Kind.STANDING: Standing,
+}
+"""The messages that may follow a notice."""
+_KINDS = {Notice: Kind.NOTICE, Report: Kind.REPORT} | {m: kind for kind, m in COMPANIONS.items()}
 
 
 def draft_control(

@@ -19,6 +19,8 @@ class Kind(IntEnum):
     """5 is no kind, since sealing uses it for a block's data."""
     CROSS = 7
     SIZES = 8
+    PART_IDS = 9
+    STANDING = 10
 
 
 class Malformed(ValueError):

@@ -60,7 +60,7 @@ PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
 Packets: TypeAlias = NDArray[np.void]
 
 _FILES, _NOTICE, _REPORT = int(Kind.FILES), int(Kind.NOTICE), int(Kind.REPORT)
-_OUTLOOK, _CROSS, _SIZES = int(Kind.OUTLOOK), int(Kind.CROSS), int(Kind.SIZES)
+_OUTLOOK, _CROSS, _LAST = int(Kind.OUTLOOK), int(Kind.CROSS), int(max(Kind))
 
 
 def inspect(batch: Batch, *, repair: bool) -> tuple[Packets, bool]:
@@ -118,7 +118,7 @@ def _read_header(data: Bytes, start: int, packet: Any) -> None:
 @inline_routine
 def _possible(packet: Any) -> bool:
     kind = packet.kind & ~SEALED
-    unknown = kind > _SIZES or _REPORT < kind < _OUTLOOK
+    unknown = kind > _LAST or _REPORT < kind < _OUTLOOK
     if unknown or packet.k > MAX_K or packet.k * packet.width > MAX_GENERATION_BYTES:
         return False
     if kind == _FILES or kind == _CROSS:  # noqa: SIM109 (compiled)

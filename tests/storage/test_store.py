@@ -238,7 +238,7 @@ def test_a_block_beyond_4_gib_is_read_and_stored_in_its_place(tmp_path, out):
         content.id, len(part.generations), part.generations[-1], part, *[digest_of(data)] * 2
     )
     partial = Partial(out / content.id.hex())
-    partial.file_for(head).add(Block(Head.unpack(head.pack()), data), 0)
+    partial.file_of(head.part, head.total).add(Block(Head.unpack(head.pack()), data), 0)
     partial.close()
     with partial.files[0].data_path.open("rb") as stored:
         stored.seek(size - 3)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from fecd.storage.inbox import Inbox
 from fecd.storage.results import FinishedEarlier, Rebuilt
-from fecd.storage.store import Store
 from tests import golden
 from tests.pair import Station
 
@@ -27,7 +27,7 @@ def form(request, tmp_path):
 
 def start(out, form):
     key = golden.key_of(form)
-    store = Store(out, key=key)
+    store = Inbox(out, key=key)
     station = Station(store=store, key=key, finished=store.finished.numbers())
     station.apply(store.recover(), 0.0)
     return station

@@ -104,6 +104,8 @@ class ReceiveDaemon(Daemon):
         intake.stop()
         self.counters.kernel_drops += intake.socket.new_drops()
         sink = intake.sink
+        if not (self.stopping.is_set() or self._has_enough()):
+            sink.hurry()
         done = await self.patiently(sink.drain())
         enough = self._has_enough()
         intake.engine.conclude(time.monotonic(), quietly=enough)

@@ -90,6 +90,8 @@ class Failures:
         failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, bool(labels))
         if outlook and (outlook.replaces or outlook.comes_again) and not reported:
             failure.due = now + _HOLD
+        if lacking.queued and not reported:
+            failure.due = math.inf
         for other, earlier in list(self._of_transfers.items()) if outlook else ():
             if _replaces(outlook, earlier):  # it lacks what that did, or more
                 failure.labels |= earlier.labels

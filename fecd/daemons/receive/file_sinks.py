@@ -15,21 +15,23 @@ from fecd.daemons.console import write_all
 from fecd.daemons.receive.hooks import Hooks
 from fecd.daemons.receive.setbacks import Setbacks
 from fecd.daemons.receive.sinks import Sink
-from fecd.daemons.receive.wording import content_name, describe_missed
+from fecd.daemons.receive.wording import content_name, describe_missed, describe_turn
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive import events
 from fecd.errors import FecdError
 from fecd.storage import disk, results
+from fecd.storage.inbox import Inbox
 from fecd.storage.journal import Debt, Ticket
 from fecd.storage.rebuilding import RebuildingStaging
 from fecd.storage.results import Outcome
 from fecd.storage.spool import OutputFailed, Spool
-from fecd.storage.store import Store, prepare_directory
+from fecd.storage.store import prepare_directory
 from fecd.storage.stream_file import StreamFile
 from fecd.text import reason
 from fecd.wire.header import Kind
 
 _STDOUT = 1
+_SHIPMENT_GLANCE = 0.5
 
 
 class _FileSink(Sink):
@@ -72,10 +74,12 @@ class _FileSink(Sink):
 
     def look_around(self) -> None:
         self._note_idle()
-        wanted = self._setbacks or self.engine.contents.any_heard(time.monotonic())
-        if wanted and not self._auditing:
+        if self._needs_audit(time.monotonic()) and not self._auditing:
             self._auditing = True
             self.submit(self.store.audit, then=partial(setattr, self, "_auditing", False))
+
+    def _needs_audit(self, now: float) -> bool:
+        return bool(self._setbacks) or self.engine.contents.any_heard(now)
 
     def _note_idle(self) -> None:
         if (idle := self.engine.contents.idle()) != self._idle:
@@ -130,8 +134,13 @@ class _FileSink(Sink):
                 case results.RebuildOver(transfer, stored, rejected):
                     self.counters.checks_failed += rejected
                     engine.handle_rebuild_over(transfer, now, cross_rows_stored=stored)
-                case results.FinishedEarlier(content):
-                    contents.handle_outcome(content, delivered=True)
+                case results.FinishedEarlier(content, delivered):
+                    contents.handle_outcome(content, delivered=delivered)
+                case results.Adopted(content, generations):
+                    contents.handle_unwanted(content, generations, now)
+                case results.WaitsForTurn() | results.WentOn():
+                    text = describe_turn(outcome, content_name(contents.of(outcome.content)))
+                    self.console.warn("turn", text, varies=True)
                 case results.Working(content):
                     contents.handle_progress(content)
                 case results.FileDelivered(name, content=content):
@@ -182,10 +191,10 @@ class _FileSink(Sink):
         raise NotImplementedError
 
 
-def open_store(settings: ReceiveSettings, key: bytes | None) -> Store:
+def open_store(settings: ReceiveSettings, key: bytes | None) -> Inbox:
     owes = Debt.EVENT | Debt.HOOK if settings.exec else Debt.EVENT if settings.json_lines else None
     quota = math.inf if settings.disk is None else settings.disk
-    return Store(prepare_directory(Path(settings.out)), quota, owes, key)
+    return Inbox(prepare_directory(Path(settings.out)), quota, owes, key, asks=settings.feedback)
 
 
 @dataclass
@@ -194,7 +203,7 @@ class DirectorySink(_FileSink):
 
     kinds = frozenset({Kind.FILES, Kind.BYTES})
     stops_at_gaps = False
-    store: Store
+    store: Inbox
     stopping: asyncio.Event
 
     def __post_init__(self) -> None:
@@ -206,12 +215,31 @@ class DirectorySink(_FileSink):
         self._told: list[Ticket] = []
         """Of the events that the latest outcomes have queued."""
         self._telling = 0
-        self._events_owed = False
+        self._events_owed, self._audit_due = False, 0.0
         self.submit(self.store.recover)
 
     @property
     def backlog(self) -> int:
         return self.worker.backlog + self._telling + (self._hooks.backlog if self._hooks else 0)
+
+    def handle(self, event: events.Event) -> None:
+        match event:
+            case events.PartsListed(content):
+                busy = self.engine.contents.brought_beside(content)
+                self.submit(partial(self.store.learn_parts, event, busy))
+            case events.QueueHeard():
+                self.submit(partial(self.store.hear_queue, event))
+            case _:
+                super().handle(event)
+
+    def _needs_audit(self, now: float) -> bool:
+        if self.store.has_shipments and now >= self._audit_due:
+            self._audit_due = now + _SHIPMENT_GLANCE
+            return True
+        return super()._needs_audit(now)
+
+    def hurry(self) -> None:
+        self.submit(self.store.hurry)
 
     def handle_outcomes(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:

@@ -13,8 +13,8 @@ from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.net.address import UDP_SCHEME
 from fecd.net.sockets import LINUX, local_addresses
 from fecd.storage import disk
-from fecd.wire.control import RECEIVER_ID_SIZE
 from fecd.wire.manifest import STATE_DIRECTORY
+from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _STDOUT = "/proc/self/fd/1"
 _MOST_ALIKE = 1024

@@ -54,6 +54,9 @@ class Sink:
     def look_around(self) -> None:
         """Called many times a second."""
 
+    def hurry(self) -> None:
+        """Nothing more will come, now or after a restart."""
+
     def handle(self, event: events.Event) -> None:
         match event:
             case events.StreamData() if event.transfer not in self._stopped:

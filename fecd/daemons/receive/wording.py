@@ -14,6 +14,7 @@ from fecd.engine.receive.events import (
 from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.missing import MOST_RUNS
 from fecd.engine.receive.transfer_table import MAX_TRANSFERS
+from fecd.storage.results import WaitsForTurn, WentOn
 from fecd.wire.control import Notice
 from fecd.wire.header import Kind
 
@@ -69,6 +70,12 @@ def describe_missed(event: TransfersMissed) -> str:
     first, last = event.first, event.last
     which = f"transfer {first}" if first == last else f"transfers {first} to {last}"
     return f"missed {which} of watcher {event.series:016x}; the sender's log names the files"
+
+
+def describe_turn(outcome: WaitsForTurn | WentOn, name: str) -> str:
+    if isinstance(outcome, WaitsForTurn):
+        return f"{name} has arrived, and waits for files that were sent before it"
+    return f"going on with {name}, without some files that were sent before"
 
 
 def transfer_name(transfer: int, notice: Notice | None) -> str:

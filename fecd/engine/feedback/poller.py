@@ -10,7 +10,7 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from fecd.engine.feedback.congestion import RateControl, RoundTrips
-from fecd.wire.control import Notice, Report
+from fecd.wire.control import RESUMED, Control, Notice, Report
 
 _REPORTS_PER_POLL = 24
 _POLL_INTERVAL, _QUICKEST_POLLS = 0.05, 0.012
@@ -76,14 +76,15 @@ class Poller:
         self._busy_at = self._loss_at = -math.inf
         self._quiet_polls = 0
         self._to_acknowledge: dict[bytes, None] = {}
+        self._resumed: set[bytes] = set()
 
     @property
     def rate(self) -> float:
         """With nobody reporting there is nothing to follow, and the configured rate stands."""
         return self._control.rate if self.members or self.greeting else self._cap
 
-    @property
-    def poll_interval(self) -> float:
+    def interval(self, *, idle: bool) -> float:
+        """Seconds between polls. The sender is `idle` if it has nothing else to send."""
         crowd = _POLL_INTERVAL * len(self.members) / _REPORTS_PER_POLL
         sample = _PACKETS_PER_POLL * self._frame_bits / self._control.rate
         return min(max(crowd, sample, _QUICKEST_POLLS), _POLL_INTERVAL)
@@ -99,6 +100,30 @@ class Poller:
         """The expected number has confirmed, and no other receiver that we know is waiting."""
         enough = self.expected is not None and self.succeeded
         return enough and self.confirmed == len(self.members)
+
+    @property
+    def any_waiting(self) -> bool:
+        return self.confirmed < len(self.members)
+
+    @property
+    def all_resumed(self) -> bool:
+        """Whether every receiver is known, and had some of the content before."""
+        return self.expected is not None and len(self._resumed) >= max(
+            self.expected, len(self.members)
+        )
+
+    def is_over(self, now: float, *, idle: bool) -> bool:
+        """Whether the transfer should end."""
+        return self.satisfied or (idle and self.nothing_to_wait_for(now))
+
+    def standing(self, room: int) -> list[Control]:
+        """What follows each poll, in a message of up to `room` bytes."""
+        return []
+
+    def carry_on_from(self, other: "Poller") -> None:
+        """Start at the pace of a transfer that has just ended."""
+        if other.confirmed:
+            self._control.rate, self.loss = other._control.rate, other.loss
 
     def repair_for(self, k: int) -> int | None:
         """Enough for most generations at the worst loss reported. Reports bring in the rest."""
@@ -154,6 +179,8 @@ class Poller:
             return False
         member.poll, member.heard_at = report.poll, now
         poll.reports += 1
+        if report.progress & RESUMED or report.done:
+            self._resumed.add(report.receiver)
         self.greeting = False
         round_trip = now - poll.sent_at
         self._round_trip = max(round_trip, 0.95 * (self._round_trip or 0))
@@ -198,11 +225,13 @@ class Poller:
         futile = member.answers_since_progress >= _FUTILE_ANSWERS
         return waited > self._patience * (1 if futile else 30)
 
+    def _awaits(self, member: Member, now: float) -> bool:
+        there = now - member.heard_at < self._patience / self._share
+        return there and not (member.done or member.failed or self._stalled(member, now))
+
     def nothing_to_wait_for(self, now: float) -> bool:
         """Asked while the sender is idle."""
-        waiting = [m for m in self.members.values() if not (m.done or m.failed)]
-        silence = self._patience / self._share
-        if any(now - m.heard_at < silence and not self._stalled(m, now) for m in waiting):
+        if any(self._awaits(member, now) for member in self.members.values()):
             return False
         all_heard = len(self.members) >= (self.expected or 1)
         if all_heard and (self.expected or self._quiet_polls >= _QUIET_POLLS):

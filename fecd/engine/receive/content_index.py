@@ -80,6 +80,18 @@ class ContentIndex:
         """Of the first transfer of a content that is still remembered."""
         return next((transfer.origin for transfer in self.of(content)), None)
 
+    def brought_beside(self, content: bytes) -> frozenset[bytes]:
+        """The contents that other senders have been bringing since this one was first heard."""
+        own = self.of(content)[-1:]
+        started = own[0].started if own else 0.0
+        series = {t.outlook.series for t in own if t.outlook}
+        return frozenset(
+            t.content
+            for t in self
+            if t.content and not (t.outlook and t.outlook.series in series)
+            if t.busy or (t.heard_at > started and not t.ended)
+        )
+
     def any_rebuilding(self) -> bool:
         return any(transfer.rebuilding and transfer.rebuilding.asking for transfer in self)
 

@@ -10,6 +10,7 @@ from fecd.kernels.arrays import Bytes, Indexes
 from fecd.wire.block import Block
 from fecd.wire.control import Notice, Outlook
 from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.part_ids import PartId
 
 
 class Run(NamedTuple):
@@ -20,6 +21,8 @@ class Run(NamedTuple):
     """Its authenticated start, in nanoseconds. Zero without a key."""
     offers_all: bool = True
     """False if it was joined late, and has no feedback by which to ask for what went before."""
+    polled: bool = False
+    """Whether its sender asks for feedback."""
 
 
 class Origin(NamedTuple):
@@ -45,6 +48,8 @@ class Lacking(NamedTuple):
     total: int = 0
     runs: tuple[range, ...] = ()
     """The first few stretches of missing generations."""
+    queued: bool = False
+    """Its sender keeps it for this receiver, however long that takes."""
 
 
 class ContentAnnounced(NamedTuple):
@@ -68,6 +73,27 @@ class OutlookHeard(NamedTuple):
     content: bytes
     transfer: int
     outlook: Outlook
+
+
+class PartsListed(NamedTuple):
+    """The ids of some of a content's parts."""
+
+    content: bytes
+    total: int
+    ids: tuple[PartId, ...]
+    carousel: int | None
+    """Its series, if it is of one."""
+
+
+class QueueHeard(NamedTuple):
+    """A watcher has said how far back its series may still come."""
+
+    series: int
+    oldest: int
+    content: bytes = b""
+    """The shipment that it is sending, if any."""
+    cleared: bool = False
+    """That shipment is to wait for no other at this receiver."""
 
 
 class RowSource(NamedTuple):
@@ -226,8 +252,9 @@ class Obstacle(Enum):
 
 Caution: TypeAlias = Obstacle | JoinedLate | KindRefused | RivalIgnored
 RowEvent: TypeAlias = OutlookHeard | RowsHeld | RebuildDue
+DirectoryEvent: TypeAlias = PartsListed | QueueHeard | TransfersMissed
 FileEvent: TypeAlias = (
-    ContentAnnounced | BlockDecoded | RowEvent | ContentDropped | TransferFailed | TransfersMissed
+    ContentAnnounced | BlockDecoded | RowEvent | ContentDropped | TransferFailed | DirectoryEvent
 )
 StreamEvent: TypeAlias = StreamData | StreamJoined | StreamGap | DatagramsLost | StreamEnded
 Event: TypeAlias = Caution | FileEvent | StreamEvent | Displaced | ReportReady | GenerationDecoded

@@ -16,6 +16,7 @@ from fecd.engine.receive.events import (
     Lacking,
     Origin,
     OutlookHeard,
+    QueueHeard,
     RowSource,
     Run,
     TransferFailed,
@@ -29,7 +30,7 @@ from fecd.engine.receive.shortfalls import Shortfalls
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingTransfer, RepairJob
 from fecd.kernels.arrays import Bytes
 from fecd.wire.block import open_block
-from fecd.wire.control import EVERYTHING, Need, Notice, Outlook
+from fecd.wire.control import EVERYTHING, RESUMED, Need, Notice, Outlook
 from fecd.wire.header import Malformed
 from fecd.wire.packets import Packets
 from fecd.wire.sealing import BadCheck, session_time
@@ -55,6 +56,10 @@ class IncomingFiles(IncomingTransfer):
         self.done = self._failures_counted = self._data_decoded = 0
         self.useful = 0
         """Packets filed so far, and steps of the store towards delivery."""
+        self.resumed = False
+        """The store has had blocks of it that this transfer did not bring."""
+        self.standing: tuple[QueueHeard, float] | None = None
+        """What its queue said last, if this receiver can ask that queue; and when."""
         self.futile = FutileParts()
         self.cross_losses = LossCounter(0, self.counters, newcomer=False)
         self._notice_counter = self._outlook_counter = -1
@@ -167,7 +172,7 @@ class IncomingFiles(IncomingTransfer):
         if self.content is None:
             self.content, self.total, self._data.numbers = content, total, range(total)
             self.proven = self.awaiting_store = True
-            run = Run(self.id, self._sent_at or 0, polled or not self.losses.late)
+            run = Run(self.id, self._sent_at or 0, polled or not self.losses.late, polled)
             self.events.append(ContentAnnounced(content, run))
         return (content, total) == (self.content, self.total)
 
@@ -181,6 +186,7 @@ class IncomingFiles(IncomingTransfer):
                 if table.slot_of[number] != DONE:
                     table.slot_of[number] = DONE
                     self._note_done(number)
+                    self.resumed = True
 
     def handle_rebuilt(self, number: int, size: int, now: float, *, counted: bool) -> None:
         """The store has made this block of what it kept."""
@@ -296,7 +302,11 @@ class IncomingFiles(IncomingTransfer):
 
     @property
     def _comes_again(self) -> bool:
-        return self.outlook is not None and self.outlook.comes_again
+        return self._queued or (self.outlook is not None and self.outlook.comes_again)
+
+    @property
+    def _queued(self) -> bool:
+        return self.standing is not None and not self.ended
 
     @property
     def _repeated(self) -> bool:
@@ -343,7 +353,8 @@ class IncomingFiles(IncomingTransfer):
         if not self._reporter.handle_poll(notice, poll, totals, finished=self.finished):
             return None
         outcome = self.delivered if self.finished else None
-        return self._reporter.report(outcome, self.useful, self._needs(notice.frontier, now))
+        progress = self.useful + RESUMED * self.resumed
+        return self._reporter.report(outcome, progress, self._needs(notice.frontier, now))
 
     def owes_confirmation(self, now: float) -> bool:
         """Also while it has had no notice, since the first might be a poll."""
@@ -421,5 +432,5 @@ class IncomingFiles(IncomingTransfer):
         self._fail(lacking)
 
     def _fail(self, lacking: Lacking) -> None:
-        who = self.id, self.content, self.notice
+        who, lacking = (self.id, self.content, self.notice), lacking._replace(queued=self._queued)
         self.events.append(TransferFailed(*who, self.ended, self.losses.late, self.origin, lacking))

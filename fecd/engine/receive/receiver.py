@@ -11,7 +11,14 @@ from fecd.codes.generation import INTACT
 from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.decoding import Decoding
-from fecd.engine.receive.events import Event, KindRefused, Obstacle, ReportReady
+from fecd.engine.receive.events import (
+    Event,
+    KindRefused,
+    Obstacle,
+    PartsListed,
+    QueueHeard,
+    ReportReady,
+)
 from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount, MemoryBudget
@@ -23,16 +30,20 @@ from fecd.engine.receive.transfer_table import TransferTable
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.batch import Batch
 from fecd.repair.estimator import ChannelEstimator
-from fecd.wire.control import Notice, Outlook, Sizes, control_counter
+from fecd.wire.control import COMPANIONS, Notice, Outlook, control_counter
 from fecd.wire.header import SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, finish, inspect, payload_of
+from fecd.wire.part_ids import PartIds
 from fecd.wire.sealing import BadCheck, Opener, transfer_context
+from fecd.wire.shipment import Standing, token_of
 
 _TICK, _SWEEP = 0.005, 1.0
 _TRANSFERS_PER_TICK = 32
 """With more at once, ticks come less often, so that they do not crowd out the socket."""
 _STRANGER_ODDS = 16
 """Under overload, one in this many packets of unestablished transfers is let in."""
+_STANDING_REPEATS = 0.5
+"""Seconds after which the store is told again what a queue has said before."""
 _JUST_STARTED = 1.0
 """A transfer that is first heard this soon after the receiver's start may be older than it."""
 
@@ -99,7 +110,8 @@ class Receiver:
             if not first.mended:
                 self.transfers.ignored.note(first.transfer, count * (kind != Kind.OUTLOOK))
                 self.events.append(Obstacle.NOT_SEALED if self._sealed else Obstacle.NO_KEY)
-        elif kind == Kind.REPORT:
+        elif kind == Kind.REPORT or (first.again and self._options.single and known is None):
+            # A transfer that is sent again may leave parts out, so a single output starts on none.
             self.counters.packets_refused += count
         elif self.transfers.selector.shuts_out(first.transfer, now):
             self.counters.packets_refused += count
@@ -160,7 +172,7 @@ class Receiver:
             self.events += [ReportReady(report, packet.start)] if report else []
 
     def _handle_forecast(self, packet: Packet, payload: bytes, now: float) -> None:
-        """An outlook or sizes. An idle watcher's outlook belongs to no transfer."""
+        """What follows a notice. An idle watcher's outlook belongs to no transfer."""
         found = self.transfers.get(packet.transfer, Kind.FILES)
         transfer = found if isinstance(found, IncomingFiles) and found.proven else None
         context = transfer_context(packet.transfer)
@@ -169,19 +181,55 @@ class Receiver:
         counter = control_counter(packet.generation, packet.packet_index)
         try:
             raw = opener.open(kind, counter, payload)
-            message = Sizes.unpack(raw) if kind == Kind.SIZES else Outlook.unpack(raw)
+            message = COMPANIONS[kind].unpack(raw)
         except (BadCheck, Malformed):
             self.counters.packets_refused += 1
             return
         if isinstance(message, Outlook):
-            if not packet.again or self._series.was_due(message, now):
+            if packet.again and message.replaces and transfer is not None:
+                transfer.optional = True  # the carousel's newest round speaks for it
+            elif not packet.again or self._series.was_due(message, now):
                 self._number(message, now, arrived=transfer is not None)
                 if transfer is not None:
                     transfer.optional = False
             if transfer is not None:
                 self._handle_outlook(transfer, message, counter, now)
-        elif transfer is not None and transfer.rebuilding is not None:
+            if message.oldest and self._relates_contents:
+                content = transfer and transfer.content
+                self.events.append(QueueHeard(message.series, message.oldest, content or b""))
+        elif transfer is None or transfer.content is None:
+            return
+        elif isinstance(message, Standing):
+            self._handle_standing(transfer, message, now)
+        elif isinstance(message, PartIds):
+            if self._relates_contents and transfer.total and not transfer.finished:
+                outlook = transfer.outlook
+                carousel = outlook.series if outlook and outlook.replaces else None
+                listed = PartsListed(transfer.content, transfer.total, message.entries, carousel)
+                self.events.append(listed)
+        elif transfer.rebuilding is not None:
             transfer.rebuilding.handle_sizes(message)
+
+    @property
+    def _relates_contents(self) -> bool:
+        options = self._options
+        return options.rebuilds and Kind.FILES in options.kinds and not options.single
+
+    def _handle_standing(self, transfer: IncomingFiles, standing: Standing, now: float) -> None:
+        if not (self._relates_contents and transfer.outlook and transfer.content):
+            return
+        identity, series = self._identity, transfer.outlook.series
+        cleared = identity is not None and identity.receiver in standing.cleared
+        heard = QueueHeard(series, standing.oldest, transfer.content, cleared)
+        before, since = transfer.standing or (None, -math.inf)
+        if heard == before and now - since < _STANDING_REPEATS:
+            return
+        transfer.standing = (heard, now) if identity else None
+        self.events.append(heard)
+        for other in self.contents:
+            if other.outlook and (series, 0) < other.outlook[:2] < (series, standing.oldest):
+                other.ended = True
+                self._wake(other, now)
 
     def _number(self, outlook: Outlook, now: float, *, arrived: bool) -> None:
         options, nameless = self._options, 0
@@ -201,9 +249,14 @@ class Receiver:
         self.transfers.collect(transfer, now)
         if not first:
             return
+        token = token_of(transfer.content)
         for earlier in self.contents:
-            if outlook.follows(earlier.outlook):  # its farewells may have been lost
+            # Its farewells may have been lost. A queue with feedback may come back to it.
+            if outlook.follows(earlier.outlook) and earlier.standing is None:
                 earlier.ended = True
+                self._wake(earlier, now)
+            elif token and token == token_of(earlier.content) and earlier is not transfer:
+                earlier.ended = earlier.optional = True  # this one speaks for the shipment now
                 self._wake(earlier, now)
 
     def _transfer(self, packet: Packet, kind: int, now: float) -> IncomingTransfer | None:

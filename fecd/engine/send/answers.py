@@ -10,6 +10,8 @@ from fecd.wire.control import EVERYTHING, Report
 
 _GATHER = 0.02
 """Seconds to wait for other receivers' reports, so that one answer serves them all."""
+_MOST_ASKED = 1024
+"""Generations taken from one report. More would not leave before the next report."""
 _IN_FLIGHT = 1 << 62
 
 
@@ -23,6 +25,14 @@ class Answers:
         self._settled_at = np.zeros(total, np.int64)
         """Reports on earlier notices than this predate some of a generation's packets."""
 
+    def __len__(self) -> int:
+        return len(self._owed)
+
+    def clear(self) -> None:
+        """Forget what is owed, and what was on its way."""
+        self._owed.clear()
+        self._settled_at[:] = 0
+
     @property
     def due(self) -> float:
         """Infinite while nothing is owed."""
@@ -30,15 +40,15 @@ class Answers:
 
     def handle_report(self, report: Report, frontier: int, now: float) -> bool:
         """Says whether it asked for anything that is not on its way."""
-        due, asked = self.due, False
+        due, asked = self.due, 0
         for first, generations, lack in report.needs:
             span = self._settled_at[first : min(first + generations, frontier)]
-            for offset in (span <= report.poll).nonzero()[0].tolist():
+            for offset in (span <= report.poll).nonzero()[0][: _MOST_ASKED - asked].tolist():
                 self._owe(first + offset, lack, report.loss)
-                asked = True
+                asked += 1
         if asked:
             self._due = min(due, now + _GATHER)
-        return asked
+        return asked > 0
 
     def _owe(self, generation: int, lack: int, loss: float) -> None:
         k = self._source_packets(generation)

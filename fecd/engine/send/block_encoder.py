@@ -51,6 +51,8 @@ class BlockEncoder:
         self._sealer = identity.sealer()
         self._digests = bytearray()
         self.withdrawn: set[int] = set()
+        self.abandoned: set[int] = set()
+        """Those of them that are not even read again."""
         self.again = False
         self._block = self._plain = np.empty(0, np.uint8)
         self._rows = new_slab(0, coding.width)
@@ -101,6 +103,14 @@ class BlockEncoder:
             window.is_source[places[:sources]] = True
         window.built += 1
 
+    def leaves_out(self, generation: int) -> bool:
+        parts = self.withdrawn if self.again else self.abandoned
+        return bool(parts) and self._content.layout.part_of(generation) in parts
+
+    def skim(self, generation: int) -> None:
+        """Read a generation for the first time, and send none of it."""
+        self._read_again(generation)
+
     def catch_up(self, generations: int) -> None:
         """Read again what the cross code could not take in the first time."""
         if self.cross is not None:
@@ -110,13 +120,14 @@ class BlockEncoder:
         k = self.source_packets(generation)
         if len(self._rows) < k:
             self._rows = new_slab(k, self._coding.width)
-        return self._rows if self._read(generation, k) else None, k
+        unchanged = not self.leaves_out(generation) and self._read(generation, k)
+        return self._rows if unchanged else None, k
 
     def _load(self, generation: int, k: int, *, crossing: bool) -> bool:
         if self.cross is not None and crossing:
             return self.cross.load(generation, self._rows)
         number = self._content.layout.part_of(generation)
-        unchanged = not (self.again and number in self.withdrawn) and self._read(generation, k)
+        unchanged = not self.leaves_out(generation) and self._read(generation, k)
         if not unchanged:
             self.withdrawn.add(number)
         if self.cross is not None:
@@ -137,8 +148,8 @@ class BlockEncoder:
 
         # Other bytes under the same generation would corrupt receivers and reuse a nonce.
         digest, at = digest_of(data), generation * DIGEST_SIZE
-        if at == len(self._digests):
-            self._digests += digest
+        if at >= len(self._digests):
+            self._digests += bytes(at - len(self._digests)) + digest
         elif self._digests[at : at + DIGEST_SIZE] != digest:
             return False
 

@@ -1,6 +1,6 @@
 """What a sender of files reads from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from blake3 import blake3
@@ -8,6 +8,7 @@ from blake3 import blake3
 from fecd.engine.send.layout import Layout, lay_out
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import Entry
+from fecd.wire.part_ids import PartId
 
 
 class Content(Protocol):
@@ -15,6 +16,8 @@ class Content(Protocol):
 
     id: bytes
     layout: Layout
+    part_ids: Sequence[PartId]
+    """One for each part, or none at all."""
 
     def read(self, part: int, offset: int, into: memoryview) -> None:
         """Fill `into` from a part. Each part is first read from start to end, in order."""
@@ -33,6 +36,7 @@ class MemoryContent:
         digest = blake3(b"%d" % block_size)
         for part in self.parts:
             digest.update(part)
+        self.part_ids: Sequence[PartId] = ()
         self.id = digest.digest(CONTENT_ID_SIZE)
 
     def read(self, part: int, offset: int, into: memoryview) -> None:

@@ -15,12 +15,12 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.forecast import Forecast
 from fecd.engine.send.interleave import Burst, Serials, Window
+from fecd.engine.send.part_list import PartList
 from fecd.engine.send.sender import OPENING_NOTICES, Sender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
     MAX_LABEL,
     NOTICE_SIZE,
-    RECEIVER_ID_SIZE,
     Control,
     Notice,
     Outlook,
@@ -31,6 +31,7 @@ from fecd.wire.control import (
 from fecd.wire.header import WRAP, Kind
 from fecd.wire.manifest import EntryType
 from fecd.wire.sealing import overhead
+from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _REST = 0.005
 _HELD_UP = 1.0
@@ -39,6 +40,8 @@ _CROSS_ALONE = 4
 """Cross generations in a window without data."""
 _READ_AGAIN = 4
 """Generations read again for the cross code between two batches: a few milliseconds."""
+_SKIM_AHEAD = 128
+"""Generations that may be owed before no more are read and offered."""
 
 
 class FileSender(Sender):
@@ -91,6 +94,11 @@ class FileSender(Sender):
         self._to_announce = deque([0] * OPENING_NOTICES)
         self._answers = Answers(self._total, coding, self._encoder.source_packets)
         self._ending = False
+        self._on_request = False
+        self._room = coding.payload - overhead(self._sealer.keyed)
+        """Bytes in a control message."""
+        worth_naming = self._total > 1 or outlook is not None
+        self._part_list = PartList(content.part_ids if worth_naming else (), self._room)
 
     @property
     def progress(self) -> float:
@@ -140,11 +148,45 @@ class FileSender(Sender):
         """
         assert self._forecast is not None
         self._start_again()
-        self._encoder.again, self._ending = True, False
+        self._again = self._encoder.again = True
+        self._ending = False
         self._passes = self._planned // self._total + 1
         self._to_announce = deque([0] * OPENING_NOTICES)
         self._forecast.outlook = self._forecast.outlook._replace(oldest=oldest, cross=None)
         self._forecast.list_sizes([], self.coding.payload)
+
+    def send_on_request(self) -> None:
+        """Of the rest of the first pass, send only what receivers ask for."""
+        self._on_request, self._passes = True, 1
+
+    def park(self) -> None:
+        """Finish with no farewell, so that receivers keep the transfer open for `resume`."""
+        self._farewells = 0
+
+    def resume(self, poller: Poller) -> None:
+        """After `park` and `rest`: poll again, and send what is asked for."""
+        self.poller, self._ending, self._notice_planned = poller, False, math.inf
+        self._start_again()
+        self._answers.clear()
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has nothing to send but notices."""
+        return not (self.has_packets_left or self._answers.due < math.inf)
+
+    @property
+    def parts_under_way(self) -> set[int]:
+        bursts = (
+            burst for window, _ in self._windows for burst in window.bursts[window.crossing :]
+        )
+        return {self.content.layout.part_of(burst.generation) for burst in bursts}
+
+    def abandon(self, part: int) -> None:
+        """Send no more of a part, not even what has been built."""
+        self._encoder.abandoned.add(part)
+        self.withdrawn.add(part)
+        for window, _ in self._windows:
+            window.take_back(self.content.layout.parts[part].generations)
 
     @property
     def withdrawn(self) -> set[int]:
@@ -166,6 +208,8 @@ class FileSender(Sender):
         if worth_it and self._answers.handle_report(report, self.frontier, now):
             self.poller.note_answer(report.receiver)
         self.rate = self.poller.rate
+        if self.poller.all_resumed and self._passes == 1:
+            self.send_on_request()
 
     def _beyond_help(self, report: Report) -> bool:
         """Whether all that a receiver lacks has been withdrawn."""
@@ -178,10 +222,7 @@ class FileSender(Sender):
         return all(self.withdrawn.issuperset(span) for span in spans)
 
     def _done(self, now: float) -> bool:
-        idle = not (self.has_packets_left or self._answers.due < math.inf)
-        if self.poller is None:
-            return idle
-        return self.poller.satisfied or (idle and self.poller.nothing_to_wait_for(now))
+        return self.idle if self.poller is None else self.poller.is_over(now, idle=self.idle)
 
     def _notice(self, now: float) -> Notice:
         if self.poller is not None and now - self._notice_planned > _HELD_UP:
@@ -205,18 +246,27 @@ class FileSender(Sender):
         )
         if self.poller is None:
             return notice
-        room = self.coding.payload - NOTICE_SIZE - MAX_LABEL - overhead(self._sealer.keyed)
+        room = self._room - NOTICE_SIZE - MAX_LABEL
         notice = self.poller.poll(notice, self._notices, now, room // RECEIVER_ID_SIZE)
         self.rate = self.poller.rate
         return notice
 
     def _companions(self, notice: Notice, now: float) -> list[Control]:
-        at_an_end = notice.ended or self._notices < OPENING_NOTICES
-        return self._forecast.messages(now, at_an_end=at_an_end) if self._forecast else []
+        opening = self._notices < OPENING_NOTICES
+        at_an_end = notice.ended or opening
+        messages = self._forecast.messages(now, at_an_end=at_an_end) if self._forecast else []
+        if self.poller is not None:
+            messages += self.poller.standing(self._room)
+        first = self._planned % self._total if self._more_to_plan() else notice.part_first
+        if self._windows:
+            window = self._windows[0][0]
+            first = min((each.generation for each in window.bursts[window.crossing :]), default=0)
+        part = self.content.layout.part_of(first)
+        return messages + self._part_list.messages(part, now, opening=opening)
 
     def _notice_interval(self, affordable: float) -> float:
         if self.poller is not None:
-            return max(self.poller.poll_interval, affordable)
+            return max(self.poller.interval(idle=self.idle), affordable)
         return 0.0 if self._to_announce else super()._notice_interval(affordable)
 
     def _data_due(self) -> float:
@@ -224,10 +274,20 @@ class FileSender(Sender):
             return math.inf
         if self._windows or self._owes_cross():
             return -math.inf
-        return self._paused_until if self._more_to_plan() else self._answers.due
+        ahead = self._on_request and len(self._answers) >= _SKIM_AHEAD
+        return self._paused_until if self._more_to_plan() and not ahead else self._answers.due
 
     def _more_to_plan(self) -> bool:
-        return self._planned < self._passes * self._total
+        wanted = not self._on_request or (self.poller is not None and self.poller.any_waiting)
+        return wanted and self._planned < self._passes * self._total
+
+    def _skim(self) -> None:
+        """Read on, since a part's last block has the digest of all the others."""
+        unsent = self._planned > self._retired
+        if self._on_request and not unsent and len(self._answers) < _SKIM_AHEAD:
+            for generation in range(self._planned, self._total)[:_READ_AGAIN]:
+                self._encoder.skim(generation)
+                self.frontier = self._planned = self._retired = generation + 1
 
     def _owes_cross(self) -> bool:
         return self._encoder.cross is not None and self._encoder.cross.owes
@@ -237,6 +297,7 @@ class FileSender(Sender):
             return None
         self._paused_until = -math.inf
         self._encoder.catch_up(_READ_AGAIN)
+        self._skim()
         while len(self._windows) < 2 and self._plan_window(now):
             pass
         if not self._windows:
@@ -269,6 +330,9 @@ class FileSender(Sender):
         next_up = self._rest_of_window()
         for generation in next_up:
             k = self._encoder.source_packets(generation)
+            if self._encoder.leaves_out(generation):
+                counts[generation] = 1  # withheld, and counted by receivers as lost
+                continue
             if room < k and counts:
                 next_up = range(next_up.start, generation)
                 break
@@ -297,15 +361,15 @@ class FileSender(Sender):
         layout, taken = cross.layout, cross.take(max(beside // 3, _CROSS_ALONE))
         span = layout.carried_by(taken.start)[0] // layout.stripes
         if taken and taken.start == layout.carriers(span).start:
-            room = self.coding.payload - overhead(self._sealer.keyed)
-            self._forecast.list_sizes(self._encoder.short_generations(layout.span(span)), room)
+            short = self._encoder.short_generations(layout.span(span))
+            self._forecast.list_sizes(short, self._room)
         count = layout.cross_k + self.coding.repair_for(layout.cross_k)
         return [Burst(generation, layout.cross_k, 0, count) for generation in taken]
 
     def _rest_of_window(self) -> range:
         """A pass is cut into equal windows, so that none is shallower than the interleave."""
         before_last_pass = self._planned == (self._passes - 1) * self._total
-        if not self._more_to_plan() or (self._pause and before_last_pass):
+        if self._on_request or not self._more_to_plan() or (self._pause and before_last_pass):
             return range(0)
         first = self._planned % self._total
         left = self._total - first
@@ -325,7 +389,8 @@ class FileSender(Sender):
 
     def _retire_window(self) -> None:
         window, planned = self._windows.popleft()
-        self._spare, self._retired = window.buffer, planned
+        self._spare = window.buffer
+        self._retired = planned = max(planned, self._retired)
         sent = [burst.generation for burst in window.bursts[window.crossing :]]
         self._answers.note_sent(sent, self._notices)
         layout = self.content.layout
@@ -334,7 +399,8 @@ class FileSender(Sender):
             self.counters.source_bytes += part.data_in(generation)
             self.counters.generations += 1
         self.frontier = min(planned, self._total)
-        self.counters.passes += 0 if self._again else planned // self._total - self.passes_done
+        if not (self._again or self._on_request):
+            self.counters.passes += planned // self._total - self.passes_done
         self.passes_done = planned // self._total
         if self.poller is None and self.passes_done == 0:
             self._to_announce.extend(sorted(set(map(layout.part_of, sent))))

@@ -75,10 +75,20 @@ class Window:
 
     def withhold(self) -> None:
         """Leave out the next burst, instead of building it."""
+        self._leave_out(self.built)
+        self.built += 1
+
+    def take_back(self, generations: range) -> None:
+        """Leave out what is built of these, and has not been sent."""
+        for at, burst in enumerate(self.bursts[: self.built]):
+            if burst.generation in generations:
+                self._leave_out(at)
+
+    def _leave_out(self, burst: int) -> None:
         if self._withheld is None:
             self._withheld = np.zeros(self.packets, np.bool_)
-        self._withheld[self.places[self.built]] = True
-        self.built += 1
+        self._withheld[self.places[burst]] = True
+        self.is_source[self.places[burst]] = False
 
 
 @functools.lru_cache(maxsize=4)

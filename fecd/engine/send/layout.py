@@ -38,10 +38,13 @@ class Layout(NamedTuple):
         return min(entries, key=lambda entry: entry.type != EntryType.FILE).name
 
 
-def lay_out(entries: Sequence[Entry], block_size: int) -> Layout:
-    entries = _with_turns(entries)
-    members = list(_bundles(entries))
+def lay_out(entries: Sequence[Entry], block_size: int, *, in_order: bool = False) -> Layout:
+    """Small files go first and share fewer parts, unless the parts are to be `in_order`."""
+    entries = entries if in_order else _with_turns(entries)
+    members = list(_bundles(entries, in_order=in_order))
     members += [[at] for at, entry in enumerate(entries) if entry.large]
+    if in_order:
+        members.sort()
     parts, first = [], 0
     for group in members:
         manifest_size = sum(len(entries[member].pack()) for member in group)
@@ -65,11 +68,14 @@ def _with_turns(entries: Sequence[Entry]) -> list[Entry]:
     return marked
 
 
-def _bundles(entries: Sequence[Entry]) -> Iterator[list[int]]:
+def _bundles(entries: Sequence[Entry], *, in_order: bool) -> Iterator[list[int]]:
     bundle: list[int] = []
     size = names = 0
     for at, entry in enumerate(entries):
         if entry.large:
+            if in_order and bundle:
+                yield bundle
+                bundle, size, names = [], 0, 0
             continue
         bundle.append(at)
         size += entry.size

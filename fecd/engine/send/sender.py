@@ -81,7 +81,7 @@ class Sender(ABC):
         return batch
 
     def _start_again(self) -> None:
-        self._again, self._farewells = True, _FAREWELLS
+        self._farewells = _FAREWELLS
         self._paid_until = self._notice_due = -math.inf
 
     def deadline(self) -> float:

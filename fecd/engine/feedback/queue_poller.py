@@ -1,0 +1,96 @@
+"""The poller of one offer of a queued shipment, which ends only once that is confirmed."""
+
+import math
+from collections.abc import Callable, Mapping
+
+from fecd.engine.feedback.poller import Member, Poller
+from fecd.wire.control import Control, Report
+from fecd.wire.shipment import RECEIVER_ID_SIZE, Standing
+
+_DOZE_AFTER, _DOZING_INTERVAL = 1.0, 0.5
+"""Seconds. With nobody to serve, polls serve only to find a receiver that has come back."""
+
+
+class QueuePoller(Poller):
+    """A receiver that lacks an earlier shipment is *behind*: it may store this one, and waits."""
+
+    def __init__(
+        self,
+        expected: int | None,
+        patience: float,
+        cap: float,
+        frame_bits: int,
+        adapt_first: bool,
+        *,
+        confirmed: Mapping[bytes, bytes],
+        oldest: int,
+        is_behind: Callable[[bytes], bool],
+    ) -> None:
+        """`confirmed` has the names of those that did so in earlier offers, by their ids."""
+        awaited = expected and max(1, expected - len(confirmed))
+        super().__init__(awaited, patience, cap, frame_bits, adapt_first)
+        self.expected, self.confirmed = expected, len(confirmed)
+        for receiver, name in confirmed.items():
+            self.members[receiver] = Member(name, -math.inf, -math.inf, done=True)
+        self.least = 1
+        """Confirmations that it takes when no number is expected."""
+        self.heard: set[bytes] = set()
+        self.behind: set[bytes] = set()
+        self._oldest, self._is_behind = oldest, is_behind
+        self._to_clear: dict[bytes, None] = {}
+        self._served_at = self._now = -math.inf
+
+    def handle_report(self, report: Report, now: float, *, busy: bool) -> bool:
+        receiver = report.receiver
+        if (member := self.members.get(receiver)) and member.done:
+            report = report._replace(done=True, failed=False)
+        worth_it = super().handle_report(report, now, busy=busy)
+        if receiver not in self.members:
+            return False
+        if receiver not in self.heard and self._is_behind(receiver):
+            self.behind.add(receiver)
+        if receiver not in self.heard or (worth_it and receiver not in self.behind):
+            self._served_at = now
+        self.heard.add(receiver)
+        if worth_it and receiver not in self.behind:
+            self._to_clear[receiver] = None
+        return worth_it
+
+    def standing(self, room: int) -> list[Control]:
+        cleared = tuple(self._to_clear)[: room // RECEIVER_ID_SIZE - 1]
+        for receiver in cleared:
+            del self._to_clear[receiver]
+        return [Standing(self._oldest, cleared)]
+
+    def is_over(self, now: float, *, idle: bool) -> bool:
+        self._now = now
+        if not idle or self._served_at == -math.inf:
+            self._served_at = now
+        enough = self.succeeded and (self.expected is not None or self.confirmed >= self.least)
+        return enough and super().is_over(now, idle=idle)
+
+    def interval(self, *, idle: bool) -> float:
+        dozing = idle and self._now - self._served_at > _DOZE_AFTER and not self._serving(self._now)
+        return _DOZING_INTERVAL if dozing else super().interval(idle=idle)
+
+    def rested(self, now: float) -> float:
+        """For how long there has been nothing to do for any receiver."""
+        return 0.0 if self._served_at == -math.inf or self._serving(now) else now - self._served_at
+
+    def _serving(self, now: float) -> bool:
+        return any(
+            receiver not in self.behind and self._awaits(member, now)
+            for receiver, member in self.members.items()
+        )
+
+    def failed(self, now: float) -> set[bytes]:
+        """Those that have given this shipment up, or that gain nothing from its answers."""
+        return {
+            receiver
+            for receiver, member in self.members.items()
+            if not member.done and (member.failed or self._futile(receiver, member, now))
+        }
+
+    def _futile(self, receiver: bytes, member: Member, now: float) -> bool:
+        there = now - member.heard_at < self._patience / 2
+        return there and receiver not in self.behind and self._stalled(member, now)

@@ -1,0 +1,273 @@
+"""The store behind `--out DIR`, which relates each content to those before it.
+
+It takes a watcher's transfer once and in its turn, and keeps a file's progress when the content
+around that file changes.
+"""
+
+import contextlib
+import math
+from collections import deque
+from pathlib import Path
+
+from fecd.engine.receive.events import OutlookHeard, PartsListed, QueueHeard, Run
+from fecd.storage import disk
+from fecd.storage.adoption import Adoption
+from fecd.storage.delivery_order import Rank
+from fecd.storage.finished import BEGUN, WAITING, FinishedTransfers, Mark, marks_in
+from fecd.storage.journal import Debt
+from fecd.storage.notes import Note
+from fecd.storage.part_delivery import PartDelivery
+from fecd.storage.part_file import PartFile
+from fecd.storage.partial import Partial
+from fecd.storage.results import Adopted, FinishedEarlier, GaveWay, Outcome, Owed, Resumed
+from fecd.storage.store import Store
+from fecd.storage.turns import Turns
+from fecd.storage.whole_part import WholePart
+from fecd.wire.block import Block, Part
+from fecd.wire.shipment import token_of
+
+_UNMARKED = 64
+"""Transfers that are remembered as finished, in case their first outlook comes after that."""
+_MOST_HELD = 256
+"""Parts of shipments of which it is remembered what their failed deliveries did place."""
+
+
+class Inbox(Store):
+    """Adds marks, turns and adoption to a store."""
+
+    def __init__(
+        self,
+        root: Path,
+        quota: float = math.inf,
+        owes: Debt | None = None,
+        key: bytes | None = None,
+        *,
+        asks: bool = False,
+    ) -> None:
+        """A receiver `asks` if it gives feedback."""
+        super().__init__(root, quota, owes, key)
+        self.finished = FinishedTransfers(self.state)
+        self._unmarked: deque[tuple[bytes, int | None]] = deque(maxlen=_UNMARKED)
+        self._turns = Turns(self.finished, self.report, asks=asks)
+        self._adoption = Adoption(self.state, self._open, self._new_partial, self.report)
+        self._opened: dict[Partial, int] = {}
+        """For each shipment, its place among the deliveries of other series."""
+        self._placed: dict[tuple[bytes, int], set[bytes]] = {}
+
+    @property
+    def has_shipments(self) -> bool:
+        """Then `audit` must be called, as some wait for a time."""
+        return bool(self._turns)
+
+    def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
+        if (delivered := self.finished.outcome(run.transfer, content)) is None:
+            return super().open(content, run)
+        answer = Resumed(content, [], 0, run.transfer), FinishedEarlier(content, delivered)
+        return [*self._take(), *answer]
+
+    def recover(self) -> list[Outcome]:
+        """A hook may take its file away, so none starts while a part may yet deliver that again."""
+        outcomes = super().recover()
+        while self.busy and self._turns and any(isinstance(one, Owed) for one in outcomes):
+            outcomes += self.step()
+        return outcomes
+
+    def expect(self, heard: OutlookHeard) -> list[Outcome]:
+        content, transfer, outlook = heard
+        if outlook.oldest or token_of(content):
+            mark = Mark(outlook.series, outlook.number, transfer, content)
+            if (content, transfer) in self._unmarked:
+                self.finished.add(mark, outlook.oldest)
+            elif partial := self._open.get(content):
+                partial.mark = mark
+                self._note_stored(partial)
+            elif self.finished.outcome(transfer, content) is not None:
+                self._turns.close(mark)
+        self._outcomes = super().expect(heard)
+        return self._advance_now()
+
+    def hear_queue(self, heard: QueueHeard) -> list[Outcome]:
+        self._turns.hear(heard)
+        return self._advance_now()
+
+    def hurry(self) -> list[Outcome]:
+        """No more will come one way, so nothing is to wait for it."""
+        self._turns.hurry()
+        return self._advance_now()
+
+    def audit(self) -> list[Outcome]:
+        self._advance()
+        return super().audit()
+
+    def learn_parts(self, listed: PartsListed, busy: frozenset[bytes]) -> list[Outcome]:
+        """Contents that are `busy` are being brought by other senders."""
+        if (partial := self._open.get(listed.content)) is None:
+            return self._take()
+        if listed.carousel is not None:
+            partial.scope = listed.carousel.to_bytes(8)
+        partial.learn_ids(listed.ids)
+        if gained := self._adoption.take(partial, listed, busy):
+            for each in self._open.values():
+                self._quota.set_claim(each.content, [file.part for file in each.files.values()])
+        for part in dict.fromkeys(gained):
+            with self._refusing(partial, part):
+                self._count_gain(partial, part)
+        self._note_stored(partial)
+        self._delete_outdated(partial, finished=False)
+        self._finish_if_done(partial)
+        return self._take()
+
+    def _count_gain(self, partial: Partial, part: Part) -> None:
+        if (file := partial.files.get(part.first)) is None:
+            self.report(Adopted(partial.content, part.generations))
+            return
+        self.report(Adopted(partial.content, self._stored(partial, file)))
+        self._queue_if_complete(partial, file)
+
+    def _delete_outdated(self, partial: Partial, *, finished: bool) -> None:
+        for content in self._adoption.outdated_by(partial, finished=finished):
+            with contextlib.suppress(OSError):
+                self._leftovers.delete(content)
+                self._quota.set_claim(content, [])
+            self._adoption.forget(content)
+
+    def _gave_way(self, outcome: GaveWay) -> None:
+        self._adoption.forget(outcome.content)
+        super()._gave_way(outcome)
+
+    def _claim(self, content: bytes, part: Part) -> None:
+        partial = self._open[content]
+        first = not (partial.files or partial.settled)
+        super()._claim(content, part)
+        if first:
+            self._note_stored(partial)
+
+    def _note_stored(self, partial: Partial) -> None:
+        if partial.locked:
+            self._adoption.note_stored(partial)
+            if partial in self._turns:
+                self._turns.write_mark(partial)
+            elif partial.mark:
+                partial.mark.write(partial.directory, BEGUN)
+
+    def _write_block(self, partial: Partial, block: Block, sent_at: int) -> None:
+        self._turns.note_block(partial)
+        super()._write_block(partial, block, sent_at)
+
+    def _resume(self, partial: Partial, *, fresh: bool) -> int:
+        self._enter(partial, recovered=False)
+        return super()._resume(partial, fresh=fresh)
+
+    def _queue_undelivered(self, partial: Partial) -> None:
+        if self.finished.outcome(None, partial.content) is not None:
+            partial.lock()
+            partial.remove()
+            return
+        self._enter(partial, recovered=True)
+        super()._queue_undelivered(partial)
+
+    def _enter(self, partial: Partial, *, recovered: bool) -> None:
+        if partial in self._turns or not (recovered or token_of(partial.content)):
+            return
+        begun = marks_in(partial.directory, BEGUN)
+        partial.mark = next(iter(begun or marks_in(partial.directory, WAITING)), partial.mark)
+        if token_of(partial.content):
+            self._opened[partial] = self._order.begin(others_wait=self._others_wait(partial))
+            self._turns.add(partial, come=bool(begun), recovered=recovered)
+
+    def _others_wait(self, partial: Partial) -> bool:
+        return super()._others_wait(partial) or any(each is not partial for each in self._opened)
+
+    def _queue(self, partial: Partial, file: PartFile) -> None:
+        if token_of(partial.content):
+            self._enter(partial, recovered=False)
+            file.blocks = len(file.part.generations)  # at a start, on the word of its records
+            self._advance()
+        else:
+            super()._queue(partial, file)
+
+    def _advance(self) -> None:
+        for partial, file in self._turns.advance():
+            if file is None:
+                super()._finish_if_done(partial)
+            else:
+                super()._queue(partial, file)
+
+    def _advance_now(self) -> list[Outcome]:
+        idle = not self.busy
+        self._advance()
+        return self.step() if idle else self._take()
+
+    def _finish_if_done(self, partial: Partial) -> None:
+        super()._finish_if_done(partial)
+        self._advance()
+
+    def _in_demand(self, partial: Partial) -> bool:
+        return super()._in_demand(partial) or self._turns.keeps_open(partial)
+
+    def _rank(self, partial: Partial) -> Rank:
+        rank = super()._rank(partial)
+        return Rank(self._opened[partial], partial.mark) if partial in self._opened else rank
+
+    def _new_delivery(self, partial: Partial, part: Part) -> PartDelivery:
+        delivery = super()._new_delivery(partial, part)
+        delivery.leave_out(self._placed.get((partial.content, part.first), ()))
+        return delivery
+
+    def _transfer_of(self, partial: Partial) -> int | None:
+        """With no sender, that of the watcher that began it."""
+        mark = partial.mark
+        return mark.transfer if mark and partial.run.transfer is None else partial.run.transfer
+
+    def _arrived_ns(self, partial: Partial, whole: WholePart) -> int:
+        """What earlier shipments wrote while this one waited for its turn is not newer."""
+        marks = marks_in(partial.directory, BEGUN) if partial in self._turns else ()
+        turns = filter(None, (disk.version_at(m.path(partial.directory, BEGUN)) for m in marks))
+        return max([super()._arrived_ns(partial, whole), *(turn.mtime_ns + 1 for turn in turns)])
+
+    def _conclude(
+        self, partial: Partial, whole: WholePart, note: Note, delivery: PartDelivery
+    ) -> None:
+        super()._conclude(partial, whole, note, delivery)
+        first = whole.part.first
+        self._placed.pop((partial.content, first), None)
+        if first in partial.settled:
+            self._adoption.note_settled(partial, first)
+        elif partial in self._turns:
+            self._placed[partial.content, first] = delivery.placed
+            if len(self._placed) > _MOST_HELD:
+                del self._placed[next(iter(self._placed))]
+
+    def _note_done(self, partial: Partial) -> None:
+        content, mark, transfer = partial.content, partial.mark, self._transfer_of(partial)
+        if partial.stuck:
+            return
+        if token_of(content):
+            mark = mark or Mark(0, 0, transfer or 0, content)
+            self.finished.add(mark, self._turns.oldest(mark.series), whole=partial.whole)
+            self._delete_outdated(partial, finished=True)
+        elif mark and mark.transfer == transfer:
+            self.finished.add(mark, partial.heard.outlook.oldest if partial.heard else 0)
+        else:
+            self._unmarked.append((content, transfer))
+        self._adoption.forget(content)
+
+    def _finish(self, partial: Partial) -> None:
+        self._turns.close(partial.mark)
+        super()._finish(partial)
+
+    def _abandon(self, partial: Partial, why: str) -> None:
+        self._turns.close(partial.mark)
+        super()._abandon(partial, why)
+
+    def _leave(self, partial: Partial) -> None:
+        if partial.locked and partial.empty:
+            partial.remove()
+            self._adoption.forget(partial.content)
+            self.tidy()
+        super()._leave(partial)
+
+    def _close(self, partial: Partial) -> None:
+        self._turns.remove(partial)
+        self._opened.pop(partial, None)
+        super()._close(partial)

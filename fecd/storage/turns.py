@@ -1,0 +1,169 @@
+"""Makes the files of shipments appear in order: part after part, and shipment after shipment.
+
+A receiver that can ask a queue for what it lacks waits as long as it takes. Any other waits while
+the sender may yet bring what comes first, up to a limit, and then says that it goes on without.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from fecd.engine.receive.events import QueueHeard
+from fecd.storage.finished import BEGUN, WAITING, FinishedTransfers, Mark
+from fecd.storage.part_file import PartFile
+from fecd.storage.partial import Partial
+from fecd.storage.results import Outcome, WaitsForTurn, WentOn
+from fecd.wire.shipment import awaits_confirmation, token_of
+
+HOLD = 60.0
+"""Seconds from a shipment's last block. A watcher's resends are over after 42."""
+_UNHEARD = 5.0
+"""The same for one that an earlier run left, if its watcher gives no sign of life."""
+_WORTH_SAYING = 10.0
+_MOST_SERIES = 1024
+
+
+@dataclass
+class _Series:
+    oldest: int = 0
+    """The lowest number that may yet come. Zero until the sender has been heard."""
+    closed: set[int] = field(default_factory=set)
+    """Numbers for which no later one waits."""
+
+
+@dataclass
+class _Place:
+    since: float
+    come: bool
+    """Whether its turn has."""
+    recovered: bool
+    cleared: bool = False
+    replaced: bool = False
+    """Its sender has left out some files, and so given it another content id."""
+    over: bool = False
+    written: str = ""
+    said: bool = False
+
+
+class Turns:
+    """Has a place for each open shipment."""
+
+    def __init__(
+        self, finished: FinishedTransfers, report: Callable[[Outcome], None], *, asks: bool
+    ) -> None:
+        """A receiver `asks` if it gives feedback."""
+        self._series = {name: _Series(0, set(done)) for name, done in finished.numbers().items()}
+        self._report, self._asks = report, asks
+        self._places: dict[Partial, _Place] = {}
+        self._hold = HOLD
+
+    def __contains__(self, partial: Partial) -> bool:
+        return partial in self._places
+
+    def __bool__(self) -> bool:
+        return bool(self._places)
+
+    def add(self, partial: Partial, *, come: bool, recovered: bool) -> None:
+        self._places[partial] = _Place(time.monotonic(), come, recovered, written=BEGUN * come)
+
+    def remove(self, partial: Partial) -> None:
+        self._places.pop(partial, None)
+
+    def keeps_open(self, partial: Partial) -> bool:
+        return partial in self._places and not self._places[partial].over
+
+    def note_block(self, partial: Partial) -> None:
+        if place := self._places.get(partial):
+            place.since = time.monotonic()
+
+    def hurry(self) -> None:
+        """Nothing more will come."""
+        self._hold = -math.inf
+
+    def hear(self, heard: QueueHeard) -> None:
+        series = self._series_of(heard.series)
+        if heard.oldest > series.oldest:
+            series.oldest = heard.oldest
+            series.closed = {number for number in series.closed if number >= heard.oldest}
+        for partial, place in self._places.items() if heard.content else ():
+            if token_of(partial.content) == token_of(heard.content):
+                place.replaced = partial.content != heard.content
+                place.cleared |= heard.cleared
+
+    def oldest(self, series: int) -> int:
+        return self._series_of(series).oldest
+
+    def close(self, mark: Mark | None) -> None:
+        if mark is not None:
+            self._series_of(mark.series).closed.add(mark.number)
+
+    def _series_of(self, name: int) -> _Series:
+        series = self._series[name] = self._series.pop(name, _Series())
+        if len(self._series) > _MOST_SERIES:
+            del self._series[next(iter(self._series))]
+        return series
+
+    def advance(self) -> Iterator[tuple[Partial, PartFile | None]]:
+        """Each part to deliver now, and with None each shipment that need not be kept open."""
+        now, blocked = time.monotonic(), set[int]()
+        for partial in sorted(self._places, key=lambda each: each.mark or ()):
+            place, mark = self._places[partial], partial.mark
+            patient = self._asks and awaits_confirmation(partial.content)
+            late = not patient and now - place.since > self._patience(place, mark)
+            if not (place.come or place.replaced):
+                place.come = self._has_come(partial, blocked, patient=patient, late=late)
+            self.write_mark(partial)
+            given_up = mark is not None and self.oldest(mark.series) > mark.number
+            spent = not partial.rebuilds and (late or (given_up and not partial.wanted))
+            file = None
+            if place.come and not (place.replaced or partial.queued):
+                file = self._next_part(partial, past_holes=spent and not patient)
+            place.over = patient or place.replaced
+            if file is not None:
+                yield partial, file
+            elif place.come and spent and not (partial.queued or patient):
+                place.over = True
+                self.close(mark)
+            elif not (place.come or place.said) and now - place.since > _WORTH_SAYING:
+                place.said = partial.has_all_blocks
+                if place.said:
+                    self._report(WaitsForTurn(partial.content))
+            if mark and mark.number not in self._series_of(mark.series).closed:
+                blocked.add(mark.series)
+            if place.over and not partial.wanted and file is None:
+                yield partial, None
+
+    def _patience(self, place: _Place, mark: Mark | None) -> float:
+        unheard = place.recovered and not (mark and self.oldest(mark.series))
+        return min(self._hold, _UNHEARD) if unheard else self._hold
+
+    def _has_come(self, partial: Partial, blocked: set[int], *, patient: bool, late: bool) -> bool:
+        if (mark := partial.mark) is None or self._places[partial].cleared:
+            return late or mark is not None
+        if mark.series in blocked and not patient:
+            return False
+        series = self._series_of(mark.series)
+        earlier = range(series.oldest, mark.number) if series.oldest else range(1, mark.number)
+        first = next((number for number in earlier if number not in series.closed), None)
+        if first is not None and late:
+            series.oldest = mark.number
+            self._report(WentOn(partial.content))
+        return first is None or late
+
+    def _next_part(self, partial: Partial, *, past_holes: bool) -> PartFile | None:
+        if (file := partial.files.get(partial.first_open)) and file.complete:
+            return file
+        for _, file in sorted(partial.files.items()) if past_holes else ():
+            if file.complete and partial.takes(file.part):
+                self._report(WentOn(partial.content))
+                return file
+        return None
+
+    def write_mark(self, partial: Partial) -> None:
+        """So that a later run knows whether its turn had come."""
+        place = self._places[partial]
+        state = BEGUN if place.come else WAITING
+        if partial.mark and partial.locked and place.written != state:
+            place.written = state
+            partial.mark.write(partial.directory, state)
