@@ -37,7 +37,17 @@ from fecd.engine.feedback import poller
 from fecd.engine.receive import receiver
 from fecd.engine.send import layout, sender
 from fecd.net import sockets, udp
-from fecd.storage import disk, ledger, part_file, staging, store, watch, whole_part
+from fecd.storage import (
+    disk,
+    file_systems,
+    leases,
+    ledger,
+    notifications,
+    part_file,
+    staging,
+    store,
+    whole_part,
+)
 from fecd.wire import manifest
 
 KEY = bytes(range(32))
@@ -184,7 +194,7 @@ class _Seams:
 
     def patches(self) -> list[Patch]:
         world, network, nothing = self._world, self._world.network, lambda *_, **__: None
-        epoch = 1_700_000_000
+        epoch, elsewhere = 1_700_000_000, SimpleNamespace(platform="simulated")
 
         def sending_socket(*_: Any, **__: Any) -> Any:
             return network.open(self._process)
@@ -221,7 +231,7 @@ class _Seams:
             (store, "tempfile", SimpleNamespace(TemporaryFile=lambda dir: open(os.devnull))),
             (file_sinks, "tempfile", SimpleNamespace(mkdtemp=self._temporary_directory)),
             (file_sinks, "shutil", SimpleNamespace(rmtree=nothing)),
-            (watch, "sys", SimpleNamespace(platform="simulated")),
+            *((module, "sys", elsewhere) for module in (file_systems, leases, notifications)),
             (whole_part, "_threads", _AtOnce),
             (time, "monotonic", lambda: world.clock.now),
             (time, "time", lambda: epoch + world.clock.now),

@@ -2,12 +2,15 @@
 
 import os
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 from fecd.errors import UsageError
+from fecd.storage.exclusion import Exclusion
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
+
+ABSENT = (FileNotFoundError, NotADirectoryError)
 
 
 class Version(NamedTuple):
@@ -70,27 +73,63 @@ def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
     return named
 
 
-def scan(sources: dict[bytes, bytes]) -> Scan:
+def scan(sources: dict[bytes, bytes], exclude: Sequence[str] = ()) -> Scan:
     """Walk the sources in order. A link is followed only where the user named it."""
-    found = Scan([], [])
-    waiting = [(name, path, True) for name, path in reversed(sources.items())]
+    found, exclusion = Scan([], []), Exclusion(exclude)
+    waiting = list(reversed(sources.items()))
     while waiting:
-        name, path, named = waiting.pop()
+        name, path = waiting.pop()
         try:
-            status = os.stat(path, follow_symlinks=named)
-            entry = _entry(name, path, status)
-            why = "it is a special file" if entry is None else objection(entry)
-            if entry is None or why:
-                by_rule = entry is None or entry.type == EntryType.LINK
-                found.skipped.append(Skipped(path, str(why), by_rule))
+            status = status_of(name, path, exclusion)
+            if status is None:
                 continue
-            found.items.append(Item(path, entry, Version.of(status)))
-            if entry.type == EntryType.DIRECTORY:
+            item = describe(name, path, status)
+            if isinstance(item, Skipped):
+                found.skipped.append(item)
+                continue
+            found.items.append(item)
+            if item.entry.type == EntryType.DIRECTORY:
                 for child in sorted(os.listdir(path), reverse=True):
-                    waiting.append((name + b"/" + child, os.path.join(path, child), False))
+                    waiting.append((name + b"/" + child, os.path.join(path, child)))
         except OSError as error:
             found.skipped.append(Skipped(path, reason(error), by_rule=False))
     return found
+
+
+def status_of(name: bytes, path: bytes, exclusion: Exclusion) -> os.stat_result | None:
+    """None if it is excluded, even where it cannot be read."""
+    named = b"/" not in name
+    if not named and exclusion.covers(name, directory=False):
+        return None
+    status = os.stat(path, follow_symlinks=named)
+    if stat.S_ISDIR(status.st_mode):
+        return None if not named and exclusion.covers(name, directory=True) else status
+    return None if named and exclusion.covers(name, directory=False) else status
+
+
+def describe(name: bytes, path: bytes, status: os.stat_result) -> Item | Skipped:
+    entry = _entry(name, path, status)
+    if entry is None:
+        return Skipped(path, "it is a special file", by_rule=True)
+    if why := objection(entry):
+        return Skipped(path, why, by_rule=entry.type == EntryType.LINK)
+    return Item(path, entry, Version.of(status))
+
+
+def vanished(sources: dict[bytes, bytes], names: Iterable[bytes]) -> list[bytes]:
+    """Those that no longer exist under the sources, as opposed to being excluded or unreadable."""
+    gone = []
+    for name in names:
+        source, _, rest = name.partition(b"/")
+        if source not in sources:
+            gone.append(name)
+            continue
+        try:
+            os.lstat(os.path.join(sources[source], rest) if rest else sources[source])
+        except OSError as error:
+            if isinstance(error, ABSENT):
+                gone.append(name)
+    return gone
 
 
 def _entry(name: bytes, path: bytes, status: os.stat_result) -> Entry | None:

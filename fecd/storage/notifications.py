@@ -1,0 +1,102 @@
+"""The kernel's reports of changes in directories, by the names under which entries are sent.
+
+Single writes are not subscribed to, so a flood of them costs nothing. Their file's close counts.
+"""
+
+import contextlib
+import enum
+import errno
+import os
+import sys
+
+from fecd.text import reason
+
+if sys.platform == "linux":
+    from inotify_simple import INotify, flags
+
+    _RENAMES = flags.MOVED_FROM | flags.MOVED_TO
+    _EVENTS = flags.CREATE | flags.CLOSE_WRITE | flags.ATTRIB | flags.DELETE | _RENAMES
+
+_LIMITS = {
+    errno.ENOSPC: "the limit on watches is reached (raise the sysctl fs.inotify.max_user_watches)",
+    errno.EMFILE: "the limit on watchers is reached "
+    "(raise the sysctl fs.inotify.max_user_instances)",
+}
+
+
+class Event(enum.Enum):
+    CREATED = enum.auto()
+    """It may still be open."""
+    FINISHED = enum.auto()
+    """Closed, renamed or removed."""
+    TOUCHED = enum.auto()
+    """Only its mode, owner, times or links have changed."""
+
+
+class Overflow(Exception):
+    """The kernel has dropped events."""
+
+
+class Notifications:
+    """Watches single directories. Where the system cannot, `watch` says so and nothing is read."""
+
+    def __init__(self) -> None:
+        self.trouble: str | None = None
+        """Why a directory could not be watched, if the operator can do something about it."""
+        self._watches: dict[bytes, int] = {}
+        self._names: dict[int, set[bytes]] = {}
+        """A directory has two names if sources overlap, and for a moment after a rename."""
+        self._inotify: INotify | None = None
+        if sys.platform == "linux":
+            try:
+                self._inotify = INotify(nonblocking=True)
+            except OSError as error:
+                self.trouble = _LIMITS.get(error.errno or 0, f"inotify: {reason(error)}")
+        self.fd: int | None = None if self._inotify is None else self._inotify.fileno()
+
+    def watch(self, name: bytes, path: bytes) -> bool:
+        """Watch the directory that is at this path now, in place of any earlier one."""
+        if self._inotify is None:
+            return False
+        options = flags.ONLYDIR | flags.EXCL_UNLINK | (flags.DONT_FOLLOW if b"/" in name else 0)
+        try:
+            watch = self._inotify.add_watch(path, _EVENTS | options)
+        except OSError as error:
+            self.trouble = _LIMITS.get(error.errno or 0, self.trouble)
+            self.unwatch(name)
+            return False
+        if self._watches.get(name) != watch:
+            self.unwatch(name)
+            self._watches[name] = watch
+            self._names.setdefault(watch, set()).add(name)
+        return True
+
+    def unwatch(self, name: bytes) -> None:
+        watch = self._watches.pop(name, None)
+        if watch is None or self._inotify is None:
+            return
+        self._names[watch].remove(name)
+        if not self._names[watch]:
+            del self._names[watch]
+            with contextlib.suppress(OSError):  # it has ended with its directory
+                self._inotify.rm_watch(watch)
+
+    def read(self) -> dict[bytes, Event]:
+        """The last event of each name since the last call, in the order in which those happened."""
+        events: dict[bytes, Event] = {}
+        for watch, mask, _, base in self._inotify.read(timeout=0) if self._inotify else ():
+            if watch < 0:
+                raise Overflow
+            for directory in self._names.get(watch, ()):
+                name = directory + b"/" + os.fsencode(base) if base else directory
+                if mask & flags.ATTRIB.value:
+                    events.setdefault(name, Event.TOUCHED)
+                else:  # without a base name, the directory was removed or unmounted
+                    events.pop(name, None)
+                    events[name] = Event.CREATED if mask & flags.CREATE.value else Event.FINISHED
+        return events
+
+    def close(self) -> None:
+        if self._inotify is not None:
+            self._inotify.close()
+            self._inotify = None
