@@ -14,12 +14,13 @@ from typing import NamedTuple, Protocol
 
 from fecd.storage import disk
 from fecd.storage.disk import Harmed
-from fecd.storage.scan import Version
-from fecd.wire.manifest import Entry, EntryType
+from fecd.storage.scan import ABSENT, Version
+from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
 
 _DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
 _NO_METADATA = (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED)
 _MOUNTED = "a file is mounted under its name, and cannot be replaced in one step"
+_OCCUPIED = "a directory has its name, and replacing that would delete other files"
 
 
 class Copy(Protocol):
@@ -69,9 +70,14 @@ class Tree:
         finally:
             os.close(fd)
 
-    def make_directory(self, entry: Entry) -> None:
-        with self.directory(entry.name):
-            pass
+    def make_directory(self, entry: Entry, *, replace: bool = True) -> None:
+        """With `replace`, a file or link of that very name makes way. One above it never does."""
+        directory, _, name = entry.name.rpartition(b"/")
+        with self.directory(directory) as fd:
+            if replace and _makes_way(fd, name, entry) and self._spelled_so(directory, fd, name):
+                with _unless_taken():
+                    os.unlink(name, dir_fd=fd)
+            os.close(_enter(fd, name, create=True))
 
     def finish_directories(self, entries: list[Entry]) -> None:
         """Set modes and times, which must wait until nothing more is written. Children first."""
@@ -107,6 +113,8 @@ class Tree:
                 return False
         if not replace:
             return None
+        if there:
+            _remove_if_hollow(fd, name)
         _move(staged, fd, name)
         if directory in self._listings:
             self._listings[directory].add(os.fsdecode(name))
@@ -195,9 +203,47 @@ def _move(staged: Staged, directory: int, name: bytes) -> None:
         raise
 
 
+def _makes_way(parent: int, name: bytes, directory: Entry) -> bool:
+    """Only what a sender could have put there. A link that leads out is the operator's."""
+    try:
+        mode = os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode
+        if not stat.S_ISLNK(mode):
+            return stat.S_ISREG(mode)
+        target = os.readlink(name, dir_fd=parent)
+    except FileNotFoundError:
+        return False
+    return not objection(directory._replace(type=EntryType.LINK, target=target))
+
+
+def _remove_if_hollow(parent: int, name: bytes) -> None:
+    """Remove a directory that holds only directories. Raises OSError if it holds anything else."""
+    with contextlib.suppress(FileNotFoundError):
+        if _is_directory(parent, name):
+            _walk_hollow(parent, name, MAX_DEPTH, remove=False)
+            _walk_hollow(parent, name, MAX_DEPTH, remove=True)
+
+
+def _walk_hollow(parent: int, name: bytes, depth: int, *, remove: bool) -> None:
+    if not (depth and _is_directory(parent, name)):
+        raise OSError(errno.EISDIR, _OCCUPIED)
+    fd = _enter(parent, name, create=remove)
+    try:
+        for child in os.listdir(fd):
+            with contextlib.suppress(FileNotFoundError):
+                _walk_hollow(fd, os.fsencode(child), depth - 1, remove=remove)
+    finally:
+        os.close(fd)
+    if remove:
+        os.rmdir(name, dir_fd=parent)
+
+
+def _is_directory(parent: int, name: bytes) -> bool:
+    return stat.S_ISDIR(os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode)
+
+
 def _unless_taken() -> contextlib.suppress:
-    """Whoever empties the output directory may have been quicker."""
-    return contextlib.suppress(FileNotFoundError)
+    """Whoever empties the output directory may have been quicker, or a file has replaced it."""
+    return contextlib.suppress(*ABSENT)
 
 
 def _holds_same(parent: int, name: bytes, staged: Staged) -> bool:

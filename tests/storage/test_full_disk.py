@@ -96,7 +96,8 @@ def test_what_is_in_use_stays_and_so_does_what_would_not_be_enough(small, holder
 
 def test_files_that_only_wait_for_delivery_go_last(small):
     store = Store(small)
-    (small / "whole/in the way").mkdir(parents=True)
+    (small / "whole").mkdir()
+    (small / "whole/in the way").touch()
     whole, blocks = begin(store, {b"whole": noise(2 * MIB)})
     assert of_kind(feed(store, blocks), FileFailed)
     backdate(store, whole, 9)

@@ -193,7 +193,8 @@ def test_a_file_that_changes_while_it_is_sent_is_void_and_its_neighbours_arrive(
 
 
 def test_a_file_that_cannot_be_placed_is_kept_and_delivered_later(out):
-    (out / "a/in the way").mkdir(parents=True)
+    (out / "a").mkdir()
+    (out / "a/in the way").touch()
     assert of_kind(receive(out, packets({b"a": b"1", b"b": b"2"})), FileFailed)
     shutil.rmtree(out / "a")
     receive(out, packets({b"a": b"1", b"b": b"2"}, 2)[:3])  # its notices alone
