@@ -24,7 +24,7 @@ class Broken(Exception):
 
 
 BYTES, CLAIMS, SILENT_LOSS, FALSE_ALARM = "bytes", "claims", "no silent loss", "no false alarm"
-CRASH = "no crash"
+ORDER, CRASH = "order", "no crash"
 
 
 def require(holds: object, rule: str, text: str) -> None:

@@ -4,6 +4,7 @@ import traceback
 from collections import Counter
 from typing import NamedTuple
 
+from checks.faults.drop_box import DropBoxScenario
 from checks.faults.inbox import InboxScenario
 from checks.faults.pipe import PipeScenario
 from checks.faults.rules import Broken
@@ -13,7 +14,9 @@ from checks.faults.streams import ByteScenario, TunnelScenario
 from checks.faults.world import World
 
 SCENARIOS: list[type[Scenario]] = [
-    *[InboxScenario] * 5,
+    InboxScenario,
+    DropBoxScenario,
+    *[InboxScenario] * 3,
     *[PipeScenario, ByteScenario] * 2,
     TunnelScenario,
 ]

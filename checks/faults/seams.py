@@ -30,8 +30,7 @@ from fecd.daemons.receive import reports as feedback
 from fecd.daemons.receive.intake import Intake
 from fecd.daemons.receive.memory import MemoryShares
 from fecd.daemons.send import daemon as send
-from fecd.daemons.send import files as send_files
-from fecd.daemons.send import route
+from fecd.daemons.send import file_daemon, route
 from fecd.daemons.send import stream as send_stream
 from fecd.engine.feedback import poller
 from fecd.engine.receive import receiver
@@ -44,6 +43,7 @@ from fecd.storage import (
     ledger,
     notifications,
     part_file,
+    queue,
     staging,
     store,
     whole_part,
@@ -69,7 +69,7 @@ _SIZES = [
     (disk, "CHUNK", 1500),
     (receiver, "_TICK", 0.08),
     (receive, "_GLANCE", 0.15),
-    (send_files, "_GLANCE", 0.3),
+    (file_daemon, "_GLANCE", 0.3),
     (daemon, "_TIMER_RESOLUTION", 0.04),
     (sender, "_CATCH_UP", 0.05),
     (sender, "_FAREWELLS", 3),
@@ -211,6 +211,8 @@ class _Seams:
         def database(path: Path, timeout: float) -> _Database:
             return _Database(self._process, path)
 
+        sqlite = SimpleNamespace(**vars(sqlite3) | {"connect": database})
+
         def select(*_: Any) -> list[list[int]]:
             return [[STDIN] * self._process.readable(STDIN)]
 
@@ -227,7 +229,7 @@ class _Seams:
             (fcntl, "flock", self._disk_call("flock", fcntl.flock)),
             (disk, "better_synced_at_once", lambda fd, count: count > 3),
             (disk, "sync_file_system", self._sync_file_system),
-            (ledger, "sqlite3", SimpleNamespace(connect=database, Error=sqlite3.Error)),
+            *((module, "sqlite3", sqlite) for module in (ledger, queue)),
             (store, "tempfile", SimpleNamespace(TemporaryFile=lambda dir: open(os.devnull))),
             (file_sinks, "tempfile", SimpleNamespace(mkdtemp=self._temporary_directory)),
             (file_sinks, "shutil", SimpleNamespace(rmtree=nothing)),

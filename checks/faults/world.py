@@ -16,8 +16,7 @@ from checks.faults.network import Network, Socket
 from checks.faults.nodes import Node
 from fecd.daemons.console import Console
 from fecd.daemons.receive.daemon import ReceiveDaemon
-from fecd.daemons.send.files import FileSendDaemon
-from fecd.daemons.send.stream import PipeSendDaemon, TunnelSendDaemon
+from fecd.daemons.send.kinds import sender_for
 from fecd.daemons.settings import ReceiveSettings, SendSettings
 from fecd.errors import FecdError
 
@@ -86,8 +85,7 @@ class Process:
             if self.receives:
                 self.daemon = ReceiveDaemon(settings, console)
             else:
-                kinds = {None: FileSendDaemon, "-": PipeSendDaemon}
-                self.daemon = kinds.get(settings.stream, TunnelSendDaemon)(settings, console)
+                self.daemon = sender_for(settings, console)
             status = await self.daemon.run()
         except FecdError as failure:
             self.messages.append(str(failure))

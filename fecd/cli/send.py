@@ -48,6 +48,15 @@ def send(
     ] = None,
     loop: Annotated[Switch, switch("--loop", "Keep sending the files until stopped.")] = None,
     watch: Annotated[Switch, switch("--watch", "Send what is put in the directories.")] = None,
+    exclude: Annotated[
+        list[str] | None, value("PATTERN", "Leave out these names. Repeat it for several.")
+    ] = None,
+    state: Annotated[
+        Text, value("DIR", "Remember what was sent and confirmed, from run to run.")
+    ] = None,
+    remove_sent: Annotated[
+        Switch, switch("--remove-sent", "Remove each file once it is confirmed, or sent one way.")
+    ] = None,
     feedback: Annotated[
         Switch, switch("--feedback", "Answer receivers' reports, and follow their link.")
     ] = None,
@@ -71,8 +80,6 @@ def send(
     settings = load(SendSettings, "send", context.params)
 
     from fecd.daemons.console import Console
-    from fecd.daemons.send.files import FileSendDaemon
-    from fecd.daemons.send.stream import PipeSendDaemon, TunnelSendDaemon
+    from fecd.daemons.send.kinds import sender_for
 
-    kind = {None: FileSendDaemon, "-": PipeSendDaemon}.get(settings.stream, TunnelSendDaemon)
-    options.run(lambda: kind(settings, Console(json_lines=settings.json_lines)))
+    options.run(lambda: sender_for(settings, Console(json_lines=settings.json_lines)))

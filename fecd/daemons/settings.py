@@ -156,6 +156,12 @@ class SendSettings(DaemonSettings):
     outage: Duration | None = None
     loop: bool = False
     watch: bool = False
+    state: File | None = None
+    remove_sent: bool = False
+    exclude: Annotated[
+        list[Annotated[str, Field(min_length=1)]],
+        BeforeValidator(lambda v: [v] if isinstance(v, str) else v),
+    ] = Field(default_factory=list)
     flush: Annotated[Duration, Field(gt=0)] | None = None
     ttl: Ttl | None = None
     feedback: bool = False
@@ -167,6 +173,11 @@ class SendSettings(DaemonSettings):
     def stream(self) -> str | None:
         """The source, if it is standard input or a UDP address."""
         return next((s for s in self.sources if s == "-" or s.startswith(UDP_SCHEME)), None)
+
+    @property
+    def queues(self) -> bool:
+        """Whether its transfers are the shipments of a queue."""
+        return (self.watch and not self.loop) or self.remove_sent or self.state is not None
 
     @property
     def runs_until_stopped(self) -> bool:
@@ -184,6 +195,12 @@ class SendSettings(DaemonSettings):
         for name in ("passes", "outage", "loop", "watch", "feedback", "receivers"):
             if self.stream and getattr(self, name):
                 raise UsageError(f"--{name} is for files, and {self.stream} is a stream")
+        for name in ("state", "remove_sent", "exclude"):
+            flag = "--" + name.replace("_", "-")
+            if self.stream and getattr(self, name):
+                raise UsageError(f"{flag} is for files, and {self.stream} is a stream")
+            if self.loop and getattr(self, name) and name != "exclude":
+                raise UsageError(f"--loop and {flag} exclude each other: a carousel is never done")
         self.feedback |= self.receivers is not None
         return self
 

@@ -116,6 +116,17 @@ def describe(name: bytes, path: bytes, status: os.stat_result) -> Item | Skipped
     return Item(path, entry, Version.of(status))
 
 
+def is_unchanged(item: Item) -> bool:
+    """A directory need only be one still. What cannot be looked at is left for its reader."""
+    try:
+        status = os.stat(item.path, follow_symlinks=b"/" not in item.entry.name)
+    except OSError as error:
+        return not isinstance(error, ABSENT)
+    if item.entry.type == EntryType.DIRECTORY:
+        return stat.S_ISDIR(status.st_mode)
+    return Version.of(status) == item.version
+
+
 def vanished(sources: dict[bytes, bytes], names: Iterable[bytes]) -> list[bytes]:
     """Those that no longer exist under the sources, as opposed to being excluded or unreadable."""
     gone = []

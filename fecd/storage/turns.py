@@ -129,7 +129,7 @@ class Turns:
                 place.said = partial.has_all_blocks
                 if place.said:
                     self._report(WaitsForTurn(partial.content))
-            if mark and mark.number not in self._series_of(mark.series).closed:
+            if mark and not (place.replaced or mark.number in self._series_of(mark.series).closed):
                 blocked.add(mark.series)
             if place.over and not partial.wanted and file is None:
                 yield partial, None

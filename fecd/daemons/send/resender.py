@@ -13,7 +13,6 @@ from fecd.daemons.send.series import Series
 from fecd.engine.send import beacon
 from fecd.engine.send.resends import Recent
 from fecd.storage.content import FileContent
-from fecd.storage.scan import Item
 from fecd.wire.manifest import EntryType
 
 _GLANCE = 0.25
@@ -30,30 +29,28 @@ class Resender:
         self._current: Recent | None = None
         self._sign_due = -math.inf
 
-    async def until(
-        self, items: list[Item], look: Callable[[], Awaitable[list[Item]]]
-    ) -> list[Item]:
-        """Until there are items to send, and after that for as long as a transfer is owed."""
+    async def until(self, ready: bool, look: Callable[[], Awaitable[bool]]) -> None:
+        """Until new files are `ready`, and after that for as long as a transfer is owed."""
         stopping = self._daemon.stopping
         self._wanted.clear()
         filling = asyncio.ensure_future(self._fill())
-        while not (items or stopping.is_set() or filling.done()):
-            items = await look()
+        while not (ready or stopping.is_set() or filling.done()):
+            ready = await look()
         self._give_way()
         while not (filling.done() or stopping.is_set()):
             await asyncio.wait([filling], timeout=_GLANCE)
         self._give_way()
         await self._daemon.patiently(filling)
-        return items
 
-    async def say_goodbye(self) -> None:
-        """So that receivers report at once what they have missed."""
+    async def say_goodbye(self, unfinished: int | None) -> None:
+        """So that receivers report at once what they have missed, below what the next run sends."""
+        outlook = self._series.outlook().as_last()
         if owed := sum(recent.owed for recent in self._resends):
             self._daemon.console.say(
                 f"stopped before {owed} transfers were sent again for --outage"
             )
         for _ in range(_LAST_WORDS):
-            self._sign.announce(self._series.outlook().as_last())
+            self._sign.announce(outlook._replace(oldest=unfinished or outlook.oldest))
         await self._daemon.patiently(self._pump.drive(self._sign), grace=_GLANCE)
 
     async def _fill(self) -> None:

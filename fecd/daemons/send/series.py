@@ -1,4 +1,4 @@
-"""The transfers of one run of a sender of files: their numbers, and what each promises."""
+"""The transfers of a sender of files: their numbers, and what each promises."""
 
 import math
 import os
@@ -6,30 +6,34 @@ import time
 
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.resends import Resends
+from fecd.storage.queue import Queue
 from fecd.wire.control import Outlook
 
 
 class Series:
-    """Only a one-way watcher asks its receivers to notice a missing number."""
+    """Only a one-way queue asks its receivers to notice a missing number."""
 
-    def __init__(self, settings: SendSettings) -> None:
-        self._settings, self._name = settings, int.from_bytes(os.urandom(8))
-        self._began = time.monotonic()
-        self.latest = 0
-        self.numbered = settings.watch and not (settings.loop or settings.feedback)
-        self.sends_again = self.numbered and settings.outage != 0
+    def __init__(self, settings: SendSettings, queue: Queue | None = None) -> None:
+        """A `queue` with a state directory carries the series from one run to the next."""
+        self._settings = settings
+        self._name = int.from_bytes(queue.series if queue else os.urandom(8))
+        self._began = time.monotonic() - (max(time.time() - queue.began, 0) if queue else 0)
+        self.latest = queue.latest if queue else 0
+        self.numbered = settings.queues and not settings.feedback
+        self.sends_again = self.numbered and settings.watch and settings.outage != 0
         self.resends = Resends()
 
-    def begin(self, passes: float) -> Outlook | None:
-        """The next transfer's outlook, if it has anything to say."""
-        self.latest += 1
-        if not (passes > 1 or self._settings.watch):
+    def outlook_of(self, number: int, passes: float) -> Outlook | None:
+        """None if it has nothing to say."""
+        self.latest = max(self.latest, number)
+        if not (passes > 1 or self._settings.watch or self._settings.queues):
             return None
-        return self._outlook(passes > 1, self.latest + (not self.sends_again))
+        may_come_again = self.sends_again or self._settings.state is not None
+        return self._outlook(number, passes > 1, number + (not may_come_again))
 
     def outlook(self) -> Outlook:
         """Between transfers."""
-        return self._outlook(False, self.latest + 1)
+        return self._outlook(self.latest, False, self.latest + 1)
 
     def passes(self, pause: float) -> float:
         """A watcher makes up for a long outage by a resend, and a carousel by its next turn."""
@@ -38,9 +42,9 @@ class Series:
             return math.inf
         return max(settings.passes or 1, 2 if pause and not settings.watch else 1)
 
-    def _outlook(self, repeats: bool, first_unsent: int) -> Outlook:
+    def _outlook(self, number: int, repeats: bool, first_unsent: int) -> Outlook:
         watch, loop = self._settings.watch, self._settings.loop
-        outlook = Outlook(self._name, self.latest, repeats, watch or loop, loop)
+        outlook = Outlook(self._name, number, repeats, watch or loop, loop)
         if not self.numbered:
             return outlook
         age_ms = round(1000 * (time.monotonic() - self._began))

@@ -21,7 +21,6 @@ class QueuePoller(Poller):
         cap: float,
         frame_bits: int,
         adapt_first: bool,
-        *,
         confirmed: Mapping[bytes, bytes],
         oldest: int,
         is_behind: Callable[[bytes], bool],
@@ -32,6 +31,8 @@ class QueuePoller(Poller):
         self.expected, self.confirmed = expected, len(confirmed)
         for receiver, name in confirmed.items():
             self.members[receiver] = Member(name, -math.inf, -math.inf, done=True)
+        self._resumed.update(confirmed)
+        self.complete = False
         self.least = 1
         """Confirmations that it takes when no number is expected."""
         self.heard: set[bytes] = set()
@@ -67,7 +68,8 @@ class QueuePoller(Poller):
         if not idle or self._served_at == -math.inf:
             self._served_at = now
         enough = self.succeeded and (self.expected is not None or self.confirmed >= self.least)
-        return enough and super().is_over(now, idle=idle)
+        self.complete = enough and super().is_over(now, idle=idle)
+        return self.complete
 
     def interval(self, *, idle: bool) -> float:
         dozing = idle and self._now - self._served_at > _DOZE_AFTER and not self._serving(self._now)

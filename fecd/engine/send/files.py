@@ -181,6 +181,15 @@ class FileSender(Sender):
         )
         return {self.content.layout.part_of(burst.generation) for burst in bursts}
 
+    @property
+    def ending(self) -> bool:
+        return self._ending
+
+    @property
+    def abandoned(self) -> bool:
+        """Whether any part has been."""
+        return bool(self._encoder.abandoned)
+
     def abandon(self, part: int) -> None:
         """Send no more of a part, not even what has been built."""
         self._encoder.abandoned.add(part)

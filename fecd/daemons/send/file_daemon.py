@@ -1,0 +1,269 @@
+"""What the senders of files share: making a transfer, attending it, and saying what it does."""
+
+import asyncio
+import os
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from fecd.counting import Gauge
+from fecd.daemons.console import Console, name_fields
+from fecd.daemons.send.box import wait_for_leases
+from fecd.daemons.send.daemon import SendDaemon
+from fecd.daemons.send.destination import Destination
+from fecd.daemons.send.outages import Protection, describe_trouble
+from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.series import Series
+from fecd.daemons.settings import SendSettings
+from fecd.engine.feedback.poller import Member, Poller
+from fecd.engine.send import defaults
+from fecd.engine.send.block_encoder import block_size
+from fecd.engine.send.cross_encoder import CrossEncoder
+from fecd.engine.send.files import FileSender
+from fecd.engine.send.layout import TooManyGenerations
+from fecd.engine.send.outage import OutagePlan
+from fecd.errors import UsageError
+from fecd.storage.content import CHANGED, FileContent
+from fecd.storage.scan import Item, is_unchanged, name_sources
+from fecd.storage.scratch import ScratchFile
+from fecd.wire.manifest import EntryType
+
+_GLANCE = 0.1
+_LOOK_AGAIN = 0.5
+"""Seconds between looks at the large files that are being sent."""
+LONG = 2.0
+"""Seconds of sending. A file that takes longer is abandoned at once if it changes or goes."""
+
+
+@dataclass(eq=False)
+class Transfer:
+    """One content on its way."""
+
+    number: int
+    items: list[Item]
+    """As they were scanned."""
+    content: FileContent
+    engine: FileSender
+    plan: OutagePlan
+    cross: CrossEncoder | None
+    scratch: ScratchFile
+    held: bool = False
+    """It was stopped while its data waited for the link."""
+    parts_reported: int = 0
+    withdrawn_reported: set[int] = field(default_factory=set)
+
+    def items_in(self, part: int) -> list[Item]:
+        return [self.items[member] for member in self.content.layout.members[part]]
+
+
+class FileDaemon(SendDaemon):
+    """Subclasses decide what goes into each transfer, and when."""
+
+    series: Series
+
+    def __init__(self, settings: SendSettings, console: Console) -> None:
+        self.sources = name_sources(settings.sources)
+        if settings.watch and not all(map(os.path.isdir, settings.sources)):
+            raise UsageError("--watch needs directories to watch")
+        super().__init__(settings, console, defaults.FILES)
+        self.failed = False
+        self.confirmed: list[str] = []
+        self.unconfirmed: list[str] = []
+        self._protection = Protection(settings, console)
+
+    def gauges(self) -> list[Gauge]:
+        text = "The outage that the latest transfer survives, if its rate is set"
+        return [Gauge("outage_survived_seconds", text, lambda: self._protection.seconds)]
+
+    def open(self, **fields: Any) -> Pump:
+        pump = super().open(**fields)
+        if self.settings.feedback:
+            for each in self.destinations:
+                each.read_with(self._read_reports, each, pump)
+        if len(self.sources) < len(self.settings.sources):
+            self.console.say("a source that is named twice is sent once")
+        return pump
+
+    def poller_settings(self) -> tuple[int | None, float, float, int, bool]:
+        settings = self.settings
+        bits = 8 * (self.coding.packet_size + self.pacing.overhead)
+        patience = settings.patience + (settings.outage or 0)
+        return settings.receivers, patience, self.pacing.rate, bits, settings.redundancy is None
+
+    async def prepare(
+        self,
+        items: list[Item],
+        number: int,
+        poller: Poller | None,
+        name: Callable[[bytes], bytes] | None = None,
+    ) -> Transfer:
+        """`name` makes a shipment's id of its digest."""
+        settings, size = self.settings, block_size(self.coding, self.key is not None)
+        await self.patiently(wait_for_leases(items, self.console), grace=0)
+        try:
+            content = FileContent(items, size, self.key, self.handle_void, name)
+        except TooManyGenerations as error:
+            raise UsageError(f"{error}; raise --generation or --packet-size") from None
+        plan = self._protection.plan(content.layout, self.coding, self.pacing, number)
+        passes, pause = self.series.passes(plan.pause), plan.pause
+        outlook = self.series.outlook_of(number, passes)
+        identity, scratch = self.new_identity(), ScratchFile()
+        cross = plan.layout and CrossEncoder(plan.layout, identity.transfer, scratch)
+        setup = identity, self.coding, self.pacing, self.counters, passes, poller, outlook, cross
+        engine = FileSender(content, *setup, 0 if settings.watch or settings.loop else pause)
+        return Transfer(number, items, content, engine, plan, cross, scratch)
+
+    async def attend(
+        self,
+        transfer: Transfer,
+        pump: Pump,
+        enough: Callable[[], Awaitable[bool]],
+        *,
+        parks: bool = False,
+    ) -> None:
+        """Send until it is over, or it is `enough`. One that `parks` then says no farewell."""
+        engine = self.engine = transfer.engine
+        sending, look_due = asyncio.ensure_future(pump.drive(engine)), 0.0
+        try:
+            while not (sending.done() or self.stopping.is_set()):
+                await asyncio.wait([sending], timeout=_GLANCE)
+                if time.monotonic() >= look_due:
+                    look_due = time.monotonic() + _LOOK_AGAIN
+                    self._abandon_changed(transfer)
+                self._report(transfer, pump)
+                if await enough():
+                    break
+            last = self.stopping.is_set() and self.settings.state is None
+            if parks and not (last or engine.ending):
+                engine.park()
+            else:
+                engine.end(last=last)
+            pump.run()
+            transfer.held = pump.holds_data & (not await self.patiently(sending))
+            self.failed |= transfer.held and not (self.settings.watch or self.settings.loop)
+        finally:
+            transfer.content.close()
+            transfer.scratch.close()
+            self.engine = transfer.cross = None
+        self.console.end_progress()
+
+    def _abandon_changed(self, transfer: Transfer) -> None:
+        engine, content = transfer.engine, transfer.content
+        for part in engine.parts_under_way - engine.withdrawn if not engine.passes_done else ():
+            member, *others = content.layout.members[part]
+            long = 8 * content.layout.parts[part].size > LONG * engine.rate
+            # A queue sends the new version next. Any other sender has nothing better than the old.
+            avoidable = content.is_unread(part) or self.settings.queues
+            if long and avoidable and not (others or is_unchanged(transfer.items[member])):
+                transfer.withdrawn_reported.add(part)
+                content.make_void(member, CHANGED)
+                engine.abandon(part)
+
+    def _report(self, transfer: Transfer, pump: Pump) -> None:
+        engine, layout = transfer.engine, transfer.content.layout
+        for part in layout.parts[transfer.parts_reported :]:
+            if part.generations.stop > engine.frontier or pump.holds_data:
+                break
+            for member in layout.members[transfer.parts_reported]:
+                if member not in transfer.content.void:
+                    self._report_sent(transfer.items[member], transfer.number)
+            transfer.parts_reported += 1
+        for number in engine.withdrawn - transfer.withdrawn_reported:
+            transfer.withdrawn_reported.add(number)
+            self._report_change(layout.label(number), "it or a file sent with it has changed")
+        while transfer.cross is not None and transfer.cross.troubles:
+            self.console.warn("cross", describe_trouble(transfer.cross.troubles.pop()))
+        if engine.pausing:
+            self.console.status("waiting out --outage before the last pass")
+        elif self.console.shows_progress:
+            self._show_progress(engine)
+
+    def report_stop(self, transfer: Transfer) -> None:
+        """Of a transfer that a signal may have cut short."""
+        engine, layout = transfer.engine, transfer.content.layout
+        if not self.stopping.is_set() or self.settings.loop or not engine.has_packets_left:
+            return
+        if engine.frontier < layout.generations:
+            self.failed |= engine.cut_short and not (self.settings.state and self.settings.watch)
+            label = layout.label(layout.part_of(engine.frontier))
+            self.console.say(f"stopped before all packets of {os.fsdecode(label)} were sent")
+        elif transfer.plan.seconds:
+            self.console.say("stopped before all the packets that cover an outage were sent")
+
+    def _show_progress(self, engine: FileSender) -> None:
+        layout, passes = engine.content.layout, self.settings.passes or 1
+        size = sum(part.size - part.manifest_size for part in layout.parts)
+        generation = min(int(engine.progress * layout.generations), layout.generations - 1)
+        name = os.fsdecode(layout.label(layout.part_of(generation)))
+        share = 1.0 if engine.passes_done == passes and not self.settings.loop else engine.progress
+        again = self.settings.loop or (passes > 1 and engine.passes_done < passes)
+        self.console.progress(name, share * size, size, f"pass {engine.passes_done + 1}" * again)
+
+    def _report_sent(self, item: Item, number: int) -> None:
+        if item.entry.type == EntryType.FILE:
+            self.counters.files_sent += 1
+            where = f" in transfer {number}" * self.series.numbered
+            self._file_event("file", f"sent {os.fsdecode(item.entry.name)}{where}", item, number)
+
+    def report_confirmed(self, item: Item, number: int) -> None:
+        if item.entry.type == EntryType.FILE:
+            self.counters.files_confirmed += 1
+            self._file_event("confirmed", f"confirmed {os.fsdecode(item.entry.name)}", item, number)
+
+    def _file_event(self, event: str, text: str, item: Item, number: int) -> None:
+        path, entry, _ = item
+        names = name_fields("path", os.path.abspath(path)) | name_fields("name", entry.name)
+        line = text if self.settings.watch else None
+        self.console.event(event, line, **names, bytes=entry.size, transfer=number)
+
+    def handle_void(self, item: Item, why: str) -> None:
+        """Called before the manifest that says so is made."""
+        report = self._report_change if why == CHANGED else self._report_failure
+        report(item.entry.name, why)
+
+    def _report_change(self, name: bytes, why: str) -> None:
+        if self.settings.loop:
+            self.console.say(f"{os.fsdecode(name)}: {why}; the carousel will take the new version")
+        else:
+            self._report_failure(name, why)
+
+    def _report_failure(self, name: bytes, why: str) -> None:
+        self.counters.files_failed += 1
+        self.failed |= not (self.settings.watch or self.settings.loop)
+        self.console.say(f"{os.fsdecode(name)}: {why}; receivers get a whole version or none")
+
+    def report_receiver(self, member: Member) -> None:
+        name = member.name.decode(errors="replace")
+        self.counters.receivers_failed += member.failed and not member.done
+        verdict = "did not finish" if member.failed else "did not confirm"
+        text = f"{name} has everything" if member.done else f"{name} {verdict}"
+        self.console.event("receiver", text, name=name, finished=member.done)
+
+    def note_receivers(self, poller: Poller) -> None:
+        """For the summary."""
+        self.confirmed, self.unconfirmed = [], []
+        for member in poller.members.values():
+            names = self.confirmed if member.done else self.unconfirmed
+            names.append(member.name.decode(errors="replace"))
+
+    @property
+    def nobody_answered(self) -> str:
+        return f"no receiver answered; do they have --feedback{' and this key' * bool(self.key)}?"
+
+    def _read_reports(self, origin: Destination, pump: Pump) -> None:
+        batch, engine, reports = origin.socket.receive(), self.engine, self.counters.reports
+        if isinstance(engine, FileSender) and engine.poller:
+            engine.handle_batch(batch, time.monotonic())
+            if self.counters.reports > reports:
+                self.note_answer(origin)
+            pump.run()
+
+    def note_answer(self, origin: Destination) -> None:
+        """A receiver there has reported on the transfer under way."""
+
+    def summary(self) -> tuple[str, dict[str, Any]]:
+        text, fields = super().summary()
+        if self.settings.feedback:
+            fields |= {"finished": self.confirmed, "unfinished": self.unconfirmed}
+        return text, fields

@@ -1,0 +1,18 @@
+"""Which sender daemon some settings call for."""
+
+from fecd.daemons.console import Console
+from fecd.daemons.send.confirming_queue import ConfirmingQueueDaemon
+from fecd.daemons.send.daemon import SendDaemon
+from fecd.daemons.send.files import FileSendDaemon
+from fecd.daemons.send.one_way_queue import OneWayQueueDaemon
+from fecd.daemons.send.stream import PipeSendDaemon, TunnelSendDaemon
+from fecd.daemons.settings import SendSettings
+
+
+def sender_for(settings: SendSettings, console: Console) -> SendDaemon:
+    if settings.stream:
+        return (PipeSendDaemon if settings.stream == "-" else TunnelSendDaemon)(settings, console)
+    if settings.queues:
+        kind = ConfirmingQueueDaemon if settings.feedback else OneWayQueueDaemon
+        return kind(settings, console)
+    return FileSendDaemon(settings, console)

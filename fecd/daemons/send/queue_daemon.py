@@ -1,0 +1,288 @@
+"""What the senders with a queue share: from new files to shipments, and on to their removal."""
+
+import asyncio
+import contextlib
+import os
+import stat
+import time
+from abc import abstractmethod
+from functools import partial
+
+from fecd.counting import Gauge
+from fecd.daemons.console import Console
+from fecd.daemons.send.box import Box
+from fecd.daemons.send.file_daemon import LONG, FileDaemon, Transfer
+from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.series import Series
+from fecd.daemons.settings import SendSettings
+from fecd.engine.feedback.poller import Poller
+from fecd.errors import FecdError, UsageError
+from fecd.storage.content import CHANGED
+from fecd.storage.queue import Queue, Shipment, Stage
+from fecd.storage.removal import remove_sent
+from fecd.storage.scan import Item, describe, is_unchanged
+from fecd.wire.manifest import EntryType
+from fecd.wire.shipment import shipment_id
+
+_MOST_ENTRIES, _MOST_SECONDS, _FASTEST = 4096, 30.0, 1e9
+"""A watcher's shipment, at its rate. These bound what waits for one confirmation."""
+_REMOVAL_RETRY = 5.0
+_IDLE_GLANCE = 0.5
+_MOST_LOST = 4096
+
+
+class QueueDaemon(FileDaemon):
+    """Subclasses send the shipments, and say when each is done."""
+
+    def __init__(self, settings: SendSettings, console: Console) -> None:
+        super().__init__(settings, console)
+        _check_places(settings)
+        queue = self.queue = Queue(settings.state, self.sources)
+        self.series = Series(settings, queue)
+        about = self.sources, settings.exclude, queue.known, console, self.counters
+        self._box, queue.known = Box(*about, watch=settings.watch), {}
+        self.waiting: dict[bytes, tuple[Item, float]] = {}
+        """Complete entries that are in no shipment yet, in their order, each with since when."""
+        self._gone: dict[bytes, None] = {}
+        self._deferred: dict[bytes, Item] = {}
+        self._modes: dict[bytes, int] = {}
+        """Of the directories that have been queued."""
+        self._removal_due = 0.0
+        self.lost: set[bytes] = set()
+        """Names that went too early, until a later version has gone all the way."""
+
+    def gauges(self) -> list[Gauge]:
+        return [
+            *super().gauges(),
+            Gauge("queue_files", "Files that are not done with", lambda: len(self._queued())),
+            Gauge("queue_oldest_seconds", "The age of the oldest of them", self._oldest_age),
+            Gauge("files_held", "Files that are held back", lambda: self._box.held),
+        ]
+
+    def _queued(self) -> list[float]:
+        """Since when each file has been. It works on copies, as another thread calls it."""
+        entries = list(self.waiting.values())
+        for shipment in list(self.queue.shipments.values()):
+            entries += [(item, shipment.since) for item in list(shipment.items.values())]
+        return [since for item, since in entries if item.entry.type == EntryType.FILE]
+
+    def _oldest_age(self) -> float:
+        now = time.time()
+        return max(now - min(self._queued(), default=now), 0.0)
+
+    async def serve(self) -> int:
+        pump = self.open()
+        await self.patiently(self._box.start(), grace=0)
+        self.take_news()
+        if not (self.settings.watch or self.waiting or self.queue.shipments):
+            self.console.say("there is nothing new to send")
+        await self.work(pump)
+        self._removal_due = 0.0
+        await self.settle()
+        self._box.close()
+        self.failed |= not self.save() or bool(self.lost)
+        self._report_what_is_left()
+        return int(self.failed or (self._box.failed and not self.settings.watch))
+
+    @abstractmethod
+    async def work(self, pump: Pump) -> None:
+        """Until stopped, or without --watch until nothing more can be done."""
+
+    def handle_revision(self, shipment: Shipment, item: Item, *, gone: bool) -> None:
+        """An entry has been taken out of a shipment that is not done."""
+        feedback, name = self.settings.feedback, os.fsdecode(item.entry.name)
+        if gone and item.entry.type == EntryType.FILE and (feedback or shipment.stage == Stage.NEW):
+            self.counters.files_failed += 1
+            text = f"{name} was removed before it was {'confirmed' if feedback else 'sent'}"
+            self.console.warn("lost", text, varies=True)
+            if len(self.lost) < _MOST_LOST:
+                self.lost.add(item.entry.name)
+
+    def take_news(self) -> None:
+        complete, gone = self._box.take()
+        for name in gone:
+            self.waiting.pop(name, None)
+            self._modes.pop(name, None)
+            self._deferred.pop(name, None)
+            self._gone[name] = None
+        for item in complete:
+            name, mode = item.entry.name, item.entry.mode
+            if _is_directory(item) and self.settings.remove_sent:
+                if self._modes.get(name) == mode:  # each removal gives it a new time
+                    continue
+                self._modes[name] = mode
+            self._gone.pop(name, None)
+            self._line_up(item)
+
+    def _line_up(self, item: Item) -> None:
+        """A directory's new time is not worth changing a shipment of files that has the old."""
+        name, shipment = item.entry.name, self.queue.holder(item.entry.name)
+        self._deferred.pop(name, None)
+        both = shipment and _is_directory(item) and _is_directory(shipment.items[name])
+        if shipment and both and not all(map(_is_directory, shipment.items.values())):
+            self._deferred[name] = item
+        else:
+            self.waiting[name] = item, self.waiting.pop(name, (item, time.time()))[1]
+
+    async def wait_for_news(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._box.news.wait(), _IDLE_GLANCE)
+
+    async def settle(self) -> None:
+        """Between transfers: close the shipments that are done, and follow the box."""
+        due = time.monotonic() >= self._removal_due
+        for shipment in list(self.queue.shipments.values()):
+            if shipment.stage == Stage.DONE or (shipment.stage == Stage.REMOVING and due):
+                await self._conclude(shipment)
+        self.take_news()
+        gone, self._gone = self._gone, {}
+        for name in gone:
+            self._take_out(name, gone=True)
+        for name in [name for name in self._deferred if not self.queue.holder(name)]:
+            self._line_up(self._deferred[name])
+        self.save()
+
+    def _take_out(self, name: bytes, *, gone: bool) -> None:
+        shipment = self.queue.holder(name)
+        item = shipment and shipment.items[name]
+        self.queue.drop(name)
+        if shipment and item and shipment.stage < Stage.DONE:
+            self.handle_revision(shipment, item, gone=gone)
+        if shipment and not shipment.items:
+            self.queue.close(shipment)
+
+    async def _conclude(self, shipment: Shipment) -> None:
+        if shipment.stage == Stage.DONE and self.settings.feedback:
+            self.save()
+            for item in shipment.items.values():
+                self.report_confirmed(item, shipment.number)
+            await self.patiently(self.console.writer.drain())
+        self.queue.advance(shipment, Stage.REMOVING)
+        self.lost.difference_update(shipment.items)
+        items = [item for item in shipment.items.values() if not _is_directory(item)]
+        if not (self.settings.remove_sent and items):
+            self.queue.close(shipment)
+            return
+        removed, left = await asyncio.to_thread(remove_sent, items)
+        for item in removed:
+            self.counters.files_removed += item.entry.type == EntryType.FILE
+            self.queue.drop(item.entry.name)
+        if not left:
+            self.queue.close(shipment)
+            return
+        for name in shipment.items.keys() - {item.entry.name for item, _ in left}:
+            self.queue.release(name)
+        self._removal_due, (first, why) = time.monotonic() + _REMOVAL_RETRY, left[0]
+        which = os.fsdecode(first.path) + f" and {len(left) - 1} more" * (len(left) > 1)
+        self.console.warn(f"removal: {why}", f"cannot remove {which} yet: {why}")
+
+    def save(self) -> bool:
+        """A full disk must not stop the sending, which may be what empties it."""
+        try:
+            self.queue.save()
+        except OSError as error:
+            self.counters.state_errors += 1
+            self.console.warn("state", f"{error}; a restart now would send files again")
+            return False
+        return True
+
+    def form_shipment(self) -> Shipment | None:
+        """Of the first entries that wait. A file that takes long has one to itself."""
+        each_second = min(self.pacing.rate, _FASTEST) / 8
+        chosen: list[tuple[Item, float]] = []
+        size = 0
+        for item, since in self.waiting.values():
+            long = item.entry.large and item.entry.size > LONG * each_second
+            full = len(chosen) >= _MOST_ENTRIES or size > _MOST_SECONDS * each_second
+            crowded = long and not all(_is_directory(one) for one, _ in chosen)
+            if self.settings.watch and (full or crowded):
+                break
+            chosen.append((item, since))
+            size += item.entry.size
+            if self.settings.watch and long:
+                break
+        if not chosen:
+            return None
+        for item, _ in chosen:
+            del self.waiting[item.entry.name]
+            if self.queue.holder(item.entry.name):
+                self._take_out(item.entry.name, gone=False)
+        return self.queue.add((item for item, _ in chosen), min(since for _, since in chosen))
+
+    async def load(self, shipment: Shipment, poller: Poller | None) -> Transfer | None:
+        """A new transfer of those of its files that are as they were. None if there are none."""
+        items = list(shipment.items.values())
+        changed = await asyncio.to_thread(lambda: [one for one in items if not is_unchanged(one)])
+        for item in changed:
+            self.give_back(item, gone=not os.path.lexists(item.path))
+        self.save()
+        if not self.is_open(shipment):
+            return None
+        if not (items := list(shipment.items.values()) or self._stand_in(shipment)):
+            self.queue.close(shipment)
+            return None
+        name = partial(shipment_id, shipment.token, confirmed=self.settings.feedback)
+        return await self.prepare(items, shipment.number, poller, name)
+
+    def _stand_in(self, shipment: Shipment) -> list[Item]:
+        """For an abandoned file, so that receivers drop what they have of it and wait no more."""
+        for name, path in self.sources.items() if shipment.stage == Stage.NEW else ():
+            with contextlib.suppress(OSError):
+                if isinstance(top := describe(name, path, os.stat(path)), Item):
+                    return [top] * (self.settings.watch and _is_directory(top))
+        return []
+
+    def give_back(self, item: Item, *, gone: bool = False) -> None:
+        """The box will offer it again, as it is then."""
+        shipment = self.queue.holder(item.entry.name)
+        if shipment is not None and shipment.items[item.entry.name].version == item.version:
+            self._take_out(item.entry.name, gone=gone)
+            if self.settings.watch:
+                self._box.offer_again(item)
+            elif not (gone or item.entry.name in self.waiting):
+                super().handle_void(item, CHANGED)
+
+    def handle_void(self, item: Item, why: str) -> None:
+        super().handle_void(item, why)
+        self.queue.drop(item.entry.name)
+        if self.settings.watch:
+            self._box.offer_again(item)
+        # After a restart, receivers would confirm the shipment as if this file were in it.
+        if not self.save() and why != CHANGED:
+            raise FecdError(f"cannot record that {os.fsdecode(item.entry.name)} was not sent")
+
+    def is_open(self, shipment: Shipment) -> bool:
+        return shipment.number in self.queue.shipments
+
+    def _report_what_is_left(self) -> None:
+        settings, shipments = self.settings, list(self.queue.shipments.values())
+        self.failed |= not settings.watch and any(s.stage == Stage.REMOVING for s in shipments)
+        last = Stage.SENT if settings.feedback else Stage.NEW
+        items = [item for s in shipments if s.stage <= last for item in s.items.values()]
+        lasting = settings.state is not None
+        if items and not (lasting and settings.watch):
+            self.failed |= settings.feedback or not settings.watch
+        items += [item for item, _ in self.waiting.values()]
+        if names := [item.entry.name for item in items if item.entry.type == EntryType.FILE]:
+            which = os.fsdecode(names[0]) + f" and {len(names) - 1} more" * (len(names) > 1)
+            fate = "went unconfirmed" if settings.feedback else "went unsent"
+            self.console.say(f"{which} {fate}" + "; the next run takes them up" * lasting)
+
+
+def _is_directory(item: Item) -> bool:
+    return item.entry.type == EntryType.DIRECTORY
+
+
+def _check_places(settings: SendSettings) -> None:
+    for source in settings.sources:
+        real = os.path.realpath(source)
+        state = os.path.realpath(settings.state) + "/" if settings.state else ""
+        if state.startswith(real.rstrip("/") + "/") and "/.fecd" not in state[len(real) :]:
+            raise UsageError(f"--state lies inside {source}, and would be sent; move it out")
+        if not settings.remove_sent:
+            continue
+        if not (os.path.isdir(source) or stat.S_ISREG(os.lstat(source).st_mode)):
+            raise UsageError(f"--remove-sent takes files and directories, and {source} is neither")
+        place = real if os.path.isdir(source) else os.path.dirname(real)
+        if os.path.exists(place) and not os.access(place, os.W_OK | os.X_OK):
+            raise UsageError(f"--remove-sent: cannot remove files from {place}")
