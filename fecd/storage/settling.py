@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from fecd.storage.completion_order import TICK_NS, Moment, Place, place_found
 from fecd.storage.file_systems import Kind
 from fecd.storage.inventory import Inventory
-from fecd.storage.leases import Use, use_of
+from fecd.storage.leases import Use, break_leases, use_of
 from fecd.storage.scan import ABSENT, Item
 from fecd.text import reason
 from fecd.wire.manifest import EntryType
@@ -25,6 +25,8 @@ _NOTABLE = 10.0
 """Seconds after which a file counts as held back, and not as being copied in."""
 _LEASE_WAIT, _LEASE_RETRY = 5.0, 0.1
 """A file server gives up a lease within a round trip to its client, so the line waits a little."""
+_LEASES_AHEAD = 256
+"""Files behind a leased one whose leases are broken with its own, so that the waits overlap."""
 _STALL = 60.0
 """Seconds for which a file that grew and was not closed counts as open, if no lease can tell."""
 _SECOND_NS = 10**9
@@ -79,6 +81,8 @@ class Line:
             new.joined, new.failed = old.joined, old.failed
             if self._reasons.get(name) != _WRITTEN:
                 self._reasons[name] = _CHANGING
+        if item.entry.type != EntryType.DIRECTORY:
+            self._introduced.discard(name)
         self._aside.pop(name, None)
         self.waiting[name] = new
         self._push(new)
@@ -189,10 +193,18 @@ class Line:
             return reason(error)
         waiting.failed = False
         if use == Use.LEASED:
+            if waiting.leased_since == math.inf:
+                self._break_leases_ahead(now)
             waiting.leased_since = min(waiting.leased_since, now)
             return _LEASED
         stalled = use == Use.UNKNOWN and waiting.unclosed and now - waiting.still_since < _STALL
         return _WRITTEN if use == Use.WRITTEN or stalled else None
+
+    def _break_leases_ahead(self, now: float) -> None:
+        ahead = (each for *_, each in heapq.nsmallest(_LEASES_AHEAD, self._heap))
+        for item in break_leases(each.item for each in ahead if each.still_since + SETTLE <= now):
+            if waiting := self.waiting.get(item.entry.name):
+                waiting.leased_since = min(waiting.leased_since, now)
 
     def _hand_out(self, name: bytes) -> None:
         parent = name.rpartition(b"/")[0]

@@ -23,6 +23,8 @@ _SLICE = 1000
 """Entries that a step takes from each scan and from the line: some tens of milliseconds."""
 _RESCAN, _RESCAN_SHARE = 30.0, 0.003
 """The least seconds between scans for what events miss, and the most of the time that they take."""
+_FIRST_RESCAN = 120.0
+"""The most seconds until one after a scan that had much to note, whose length says little."""
 _POLL, _POLL_SHARE, _BUSY_POLL_SHARE = 0.5, 0.05, 0.25
 """The same where there are no events. More is spent while a new file waits for the next scan."""
 _SOURCE_CHECK = 1.0
@@ -59,6 +61,7 @@ class _Scan:
     since: float
     """What it finds has changed after this."""
     whole: bool
+    """Whether it covers all the sources."""
     steps: Iterator[None] = field(init=False)
     started: float = field(default_factory=lambda: time.monotonic())
     seconds: float = 0.0
@@ -66,6 +69,7 @@ class _Scan:
     news: list[Waiting] = field(default_factory=list)
     """Files that joined the line in its latest slice."""
     fruitful: bool = False
+    """Whether any slice had such files."""
 
 
 class Watcher:
@@ -91,7 +95,7 @@ class Watcher:
         self._urgent = deque([self._scan(self._sources, -math.inf, whole=True)])
         self._poll: _Scan | None = None
         self._rescan: _Scan | None = None
-        self._poll_due = self._rescan_due = math.inf
+        self._poll_due = self._busy_poll_due = self._rescan_due = math.inf
         self._source_check_due = self._review_due = 0.0
         self._offers: list[tuple[float, int, bytes, Version]] = []
 
@@ -212,6 +216,8 @@ class Watcher:
                 self._event_ns = moment.time_ns
             self._note(State.CHANGING, name, item)
             self._line.join(item, Place(moment), now)
+            if waiting is None:
+                self._poll_due = self._busy_poll_due
 
     def _look_at_folder(self, name: bytes, now: float) -> None:
         if item := self._inventory.look(name):
@@ -294,14 +300,21 @@ class Watcher:
     def _finish(self, scan: _Scan) -> None:
         if scan.whole:
             self._inventory.report_vanished()
-            self._rescan_due = time.monotonic() + max(_RESCAN, scan.seconds / _RESCAN_SHARE)
+            rest = scan.seconds / _RESCAN_SHARE
+            rest = min(rest, _FIRST_RESCAN) if scan.fruitful else rest
+            self._rescan_due = time.monotonic() + max(_RESCAN, rest)
             if self._polled_at == -math.inf:
                 self._finish_poll(scan)
 
     def _finish_poll(self, scan: _Scan) -> None:
-        share = _BUSY_POLL_SHARE if scan.fruitful else _POLL_SHARE
-        rest = scan.seconds / share - scan.seconds if self._inventory.unwatched else 0
-        self._polled_at, self._poll_due = scan.started, time.monotonic() + max(_POLL, rest)
+        now, seconds = time.monotonic(), scan.seconds if self._inventory.unwatched else 0
+        self._polled_at = scan.started
+        self._busy_poll_due = now + max(_POLL, seconds / _BUSY_POLL_SHARE - seconds)
+        self._poll_due = now + max(_POLL, seconds / _POLL_SHARE - seconds)
+        if scan.whole:  # it has read the watched directories too, and has noted every entry
+            self._busy_poll_due = now + _POLL
+        if scan.fruitful or scan.whole:
+            self._poll_due = self._busy_poll_due
 
     def _join_found(self, item: Item, earliest: Moment, not_before: float) -> Waiting:
         self._note(State.CHANGING, item.entry.name, item)

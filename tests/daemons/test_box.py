@@ -435,6 +435,17 @@ def test_a_watcher_waits_for_a_lease_to_break_and_keeps_the_order(bench, monkeyp
     assert bench.drained() == ["data", "data.done"]
 
 
+def test_the_leases_of_a_backlog_are_broken_together(bench, monkeypatch):
+    monkeypatch.setattr(settling, "_LEASE_WAIT", 60)
+    bench.write("a", "b")
+    with leased(bench.root / "a") as first_asked, leased(bench.root / "b") as second_asked:
+        time.sleep(2 * SETTLE)
+        bench.start()
+        bench.until(lambda: bench.lines)
+        assert first_asked() and second_asked()
+    assert bench.drained() == ["a", "b"]
+
+
 def test_a_lease_that_stays_holds_up_nothing(bench, monkeypatch):
     monkeypatch.setattr(settling, "_LEASE_WAIT", 0)
     bench.write("leased", "other")

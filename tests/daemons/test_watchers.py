@@ -166,6 +166,7 @@ def test_a_resend_does_not_help_to_rebuild_an_old_version(watch):
 
 def test_the_watcher_says_that_a_file_has_lost_its_resends_to_another(watch):
     sender = watch.watcher()
+    watch.run(0.1)
     watch.drop("a", wait=0)
     watch.drop("b")
     watch.world.disk.unlink("/sim/out/box/a")
@@ -183,7 +184,7 @@ def test_a_new_file_does_not_wait_for_a_resend(watch):
 def test_an_outage_that_was_asked_for_is_outlasted_on_a_link_that_is_never_idle(watch):
     watch.receiver(), watch.watcher(rate="100k", outage="6s")
     watch.outage(6)
-    for number in range(12):
+    for number in range(18):
         watch.drop(str(number), noise(6000, number), wait=1)
     assert "0" in watch.names
 
