@@ -57,7 +57,9 @@ class DropBoxScenario(Scenario):
         if self.odds(0.3):
             self.outbox.before_call["sqlite", chance.randint(1, 30)] = self._end_sender
         if self.odds(0.3):
-            self.outbox.before_call["unlink", chance.randint(1, files)] = self._end_sender
+            # A power cut here would undo a rename, and so make a new version of the file.
+            kill = partial(self._end_sender, "kills")
+            self.outbox.before_call["unlink", chance.randint(1, files)] = kill
         self.run(3 * STORM + 1)
         self.end_storm()
         self.outbox.before_call = {}
@@ -86,8 +88,8 @@ class DropBoxScenario(Scenario):
         if not self.world.alive_on(self.outbox):
             self.send(self.outbox, ["/sim/out/box"], **self._flags)
 
-    def _end_sender(self) -> None:
-        how = self.chance.choice(["kills", "power cuts", "signals"])
+    def _end_sender(self, how: str | None = None) -> None:
+        how = how or self.chance.choice(["kills", "power cuts", "signals"])
         for process in self.world.alive_on(self.outbox):
             self.seen[f"{how} of a queue"] += 1
             self.world.log(process, how)

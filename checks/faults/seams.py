@@ -159,6 +159,7 @@ class _Database:
         except OSError as error:
             raise sqlite3.OperationalError(str(error)) from None
         self._node = simulated.files[fd].node
+        self._directory = simulated._node(path.parent)
         simulated.close(fd)
         self._connection = sqlite3.connect(":memory:")
         if self._node.data:
@@ -180,6 +181,7 @@ class _Database:
             self._connection.commit()
             self._node.write(0, self._connection.serialize())
             self._node.sync()
+            self._directory.sync()  # as SQLite does for its journal
 
 
 class _Seams:
@@ -240,6 +242,7 @@ class _Seams:
             (time, "time_ns", lambda: int((epoch + world.clock.now) * 1e9)),
             (os, "urandom", world.chance.randbytes),
             (os, "isatty", nothing),
+            (os, "access", lambda *_: True),
             (worker, "threading", SimpleNamespace(Thread=thread)),
             (daemon, "gc", SimpleNamespace(freeze=nothing, enable=nothing)),
             (daemon, "warm_up", lambda *_: asyncio.sleep(0)),

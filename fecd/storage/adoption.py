@@ -20,6 +20,8 @@ from fecd.wire.part_ids import PartId
 from fecd.wire.shipment import token_of
 
 _MOST_DELIVERED = 65536
+_NO_FILES = b""
+"""Tells a content that has no ids for now from one of release 0.1."""
 _ROUNDS_KEPT = 4
 """Of a carousel's contents. What the earlier ones had has moved on, or is out of date."""
 
@@ -43,8 +45,8 @@ class Adoption:
 
     def note_stored(self, partial: Partial) -> None:
         """It has a directory."""
-        if saved := partial.save_ids():
-            self._ids.setdefault(partial.content, set()).update(each.files for each in saved)
+        ids = self._ids.setdefault(partial.content, {_NO_FILES})
+        ids.update(each.files for each in partial.save_ids())
 
     def note_settled(self, partial: Partial, first: int) -> None:
         settled, part_id = partial.settled[first], partial.ids.get(first)
@@ -56,10 +58,15 @@ class Adoption:
     def forget(self, content: bytes) -> None:
         self._ids.pop(content, None)
 
+    def siblings(self, shipment: bytes) -> list[bytes]:
+        """The contents on disk that the same shipment had before it lost some files."""
+        token = token_of(shipment)
+        return [each for each in self._ids if each != shipment and token_of(each) == token]
+
     def outdated_by(self, partial: Partial, *, finished: bool) -> list[bytes]:
         """The closed contents of the same shipment or carousel that are of no more use."""
-        if token := token_of(partial.content):
-            found = [each for each in self._ids if finished and token_of(each) == token]
+        if token_of(partial.content):
+            found = self.siblings(partial.content) if finished else []
         elif partial.scope:
             latest = partial.scope, partial.content
             self._rounds = deque([*(one for one in self._rounds if one != latest), latest], 1024)
@@ -75,7 +82,7 @@ class Adoption:
         gained: list[Part] = []
         wanted = {each.files: each for each in listed.ids if partial.takes_from(each.first)}
         for content, files in list(self._ids.items()):
-            unnamed = not files and token_of(partial.content) and partial.files
+            unnamed = not (files or token_of(content)) and partial.scope and partial.files
             if content not in (partial.content, *busy) and (unnamed or files & wanted.keys()):
                 with contextlib.suppress(OSError):
                     gained += self._take_from(content, partial, wanted, listed.total)
@@ -109,7 +116,7 @@ class Adoption:
                     self._report(BlocksLost(content, theirs.first, list(file.part.generations)))
                     gained.append(own.part)
                 if content not in self._in_use:
-                    self._ids[content] = self._ids[content] - {theirs.files} or {b""}
+                    self._ids[content] = self._ids[content] - {theirs.files} or {_NO_FILES}
             if content not in self._in_use and donor.empty:
                 donor.remove()
                 self.forget(content)

@@ -15,7 +15,7 @@ from fecd.storage.adoption import Adoption
 from fecd.storage.delivery_order import Rank
 from fecd.storage.finished import BEGUN, WAITING, FinishedTransfers, Mark, marks_in
 from fecd.storage.journal import Debt
-from fecd.storage.notes import Note
+from fecd.storage.notes import Note, delivered_names
 from fecd.storage.part_delivery import PartDelivery
 from fecd.storage.part_file import PartFile
 from fecd.storage.partial import Partial
@@ -24,12 +24,12 @@ from fecd.storage.store import Store
 from fecd.storage.turns import Turns
 from fecd.storage.whole_part import WholePart
 from fecd.wire.block import Block, Part
-from fecd.wire.shipment import token_of
+from fecd.wire.shipment import TOKEN_SIZE, token_of
 
 _UNMARKED = 64
 """Transfers that are remembered as finished, in case their first outlook comes after that."""
 _MOST_HELD = 256
-"""Parts of shipments of which it is remembered what their failed deliveries did place."""
+"""Shipments of which it is remembered what their failed deliveries did place."""
 
 
 class Inbox(Store):
@@ -52,7 +52,8 @@ class Inbox(Store):
         self._adoption = Adoption(self.state, self._open, self._new_partial, self.report)
         self._opened: dict[Partial, int] = {}
         """For each shipment, its place among the deliveries of other series."""
-        self._placed: dict[tuple[bytes, int], set[bytes]] = {}
+        self._placed: dict[bytes, set[bytes]] = {}
+        """By token."""
 
     @property
     def has_shipments(self) -> bool:
@@ -182,7 +183,8 @@ class Inbox(Store):
         if token_of(partial.content):
             self._enter(partial, recovered=False)
             file.blocks = len(file.part.generations)  # at a start, on the word of its records
-            self._advance()
+            if partial.wanted:  # otherwise it is closed or queued once its caller is done with it
+                self._advance()
         else:
             super()._queue(partial, file)
 
@@ -209,9 +211,12 @@ class Inbox(Store):
         rank = super()._rank(partial)
         return Rank(self._opened[partial], partial.mark) if partial in self._opened else rank
 
-    def _new_delivery(self, partial: Partial, part: Part) -> PartDelivery:
-        delivery = super()._new_delivery(partial, part)
-        delivery.leave_out(self._placed.get((partial.content, part.first), ()))
+    def _new_delivery(self, partial: Partial) -> PartDelivery:
+        delivery = super()._new_delivery(partial)
+        if token := token_of(partial.content):
+            delivery.leave_out(self._placed.get(token, ()))
+            for content in self._adoption.siblings(partial.content):
+                delivery.leave_out(delivered_names(self.state / content.hex()))
         return delivery
 
     def _transfer_of(self, partial: Partial) -> int | None:
@@ -230,11 +235,11 @@ class Inbox(Store):
     ) -> None:
         super()._conclude(partial, whole, note, delivery)
         first = whole.part.first
-        self._placed.pop((partial.content, first), None)
         if first in partial.settled:
             self._adoption.note_settled(partial, first)
-        elif partial in self._turns:
-            self._placed[partial.content, first] = delivery.placed
+        failed = first not in partial.settled or not partial.settled[first].whole
+        if failed and (token := token_of(partial.content)):
+            self._placed[token] = self._placed.pop(token, set()) | delivery.placed
             if len(self._placed) > _MOST_HELD:
                 del self._placed[next(iter(self._placed))]
 
@@ -246,6 +251,8 @@ class Inbox(Store):
             mark = mark or Mark(0, 0, transfer or 0, content)
             self.finished.add(mark, self._turns.oldest(mark.series), whole=partial.whole)
             self._delete_outdated(partial, finished=True)
+            if partial.whole:
+                self._placed.pop(content[:TOKEN_SIZE], None)
         elif mark and mark.transfer == transfer:
             self.finished.add(mark, partial.heard.outlook.oldest if partial.heard else 0)
         else:

@@ -123,6 +123,15 @@ class Note(NamedTuple):
         return as_left or entry.type != EntryType.FILE
 
 
+def delivered_names(directory: Path) -> Iterator[bytes]:
+    """The files of a content's parts that were delivered whole."""
+    with contextlib.suppress(FileNotFoundError):
+        for name in os.listdir(directory):
+            note = Note.read(directory / name) if name.endswith(".note") else None
+            if note and note.stage == Stage.DELIVERED:
+                yield from (entry.name for entry in note.entries() if entry.type == EntryType.FILE)
+
+
 def _undeliverable(entry: Entry) -> bool:
     return entry.type == EntryType.VOID or objection(entry) is not None
 

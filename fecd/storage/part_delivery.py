@@ -4,7 +4,7 @@ import contextlib
 import errno
 import itertools
 import os
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from pathlib import Path
 
 from fecd.storage import disk
@@ -69,10 +69,10 @@ class PartDelivery:
 
     @property
     def placed(self) -> set[bytes]:
-        done = FileDelivered | EntryPlaced
-        return {name for name, result in self._results.items() if isinstance(result, done)}
+        """The files that have their names."""
+        return {name for name, result in self._results.items() if isinstance(result, FileDelivered)}
 
-    def leave_out(self, names: Collection[bytes]) -> None:
+    def leave_out(self, names: Iterable[bytes]) -> None:
         """An earlier delivery has placed them."""
         self._results.update((name, EntryPlaced(name, self._content)) for name in names)
 

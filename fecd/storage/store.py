@@ -172,9 +172,9 @@ class Store(RebuildingStaging):
         return there
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
-        yield from self._deliver_or_postpone(partial, file, self._new_delivery(partial, file.part))
+        yield from self._deliver_or_postpone(partial, file, self._new_delivery(partial))
 
-    def _new_delivery(self, partial: Partial, part: Part) -> PartDelivery:
+    def _new_delivery(self, partial: Partial) -> PartDelivery:
         recovering = not partial.wanted and partial.run.transfer is None
         where = partial.content, self.publisher, self.state, self._order, self._rank(partial)
         return PartDelivery(*where, self.report, only_news=recovering)

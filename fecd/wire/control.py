@@ -96,6 +96,11 @@ class Outlook(NamedTuple):
     def comes_again(self) -> bool:
         return 0 < self.oldest <= self.number
 
+    @property
+    def promises_more(self) -> bool:
+        """Whether this transfer or a later one may yet bring a file that is lacking."""
+        return self.replaces or self.comes_again or (self.resends and not self.oldest)
+
     def pack(self) -> bytes:
         rest = _OUTLOOK_REST.pack(self.oldest, self.age_ms, pack_layout(self.cross))
         return _OUTLOOK.pack(*self[:-3]) + rest

@@ -88,7 +88,7 @@ class Failures:
             text = f"{cause}; {text}" if lacking.generations else cause
         about = text, event.ended, subject, event.origin
         failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, bool(labels))
-        if outlook and (outlook.replaces or outlook.comes_again) and not reported:
+        if outlook and outlook.promises_more and not reported:
             failure.due = now + _HOLD
         if lacking.queued and not reported:
             failure.due = math.inf

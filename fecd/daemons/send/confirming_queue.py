@@ -132,8 +132,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
             now, rested = time.monotonic(), poller.rested(time.monotonic())
             if not engine.idle or (poller.heard and not rested):
                 self._served_at = now
-            if engine.withdrawn:
-                return True
+            if engine.withdrawn or (poller.has_enough and not poller.behind):
+                return bool(engine.withdrawn)
             other_work = self.waiting or poller.behind or shipment is not pending[-1]
             pause = _BRIEF if other_work or poller.failed(now) else _IDLE
             pause = pause if self.settings.watch else min(pause, _EXPECTANT)

@@ -134,7 +134,7 @@ class FileDaemon(SendDaemon):
                 self._report(transfer, pump)
                 if await enough():
                     break
-            last = self.stopping.is_set() and self.settings.state is None
+            last = self.stopping.is_set() and not self.series.lasting
             if parks and not (last or engine.ending):
                 engine.park()
             else:

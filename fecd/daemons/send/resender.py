@@ -85,7 +85,7 @@ class Resender:
         self._wanted.set()
         stopping = self._daemon.stopping.is_set()
         if (recent := self._current) and (stopping or recent.owed_at > time.monotonic()):
-            recent.engine.end(last=stopping)
+            recent.engine.end(last=stopping and not self._series.lasting)
             self._pump.run()
 
     async def _send_again(self, recent: Recent, started: float) -> None:

@@ -21,6 +21,7 @@ class Series:
         self.latest = queue.latest if queue else 0
         self.numbered = settings.queues and not settings.feedback
         self.sends_again = self.numbered and settings.watch and settings.outage != 0
+        self.lasting = settings.state is not None
         self.resends = Resends()
 
     def outlook_of(self, number: int, passes: float) -> Outlook | None:
@@ -28,7 +29,7 @@ class Series:
         self.latest = max(self.latest, number)
         if not (passes > 1 or self._settings.watch or self._settings.queues):
             return None
-        may_come_again = self.sends_again or self._settings.state is not None
+        may_come_again = self.sends_again or self.lasting
         return self._outlook(number, passes > 1, number + (not may_come_again))
 
     def outlook(self) -> Outlook:

@@ -67,11 +67,15 @@ class QueuePoller(Poller):
         self._now = now
         if not idle or self._served_at == -math.inf:
             self._served_at = now
-        enough = self.succeeded and (self.expected is not None or self.confirmed >= self.least)
-        self.complete = enough and super().is_over(now, idle=idle)
+        self.complete = self.has_enough and super().is_over(now, idle=idle)
         return self.complete
 
+    @property
+    def has_enough(self) -> bool:
+        return self.succeeded and (self.expected is not None or self.confirmed >= self.least)
+
     def interval(self, *, idle: bool) -> float:
+        idle &= not self.has_enough
         dozing = idle and self._now - self._served_at > _DOZE_AFTER and not self._serving(self._now)
         return _DOZING_INTERVAL if dozing else super().interval(idle=idle)
 

@@ -34,6 +34,7 @@ from fecd.wire.control import EVERYTHING, RESUMED, Need, Notice, Outlook
 from fecd.wire.header import Malformed
 from fecd.wire.packets import Packets
 from fecd.wire.sealing import BadCheck, session_time
+from fecd.wire.shipment import awaits_confirmation
 
 _UNANNOUNCED = 1 << 16
 """Generations believed in before a notice or a block has given the total."""
@@ -59,7 +60,9 @@ class IncomingFiles(IncomingTransfer):
         self.resumed = False
         """The store has had blocks of it that this transfer did not bring."""
         self.standing: tuple[QueueHeard, float] | None = None
-        """What its queue said last, if this receiver can ask that queue; and when."""
+        """What its queue said last, and when."""
+        self.asks = False
+        """Whether this receiver would tell a queue what it lacks."""
         self.futile = FutileParts()
         self.cross_losses = LossCounter(0, self.counters, newcomer=False)
         self._notice_counter = self._outlook_counter = -1
@@ -217,7 +220,8 @@ class IncomingFiles(IncomingTransfer):
     def handle_notice(self, notice: Notice, now: float) -> None:
         if not self._learn(notice.content, notice.total, polled=notice.share > 0):
             return
-        if self.notice is None and self.losses.late and not (self.finished or self._again):
+        news = self.notice is None and not (self.finished or self._again or self.queued)
+        if news and self.losses.late:
             self.events.append(JoinedLate(notice))
         self.notice = notice
         self.ended |= notice.ended
@@ -302,11 +306,12 @@ class IncomingFiles(IncomingTransfer):
 
     @property
     def _comes_again(self) -> bool:
-        return self._queued or (self.outlook is not None and self.outlook.comes_again)
+        return self.queued or (self.outlook is not None and self.outlook.comes_again)
 
     @property
-    def _queued(self) -> bool:
-        return self.standing is not None and not self.ended
+    def queued(self) -> bool:
+        """Whether its sender keeps it for this receiver."""
+        return self.asks and awaits_confirmation(self.content) and not self.ended
 
     @property
     def _repeated(self) -> bool:
@@ -416,7 +421,7 @@ class IncomingFiles(IncomingTransfer):
         lacking = missing.lacking(table.slot_of, total, self.parts)
         seen_all = self.ended and not self.losses.late
         set_aside = self.rebuilding.set_aside if self.rebuilding else {}
-        if self._comes_again or (self.outlook is not None and self.outlook.replaces):
+        if self.queued or (self.outlook is not None and self.outlook.promises_more):
             short = total - self.done if seen_all else len({*table.open, *set_aside})
             lacking = lacking._replace(uncounted=max(0, short - self._failures_counted))
             self._data.short = Shortfalls()
@@ -432,5 +437,5 @@ class IncomingFiles(IncomingTransfer):
         self._fail(lacking)
 
     def _fail(self, lacking: Lacking) -> None:
-        who, lacking = (self.id, self.content, self.notice), lacking._replace(queued=self._queued)
+        who, lacking = (self.id, self.content, self.notice), lacking._replace(queued=self.queued)
         self.events.append(TransferFailed(*who, self.ended, self.losses.late, self.origin, lacking))

@@ -224,7 +224,7 @@ class Receiver:
         before, since = transfer.standing or (None, -math.inf)
         if heard == before and now - since < _STANDING_REPEATS:
             return
-        transfer.standing = (heard, now) if identity else None
+        transfer.standing = heard, now
         self.events.append(heard)
         for other in self.contents:
             if other.outlook and (series, 0) < other.outlook[:2] < (series, standing.oldest):
@@ -252,7 +252,7 @@ class Receiver:
         token = token_of(transfer.content)
         for earlier in self.contents:
             # Its farewells may have been lost. A queue with feedback may come back to it.
-            if outlook.follows(earlier.outlook) and earlier.standing is None:
+            if outlook.follows(earlier.outlook) and not earlier.queued:
                 earlier.ended = True
                 self._wake(earlier, now)
             elif token and token == token_of(earlier.content) and earlier is not transfer:
@@ -278,6 +278,8 @@ class Receiver:
             Decoding(packet.transfer, options.repair, counters, self.estimator, self.events),
         )
         transfer.optional = bool(packet.again)
+        if isinstance(transfer, IncomingFiles):
+            transfer.asks = self._identity is not None and self._relates_contents
         self.transfers.add(transfer)
         return transfer
 
