@@ -159,7 +159,7 @@ class InboxScenario(Scenario):
         assert process is not None
         host = process.host
         path = next((path for path, other in host.root.walk() if other is node), None)
-        if path is None or stat.S_ISLNK(node.mode):
+        if path is None or path.startswith(b"inbox/.fecd/") or stat.S_ISLNK(node.mode):
             return
         name = path.removeprefix(b"inbox/")
         editions = self.sources.editions.get(name, [])
@@ -233,11 +233,17 @@ class InboxScenario(Scenario):
         transfer, report = self.sources.report_in(datagram)
         if report.done:
             self.seen["confirmations"] += 1
-            lacking = self._lacking(process.host, transfer, transfer.started)
+            again = transfer.sender.settings.queues  # a shipment is taken once, however it comes
+            since = transfer.sender.started if again else transfer.started
+            lacking = self._lacking(process.host, transfer, since)
             require(not lacking, CLAIMS, f"{process} confirms without {lacking}")
 
     def _lacking(self, host: Host, transfer: Transfer, since: float = 0) -> list[bytes]:
-        return [file.name for file in transfer.files if not self._has(host, file, since)]
+        """A queue takes void files out of a shipment, and answers for them itself."""
+        content, queues = transfer.engine.content, transfer.sender.settings.queues
+        taken_out = [content.items[member].entry.name for member in content.void if queues]
+        files = (file for file in transfer.files if file.name not in taken_out)
+        return [file.name for file in files if not self._has(host, file, since)]
 
     def _on_end(self, process: Process) -> None:
         if not process.receives:
@@ -265,6 +271,7 @@ class InboxScenario(Scenario):
                 self.seen["losses shown"] += 1
                 check_loss_shows(process, str(lacking))
             in_time = heard.enough_at and heard.enough_at + _TIME_TO_DELIVER < process.stopped_at
+            in_time = in_time and not self._waits_for_turn(process, transfer)
             if in_time and self.untroubled(process) and not transfer.engine.content.void:
                 self.seen["deliveries owed"] += 1
                 lacking = [name for name in lacking if not self._collides(host, name)]
@@ -281,6 +288,16 @@ class InboxScenario(Scenario):
             self.seen["runs without loss"] += 1
             check_no_alarm(process)
 
+    def _waits_for_turn(self, process: Process, transfer: Transfer) -> bool:
+        """A shipment may, if the receiver lacks one before it or has not heard its number."""
+        earlier = [
+            other
+            for other in self.sources.transfers.values()
+            if other.sender is transfer.sender and other.started < transfer.started
+        ]
+        behind = not all(process in t.heard and t.heard[process].enough_at for t in earlier)
+        return transfer.sender.settings.queues and (behind or not transfer.heard[process].outlooks)
+
     def _arrived(self, process: Process, transfer: Transfer, heard: list[Transfer]) -> bool:
         """Whether all of it came, or of a later round of its carousel."""
         for other in heard:
@@ -288,7 +305,9 @@ class InboxScenario(Scenario):
             if other is transfer or (later and self._knows_carousel(process, transfer, other)):
                 enough_at = other.heard[process].enough_at
                 in_time = enough_at and enough_at + _TIME_TO_DELIVER < process.stopped_at
-                if in_time and not other.engine.content.void:
+                if in_time and not (
+                    other.engine.content.void or self._waits_for_turn(process, other)
+                ):
                     return True
         return False
 

@@ -39,6 +39,8 @@ class Heard:
     """The intact packets of a transfer that reached one process."""
 
     notices: int = 0
+    outlooks: int = 0
+    """Those that followed a notice."""
     outlook_known: bool = False
     """Before any data."""
     packets: set[tuple[int, int]] = field(default_factory=set)
@@ -93,6 +95,7 @@ class Sources:
         transfer = self.transfers[number]
         heard = transfer.heard.setdefault(process, Heard())
         heard.notices += kind & ~SEALED == Kind.NOTICE
+        heard.outlooks += kind & ~(SEALED | AGAIN) == Kind.OUTLOOK and heard.notices > 0
         heard.outlook_known |= (
             kind & ~SEALED == Kind.OUTLOOK and heard.notices > 0 and not heard.packets
         )

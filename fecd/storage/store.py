@@ -172,7 +172,11 @@ class Store(RebuildingStaging):
         return there
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
-        yield from self._deliver_or_postpone(partial, file, self._new_delivery(partial))
+        delivery = None
+        with self._refusing(partial, file.part):
+            delivery = self._new_delivery(partial)
+        if delivery is not None:
+            yield from self._deliver_or_postpone(partial, file, delivery)
 
     def _new_delivery(self, partial: Partial) -> PartDelivery:
         recovering = not partial.wanted and partial.run.transfer is None

@@ -133,6 +133,6 @@ def test_a_watcher_does_not_fail_for_a_version_that_it_replaced(rig, tmp_path, o
     sender = rig.send(tmp_path / "box", receiver, *flags)
     wait_until(lambda: list(out.glob(".fecd/*/*/1.data")))
     random_file(source, 1000, seed=1)
-    wait_until(lambda: [event["finished"] for event in sender.events("receiver")] == [False, True])
+    assert wait_until(lambda: sender.events("confirmed"))[0]["bytes"] == 1000
     assert (sender.stop(), receiver.stop(), receiver.summary["failures"]) == (0, 0, 0)
     assert digest(out / "box/a.bin") == digest(source)

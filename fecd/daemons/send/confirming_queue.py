@@ -134,7 +134,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
                 self._served_at = now
             if engine.withdrawn or (poller.has_enough and not poller.behind):
                 return bool(engine.withdrawn)
-            other_work = self.waiting or poller.behind or shipment is not pending[-1]
+            other_work = self.can_ship or poller.behind or shipment is not pending[-1]
             pause = _BRIEF if other_work or poller.failed(now) else _IDLE
             pause = pause if self.settings.watch else min(pause, _EXPECTANT)
             return engine.idle and rested > (_EXPECTANT if awaited - poller.heard else pause)

@@ -25,7 +25,7 @@ class OneWayQueueDaemon(QueueDaemon):
         while not self.stopping.is_set():
             await self._look()
             if self.settings.watch:
-                await resender.until(bool(self.waiting), self._wait)
+                await resender.until(self.can_ship, self._wait)
             if not self.stopping.is_set() and (formed := self.form_shipment()):
                 await self._send(formed, pump)
             elif not self.settings.watch:
@@ -37,7 +37,7 @@ class OneWayQueueDaemon(QueueDaemon):
     async def _wait(self) -> bool:
         await self.wait_for_news()
         await self._look()
-        return bool(self.waiting)
+        return self.can_ship
 
     async def _look(self) -> None:
         resending = {recent.number for recent in self.series.resends}

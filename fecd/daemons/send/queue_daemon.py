@@ -27,7 +27,7 @@ from fecd.wire.shipment import shipment_id
 _MOST_ENTRIES, _MOST_SECONDS, _FASTEST = 4096, 30.0, 1e9
 """A watcher's shipment, at its rate. These bound what waits for one confirmation."""
 _REMOVAL_RETRY = 5.0
-_IDLE_GLANCE = 0.5
+_GATHER, _GATHER_DIRECTORIES, _IDLE_GLANCE = 0.1, 1.0, 0.5
 _MOST_LOST = 4096
 
 
@@ -124,9 +124,19 @@ class QueueDaemon(FileDaemon):
         else:
             self.waiting[name] = item, self.waiting.pop(name, (item, time.time()))[1]
 
+    @property
+    def can_ship(self) -> bool:
+        """Entries that complete together should go together, and a directory with its files."""
+        if not (self.waiting and self.settings.watch):
+            return bool(self.waiting)
+        _, since = next(iter(self.waiting.values()))
+        files = not all(_is_directory(item) for item, _ in self.waiting.values())
+        return not 0 <= time.time() - since < (_GATHER if files else _GATHER_DIRECTORIES)
+
     async def wait_for_news(self) -> None:
+        seconds = _GATHER if self.waiting else _IDLE_GLANCE
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._box.news.wait(), _IDLE_GLANCE)
+            await asyncio.wait_for(self._box.news.wait(), seconds)
 
     async def settle(self) -> None:
         """Between transfers: close the shipments that are done, and follow the box."""
@@ -188,6 +198,8 @@ class QueueDaemon(FileDaemon):
 
     def form_shipment(self) -> Shipment | None:
         """Of the first entries that wait. A file that takes long has one to itself."""
+        if not self.can_ship:
+            return None
         each_second = min(self.pacing.rate, _FASTEST) / 8
         chosen: list[tuple[Item, float]] = []
         size = 0
@@ -201,8 +213,6 @@ class QueueDaemon(FileDaemon):
             size += item.entry.size
             if self.settings.watch and long:
                 break
-        if not chosen:
-            return None
         for item, _ in chosen:
             del self.waiting[item.entry.name]
             if self.queue.holder(item.entry.name):

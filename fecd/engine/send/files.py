@@ -271,7 +271,8 @@ class FileSender(Sender):
             window = self._windows[0][0]
             first = min((each.generation for each in window.bursts[window.crossing :]), default=0)
         part = self.content.layout.part_of(first)
-        return messages + self._part_list.messages(part, now, opening=opening)
+        busy = bool(self._windows)
+        return messages + self._part_list.messages(part, now, opening=opening, busy=busy)
 
     def _notice_interval(self, affordable: float) -> float:
         if self.poller is not None:

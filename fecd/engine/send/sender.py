@@ -98,7 +98,8 @@ class Sender(ABC):
             self._farewells -= 1
             self._notice_due = now + _FAREWELL_INTERVAL
         else:
-            cost = 8 * sum(len(draft) + self._overhead for draft in drafts) / self.rate
+            paced = drafts[:1] if notice.share else drafts  # a slower poll is a slower transfer
+            cost = 8 * sum(len(draft) + self._overhead for draft in paced) / self.rate
             self._notice_due = now + self._notice_interval(cost / _NOTICE_SHARE)
             self._notice_planned = self._notice_due
         return finish(drafts, self._serial)
