@@ -1,6 +1,7 @@
 """What is in the watched directories, as of the last look at each entry."""
 
 import enum
+import errno
 import os
 import stat
 import time
@@ -87,9 +88,11 @@ class Inventory:
                 return self._compare(name, path, status, folder, anyway)
             self.unreadable.pop(name, None)
         except OSError as error:
-            if isinstance(error, ABSENT) and (parent or folder.entries.get(name)):
+            # A loop: a link has just taken the place of a directory above it.
+            absent = isinstance(error, ABSENT) or error.errno == errno.ELOOP
+            if absent and (parent or folder.entries.get(name)):
                 self._forget(name)
-            if not (isinstance(error, ABSENT) and parent):  # a missing source is worth a word
+            if not (absent and parent):  # a missing source is worth a word
                 folder.entries.setdefault(name)
                 self._skip(name, Skipped(path, reason(error), by_rule=False))
         return None
@@ -143,7 +146,7 @@ class Inventory:
             names = [name + b"/" + base for base in os.listdir(path)]
         except OSError as error:
             self.unwatched.add(name)
-            if not isinstance(error, ABSENT):
+            if not isinstance(error, ABSENT) and error.errno != errno.ELOOP:
                 self._unlisted.add(name)
                 self._skip(name, Skipped(path, reason(error), by_rule=False))
             return []

@@ -31,6 +31,8 @@ class Event(enum.Enum):
     """Closed, renamed or removed."""
     TOUCHED = enum.auto()
     """Only its mode, owner, times or links have changed."""
+    RETOUCHED = enum.auto()
+    """Finished and then touched, so that its ctime is later than its turn."""
 
 
 class Overflow(Exception):
@@ -46,6 +48,8 @@ class Notifications:
         self._watches: dict[bytes, int] = {}
         self._names: dict[int, set[bytes]] = {}
         """A directory has two names if sources overlap, and for a moment after a rename."""
+        self._events: dict[bytes, Event] = {}
+        self._overflowed = False
         self._inotify: INotify | None = None
         if sys.platform == "linux":
             try:
@@ -83,14 +87,26 @@ class Notifications:
 
     def read(self) -> dict[bytes, Event]:
         """The last event of each name since the last call, in the order in which those happened."""
-        events: dict[bytes, Event] = {}
+        events, self._events = self.peek(), {}
+        if self._overflowed:
+            self._overflowed = False
+            raise Overflow
+        return events
+
+    @property
+    def unread(self) -> bool:
+        """Whether `peek` has taken something from the descriptor that `read` has not returned."""
+        return bool(self._events) or self._overflowed
+
+    def peek(self) -> dict[bytes, Event]:
+        events = self._events
         for watch, mask, _, base in self._inotify.read(timeout=0) if self._inotify else ():
-            if watch < 0:
-                raise Overflow
+            self._overflowed |= watch < 0
             for directory in self._names.get(watch, ()):
                 name = directory + b"/" + os.fsencode(base) if base else directory
                 if mask & flags.ATTRIB.value:
-                    events.setdefault(name, Event.TOUCHED)
+                    if events.setdefault(name, Event.TOUCHED) == Event.FINISHED:
+                        events[name] = Event.RETOUCHED
                 else:  # without a base name, the directory was removed or unmounted
                     events.pop(name, None)
                     events[name] = Event.CREATED if mask & flags.CREATE.value else Event.FINISHED

@@ -29,6 +29,8 @@ _LEASES_AHEAD = 256
 """Files behind a leased one whose leases are broken with its own, so that the waits overlap."""
 _STALL = 60.0
 """Seconds for which a file that grew and was not closed counts as open, if no lease can tell."""
+_STUCK = 3.0
+"""Seconds after which an entry that changes moves back, though its ctime lags or stands still."""
 _SECOND_NS = 10**9
 _COARSEST_NS = 2 * _SECOND_NS
 """The step of times on FAT."""
@@ -77,12 +79,14 @@ class Line:
     def join(self, item: Item, place: Place, still_since: float) -> Waiting:
         name = item.entry.name
         new, old = Waiting(item, place, still_since, time.monotonic()), self.waiting.get(name)
-        if old is not None and item.entry.type != EntryType.DIRECTORY:
+        if old is not None:
             new.joined, new.failed = old.joined, old.failed
-            if self._reasons.get(name) != _WRITTEN:
-                self._reasons[name] = _CHANGING
-        if item.entry.type != EntryType.DIRECTORY:
+        if item.entry.type == EntryType.DIRECTORY:
+            self._reasons.pop(name, None)
+        else:
             self._introduced.discard(name)
+            if old is not None and self._reasons.get(name) != _WRITTEN:
+                self._reasons[name] = _CHANGING
         self._aside.pop(name, None)
         self.waiting[name] = new
         self._push(new)
@@ -92,6 +96,9 @@ class Line:
         """For a change that no event has told of, and that came after both of these."""
         folder, still_since = self._inventory.parent(item.entry.name), time.monotonic()
         place = place_found(item, max(earliest, self.earliest), folder.entries)
+        old = self.waiting.get(item.entry.name)
+        if old and place.moment <= old.place.moment and still_since - old.joined > _STUCK:
+            place = place._replace(moment=Moment(place.moment.time_ns + 1))
         if self._inventory.folders.get(item.entry.name, folder).kind == Kind.LOCAL:
             error = TICK_NS if place.ctime_ns % _SECOND_NS else _COARSEST_NS
             age = max(time.time_ns() - place.moment.time_ns - error, 0) / _SECOND_NS

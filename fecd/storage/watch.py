@@ -27,6 +27,8 @@ _FIRST_RESCAN = 120.0
 """The most seconds until one after a scan that had much to note, whose length says little."""
 _POLL, _POLL_SHARE, _BUSY_POLL_SHARE = 0.5, 0.05, 0.25
 """The same where there are no events. More is spent while a new file waits for the next scan."""
+_SOON = 0.05
+"""Seconds until a step for events that came during the last, and no longer wake the caller."""
 _SOURCE_CHECK = 1.0
 """Seconds. No event tells that a source has been renamed, made again or mounted over."""
 _REVIEW, _REVIEW_EACH = 1.0, 0.004
@@ -91,7 +93,7 @@ class Watcher:
         """The time given to the latest event. The next gets no earlier one."""
         self._read_at = self._polled_at = -math.inf
         self._after_poll = Moment()
-        """Later than all that was in line when the running poll began."""
+        """The time of the last in line when the latest poll began."""
         self._urgent = deque([self._scan(self._sources, -math.inf, whole=True)])
         self._poll: _Scan | None = None
         self._rescan: _Scan | None = None
@@ -139,6 +141,7 @@ class Watcher:
             self._offers[0][0] if self._offers else math.inf,
             self._rescan_due,
             self._source_check_due,
+            now + _SOON if self._notifications.unread else math.inf,
         )
 
     def _start_what_is_due(self, now: float) -> None:
@@ -149,7 +152,7 @@ class Watcher:
                 self._look_at_folder(name, now)
         if inventory.unwatched and not self._poll and now >= self._poll_due:
             self._line.earliest = self._after_poll
-            places = (waiting.place.moment.time_ns + 1 for waiting in self._line.waiting.values())
+            places = (waiting.place.moment.time_ns for waiting in self._line.waiting.values())
             self._after_poll = Moment(max(places, default=Moment().time_ns))
             self._poll = self._scan(sorted(inventory.unwatched), self._polled_at, deep=False)
         elif not inventory.unwatched:
@@ -192,32 +195,45 @@ class Watcher:
             self._event_ns = Moment().time_ns  # in case the clock has been set back
         for parent in {name.rpartition(b"/")[0] for name in events} - events.keys() - {b""}:
             self._look_at_folder(parent, now)
+        look, waiting = self._inventory.look, self._line.waiting
+        items = {name: look(name, anyway=name in waiting) for name in events}
+        changed_since = self._notifications.peek() if events else {}
         for name, event in events.items():
-            self._handle_event(name, event, now)
+            item = items[name] if self._inventory.version(name) else None
+            dated = name not in changed_since
+            if name in self._inventory.folders:
+                renamed = dated and event == Event.FINISHED
+                self._handle_folder_event(name, item, event, now, renamed=renamed)
+            elif item:
+                self._handle_file_event(item, event, now, dated=dated)
 
-    def _handle_event(self, name: bytes, event: Event, now: float) -> None:
-        waiting = self._line.waiting.get(name)
-        item = self._inventory.look(name, anyway=waiting is not None)
-        moment = Moment(self._event_ns, next(self._numbers))
-        if folder := self._inventory.folders.get(name):
-            if item:
-                self._join_found(item, moment, now)
-            if event != Event.TOUCHED or folder.unread:
-                moment = self._arrival(name, moment) if event == Event.FINISHED else moment
-                self._event_ns, folder.unread = moment.time_ns, False
-                self._urgent.append(self._scan([name], now, moment))
-        elif item is None:
-            return
-        elif event == Event.TOUCHED and waiting and item.version[:2] == waiting.item.version[:2]:
+    def _handle_folder_event(
+        self, name: bytes, item: Item | None, event: Event, now: float, *, renamed: bool
+    ) -> None:
+        folder, moment = self._inventory.folders[name], Moment(self._event_ns, next(self._numbers))
+        if item:
+            self._join_found(item, moment, now)
+        if event != Event.TOUCHED or folder.unread:
+            moment = self._arrival(name, moment) if renamed else moment
+            self._event_ns, folder.unread = moment.time_ns, False
+            self._urgent.append(self._scan([name], now, moment))
+
+    def _handle_file_event(self, item: Item, event: Event, now: float, *, dated: bool) -> None:
+        """It is `dated` if its ctime is that of this event, and not of a later change."""
+        version, waiting = item.version, self._line.waiting.get(item.entry.name)
+        if event == Event.TOUCHED and waiting and version[:2] == waiting.item.version[:2]:
             waiting.item = item  # a chmod does not put data behind its marker
-        else:
-            moment = moment._replace(time_ns=max(moment.time_ns, item.version.ctime_ns))
-            if event == Event.FINISHED:
-                self._event_ns = moment.time_ns
-            self._note(State.CHANGING, name, item)
-            self._line.join(item, Place(moment), now)
-            if waiting is None:
-                self._poll_due = self._busy_poll_due
+            return
+        time_ns = version.ctime_ns if dated else self._event_ns
+        if event == Event.RETOUCHED:
+            time_ns = min(time_ns, version.mtime_ns)
+        moment = Moment(max(time_ns, self._event_ns), next(self._numbers))
+        if event in (Event.FINISHED, Event.RETOUCHED):
+            self._event_ns = moment.time_ns
+        self._note(State.CHANGING, item.entry.name, item)
+        self._line.join(item, Place(moment), now)
+        if waiting is None:
+            self._poll_due = self._busy_poll_due
 
     def _look_at_folder(self, name: bytes, now: float) -> None:
         if item := self._inventory.look(name):

@@ -267,6 +267,45 @@ def test_a_marker_waits_for_data_that_its_scan_had_passed(bench, monkeypatch, re
     assert [name[2:] for name in bench.files] == ["data", "done"]
 
 
+@pytest.mark.parametrize(
+    "change", [lambda path: path.chmod(0o600), lambda path: path.write_text("")]
+)
+def test_another_files_later_change_does_not_put_data_behind_a_marker_found_by_a_scan(
+    bench, monkeypatch, change
+):
+    bench.start()
+    read = notifications.Notifications.read
+
+    def read_after_writing(self):
+        monkeypatch.setattr(notifications.Notifications, "read", read)
+        (bench.root / "new").mkdir()
+        bench.write("other", "data", "new/done")
+        next_tick()
+        events = read(self)
+        change(bench.root / "other")
+        return events
+
+    monkeypatch.setattr(notifications.Notifications, "read", read_after_writing)
+    bench.until(lambda: "new/done" in bench.files)
+    assert "data" in bench.files[: bench.files.index("new/done")]
+
+
+def test_a_file_whose_ctime_lags_cannot_hold_up_the_others_for_ever(bench, nfs, monkeypatch):
+    monkeypatch.setattr(settling, "_STUCK", 0)
+    status_of = inventory.status_of
+
+    def lagging(name, *rest):
+        status = status_of(name, *rest)
+        if name != b"box/status":
+            return status
+        return os.stat_result(status, {"st_mtime_ns": time.time_ns(), "st_ctime_ns": 1})
+
+    monkeypatch.setattr(inventory, "status_of", lagging)
+    bench.write("status", "other")
+    bench.start()
+    assert bench.drained() == ["other"]
+
+
 def test_a_chmod_does_not_put_data_behind_its_marker(bench):
     bench.start()
     bench.write("data", "data.done")
