@@ -6,9 +6,10 @@ that were written within a few milliseconds often share one. A `Place` makes the
 
 import re
 import sys
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple
 
+from fecd.storage.notifications import Event
 from fecd.storage.scan import Item, Version
 from fecd.wire.manifest import EntryType
 
@@ -45,6 +46,23 @@ def place_found(item: Item, earliest: Moment, siblings: Container[bytes]) -> Pla
     if ctime_ns >= earliest.time_ns:
         moment = Moment(ctime_ns, sys.maxsize if marker else earliest.event)
     return Place(moment, ctime_ns, marker, mtime_ns, inode)
+
+
+def time_limits(
+    events: Mapping[bytes, Event], items: Mapping[bytes, Item | None], changed: Container[bytes]
+) -> dict[bytes, int]:
+    """The latest time that each event may be given, since a ctime may be that of a later change.
+
+    Of those that are known to have `changed` again, the ctime says nothing.
+    """
+    limits, limit_ns = {}, sys.maxsize
+    for name, event in reversed(list(events.items())):
+        limits[name] = Moment().time_ns if name in changed else limit_ns
+        if (item := items[name]) and event == Event.ARRIVED:
+            limit_ns = min(limit_ns, item.version.ctime_ns)
+        elif item and event == Event.RETOUCHED:
+            limits[name] = min(limits[name], item.version.mtime_ns)
+    return limits
 
 
 def arrival(directory: Version, parent: Version, earliest: Moment) -> Moment:

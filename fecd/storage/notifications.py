@@ -27,8 +27,10 @@ _LIMITS = {
 class Event(enum.Enum):
     CREATED = enum.auto()
     """It may still be open."""
+    ARRIVED = enum.auto()
+    """Renamed to here, or made and closed with no event between. Its ctime follows all before."""
     FINISHED = enum.auto()
-    """Closed, renamed or removed."""
+    """Closed or removed. It may have been written long before."""
     TOUCHED = enum.auto()
     """Only its mode, owner, times or links have changed."""
     RETOUCHED = enum.auto()
@@ -105,11 +107,17 @@ class Notifications:
             for directory in self._names.get(watch, ()):
                 name = directory + b"/" + os.fsencode(base) if base else directory
                 if mask & flags.ATTRIB.value:
-                    if events.setdefault(name, Event.TOUCHED) == Event.FINISHED:
+                    if events.setdefault(name, Event.TOUCHED) in (Event.ARRIVED, Event.FINISHED):
                         events[name] = Event.RETOUCHED
-                else:  # without a base name, the directory was removed or unmounted
-                    events.pop(name, None)
-                    events[name] = Event.CREATED if mask & flags.CREATE.value else Event.FINISHED
+                    continue
+                event = Event.FINISHED  # without a base name, the directory has gone
+                just_made = next(reversed(events.items()), None) == (name, Event.CREATED)
+                if mask & flags.CREATE.value:
+                    event = Event.CREATED
+                elif mask & flags.MOVED_TO.value or just_made:
+                    event = Event.ARRIVED
+                events.pop(name, None)
+                events[name] = event
         return events
 
     def close(self) -> None:

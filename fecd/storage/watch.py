@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from fecd.storage.completion_order import Moment, Place, arrival
+from fecd.storage.completion_order import Moment, Place, arrival, time_limits
 from fecd.storage.inventory import Inventory, State
 from fecd.storage.notifications import Event, Notifications, Overflow
 from fecd.storage.scan import Item, Skipped, Version
@@ -197,41 +197,37 @@ class Watcher:
             self._look_at_folder(parent, now)
         look, waiting = self._inventory.look, self._line.waiting
         items = {name: look(name, anyway=name in waiting) for name in events}
-        changed_since = self._notifications.peek() if events else {}
+        limits = time_limits(events, items, self._notifications.peek() if events else ())
         for name, event in events.items():
             item = items[name] if self._inventory.version(name) else None
-            dated = name not in changed_since
             if name in self._inventory.folders:
-                renamed = dated and event == Event.FINISHED
-                self._handle_folder_event(name, item, event, now, renamed=renamed)
+                self._handle_folder_event(name, item, event, limits[name], now)
             elif item:
-                self._handle_file_event(item, event, now, dated=dated)
+                self._handle_file_event(item, event, limits[name], now)
 
     def _handle_folder_event(
-        self, name: bytes, item: Item | None, event: Event, now: float, *, renamed: bool
+        self, name: bytes, item: Item | None, event: Event, limit_ns: int, now: float
     ) -> None:
         folder, moment = self._inventory.folders[name], Moment(self._event_ns, next(self._numbers))
         if item:
             self._join_found(item, moment, now)
+        if event == Event.ARRIVED:
+            arrived_ns = min(self._arrival(name, moment).time_ns, limit_ns)
+            self._event_ns = max(self._event_ns, arrived_ns)
         if event != Event.TOUCHED or folder.unread:
-            moment = self._arrival(name, moment) if renamed else moment
-            self._event_ns, folder.unread = moment.time_ns, False
-            self._urgent.append(self._scan([name], now, moment))
+            folder.unread = False
+            self._urgent.append(self._scan([name], now, moment._replace(time_ns=self._event_ns)))
 
-    def _handle_file_event(self, item: Item, event: Event, now: float, *, dated: bool) -> None:
-        """It is `dated` if its ctime is that of this event, and not of a later change."""
+    def _handle_file_event(self, item: Item, event: Event, limit_ns: int, now: float) -> None:
         version, waiting = item.version, self._line.waiting.get(item.entry.name)
         if event == Event.TOUCHED and waiting and version[:2] == waiting.item.version[:2]:
             waiting.item = item  # a chmod does not put data behind its marker
             return
-        time_ns = version.ctime_ns if dated else self._event_ns
-        if event == Event.RETOUCHED:
-            time_ns = min(time_ns, version.mtime_ns)
-        moment = Moment(max(time_ns, self._event_ns), next(self._numbers))
-        if event in (Event.FINISHED, Event.RETOUCHED):
-            self._event_ns = moment.time_ns
+        time_ns = max(min(version.ctime_ns, limit_ns), self._event_ns)
+        if event not in (Event.CREATED, Event.TOUCHED):
+            self._event_ns = time_ns
         self._note(State.CHANGING, item.entry.name, item)
-        self._line.join(item, Place(moment), now)
+        self._line.join(item, Place(Moment(time_ns, next(self._numbers))), now)
         if waiting is None:
             self._poll_due = self._busy_poll_due
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from fecd.storage.completion_order import Moment, Place, parents_first, place_found
+from fecd.storage.completion_order import Moment, Place, parents_first, place_found, time_limits
+from fecd.storage.notifications import Event
 from fecd.storage.scan import Item, Version
 from fecd.wire.manifest import Entry, EntryType
 
@@ -21,6 +22,13 @@ def test_in_a_tie_a_marker_follows_data_whether_a_scan_or_an_event_found_that(na
     assert marker > place_found(item(b"b/data", inode=2), Moment(), ())
     assert marker > Place(Moment(5, 99))
     assert marker < place_found(item(b"b/later", ctime_ns=6), Moment(), ())
+
+
+def test_an_arrival_limits_the_times_of_earlier_events_and_a_late_close_does_not():
+    events = {b"reopened": Event.FINISHED, b"new": Event.ARRIVED, b"old": Event.FINISHED}
+    items = {name: item(name, ctime_ns=at) for name, at in zip(events, (9, 7, 1), strict=True)}
+    limits = time_limits(events, items, ())
+    assert limits[b"reopened"] == 7 < limits[b"new"]
 
 
 def test_directories_move_up_and_nothing_else_moves():
