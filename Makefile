@@ -26,10 +26,10 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
 check: .venv/.test
-	$(BIN)/pytest -q -s checks --ignore checks/test_soak.py --ignore checks/test_release.py
+	$(BIN)/pytest -q -s checks --ignore-glob "*_soak.py" --ignore checks/test_release.py
 
 soak: .venv/.test
-	$(BIN)/pytest -q -s checks/test_soak.py
+	$(BIN)/pytest -q -s checks/test_soak.py checks/test_drop_box_soak.py
 
 fuzz: install
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m checks.fuzz

@@ -54,12 +54,13 @@ class FileContent:
             self.id = name(self.id)
 
     def _identify(self, part: int, digest: blake3) -> PartId:
-        members = self.layout.members[part]
+        members, entries = self.layout.members[part], self.layout.entries
         for member in members:
-            digest.update(self.layout.entries[member].pack())
+            digest.update(self.items[member].entry.pack())
             digest.update(b"%d;" % self.items[member].version.inode)
         files = digest.digest(FILES_ID_SIZE)
-        digest.update(b"".join(b"%d;" % self.items[at].version.ctime_ns for at in members))
+        for at in members:  # a turn bit follows from the neighbours, and changes only the manifest
+            digest.update(b"%d %d;" % (self.items[at].version.ctime_ns, entries[at].turn))
         return PartId(self.layout.parts[part].first, files, digest.digest(CHANGE_ID_SIZE))
 
     def is_unread(self, part: int) -> bool:

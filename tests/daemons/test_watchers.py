@@ -35,11 +35,14 @@ class Watch(Scenario):
         return self.send(self.outbox, ["/sim/out/box"], watch=True, **{"rate": "1M"} | flags)
 
     def drop(self, name, data=b"data", *, wait=2.5):
+        self.drop_now(name, data)
+        self.run(wait)
+
+    def drop_now(self, name, data):
         disk = self.world.disk
         fd = disk.open(f"/sim/out/box/{name}", 0o101, 0o644)
         disk.pwrite(fd, data, 0)
         disk.close(fd)
-        self.run(wait)
 
     def outage(self, seconds):
         self.world.network.weather.outages.append((self.clock.now, self.clock.now + seconds))
