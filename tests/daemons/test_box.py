@@ -494,6 +494,17 @@ def test_a_lease_that_stays_holds_up_nothing(bench, monkeypatch):
     bench.until(lambda: "leased" in bench.files)
 
 
+def test_the_command_waits_for_a_lease_to_break(rig, tmp_path):
+    (tmp_path / "box").mkdir()
+    (source := tmp_path / "box/a").write_bytes(b"data")
+    receiver = rig.receive(tmp_path / "out", "--once")
+    with leased(source) as asked:
+        sender = rig.send(source.parent, receiver)
+        assert asked()
+    assert (sender.wait(), receiver.wait()) == (0, 0)
+    assert (tmp_path / "out/box/a").read_bytes() == b"data"
+
+
 def test_a_plain_send_can_wait_for_leases(bench, monkeypatch):
     monkeypatch.setattr(box_module, "_LEASE_NOTABLE", 0)
     bench.write("a", "b")
