@@ -12,6 +12,7 @@ import resource
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from blake3 import blake3
 
@@ -22,7 +23,11 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
 from fecd.kernels.batch import Batch
+from fecd.patterns import Patterns
+from fecd.storage import playback
 from fecd.storage.journal import Debt
+from fecd.storage.selective import SelectiveStore
+from fecd.storage.spool import Spool
 from fecd.storage.store import Store
 from fecd.wire.control import Outlook
 from fecd.wire.cross_layout import CrossLayout
@@ -38,10 +43,13 @@ from tests.pair import (
     impairment,
     noise,
     poller,
+    sparse,
+    unpacked,
 )
 
 _MEMORY = 8 << 20
 _FILES = {b"good/a": noise(9000), b"good/b": noise(300, 1)}
+_IMAGE_SIZE, _EXTENTS = 1 << 20, {5000: noise(4000), 900_000: noise(3000, 1)}
 _UNFORGED = 4
 """The first transfer id that the forger does not use."""
 _SMALL = coding(k=8, redundancy=2, packet_size=256)
@@ -247,7 +255,43 @@ def fuzz_library(seed: int, _: Path) -> None:
     assert data in taken, "the message was not delivered"
 
 
-TARGETS = (fuzz_receiver, fuzz_sender, fuzz_resume, fuzz_library, fuzz_rebuild, fuzz_rows)
+def fuzz_images(seed: int, root: Path) -> None:
+    """Maps of holes in a part and in its manifest, and previews, for each kind of store.
+
+    A receiver that has no key believes a forged preview, and may then leave out a good file.
+    """
+    out, forger, only = root / "out", Forger(seed, [1]), Patterns(["good"])
+    out.mkdir()
+    chance = forger.random
+    [(entry, packed)] = sparse(b"good/image", _IMAGE_SIZE, _EXTENTS).items()
+    raw = entry.holes.raw
+    maps = [chance.choice([raw, forger.mutate(raw)[: len(raw)].ljust(len(raw))]) for _ in range(2)]
+    sender = file_sender({entry: packed}, _SMALL, identity(1))
+    sender.content.parts[0] = maps[0] + packed[len(raw) :] + entry.pack()[: -len(raw)] + maps[1]
+    store = chance.choice([Store(out), SelectiveStore(out, _DISK, None, None, only), None])
+    station = Station(store=store or Spool(out, only=only), single=not store, picky=True)
+    station.reading = False  # a forged map can ask for any number of zeros
+    forged = [forger.preview(1) for _ in range(chance.choice([0, 20]))]
+    first, *rest = datagrams_of(sender)
+    with mock.patch.object(playback, "_STREAMED", len(packed)):
+        station.feed([first]).feed(forged).feed(rest).settle()
+    station.store.close()
+    assert os.listdir(root) == ["out"], "something was written outside"
+    if maps[0] != maps[1]:
+        assert not (out / "good/image").exists(), "a file with two maps was delivered"
+
+    (good := out / "again").mkdir()
+    station = Station(store=Store(good) if store else Spool(good), single=not store)
+    station.feed(datagrams_of(file_sender({entry: packed}, _SMALL))).settle()
+    assert station.complete_at is not None, "a good image was not delivered"
+    copy = (good / "good/image").read_bytes() if store else station.output
+    assert copy == unpacked(_IMAGE_SIZE, _EXTENTS), "a wrong image was delivered"
+
+
+TARGETS = (
+    *(fuzz_receiver, fuzz_sender, fuzz_resume, fuzz_library),
+    *(fuzz_rebuild, fuzz_rows, fuzz_images),
+)
 
 
 def main() -> None:

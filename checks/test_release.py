@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import stat
+import subprocess
 from typing import NamedTuple
 
 import pytest
@@ -142,6 +143,34 @@ def test_the_release_passes_over_cross_packets_and_resends(old, new, key, tmp_pa
     assert digest(tmp_path / "out/box/a.bin") == digest(source)
     assert sender.summary["cross_packets"] > 0
     assert (len(receiver.events("file")), receiver.summary["packets_lost"]) == (1, 0)
+
+
+def test_the_release_refuses_a_sparse_file_and_takes_the_others(old, new, key, tmp_path):
+    (tree := tmp_path / "tree").mkdir()
+    full = random_file(tree / "full", MIB)
+    (tree / "sparse").write_bytes(bytes(MIB) + full.read_bytes())
+    with (tmp_path / "piped").open("wb") as stdout:
+        piped = old.receive("-", "--feedback", *key, stdout=stdout)
+    receiver = old.receive(tmp_path / "out", "--feedback", *key)
+    sender = new.send(tree, new.proxy([receiver, piped]), RATE, "--sparse", "--receivers=2", *key)
+    assert (sender.wait(), piped.wait(), receiver.stop()) == (1, 1, 1)
+    assert "the manifest has an impossible entry" in receiver.stderr
+    assert not (tmp_path / "out/tree/sparse").exists()
+    assert digest(tmp_path / "out/tree/full") == digest(tmp_path / "piped") == digest(full)
+
+
+def test_a_file_of_the_release_is_picked_and_streamed(old, new, key, tmp_path):
+    wrong, right = (random_file(tmp_path / f"{n}.img", n * 8 * MIB, n) for n in (1, 2))
+    flags = ("--feedback", "--only=2.img", "--disk=4MiB", *key)
+    receiver = new.receive("-", *flags, stdout=subprocess.PIPE)
+    link, flags = lossy_link(new, receiver), ("--feedback", "--interleave=2", RATE, *key)
+    assert old.send(wrong, link, *flags).wait() == 1
+    sender = old.send(right, link, *flags)
+    start = receiver.popen.stdout.read(MIB)
+    assert not sender.events("file"), "nothing came out until all had been sent"
+    wait_until(lambda: sender.events("file"))
+    assert start + receiver.popen.stdout.read() == right.read_bytes()
+    assert_all_succeed(sender, receiver)
 
 
 def test_a_byte_stream(ends, key, tmp_path):

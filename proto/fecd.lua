@@ -10,9 +10,11 @@ local VERSION, HEADER, CRC = 0xF1, 28, 4
 local SEALED, AGAIN, KIND_BITS = 0x80, 0x40, 0x3F
 local DIGEST, SESSION, TAG = 8, 16, 16
 local FILES, NOTICE, REPORT, OUTLOOK, CROSS, SIZES = 0, 3, 4, 6, 7, 8
+local PREVIEW = 11
 local KINDS = {
   [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report",
   [OUTLOOK] = "Outlook", [CROSS] = "Cross", [SIZES] = "Sizes",
+  [PREVIEW] = "Preview",
 }
 
 local fields = {}
@@ -120,6 +122,15 @@ local SIZE = layout("size.", {
   { "generation", "u32", "Short generation" },
   { "k", "u16", "Its source packets" },
 })
+local PREVIEW_BODY = layout("preview.", { { "start", "u32", "First generation with a file" } })
+local PREVIEW_FILE = layout("preview.", {
+  { "first", "u32", "File's first generation" },
+  { "generations", "u32", "Its generations" },
+  { "turn", "flag", "A small file comes next" },
+  { "sparse", "flag", "Sparse" },
+  { "name_size", "u16", "Name size" },
+})
+field("preview.name", F.string, "Name")
 local REPORT_BODY = layout("report.", {
   { "receiver", "b8", "Receiver" },
   { "poll", "u32", "Poll" },
@@ -136,6 +147,8 @@ local NEED = layout("need.", {
   { "generations", "u16", "For generations" },
   { "lack", "u16", "Packets lacking in each" },
 })
+field("report.limit", F.uint32, "No room from generation")
+field("report.declined", F.bool, "Left files out")
 fecd.fields = fields
 
 local function problem(name, text, group)
@@ -186,7 +199,14 @@ end
 
 local function add_items(tree, message, at, item)
   while at do
-    at = add_layout(tree, message, at, item)
+    local remark = item == NEED and at + NEED.size <= message:len()
+      and message:range(at + 4, 2):le_uint() == 0 and message:range(at + 6, 2):le_uint()
+    if remark == 0 then
+      tree:add_le(fields["report.limit"], message:range(at, 4))
+    elseif remark == 1 then
+      tree:add(fields["report.declined"], message:range(at, NEED.size), true)
+    end
+    at = remark and at + NEED.size or add_layout(tree, message, at, item)
   end
 end
 
@@ -211,6 +231,19 @@ local function add_outlook(tree, message)
   end
 end
 
+local function add_preview(tree, message)
+  local at = add_layout(tree, message, 0, PREVIEW_BODY)
+  at = at and add_layout(tree, message, at, PREVIEW_FILE)
+  while at do
+    local size = message:range(at - 2, 2):le_uint()
+    if at + size > message:len() then return end
+    if size > 0 then
+      tree:add_packet_field(fields["preview.name"], message:range(at, size), ENC_UTF_8)
+    end
+    at = add_layout(tree, message, at + size, PREVIEW_FILE)
+  end
+end
+
 local function add_message(tree, message, kind)
   if kind == NOTICE then
     add_control(tree, message, NOTICE_BODY, "notice.label", ACKNOWLEDGED)
@@ -220,6 +253,8 @@ local function add_message(tree, message, kind)
     add_outlook(tree, message)
   elseif kind == SIZES then
     add_items(tree, message, 0, SIZE)
+  elseif kind == PREVIEW then
+    add_preview(tree, message)
   end
 end
 

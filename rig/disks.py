@@ -117,12 +117,25 @@ def _format(image: Path, *mkfs: str, size: int = _SIZE) -> None:
 
 
 @contextlib.contextmanager
+def loop_device(image: Path) -> Iterator[Path]:
+    device = _run("losetup", "--find", "--show", image)
+    try:
+        yield Path(device)
+    finally:
+        _run("losetup", "--detach", device)
+
+
+def device_of(root: Path) -> Path:
+    """Of a mount."""
+    return Path(_run("findmnt", "--noheadings", "--output", "SOURCE", root))
+
+
+@contextlib.contextmanager
 def _mounted(image: Path, *mount: str) -> Iterator[Path]:
     root = image.with_suffix(".mounted")
     root.mkdir()
     with contextlib.ExitStack() as undo:
-        device = _run("losetup", "--find", "--show", image)
-        undo.callback(_run, "losetup", "--detach", device)
+        device = undo.enter_context(loop_device(image))
         _run(*mount, device, root)
         # Lazily, because a daemon may still have files open. Both then go when it ends.
         undo.callback(_run, "umount", "--lazy", root)

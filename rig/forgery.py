@@ -12,6 +12,7 @@ from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import AGAIN, AT_KIND, WRAP, Header, Kind
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.packets import finish
+from fecd.wire.preview import LoneFile, Preview
 from fecd.wire.record import Record, seal_record
 from fecd.wire.sealing import Sealer, transfer_context
 
@@ -56,7 +57,9 @@ class Forger:
         transfer = self.random.choice([*self._transfers, self.random.getrandbits(32)])
         sealer = Sealer(None, transfer_context(transfer), b"")
         makers = [self._row, self._row, self._record, self._notice, self._block]
-        maker = self.random.choice([*makers, self._outlook, self._sizes, self._cross])
+        maker = self.random.choice(
+            [*makers, self._outlook, self._sizes, self._cross, self._preview]
+        )
         datagram = self._finish(maker(transfer, sealer))
         return self.mutate(datagram) if roll < 0.35 else datagram
 
@@ -130,6 +133,21 @@ class Forger:
     def _sizes(self, transfer: int, sealer: Sealer) -> bytes:
         entries = tuple((self.number(32), self.number(16)) for _ in range(self.number(7)))
         return self._control(Kind.SIZES, transfer, sealer, Sizes(entries).pack())
+
+    def _preview(self, transfer: int, sealer: Sealer) -> bytes:
+        firsts = (self.number(25) for _ in range(self.random.randrange(3)))
+        files = tuple(
+            LoneFile(
+                range(first, first + self.number(25)),
+                self.random.choice(_NAMES),
+                *(self.random.random() < 0.5 for _ in range(2)),
+            )
+            for first in firsts
+        )
+        return self._control(Kind.PREVIEW, transfer, sealer, Preview(self.number(32), files).pack())
+
+    def preview(self, transfer: int) -> bytes:
+        return self._finish(self._preview(transfer, Sealer(None, transfer_context(transfer), b"")))
 
     def _cross(self, transfer: int, _: Sealer) -> bytes:
         layout = self._layout_of(transfer)

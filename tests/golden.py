@@ -12,7 +12,16 @@ from fecd.wire.control import Outlook
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
 from fecd.wire.manifest import Entry, EntryType
-from tests.pair import KEY, coding, content_of, datagrams_of, file_sender, identity, stream_sender
+from tests.pair import (
+    KEY,
+    coding,
+    content_of,
+    datagrams_of,
+    file_sender,
+    identity,
+    sparse,
+    stream_sender,
+)
 
 DIRECTORY = Path(__file__).parents[1] / "proto" / "golden"
 TEXT = b"".join(b"line %d\n" % number for number in range(200))
@@ -27,7 +36,9 @@ DATAGRAMS = [b"one", b"", TEXT[:500], b"four"]
 NAMES = ["files-rlc", "files-rlc256", "files-rm", "files-keyed", "files-passes"]
 NAMES += ["bytes-rlc", "bytes-keyed", "datagrams-rlc", "datagrams-keyed"]
 CROSS, WATCHER = ["cross-plain", "cross-keyed"], ["watcher-plain", "watcher-keyed"]
-ALL = NAMES + CROSS + WATCHER
+SPARSE = ["sparse-plain", "sparse-keyed"]
+ALL = NAMES + CROSS + WATCHER + SPARSE
+IMAGE_SIZE, EXTENTS = 2 << 20, {4096: TEXT[:700], 1 << 20: TEXT[700:]}
 LONG_TEXT = b"".join(b"line %d\n" % number for number in range(450))
 SERIES = 0x0123456789ABCDEF
 
@@ -46,6 +57,9 @@ def make(name):
         return [packet for packet in whole_cross_transfer(name) if not _left_out(packet)]
     if name in WATCHER:
         return _watcher(name)
+    if name in SPARSE:
+        files = sparse(b"disk.img", IMAGE_SIZE, EXTENTS)
+        return datagrams_of(_sender(name, files, coding("rlc", 6, 0.5, 256, 2)))
     what, code = name.replace("keyed", "rlc").replace("passes", "rlc").split("-")
     how, who = coding(code, 6, 1.5, 256, 2), identity(key=key_of(name))
     if what == "files":

@@ -20,7 +20,10 @@ from fecd.engine.send.files import FileSender
 from fecd.engine.send.stream import StreamSender
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
+from fecd.storage import results
 from fecd.storage.results import BlocksLost, ContentDone, RebuildOver, Rebuilt, Resumed
+from fecd.storage.spool import Spool
+from fecd.wire.holes import HoleMap
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.sealing import new_session
 
@@ -41,6 +44,21 @@ def identity(transfer=0x1234ABCD, key=None, time_ns=1_700_000_000 * 10**9):
 
 def impairment(loss=0.0, loss_burst=None, **others):
     return Impairment(loss=LossModel.from_rate(loss, loss_burst), **others)
+
+
+def sparse(name, size, extents):
+    """An entry and its packed bytes, for `content_of`. `extents` maps offsets to data."""
+    edges = np.array([(at, at + len(data)) for at, data in extents.items()], np.int64)
+    holes = HoleMap.of(size, edges.reshape(-1))
+    entry = Entry(EntryType.FILE, 0o644, 1_700_000_000 * 10**9, size, name, holes=holes)
+    return {entry: holes.raw + b"".join(extents.values())}
+
+
+def unpacked(size, extents):
+    data = bytearray(size)
+    for at, piece in extents.items():
+        data[at : at + len(piece)] = piece
+    return bytes(data)
 
 
 def content_of(files, size):
@@ -94,6 +112,8 @@ class Station:
         self.blocks, self.events, self.outcomes, self.reports = {}, [], [], []
         self.pieces, self.arrivals = [], []
         self.complete_at = None
+        self.output, self.reading, self._unread = bytearray(), True, []
+        """What a spool has written, and whether its reader takes more."""
 
     def carry(self, batch, now):
         if self.hears(now) and (passed := self.path.handle_batch(batch, None, now)):
@@ -106,6 +126,8 @@ class Station:
         return self
 
     def step(self, now):
+        if self._unread:
+            self.apply([], now)
         for batch in self.path.poll(now).values():
             self.engine.handle_batch(batch, now)
         if now >= self.engine.deadline:
@@ -128,6 +150,10 @@ class Station:
                     self.apply(self.store.open(content, run), now)
                 case events.ContentAnnounced(content):
                     self.engine.contents.handle_stored(content, [], now)
+                case events.Previewed() if self.store:
+                    self.apply(self.store.foresee(event), now)
+                case events.BlockDecoded(block, _, transfer) if isinstance(self.store, Spool):
+                    self.apply(self.store.add_from(transfer, block), now)
                 case events.BlockDecoded(block, sent_at) if self.store:
                     self.apply(self.store.add(block, sent_at), now)
                 case events.OutlookHeard():
@@ -166,9 +192,21 @@ class Station:
             elif isinstance(outcome, RebuildOver):
                 stored = outcome.cross_rows_stored
                 self.engine.handle_rebuild_over(outcome.transfer, now, cross_rows_stored=stored)
+            elif isinstance(outcome, results.Unwanted):
+                self.engine.contents.handle_unwanted(*outcome, now)
+            elif isinstance(outcome, results.OutputLimit):
+                self.engine.contents.handle_limit(*outcome)
+            elif isinstance(outcome, results.ToOutput):
+                self._unread.append(outcome)
             elif isinstance(outcome, ContentDone):
-                self.complete_at = now if outcome.delivered else None
-                self.engine.contents.handle_outcome(outcome.content, delivered=outcome.delivered)
+                content, delivered, _, declined, _ = outcome
+                self.complete_at = now if delivered else None
+                self.engine.contents.handle_outcome(content, delivered=delivered, declined=declined)
+        while self._unread and self.reading:
+            content, pieces = self._unread.pop(0)
+            self.output += b"".join(piece for piece in pieces if isinstance(piece, memoryview))
+            self.outcomes += (piece for piece in pieces if not isinstance(piece, memoryview))
+            self.apply(self.store.output_took(content, None), now)
 
     def has(self, sender):
         blocks = self.blocks.get(sender.content.id, {})

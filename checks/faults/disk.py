@@ -151,6 +151,13 @@ class Disk:
         buffers[0][: len(data)] = data
         return len(data)
 
+    def lseek(self, fd: int, offset: int, whence: int) -> int:
+        """As on a file system without holes."""
+        assert whence == os.SEEK_DATA
+        if offset >= len(self.files[fd].node.data):
+            raise error(errno.ENXIO)
+        return offset
+
     def pwrite(self, fd: int, data: Any, offset: int) -> int:
         node = self.files[fd].node
         node.write(offset, bytes(data))

@@ -1,4 +1,4 @@
-"""Faults of release 0.1, to be put back one at a time. They show that the simulation can fail."""
+"""Faults to put in one at a time, most of release 0.1. They show that the simulation can fail."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from fecd.engine.receive.stream import IncomingStream
 from fecd.engine.send import layout
 from fecd.storage.journal import Journal
 from fecd.storage.notes import Note
+from fecd.storage.shelf import Shelf
 from fecd.storage.store import Store
 from fecd.storage.tree import Tree
 from fecd.storage.whole_part import WholePart
@@ -45,6 +46,12 @@ FAULTS = {
     "queued hooks are forgotten": Fault({CLAIMS}, 44, [(Journal, "inherit", lambda _: [])]),
     "small files come out first": Fault(
         {BYTES, CLAIMS}, 5, [(layout, "_with_turns", list)], PipeScenario
+    ),
+    "streamed zeros are trusted": Fault(
+        {BYTES},
+        5,
+        [(Shelf, "is_certain", lambda shelf, _, number: shelf.has(number))],
+        PipeScenario,
     ),
     "a complete part waits for a sender": Fault(
         {SILENT_LOSS}, 431, [(Store, "_queue_undelivered", lambda *_: None)]

@@ -25,7 +25,7 @@ from checks.faults.disk import FIRST_FD, TOP
 from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons import console, daemon, worker
 from fecd.daemons.receive import daemon as receive
-from fecd.daemons.receive import file_sinks, identity, sinks
+from fecd.daemons.receive import identity, pipe_sink, sinks
 from fecd.daemons.receive import reports as feedback
 from fecd.daemons.receive.intake import Intake
 from fecd.daemons.receive.memory import MemoryShares
@@ -43,10 +43,13 @@ from fecd.storage import (
     ledger,
     notifications,
     part_file,
+    playback,
     queue,
+    spool,
     staging,
     store,
     whole_part,
+    zeros,
 )
 from fecd.wire import manifest
 
@@ -54,7 +57,7 @@ KEY = bytes(range(32))
 LARGE = 4096
 _DISK_CALLS = (
     "open dup close stat fstat lstat statvfs pread preadv pwrite ftruncate fsync posix_fadvise "
-    "chmod fchmod utime getxattr setxattr mkdir symlink readlink listdir unlink rmdir rename"
+    "chmod fchmod utime getxattr setxattr mkdir symlink readlink listdir unlink rmdir rename lseek"
 )
 _SIZES = [
     (manifest, "LARGE", LARGE),
@@ -67,6 +70,11 @@ _SIZES = [
     (part_file, "_MOST_OPEN", 3),
     (part_file, "_RECORDS_AT_ONCE", 4),
     (disk, "CHUNK", 1500),
+    (playback, "_STREAMED", 3000 + LARGE),
+    (spool, "_ROOM", 4 * 4096),
+    (spool, "_BATCH", 9000),
+    (zeros, "_GRAIN", 256),
+    (zeros, "_GRAINS_AT_ONCE", 16),
     (receiver, "_TICK", 0.08),
     (receive, "_GLANCE", 0.15),
     (file_daemon, "_GLANCE", 0.3),
@@ -132,6 +140,8 @@ class _Jobs:
         process, chance = self._process, self._process.world.chance
         delay = process.host.slowness * chance.random() ** 4
         self._free_at = max(self._free_at, process.loop.time()) + delay
+        if self._name == "stdout" and self._free_at >= process.output_stalled[0]:
+            self._free_at = max(self._free_at, process.output_stalled[1])
         process.loop.call_at(self._free_at, self._worker._do, *job)
 
 
@@ -233,8 +243,8 @@ class _Seams:
             (disk, "sync_file_system", self._sync_file_system),
             *((module, "sqlite3", sqlite) for module in (ledger, queue)),
             (store, "tempfile", SimpleNamespace(TemporaryFile=lambda dir: open(os.devnull))),
-            (file_sinks, "tempfile", SimpleNamespace(mkdtemp=self._temporary_directory)),
-            (file_sinks, "shutil", SimpleNamespace(rmtree=nothing)),
+            (pipe_sink, "tempfile", SimpleNamespace(mkdtemp=self._temporary_directory)),
+            (pipe_sink, "shutil", SimpleNamespace(rmtree=nothing)),
             *((module, "sys", elsewhere) for module in (file_systems, leases, notifications)),
             (whole_part, "_threads", _AtOnce),
             (time, "monotonic", lambda: world.clock.now),
@@ -249,7 +259,7 @@ class _Seams:
             (receive, "Intake", intake),
             (receive, "divide_memory", lambda *_: MemoryShares(64 << 20, 64 << 20)),
             *((module, "read_key", lambda path: path and KEY) for module in (receive, send)),
-            *((module, "write_all", write) for module in (console, file_sinks)),
+            *((module, "write_all", write) for module in (console, pipe_sink)),
             *((module, "open_sender", sending_socket) for module in (send, sinks, feedback)),
             (sockets, "open_listener", listener),
             (sockets, "receive_buffer", lambda _: sockets.ENOUGH_BUFFER),

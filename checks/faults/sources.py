@@ -57,7 +57,10 @@ class Sources:
         self.editions: dict[bytes, list[Edition]] = {}
         self.transfers: dict[int, Transfer] = {}
 
-    def write(self, host: Host, name: bytes, *, in_place: bool = False) -> None:
+    def write(
+        self, host: Host, name: bytes, *, in_place: bool = False, image: bool = False
+    ) -> None:
+        """An `image` is long enough to be streamed, and has runs of zeros."""
         chance, directory = self._chance, host.root
         *parents, base = name.split(b"/")
         for depth, parent in enumerate(parents, 1):
@@ -70,10 +73,14 @@ class Sources:
             self._disk.close(self._disk.open(host.path.encode() + b"/" + name, 0o101, 0o644))
         node = directory.entries[base]
         node.data = bytearray(chance.randbytes(size))
+        if image:
+            makers = chance.choice([[bytes], [bytes, chance.randbytes, chance.randbytes]])
+            runs = (chance.choice(makers)(chance.choice([300, 1900, 4500])) for _ in range(10))
+            node.data = bytearray(b"".join(runs))
         self._disk.touch(node)
         self._disk.touch(directory)
         self.editions.setdefault(name, []).append(Edition(name, node.mtime_ns, bytes(node.data)))
-        self._world.log(host.name, f"{name.decode()} gets {size} bytes")
+        self._world.log(host.name, f"{name.decode()} gets {len(node.data)} bytes")
 
     def note_sent(self, process: Process, datagram: bytes) -> None:
         transfer = HEADER.unpack_from(datagram)[6]

@@ -31,6 +31,7 @@ class Host:
     ignores_case: bool = False
     error_chance: float = 0.0
     """For each call to the disk."""
+    fails_next: bool = False
     full_until: float = 0.0
     slowness: float = 0.0
     """The longest that a job of a worker thread usually takes."""
@@ -59,6 +60,8 @@ class Process:
         self.output = bytearray()
         self.output_room = float("inf")
         self.output_synced = 0
+        self.output_stalled = 0.0, 0.0
+        """From when to when its reader takes nothing."""
         self.input, self.input_ended = bytearray(), False
         self.sockets: dict[int, Socket] = {}
         self.link_down_until = 0.0
@@ -152,7 +155,8 @@ class Process:
         if self.daemon is None or name == "close":
             return
         full = self.world.clock.now < host.full_until and name in _NEED_SPACE
-        if full or (host.error_chance and chance.random() < host.error_chance):
+        fails, host.fails_next = host.fails_next, False
+        if full or fails or (host.error_chance and chance.random() < host.error_chance):
             self.disk_errors += 1
             self.world.log(self, f"{name} fails")
             raise error(errno.ENOSPC if full else errno.EIO)

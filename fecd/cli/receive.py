@@ -24,6 +24,10 @@ def receive(
             offer=choices("off syndrome tgrand turbo"),
         ),
     ] = None,
+    only: Annotated[
+        list[str] | None,
+        value("PATTERN", "Take just the files whose names match. Repeat it for several."),
+    ] = None,
     count: Annotated[Text, value("N", "Exit after N files or streams.")] = None,
     once: Annotated[Switch, switch("--once", "Exit after one whole transfer.")] = None,
     timeout: Annotated[

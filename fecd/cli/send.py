@@ -14,7 +14,7 @@ def send(
         list[str] | None,
         typer.Argument(
             metavar="SOURCE",
-            help="Files and directories, - for standard input, or udp://[HOST]:PORT.",
+            help="Files, directories and block devices, - for standard input, or udp://[HOST]:PORT.",
             show_default=False,
         ),
     ] = None,
@@ -56,6 +56,9 @@ def send(
     ] = None,
     remove_sent: Annotated[
         Switch, switch("--remove-sent", "Remove each file once it is confirmed, or sent one way.")
+    ] = None,
+    sparse: Annotated[
+        Switch, switch("--sparse", "Leave out the holes and runs of zeros of large files.")
     ] = None,
     feedback: Annotated[
         Switch, switch("--feedback", "Answer receivers' reports, and follow their link.")

@@ -70,6 +70,12 @@ class StripeDecoder:
     def add_whole(self, generation: int, rows: Slab, k: int) -> None:
         self._add(rows, np.arange(k), self._merged[self._code.edges(generation, k)])
 
+    def add_sums(self, sums: Slab) -> None:
+        """In the place of some whole generations, what `CrossCode.add` has made of them."""
+        edges = np.full((self._code.checks, DEGREE), self._spare, np.int32)
+        edges[:, 0] = self._merged
+        self._add(sums, np.arange(self._code.checks), edges)
+
     def add_short(self, generation: int) -> None:
         code, held = self._load(generation)
         lack, edges = held.k - code.decode(held), self._edges(generation, held.k)

@@ -25,6 +25,7 @@ from fecd.errors import UsageError
 from fecd.net.address import UDP_SCHEME, Address
 from fecd.net.sockets import comes_back
 from fecd.paths import expand_home
+from fecd.patterns import parse_pattern
 from fecd.units import format_size, parse_duration, parse_rate, parse_share, parse_size
 
 _LEAST_MEMORY = 16 << 20
@@ -88,6 +89,11 @@ def _command(value: object) -> object:
     return words
 
 
+def _pattern(text: str) -> str:
+    parse_pattern(text)
+    return text
+
+
 _lower = BeforeValidator(lambda value: str(value).strip().lower())
 Count = Annotated[int, _typed(str)]
 """By way of text, so that `true` does not pass for 1."""
@@ -111,6 +117,11 @@ Program = Annotated[
     list[str],
     BeforeValidator(_command),
     AfterValidator(lambda words: [expand_home(words[0]), *words[1:]]),
+]
+PatternList = Annotated[
+    list[Annotated[str, AfterValidator(_pattern)]],
+    BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value),
+    Field(min_length=1),
 ]
 Ttl = Annotated[Count, Field(ge=1, le=255)]
 
@@ -162,6 +173,7 @@ class SendSettings(DaemonSettings):
         list[Annotated[str, Field(min_length=1)]],
         BeforeValidator(lambda v: [v] if isinstance(v, str) else v),
     ] = Field(default_factory=list)
+    sparse: bool = False
     flush: Annotated[Duration, Field(gt=0)] | None = None
     ttl: Ttl | None = None
     feedback: bool = False
@@ -201,6 +213,8 @@ class SendSettings(DaemonSettings):
                 raise UsageError(f"{flag} is for files, and {self.stream} is a stream")
             if self.loop and getattr(self, name) and name != "exclude":
                 raise UsageError(f"--loop and {flag} exclude each other: a carousel is never done")
+        if self.stream and self.sparse:
+            raise UsageError(f"--sparse is for files and devices, and {self.stream} is a stream")
         self.feedback |= self.receivers is not None
         return self
 
@@ -213,6 +227,7 @@ class ReceiveSettings(DaemonSettings):
     repair: Annotated[Literal["off", "syndrome", "tgrand", "turbo"], _lower] = "turbo"
     count: Count | None = Field(None, ge=1)
     once: bool = False
+    only: PatternList | None = None
     timeout: Seconds | None = None
     source: (
         Annotated[Address, PlainValidator(lambda v: Address.resolve(str(v).strip("[] ")))] | None
@@ -252,6 +267,8 @@ class ReceiveSettings(DaemonSettings):
             raise UsageError("--source and --listen must both be IPv4 or both be IPv6")
         if self.exec and (self.out == "-" or self.out.startswith(UDP_SCHEME)):
             raise UsageError("--exec needs a directory for --out")
+        if self.only and self.out.startswith(UDP_SCHEME):
+            raise UsageError("--only picks files by name, and needs a directory or - for --out")
         return self
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from blake3 import blake3
 
 from fecd.engine.send.layout import lay_out
-from fecd.storage.scan import Item, Version
+from fecd.storage import devices, packed
+from fecd.storage.scan import Item
 from fecd.text import reason
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import EntryType
@@ -49,6 +50,7 @@ class FileContent:
             digest.update(
                 item.entry.pack() + b"%d %d;" % (item.version.inode, item.version.ctime_ns)
             )
+            digest.update(devices.salt(item))
         self.id = digest.digest(CONTENT_ID_SIZE)
         if name is not None:
             self.id = name(self.id)
@@ -61,6 +63,7 @@ class FileContent:
         files = digest.digest(FILES_ID_SIZE)
         for at in members:  # a turn bit follows from the neighbours, and changes only the manifest
             digest.update(b"%d %d;" % (self.items[at].version.ctime_ns, entries[at].turn))
+            digest.update(devices.salt(self.items[at]))
         return PartId(self.layout.parts[part].first, files, digest.digest(CHANGE_ID_SIZE))
 
     def is_unread(self, part: int) -> bool:
@@ -80,31 +83,31 @@ class FileContent:
     def read(self, part: int, offset: int, into: memoryview) -> None:
         members = self.layout.members[part]
         if part != self._part:
-            sizes = (self.items[member].entry.size for member in members)
+            sizes = (self.items[member].entry.packed_size for member in members)
             self._part, self._ends = part, list(itertools.accumulate(sizes))
         while len(into) and offset < self._ends[-1]:
             at = bisect.bisect_right(self._ends, offset)
             left = self._ends[at] - offset
-            start = self.items[members[at]].entry.size - left
+            start = self.items[members[at]].entry.packed_size - left
             self._read_file(part, members[at], start, into[:left])
             offset, into = offset + left, into[left:]
         if len(into):
             into[:] = self._manifest(part)[offset - self._ends[-1] :][: len(into)]
 
     def _read_file(self, part: int, member: int, start: int, into: memoryview) -> None:
-        item, done, why = self.items[member], 0, CHANGED
+        item, why = self.items[member], CHANGED
         first_reading = part not in self._manifest_read
         try:
             if member != self._member:
                 self.close()
                 self._fd, self._member = os.open(item.path, os.O_RDONLY | os.O_NONBLOCK), member
             # Checked before reading too, in case the name now leads somewhere else altogether.
-            if os.fstat(self._fd).st_ino == item.version.inode:
-                while done < len(into) and (
-                    got := os.preadv(self._fd, [into[done:]], start + done)
-                ):
-                    done += got
-                unchanged = Version.of(os.fstat(self._fd)) == item.version
+            # No data follows a void file's zeros, since it would vouch for them: see `Preview`.
+            given_up = first_reading and member in self.void
+            if not given_up and os.fstat(self._fd).st_ino == item.version.inode:
+                done = packed.read_into(self._fd, item.entry, start, into)
+                at_end = start + done == item.entry.packed_size
+                unchanged = devices.is_unchanged(self._fd, item, at_end=at_end)
                 if done == len(into) and (unchanged or not first_reading):
                     return
         except OSError as error:

@@ -13,14 +13,12 @@ import re
 from collections.abc import Callable, Generator, Iterable
 from pathlib import Path
 
-from blake3 import blake3
-
 from fecd.storage import disk
 from fecd.storage.disk import Harmed
 from fecd.storage.room import require_room
 from fecd.storage.scan import Version
-from fecd.storage.tree import Staged, Tree, stamp
-from fecd.storage.whole_part import sync_in_steps
+from fecd.storage.tree import Staged, Tree
+from fecd.storage.unpack import fill_in_steps
 from fecd.wire.manifest import Entry, EntryType
 
 _SUFFIX = ".temporary"
@@ -46,7 +44,7 @@ class Crossing:
         """Yields the bytes done in each step. The copy lasts until `release`."""
         entry = staged.entry
         with self._tree.directory(os.path.dirname(entry.name)) as directory:
-            require_room(directory, entry.size)
+            require_room(directory, entry.packed_size)
             copy = _Copy(os.dup(directory), entry, lambda: self._temporary_name(entry))
         self._copies.append(copy)
         if entry.type == EntryType.LINK:
@@ -96,20 +94,7 @@ class _Copy:
 
     def fill(self, data: Iterable[memoryview]) -> Generator[int, None, Version]:
         fd = self._fd = self._create()
-        written, found, offset = blake3(), blake3(), 0
-        for piece in data:
-            disk.write_at(fd, piece, offset)
-            written.update(piece)
-            offset += len(piece)
-            yield len(piece)
-        stamp(fd, self._entry)
-        version = self._version = Version.of(os.fstat(fd))
-        yield from sync_in_steps(fd, offset)
-        for chunk in disk.chunks(fd):
-            found.update(chunk)
-            yield len(chunk)
-        if found.digest() != written.digest():
-            raise Harmed
+        version = self._version = yield from fill_in_steps(fd, self._entry, data)
         return version
 
     def _create(self) -> int:

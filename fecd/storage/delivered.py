@@ -13,7 +13,7 @@ from collections.abc import Generator
 from pathlib import Path
 from typing import NamedTuple
 
-from fecd.storage import disk
+from fecd.storage import disk, packed
 from fecd.storage.notes import Note
 from fecd.storage.whole_part import WholePart
 from fecd.wire.block import DIGEST_SIZE, Block, Head, digest_of
@@ -60,7 +60,7 @@ class DeliveredParts:
         most = most or min(resource.getrlimit(resource.RLIMIT_NOFILE)[0], 1 << 16) // 4
         while len(self._held) >= most:
             self.release(next(iter(self._held)))
-        alone = [entry.type for entry in whole.entries] == [EntryType.FILE]
+        alone = whole.becomes_its_file
         with contextlib.suppress(OSError):
             fd = os.open(whole.file.data_path, os.O_RDONLY | disk.PLAIN)
             held = _Held(fd, whole.record.head, whole.digests, whole.file.manifest * alone)
@@ -88,7 +88,7 @@ class NamedPart:
 
     def __init__(self, root: Path, note: Note) -> None:
         self._root, self._note, self._entries = root, note, note.entries()
-        self._starts = [0, *itertools.accumulate(entry.size for entry in self._entries)]
+        self._starts = [0, *itertools.accumulate(entry.packed_size for entry in self._entries)]
 
     def digests(self) -> Generator[int, None, bytes | None]:
         """Of its blocks, if they are as they were sent. Yields the bytes read."""
@@ -108,7 +108,7 @@ class NamedPart:
         (offset, length), pieces = self._note.part.span(generation), []
         end, first = offset + length, bisect.bisect_right(self._starts, offset) - 1
         for entry, start in zip(self._entries[first:], self._starts[first:], strict=False):
-            if (size := min(start + entry.size, end) - max(start, offset)) <= 0:
+            if (size := min(start + entry.packed_size, end) - max(start, offset)) <= 0:
                 continue
             if entry.type != EntryType.FILE or objection(entry):
                 return None
@@ -116,7 +116,7 @@ class NamedPart:
                 with disk.opened(
                     self._root / os.fsdecode(entry.name), os.O_RDONLY | disk.PLAIN
                 ) as fd:
-                    pieces.append(os.pread(fd, size, max(0, offset - start)))
+                    pieces.append(packed.read(fd, entry, max(0, offset - start), size))
             except OSError:
                 return None
         cut = self._starts[-1]

@@ -15,7 +15,7 @@ from fecd.storage import disk
 from fecd.wire.shipment import token_of
 
 _NAME = re.compile(r"([0-9a-f]{16})-(\d+)-([0-9a-f]{8})-([0-9a-f]{32})\.(\w+)")
-WAITING, BEGUN, _FINISHED, _REFUSED = "waiting", "begun", "finished", "refused"
+WAITING, BEGUN, _FINISHED = "waiting", "begun", "finished"
 KEEP_DAYS = 30
 """What has gained nothing, or has not been spoken of, for this long is deleted."""
 _MOST = 16384
@@ -52,11 +52,9 @@ def marks_in(directory: Path, state: str) -> list[Mark]:
     ]
 
 
-def _key(transfer: int | None, content: bytes, state: str) -> object:
-    """A shipment with a refused file is tried again once its sender has left some file out."""
-    if token := token_of(content):
-        return token if state == _FINISHED else content
-    return transfer, content
+def _key(transfer: int | None, content: bytes) -> object:
+    """A shipment is the same in any transfer, and whichever files its sender has taken out."""
+    return token_of(content) or (transfer, content)
 
 
 class FinishedTransfers:
@@ -64,43 +62,38 @@ class FinishedTransfers:
 
     def __init__(self, state: Path) -> None:
         self._state = state
-        self._marks: dict[object, tuple[Mark, str]] = {}
+        self._marks: dict[object, Mark] = {}
         self._pruned = 0, 0
-        found = ((mark, kind) for kind in (_REFUSED, _FINISHED) for mark in marks_in(state, kind))
-        for mark, kind in sorted(found):
-            self._marks[key := _key(*mark[2:], kind)] = mark, kind
+        for mark in sorted(marks_in(state, _FINISHED)):
+            self._marks[_key(*mark[2:])] = mark
             with contextlib.suppress(OSError):
-                if os.lstat(mark.path(state, kind)).st_mtime < time.time() - KEEP_DAYS * 86400:
-                    self._remove(key)
+                if os.lstat(mark.path(state, _FINISHED)).st_mtime < time.time() - KEEP_DAYS * 86400:
+                    self._remove(mark)
 
-    def outcome(self, transfer: int | None, content: bytes) -> bool | None:
-        """Whether it was delivered whole, or None if it has not been finished."""
-        if _key(transfer, content, _FINISHED) in self._marks:
-            return True
-        return False if _key(transfer, content, _REFUSED) in self._marks else None
+    def has(self, transfer: int | None, content: bytes) -> bool:
+        return _key(transfer, content) in self._marks
 
     def numbers(self) -> dict[int, frozenset[int]]:
         """By series."""
         numbers: dict[int, set[int]] = {}
-        for mark, _ in self._marks.values():
+        for mark in self._marks.values():
             numbers.setdefault(mark.series, set()).add(mark.number)
         return {series: frozenset(each) for series, each in numbers.items()}
 
-    def add(self, mark: Mark, oldest: int, *, whole: bool = True) -> None:
+    def add(self, mark: Mark, oldest: int) -> None:
         """Those of its series below `oldest` can come no more."""
-        kind = _FINISHED if whole else _REFUSED
-        self._marks[_key(*mark[2:], kind)] = mark, kind
-        mark.write(self._state, kind)
+        self._marks[_key(*mark[2:])] = mark
+        mark.write(self._state, _FINISHED)
         with contextlib.suppress(OSError):
             disk.sync_directory(self._state)
         if (limit := (mark.series, min(oldest, mark.number))) != self._pruned:
             self._pruned = limit
-            for key, (old, _) in list(self._marks.items()):
+            for old in list(self._marks.values()):
                 if old.series == mark.series and old[:2] < limit:
-                    self._remove(key)
+                    self._remove(old)
         while len(self._marks) > _MOST:
-            self._remove(next(iter(self._marks)))
+            self._remove(next(iter(self._marks.values())))
 
-    def _remove(self, key: object) -> None:
-        mark, kind = self._marks.pop(key)
-        disk.remove(mark.path(self._state, kind))
+    def _remove(self, mark: Mark) -> None:
+        del self._marks[_key(*mark[2:])]
+        disk.remove(mark.path(self._state, _FINISHED))

@@ -24,10 +24,11 @@ from fecd.storage.store import Store
 from fecd.storage.turns import Turns
 from fecd.storage.whole_part import WholePart
 from fecd.wire.block import Block, Part
-from fecd.wire.shipment import TOKEN_SIZE, token_of
+from fecd.wire.shipment import TOKEN_SIZE, awaits_confirmation, token_of
 
 _UNMARKED = 64
 """Transfers that are remembered as finished, in case their first outlook comes after that."""
+_MOST_REFUSED = 16384
 _MOST_HELD = 256
 """Shipments of which it is remembered what their failed deliveries did place."""
 
@@ -54,6 +55,8 @@ class Inbox(Store):
         """For each shipment, its place among the deliveries of other series."""
         self._placed: dict[bytes, set[bytes]] = {}
         """By token."""
+        self._refused: dict[bytes, bool] = {}
+        """Shipments that only a restart could improve on, each with whether it was declined."""
 
     @property
     def has_shipments(self) -> bool:
@@ -61,10 +64,13 @@ class Inbox(Store):
         return bool(self._turns)
 
     def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
-        if (delivered := self.finished.outcome(run.transfer, content)) is None:
+        if self.finished.has(run.transfer, content):
+            verdict = FinishedEarlier(content, delivered=True)
+        elif content in self._refused:
+            verdict = FinishedEarlier(content, delivered=False, declined=self._refused[content])
+        else:
             return super().open(content, run)
-        answer = Resumed(content, [], 0, run.transfer), FinishedEarlier(content, delivered)
-        return [*self._take(), *answer]
+        return [*self._take(), Resumed(content, [], 0, run.transfer), verdict]
 
     def recover(self) -> list[Outcome]:
         """A hook may take its file away, so none starts while a part may yet deliver that again."""
@@ -82,7 +88,7 @@ class Inbox(Store):
             elif partial := self._open.get(content):
                 partial.mark = mark
                 self._note_stored(partial)
-            elif self.finished.outcome(transfer, content) is not None:
+            elif self.finished.has(transfer, content):
                 self._turns.close(mark)
         self._outcomes = super().expect(heard)
         return self._advance_now()
@@ -160,7 +166,7 @@ class Inbox(Store):
         return super()._resume(partial, fresh=fresh)
 
     def _queue_undelivered(self, partial: Partial) -> None:
-        if self.finished.outcome(None, partial.content) is not None:
+        if self.finished.has(None, partial.content):
             partial.lock()
             partial.remove()
             return
@@ -214,9 +220,9 @@ class Inbox(Store):
     def _new_delivery(self, partial: Partial) -> PartDelivery:
         delivery = super()._new_delivery(partial)
         if token := token_of(partial.content):
-            delivery.leave_out(self._placed.get(token, ()))
+            delivery.pass_over(self._placed.get(token, ()))
             for content in self._adoption.siblings(partial.content):
-                delivery.leave_out(delivered_names(self.state / content.hex()))
+                delivery.pass_over(delivered_names(self.state / content.hex()))
         return delivery
 
     def _transfer_of(self, partial: Partial) -> int | None:
@@ -248,16 +254,24 @@ class Inbox(Store):
         if partial.stuck:
             return
         if token_of(content):
-            mark = mark or Mark(0, 0, transfer or 0, content)
-            self.finished.add(mark, self._turns.oldest(mark.series), whole=partial.whole)
-            self._delete_outdated(partial, finished=True)
-            if partial.whole:
-                self._placed.pop(content[:TOKEN_SIZE], None)
+            self._note_shipment_done(partial, mark or Mark(0, 0, transfer or 0, content))
         elif mark and mark.transfer == transfer:
             self.finished.add(mark, partial.heard.outlook.oldest if partial.heard else 0)
         else:
             self._unmarked.append((content, transfer))
         self._adoption.forget(content)
+
+    def _note_shipment_done(self, partial: Partial, mark: Mark) -> None:
+        """A queue must never hear that one was delivered of which some file was not."""
+        left_out = any(settled.left_out for settled in partial.settled.values())
+        if (partial.whole and not left_out) or not awaits_confirmation(partial.content):
+            self.finished.add(mark, self._turns.oldest(mark.series))
+            self._delete_outdated(partial, finished=True)
+            self._placed.pop(partial.content[:TOKEN_SIZE], None)
+            return
+        self._refused[partial.content] = left_out and partial.whole
+        if len(self._refused) > _MOST_REFUSED:
+            del self._refused[next(iter(self._refused))]
 
     def _finish(self, partial: Partial) -> None:
         self._turns.close(partial.mark)

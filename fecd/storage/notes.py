@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 
 from blake3 import blake3
 
-from fecd.storage import disk
+from fecd.storage import disk, packed
 from fecd.storage.part_file import RECORD_SIZE, Stored
 from fecd.wire.block import Part
 from fecd.wire.header import Malformed
@@ -107,7 +107,7 @@ class Note(NamedTuple):
         if not (self.names_files and entries) or any(map(_undeliverable, entries)):
             return False
         files = [entry for entry in entries if entry.type == EntryType.FILE]
-        with contextlib.suppress(OSError), disk.opened(root, disk.DIRECTORY) as fd:
+        with contextlib.suppress(OSError, disk.Harmed), disk.opened(root, disk.DIRECTORY) as fd:
             found = [(e, os.stat(e.name, dir_fd=fd, follow_symlinks=False)) for e in entries]
             if not all(_looks_right(fd, entry, status) for entry, status in found):
                 return False
@@ -148,7 +148,7 @@ def _contents(root: int, files: list[Entry]) -> Iterator[bytes]:
     for entry in files:
         with disk.opened(entry.name, os.O_RDONLY | disk.PLAIN, root) as fd:
             disk.sync(fd)  # another program may have put it there
-            yield from disk.chunks(fd)
+            yield from packed.read_back(fd, entry)
 
 
 def _part_digest(data: Iterable[bytes], block_size: int) -> bytes:

@@ -7,13 +7,14 @@ import os
 from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from pathlib import Path
 
+from fecd.patterns import Patterns
 from fecd.storage import disk
 from fecd.storage.content import VOID
 from fecd.storage.crossing import Crossing
 from fecd.storage.delivery_order import DeliveryOrder, Rank
 from fecd.storage.disk import Harmed
 from fecd.storage.publisher import Publisher
-from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome
+from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, LeftOut, Outcome
 from fecd.storage.room import PAGE, PASSING, Room
 from fecd.storage.tree import Staged
 from fecd.storage.unpack import stage_copies, stage_in_place
@@ -47,11 +48,13 @@ class PartDelivery:
         report: Callable[[Outcome], None],
         *,
         only_news: bool,
+        only: Patterns | None = None,
     ) -> None:
         """With `only_news`, a file that was there already is not reported."""
         self.only_news, self.files_reported, self._state = only_news, 0, state
         self._content, self._publisher, self._report = content, publisher, report
         self._order, self._rank = order, rank
+        self._only = only
         self._results: dict[bytes, Outcome] = {}
         self._unwritten: dict[bytes, FileFailed] = {}
         """Entries of the latest attempt that met an error that may pass. Not reported yet."""
@@ -68,11 +71,15 @@ class PartDelivery:
         return [result for result in self._results.values() if isinstance(result, FileFailed)]
 
     @property
+    def left_out(self) -> bool:
+        return any(isinstance(result, LeftOut) for result in self._results.values())
+
+    @property
     def placed(self) -> set[bytes]:
         """The files that have their names."""
         return {name for name, result in self._results.items() if isinstance(result, FileDelivered)}
 
-    def leave_out(self, names: Iterable[bytes]) -> None:
+    def pass_over(self, names: Iterable[bytes]) -> None:
         """An earlier delivery has placed them."""
         self._results.update((name, EntryPlaced(name, self._content)) for name in names)
 
@@ -89,7 +96,9 @@ class PartDelivery:
         for number, entry in enumerate(whole.entries):
             if entry.name in self._results:
                 continue
-            if entry.type == EntryType.VOID:
+            if self._only and not self._only.match(entry.name):
+                self._leave_out(entry)
+            elif entry.type == EntryType.VOID:
                 self._record(FileFailed(entry.name, VOID, True, self._content, void=True))
             elif why := objection(entry):
                 self._record(FileFailed(entry.name, why, True, self._content))
@@ -99,7 +108,7 @@ class PartDelivery:
                 wanted.add(number)
             elif entry.name in superseded:  # senders may share a directory
                 self._record(EntryPlaced(entry.name, self._content))
-            elif self._make_directory(entry):
+            elif self._make_directory(entry, replace=entry.name not in taken):
                 directories.append(entry)
         staged = yield from self._stage(whole, wanted)
         kept = {*superseded, *taken}
@@ -117,6 +126,14 @@ class PartDelivery:
         names = (one.entry.name for one in staged)
         if any(name not in self._results and name not in self._unwritten for name in names):
             raise Harmed
+
+    def _leave_out(self, entry: Entry) -> None:
+        """A directory is not made, but gets its mode if something that is wanted lies in it."""
+        if entry.type != EntryType.DIRECTORY:
+            self._record(LeftOut(entry.name, self._content))
+        elif not objection(entry):
+            self._results[entry.name] = EntryPlaced(entry.name, self._content)
+            self.directories.append(entry)
 
     def _publish(
         self,
@@ -144,7 +161,7 @@ class PartDelivery:
         kept: Collection[bytes],
         taken: Collection[bytes],
     ) -> Generator[int, None, None]:
-        sizes = (entry.size for entry in whole.entries)
+        sizes = (entry.packed_size for entry in whole.entries)
         starts = dict(zip(whole.entries, itertools.accumulate(sizes, initial=0), strict=False))
         crossing = Crossing(self._publisher.tree, self._state, (one.entry for one in abroad))
         with contextlib.closing(crossing):
@@ -152,7 +169,7 @@ class PartDelivery:
                 copies = []
                 for one in abroad[at : at + _COPIES_AT_ONCE]:
                     try:
-                        data = whole.read(starts[one.entry], one.entry.size)
+                        data = whole.read(starts[one.entry], one.entry.packed_size)
                         copies.append((yield from crossing.copy(one, data)))
                     except OSError as error:
                         self._fail(one.entry, error)
@@ -167,7 +184,9 @@ class PartDelivery:
         here = [
             e for e in entries if e.name in self._not_staged or tree.device_of(e.name) == device
         ]
-        pages = sum(-(-entry.size // PAGE) for entry in here if entry.name in self._not_staged)
+        pages = sum(
+            -(-entry.packed_size // PAGE) for entry in here if entry.name in self._not_staged
+        )
         needed = Room(max(pages, 1) * PAGE, len(here)) if here else None
         raise Unwritten(self._unwritten[(here or entries)[0].name], needed)
 
@@ -180,16 +199,16 @@ class PartDelivery:
     def _fail(self, entry: Entry, error: OSError) -> None:
         self._record(FileFailed(entry.name, reason(error), False, self._content, errno=error.errno))
 
-    def _make_directory(self, entry: Entry) -> bool:
+    def _make_directory(self, entry: Entry, *, replace: bool) -> bool:
         try:
-            self._publisher.tree.make_directory(entry)
+            self._publisher.tree.make_directory(entry, replace=replace)
         except OSError as error:
             self._fail(entry, error)
             return False
         return True
 
     def _stage(self, whole: WholePart, wanted: set[int]) -> Generator[int, None, list[Staged]]:
-        if wanted and [entry.type for entry in whole.entries] == [EntryType.FILE]:
+        if wanted and whole.becomes_its_file:
             return [(yield from stage_in_place(whole))]
         staged, errors = yield from stage_copies(whole, wanted)
         for number, error in errors.items():
@@ -201,7 +220,7 @@ class PartDelivery:
         if isinstance(outcome, FileFailed) and outcome.errno in PASSING:
             self._unwritten[outcome.name] = outcome
             return
-        if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed):
+        if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed | LeftOut):
             self._results[outcome.name] = outcome
         if isinstance(outcome, FileDelivered | EntryPlaced):
             self._order.note(outcome.name, self._rank)

@@ -40,6 +40,8 @@ class Settled(NamedTuple):
     directories: list[Entry]
     void: bool = False
     """Its sender could not read some file of it."""
+    left_out: bool = False
+    """Some of its files were not wanted."""
 
     @classmethod
     def of(cls, note: Note) -> Self:
@@ -98,18 +100,18 @@ class Partial:
         self.compared: set[int] = set()
         """Parts that have been given what release 0.1 had left of their size."""
         self._settled_below = self._released_below = 0
-        self._closed_generations, self._tried_at = 0, -math.inf
+        self.closed_generations, self._tried_at = 0, -math.inf
         self._open_parts = open_parts or OpenParts()
         self._lock: int | None = None
 
     @property
     def finished(self) -> bool:
-        return self.total is not None and self._closed_generations >= self.total and not self.queued
+        return self.total is not None and self.closed_generations >= self.total and not self.queued
 
     @property
     def has_all_blocks(self) -> bool:
         stored = (file.blocks for first, file in self.files.items() if first not in self.stuck)
-        return self.total is not None and self._closed_generations + sum(stored) >= self.total
+        return self.total is not None and self.closed_generations + sum(stored) >= self.total
 
     @property
     def whole(self) -> bool:
@@ -173,7 +175,7 @@ class Partial:
 
     def settle(self, settled: Settled) -> None:
         self.settled[settled.part.first] = settled
-        self._closed_generations += len(settled.part.generations)
+        self.closed_generations += len(settled.part.generations)
         self.discard(settled.part)
         while self._settled_below in self.settled:
             self._settled_below = self.settled[self._settled_below].part.generations.stop
@@ -184,7 +186,7 @@ class Partial:
                 self.delivered.release_below(span.start)
 
     def unsettle(self, first: int) -> None:
-        self._closed_generations -= len(self.settled.pop(first).part.generations)
+        self.closed_generations -= len(self.settled.pop(first).part.generations)
         self.remove_note(first)
         self._settled_below = min(self._settled_below, first)
 
@@ -195,14 +197,14 @@ class Partial:
     def give_up(self, part: Part) -> None:
         if part.first not in self.stuck:
             self.stuck[part.first] = part
-            self._closed_generations += len(part.generations)
+            self.closed_generations += len(part.generations)
 
     def try_again(self, now: float) -> None:
         if now < self._tried_at + _RETRY:
             return
         self._tried_at = now
         while self.stuck:
-            self._closed_generations -= len(self.stuck.popitem()[1].generations)
+            self.closed_generations -= len(self.stuck.popitem()[1].generations)
 
     def discard(self, part: Part) -> None:
         if file := self.files.pop(part.first, None):

@@ -17,7 +17,7 @@ from fecd.engine.receive.generation_table import join_payloads
 from fecd.kernels.arrays import Indexes, Slab, new_slab
 from fecd.kernels.crc import CRC_SIZE, append_crcs
 from fecd.storage.held_rows import HeldRows, TransferRows, as_generation
-from fecd.storage.stored_blocks import StoredBlocks
+from fecd.storage.stored_blocks import BlockSource
 from fecd.wire.block import Block, data_offset, open_block, packets_for, seal_block
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import Malformed
@@ -105,7 +105,7 @@ class StripeRebuild:
         """Generations that were rebuilt, and failed their check."""
 
     def run(
-        self, stripe: int, blocks: StoredBlocks, store: Callable[[Block], None]
+        self, stripe: int, blocks: BlockSource, store: Callable[[Block], None]
     ) -> Generator[int, None, None]:
         """Yields the bytes that it has dealt with."""
         layout = self._layout
@@ -120,10 +120,14 @@ class StripeRebuild:
             decoder.add_cross_rows(arrived[wanted], rows[wanted])
             yield len(arrived) * layout.width
         sealer = Sealer(self._key, transfer_context(self._transfer), self._source.session)
-        for number in layout.members(stripe).tolist():
+        members = layout.members(stripe).tolist()
+        if folded := blocks.sums(self._transfer, stripe, layout):
+            decoder.add_sums(folded[0])
+            members, folded = [number for number in members if number not in folded[1]], None
+        for number in members:
             block = yield from blocks.read(number)
             if block is not None:
-                decoder.add_whole(number, *_rows_of(block, sealer, layout.width))
+                decoder.add_whole(number, *rows_of(block, sealer, layout.width))
             else:
                 decoder.add_short(number)
             yield layout.k * layout.width
@@ -160,7 +164,7 @@ class StripeRebuild:
         return make_code(code, k, self._transfer, number), generation
 
 
-def _rows_of(block: Block, sealer: Sealer, width: int) -> tuple[Slab, int]:
+def rows_of(block: Block, sealer: Sealer, width: int) -> tuple[Slab, int]:
     """Its source rows as the sender made them, and their number. They never leave this process."""
     payload, start = width - CRC_SIZE, data_offset(sealer.keyed)
     k = packets_for(len(block.data), payload, sealer.keyed)

@@ -4,14 +4,14 @@ import functools
 from abc import ABC
 from pathlib import Path
 
-from fecd.engine.receive.events import OutlookHeard, RebuildDue, RowsHeld, RowSource
+from fecd.engine.receive.events import OutlookHeard, Previewed, RebuildDue, RowsHeld, RowSource
 from fecd.storage.delivered import FEW_PARTS
 from fecd.storage.partial import Partial
 from fecd.storage.rebuild import StripeRebuild, combine, has_cross_rows, stripes_to_try
 from fecd.storage.results import Outcome, RebuildOver, Rebuilt, Trouble
 from fecd.storage.room import Room, require_room
 from fecd.storage.staging import Staging, Task
-from fecd.storage.stored_blocks import StoredBlocks, missing_from
+from fecd.storage.stored_blocks import BlockSource, StoredBlocks, missing_from
 from fecd.storage.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.block import Block
@@ -33,6 +33,10 @@ class RebuildingStaging(Staging, ABC):
             if heard.outlook.cross is None:
                 partial.rows.discard_cross_rows(heard.transfer)
         return self._take()
+
+    def foresee(self, news: Previewed) -> list[Outcome]:
+        """A store that takes every file, and each only when it is whole, has no use for this."""
+        return []
 
     def keep(self, held: RowsHeld) -> list[Outcome]:
         partial, idle, layout = (
@@ -118,7 +122,7 @@ class RebuildingStaging(Staging, ABC):
             if len(self._tasks) > queued:
                 self._tasks.insert(1, self._tasks.pop())
 
-        blocks = StoredBlocks(self.root, partial)
+        blocks = self._blocks_of(partial)
         for stripe in stripes:
             for step, done in enumerate(
                 attempt.run(stripe, blocks, functools.partial(store, stripe))
@@ -126,6 +130,9 @@ class RebuildingStaging(Staging, ABC):
                 if step % _STEPS_PER_LOOK == 0 and partial.has_all_blocks:
                     return  # a later pass was quicker
                 yield done
+
+    def _blocks_of(self, partial: Partial) -> BlockSource:
+        return StoredBlocks(self.root, partial)
 
     def _add_rebuilt(self, source: RowSource, block: Block) -> None:
         self._add(block, session_time(source.session))

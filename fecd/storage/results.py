@@ -82,6 +82,7 @@ class FinishedEarlier(NamedTuple):
 
     content: bytes
     delivered: bool
+    declined: bool = False
 
 
 class Adopted(NamedTuple):
@@ -110,6 +111,38 @@ class ContentDone(NamedTuple):
     delivered: bool
     why: str | None = None
     """What went wrong, unless another outcome has said so."""
+    declined: bool = False
+    """It is not `delivered` only because some of its files were not wanted."""
+    took_some: bool = True
+    """False if none of them was."""
+
+
+class LeftOut(NamedTuple):
+    """A file or link is not wanted."""
+
+    name: bytes
+    content: bytes
+
+
+class Unwanted(NamedTuple):
+    """The store has no use for these generations."""
+
+    content: bytes
+    generations: range
+
+
+class OutputLimit(NamedTuple):
+    """A sender that can wait should send no generation from this one on."""
+
+    content: bytes
+    generation: int
+
+
+class ToOutput(NamedTuple):
+    """Bytes to write, and between them the files that they complete. Answer with `output_took`."""
+
+    content: bytes
+    pieces: "list[memoryview | FileDelivered]"
 
 
 class Working(NamedTuple):
@@ -176,6 +209,10 @@ Outcome: TypeAlias = (
     | WaitsForTurn
     | WentOn
     | ContentDone
+    | LeftOut
+    | Unwanted
+    | OutputLimit
+    | ToOutput
     | Working
     | FileDelivered
     | EntryPlaced

@@ -117,14 +117,14 @@ def describe(name: bytes, path: bytes, status: os.stat_result) -> Item | Skipped
 
 
 def is_unchanged(item: Item) -> bool:
-    """A directory need only be one still. What cannot be looked at is left for its reader."""
+    """A directory need only be one still. Devices and errors are left for the reader."""
     try:
         status = os.stat(item.path, follow_symlinks=b"/" not in item.entry.name)
     except OSError as error:
         return not isinstance(error, ABSENT)
     if item.entry.type == EntryType.DIRECTORY:
         return stat.S_ISDIR(status.st_mode)
-    return Version.of(status) == item.version
+    return Version.of(status) == item.version or stat.S_ISBLK(status.st_mode)
 
 
 def vanished(sources: dict[bytes, bytes], names: Iterable[bytes]) -> list[bytes]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fecd.engine.receive.events import Run
 from fecd.errors import FecdError
+from fecd.patterns import Patterns
 from fecd.storage import disk
 from fecd.storage.crossing import remove_strays
 from fecd.storage.delivery_order import DeliveryOrder, Rank
@@ -59,6 +60,8 @@ def prepare_directory(root: Path) -> Path:
 
 class Store(RebuildingStaging):
     """Takes each content by itself."""
+
+    _only: Patterns | None = None
 
     def __init__(
         self,
@@ -181,7 +184,7 @@ class Store(RebuildingStaging):
     def _new_delivery(self, partial: Partial) -> PartDelivery:
         recovering = not partial.wanted and partial.run.transfer is None
         where = partial.content, self.publisher, self.state, self._order, self._rank(partial)
-        return PartDelivery(*where, self.report, only_news=recovering)
+        return PartDelivery(*where, self.report, only_news=recovering, only=self._only)
 
     def _rank(self, partial: Partial) -> Rank:
         return Rank(self._order.begin(others_wait=self._others_wait(partial)), None)
@@ -318,13 +321,13 @@ class Store(RebuildingStaging):
             else:
                 partial.give_up(part)
             return
-        stage = Stage.REFUSED if failures else Stage.DELIVERED
+        stage = Stage.REFUSED if failures or delivery.left_out else Stage.DELIVERED
         note = note._replace(
             stage=stage, files=delivery.files, delivered_ns=delivery.delivered_ns()
         )
         note.write(partial.directory, sync=shipment and len(part.generations) != partial.total)
         about = delivery.files, note.transfer, delivery.directories, bool(delivery.failures)
-        partial.settle(Settled(part, not failures, *about))
+        partial.settle(Settled(part, not failures, *about, delivery.left_out))
         self._counted.setdefault(partial.content, {})[part.first] = delivery.files_reported
         self._quota.release(partial.content, part)
 

@@ -3,13 +3,25 @@
 import bisect
 from collections.abc import Generator
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fecd.kernels.arrays import Slab
 from fecd.storage.delivered import NamedPart
 from fecd.storage.partial import Partial
 from fecd.wire.block import Block
+from fecd.wire.cross_layout import CrossLayout
+
+
+class BlockSource(Protocol):
+    """What a rebuild reads from."""
+
+    def read(self, generation: int) -> Generator[int, None, Block | None]: ...
+
+    def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> tuple[Slab, set[int]] | None:
+        """What some blocks that are gone add to a stripe's checks, and their generations."""
 
 
 class StoredBlocks:
@@ -21,6 +33,9 @@ class StoredBlocks:
         self._digests: dict[int, bytes | None] = {}
         """Of the parts that have been read by name."""
         self._named: tuple[int, NamedPart] | None = None
+
+    def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> None:
+        """Every block is kept."""
 
     def read(self, generation: int) -> Generator[int, None, Block | None]:
         """Yields the bytes that it reads on the way."""

@@ -1,15 +1,15 @@
 """Turns a complete part into files that are checked, on disk, and ready for their names."""
 
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 
 from blake3 import blake3
 
-from fecd.storage import disk
+from fecd.storage import disk, packed
 from fecd.storage.disk import Harmed
 from fecd.storage.scan import Version
 from fecd.storage.tree import Staged, stamp
-from fecd.storage.whole_part import WholePart
+from fecd.storage.whole_part import WholePart, sync_in_steps
 from fecd.wire.manifest import Entry, EntryType
 
 _NEW_FILE = os.O_RDWR | os.O_CREAT | os.O_EXCL
@@ -50,13 +50,15 @@ def stage_copies(
     try:
         at_once = disk.better_synced_at_once(data, len(wanted))
         for number, entry in enumerate(whole.entries):
-            offset += entry.size
+            offset += entry.packed_size
             if number not in wanted:
                 continue
             path = b"%s.%d" % (stem, number)
             try:
                 if entry.type == EntryType.LINK:
                     version = _stage_link(path, entry)
+                elif entry.holes:
+                    version = yield from _stage_sparse(path, entry, whole)
                 else:
                     version = _stage_file(path, entry, whole, offset - entry.size, sync=not at_once)
                 staged.append(Staged(path, entry, version))
@@ -65,7 +67,7 @@ def stage_copies(
             except OSError as error:
                 errors[number] = error
                 disk.remove(path)
-            yield entry.size + _FILE_COST
+            yield entry.packed_size + _FILE_COST
         if at_once:
             disk.sync_file_system(data)
     finally:
@@ -101,6 +103,36 @@ def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync
     finally:
         os.close(fd)
     if version.size != entry.size or found.digest() != written.digest():
+        raise Harmed
+    return version
+
+
+def _stage_sparse(path: bytes, entry: Entry, whole: WholePart) -> Generator[int, None, Version]:
+    fd = _create(path)
+    try:
+        return (yield from fill_in_steps(fd, entry, whole.read(0, entry.packed_size)))
+    except BaseException:
+        disk.remove(path)
+        raise
+    finally:
+        os.close(fd)
+
+
+def fill_in_steps(
+    fd: int, entry: Entry, data: Iterable[memoryview]
+) -> Generator[int, None, Version]:
+    """Write an empty file, sync it and read it back. Yields the bytes done in each step."""
+    written, found = blake3(), blake3()
+    for piece in packed.write(fd, entry, data):
+        written.update(piece)
+        yield len(piece)
+    stamp(fd, entry)
+    version = Version.of(os.fstat(fd))
+    yield from sync_in_steps(fd, entry.packed_size)
+    for chunk in packed.read_back(fd, entry):
+        found.update(chunk)
+        yield len(chunk) or disk.CHUNK
+    if found.digest() != written.digest():
         raise Harmed
     return version
 

@@ -10,7 +10,7 @@ from fecd.storage.disk import Harmed
 from fecd.storage.part_file import PartFile
 from fecd.wire.block import DIGEST_SIZE, digest_of
 from fecd.wire.header import Malformed
-from fecd.wire.manifest import unpack_manifest
+from fecd.wire.manifest import EntryType, unpack_manifest
 
 _READERS = min(os.cpu_count() or 1, 4)
 _SHARE = 16 << 20
@@ -30,8 +30,13 @@ class WholePart:
         file.manifest = b"".join(self.read(self.size, self.part.manifest_size))
         self.entries = unpack_manifest(file.manifest)
         self.rest()
-        if sum(entry.size for entry in self.entries) != self.size:
+        if sum(entry.packed_size for entry in self.entries) != self.size:
             raise Malformed("its manifest does not match its size")
+
+    @property
+    def becomes_its_file(self) -> bool:
+        """Whether it is delivered by cutting off its manifest, and not by copying."""
+        return [(entry.type, entry.holes) for entry in self.entries] == [(EntryType.FILE, None)]
 
     def read(self, offset: int, size: int) -> Iterator[memoryview]:
         end = offset + size

@@ -15,6 +15,7 @@ from fecd.wire.cross_layout import LAYOUT_SIZE, CrossLayout, pack_layout
 from fecd.wire.header import AGAIN, MAX_GENERATIONS, SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, inspect, payload_of
 from fecd.wire.part_ids import PartIds
+from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
 from fecd.wire.shipment import RECEIVER_ID_SIZE, Standing
 
@@ -24,6 +25,9 @@ EVERYTHING = 0xFFFF
 """The lack of a generation of which nothing was heard."""
 RESUMED = 1 << 62
 """Added to a report's progress by a receiver that had some of the content already."""
+
+_LIMIT, _DECLINED = 0, 1
+"""A report's remarks. Each has the form of a need for no generations, with this as its lack."""
 
 _NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
 _REPORT = struct.Struct(f"<{RECEIVER_ID_SIZE}sI???QffB")
@@ -163,16 +167,25 @@ class Report(NamedTuple):
     """Packets a second, with those that `loss` accounts for."""
     name: bytes = b""
     needs: tuple[Need, ...] = ()
+    limit: int | None = None
+    """It has no room yet for generations from this one on. Only for a sender of previews."""
+    declined: bool = False
+    """With `failed`: it has all that it wants, which is not everything. Likewise."""
 
     def pack(self) -> bytes:
         name = self.name[:MAX_LABEL]
-        needs = b"".join(_NEED.pack(*need) for need in self.needs)
-        return _REPORT.pack(*self[:-2], len(name)) + name + needs
+        remarks = [] if self.limit is None else [Need(self.limit, 0, _LIMIT)]
+        remarks += [Need(0, 0, _DECLINED)] * self.declined
+        needs = b"".join(_NEED.pack(*need) for need in (*self.needs, *remarks))
+        return _REPORT.pack(*self[:-4], len(name)) + name + needs
 
     @classmethod
     def unpack(cls, raw: bytes) -> Self:
         fields, name, rest = _split(_REPORT, raw, _NEED.size)
-        report = cls._make((*fields, name, tuple(Need(*_NEED.unpack(need)) for need in rest)))
+        listed = [Need(*_NEED.unpack(need)) for need in rest]
+        needs = tuple(need for need in listed if need.generations)
+        remarks = {need.lack: need.first for need in listed if not need.generations}
+        report = cls._make((*fields, name, needs, remarks.get(_LIMIT), _DECLINED in remarks))
         if not (0 <= report.loss <= 1 and 0 <= report.arrival_rate < math.inf):
             raise Malformed("a report has impossible fields")
         return report
@@ -192,13 +205,14 @@ def _split(
     return fields, raw[fixed.size : items_at], items
 
 
-Companion: TypeAlias = Outlook | Sizes | PartIds | Standing
+Companion: TypeAlias = Outlook | Sizes | PartIds | Standing | Preview
 Control: TypeAlias = Notice | Report | Companion
 COMPANIONS: dict[int, type[Companion]] = {
     Kind.OUTLOOK: Outlook,
     Kind.SIZES: Sizes,
     Kind.PART_IDS: PartIds,
     Kind.STANDING: Standing,
+    Kind.PREVIEW: Preview,
 }
 """The messages that may follow a notice."""
 _KINDS = {Notice: Kind.NOTICE, Report: Kind.REPORT} | {m: kind for kind, m in COMPANIONS.items()}

@@ -21,6 +21,7 @@ class Kind(IntEnum):
     SIZES = 8
     PART_IDS = 9
     STANDING = 10
+    PREVIEW = 11
 
 
 class Malformed(ValueError):

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from fecd.wire.header import Malformed
+from fecd.wire.holes import HEAD_SIZE, HoleMap, map_size
 
 MAX_NAME, MAX_COMPONENT = 4095, 255
 """Linux's own limits on a path and on one name in it."""
@@ -19,6 +20,8 @@ LARGE = 1 << 20
 _ENTRY = struct.Struct("<BHqQHH")
 _TURN = 0x8000
 """A spare bit of the mode."""
+_SPARSE = 0x80
+"""A bit of the type. Release 0.1 refuses a part that has it."""
 
 
 class EntryType(IntEnum):
@@ -45,6 +48,13 @@ class Entry(NamedTuple):
 
     On a small file: large ones come just before it. On a large one: a small one comes next.
     """
+    holes: HoleMap | None = None
+    """Of a large file that is sent without its zeros."""
+
+    @property
+    def packed_size(self) -> int:
+        """Its bytes in the part."""
+        return self.holes.packed_size if self.holes else self.size
 
     @property
     def large(self) -> bool:
@@ -52,8 +62,9 @@ class Entry(NamedTuple):
 
     def pack(self) -> bytes:
         mode = self.mode | _TURN * self.turn
-        fields = (self.type, mode, self.mtime_ns, self.size, len(self.name), len(self.target))
-        return _ENTRY.pack(*fields) + self.name + self.target
+        kind, holes = (self.type | _SPARSE, self.holes.raw) if self.holes else (self.type, b"")
+        fields = (kind, mode, self.mtime_ns, self.packed_size, len(self.name), len(self.target))
+        return _ENTRY.pack(*fields) + self.name + self.target + holes
 
 
 def unpack_manifest(raw: bytes) -> list[Entry]:
@@ -65,11 +76,20 @@ def unpack_manifest(raw: bytes) -> list[Entry]:
         name_at = at + _ENTRY.size
         target_at = name_at + name_size
         at = target_at + target_size
+        sparse, kind = kind & _SPARSE, kind & ~_SPARSE
         if at > len(raw) or kind > max(EntryType):
             raise Malformed("the manifest has an impossible entry")
         name, target = raw[name_at:target_at], raw[target_at:at]
         turn = bool(mode & _TURN)
         entries.append(Entry(EntryType(kind), mode & 0o777, mtime_ns, size, name, target, turn))
+        if sparse:
+            holes = HoleMap(raw[at : at + map_size(raw[at : at + HEAD_SIZE])])
+            at += len(holes.raw)
+            alone = len(entries) == 1 and at == len(raw)
+            a_file = kind in (EntryType.FILE, EntryType.VOID)
+            if not (alone and a_file and holes.packed_size == size):
+                raise Malformed("the manifest has an impossible entry")
+            entries[0] = entries[0]._replace(size=holes.size, holes=holes)
     return entries
 
 

@@ -29,7 +29,14 @@ def test_every_flag_refuses_two_values(fecd, monkeypatch):
                 continue
             refusal = f"fecd: {flag} is given twice, as '1' and '2'; it takes one value\n"
             assert fecd(*path, flag, "1", flag, "2") == (2, refusal)
-    assert repeatable == {"send --to", "proxy --to", "block --code", "product --code"}
+    assert repeatable == {
+        "send --to",
+        "send --exclude",
+        "proxy --to",
+        "receive --only",
+        "block --code",
+        "product --code",
+    }
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,6 @@ import os
 import struct
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from fecd.engine.receive.events import Run
 from fecd.engine.send.layout import lay_out
@@ -13,9 +11,7 @@ from fecd.storage import part_file, whole_part
 from fecd.storage.journal import Debt
 from fecd.storage.notes import Note
 from fecd.storage.results import BlocksLost, ContentDone, FileDelivered, Owed, PartRefused, Resumed
-from fecd.storage.spool import Spool
 from fecd.storage.store import Store
-from fecd.wire import manifest
 from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
 from tests.pair import content_of, noise
@@ -154,30 +150,6 @@ def test_a_running_receiver_keeps_its_own_debts(tmp_path):
     assert [ticket.name for ticket in tickets] == [b"a", b"b"]
     second.pay(tickets, Debt.HOOK)
     assert sorted(os.listdir(tmp_path)) == ["a", "b", "small"]
-
-
-class Output(bytearray):
-    def write(self, data):
-        self.extend(data)
-
-    def flush(self):
-        pass
-
-
-@given(st.lists(st.sampled_from([0, 9, 40, 64, 150]), min_size=1, max_size=12), st.randoms())
-def test_an_output_gets_any_mix_of_sizes_in_order(tmp_path_factory, sizes, chance):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(manifest, "LARGE", 64)
-        patch.setattr("fecd.engine.send.layout._BUNDLE_ENTRIES", 3)
-        files = {b"%d" % number: noise(size, number) for number, size in enumerate(sizes)}
-        content, output = content_of(files, 50), Output()
-        spool, blocks = Spool(tmp_path_factory.mktemp("spool"), output), list(blocks_of(content))
-        chance.shuffle(blocks)
-        spool.open(content.id)
-        outcomes = feed(spool, blocks)
-    assert output == b"".join(files.values())
-    assert [file.name for file in of_kind(outcomes, FileDelivered)] == list(files)
-    assert outcomes[-1] == ContentDone(content.id, delivered=True)
 
 
 def test_order_is_marked_as_the_specification_says():

@@ -11,6 +11,7 @@ from crc32c import crc32c
 
 from fecd.wire.control import Need, Notice, Outlook, Report, Sizes
 from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.preview import LoneFile, Preview
 from tests import golden
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
@@ -135,6 +136,23 @@ def test_outlooks_of_every_length_and_sizes_are_read(dissect):
     ]
 
 
+def test_previews_and_a_reports_remarks_are_read(dissect):
+    files = LoneFile(range(2, 9), b"a.img", False, True), LoneFile(range(9, 10), b"", True, False)
+    report = Report(b"R" * 8, 5, needs=(Need(3, 1, 4),), limit=70_000, declined=True)
+    expected = {
+        "preview.start": ["2"],
+        "preview.first": ["2", "9"],
+        "preview.sparse": ["1", "0"],
+        "preview.name": ["a.img"],
+        "need.first": ["3"],
+        "report.limit": ["70000"],
+        "report.declined": ["1"],
+    }
+    packets = [packet(11, Preview(2, files).pack() + bytes(8)), packet(4, report.pack() + bytes(8))]
+    first, second = dissect(packets, *expected)
+    assert {name: first[name] + second[name] for name in expected} == expected
+
+
 def test_damage_to_any_byte_is_blamed_on_the_right_check(dissect):
     data = file_packets()[0]
     damaged = [flipped(data, at) for at in range(len(data))]
@@ -169,6 +187,6 @@ def test_foreign_traffic_is_left_alone_unless_asked_for(dissect):
 
 def test_nonsense_behind_good_checks_raises_no_error(dissect):
     noise = random.Random(1)
-    kinds = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 0x43, 0x80, 0x81, 0x83, 0xC8)
+    kinds = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 0x43, 0x80, 0x81, 0x83, 0xC8)
     packets = [packet(kind, noise.randbytes(size)) for kind in kinds for size in range(1, 130)]
     assert all(row["row_ok"] == ["1"] for row in dissect(packets, "row_ok"))

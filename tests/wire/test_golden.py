@@ -12,7 +12,7 @@ from fecd.storage.results import FileDelivered
 from fecd.storage.store import Store
 from tests import golden
 from tests.codes.test_spec import cross_generations, with_crc
-from tests.pair import KEY, Station
+from tests.pair import KEY, Station, unpacked
 
 
 @pytest.mark.parametrize("name", [name for name in golden.ALL if name != "files-passes"])
@@ -145,6 +145,26 @@ def test_the_specification_describes_files(name):
         found[manifest[23 : 23 + name_size]] = part[offset : offset + size]
         manifest, offset = manifest[23 + name_size + target_size :], offset + size
     assert found == {entry.name: data for entry, data in golden.TREE.items()}
+
+
+@pytest.mark.parametrize("name", golden.SPARSE)
+def test_the_receiver_reads_a_sparse_file(name, tmp_path):
+    receive(name, golden.read(name), tmp_path)
+    assert (tmp_path / "disk.img").read_bytes() == unpacked(golden.IMAGE_SIZE, golden.EXTENTS)
+
+
+def test_the_specification_describes_sparse_files_and_previews():
+    packets, blocks, part = golden.read("sparse-plain"), {}, b""
+    for _, generation, _, payload in sorted(source_payloads(packets)):
+        blocks[generation] = blocks.get(generation, b"") + payload
+    size, manifest_size, block_size = struct.unpack_from("<QII", blocks[0], 28)
+    part = b"".join(block[116:][:block_size] for block in blocks.values())[:size]
+    edges = 4096, 4796, 1 << 20, (1 << 20) + len(golden.TEXT) - 700
+    holes = struct.pack("<8sQI4Q", b"\x89fecdmap", 2 << 20, 2, *edges)
+    entry = struct.pack("<BHqQHH", 0x80, 0o644, golden.TIME, size - manifest_size, 8, 0)
+    assert part == holes + golden.TEXT + entry + b"disk.img" + holes
+    preview = struct.pack("<III??H", 0, 0, len(blocks), False, True, 8) + b"disk.img"
+    assert set(messages(packets, 11)) == {preview}
 
 
 def test_the_specification_describes_outlooks():

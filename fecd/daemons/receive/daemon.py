@@ -10,11 +10,12 @@ from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.listener import Listener
-from fecd.daemons.receive.file_sinks import DirectorySink, PipeSink, open_store
+from fecd.daemons.receive.file_sinks import DirectorySink, open_store
 from fecd.daemons.receive.identity import identity_of
 from fecd.daemons.receive.intake import Intake
 from fecd.daemons.receive.memory import divide_memory
 from fecd.daemons.receive.outcomes import Outcomes
+from fecd.daemons.receive.pipe_sink import PipeSink
 from fecd.daemons.receive.sinks import Sink, UdpSink, udp_output
 from fecd.daemons.receive.wording import transfer_name
 from fecd.daemons.settings import ReceiveSettings
@@ -32,6 +33,7 @@ from fecd.repair.repairer import Repairer
 from fecd.storage.keys import read_key
 from fecd.units import format_size
 from fecd.wire.control import MAX_LABEL
+from fecd.wire.header import Kind
 
 _GLANCE = 0.02
 _SILENCE = 10.0
@@ -115,12 +117,14 @@ class ReceiveDaemon(Daemon):
             self._failures.report_held()
         done &= sink.close()
         await self.patiently(sink.drain(), grace=_WIND_DOWN)
-        ignored = self.counters.transfers_ignored and not enough
+        has_its_pick = self._settings.only and sink.single and self._outcomes.whole
+        ignored = self.counters.transfers_ignored and not (enough or has_its_pick)
         if self._failures.remain(for_certain=enough) or ignored or not done:
             return 1
         if self._has_goal:
             return int(not self._has_enough())
-        nothing = not (self.counters.bytes_decoded or self._outcomes.delivered)
+        decoded = self.counters.bytes_decoded and not self._settings.only
+        nothing = not (decoded or self._outcomes.delivered)
         return int(nothing and not self.stopping.is_set())
 
     async def _wind_down(self, intake: Intake) -> None:
@@ -128,7 +132,7 @@ class ReceiveDaemon(Daemon):
         while (now := time.monotonic()) < until and intake.reading:
             if intake.read():
                 continue
-            may_confirm = self._settings.feedback and intake.sink.worker.backlog
+            may_confirm = self._settings.feedback and intake.sink.busy
             if not (engine.repair_backlog or may_confirm or engine.owes_confirmation(now)):
                 break
             await asyncio.sleep(_GLANCE)
@@ -140,7 +144,8 @@ class ReceiveDaemon(Daemon):
             memory=decoding,
             repair=settings.repair != "off",
             key=self._key,
-            kinds=kind.kinds,
+            kinds=frozenset({Kind.FILES}) if settings.only else kind.kinds,
+            picky=bool(settings.only),
             single=kind.single,
             follow=settings.skip_gaps,
             past_gaps=settings.skip_gaps or not kind.stops_at_gaps,
@@ -193,7 +198,7 @@ class ReceiveDaemon(Daemon):
         now, engine, settings = time.monotonic(), intake.engine, self._settings
         if self._outcomes.closed:
             return True
-        if intake.sink.worker.backlog or not intake.reading:
+        if intake.sink.busy or not intake.reading:
             return False
         if self._has_enough():
             unasked = settings.feedback and not intake.heard and self.uptime < _FIRST_POLL

@@ -1,40 +1,35 @@
-"""The outputs that take files as well as streams: a directory, and standard output."""
+"""What the outputs that take files share, and the one that is a directory."""
 
 import asyncio
 import math
 import os
-import shutil
-import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from fecd.daemons.console import write_all
 from fecd.daemons.receive.hooks import Hooks
 from fecd.daemons.receive.setbacks import Setbacks
 from fecd.daemons.receive.sinks import Sink
 from fecd.daemons.receive.wording import content_name, describe_missed, describe_turn
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive import events
-from fecd.errors import FecdError
-from fecd.storage import disk, results
+from fecd.patterns import Patterns
+from fecd.storage import results
 from fecd.storage.inbox import Inbox
 from fecd.storage.journal import Debt, Ticket
 from fecd.storage.rebuilding import RebuildingStaging
 from fecd.storage.results import Outcome
-from fecd.storage.spool import OutputFailed, Spool
+from fecd.storage.selective import SelectiveStore
 from fecd.storage.store import prepare_directory
 from fecd.storage.stream_file import StreamFile
-from fecd.text import reason
 from fecd.wire.header import Kind
 
-_STDOUT = 1
 _SHIPMENT_GLANCE = 0.5
 
 
-class _FileSink(Sink):
+class FileSink(Sink):
     """Has a store, which it calls only in the worker's thread."""
 
     store: RebuildingStaging
@@ -55,6 +50,8 @@ class _FileSink(Sink):
                 self.submit(partial(self.store.rebuild, event))
             case events.OutlookHeard():
                 self.submit(partial(self.store.expect, event))
+            case events.Previewed():
+                self.submit(partial(self.store.foresee, event))
             case events.TransfersMissed(series, first):
                 self.outcomes.failures.add(
                     b"series %d %d" % (series, first), describe_missed(event)
@@ -134,8 +131,8 @@ class _FileSink(Sink):
                 case results.RebuildOver(transfer, stored, rejected):
                     self.counters.checks_failed += rejected
                     engine.handle_rebuild_over(transfer, now, cross_rows_stored=stored)
-                case results.FinishedEarlier(content, delivered):
-                    contents.handle_outcome(content, delivered=delivered)
+                case results.FinishedEarlier(content, delivered, declined):
+                    contents.handle_outcome(content, delivered=delivered, declined=declined)
                 case results.Adopted(content, generations):
                     contents.handle_unwanted(content, generations, now)
                 case results.WaitsForTurn() | results.WentOn():
@@ -155,20 +152,27 @@ class _FileSink(Sink):
                         failures.add_void(b"/" + name, text, contents.origin(content), now)
                     else:
                         failures.add(b"/" + name, text, content)
-                case results.ContentDone(content, delivered, why):
+                case results.LeftOut(name):
+                    self.counters.files_left_out += 1
+                    text = f"leaving out {os.fsdecode(name)}, which --only does not match"
+                    self.console.warn("left out", text, varies=True)
+                case results.Unwanted(content, generations):
+                    contents.handle_unwanted(content, generations, now)
+                case results.OutputLimit(content, generation):
+                    contents.handle_limit(content, generation)
+                case results.ContentDone(content, delivered, why, declined, took_some):
+                    whole, taken = delivered or declined, took_some or not self.settings.only
                     self._setbacks.forget(content)
                     if why:
                         text = f"{content_name(contents.of(content))} was not delivered: {why}"
                         failures.add(content, text, content)
                     else:
-                        failures.note_content(
-                            content, contents.origin(content), delivered=delivered
-                        )
+                        failures.note_content(content, contents.origin(content), delivered=whole)
                     # A content that an earlier run had wholly delivered is nothing new.
                     news = bool(contents.of(content) or self.counters.files_delivered)
-                    self.outcomes.whole_transfers += delivered and news
-                    contents.handle_outcome(content, delivered=delivered)
-                    self.outcomes.closed |= self.single
+                    self.outcomes.whole_transfers += whole and taken and news
+                    contents.handle_outcome(content, delivered=delivered, declined=declined)
+                    self.outcomes.closed |= self.single and (taken or not whole)
                 case results.Trouble(text):
                     self.console.warn("trouble", text, varies=True)
 
@@ -194,11 +198,14 @@ class _FileSink(Sink):
 def open_store(settings: ReceiveSettings, key: bytes | None) -> Inbox:
     owes = Debt.EVENT | Debt.HOOK if settings.exec else Debt.EVENT if settings.json_lines else None
     quota = math.inf if settings.disk is None else settings.disk
-    return Inbox(prepare_directory(Path(settings.out)), quota, owes, key, asks=settings.feedback)
+    setup = prepare_directory(Path(settings.out)), quota, owes, key
+    if settings.only:
+        return SelectiveStore(*setup, Patterns(settings.only), asks=settings.feedback)
+    return Inbox(*setup, asks=settings.feedback)
 
 
 @dataclass
-class DirectorySink(_FileSink):
+class DirectorySink(FileSink):
     """Delivers files into a directory, each with its event and its hook."""
 
     kinds = frozenset({Kind.FILES, Kind.BYTES})
@@ -306,84 +313,3 @@ class DirectorySink(_FileSink):
                 f"--exec has yet to run for {waiting} files, and will at the next start"
             )
         return not (waiting or self._events_owed)
-
-
-class _StandardOutput:
-    def write(self, data: bytes | memoryview) -> None:
-        try:
-            write_all(_STDOUT, data)
-        except OSError as error:
-            raise OutputFailed(f"cannot write to standard output: {reason(error)}") from None
-
-    def flush(self) -> None:
-        try:
-            disk.sync(_STDOUT)
-        except OSError as error:
-            raise OutputFailed(f"cannot write to standard output: {reason(error)}") from None
-
-
-@dataclass
-class PipeSink(_FileSink):
-    """Writes one transfer to standard output. A store is made only if it is one of files."""
-
-    kinds = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
-    single = True
-    key: bytes | None = field(repr=False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._output = _StandardOutput()
-        self._spool: Path | None = None
-        self._broken = False
-        """A write has failed, so that any later one would leave a hole. The worker's own."""
-
-    def handle(self, event: events.Event) -> None:
-        if isinstance(event, events.ContentAnnounced) and self._spool is None:
-            try:
-                self._spool = Path(tempfile.mkdtemp(prefix="fecd-"))
-            except OSError as error:
-                why = f"cannot make a temporary directory: {reason(error)}"
-                refusal = (
-                    results.Resumed(event.content, [], 0),
-                    results.ContentDone(event.content, False, why),
-                )
-                self.handle_outcomes(list(refusal))
-                return
-            self.store = Spool(self._spool, self._output, self.key)
-        for_store = events.BlockDecoded | events.RowEvent | events.ContentDropped
-        if self._spool or not isinstance(event, for_store):
-            super().handle(event)
-
-    def write(self, data: events.StreamData) -> None:
-        joined = b"".join(data.pieces)
-        datagrams = len(data.pieces) if data.kind == Kind.DATAGRAMS else 0
-        work = partial(self._output_stream, partial(self._output.write, joined))
-        self.worker.submit(work, partial(self._count, len(joined), datagrams, 0), len(joined))
-
-    def end_stream(self, transfer: int, *, ended: bool, flawed: bool) -> None:
-        work = partial(self._output_stream, self._output.flush)
-        self.worker.submit(work, partial(self._count, 0, 0, ended))
-
-    def _output_stream(self, work: Callable[[], None]) -> bool:
-        if self._broken:
-            return False
-        try:
-            work()
-        except OutputFailed as error:
-            self._broken = True
-            raise FecdError(str(error)) from None
-        return True
-
-    def _count(self, size: int, datagrams: int, streams: int, written: bool) -> None:
-        if written:
-            self.counters.bytes_delivered += size
-            self.counters.datagrams_delivered += datagrams
-            self.counters.streams_delivered += streams
-
-    def deliver(self, file: results.FileDelivered) -> None:
-        self.outcomes.deliver_file(Path(), file.name, file.size, written=True)
-
-    def close(self) -> bool:
-        if self._spool is not None:
-            self.worker.submit(partial(shutil.rmtree, self._spool, ignore_errors=True))
-        return True

@@ -100,7 +100,7 @@ class Intake:
                 case events.ReportReady(packet, notice_at):
                     self._reports.send(packet, self.socket.origin(notice_at))
                 case _ if isinstance(event, events.Caution):
-                    self._console.warn(*describe_caution(event))
+                    self._console.warn(*describe_caution(event, only=bool(self.sink.settings.only)))
                 case _:
                     self.sink.handle(event)
 

@@ -47,8 +47,13 @@ class Sink:
     def backlog(self) -> int:
         return self.worker.backlog
 
+    @property
+    def busy(self) -> bool:
+        """Whether something that has arrived is still on its way to the output."""
+        return bool(self.worker.backlog)
+
     async def drain(self, *, hooks_too: bool = False) -> None:
-        while self.backlog if hooks_too else self.worker.backlog:
+        while self.busy or (hooks_too and self.backlog):
             await asyncio.sleep(0.002)
 
     def look_around(self) -> None:

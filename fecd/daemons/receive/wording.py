@@ -35,11 +35,13 @@ _OBSTACLES = {
 }
 
 
-def describe_caution(event: Caution) -> tuple[str, str]:
+def describe_caution(event: Caution, *, only: bool = False) -> tuple[str, str]:
     """A topic by which to limit repeats, and the text."""
     match event:
         case Obstacle():
             return event.name, _OBSTACLES[event]
+        case KindRefused(kind) if only:
+            return "kind", f"ignoring {_KINDS[Kind(kind)]}, since --only takes just files"
         case KindRefused(kind):
             return "kind", f"ignoring {_KINDS[Kind(kind)]}, which --out cannot take"
         case RivalIgnored(number):

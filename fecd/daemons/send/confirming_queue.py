@@ -162,9 +162,9 @@ class ConfirmingQueueDaemon(QueueDaemon):
         """Without --receivers, each destination must answer, though two may lead to one."""
         if self._latest is not None and self.settings.receivers is None:
             shipment, poller = self._latest
-            self._wanted = max(self._wanted, len(poller.members))
+            self._wanted = max(self._wanted, poller.takers)
             silent = len(self._offers[shipment].answered) < len(self.destinations)
-            poller.least = max(self._wanted, len(poller.members) + silent)
+            poller.least = max(self._wanted, poller.takers + silent)
 
     def _record(
         self, shipment: Shipment, transfer: Transfer, poller: QueuePoller, awaited: set[bytes]

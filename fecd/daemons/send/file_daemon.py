@@ -24,9 +24,11 @@ from fecd.engine.send.files import FileSender
 from fecd.engine.send.layout import TooManyGenerations
 from fecd.engine.send.outage import OutagePlan
 from fecd.errors import UsageError
+from fecd.storage import devices
 from fecd.storage.content import CHANGED, FileContent
-from fecd.storage.scan import Item, is_unchanged, name_sources
+from fecd.storage.scan import Item, is_unchanged
 from fecd.storage.scratch import ScratchFile
+from fecd.storage.zeros import without_zeros
 from fecd.wire.manifest import EntryType
 
 _GLANCE = 0.1
@@ -63,7 +65,7 @@ class FileDaemon(SendDaemon):
     series: Series
 
     def __init__(self, settings: SendSettings, console: Console) -> None:
-        self.sources = name_sources(settings.sources)
+        self.sources = devices.name_sources(settings.sources)
         if settings.watch and not all(map(os.path.isdir, settings.sources)):
             raise UsageError("--watch needs directories to watch")
         super().__init__(settings, console, defaults.FILES)
@@ -83,6 +85,8 @@ class FileDaemon(SendDaemon):
                 each.read_with(self._read_reports, each, pump)
         if len(self.sources) < len(self.settings.sources):
             self.console.say("a source that is named twice is sent once")
+        for warning in devices.warnings(self.sources):
+            self.console.say(warning)
         return pump
 
     def poller_settings(self) -> tuple[int | None, float, float, int, bool]:
@@ -97,12 +101,20 @@ class FileDaemon(SendDaemon):
         number: int,
         poller: Poller | None,
         name: Callable[[bytes], bytes] | None = None,
-    ) -> Transfer:
-        """`name` makes a shipment's id of its digest."""
+    ) -> Transfer | None:
+        """`name` makes a shipment's id of its digest. None if asked to stop meanwhile."""
         settings, size = self.settings, block_size(self.coding, self.key is not None)
         await self.patiently(wait_for_leases(items, self.console), grace=0)
+        packed = items
+        if settings.sparse:
+            self.console.status("looking for zeros")
+            packed = await asyncio.to_thread(without_zeros, items, self.stopping.is_set)
+        if self.stopping.is_set():
+            self.failed |= not (settings.watch or settings.loop)
+            self.console.say(f"stopped before {os.fsdecode(items[-1].entry.name)} was sent")
+            return None
         try:
-            content = FileContent(items, size, self.key, self.handle_void, name)
+            content = FileContent(packed, size, self.key, self.handle_void, name)
         except TooManyGenerations as error:
             raise UsageError(f"{error}; raise --generation or --packet-size") from None
         plan = self._protection.plan(content.layout, self.coding, self.pacing, number)
@@ -174,6 +186,10 @@ class FileDaemon(SendDaemon):
             self._report_change(layout.label(number), "it or a file sent with it has changed")
         while transfer.cross is not None and transfer.cross.troubles:
             self.console.warn("cross", describe_trouble(transfer.cross.troubles.pop()))
+        slowest = engine.poller and engine.held_back and engine.poller.holding_up(time.monotonic())
+        if slowest:
+            name = slowest.decode(errors="replace")
+            self.console.warn("held", f"waiting for the output of {name}")
         if engine.pausing:
             self.console.status("waiting out --outage before the last pass")
         elif self.console.shows_progress:
@@ -231,14 +247,17 @@ class FileDaemon(SendDaemon):
     def _report_failure(self, name: bytes, why: str) -> None:
         self.counters.files_failed += 1
         self.failed |= not (self.settings.watch or self.settings.loop)
-        self.console.say(f"{os.fsdecode(name)}: {why}; receivers get a whole version or none")
+        self.console.say(f"{os.fsdecode(name)}: {why}; this version is not delivered")
 
     def report_receiver(self, member: Member) -> None:
         name = member.name.decode(errors="replace")
-        self.counters.receivers_failed += member.failed and not member.done
+        self.counters.receivers_failed += member.failed and not (member.done or member.declined)
         verdict = "did not finish" if member.failed else "did not confirm"
+        verdict = "left files out, by its --only" if member.declined else verdict
         text = f"{name} has everything" if member.done else f"{name} {verdict}"
-        self.console.event("receiver", text, name=name, finished=member.done)
+        self.console.event(
+            "receiver", text, name=name, finished=member.done, declined=member.declined
+        )
 
     def note_receivers(self, poller: Poller) -> None:
         """For the summary."""

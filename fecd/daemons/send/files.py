@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from functools import partial
 
 from fecd.daemons.console import Console
 from fecd.daemons.send.box import Box
@@ -12,6 +13,7 @@ from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.series import Series
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
+from fecd.storage.devices import scan_with_devices
 from fecd.storage.scan import Item, scan
 
 _RESCAN = 0.5
@@ -73,7 +75,8 @@ class FileSendDaemon(FileDaemon):
         return items
 
     async def _walk(self) -> list[Item]:
-        items, skipped = await asyncio.to_thread(scan, self.sources, self.settings.exclude)
+        others = partial(scan, exclude=self.settings.exclude)
+        items, skipped = await asyncio.to_thread(scan_with_devices, self.sources, others)
         for path, why, by_rule in skipped:
             if path not in self._skipped:
                 self.console.say(f"skipping {os.fsdecode(path)}: {why}")
@@ -86,7 +89,8 @@ class FileSendDaemon(FileDaemon):
     async def _transfer(self, items: list[Item], pump: Pump) -> list[Item] | None:
         """Send one content. A carousel ends when its files change, and returns the new ones."""
         poller = self._new_poller() if self.settings.feedback else None
-        transfer = await self.prepare(items, self.series.latest + 1, poller)
+        if (transfer := await self.prepare(items, self.series.latest + 1, poller)) is None:
+            return None
         engine, passes_seen = transfer.engine, 0
         successor: list[Item] | None = None
 
@@ -143,7 +147,7 @@ class FileSendDaemon(FileDaemon):
             self._silent.remove(origin)
         if self.settings.receivers is None:  # wait for one receiver more, while one is awaited
             awaited = self._poller.members and any(each in self._silent for each in self._awaited)
-            self._poller.expected = len(self._poller.members) + 1 if awaited else None
+            self._poller.expected = self._poller.takers + 1 if awaited else None
 
     def _report_receivers(self, poller: Poller, transfer: Transfer) -> None:
         self.note_receivers(poller)

@@ -18,6 +18,7 @@ from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError, UsageError
 from fecd.storage.content import CHANGED
+from fecd.storage.devices import is_device
 from fecd.storage.queue import Queue, Shipment, Stage
 from fecd.storage.removal import remove_sent
 from fecd.storage.scan import Item, describe, is_unchanged
@@ -289,6 +290,8 @@ def _check_places(settings: SendSettings) -> None:
         state = os.path.realpath(settings.state) + "/" if settings.state else ""
         if state.startswith(real.rstrip("/") + "/") and "/.fecd" not in state[len(real) :]:
             raise UsageError(f"--state lies inside {source}, and would be sent; move it out")
+        if is_device(source):
+            raise UsageError(f"{source} is a device, so --state and --remove-sent cannot follow it")
         if not settings.remove_sent:
             continue
         if not (os.path.isdir(source) or stat.S_ISREG(os.lstat(source).st_mode)):

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from fecd.engine.feedback.congestion import RateControl, RoundTrips
 from fecd.wire.control import RESUMED, Control, Notice, Report
+from fecd.wire.header import MAX_GENERATIONS
 
 _REPORTS_PER_POLL = 24
 _POLL_INTERVAL, _QUICKEST_POLLS = 0.05, 0.012
@@ -26,6 +27,8 @@ _QUIET_POLLS = 4
 _FUTILE_ANSWERS = 8
 _MAX_MEMBERS, _MAX_POLLS = 100_000, 256
 _LOSS_MEMORY = 2.0
+_STOPPED = 1.0
+"""Seconds without progress after which an output is more than slow."""
 
 
 @dataclass(slots=True)
@@ -41,6 +44,8 @@ class Member:
     poll: int = -1
     done: bool = False
     failed: bool = False
+    declined: bool = False
+    """It has `failed` only in that it does not want all the files."""
 
 
 @dataclass(slots=True)
@@ -62,7 +67,11 @@ class Poller:
         """Unless `adapt_first`, the configured redundancy stands until loss has been measured."""
         self.expected = expected
         self.members: dict[bytes, Member] = {}
-        self.confirmed = 0
+        self.confirmed = self.declined = 0
+        self.limit = MAX_GENERATIONS
+        """Some receiver has no room yet for generations from this one on."""
+        self._slowest: Member | None = None
+        self._limits: dict[bytes, int] = {}
         self.greeting = True
         self.loss = 0.0
         self._patience, self._frame_bits, self._measured = patience, frame_bits, adapt_first
@@ -79,9 +88,14 @@ class Poller:
         self._resumed: set[bytes] = set()
 
     @property
+    def takers(self) -> int:
+        """The receivers that have been heard, less those that have declined."""
+        return len(self.members) - self.declined
+
+    @property
     def rate(self) -> float:
         """With nobody reporting there is nothing to follow, and the configured rate stands."""
-        return self._control.rate if self.members or self.greeting else self._cap
+        return self._control.rate if self.takers or self.greeting else self._cap
 
     def interval(self, *, idle: bool) -> float:
         """Seconds between polls. The sender is `idle` if it has nothing else to send."""
@@ -93,24 +107,22 @@ class Poller:
     def succeeded(self) -> bool:
         if self.expected is not None:
             return self.confirmed >= self.expected
-        return 0 < self.confirmed == len(self.members)
+        return 0 < self.confirmed == self.takers
 
     @property
     def satisfied(self) -> bool:
         """The expected number has confirmed, and no other receiver that we know is waiting."""
         enough = self.expected is not None and self.succeeded
-        return enough and self.confirmed == len(self.members)
+        return enough and self.confirmed == self.takers
 
     @property
     def any_waiting(self) -> bool:
-        return self.confirmed < len(self.members)
+        return self.confirmed < self.takers
 
     @property
     def all_resumed(self) -> bool:
         """Whether every receiver is known, and had some of the content before."""
-        return self.expected is not None and len(self._resumed) >= max(
-            self.expected, len(self.members)
-        )
+        return self.expected is not None and len(self._resumed) >= max(self.expected, self.takers)
 
     def is_over(self, now: float, *, idle: bool) -> bool:
         """Whether the transfer should end."""
@@ -127,7 +139,7 @@ class Poller:
 
     def repair_for(self, k: int) -> int | None:
         """Enough for most generations at the worst loss reported. Reports bring in the rest."""
-        if not (self.members and self._measured):
+        if not (self.takers and self._measured):
             return None
         loss = min(self.loss, 0.75)
         mean = k * loss / (1 - loss)
@@ -139,6 +151,7 @@ class Poller:
             self._started = self._busy_at = now
         self.greeting &= now < self._started + _GREETING
         self._adjust_share(now)
+        self._adjust_limit(now)
         self._polls[index], self._next_poll = _Poll(now, self._share), index + 1
         if len(self._polls) > _MAX_POLLS:
             self._polls.popitem(last=False)
@@ -154,6 +167,18 @@ class Poller:
         for member in self.members.values():
             member.heard_at += seconds
             member.progress_at += seconds
+
+    def holding_up(self, now: float) -> bytes | None:
+        """The name of the receiver that sets the `limit`, if it has come to a stop."""
+        member = self._slowest
+        return member.name if member and now - member.progress_at > _STOPPED else None
+
+    def _adjust_limit(self, now: float) -> None:
+        """A receiver that is no longer worth waiting for holds up no other."""
+        self.limit, self._slowest = MAX_GENERATIONS, None
+        for receiver, limit in self._limits.items():
+            if limit < self.limit and self._worth_waiting_for(self.members[receiver], now):
+                self.limit, self._slowest = limit, self.members[receiver]
 
     def _adjust_share(self, now: float) -> None:
         if self._round_trip is None:
@@ -186,6 +211,11 @@ class Poller:
         self._round_trip = max(round_trip, 0.95 * (self._round_trip or 0))
         queueing = member.round_trips.queueing(round_trip, now)
         settled_before, member.failed = member.done or member.failed, report.failed
+        declined = report.declined and report.failed and not (report.done or member.done)
+        self.declined, member.declined = self.declined + declined - member.declined, declined
+        self._limits.pop(report.receiver, None)
+        if report.limit is not None:
+            self._limits[report.receiver] = report.limit
         if report.progress != member.progress or (busy and not report.needs):
             member.progress, member.progress_at = report.progress, now
             member.answers_since_progress = 0
@@ -225,15 +255,15 @@ class Poller:
         futile = member.answers_since_progress >= _FUTILE_ANSWERS
         return waited > self._patience * (1 if futile else 30)
 
-    def _awaits(self, member: Member, now: float) -> bool:
-        there = now - member.heard_at < self._patience / self._share
-        return there and not (member.done or member.failed or self._stalled(member, now))
+    def _worth_waiting_for(self, member: Member, now: float) -> bool:
+        heard = now - member.heard_at < self._patience / self._share
+        return heard and not (member.done or member.failed or self._stalled(member, now))
 
     def nothing_to_wait_for(self, now: float) -> bool:
         """Asked while the sender is idle."""
-        if any(self._awaits(member, now) for member in self.members.values()):
+        if any(self._worth_waiting_for(member, now) for member in self.members.values()):
             return False
-        all_heard = len(self.members) >= (self.expected or 1)
+        all_heard = self.takers >= self.expected if self.expected else bool(self.members)
         if all_heard and (self.expected or self._quiet_polls >= _QUIET_POLLS):
             return True
         return now - self._busy_at > self._patience

@@ -85,7 +85,7 @@ class QueuePoller(Poller):
 
     def _serving(self, now: float) -> bool:
         return any(
-            receiver not in self.behind and self._awaits(member, now)
+            receiver not in self.behind and self._worth_waiting_for(member, now)
             for receiver, member in self.members.items()
         )
 

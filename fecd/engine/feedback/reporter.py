@@ -41,13 +41,17 @@ class Reporter:
         self._reports, self._poll = 0, -1
         self._reported_at = self._polled_at = -math.inf
         self._acknowledged = False
+        self._limit: int | None = None
+        """As last reported."""
 
     def awaited(self, now: float) -> bool:
         """Whether a sender still waits for this receiver's last word."""
         return now - self._polled_at < _SENDER_GONE and not self._acknowledged
 
-    def handle_poll(self, notice: Notice, poll: int, totals: Totals, *, finished: bool) -> bool:
-        """Says whether to `report`."""
+    def handle_poll(
+        self, notice: Notice, poll: int, totals: Totals, limit: int | None, *, finished: bool
+    ) -> bool:
+        """Says whether to `report`. One that holds up the sender in vain does so out of turn."""
         if poll <= self._poll:
             return False
         self._poll, self._polled_at = poll, totals.time
@@ -55,9 +59,18 @@ class Reporter:
         self._monitor.sample(totals)
         paused = not notice.calibrated and totals.time - self._reported_at < _UNCALIBRATED_PAUSE
         chosen = self._identity.chance.random() < notice.share
+        chosen |= self._limit is not None and self._limit == notice.frontier < (limit or 0)
         return chosen and not (self._acknowledged or notice.ended or paused)
 
-    def report(self, delivered: bool | None, progress: int, needs: list[Need]) -> bytes:
+    def report(
+        self,
+        delivered: bool | None,
+        progress: int,
+        needs: list[Need],
+        limit: int | None = None,
+        *,
+        declined: bool = False,
+    ) -> bytes:
         """`delivered` is None while the transfer is unfinished."""
         report = Report(
             self._identity.receiver,
@@ -70,7 +83,10 @@ class Reporter:
             arrival_rate=self._monitor.arrival_rate,
             name=self._identity.name,
             needs=tuple(needs),
+            limit=limit,
+            declined=declined,
         )
+        self._limit = limit
         self._reports, self._reported_at = self._reports + 1, self._polled_at
         draft = draft_control(self._sealer, self._transfer, self._reports, report)
         return finish([draft], 0).data.tobytes()

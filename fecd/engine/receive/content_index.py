@@ -67,7 +67,12 @@ class ContentIndex:
         for transfer in self.of(content):
             transfer.useful += 1
 
-    def handle_outcome(self, content: bytes, *, delivered: bool) -> None:
+    def handle_limit(self, content: bytes, limit: int) -> None:
+        """The output has no room yet for generations from this one on."""
+        for transfer in self.of(content):
+            transfer.limit = limit
+
+    def handle_outcome(self, content: bytes, *, delivered: bool, declined: bool = False) -> None:
         """A transfer that the store has not answered yet is no part of this outcome."""
         for transfer in self._by_content.pop(content, ()):
             if transfer.awaiting_store:
@@ -75,6 +80,7 @@ class ContentIndex:
                 self.add(content, transfer)
             elif not transfer.finished:
                 transfer.handle_outcome(delivered)
+                transfer.declined = declined
 
     def origin(self, content: bytes) -> Origin | None:
         """Of the first transfer of a content that is still remembered."""

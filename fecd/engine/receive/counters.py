@@ -34,6 +34,7 @@ class ReceiveCounters:
     bytes_decoded: int = counter("Bytes decoded and checked")
     bytes_delivered: int = counter("Bytes of files and streams delivered")
     files_delivered: int = counter("Files delivered")
+    files_left_out: int = counter("Files and links that --only did not match")
     streams_delivered: int = counter("Streams delivered to their end")
     datagrams_delivered: int = counter("Datagrams delivered from the tunnel")
     datagrams_lost: int = counter("Datagrams that missed the deadline or could not be sent on")

@@ -11,6 +11,7 @@ from fecd.wire.block import Block
 from fecd.wire.control import Notice, Outlook
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.part_ids import PartId
+from fecd.wire.preview import Preview
 
 
 class Run(NamedTuple):
@@ -65,6 +66,20 @@ class BlockDecoded(NamedTuple):
     block: Block
     sent_at: int | None
     """The authenticated start of its transfer, in nanoseconds. None without a key."""
+    transfer: int | None = None
+
+
+class Previewed(NamedTuple):
+    """News of a content's files, ahead of their manifests."""
+
+    content: bytes
+    total: int
+    preview: Preview
+    transfer: int | None
+    """The one that sent it. None if it was made of a notice's label, and so promises nothing."""
+    session: bytes
+    may_rebuild: bool
+    """Whether a cross code may yet need blocks that are not wanted for themselves."""
 
 
 class OutlookHeard(NamedTuple):
@@ -257,4 +272,6 @@ FileEvent: TypeAlias = (
     ContentAnnounced | BlockDecoded | RowEvent | ContentDropped | TransferFailed | DirectoryEvent
 )
 StreamEvent: TypeAlias = StreamData | StreamJoined | StreamGap | DatagramsLost | StreamEnded
-Event: TypeAlias = Caution | FileEvent | StreamEvent | Displaced | ReportReady | GenerationDecoded
+Event: TypeAlias = (
+    Caution | FileEvent | Previewed | StreamEvent | Displaced | ReportReady | GenerationDecoded
+)

@@ -16,6 +16,7 @@ from fecd.engine.receive.events import (
     Lacking,
     Origin,
     OutlookHeard,
+    Previewed,
     QueueHeard,
     RowSource,
     Run,
@@ -25,6 +26,7 @@ from fecd.engine.receive.futile_parts import FutileParts
 from fecd.engine.receive.generation_table import DONE, UNOPENED, join_payloads
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.options import STALE
+from fecd.engine.receive.previews import Previews
 from fecd.engine.receive.rebuilding import Rebuilding
 from fecd.engine.receive.shortfalls import Shortfalls
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingTransfer, RepairJob
@@ -33,6 +35,7 @@ from fecd.wire.block import open_block
 from fecd.wire.control import EVERYTHING, RESUMED, Need, Notice, Outlook
 from fecd.wire.header import Malformed
 from fecd.wire.packets import Packets
+from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, session_time
 from fecd.wire.shipment import awaits_confirmation
 
@@ -63,6 +66,11 @@ class IncomingFiles(IncomingTransfer):
         """What its queue said last, and when."""
         self.asks = False
         """Whether this receiver would tell a queue what it lacks."""
+        self.limit: int | None = None
+        """The output has no room yet for generations from this one on."""
+        self.declined = False
+        """The output has all that it wants, which is not everything."""
+        self._previews = Previews()
         self.futile = FutileParts()
         self.cross_losses = LossCounter(0, self.counters, newcomer=False)
         self._notice_counter = self._outlook_counter = -1
@@ -121,6 +129,10 @@ class IncomingFiles(IncomingTransfer):
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.complete:
             return
+        if self.limit is not None and self._is_served:
+            packets = packets[packets["generation"] < self.limit]
+        if not len(packets):
+            return
         futile, before = self.futile.cover(packets, self._data.table), self._filed()
         trusted = self.proven or not self.rejected
         for decoded in self._data.file(data, packets, now):
@@ -158,7 +170,7 @@ class IncomingFiles(IncomingTransfer):
         self._note_done(number)
         self._data_decoded += block.head.part.data_in(number)
         self.counters.bytes_decoded += len(block.data)
-        self.events.append(BlockDecoded(block, self._sent_at))
+        self.events.append(BlockDecoded(block, self._sent_at, self.id))
         return True
 
     def _note_done(self, number: int) -> None:
@@ -228,6 +240,18 @@ class IncomingFiles(IncomingTransfer):
         new = notice.part_first not in self.parts and len(self.parts) < _MOST_LABELS
         if new and not self.finished and self.memory.reserve(_LABEL_SIZE, now):
             self.parts[notice.part_first] = notice._replace(acknowledged=())
+        self._pass_on(self._previews.handle_notice(notice), None)
+
+    def handle_preview(self, preview: Preview) -> None:
+        if self.total is not None and preview.fits(self.total):
+            self._pass_on(self._previews.handle_preview(preview), self.id)
+
+    def _pass_on(self, news: Preview | None, transfer: int | None) -> None:
+        wanted = (self.options.single or self.options.picky) and not self.finished
+        if news and wanted and self.content and self.total:
+            may_rebuild = self.outlook.cross is not None if self.outlook else not self._polled
+            origin = transfer, self.opener.session
+            self.events.append(Previewed(self.content, self.total, news, *origin, may_rebuild))
 
     def note_control(self, counter: int, *, again: bool) -> None:
         """Before each notice. One that a watcher sends again takes back the end."""
@@ -305,6 +329,11 @@ class IncomingFiles(IncomingTransfer):
         return self.notice is not None and self.notice.share > 0
 
     @property
+    def _is_served(self) -> bool:
+        """Whether it can count on getting what it asks for."""
+        return self._reporter is not None and self.notice is not None and self.notice.calibrated
+
+    @property
     def _comes_again(self) -> bool:
         return self.queued or (self.outlook is not None and self.outlook.comes_again)
 
@@ -355,11 +384,14 @@ class IncomingFiles(IncomingTransfer):
         self._reporter = self._reporter or Reporter(identity, self.id, self.opener.session, key)
         useless = 0 if self.options.repair else losses.heard - losses.intact
         totals = Totals(losses.sent, losses.heard - useless, losses.gaps + useless, now)
-        if not self._reporter.handle_poll(notice, poll, totals, finished=self.finished):
+        limit = self.limit if self._previews.heard and not self.finished else None
+        if not self._reporter.handle_poll(notice, poll, totals, limit, finished=self.finished):
             return None
         outcome = self.delivered if self.finished else None
+        needs = self._needs(min(notice.frontier, self.limit or notice.frontier), now)
+        declined = self.declined and self._previews.heard
         progress = self.useful + RESUMED * self.resumed
-        return self._reporter.report(outcome, progress, self._needs(notice.frontier, now))
+        return self._reporter.report(outcome, progress, needs, limit, declined=declined)
 
     def owes_confirmation(self, now: float) -> bool:
         """Also while it has had no notice, since the first might be a poll."""

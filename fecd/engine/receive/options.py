@@ -23,6 +23,8 @@ class ReceiverOptions:
     kinds: frozenset[Kind] = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
     single: bool = False
     """Keep to the first transfer that proves genuine."""
+    picky: bool = False
+    """The output wants only some names. With `single`, it says itself which transfer it takes."""
     follow: bool = False
     """With `single`: once a byte stream has fallen silent, go on with the next."""
     past_gaps: bool = False

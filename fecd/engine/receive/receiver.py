@@ -34,6 +34,7 @@ from fecd.wire.control import COMPANIONS, Notice, Outlook, control_counter
 from fecd.wire.header import SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, finish, inspect, payload_of
 from fecd.wire.part_ids import PartIds
+from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, Opener, transfer_context
 from fecd.wire.shipment import Standing, token_of
 
@@ -199,6 +200,9 @@ class Receiver:
                 self.events.append(QueueHeard(message.series, message.oldest, content or b""))
         elif transfer is None or transfer.content is None:
             return
+        elif isinstance(message, Preview):
+            transfer.handle_preview(message)
+            self.transfers.collect(transfer, now)
         elif isinstance(message, Standing):
             self._handle_standing(transfer, message, now)
         elif isinstance(message, PartIds):

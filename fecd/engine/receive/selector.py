@@ -54,11 +54,13 @@ class Selector:
         if not self._options.single or transfer in self._carriers:
             return True
         if self.chosen is None:
-            if transfer.proven:
+            if transfer.proven and not self._options.picky:
                 self.choose(transfer)
             return True
         if transfer.content and transfer.content == self.chosen.content:
             self._carriers.append(transfer)
+            return True
+        if self._options.picky and transfer.finished:  # declined, and its sender may yet ask
             return True
         if transfer.proven:
             # Within one batch, a stream's end may be handled before what came ahead of it.

@@ -16,6 +16,7 @@ from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.forecast import Forecast
 from fecd.engine.send.interleave import Burst, Serials, Window
 from fecd.engine.send.part_list import PartList
+from fecd.engine.send.previews import PREVIEW_EVERY, Previews
 from fecd.engine.send.sender import OPENING_NOTICES, Sender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
@@ -74,11 +75,12 @@ class FileSender(Sender):
         self._paused_until = -math.inf
         self._encoder = BlockEncoder(content, identity, coding, cross)
         self._total = content.layout.generations
+        self._previews = Previews(content.layout, coding.payload - overhead(self._sealer.keyed))
         entries = content.layout.entries
         self._summary = Notice(
             Kind.FILES,
             total=self._total,
-            size=sum(entry.size for entry in entries),
+            size=sum(entry.packed_size for entry in entries),
             files=sum(entry.type == EntryType.FILE for entry in entries),
             content=content.id,
         )
@@ -213,6 +215,8 @@ class FileSender(Sender):
         self.counters.reports += 1
         if self._beyond_help(report):
             report = report._replace(failed=True)
+        if report.needs and self.content.layout.part_of(min(report.needs).first) in self.withdrawn:
+            report = report._replace(limit=None)  # its output will never get past that part
         worth_it = self.poller.handle_report(report, now, busy=bool(self._windows))
         if worth_it and self._answers.handle_report(report, self.frontier, now):
             self.poller.note_answer(report.receiver)
@@ -264,6 +268,8 @@ class FileSender(Sender):
         opening = self._notices < OPENING_NOTICES
         at_an_end = notice.ended or opening
         messages = self._forecast.messages(now, at_an_end=at_an_end) if self._forecast else []
+        if (self._previews or self.poller) and (at_an_end or self._notices % PREVIEW_EVERY == 0):
+            messages.append(self._previews.after(notice.part_first))
         if self.poller is not None:
             messages += self.poller.standing(self._room)
         first = self._planned % self._total if self._more_to_plan() else notice.part_first
@@ -285,7 +291,13 @@ class FileSender(Sender):
         if self._windows or self._owes_cross():
             return -math.inf
         ahead = self._on_request and len(self._answers) >= _SKIM_AHEAD
-        return self._paused_until if self._more_to_plan() and not ahead else self._answers.due
+        may_plan = self._more_to_plan() and not (self.held_back or ahead)
+        return self._paused_until if may_plan else self._answers.due
+
+    @property
+    def held_back(self) -> bool:
+        """Whether the first pass waits for a receiver's output."""
+        return self.poller is not None and self.poller.limit <= self._planned < self._total
 
     def _more_to_plan(self) -> bool:
         wanted = not self._on_request or (self.poller is not None and self.poller.any_waiting)
@@ -311,7 +323,7 @@ class FileSender(Sender):
         while len(self._windows) < 2 and self._plan_window(now):
             pass
         if not self._windows:
-            if self._pause and not self._owes_cross():
+            if self._pause and not (self._owes_cross() or self.held_back):
                 self._paused_until, self._pause = now + self._pause, 0.0
             return None
         window = self._windows[0][0]
@@ -379,11 +391,14 @@ class FileSender(Sender):
     def _rest_of_window(self) -> range:
         """A pass is cut into equal windows, so that none is shallower than the interleave."""
         before_last_pass = self._planned == (self._passes - 1) * self._total
-        if self._on_request or not self._more_to_plan() or (self._pause and before_last_pass):
+        waits = self._on_request or self.held_back or (self._pause and before_last_pass)
+        if waits or not self._more_to_plan():
             return range(0)
         first = self._planned % self._total
         left = self._total - first
-        return range(first, first + left // max(1, left // self.coding.interleave))
+        stop = first + left // max(1, left // self.coding.interleave)
+        limit = self.poller.limit if self.poller and self._planned < self._total else stop
+        return range(first, min(stop, limit))
 
     def _repair_for(self, k: int) -> int:
         adapted = None if self.poller is None else self.poller.repair_for(k)

@@ -48,7 +48,7 @@ def lay_out(entries: Sequence[Entry], block_size: int, *, in_order: bool = False
     parts, first = [], 0
     for group in members:
         manifest_size = sum(len(entries[member].pack()) for member in group)
-        size = sum(entries[member].size for member in group) + manifest_size
+        size = sum(entries[member].packed_size for member in group) + manifest_size
         parts.append(Part(first, size, manifest_size, block_size))
         first = parts[-1].generations.stop
     if first > MAX_GENERATIONS:

@@ -7,7 +7,7 @@ from typing import Protocol
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch
-from fecd.wire.control import Control, Notice, draft_control
+from fecd.wire.control import Control, Notice, Outlook, Sizes, draft_control
 from fecd.wire.packets import finish
 
 _CATCH_UP = 0.008
@@ -98,7 +98,9 @@ class Sender(ABC):
             self._farewells -= 1
             self._notice_due = now + _FAREWELL_INTERVAL
         else:
-            paced = drafts[:1] if notice.share else drafts  # a slower poll is a slower transfer
+            # A slower poll is a slower transfer, and previews and ids follow few of the notices.
+            usual = 1 + (not notice.share) * sum(isinstance(m, Outlook | Sizes) for m in messages)
+            paced = drafts[:usual]
             cost = 8 * sum(len(draft) + self._overhead for draft in paced) / self.rate
             self._notice_due = now + self._notice_interval(cost / _NOTICE_SHARE)
             self._notice_planned = self._notice_due
