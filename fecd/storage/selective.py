@@ -83,11 +83,14 @@ class SelectiveStore(Inbox):
                 choice.generations -= len(named.generations)
             if choice.unwanted and self._has_the_rest(partial, choice):
                 self._leave_out(partial, choice)
+                self._advance()
 
     def _has_the_rest(self, partial: Partial, choice: _Choice, start: int = 0) -> bool:
         """Or wants none of it: the generations below `start` then do not matter."""
-        queued = (partial.files[first].part for first in partial.queued if first in partial.files)
-        held = partial.closed_generations + sum(len(part.generations) for part in queued)
+        wanted = (file for first, file in partial.files.items() if first not in choice.unwanted)
+        # In a shipment, a complete part may still wait for its turn behind one that is unwanted.
+        ready = (file for file in wanted if file.complete and file.part.first not in partial.stuck)
+        held = partial.closed_generations + sum(len(file.part.generations) for file in ready)
         return choice.generations + max(held, start) >= (partial.total or 0)
 
     def _leave_out(self, partial: Partial, choice: _Choice) -> None:

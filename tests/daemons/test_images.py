@@ -54,7 +54,7 @@ def test_no_two_transfers_of_a_device_have_one_id_and_a_write_voids_it(device):
     assert (item.entry.size, item.entry.mode) == (16 * MIB, 0o600)
     assert devices.scan_with_devices(sources).items == items, "a carousel would start afresh"
     one, other = (FileContent(items, MIB, None, lambda *void: voids.append(void)) for _ in "12")
-    assert one.id != other.id
+    assert one.id != other.id and one.part_ids[0] != other.part_ids[0]
     with device.open("r+b", buffering=0) as writer:
         one.read(0, 0, memoryview(bytearray(MIB)))
         assert not voids
@@ -111,6 +111,23 @@ def test_a_directory_takes_only_what_matches_and_the_sender_is_told(rig, tmp_pat
     found = sorted(str(path.relative_to(out)) for path in out.rglob("*"))
     assert found == ["box", "box/private", "box/private/a.img"]
     assert (out / "box/private").stat().st_mode & 0o777 == 0o700
+
+
+def test_a_queue_removes_only_what_was_taken(rig, tmp_path):
+    (box := tmp_path / "box").mkdir()
+    out, flags = tmp_path / "out", ("--sparse", "--remove-sent", "--receivers=1", "--patience=1")
+    flags += (f"--state={tmp_path / 'state'}",)
+    receiver = rig.receive(out, "--only=*.img", "--feedback")
+    expected = digest(image(box / "a.img", 8 * MIB))
+    assert rig.send(box, receiver, *flags).wait() == 0
+    assert (digest(out / "box/a.img"), os.listdir(box)) == (expected, [])
+    image(box / "b.iso", 8 * MIB), image(box / "c.img", 8 * MIB)
+    for _ in range(2):
+        assert rig.send(box, receiver, *flags).wait() == 1
+        assert receiver.stop() == 0
+        receiver = rig.receive(out, "--only=*.img", "--feedback")
+    assert sorted(os.listdir(box)) == ["b.iso", "c.img"]
+    assert sorted(os.listdir(out / "box")) == ["a.img", "c.img"]
 
 
 def test_a_reader_that_stalls_holds_the_sender_back(rig, tmp_path):

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fecd.engine.receive.events import QueueHeard
 from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
@@ -22,9 +23,10 @@ from fecd.storage.scan import name_sources, scan
 from fecd.storage.selective import SelectiveStore
 from fecd.storage.spool import Spool
 from fecd.wire import manifest
-from fecd.wire.control import open_reports, report_context
+from fecd.wire.control import Outlook, open_reports, report_context
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import Kind
+from fecd.wire.shipment import TOKEN_SIZE, shipment_id
 from tests.pair import (
     KEY,
     Station,
@@ -247,6 +249,20 @@ def test_it_is_no_failure_to_lack_what_is_not_wanted(tmp_path, make):
     kept = [each for each in datagrams_of(sender) if not in_generations(each, unwanted)]
     [done] = of_kind(make(tmp_path, ["*.img"]).feed(kept).settle().outcomes, ContentDone)
     assert done.declined and done.took_some
+
+
+def test_a_shipment_does_not_wait_for_a_part_that_is_not_wanted(tmp_path):
+    content = content_of({b"a.iso": DATA[:MIB], b"b.img": DATA[-MIB:]}, BLOCK)
+    content.id = shipment_id(bytes(TOKEN_SIZE), content.id, confirmed=False)
+    layout = CrossLayout(content.layout.generations, HOW.k, HOW.width, 1, 1, 1, HOW.k)
+    extras = {"outlook": Outlook(1, 1, oldest=1), "cross": CrossEncoder(layout, 7, None)}
+    sender = FileSender(content, identity(7), HOW, Pacing(1e8), SendCounters(), **extras)
+    datagrams, station = datagrams_of(sender), selective(tmp_path, ["*.img"])
+    station.feed([each for each in datagrams[:6] if each[1] != Kind.FILES])
+    station.apply(station.store.hear_queue(QueueHeard(1, 1, content.id)), 0.0)
+    wanted = content.layout.parts[1].generations
+    station.feed([each for each in datagrams if in_generations(each, wanted)])
+    assert (tmp_path / "b.img").read_bytes() == DATA[-MIB:]
 
 
 def test_a_receiver_that_declines_does_not_fail_the_others_transfer(tmp_path):
