@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 _SAMPLE = 32
 """The fewest packets from which a receiver draws a conclusion."""
+_FEW_GAPS, _BURST_SHARE = 3, 0.1
+"""A sample that has lost over this share in so few runs may have met a burst. It goes on growing."""
 _MEMORY = 4000
 """Packets over which the link's own loss is averaged."""
 _PRIOR = 0.02, 12.0
@@ -60,8 +62,10 @@ class LinkMonitor:
         count, elapsed = totals.sent - last.sent, totals.time - last.time
         if count < _SAMPLE or elapsed <= 0:
             return
-        self._last = totals
         arrived = min(totals.heard - last.heard, count)
+        if totals.gaps - last.gaps < _FEW_GAPS and count - arrived > _BURST_SHARE * count:
+            return
+        self._last = totals
         loss, rate = 1 - arrived / count, arrived / elapsed
         pooled = self.loss + (loss - self.loss) * count / (self._weight + count)
         # Losses that come in runs stray further from their mean, by this factor in variance.
