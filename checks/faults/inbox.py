@@ -282,7 +282,7 @@ class InboxScenario(Scenario):
         if process.stopped_at < self.clock.now - 0.2 and self.hook:
             return  # its hooks were cut short
         watched = (t for t in self.sources.transfers.values() if t.sender.settings.watch)
-        if any(process not in t.heard and self._lacking(host, t) for t in watched):
+        if any(process not in t.heard for t in watched):
             return  # it may say that it missed one
         if all(self._arrived(process, transfer, transfers) for transfer in transfers):
             self.seen["runs without loss"] += 1

@@ -122,8 +122,11 @@ class QueueDaemon(FileDaemon):
         both = shipment and _is_directory(item) and _is_directory(shipment.items[name])
         if shipment and both and not all(map(_is_directory, shipment.items.values())):
             self._deferred[name] = item
-        else:
-            self.waiting[name] = item, self.waiting.pop(name, (item, time.time()))[1]
+            return
+        before, since = self.waiting.get(name, (item, time.time()))
+        if not (_is_directory(before) and _is_directory(item)):  # which stays ahead of its files
+            self.waiting.pop(name, None)
+        self.waiting[name] = item, since
 
     @property
     def can_ship(self) -> bool:
@@ -245,17 +248,21 @@ class QueueDaemon(FileDaemon):
 
     def give_back(self, item: Item, *, gone: bool = False) -> None:
         """The box will offer it again, as it is then."""
-        shipment = self.queue.holder(item.entry.name)
-        if shipment is not None and shipment.items[item.entry.name].version == item.version:
+        if self._holds(item):
             self._take_out(item.entry.name, gone=gone)
             if self.settings.watch:
                 self._box.offer_again(item)
             elif not (gone or item.entry.name in self.waiting):
                 super().handle_void(item, CHANGED)
 
+    def _holds(self, item: Item) -> bool:
+        shipment = self.queue.holder(item.entry.name)
+        return shipment is not None and shipment.items[item.entry.name].version == item.version
+
     def handle_void(self, item: Item, why: str) -> None:
         super().handle_void(item, why)
-        self.queue.drop(item.entry.name)
+        if self._holds(item):
+            self.queue.drop(item.entry.name)
         if self.settings.watch:
             self._box.offer_again(item)
         # After a restart, receivers would confirm the shipment as if this file were in it.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 _SAMPLE = 32
 """The fewest packets from which a receiver draws a conclusion."""
 _FEW_GAPS, _BURST_SHARE = 3, 0.1
-"""A sample that has lost over this share in so few runs may have met a burst. It goes on growing."""
+"""A sample that has lost over this share in so few runs may have met a burst, and grows on."""
 _MEMORY = 4000
 """Packets over which the link's own loss is averaged."""
 _PRIOR = 0.02, 12.0

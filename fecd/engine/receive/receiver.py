@@ -188,7 +188,7 @@ class Receiver:
             return
         if isinstance(message, Outlook):
             if packet.again and message.replaces and transfer is not None:
-                transfer.optional = True  # the carousel's newest round speaks for it
+                transfer.optional |= self._has_successor(message)  # which speaks for it
             elif not packet.again or self._series.was_due(message, now):
                 self._number(message, now, arrived=transfer is not None)
                 if transfer is not None:
@@ -213,6 +213,10 @@ class Receiver:
                 self.events.append(listed)
         elif transfer.rebuilding is not None:
             transfer.rebuilding.handle_sizes(message)
+
+    def _has_successor(self, outlook: Outlook) -> bool:
+        others = (t.outlook for t in self.transfers if isinstance(t, IncomingFiles))
+        return any(other and other.follows(outlook) for other in others)
 
     @property
     def _relates_contents(self) -> bool:
