@@ -39,3 +39,8 @@ class ReceiverOptions:
     """By series, the latest of a watcher's transfers that earlier runs finished."""
     expires: bool = True
     """Whether silence settles a transfer's losses and ends it. If not, only want of room does."""
+
+    @property
+    def relates_contents(self) -> bool:
+        """Whether the output is a directory, whose store keeps order and progress across them."""
+        return self.rebuilds and Kind.FILES in self.kinds and not self.single

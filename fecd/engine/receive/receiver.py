@@ -9,42 +9,35 @@ import numpy as np
 
 from fecd.codes.generation import INTACT
 from fecd.engine.feedback.reporter import ReceiverIdentity
+from fecd.engine.receive.companions import Companions
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.decoding import Decoding
 from fecd.engine.receive.events import (
     Event,
     KindRefused,
     Obstacle,
-    PartsListed,
-    QueueHeard,
     ReportReady,
 )
 from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount, MemoryBudget
 from fecd.engine.receive.options import STALE, ReceiverOptions
-from fecd.engine.receive.series import SeriesTable
 from fecd.engine.receive.stream import IncomingStream
 from fecd.engine.receive.transfer import IncomingTransfer, RepairJob
 from fecd.engine.receive.transfer_table import TransferTable
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.batch import Batch
 from fecd.repair.estimator import ChannelEstimator
-from fecd.wire.control import COMPANIONS, Notice, Outlook, control_counter
+from fecd.wire.control import Notice, control_counter
 from fecd.wire.header import SEALED, Header, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, finish, inspect, payload_of
-from fecd.wire.part_ids import PartIds
-from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, Opener, transfer_context
-from fecd.wire.shipment import Standing, token_of
 
 _TICK, _SWEEP = 0.005, 1.0
 _TRANSFERS_PER_TICK = 32
 """With more at once, ticks come less often, so that they do not crowd out the socket."""
 _STRANGER_ODDS = 16
 """Under overload, one in this many packets of unestablished transfers is let in."""
-_STANDING_REPEATS = 0.5
-"""Seconds after which the store is told again what a queue has said before."""
 _JUST_STARTED = 1.0
 """A transfer that is first heard this soon after the receiver's start may be older than it."""
 
@@ -70,7 +63,8 @@ class Receiver:
         self.deadline = self._sweep_due = -math.inf
         self.usable_at = -math.inf
         """When the last packet came that could help."""
-        self._series = SeriesTable(options.started, options.finished)
+        shared = self.transfers, self.counters, self.events
+        self._companions = Companions(options, identity, *shared, self._wake)
         self._sealed = 0 if options.key is None else SEALED
         self._strangers = 0
         self._last_start = -math.inf
@@ -120,7 +114,7 @@ class Receiver:
         elif kind == Kind.CROSS:
             self._handle_cross(data, packets, first, now)
         elif kind >= Kind.NOTICE:
-            handle = self._handle_notice if kind == Kind.NOTICE else self._handle_forecast
+            handle = self._handle_notice if kind == Kind.NOTICE else self._companions.handle
             for packet in map(Packet._make, packets.tolist()):
                 if packet.state == INTACT:
                     handle(packet, payload_of(data, packet), now)
@@ -172,101 +166,6 @@ class Receiver:
             report = transfer.answer(self._identity, notice, poll, now)
             self.events += [ReportReady(report, packet.start)] if report else []
 
-    def _handle_forecast(self, packet: Packet, payload: bytes, now: float) -> None:
-        """What follows a notice. An idle watcher's outlook belongs to no transfer."""
-        found = self.transfers.get(packet.transfer, Kind.FILES)
-        transfer = found if isinstance(found, IncomingFiles) and found.proven else None
-        context = transfer_context(packet.transfer)
-        opener = transfer.opener if transfer else Opener(self._options.key, context)
-        kind = packet.kind & ~SEALED
-        counter = control_counter(packet.generation, packet.packet_index)
-        try:
-            raw = opener.open(kind, counter, payload)
-            message = COMPANIONS[kind].unpack(raw)
-        except (BadCheck, Malformed):
-            self.counters.packets_refused += 1
-            return
-        if isinstance(message, Outlook):
-            if packet.again and message.replaces and transfer is not None:
-                transfer.optional |= self._has_successor(message)  # which speaks for it
-            elif not packet.again or self._series.was_due(message, now):
-                self._number(message, now, arrived=transfer is not None)
-                if transfer is not None:
-                    transfer.optional = False
-            if transfer is not None:
-                self._handle_outlook(transfer, message, counter, now)
-            if message.oldest and self._relates_contents:
-                content = transfer and transfer.content
-                self.events.append(QueueHeard(message.series, message.oldest, content or b""))
-        elif transfer is None or transfer.content is None:
-            return
-        elif isinstance(message, Preview):
-            transfer.handle_preview(message)
-            self.transfers.collect(transfer, now)
-        elif isinstance(message, Standing):
-            self._handle_standing(transfer, message, now)
-        elif isinstance(message, PartIds):
-            if self._relates_contents and transfer.total and not transfer.finished:
-                outlook = transfer.outlook
-                carousel = outlook.series if outlook and outlook.replaces else None
-                listed = PartsListed(transfer.content, transfer.total, message.entries, carousel)
-                self.events.append(listed)
-        elif transfer.rebuilding is not None:
-            transfer.rebuilding.handle_sizes(message)
-
-    def _has_successor(self, outlook: Outlook) -> bool:
-        others = (t.outlook for t in self.transfers if isinstance(t, IncomingFiles))
-        return any(other and other.follows(outlook) for other in others)
-
-    @property
-    def _relates_contents(self) -> bool:
-        options = self._options
-        return options.rebuilds and Kind.FILES in options.kinds and not options.single
-
-    def _handle_standing(self, transfer: IncomingFiles, standing: Standing, now: float) -> None:
-        if not (self._relates_contents and transfer.outlook and transfer.content):
-            return
-        identity, series = self._identity, transfer.outlook.series
-        cleared = identity is not None and identity.receiver in standing.cleared
-        heard = QueueHeard(series, standing.oldest, transfer.content, cleared)
-        before, since = transfer.standing or (None, -math.inf)
-        if heard == before and now - since < _STANDING_REPEATS:
-            return
-        transfer.standing = heard, now
-        self.events.append(heard)
-        for other in self.contents:
-            if other.outlook and (series, 0) < other.outlook[:2] < (series, standing.oldest):
-                other.ended = True
-                self._wake(other, now)
-
-    def _number(self, outlook: Outlook, now: float, *, arrived: bool) -> None:
-        options, nameless = self._options, 0
-        if not outlook.oldest or options.single or Kind.FILES not in options.kinds:
-            return
-        if self._series.skips(outlook.series, outlook.number - arrived):
-            since = self._series.heard_at(outlook.series)
-            files = (t for t in self.transfers if isinstance(t, IncomingFiles) and t.proven)
-            nameless = sum(t.outlook is None and t.started > since for t in files) - arrived
-        self._series.note(outlook, now, arrived=arrived, nameless=max(0, nameless))
-
-    def _handle_outlook(
-        self, transfer: IncomingFiles, outlook: Outlook, counter: int, now: float
-    ) -> None:
-        first = transfer.outlook is None
-        transfer.handle_outlook(outlook, counter)
-        self.transfers.collect(transfer, now)
-        if not first:
-            return
-        token = token_of(transfer.content)
-        for earlier in self.contents:
-            # Its farewells may have been lost. A queue with feedback may come back to it.
-            if outlook.follows(earlier.outlook) and not earlier.queued:
-                earlier.ended = True
-                self._wake(earlier, now)
-            elif token and token == token_of(earlier.content) and earlier is not transfer:
-                earlier.ended = earlier.optional = True  # this one speaks for the shipment now
-                self._wake(earlier, now)
-
     def _transfer(self, packet: Packet, kind: int, now: float) -> IncomingTransfer | None:
         """The packet's transfer, which is opened if it is new and welcome."""
         options, counters = self._options, self.counters
@@ -287,7 +186,7 @@ class Receiver:
         )
         transfer.optional = bool(packet.again)
         if isinstance(transfer, IncomingFiles):
-            transfer.asks = self._identity is not None and self._relates_contents
+            transfer.asks = self._identity is not None and options.relates_contents
         self.transfers.add(transfer)
         return transfer
 
@@ -322,7 +221,7 @@ class Receiver:
             self._sweep_due = now + _SWEEP
             if self._options.expires:
                 transfers.sweep(now)
-            self._report_missed(now)
+            self._companions.report_missed(now)
         busy = transfers.ticking or transfers.selector.undecided
         self.deadline = now + self._tick_interval if busy else self._sweep_due
 
@@ -382,12 +281,7 @@ class Receiver:
             transfer.settle_losses(final=True)
             if transfer.ended or not quietly:
                 self.transfers.conclude(transfer, now)
-        self._report_missed(now, final=not quietly)
-
-    def _report_missed(self, now: float, *, final: bool = False) -> None:
-        for missed in self._series.overdue(now, final=final):
-            self.counters.transfers_missed += missed.last - missed.first + 1
-            self.events.append(missed)
+        self._companions.report_missed(now, final=not quietly)
 
 
 def _groups(packets: Packets) -> list[Packets]:
