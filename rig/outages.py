@@ -39,7 +39,7 @@ class Weather:
     def thin(self, batch: Batch) -> Batch:
         ends = self.seconds + np.cumsum(batch.sizes + FRAME_HEADERS) * 8 / self._rate
         self.seconds = ends.max(initial=self.seconds)
-        loss = np.full(len(ends), self._loss)
+        loss = np.full(len(ends), self._loss, float)
         for start, seconds, share in self._outages:
             loss[(start <= ends) & (ends < start + seconds)] = share
         kept = self._chance.random(len(ends)) >= loss
