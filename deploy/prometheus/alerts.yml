@@ -21,6 +21,50 @@ groups:
             The receiver's log has their numbers, and the sender's log their files.
             Touch those to send them again, and raise the sender's --outage.
 
+      # Raise the limit where one file takes longer to send, or receivers are often switched off.
+      - alert: FecdQueueStuck
+        expr: fecd_send_queue_oldest_seconds{baseline!="true"} > 1800
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had a file queued for {{ $value | humanizeDuration }}"
+          description: A receiver is away or fails, the link is too slow, or the file cannot be removed.
+
+      - alert: FecdStateErrors
+        expr: increase(fecd_send_state_errors_total{baseline!="true"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its state"
+          description: Make room in its --state directory. A restart now would send files again.
+
+      - alert: FecdSendFailures
+        expr: increase(fecd_send_files_failed_total{baseline!="true"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not send some files"
+          description: They changed, went too early or could not be read. The sender's log names them.
+
+      - alert: FecdReceiversFailing
+        expr: increase(fecd_send_receivers_failed_total{baseline!="true"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has a receiver that did not finish"
+          description: The sender's log names the receiver, and the receiver's log has the reason.
+
+      - alert: FecdReceiveFailures
+        expr: increase(fecd_receive_failures_total{baseline!="true"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} could not deliver something"
+          description: The receiver's log says what, and why.
+
+      - alert: FecdHooksFailing
+        expr: increase(fecd_receive_hooks_failed_total{baseline!="true"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has an --exec command that failed"
+          description: The receiver's log names the file.
+
       - alert: FecdMarginShrinking
         expr: >
           instance:fecd_spare_packets:mean30s{baseline!="true"}

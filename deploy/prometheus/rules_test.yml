@@ -124,3 +124,80 @@ tests:
             exp_annotations:
               summary: a does not answer
               description: The daemon has stopped, or its --metrics address cannot be reached.
+
+  - name: a file that stays queued alerts until it leaves, and a busy queue that moves does not
+    interval: 1m
+    input_series:
+      - {series: 'fecd_send_queue_oldest_seconds{instance="a"}', values: 0+60x40 0+0x5}
+      - {series: 'fecd_send_queue_oldest_seconds{instance="b"}', values: 45+0x46}
+      - {series: 'fecd_send_queue_oldest_seconds{baseline="true"}', values: 0+60x46}
+    alert_rule_test:
+      - {alertname: FecdQueueStuck, eval_time: 30m, exp_alerts: []}
+      - alertname: FecdQueueStuck
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: a has had a file queued for 35m 0s
+              description: A receiver is away or fails, the link is too slow, or the file cannot be removed.
+      - {alertname: FecdQueueStuck, eval_time: 42m, exp_alerts: []}
+
+  - name: each kind of failure alerts for ten minutes, and an old count or a restart does not
+    interval: 10s
+    input_series:
+      - {series: 'fecd_send_state_errors_total{instance="a"}', values: 0+0x11 1+0x80}
+      - {series: 'fecd_send_state_errors_total{instance="old"}', values: 4+0x11 0+0x80}
+      - {series: 'fecd_send_state_errors_total{baseline="true"}', values: 0+1x92}
+      - {series: 'fecd_send_files_failed_total{instance="b"}', values: 0+0x11 1+0x80}
+      - {series: 'fecd_send_files_failed_total{instance="old"}', values: 4+0x11 0+0x80}
+      - {series: 'fecd_send_files_failed_total{baseline="true"}', values: 0+1x92}
+      - {series: 'fecd_send_receivers_failed_total{instance="c"}', values: 0+0x11 1+0x80}
+      - {series: 'fecd_send_receivers_failed_total{instance="old"}', values: 4+0x11 0+0x80}
+      - {series: 'fecd_send_receivers_failed_total{baseline="true"}', values: 0+1x92}
+      - {series: 'fecd_receive_failures_total{instance="d"}', values: 0+0x11 1+0x80}
+      - {series: 'fecd_receive_failures_total{instance="old"}', values: 4+0x11 0+0x80}
+      - {series: 'fecd_receive_failures_total{baseline="true"}', values: 0+1x92}
+      - {series: 'fecd_receive_hooks_failed_total{instance="e"}', values: 0+0x11 1+0x80}
+      - {series: 'fecd_receive_hooks_failed_total{instance="old"}', values: 4+0x11 0+0x80}
+      - {series: 'fecd_receive_hooks_failed_total{baseline="true"}', values: 0+1x92}
+    alert_rule_test:
+      - alertname: FecdStateErrors
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations:
+              summary: a cannot write its state
+              description: Make room in its --state directory. A restart now would send files again.
+      - {alertname: FecdStateErrors, eval_time: 13m, exp_alerts: []}
+      - alertname: FecdSendFailures
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: b, severity: warning}
+            exp_annotations:
+              summary: b could not send some files
+              description: They changed, went too early or could not be read. The sender's log names them.
+      - {alertname: FecdSendFailures, eval_time: 13m, exp_alerts: []}
+      - alertname: FecdReceiversFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: c, severity: warning}
+            exp_annotations:
+              summary: c has a receiver that did not finish
+              description: The sender's log names the receiver, and the receiver's log has the reason.
+      - {alertname: FecdReceiversFailing, eval_time: 13m, exp_alerts: []}
+      - alertname: FecdReceiveFailures
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: d, severity: critical}
+            exp_annotations:
+              summary: d could not deliver something
+              description: The receiver's log says what, and why.
+      - {alertname: FecdReceiveFailures, eval_time: 13m, exp_alerts: []}
+      - alertname: FecdHooksFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: e, severity: warning}
+            exp_annotations:
+              summary: e has an --exec command that failed
+              description: The receiver's log names the file.
+      - {alertname: FecdHooksFailing, eval_time: 13m, exp_alerts: []}
