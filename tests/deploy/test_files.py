@@ -128,6 +128,41 @@ def test_the_systemd_examples_load_and_fit_together():
     assert (send.sources, receive.out) == (["/var/lib/fecd/outbox"], "/var/lib/fecd/inbox")
 
 
+def unit_values(role, key):
+    text = (DEPLOY / "systemd" / f"fecd-{role}@.service").read_text()
+    return " ".join(re.findall(rf"^{key}=(.*)", text, re.MULTILINE)).split()
+
+
+def test_the_examples_commented_keys_make_a_drop_box_that_the_unit_lets_write(tmp_path):
+    def with_every_key(role):
+        text = (DEPLOY / "systemd" / f"{UNITS[role]}.toml").read_text()
+        (path := tmp_path / role).write_text(re.sub(r"(?m)^# (?=[\w-]+ = )", "", text))
+        return load(SETTINGS[role], role, {"config": path})
+
+    send, receive = with_every_key("send"), with_every_key("receive")
+    assert send.remove_sent and send.feedback and receive.feedback
+    assert send.exclude and send.sparse and receive.only
+    writable = [Path("/var/lib", each) for each in unit_values("send", "StateDirectory")]
+    box, state = (Path(str(each).replace("%i", UNITS["send"])) for each in writable)
+    assert (send.sources, send.state) == ([str(box)], state)
+    assert not state.is_relative_to(box)
+
+
+def test_the_senders_unit_leaves_the_state_to_its_settings():
+    """A carousel and a stream would refuse one."""
+    assert "--state" not in unit_values("send", "ExecStart")
+    assert [each.partition("=")[0] for each in unit_values("send", "Environment")] == [
+        "FECD_CACHE_DIR"
+    ]
+
+
+@pytest.mark.parametrize("role", UNITS)
+def test_only_the_sender_has_a_capability(role):
+    granted = ["CAP_LEASE"] * (role == "send")
+    assert unit_values(role, "AmbientCapabilities") == granted
+    assert unit_values(role, "CapabilityBoundingSet") == granted
+
+
 def test_each_unit_starts_after_those_that_it_sends_to():
     started = set()
     for role in ("receive", "proxy", "send"):
