@@ -37,6 +37,17 @@ def test_patterns_come_from_flags_the_environment_or_a_file(monkeypatch, tmp_pat
     assert only() == ["*.img", "*.iso"]
 
 
+@pytest.mark.parametrize("text", ["*.log,my cache/", "*.log, my cache/ "])
+def test_exclude_and_only_take_several_patterns_in_one_way(monkeypatch, text):
+    def exclude(**flags):
+        return load(SendSettings, "send", {"sources": ["a"], "to": "127.0.0.1:9", **flags}).exclude
+
+    monkeypatch.setenv("FECD_EXCLUDE", text)
+    monkeypatch.setenv("FECD_ONLY", text)
+    assert exclude() == only() == ["*.log", "my cache/"]
+    assert exclude(exclude=[text]) == [text]
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

@@ -94,6 +94,11 @@ def _pattern(text: str) -> str:
     return text
 
 
+def _patterns(value: object) -> object:
+    """Text may hold several, as a variable must. In a list, each is taken as it is."""
+    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+
+
 _lower = BeforeValidator(lambda value: str(value).strip().lower())
 Count = Annotated[int, _typed(str)]
 """By way of text, so that `true` does not pass for 1."""
@@ -120,7 +125,7 @@ Program = Annotated[
 ]
 PatternList = Annotated[
     list[Annotated[str, AfterValidator(_pattern)]],
-    BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value),
+    BeforeValidator(_patterns),
     Field(min_length=1),
 ]
 Ttl = Annotated[Count, Field(ge=1, le=255)]
@@ -171,7 +176,7 @@ class SendSettings(DaemonSettings):
     remove_sent: bool = False
     exclude: Annotated[
         list[Annotated[str, Field(min_length=1)]],
-        BeforeValidator(lambda v: [v] if isinstance(v, str) else v),
+        BeforeValidator(_patterns),
     ] = Field(default_factory=list)
     sparse: bool = False
     flush: Annotated[Duration, Field(gt=0)] | None = None
