@@ -99,6 +99,12 @@ def _patterns(value: object) -> object:
     return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
 
 
+def _filled(value: object) -> object:
+    if value == "":  # which would pass for the working directory
+        raise UsageError("the path is empty")
+    return value
+
+
 _lower = BeforeValidator(lambda value: str(value).strip().lower())
 Count = Annotated[int, _typed(str)]
 """By way of text, so that `true` does not pass for 1."""
@@ -117,7 +123,9 @@ Destinations = Annotated[
     BeforeValidator(_listed),
     Field(min_length=1),
 ]
-File = Annotated[Path, AfterValidator(lambda path: Path(expand_home(path)))]
+File = Annotated[
+    Path, BeforeValidator(_filled), AfterValidator(lambda path: Path(expand_home(path)))
+]
 Program = Annotated[
     list[str],
     BeforeValidator(_command),

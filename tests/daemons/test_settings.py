@@ -137,3 +137,8 @@ def test_every_flag_is_a_setting_and_every_setting_a_flag(command, kind):
 
 def test_names_cannot_steer_a_terminal():
     assert printable("é\x1b[2J\n\u202e".encode() + b"\xff") == "é\\x1b[2J\\n\\u202e\\xff"
+
+
+def test_an_empty_state_is_not_the_working_directory():
+    with pytest.raises(UsageError, match="--state: the path is empty"):
+        load(SendSettings, "send", {"sources": ["a"], "to": "127.0.0.1:9", "state": ""})
