@@ -10,11 +10,11 @@ local VERSION, HEADER, CRC = 0xF1, 28, 4
 local SEALED, AGAIN, KIND_BITS = 0x80, 0x40, 0x3F
 local DIGEST, SESSION, TAG = 8, 16, 16
 local FILES, NOTICE, REPORT, OUTLOOK, CROSS, SIZES = 0, 3, 4, 6, 7, 8
-local PREVIEW = 11
+local PART_IDS, STANDING, PREVIEW = 9, 10, 11
 local KINDS = {
   [0] = "Files", "Byte stream", "Datagrams", "Notice", "Report",
   [OUTLOOK] = "Outlook", [CROSS] = "Cross", [SIZES] = "Sizes",
-  [PREVIEW] = "Preview",
+  [PART_IDS] = "Part ids", [STANDING] = "Standing", [PREVIEW] = "Preview",
 }
 
 local fields = {}
@@ -28,7 +28,7 @@ local F = ProtoField
 local TYPES = {
   u8 = { 1, F.uint8 }, u16 = { 2, F.uint16 }, u32 = { 4, F.uint32 }, u64 = { 8, F.uint64 },
   flag = { 1, F.bool }, single = { 4, F.float },
-  b8 = { 8, F.bytes }, b16 = { 16, F.bytes }, b32 = { 32, F.bytes },
+  b8 = { 8, F.bytes }, b12 = { 12, F.bytes }, b16 = { 16, F.bytes }, b32 = { 32, F.bytes },
 }
 
 -- Registers a run of fixed fields, each given as { name, type, label, display options... }.
@@ -122,6 +122,13 @@ local SIZE = layout("size.", {
   { "generation", "u32", "Short generation" },
   { "k", "u16", "Its source packets" },
 })
+local PART_ID = layout("part.", {
+  { "first", "u32", "Part's first generation" },
+  { "files", "b12", "Id of its files" },
+  { "change", "b8", "Id of their change times" },
+})
+local STANDING_BODY = layout("standing.", { { "oldest", "u64", "Oldest that is queued" } })
+local CLEARED = layout("standing.", { { "cleared", "b8", "Cleared" } })
 local PREVIEW_BODY = layout("preview.", { { "start", "u32", "First generation with a file" } })
 local PREVIEW_FILE = layout("preview.", {
   { "first", "u32", "File's first generation" },
@@ -253,6 +260,10 @@ local function add_message(tree, message, kind)
     add_outlook(tree, message)
   elseif kind == SIZES then
     add_items(tree, message, 0, SIZE)
+  elseif kind == PART_IDS then
+    add_items(tree, message, 0, PART_ID)
+  elseif kind == STANDING then
+    add_items(tree, message, add_layout(tree, message, 0, STANDING_BODY), CLEARED)
   elseif kind == PREVIEW then
     add_preview(tree, message)
   end

@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
+from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.engine.send.beacon import Beacon
 from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
-from fecd.wire.control import Outlook
+from fecd.wire.control import Outlook, Report
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
 from fecd.wire.manifest import Entry, EntryType
@@ -19,6 +20,7 @@ from tests.pair import (
     datagrams_of,
     file_sender,
     identity,
+    shipment_of,
     sparse,
     stream_sender,
 )
@@ -37,10 +39,18 @@ NAMES = ["files-rlc", "files-rlc256", "files-rm", "files-keyed", "files-passes"]
 NAMES += ["bytes-rlc", "bytes-keyed", "datagrams-rlc", "datagrams-keyed"]
 CROSS, WATCHER = ["cross-plain", "cross-keyed"], ["watcher-plain", "watcher-keyed"]
 SPARSE = ["sparse-plain", "sparse-keyed"]
-ALL = NAMES + CROSS + WATCHER + SPARSE
+SHIPMENT = ["shipment-plain", "shipment-keyed"]
+ALL = NAMES + CROSS + WATCHER + SPARSE + SHIPMENT
 IMAGE_SIZE, EXTENTS = 2 << 20, {4096: TEXT[:700], 1 << 20: TEXT[700:]}
 LONG_TEXT = b"".join(b"line %d\n" % number for number in range(450))
 SERIES = 0x0123456789ABCDEF
+TOKEN, CLEARED = b"shipment", 7
+"""The second is the id of a receiver, as a `Station` makes one of its seed."""
+SHIPPED = {
+    Entry(EntryType.FILE, 0o644, TIME, 100, b"first"): TEXT[:100],
+    **sparse(b"disk.img", IMAGE_SIZE, EXTENTS),
+    Entry(EntryType.FILE, 0o644, TIME, 0, b"disk.img.done"): b"",
+}
 
 
 def key_of(name):
@@ -57,6 +67,8 @@ def make(name):
         return [packet for packet in whole_cross_transfer(name) if not _left_out(packet)]
     if name in WATCHER:
         return _watcher(name)
+    if name in SHIPMENT:
+        return shipment(SHIPPED, identity(key=key_of(name)))
     if name in SPARSE:
         files = sparse(b"disk.img", IMAGE_SIZE, EXTENTS)
         return datagrams_of(_sender(name, files, coding("rlc", 6, 0.5, 256, 2)))
@@ -110,3 +122,21 @@ def _watcher(name):
     beacon = Beacon(identity(0x5678EF01, key_of(name)), Pacing(1e6), SendCounters())
     beacon.announce(outlook._replace(oldest=2, age_ms=60_000))
     return first + again + beacon.poll_transmit(0).datagrams()
+
+
+def shipment(files, who, number=2, token=TOKEN):
+    """Of a queue that still has number 1. One receiver answers, is cleared, and confirms it."""
+    how, receiver = coding("rlc", 6, 0.5, 256, 2), CLEARED.to_bytes(8)
+    content = shipment_of(files, block_size(how, who.key is not None), token, confirmed=True)
+    poller = QueuePoller(1, 10.0, 100e6, 8 * 298, False, {}, 1, lambda _: False)
+    outlook = Outlook(SERIES, number, resends=True)
+    sender = FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, poller, outlook)
+    now, packets = 0.0, []
+    while not sender.finished:
+        sent = batch.datagrams() if (batch := sender.poll_transmit(now)) else []
+        for _, kind, *_, index, _, _ in map(HEADER.unpack_from, sent):
+            if kind & 0x3F == Kind.NOTICE:
+                sender.handle_report(Report(receiver, index, done=sender.idle), now)
+        packets += sent
+        now = max(now + 1e-6, sender.deadline())
+    return packets

@@ -4,6 +4,7 @@ import math
 import random
 
 import numpy as np
+from blake3 import blake3
 
 from fecd.channel.gilbert import LossModel
 from fecd.channel.path import Impairment, Path, ProxyCounters
@@ -17,15 +18,19 @@ from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.content import MemoryContent
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files import FileSender
+from fecd.engine.send.layout import lay_out
 from fecd.engine.send.stream import StreamSender
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
 from fecd.storage import results
+from fecd.storage.inbox import Inbox
 from fecd.storage.results import BlocksLost, ContentDone, RebuildOver, Rebuilt, Resumed
 from fecd.storage.spool import Spool
 from fecd.wire.holes import HoleMap
 from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.part_ids import PartId
 from fecd.wire.sealing import new_session
+from fecd.wire.shipment import shipment_id
 
 KEY = bytes(range(32))
 
@@ -69,6 +74,23 @@ def content_of(files, size):
 
     entries = {n if isinstance(n, Entry) else entry(n, data): data for n, data in files.items()}
     return MemoryContent(entries, size)
+
+
+def shipment_of(files, size, token, *, confirmed):
+    """`files` maps entries to their bytes. Its parts are in order, and have ids."""
+    content, data = MemoryContent(files, size), list(files.values())
+    layout = content.layout = lay_out(list(files), size, in_order=True)
+    content.parts = [
+        b"".join([*(data[at] for at in members), *(layout.entries[at].pack() for at in members)])
+        for members in layout.members
+    ]
+    digests = [blake3(part).digest() for part in content.parts]
+    content.part_ids = [
+        PartId(part.first, digest[:12], digest[12:20])
+        for part, digest in zip(layout.parts, digests, strict=True)
+    ]
+    content.id = shipment_id(token, blake3(b"".join(digests)).digest(), confirmed=confirmed)
+    return content
 
 
 def file_sender(files, how=None, who=None, rate=100e6, passes=1, poller=None):
@@ -158,6 +180,11 @@ class Station:
                     self.apply(self.store.add(block, sent_at), now)
                 case events.OutlookHeard():
                     self.apply(self.store.expect(event), now)
+                case events.PartsListed(content) if isinstance(self.store, Inbox):
+                    busy = self.engine.contents.brought_beside(content)
+                    self.apply(self.store.learn_parts(event, busy), now)
+                case events.QueueHeard() if isinstance(self.store, Inbox):
+                    self.apply(self.store.hear_queue(event), now)
                 case events.RowsHeld():
                     self.apply(self.store.keep(event), now)
                 case events.RebuildDue():

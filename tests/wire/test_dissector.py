@@ -11,7 +11,9 @@ from crc32c import crc32c
 
 from fecd.wire.control import Need, Notice, Outlook, Report, Sizes
 from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.part_ids import PartId, PartIds
 from fecd.wire.preview import LoneFile, Preview
+from fecd.wire.shipment import Standing
 from tests import golden
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
@@ -153,6 +155,18 @@ def test_previews_and_a_reports_remarks_are_read(dissect):
     assert {name: first[name] + second[name] for name in expected} == expected
 
 
+def test_part_ids_and_standings_are_read(dissect):
+    ids = PartIds((PartId(0, b"A" * 12, b"B" * 8), PartId(70_000, b"C" * 12, b"D" * 8)))
+    messages = [(9, ids), (10, Standing(1 << 40, (b"E" * 8, b"F" * 8))), (10, Standing(3))]
+    fields = ("part.first", "part.files", "part.change", "standing.oldest", "standing.cleared")
+    rows = dissect([packet(kind, each.pack() + bytes(8)) for kind, each in messages], *fields)
+    assert [list(row.values()) for row in rows] == [
+        [["0", "70000"], ["41" * 12, "43" * 12], ["42" * 8, "44" * 8], [], []],
+        [[], [], [], [str(1 << 40)], ["45" * 8, "46" * 8]],
+        [[], [], [], ["3"], []],
+    ]
+
+
 def test_damage_to_any_byte_is_blamed_on_the_right_check(dissect):
     data = file_packets()[0]
     damaged = [flipped(data, at) for at in range(len(data))]
@@ -187,6 +201,6 @@ def test_foreign_traffic_is_left_alone_unless_asked_for(dissect):
 
 def test_nonsense_behind_good_checks_raises_no_error(dissect):
     noise = random.Random(1)
-    kinds = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 0x43, 0x80, 0x81, 0x83, 0xC8)
+    kinds = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 0x43, 0x80, 0x81, 0x83, 0xC8)
     packets = [packet(kind, noise.randbytes(size)) for kind in kinds for size in range(1, 130)]
     assert all(row["row_ok"] == ["1"] for row in dissect(packets, "row_ok"))

@@ -8,6 +8,7 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from fecd.engine.receive.events import TransfersMissed
+from fecd.storage.inbox import Inbox
 from fecd.storage.results import FileDelivered
 from fecd.storage.store import Store
 from tests import golden
@@ -78,6 +79,21 @@ def test_an_idle_outlook_reveals_a_transfer_that_the_receiver_was_there_for(
 ):
     station = receive(name, golden.read(name)[-1:], tmp_path, started=started)
     assert station.said(TransfersMissed) == missed
+
+
+@pytest.mark.parametrize("name", golden.SHIPMENT)
+@pytest.mark.parametrize("cleared", [True, False])
+def test_a_shipment_is_delivered_in_order_once_the_standing_clears_the_receiver(
+    name, cleared, tmp_path
+):
+    key, seed = golden.key_of(name), golden.CLEARED + (not cleared)
+    station = Station(seed=seed, key=key, store=Inbox(tmp_path, key=key, asks=True), feedback=True)
+    station.feed(golden.read(name)).settle()
+    names = [each.name for each in station.outcomes if isinstance(each, FileDelivered)]
+    assert names == [entry.name for entry in golden.SHIPPED] * cleared
+    assert station.counters.packets_refused == 0
+    if cleared:
+        assert (tmp_path / "disk.img").read_bytes() == unpacked(golden.IMAGE_SIZE, golden.EXTENTS)
 
 
 # What follows is a second reader, written from proto/README.md and sharing no code with fecd.
@@ -205,6 +221,29 @@ def test_the_specification_describes_watchers(name):
     assert outlooks[0] == (golden.SERIES, 1, False, True, False, 1, 1000, bytes(20))
     assert outlooks[-1] == (golden.SERIES, 1, False, True, False, 2, 60_000, bytes(20))
     assert idle[1] & 0x7F == 6 and idle[8:12] != packets[0][8:12]
+
+
+@pytest.mark.parametrize("name", golden.SHIPMENT)
+def test_the_specification_describes_shipments_part_ids_and_standings(name):
+    packets, keyed = golden.read(name), name.endswith("keyed")
+    heads = [
+        struct.unpack_from("<16sIII", unseal(keyed, transfer, 0, number, row[: 116 + 24 * keyed]))
+        for transfer, number, index, row in source_payloads(packets)
+        if index == 0
+    ]
+    [content] = {head[0] for head in heads} | {notice[23:39] for notice in messages(packets, 3)}
+    assert (content[:8], content[12:]) == (golden.TOKEN, bytes.fromhex("FECD5131"))
+    ids = {each for page in messages(packets, 9) for each in struct.iter_unpack("<I12s8s", page)}
+    firsts = sorted({first for *_, first in heads})
+    assert sorted(first for first, _, _ in ids) == firsts and len(firsts) == 3
+    assert struct.unpack_from("<I", messages(packets, 11)[0], 4)[0] == firsts[1]
+    assert messages(packets, 11)[0][12] == 0, "the large file has the turn bit"
+    oldest = struct.pack("<Q", 1)
+    assert set(messages(packets, 10)) == {oldest, oldest + golden.CLEARED.to_bytes(8)}
+    notices, standings = ([p[12:20] for p in packets if p[1] & 0x3F == kind] for kind in (3, 10))
+    assert notices == standings
+    outlooks = {struct.unpack_from("<QQ3xQ", each) for each in messages(packets, 6)}
+    assert outlooks == {(golden.SERIES, 2, 0)}
 
 
 @pytest.mark.parametrize("name", ["datagrams-rlc", "datagrams-keyed"])

@@ -1,0 +1,67 @@
+"""The states in tests/stored of a sender's queue, and of a receiver with a shipment that waits.
+
+The second is what a receiver that was not cleared left after the golden `shipment-plain`.
+"""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from fecd.storage.inbox import Inbox
+from fecd.storage.queue import Queue, Stage
+from fecd.storage.results import FileDelivered
+from fecd.storage.scan import Version
+from fecd.wire.header import Kind
+from tests import golden
+from tests.pair import Station, identity, unpacked
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def test_a_queue_is_taken_up_as_it_was_left(tmp_path):
+    queue = Queue(shutil.copytree(STORED / "queue-v1", tmp_path / "state"), {b"box": b"/srv/box"})
+    assert (queue.series.hex(), queue.latest) == ("c5e0cbe1eca5c995", 4)
+    alpha, beta = {b"A" * 8: b"alpha"}, {b"B" * 8: b"beta"}
+    assert [(s.number, s.stage, list(s.items), s.confirmed) for s in queue.shipments.values()] == [
+        (2, Stage.DONE, [b"box/confirmed"], alpha | beta),
+        (3, Stage.SENT, [b"box/z.bin", b"box/a \xff", b"box/link"], alpha),
+        (4, Stage.NEW, [b"box/new"], {}),
+    ]
+    waiting = queue.shipments[3]
+    assert (waiting.token.hex(), waiting.since) == ("f829568c7bcd4b05", 1_700_000_003)
+    link = waiting.items[b"box/link"]
+    assert (link.path, link.entry.target) == (b"/srv/box/link", b"z.bin")
+    assert queue.known[b"box/sent"] == Version(1, 1, golden.TIME, golden.TIME + 1)
+    assert queue.holder(b"box/sent") is None
+
+
+@pytest.fixture
+def station(tmp_path):
+    """The copies get today's date, since a store deletes what is a month old."""
+    shutil.copytree(STORED / "waiting-v1", tmp_path / ".fecd", copy_function=shutil.copy)
+    station = Station(seed=golden.CLEARED, store=Inbox(tmp_path, asks=True), feedback=True)
+    station.apply(station.store.recover(), 0.0)
+    yield station
+    station.store.close()
+
+
+def delivered(station):
+    return [each.name for each in station.outcomes if isinstance(each, FileDelivered)]
+
+
+def test_a_stored_shipment_waits_for_its_turn_and_needs_no_data(station, tmp_path):
+    packets = golden.read("shipment-plain")
+    station.feed([packet for packet in packets if packet[1] in (Kind.NOTICE, Kind.OUTLOOK)][:2])
+    assert delivered(station) == []
+    station.feed([packet for packet in packets if packet[1] == Kind.STANDING])
+    assert delivered(station) == [entry.name for entry in golden.SHIPPED]
+    assert (tmp_path / "disk.img").read_bytes() == unpacked(golden.IMAGE_SIZE, golden.EXTENTS)
+
+
+def test_stored_part_ids_give_their_blocks_to_a_shipment_that_has_lost_a_file(station, tmp_path):
+    rest = dict(list(golden.SHIPPED.items())[1:])
+    packets = golden.shipment(rest, identity(0x5678EF01))
+    station.feed([packet for packet in packets if packet[1] != Kind.FILES]).settle()
+    assert delivered(station) == [entry.name for entry in rest]
+    assert (tmp_path / "disk.img").read_bytes() == unpacked(golden.IMAGE_SIZE, golden.EXTENTS)
