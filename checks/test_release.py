@@ -10,8 +10,10 @@ from typing import NamedTuple
 import pytest
 
 from rig import interface
-from rig.daemons import ANY_PORT, MIB, Rig, digest, random_file, wait_until
+from rig.daemons import ANY_PORT, MIB, Rig, digest, free_port, random_file, wait_until
+from rig.relay import Relay
 from rig.release import CHECKOUT, RELEASES, prepare, run
+from rig.waiting import eventually
 
 KIB = 1 << 10
 RATE = "--rate=30M"
@@ -244,6 +246,80 @@ def test_a_transfer_that_the_release_left_half_done_is_resumed(old, new, key, tm
         assert contents(out / "tree") == contents(tree)
         decoded = receiver.summary["generations_plain"]
         assert decoded <= sender.summary["generations"] - reused, f"the {out.name} receiver"
+
+
+def names(process, event):
+    return [each["name"].removeprefix("box/") for each in process.events(event)]
+
+
+def test_a_receiver_of_the_release_gets_what_came_while_it_was_away(old, new, tmp_path):
+    (box := tmp_path / "box").mkdir()
+    out, place = tmp_path / "out", f"127.0.0.1:{free_port()}"
+    source = random_file(box / "a", 30 * KIB)
+    sender = new.send(box, place, RATE, "--watch", "--receivers=1")
+    wait_until(lambda: names(sender, "file"))
+    assert not names(sender, "confirmed")
+    receiver = old.receive(out, "--feedback", at=place)
+    receiver.ready()
+    assert eventually(lambda: names(sender, "confirmed") == ["a"])
+    assert digest(out / "box/a") == digest(source)
+    assert (sender.stop(), receiver.stop()) == (0, 0)
+
+
+def test_a_receiver_of_the_release_handles_nothing_again_while_another_catches_up(
+    old, new, key_file, tmp_path
+):
+    (box := tmp_path / "box").mkdir()
+    key, place = f"--key-file={key_file}", f"127.0.0.1:{free_port()}"
+    stayed = old.receive(tmp_path / "stayed", "--feedback", "--exec=rm", key)
+    random_file(box / "a", 30 * KIB)
+    sender = new.send(box, stayed, f"--to={place}", RATE, "--watch", "--receivers=2", key)
+    wait_until(lambda: names(stayed, "file") == ["a"])
+    random_file(box / "b", 30 * KIB, seed=1)
+    wait_until(lambda: len(names(stayed, "file")) > 1 and not os.listdir(tmp_path / "stayed/box"))
+    assert not names(sender, "confirmed")
+    away = old.receive(tmp_path / "away", "--feedback", key, at=place)
+    away.ready()
+    assert eventually(lambda: sorted(names(sender, "confirmed")) == ["a", "b"])
+    assert (sender.stop(), stayed.stop(), away.stop()) == (0, 0, 0)
+    assert names(stayed, "file") == sorted(names(away, "file")) == ["a", "b"]
+    assert contents(tmp_path / "away/box") == contents(box)
+
+
+def test_a_file_that_a_watcher_of_the_release_left_half_done_is_resumed(old, new, tmp_path):
+    (box := tmp_path / "box").mkdir()
+    source, out = random_file(box / "a", 4 * MIB), tmp_path / "out"
+    flags = ("--watch", "--generation=32", "--interleave=1", RATE)
+    killed = old.receive(out)
+    first_sender = old.send(box, killed, *flags)
+    first_sender.ready()
+    wait_until(lambda: max(stored_blocks(out).values(), default=0) >= 40)  # of 94
+    killed.kill()
+    first_sender.kill()
+    assert not (out / "box/a").exists()
+
+    receiver = new.receive(out)
+    with Relay(receiver.address, drop=lambda packet: packet.generation in range(5, 35)) as link:
+        sender = new.send(box, link.address, *flags, "--outage=0")
+        sender.ready()
+        assert eventually(lambda: names(receiver, "file") == names(sender, "file") == ["a"])
+        assert (sender.stop(), receiver.stop()) == (0, 0)
+    assert digest(out / "box/a") == digest(source)
+    assert receiver.summary["generations_plain"] == sender.summary["generations"] - 30
+
+
+@pytest.mark.parametrize("flags", [[], ["--receivers=1"]], ids=["one-way", "feedback"])
+def test_a_watcher_of_the_release_serves_a_new_receiver(old, new, flags, tmp_path):
+    count = mixed_tree(box := tmp_path / "box", [MIB + 1])
+    receiver = new.receive(tmp_path / "out", "--feedback")
+    sender = old.send(box, receiver, RATE, "--watch", *flags)
+    sender.ready()
+    assert eventually(lambda: len(names(receiver, "file")) == count)
+    random_file(box / "0.bin", 30 * KIB)
+    assert eventually(lambda: names(receiver, "file")[count:] == ["0.bin"])
+    assert eventually(lambda: not flags or len(sender.events("receiver")) > 1)
+    assert (sender.stop(), receiver.stop()) == (0, 0)
+    assert contents(tmp_path / "out/box") == contents(box)
 
 
 def test_the_releases_captures_and_stored_state_are_kept_as_they_were(release):
