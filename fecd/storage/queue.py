@@ -17,8 +17,8 @@ from fecd.errors import FecdError
 from fecd.storage import disk
 from fecd.storage.scan import Item, Version
 from fecd.text import reason
-from fecd.wire.manifest import unpack_manifest
-from fecd.wire.shipment import TOKEN_SIZE
+from fecd.wire.manifest import EntryType, unpack_manifest
+from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE
 
 _FORMAT = 1
 _SCHEMA = (
@@ -32,6 +32,16 @@ _SCHEMA = (
     " name BLOB NOT NULL, PRIMARY KEY (shipment, receiver)) WITHOUT ROWID",
     f"PRAGMA user_version = {_FORMAT}",
 )
+_SOUND = {
+    "series": "typeof(name) = 'blob' AND length(name) = 8 AND began BETWEEN 0 AND 1e12"
+    " AND typeof(latest) = 'integer' AND latest BETWEEN 0 AND 1e18",
+    "shipments": f"typeof(token) = 'blob' AND length(token) = {TOKEN_SIZE}"
+    " AND since BETWEEN 0 AND 1e12 AND number BETWEEN 1 AND (SELECT latest FROM series)",
+    "files": "typeof(name) = 'blob' AND typeof(version) = 'text'",
+    "confirmations": "typeof(receiver) = 'blob' AND typeof(name) = 'blob'"
+    f" AND length(receiver) = {RECEIVER_ID_SIZE}",
+}
+"""What holds for every row. SQLite does not notice damage within one."""
 
 
 class Stage(IntEnum):
@@ -112,6 +122,9 @@ class Queue:
         return database
 
     def _read(self, database: sqlite3.Connection, sources: Mapping[bytes, bytes]) -> None:
+        for table, rule in _SOUND.items():
+            if database.execute(f"SELECT 1 FROM {table} WHERE ({rule}) IS NOT 1").fetchone():
+                raise ValueError(f"an impossible value in {table}")
         [(self.series, self.began, self.latest)] = database.execute("SELECT * FROM series")
         for number, token, since, stage in database.execute("SELECT * FROM shipments ORDER BY 1"):
             self.shipments[number] = Shipment(number, token, since, Stage(stage))
@@ -125,6 +138,9 @@ class Queue:
                 top = sources.get(source, b"")  # no file has that path, so it counts as gone
                 path = os.path.join(top, rest) if rest and top else top
                 [entry], self._holders[name] = unpack_manifest(raw), self.shipments[number]
+                size = version.size if entry.type == EntryType.FILE else 0
+                if (entry.name, entry.size) != (name, size):
+                    raise ValueError("an entry is not that of its file")
                 self.shipments[number].items[name] = Item(path, entry, version)
 
     def add(self, items: Iterable[Item], since: float) -> Shipment:

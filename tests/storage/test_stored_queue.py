@@ -3,11 +3,14 @@
 The second is what a receiver that was not cleared left after the golden `shipment-plain`.
 """
 
+import contextlib
 import shutil
+import sqlite3
 from pathlib import Path
 
 import pytest
 
+from fecd.errors import FecdError
 from fecd.storage.inbox import Inbox
 from fecd.storage.queue import Queue, Stage
 from fecd.storage.results import FileDelivered
@@ -34,6 +37,27 @@ def test_a_queue_is_taken_up_as_it_was_left(tmp_path):
     assert (link.path, link.entry.target) == (b"/srv/box/link", b"z.bin")
     assert queue.known[b"box/sent"] == Version(1, 1, golden.TIME, golden.TIME + 1)
     assert queue.holder(b"box/sent") is None
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        "series SET latest = 3",
+        "series SET name = 5",
+        "shipments SET token = x'00'",
+        "shipments SET since = 'x'",
+        "confirmations SET receiver = 1.5 WHERE shipment = 3",
+        "files SET name = 5 WHERE shipment = 4",
+        "files SET name = CAST('box/other' AS BLOB) WHERE shipment = 4",
+        "files SET version = '6 7 0 0' WHERE shipment = 4",
+    ],
+)
+def test_a_queue_with_a_harmed_value_is_refused(harm, tmp_path):
+    state = shutil.copytree(STORED / "queue-v1", tmp_path / "state")
+    with contextlib.closing(sqlite3.connect(state / "queue.sqlite")) as database, database:
+        database.execute(f"UPDATE {harm}")
+    with pytest.raises(FecdError, match=r"is damaged .*; move it away"):
+        Queue(state, {})
 
 
 @pytest.fixture
