@@ -6,32 +6,44 @@ Each round is a function of its seed, and raises if anything crashes or breaks a
 import argparse
 import contextlib
 import faulthandler
+import math
 import os
 import random
 import resource
+import sqlite3
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 from blake3 import blake3
 
 import fecd
+from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.files import FileSender
+from fecd.errors import FecdError
 from fecd.kernels.batch import Batch
 from fecd.patterns import Patterns
 from fecd.storage import playback
+from fecd.storage.content import FileContent
+from fecd.storage.inbox import Inbox
 from fecd.storage.journal import Debt
+from fecd.storage.queue import Queue, Shipment, Stage
+from fecd.storage.scan import Item, is_unchanged, scan
 from fecd.storage.selective import SelectiveStore
 from fecd.storage.spool import Spool
 from fecd.storage.store import Store
 from fecd.wire.control import Outlook
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
+from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.part_ids import PartIds
+from fecd.wire.shipment import shipment_id, token_of
 from rig.forgery import Forger
 from tests.pair import (
     Station,
@@ -43,6 +55,7 @@ from tests.pair import (
     impairment,
     noise,
     poller,
+    shipment_of,
     sparse,
     unpacked,
 )
@@ -288,9 +301,198 @@ def fuzz_images(seed: int, root: Path) -> None:
     assert copy == unpacked(_IMAGE_SIZE, _EXTENTS), "a wrong image was delivered"
 
 
+def _shipped() -> dict[Entry, bytes]:
+    """Three parts, since a large file lies between the small ones."""
+    first, last = (
+        {Entry(EntryType.FILE, 0o644, 0, len(data), name): data} for name, data in _FILES.items()
+    )
+    return first | sparse(b"good/image", _IMAGE_SIZE, _EXTENTS) | last
+
+
+def _shipment(
+    files: dict[Entry, bytes], transfer: int, token: bytes, outlook: Outlook, *, confirmed: bool
+) -> FileSender:
+    content = shipment_of(files, block_size(_SMALL, keyed=False), token, confirmed=confirmed)
+    setup = identity(transfer), _SMALL, Pacing(100e6), SendCounters()
+    return FileSender(content, *setup, outlook=outlook)
+
+
+def _check_shipped(root: Path, *, owed: bool = True) -> None:
+    _check_output(root, owed=owed)
+    if (image := root / "out/good/image").exists() or owed:
+        assert image.exists(), "a good file was not delivered"
+        assert image.read_bytes() == unpacked(_IMAGE_SIZE, _EXTENTS), "a wrong file was delivered"
+
+
+def _inbox(out: Path, *, asks: bool) -> Station:
+    station = Station(store=Inbox(out, _DISK, asks=asks), feedback=asks, memory=_MEMORY)
+    station.apply(station.store.recover(), 0.0)
+    return station
+
+
+def _ship_once_more(station: Station, root: Path, now: float) -> None:
+    """From another queue, whose files have other ids: forged ones may have spoilt the first."""
+    _check_shipped(root, owed=False)
+    files = {entry._replace(mtime_ns=1): data for entry, data in _shipped().items()}
+    outlook = Outlook(0x0123456789ABCDEF, 1, oldest=1)
+    sender = _shipment(files, 0x1234ABCD, b"the last", outlook, confirmed=False)
+    station.feed(datagrams_of(sender), now).settle(now)
+    _check_shipped(root)
+    station.engine.conclude(now + 7)
+    station.react(now)
+    station.apply(station.store.hurry(), now)
+    station.store.close()
+    assert station.engine.memory.used == 0, "memory was not given back"
+    _check_shipped(root)
+
+
+def fuzz_shipments(seed: int, root: Path) -> None:
+    """Part ids, standings and shipments' ids, around a shipment that comes twice with losses.
+
+    It has lost a file by the second time. Forgeries use its token, its series and its parts' ids.
+    """
+    out, forger, token = root / "out", Forger(seed), b"shipment"
+    out.mkdir()
+    chance, files, now = forger.random, _shipped(), 0.0
+    asks, confirmed = chance.random() < 0.5, chance.random() < 0.5
+    outlook = Outlook(1, chance.randint(1, 3), oldest=int(not confirmed))
+    station, targets = _inbox(out, asks=asks), chance.choice([range(1, 9), range(3, 9)])
+    for transfer in (1, 2):
+        sender = _shipment(files, transfer, token, outlook, confirmed=confirmed)
+        forger.contents[transfer] = sender.content.id
+        forger.part_ids += sender.content.part_ids
+        for other in range(3, 9):
+            forger.contents.setdefault(other, forger.shipment_id(chance.choice([token, None])))
+        absent = Kind.FILES, chance.randrange(sender.content.layout.generations + 3)
+        for datagram in datagrams_of(sender):
+            _, kind, *_, generation, _, _, _ = HEADER.unpack_from(datagram)
+            forged = [forger.about_shipment(chance.choice(targets))]
+            station.feed([datagram] * ((kind, generation) != absent) + forged, now := now + 0.02)
+            station.step(now)
+            assert 0 <= station.engine.memory.used <= 2 * _MEMORY
+        station.apply(station.store.audit(), now)
+        del files[chance.choice(list(files))]
+        if chance.random() < 0.3:
+            station.store.close()
+            station = _inbox(out, asks=asks)
+    _ship_once_more(station, root, now + 3)
+
+
+def fuzz_marks(seed: int, root: Path) -> None:
+    """The part ids and the marks that a receiver kept for shipments, finished or not."""
+    out, forger = root / "out", Forger(seed)
+    out.mkdir()
+    chance, files = forger.random, _shipped()
+    asks, confirmed = chance.random() < 0.5, chance.random() < 0.5
+
+    def packets(number: int, transfer: int) -> list[bytes]:
+        outlook = Outlook(1, number, oldest=int(not confirmed))
+        sender = _shipment(files, transfer, b"token %2d" % number, outlook, confirmed=confirmed)
+        forger.part_ids += sender.content.part_ids
+        return datagrams_of(sender)
+
+    station = _inbox(out, asks=asks)
+    for number in (1, 2, 3):
+        station.feed(packets(number, number)[: chance.choice([None, chance.randrange(400)])])
+    station.store.close()
+    for path in sorted(out.glob(".fecd/*/*/parts.ids")):
+        forged = PartIds(tuple(forger.part_id() for _ in range(forger.number(6)))).pack()
+        raw = path.read_bytes()
+        path.write_bytes(chance.choice([raw, forger.mutate(raw), forged, raw + forged]))
+    for path in sorted(out.glob(".fecd/**/*-*-*-*.*")):
+        _harm_mark(path, forger)
+    station = _inbox(out, asks=asks)
+    del files[chance.choice(list(files))]
+    for number in chance.sample([1, 2, 3], 2):
+        station.feed(packets(number, 3 + number)).settle(seconds=0.2)
+    _ship_once_more(station, root, 3.0)
+
+
+def _harm_mark(path: Path, forger: Forger) -> None:
+    """All that a mark says is in its name."""
+    chance, fields = forger.random, path.stem.split("-")
+    others = [f"{forger.number(64):016x}", str(forger.number(200)), f"{forger.number(32):08x}"]
+    others.append(chance.choice([forger.shipment_id(), chance.randbytes(16)]).hex())
+    name = "-".join(chance.choice([a, a, b]) for a, b in zip(fields, others, strict=True))
+    harmed = path.with_name(name + chance.choice([path.suffix, ".begun", ".waiting", ".finished"]))
+    if chance.random() < 0.5:
+        path.unlink()
+    if not harmed.exists():
+        chance.choice([harmed.touch, harmed.touch, harmed.mkdir])()
+
+
+def fuzz_queue(seed: int, root: Path) -> None:
+    """A sender's state. It is refused with a message, or its shipments can be sent."""
+    forger, state, sources = Forger(seed), root / "state", {b"good": os.fsencode(root / "good")}
+    state.mkdir()
+    (root / "good").mkdir()
+    for name, data in _FILES.items():
+        (root / name.decode()).write_bytes(data)
+    with mock.patch.object(Queue, "_lock"):  # which lasts as long as the process
+        queue = Queue(state, sources)
+        for item in scan(sources)[0]:
+            queue.confirm(shipment := queue.add([item], 1.0), b"receiver", b"name")
+            queue.advance(shipment, forger.random.choice(list(Stage)))
+        queue.save()
+        _harm_database(state / "queue.sqlite", forger)
+        try:
+            queue = Queue(state, sources)
+        except FecdError as error:
+            assert "queue.sqlite" in str(error)
+            return
+    assert queue.began + sum(each.since for each in queue.shipments.values()) < math.inf
+    for shipment in list(queue.shipments.values()):
+        items = [item for item in shipment.items.values() if is_unchanged(item)]
+        if items:
+            _offer(queue, shipment, items)
+        queue.close(shipment)
+    Outlook(int.from_bytes(queue.series), queue.add([], 1.0).number).pack()
+    with contextlib.suppress(OSError):
+        queue.save()
+
+
+def _offer(queue: Queue, shipment: Shipment, items: list[Item]) -> None:
+    name = partial(shipment_id, shipment.token, confirmed=True)
+    content = FileContent(items, block_size(_SMALL, keyed=False), None, lambda *_: None, name)
+    assert len(content.id) == 16 and token_of(content.id) == shipment.token
+    for receiver, label in shipment.confirmed.items():
+        assert len(receiver) == 8 and isinstance(label, bytes)
+    asking = QueuePoller(2, 1.0, 1e8, 2400, False, shipment.confirmed, shipment.number, bool)
+    outlook = Outlook(int.from_bytes(queue.series), shipment.number)
+    sender = FileSender(
+        content, identity(), _SMALL, Pacing(1e8), SendCounters(), 1, asking, outlook
+    )
+    assert sender.poll_transmit(0.0), "a shipment was not announced"
+    for path, entry, version in items:
+        assert path.endswith(entry.name), "a file would go under another name"
+        assert entry.type != EntryType.FILE or entry.size == version.size, "a file would be cut"
+    content.close()
+
+
+def _harm_database(path: Path, forger: Forger) -> None:
+    """Either bytes that are in use, or one value."""
+    chance, raw = forger.random, bytearray(path.read_bytes())
+    if chance.random() < 0.5:
+        for at in chance.sample([at for at, byte in enumerate(raw) if byte], chance.randint(1, 4)):
+            raw[at] = forger.number(8)
+        path.write_bytes(raw[: chance.choice([None] * 9 + [chance.randrange(len(raw))])])
+        return
+    with contextlib.closing(sqlite3.connect(path)) as database, database:
+        table = chance.choice(["series", "shipments", "files", "confirmations"])
+        rows = database.execute(f"SELECT * FROM {table}")
+        at, row = chance.randrange(len(rows.description)), chance.choice(rows.fetchall())
+        column, old = rows.description[at][0], row[at]
+        near = forger.mutate(old) if isinstance(old, bytes) else f"{old} 1"
+        values = [near, near, None, "", b"", -1, math.inf, forger.number(63), (1 << 63) - 1]
+        with contextlib.suppress(sqlite3.IntegrityError):
+            change = f"UPDATE {table} SET {column} = ? WHERE {column} = ?"
+            database.execute(change, (chance.choice(values), old))
+
+
 TARGETS = (
     *(fuzz_receiver, fuzz_sender, fuzz_resume, fuzz_library),
     *(fuzz_rebuild, fuzz_rows, fuzz_images),
+    *(fuzz_shipments, fuzz_marks, fuzz_queue),
 )
 
 

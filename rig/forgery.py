@@ -7,14 +7,16 @@ import random
 
 from fecd.kernels.crc import CRC_SIZE
 from fecd.wire.block import Head, Part, digest_of
-from fecd.wire.control import Need, Notice, Outlook, Report, Sizes
+from fecd.wire.control import RESUMED, Need, Notice, Outlook, Report, Sizes
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import AGAIN, AT_KIND, WRAP, Header, Kind
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.packets import finish
+from fecd.wire.part_ids import CHANGE_ID_SIZE, FILES_ID_SIZE, PartId, PartIds
 from fecd.wire.preview import LoneFile, Preview
 from fecd.wire.record import Record, seal_record
 from fecd.wire.sealing import Sealer, transfer_context
+from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE, Standing, shipment_id
 
 _NAMES = [b"forged", b"forged/a", b"forged/a/b", b"..", b"/x", b"../x", b"", b"a\0", b".fecd/v1"]
 _CODES = [0, 0, 0, 1, 0x31, 0x42, 0x96, 0xD6, 0xDC]
@@ -30,6 +32,10 @@ class Forger:
         self._transfers = transfers or [1, 2, 3]
         self.layouts: dict[int, CrossLayout] = {}
         """Of those transfers. Most outlooks and cross packets fit it, and so are put to use."""
+        self.contents: dict[int, bytes] = {}
+        """The ids that those transfers claim, where it matters."""
+        self.part_ids: list[PartId] = []
+        """Of real parts. Most forged ids have their digests, and so move their blocks."""
 
     def number(self, bits: int) -> int:
         """Usually small, and otherwise at an edge or anywhere."""
@@ -57,9 +63,8 @@ class Forger:
         transfer = self.random.choice([*self._transfers, self.random.getrandbits(32)])
         sealer = Sealer(None, transfer_context(transfer), b"")
         makers = [self._row, self._row, self._record, self._notice, self._block]
-        maker = self.random.choice(
-            [*makers, self._outlook, self._sizes, self._cross, self._preview]
-        )
+        makers += [self._outlook, self._sizes, self._cross, self._preview]
+        maker = self.random.choice([*makers, self._part_ids, self._standing])
         datagram = self._finish(maker(transfer, sealer))
         return self.mutate(datagram) if roll < 0.35 else datagram
 
@@ -67,6 +72,49 @@ class Forger:
         """An outlook, sizes or a cross packet, with good CRCs."""
         maker = self.random.choice([self._outlook, self._sizes, self._cross, self._cross])
         return self._finish(maker(transfer, Sealer(None, transfer_context(transfer), b"")))
+
+    def about_shipment(self, transfer: int) -> bytes:
+        """A notice, an outlook, part ids, a standing or a block, with good CRCs."""
+        makers = [self._poll, self._place, self._part_ids, self._standing, self._block]
+        maker = self.random.choice(makers)
+        return self._finish(maker(transfer, Sealer(None, transfer_context(transfer), b"")))
+
+    def shipment_id(self, token: bytes | None = None) -> bytes:
+        token = token or self.number(64).to_bytes(TOKEN_SIZE)
+        digest = self.number(32).to_bytes(4)
+        return shipment_id(token, digest, confirmed=self.random.random() < 0.5)
+
+    def _content_of(self, transfer: int) -> bytes:
+        if transfer in self.contents:
+            return self.contents[transfer]
+        plain = bytes([transfer % 7]) * 16
+        return plain if transfer % 3 else shipment_id(plain[:8], plain, confirmed=transfer % 2 > 0)
+
+    def _poll(self, transfer: int, sealer: Sealer) -> bytes:
+        total, content = 1 + self.number(23) + self.number(4), self._content_of(transfer)
+        ended, share = self.random.random() < 0.05, self.random.choice([0.0, 1.0])
+        notice = Notice(Kind.FILES, ended, total=total, content=content, share=share)
+        return self._control(Kind.NOTICE, transfer, sealer, notice.pack())
+
+    def _place(self, transfer: int, sealer: Sealer) -> bytes:
+        flags = [self.random.random() < 0.3 for _ in range(3)]
+        outlook = Outlook(self.random.randrange(2), self.number(64), *flags, self.number(64))
+        return self._control(Kind.OUTLOOK, transfer, sealer, outlook.pack())
+
+    def part_id(self) -> PartId:
+        files, change = (self.number(64).to_bytes(n) for n in (FILES_ID_SIZE, CHANGE_ID_SIZE))
+        real = self.random.choice([*self.part_ids, PartId(0, files, change)])
+        first = self.random.choice([real.first, self.number(32)])
+        return PartId(first, real.files, self.random.choice([real.change, change]))
+
+    def _part_ids(self, transfer: int, sealer: Sealer) -> bytes:
+        ids = PartIds(tuple(self.part_id() for _ in range(self.number(5))))
+        return self._control(Kind.PART_IDS, transfer, sealer, ids.pack())
+
+    def _standing(self, transfer: int, sealer: Sealer) -> bytes:
+        cleared = tuple(self.number(64).to_bytes(RECEIVER_ID_SIZE) for _ in range(self.number(5)))
+        standing = Standing(self.number(64), cleared)
+        return self._control(Kind.STANDING, transfer, sealer, standing.pack())
 
     def _finish(self, draft: bytes) -> bytes:
         raw = bytearray(draft)
@@ -97,7 +145,7 @@ class Forger:
             ended=self.random.random() < 0.02,
             total=self.number(25),
             size=self.number(64),
-            content=bytes([transfer % 7]) * 16,
+            content=self._content_of(transfer),
             part_first=self.number(32),
             part_generations=self.number(32),
             frontier=self.number(25),
@@ -181,7 +229,7 @@ class Forger:
         if self.random.random() < 0.3:
             part = part._replace(size=self.number(64), manifest_size=self.number(32))
         digest, total = digest_of(data), generation + 1 + self.number(25)
-        head = Head(bytes([transfer % 7]) * 16, total, generation, part, digest, digest_of(digest))
+        head = Head(self._content_of(transfer), total, generation, part, digest, digest_of(digest))
         block = sealer.seal(Kind.FILES, generation, self._perhaps_mutate(head.pack())) + data
         return Header(Kind.FILES, transfer, generation, k=1).draft(block)
 
@@ -191,7 +239,7 @@ class Forger:
             self.number(64).to_bytes(8),
             self.number(8),
             *(self.random.random() < 0.05 for _ in range(3)),
-            self.number(64),
+            self.number(64) | RESUMED * (self.random.random() < 0.2),
             self.random.choice([0.0, 0.1, 1.0, 2.0, float("nan")]),
             self.random.choice([0.0, 1e-30, 1e3, 1e38, float("inf")]),
             self.random.choice(_NAMES),

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from checks.fuzz import TARGETS, fuzz_rebuild, fuzz_rows
+from checks.fuzz import TARGETS, fuzz_marks, fuzz_queue, fuzz_rebuild, fuzz_rows, fuzz_shipments
 from fecd.engine.receive.receiver import Receiver
-from fecd.storage.results import Rebuilt
+from fecd.storage.results import Adopted, Rebuilt
 from tests.pair import Station
 
 REBUILDING = (fuzz_rebuild, fuzz_rows)
@@ -28,7 +28,22 @@ def test_rounds_get_as_far_as_rebuilding_blocks(target, tmp_path_factory, monkey
     assert any(isinstance(each, Rebuilt) for station in stations for each in station.outcomes)
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", [fuzz_shipments, fuzz_marks])
+def test_rounds_get_as_far_as_adopting_blocks(target, tmp_path_factory, monkeypatch):
+    stations, apply = set(), Station.apply
+    monkeypatch.setattr(Station, "apply", lambda s, *rest: (stations.add(s), apply(s, *rest)))
+    for seed in range(0, 4):
+        target(seed, tmp_path_factory.mktemp("round"))
+    assert any(isinstance(each, Adopted) for station in stations for each in station.outcomes)
+
+
+def test_a_round_fails_if_a_harmed_queue_is_believed(tmp_path, monkeypatch):
+    monkeypatch.setattr("fecd.storage.queue._SOUND", {})
+    with pytest.raises((AssertionError, TypeError)):
+        fuzz_queue(3, tmp_path)
+
+
+@pytest.mark.parametrize("target", [each for each in TARGETS if each is not fuzz_queue])
 def test_a_round_fails_if_nothing_is_delivered(target, tmp_path, monkeypatch):
     monkeypatch.setattr(Receiver, "handle_batch", lambda *_: None)
     monkeypatch.setattr("fecd.engine.feedback.poller.Poller.handle_report", lambda *_, **__: False)
