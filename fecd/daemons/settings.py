@@ -1,5 +1,6 @@
 """The daemons' settings, each with its default, its limits and how it is written."""
 
+import itertools
 import math
 import os
 import re
@@ -228,6 +229,9 @@ class SendSettings(DaemonSettings):
                 raise UsageError(f"--loop and {flag} exclude each other: a carousel is never done")
         if self.stream and self.sparse:
             raise UsageError(f"--sparse is for files and devices, and {self.stream} is a stream")
+        for pattern, source in itertools.product(self.exclude, self.sources):
+            if (rest := pattern.removeprefix(os.path.abspath(source) + "/")) != pattern:
+                raise UsageError(f"--exclude starts at the source, so write /{rest} for {pattern}")
         self.feedback |= self.receivers is not None
         return self
 

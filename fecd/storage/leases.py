@@ -46,14 +46,18 @@ def use_of(path: bytes, kind: Kind) -> Use:
     return Use.IDLE
 
 
+def user_of(item: Item) -> Use:
+    if item.entry.type != EntryType.FILE or sys.platform != "linux":
+        return Use.UNKNOWN
+    try:
+        return use_of(item.path, kind_of(item.path))
+    except OSError:
+        return Use.UNKNOWN
+
+
 def open_for_writing(item: Item) -> bool:
     """Whether a process is known to have it open for writing, or to hold a write lease on it."""
-    if item.entry.type != EntryType.FILE or sys.platform != "linux":
-        return False
-    try:
-        return use_of(item.path, kind_of(item.path)) in (Use.WRITTEN, Use.LEASED)
-    except OSError:
-        return False
+    return user_of(item) in (Use.WRITTEN, Use.LEASED)
 
 
 def break_leases(items: Iterable[Item]) -> list[Item]:

@@ -68,6 +68,8 @@ class Shipment:
     items: dict[bytes, Item] = field(default_factory=dict)
     confirmed: dict[bytes, bytes] = field(default_factory=dict)
     """The receivers' names, by their ids."""
+    voided: list[Item] = field(default_factory=list)
+    """Those that this run has taken out while it was reading them."""
 
 
 class Queue:
@@ -175,7 +177,7 @@ class Queue:
         self._write("REPLACE INTO confirmations VALUES (?, ?, ?)", shipment.number, receiver, name)
 
     def advance(self, shipment: Shipment, stage: Stage) -> None:
-        if stage > shipment.stage:
+        if stage > shipment.stage and shipment.number in self.shipments:
             shipment.stage = stage
             self._write("UPDATE shipments SET stage = ? WHERE number = ?", stage, shipment.number)
 

@@ -159,19 +159,19 @@ def versions(bench):
     return {item.entry.name: item.version for item in scan(bench.sources).items}
 
 
-def test_one_scan_takes_everything_in_order_and_at_once(bench):
-    bench.write("z", "a.part", ".hidden", "sub/b", "no.log", "same", "old", ".fecd/state")
+def test_one_scan_takes_what_is_complete_in_order_and_names_the_rest(bench):
+    bench.write("z", "a.part", ".hidden", "open", "no.log", "same", "old", ".fecd/state")
+    time.sleep(0.02)
+    bench.write("sub/b")
     os.mkfifo(bench.root / "pipe")
     known = {name: versions(bench)[name] for name in (b"box/same", b"box/old", b"box/no.log")}
     (bench.root / "old").unlink()
-    with (bench.root / "z").open("ab"):
+    with (bench.root / "open").open("ab"):
         bench.start(["*.log"], known, watch=False)
         bench.until(lambda: True)
-    assert bench.names == ["box", ".hidden", "a.part", "sub", "sub/b", "z"]
-    assert bench.box.listing() == scan(bench.sources, ["*.log"]).items
+    assert bench.names == ["box", "z", "sub", "sub/b"]
+    assert all(bench.said(f"holding back box/{name}") for name in ("a.part", ".hidden", "open"))
     assert (bench.gone, bench.counters.files_skipped, bench.box.failed) == (["old"], 1, False)
-    bench.box.offer_again(bench.items[-1])
-    bench.until(lambda: bench.names.count("z") == 2)
 
 
 def test_new_changed_and_removed_files_are_news_and_known_ones_are_not(either):

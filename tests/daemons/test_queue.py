@@ -7,6 +7,7 @@ import pytest
 from checks.faults.rules import alarms, check_no_alarm
 from checks.faults.seams import inside
 from checks.faults.world import World
+from fecd.errors import UsageError
 from fecd.wire.header import HEADER, Kind
 from tests.daemons.test_watchers import RESENT_FOR_GOOD, Watch
 from tests.pair import noise
@@ -262,8 +263,43 @@ def test_a_large_file_that_is_deleted_is_abandoned(fleet, flags):
     assert len(said(sender, "box/large")) == 1
     fleet.stop_all([sender])
     fleet.stop_all([receiver])
-    check_no_alarm(receiver)
+    assert (sender.status, receiver.status) == (1, 1)
+    assert ["box/large was not delivered" in alarm for alarm in alarms(receiver)] == [True]
     assert not [path for path, _ in fleet.inbox.root.walk() if path.endswith(b".data")]
+
+
+def test_failed_shipments_are_tried_again_in_their_order(fleet):
+    def refuse():
+        fleet.inbox.before_call["rename", fleet.inbox.calls["rename"] + 1] = refuse
+        raise OSError(errno.EACCES, "it fails")
+
+    fleet.site(), fleet.watcher(receivers=1)
+    fleet.inbox.before_call["rename", 1] = refuse
+    for name in "abc":
+        fleet.drop(name, wait=12)
+    fleet.inbox.before_call.clear()
+    fleet.run(80)
+    assert fleet.handled["in"] == list("abc")
+
+
+def test_what_an_earlier_run_queued_can_be_excluded(fleet):
+    for name in ("a.log", "b"):
+        fleet.drop_now(name, b"data")
+    flags = {"receivers": 1, "state": STATE, "remove_sent": True}
+    sender = fleet.watcher(**flags)
+    fleet.run(4)
+    sender.kill()
+    fleet.site(), fleet.watcher(exclude="*.log", **flags)
+    fleet.run(4)
+    assert (fleet.handled["in"], fleet.box) == (["b"], ["a.log"])
+
+
+def test_once_waits_for_a_shipment_with_a_file(fleet):
+    receiver, _ = fleet.site(once=True), fleet.watcher(receivers=1)
+    fleet.run(5)
+    assert receiver.alive
+    fleet.drop("a", wait=4)
+    assert (fleet.handled["in"], receiver.status) == (["a"], 0)
 
 
 def test_a_plain_send_abandons_a_deleted_file_too(fleet):
@@ -362,3 +398,8 @@ def test_a_restarted_sender_sends_receivers_that_resume_only_what_they_lack(flee
     sender = half_send(fleet, lambda generation: True, receivers=1, rate="1M", interleave=2)
     assert (fleet.handled["in"], sender.status) == (["large"], 0)
     assert sender.summary["source_packets"] + sender.summary["repair_packets"] < 250
+
+
+def test_a_pattern_with_the_whole_path_of_a_source_is_refused(fleet):
+    with pytest.raises((UsageError, ValueError), match="write /secret for"):
+        fleet.watcher(exclude="/sim/out/box/secret")

@@ -167,14 +167,18 @@ def test_a_resend_does_not_help_to_rebuild_an_old_version(watch):
     assert sorted(watch.names) == ["a", "b"]
 
 
-def test_the_watcher_says_that_a_file_has_lost_its_resends_to_another(watch):
-    sender = watch.watcher()
-    watch.run(0.1)
-    watch.drop("a", wait=0)
-    watch.drop("b")
-    watch.world.disk.unlink("/sim/out/box/a")
-    watch.run(15)
-    assert sum("box/a and 1 more will not be sent again" in m for m in sender.messages) == 1
+@pytest.mark.parametrize("removes", [False, True])
+def test_a_file_keeps_its_resends_when_its_neighbours_change_or_go(watch, removes):
+    receiver, _ = watch.receiver(), watch.watcher(remove_sent=removes)
+    watch.outage(6)
+    for name in ("status", "gone", "kept"):
+        watch.drop_now(name, b"data")
+    watch.run(2)
+    watch.world.disk.unlink("/sim/out/box/gone")
+    watch.drop("status", b"newer", wait=RESENT_FOR_GOOD + 30)
+    assert watch.hooks == [("kept", b"data"), ("status", b"newer")]
+    [alarm] = alarms(receiver)
+    assert "box/gone was not delivered" in alarm
 
 
 def test_a_new_file_does_not_wait_for_a_resend(watch):

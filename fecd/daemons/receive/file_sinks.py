@@ -136,8 +136,9 @@ class FileSink(Sink):
                 case results.Adopted(content, generations):
                     contents.handle_unwanted(content, generations, now)
                 case results.WaitsForTurn() | results.WentOn():
-                    text = describe_turn(outcome, content_name(contents.of(outcome.content)))
-                    self.console.warn("turn", text, varies=True)
+                    transfers = contents.of(outcome.content)
+                    text = describe_turn(outcome, content_name(transfers))
+                    self.console.warn("turn" if transfers else text, text, varies=bool(transfers))
                 case results.Working(content):
                     contents.handle_progress(content)
                 case results.FileDelivered(name, content=content):
@@ -148,10 +149,10 @@ class FileSink(Sink):
                     failures.note_name(name, contents.origin(content))
                 case results.FileFailed(name, why, _, content, void):
                     text = f"{os.fsdecode(name)} was not delivered: {why}"
-                    if void:
-                        failures.add_void(b"/" + name, text, contents.origin(content), now)
-                    else:
+                    if not void:
                         failures.add(b"/" + name, text, content)
+                    elif not contents.is_optional(content):
+                        failures.add_void(b"/" + name, text, contents.origin(content), now)
                 case results.LeftOut(name):
                     self.counters.files_left_out += 1
                     text = f"leaving out {os.fsdecode(name)}, which --only does not match"
@@ -170,6 +171,7 @@ class FileSink(Sink):
                         failures.note_content(content, contents.origin(content), delivered=whole)
                     # A content that an earlier run had wholly delivered is nothing new.
                     news = bool(contents.of(content) or self.counters.files_delivered)
+                    news &= not contents.is_empty_shipment(content)
                     self.outcomes.whole_transfers += whole and taken and news
                     contents.handle_outcome(content, delivered=delivered, declined=declined)
                     self.outcomes.closed |= self.single and (taken or not whole)

@@ -76,7 +76,7 @@ def describe_missed(event: TransfersMissed) -> str:
 
 def describe_turn(outcome: WaitsForTurn | WentOn, name: str) -> str:
     if isinstance(outcome, WaitsForTurn):
-        return f"{name} has arrived, and waits for files that were sent before it"
+        return f"keeping {name} until the files that were sent before have come"
     return f"going on with {name}, without some files that were sent before"
 
 

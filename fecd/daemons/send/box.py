@@ -15,6 +15,7 @@ from fecd.storage.completion_order import parents_first
 from fecd.storage.inventory import State
 from fecd.storage.leases import break_leases
 from fecd.storage.scan import Item, Skipped, Version, scan, vanished
+from fecd.storage.single_look import complete_now
 from fecd.storage.watch import Findings, Watcher
 from fecd.wire.manifest import EntryType
 
@@ -105,16 +106,14 @@ class Box:
         return sorted(self._complete.values(), key=position)
 
     def offer_again(self, item: Item) -> None:
-        """Hand it out again after a delay, unless a later version takes its place."""
+        """A watcher hands it out again after a delay, unless a later version takes its place."""
         name = item.entry.name
         current = self._complete.get(name)
         if self._closed or current is None or current.version != item.version:
             return
         delay = min(2 * self._retries[name], _LAST_RETRY) if name in self._retries else _FIRST_RETRY
         self._retries[name] = delay
-        if self._watcher is None:
-            self._loop.call_later(delay, self._hand_out_again, item)
-        else:
+        if self._watcher is not None:
             self._worker.submit(partial(self._watcher.offer_again, item, time.monotonic() + delay))
             self._hurry()
 
@@ -127,19 +126,12 @@ class Box:
 
     def _scan_once(self, known: dict[bytes, Version]) -> Findings:
         items, skipped = scan(self._sources, self._exclude)
-        findings = Findings(skipped=skipped, scanned=True)
-        for item in items:
-            state = (
-                State.KNOWN if known.pop(item.entry.name, None) == item.version else State.COMPLETE
-            )
-            findings.states.append((state, item.entry.name, item))
+        new = [item for item in items if known.pop(item.entry.name, None) != item.version]
+        complete, held = complete_now(new, {item.entry.name for item in items})
+        findings = Findings(skipped=skipped, scanned=True, held=held)
+        findings.states += [(State.COMPLETE, item.entry.name, item) for item in complete]
         findings.states += [(State.GONE, name, None) for name in vanished(self._sources, known)]
         return findings
-
-    def _hand_out_again(self, item: Item) -> None:
-        if not self._closed:
-            self._fresh[item.entry.name] = item
-            self.news.set()
 
     def _step(self) -> None:
         assert self._watcher is not None

@@ -37,8 +37,8 @@ class _Offers:
 
     made: bool = False
     failed: set[bytes] = field(default_factory=set)
-    retry_at: float = math.inf
-    delay: float = _FIRST_RETRY
+    due: bool = False
+    """To be offered again to those that have failed it."""
     misses: Counter[bytes] = field(default_factory=Counter)
     answered: set[Destination] = field(default_factory=set)
     said: bool = False
@@ -56,6 +56,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
         self._wanted = settings.receivers or 1
         self._latest: tuple[Shipment, QueuePoller] | None = None
         self._served_at = -math.inf
+        self._retry_at, self._delay = math.inf, _FIRST_RETRY
+        """Failed shipments are tried again together, so that they keep their order."""
         for shipment in self._pending():
             if settings.receivers and len(shipment.confirmed) >= settings.receivers:
                 self.queue.advance(shipment, Stage.DONE)
@@ -97,9 +99,16 @@ class ConfirmingQueueDaemon(QueueDaemon):
         if not settings.watch:
             in_time = now - self._served_at < settings.patience + (settings.outage or 0)
             return pending[-1] if in_time and any(map(self._may_succeed, pending)) else None
-        for shipment in pending:
-            if (offers := self._offers[shipment]).retry_at <= now:
-                offers.failed, offers.retry_at = set(), math.inf
+        failed = [each for each in pending if self._offers[each].failed]
+        if not failed:
+            self._retry_at, self._delay = math.inf, _FIRST_RETRY
+        elif self._retry_at <= now:
+            self._retry_at, self._delay = math.inf, min(2 * self._delay, _LAST_RETRY)
+            for shipment in failed:
+                self._offers[shipment].due = True
+        for shipment in failed:
+            if (offers := self._offers[shipment]).due:
+                offers.failed, offers.due = set(), False
                 offers.misses.clear()
                 self._parked.pop(shipment, None)
                 return shipment
@@ -175,9 +184,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
             member = poller.members[receiver]
             offers.misses.pop(receiver, None)
             member.failed = receiver in failed
-            if (member.done and receiver not in shipment.confirmed) or (
-                member.failed and receiver not in offers.failed
-            ):
+            done = member.done and receiver not in shipment.confirmed and shipment.items
+            if done or (member.failed and receiver not in offers.failed):
                 self.report_receiver(member)
             if member.done and receiver not in shipment.confirmed:
                 self.queue.confirm(shipment, receiver, member.name)
@@ -194,9 +202,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
 
     def _park(self, shipment: Shipment, transfer: Transfer, failed: set[bytes]) -> None:
         offers = self._offers[shipment]
-        if failed and offers.retry_at == math.inf:
-            offers.retry_at = time.monotonic() + offers.delay
-            offers.delay = min(2 * offers.delay, _LAST_RETRY)
+        if failed - offers.failed:
+            self._retry_at = min(self._retry_at, time.monotonic() + self._delay)
         offers.made, offers.failed = True, offers.failed | failed
         transfer.engine.rest()
         self._parked[shipment] = transfer
@@ -223,4 +230,4 @@ class ConfirmingQueueDaemon(QueueDaemon):
         super().handle_revision(shipment, item, gone=gone)
         self._parked.pop(shipment, None)
         offers = self._offers[shipment]
-        offers.retry_at = min(offers.retry_at, time.monotonic() if offers.failed else math.inf)
+        offers.due = bool(offers.failed)

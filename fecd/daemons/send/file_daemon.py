@@ -101,8 +101,13 @@ class FileDaemon(SendDaemon):
         number: int,
         poller: Poller | None,
         name: Callable[[bytes], bytes] | None = None,
+        *,
+        again: bool = False,
     ) -> Transfer | None:
-        """`name` makes a shipment's id of its digest. None if asked to stop meanwhile."""
+        """`name` makes a shipment's id of its digest. None if asked to stop meanwhile.
+
+        One that is only to be sent `again` gets no protection of its own.
+        """
         settings, size = self.settings, block_size(self.coding, self.key is not None)
         await self.patiently(wait_for_leases(items, self.console), grace=0)
         packed = items
@@ -117,7 +122,9 @@ class FileDaemon(SendDaemon):
             content = FileContent(packed, size, self.key, self.handle_void, name)
         except TooManyGenerations as error:
             raise UsageError(f"{error}; raise --generation or --packet-size") from None
-        plan = self._protection.plan(content.layout, self.coding, self.pacing, number)
+        plan = OutagePlan()
+        if not again:
+            plan = self._protection.plan(content.layout, self.coding, self.pacing, number)
         passes, pause = self.series.passes(plan.pause), plan.pause
         outlook = self.series.outlook_of(number, passes)
         identity, scratch = self.new_identity(), ScratchFile()
@@ -236,7 +243,8 @@ class FileDaemon(SendDaemon):
     def handle_void(self, item: Item, why: str) -> None:
         """Called before the manifest that says so is made."""
         report = self._report_change if why == CHANGED else self._report_failure
-        report(item.entry.name, why)
+        removed = why == CHANGED and not os.path.lexists(item.path)
+        report(item.entry.name, "it was removed while it was being sent" if removed else why)
 
     def _report_change(self, name: bytes, why: str) -> None:
         if self.settings.loop:

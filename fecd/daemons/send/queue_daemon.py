@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 import stat
 import time
 from abc import abstractmethod
+from collections import Counter
 from functools import partial
 
 from fecd.counting import Gauge
@@ -19,17 +21,18 @@ from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError, UsageError
 from fecd.storage.content import CHANGED
 from fecd.storage.devices import is_device
+from fecd.storage.exclusion import Exclusion
 from fecd.storage.queue import Queue, Shipment, Stage
 from fecd.storage.removal import remove_sent
-from fecd.storage.scan import Item, describe, is_unchanged
-from fecd.wire.manifest import EntryType
+from fecd.storage.scan import Item, is_unchanged
+from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.shipment import shipment_id
 
 _MOST_ENTRIES, _MOST_SECONDS, _FASTEST = 4096, 30.0, 1e9
 """A watcher's shipment, at its rate. These bound what waits for one confirmation."""
 _REMOVAL_RETRY = 5.0
 _GATHER, _GATHER_DIRECTORIES, _IDLE_GLANCE = 0.1, 1.0, 0.5
-_MOST_LOST = 4096
+_MOST_LOST, _RESTLESS = 4096, 3
 
 
 class QueueDaemon(FileDaemon):
@@ -40,6 +43,7 @@ class QueueDaemon(FileDaemon):
         _check_places(settings)
         queue = self.queue = Queue(settings.state, self.sources)
         self.series = Series(settings, queue)
+        _drop_excluded(queue, Exclusion(settings.exclude))
         about = self.sources, settings.exclude, queue.known, console, self.counters
         self._box, queue.known = Box(*about, watch=settings.watch), {}
         self.waiting: dict[bytes, tuple[Item, float]] = {}
@@ -48,6 +52,7 @@ class QueueDaemon(FileDaemon):
         self._deferred: dict[bytes, Item] = {}
         self._modes: dict[bytes, int] = {}
         """Of the directories that have been queued."""
+        self._changes: Counter[bytes] = Counter()
         self._removal_due = 0.0
         self.lost: set[bytes] = set()
         """Names that went too early, until a later version has gone all the way."""
@@ -63,8 +68,10 @@ class QueueDaemon(FileDaemon):
     def _queued(self) -> list[float]:
         """Since when each file has been. It works on copies, as another thread calls it."""
         entries = list(self.waiting.values())
+        waits = self.settings.feedback or self.settings.remove_sent
         for shipment in list(self.queue.shipments.values()):
-            entries += [(item, shipment.since) for item in list(shipment.items.values())]
+            if waits or shipment.stage == Stage.NEW:
+                entries += [(item, shipment.since) for item in list(shipment.items.values())]
         return [since for item, since in entries if item.entry.type == EntryType.FILE]
 
     def _oldest_age(self) -> float:
@@ -81,7 +88,10 @@ class QueueDaemon(FileDaemon):
         self._removal_due = 0.0
         await self.settle()
         self._box.close()
-        self.failed |= not self.save() or bool(self.lost)
+        if not self.save():
+            self.failed = True
+            self.console.say("the state is out of date, so the next run will send files again")
+        self.failed |= bool(self.lost)
         self._report_what_is_left()
         return int(self.failed or (self._box.failed and not self.settings.watch))
 
@@ -94,7 +104,8 @@ class QueueDaemon(FileDaemon):
         feedback, name = self.settings.feedback, os.fsdecode(item.entry.name)
         if gone and item.entry.type == EntryType.FILE and (feedback or shipment.stage == Stage.NEW):
             self.counters.files_failed += 1
-            text = f"{name} was removed before it was {'confirmed' if feedback else 'sent'}"
+            fate = "was removed" if item.path else "left the sources"
+            text = f"{name} {fate} before it was {'confirmed' if feedback else 'sent'}"
             self.console.warn("lost", text, varies=True)
             if len(self.lost) < _MOST_LOST:
                 self.lost.add(item.entry.name)
@@ -120,7 +131,8 @@ class QueueDaemon(FileDaemon):
         name, shipment = item.entry.name, self.queue.holder(item.entry.name)
         self._deferred.pop(name, None)
         both = shipment and _is_directory(item) and _is_directory(shipment.items[name])
-        if shipment and both and not all(map(_is_directory, shipment.items.values())):
+        whole = shipment and (self.settings.feedback or shipment.stage == Stage.NEW)
+        if shipment and both and whole and not all(map(_is_directory, shipment.items.values())):
             self._deferred[name] = item
             return
         before, since = self.waiting.get(name, (item, time.time()))
@@ -173,6 +185,8 @@ class QueueDaemon(FileDaemon):
             await self.patiently(self.console.writer.drain())
         self.queue.advance(shipment, Stage.REMOVING)
         self.lost.difference_update(shipment.items)
+        for name in self._changes.keys() & shipment.items.keys():
+            del self._changes[name]
         items = [item for item in shipment.items.values() if not _is_directory(item)]
         if not (self.settings.remove_sent and items):
             self.queue.close(shipment)
@@ -223,37 +237,51 @@ class QueueDaemon(FileDaemon):
                 self._take_out(item.entry.name, gone=False)
         return self.queue.add((item for item, _ in chosen), min(since for _, since in chosen))
 
-    async def load(self, shipment: Shipment, poller: Poller | None) -> Transfer | None:
-        """A new transfer of those of its files that are as they were. None if there are none."""
+    async def revise(self, shipment: Shipment) -> None:
+        """Take out the entries that have changed or gone."""
         items = list(shipment.items.values())
         changed = await asyncio.to_thread(lambda: [one for one in items if not is_unchanged(one)])
         for item in changed:
             self.give_back(item, gone=not os.path.lexists(item.path))
         self.save()
+
+    async def load(self, shipment: Shipment, poller: Poller | None) -> Transfer | None:
+        """A new transfer of what is left of it, if anything is."""
+        await self.revise(shipment)
         if not self.is_open(shipment):
             return None
-        if not (items := list(shipment.items.values()) or self._stand_in(shipment)):
+        # Receivers then drop what they have of an abandoned file, name it, and wait no more.
+        if not (items := [*shipment.items.values(), *map(as_void, shipment.voided)]):
             self.queue.close(shipment)
             return None
-        name = partial(shipment_id, shipment.token, confirmed=self.settings.feedback)
-        return await self.prepare(items, shipment.number, poller, name)
+        return await self.prepare_shipment(shipment, items, poller)
 
-    def _stand_in(self, shipment: Shipment) -> list[Item]:
-        """For an abandoned file, so that receivers drop what they have of it and wait no more."""
-        for name, path in self.sources.items() if shipment.stage == Stage.NEW else ():
-            with contextlib.suppress(OSError):
-                if isinstance(top := describe(name, path, os.stat(path)), Item):
-                    return [top] * (self.settings.watch and _is_directory(top))
-        return []
+    async def prepare_shipment(
+        self, shipment: Shipment, items: list[Item], poller: Poller | None, *, again: bool = False
+    ) -> Transfer | None:
+        name = partial(shipment_id, shipment.token, confirmed=self.settings.feedback)
+        return await self.prepare(items, shipment.number, poller, name, again=again)
 
     def give_back(self, item: Item, *, gone: bool = False) -> None:
         """The box will offer it again, as it is then."""
-        if self._holds(item):
+        if self._holds(item) and (shipment := self.queue.holder(item.entry.name)):
+            unsent = shipment.stage == Stage.NEW
             self._take_out(item.entry.name, gone=gone)
             if self.settings.watch:
                 self._box.offer_again(item)
+                self._note_change(item, unsent=unsent and not gone)
             elif not (gone or item.entry.name in self.waiting):
                 super().handle_void(item, CHANGED)
+
+    def _note_change(self, item: Item, *, unsent: bool) -> None:
+        """The box cannot tell if a file stays the same just long enough to be queued."""
+        name = item.entry.name
+        if len(self._changes) >= _MOST_LOST:
+            self._changes.clear()
+        self._changes[name] += unsent
+        if unsent and self._changes[name] == _RESTLESS:
+            text = f"holding back {os.fsdecode(name)}: it keeps changing before it can be sent"
+            self.console.warn("restless", text, varies=True)
 
     def _holds(self, item: Item) -> bool:
         shipment = self.queue.holder(item.entry.name)
@@ -261,8 +289,11 @@ class QueueDaemon(FileDaemon):
 
     def handle_void(self, item: Item, why: str) -> None:
         super().handle_void(item, why)
-        if self._holds(item):
+        if self._holds(item) and (shipment := self.queue.holder(item.entry.name)):
+            shipment.voided.append(item)
             self.queue.drop(item.entry.name)
+            if not os.path.lexists(item.path) and len(self.lost) < _MOST_LOST:
+                self.lost.add(item.entry.name)
         if self.settings.watch:
             self._box.offer_again(item)
         # After a restart, receivers would confirm the shipment as if this file were in it.
@@ -284,11 +315,26 @@ class QueueDaemon(FileDaemon):
         if names := [item.entry.name for item in items if item.entry.type == EntryType.FILE]:
             which = os.fsdecode(names[0]) + f" and {len(names) - 1} more" * (len(names) > 1)
             fate = "went unconfirmed" if settings.feedback else "went unsent"
-            self.console.say(f"{which} {fate}" + "; the next run takes them up" * lasting)
+            self.console.say(f"{which} {fate}" + "; the next run will try again" * lasting)
+
+
+def as_void(item: Item) -> Item:
+    """An entry that tells receivers which lack the file that it will not come."""
+    return item._replace(entry=Entry(EntryType.VOID, 0, 0, 0, item.entry.name))
 
 
 def _is_directory(item: Item) -> bool:
     return item.entry.type == EntryType.DIRECTORY
+
+
+def _drop_excluded(queue: Queue, exclusion: Exclusion) -> None:
+    """What an earlier run has queued."""
+    for shipment in list(queue.shipments.values()):
+        for name, item in list(shipment.items.items()):
+            above = list(itertools.accumulate(name.split(b"/"), lambda a, b: a + b"/" + b))[1:-1]
+            itself = b"/" in name and exclusion.covers(name, directory=_is_directory(item))
+            if itself or any(exclusion.covers(each, directory=True) for each in above):
+                queue.drop(name)
 
 
 def _check_places(settings: SendSettings) -> None:
@@ -302,7 +348,7 @@ def _check_places(settings: SendSettings) -> None:
         if not settings.remove_sent:
             continue
         if not (os.path.isdir(source) or stat.S_ISREG(os.lstat(source).st_mode)):
-            raise UsageError(f"--remove-sent takes files and directories, and {source} is neither")
+            raise UsageError(f"--remove-sent cannot remove a file through the link {source}")
         place = real if os.path.isdir(source) else os.path.dirname(real)
         if os.path.exists(place) and not os.access(place, os.W_OK | os.X_OK):
             raise UsageError(f"--remove-sent: cannot remove files from {place}")

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import os
 import time
 from collections.abc import Awaitable, Callable
 
@@ -13,7 +12,6 @@ from fecd.daemons.send.series import Series
 from fecd.engine.send import beacon
 from fecd.engine.send.resends import Recent
 from fecd.storage.content import FileContent
-from fecd.wire.manifest import EntryType
 
 _GLANCE = 0.25
 _LAST_WORDS = 3
@@ -22,7 +20,16 @@ _LAST_WORDS = 3
 class Resender:
     """Has the pump whenever no new transfer has."""
 
-    def __init__(self, daemon: Daemon, pump: Pump, series: Series, sign: beacon.Beacon) -> None:
+    def __init__(
+        self,
+        daemon: Daemon,
+        pump: Pump,
+        series: Series,
+        sign: beacon.Beacon,
+        renew: Callable[[Recent], Awaitable[None]],
+    ) -> None:
+        """`renew` gives a transfer a new engine if its files have changed."""
+        self._renew = renew
         self._daemon, self._pump, self._series, self._sign = daemon, pump, series, sign
         self._resends = series.resends
         self._wanted = asyncio.Event()
@@ -56,9 +63,10 @@ class Resender:
     async def _fill(self) -> None:
         while not self._daemon.stopping.is_set():
             now = time.monotonic()
-            self._mention_withdrawn()
             if recent := self._resends.next(now, idle=not self._wanted.is_set()):
-                await self._send_again(recent, now)
+                await self._renew(recent)
+                if recent.owed_at <= now or not self._wanted.is_set():
+                    await self._send_again(recent, now)
             elif self._wanted.is_set():
                 return
             elif now >= self._sign_due:
@@ -69,18 +77,6 @@ class Resender:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._wanted.wait(), _GLANCE)
 
-    def _mention_withdrawn(self) -> None:
-        """Of a group, since the other files in it lose their resends too."""
-        for recent in self._resends:
-            layout = recent.engine.content.layout
-            for part in recent.newly_withdrawn():
-                types = [layout.entries[member].type for member in layout.members[part]]
-                if (others := types.count(EntryType.FILE) - 1) > 0:
-                    names = f"{os.fsdecode(layout.label(part))} and {others} more"
-                    text = f"{names} will not be sent again"
-                    why = f"a file in their group of transfer {recent.number} has changed or gone"
-                    self._daemon.console.warn("withdrawn", f"{text}: {why}", varies=True)
-
     def _give_way(self) -> None:
         self._wanted.set()
         stopping = self._daemon.stopping.is_set()
@@ -89,6 +85,8 @@ class Resender:
             self._pump.run()
 
     async def _send_again(self, recent: Recent, started: float) -> None:
+        if self._daemon.stopping.is_set():
+            return
         engine, self._current = recent.engine, recent
         engine.send_again(self._series.outlook().oldest)
         try:
@@ -97,7 +95,7 @@ class Resender:
             self._current = None
             assert isinstance(engine.content, FileContent)
             engine.content.close()
-        if not engine.has_packets_left:
+        if not (engine.has_packets_left or engine.withdrawn):
             engine.counters.resends += 1
             self._resends.note_sent(recent, started, time.monotonic())
         engine.rest()

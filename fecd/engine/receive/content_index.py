@@ -11,6 +11,7 @@ from fecd.engine.receive.files import IncomingFiles
 from fecd.engine.receive.options import STALE
 from fecd.engine.receive.transfer import IncomingTransfer
 from fecd.wire.control import Outlook
+from fecd.wire.shipment import token_of
 
 _GONE = 10.0
 """Seconds of silence after which a sender that never said that it had ended is taken to have."""
@@ -97,6 +98,15 @@ class ContentIndex:
             if t.content and not (t.outlook and t.outlook.series in series)
             if t.busy or (t.heard_at > started and not t.ended)
         )
+
+    def is_optional(self, content: bytes) -> bool:
+        """Whether it was first sent before this receiver listened."""
+        return bool(self.of(content)) and all(each.optional for each in self.of(content))
+
+    def is_empty_shipment(self, content: bytes) -> bool:
+        """Whether it is one that brings no file."""
+        notices = (each.notice for each in self.of(content) if token_of(content))
+        return any(notice and not notice.files for notice in notices)
 
     def any_rebuilding(self) -> bool:
         return any(transfer.rebuilding and transfer.rebuilding.asking for transfer in self)

@@ -421,6 +421,8 @@ class FileSender(Sender):
         layout = self.content.layout
         for generation in range(self.frontier, min(planned, self._total)):
             part = layout.parts[layout.part_of(generation)]
+            if self._encoder.leaves_out(generation):
+                continue
             self.counters.source_bytes += part.data_in(generation)
             self.counters.generations += 1
         self.frontier = min(planned, self._total)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from fecd.engine.send.files import FileSender
-from fecd.wire.manifest import EntryType
 
 WAITS = (2.0, 8.0, 32.0)
 """Seconds from the end of one sending to the next. A receiver holds its alarm for 60."""
@@ -24,18 +23,11 @@ class Recent:
     due: float
     owed_at: float
     """When it must be sent again to outlast `--outage`, however busy the link. Often infinite."""
-    mentioned: set[int] = field(default_factory=set)
-    """The withdrawn parts that `newly_withdrawn` has given."""
     waits: deque[float] = field(default_factory=lambda: deque(WAITS[1:]))
 
     @property
     def owed(self) -> bool:
         return self.owed_at < math.inf
-
-    def newly_withdrawn(self) -> list[int]:
-        parts = sorted(self.engine.withdrawn - self.mentioned)
-        self.mentioned.update(parts)
-        return parts
 
 
 class Resends:
@@ -57,15 +49,6 @@ class Resends:
         for recent in self._recent[:-_MOST]:
             recent.expires = -math.inf
 
-    def supersede(self, names: set[bytes]) -> None:
-        """These are being sent in newer versions, which no older one may overwrite."""
-        for recent in self._recent:
-            layout = recent.engine.content.layout
-            for part, members in enumerate(layout.members):
-                entries = (layout.entries[member] for member in members)
-                if any(e.name in names and e.type != EntryType.DIRECTORY for e in entries):
-                    recent.engine.withdrawn.add(part)
-
     def next(self, now: float, *, idle: bool) -> Recent | None:
         self._recent = [recent for recent in self._recent if _alive(recent, now)]
         owed = (recent for recent in self._recent if recent.owed_at <= now)
@@ -81,6 +64,4 @@ class Resends:
 
 
 def _alive(recent: Recent, now: float) -> bool:
-    engine = recent.engine
-    wanted = recent.owed or (recent.due < math.inf and now < recent.expires)
-    return wanted and len(engine.withdrawn) < len(engine.content.layout.parts)
+    return recent.owed or (recent.due < math.inf and now < recent.expires)
