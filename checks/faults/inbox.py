@@ -130,7 +130,8 @@ class InboxScenario(Scenario):
         """Whatever was left behind, a clean run now brings everything."""
         receivers = [self._receive(host) for host in inboxes]
         self.run(0.1)
-        self.run(20, lambda: not any(r.sink.backlog for r in receivers if r.alive))
+        sinks = [receiver.sink for receiver in receivers if receiver.alive]
+        self.run(20, lambda: not any(sink.backlog or sink.store.keeps_files for sink in sinks))
         self._check_recovery()
         flags = {"receivers": len(inboxes), "rate": "8M", "redundancy": "0%"}
         senders = [self.send(host, [f"{host.path}/box"], **flags) for host in self.outboxes]
@@ -278,6 +279,8 @@ class InboxScenario(Scenario):
                 require(not lacking, SILENT_LOSS, f"{lacking} arrived, and {process} lacks them")
         names = [file.name for transfer in transfers for file in transfer.files]
         if not self.untroubled(process) or any(self._collides(host, name) for name in names):
+            return
+        if any("wait for their turn" in text for text in process.messages):
             return
         if process.stopped_at < self.clock.now - 0.2 and self.hook:
             return  # its hooks were cut short

@@ -63,6 +63,12 @@ class Inbox(Store):
         """Then `audit` must be called, as some wait for a time."""
         return bool(self._turns)
 
+    @property
+    def keeps_files(self) -> bool:
+        """Whether some that an earlier run left have arrived whole, and wait for their turn."""
+        left = (partial for partial in list(self._opened) if partial.run.transfer is None)
+        return any(file.complete for partial in left for file in list(partial.files.values()))
+
     def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
         if self.finished.has(run.transfer, content):
             verdict = FinishedEarlier(content, delivered=True)

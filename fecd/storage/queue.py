@@ -158,6 +158,11 @@ class Queue:
             self._write("REPLACE INTO files VALUES (?, ?, ?, ?, ?)", *row)
         return shipment
 
+    def take_back_number(self) -> None:
+        """The latest, whose shipment is closed."""
+        self.latest -= 1
+        self._write("UPDATE series SET latest = ?", self.latest)
+
     def holder(self, name: bytes) -> Shipment | None:
         return self._holders.get(name)
 

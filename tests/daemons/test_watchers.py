@@ -205,3 +205,15 @@ def test_time_in_which_the_link_is_held_does_not_count_against_patience(watch):
     watch.receiver(feedback=True)
     watch.run(3)
     assert sender.status == 0
+
+
+def test_a_file_that_changes_just_before_it_is_sent_leaves_no_gap_in_the_numbers(watch):
+    receiver, sender = watch.receiver(), watch.watcher()
+    watch.drop("a")
+    watch.drop("b", wait=0)
+    watch.run(3, lambda: b"box/b" in sender.daemon.waiting)
+    watch.drop("b", b"newer", wait=4)
+    assert watch.hooks == [("a", b"data"), ("b", b"newer")]
+    watch.stop_all([sender])
+    watch.stop_all([receiver])
+    check_no_alarm(receiver)

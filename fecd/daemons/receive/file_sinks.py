@@ -309,9 +309,11 @@ class DirectorySink(FileSink):
         self.submit(partial(self.store.submit, task))
 
     def close(self) -> bool:
+        if kept := self.store.keeps_files:
+            self.console.say("some files still wait for their turn, and will at the next start")
         self.worker.submit(self.store.close)
         if waiting := self._hooks.waiting if self._hooks else 0:
             self.console.say(
                 f"--exec has yet to run for {waiting} files, and will at the next start"
             )
-        return not (waiting or self._events_owed)
+        return not (waiting or kept or self._events_owed)

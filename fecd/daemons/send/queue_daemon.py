@@ -176,6 +176,8 @@ class QueueDaemon(FileDaemon):
             self.handle_revision(shipment, item, gone=gone)
         if shipment and not shipment.items:
             self.queue.close(shipment)
+            if shipment.number == self.queue.latest > self.series.latest:
+                self.queue.take_back_number()  # or receivers would miss what was never sent
 
     async def _conclude(self, shipment: Shipment) -> None:
         if shipment.stage == Stage.DONE and self.settings.feedback:
