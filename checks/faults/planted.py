@@ -40,23 +40,23 @@ def _close_for_good(inbound: IncomingStream, number: int, *, given_up: bool = Fa
 _CLOSE = IncomingStream._close
 
 FAULTS = {
-    "stored blocks are trusted": Fault({BYTES}, 143, [(WholePart, "_block", _unchecked_block)]),
+    "stored blocks are trusted": Fault({BYTES}, 170, [(WholePart, "_block", _unchecked_block)]),
     "no directory is synced": Fault({CLAIMS}, 0, [(Tree, "sync", lambda *_: None)]),
     "notes of delivery are trusted": Fault({CLAIMS}, 0, [(Note, "still_there", lambda *_: True)]),
-    "queued hooks are forgotten": Fault({CLAIMS}, 44, [(Journal, "inherit", lambda _: [])]),
+    "queued hooks are forgotten": Fault({CLAIMS}, 62, [(Journal, "inherit", lambda _: [])]),
     "small files come out first": Fault(
         {BYTES, CLAIMS}, 5, [(layout, "_with_turns", list)], PipeScenario
     ),
     "streamed zeros are trusted": Fault(
         {BYTES},
-        5,
+        197,
         [(Shelf, "is_certain", lambda shelf, _, number: shelf.has(number))],
         PipeScenario,
     ),
     "a complete part waits for a sender": Fault(
-        {SILENT_LOSS}, 431, [(Store, "_queue_undelivered", lambda *_: None)]
+        {SILENT_LOSS}, 644, [(Store, "_queue_undelivered", lambda *_: None)]
     ),
-    "a carousel's change is a failure": Fault({FALSE_ALARM}, 542, [(failures, "_HOLD", 0.0)]),
+    "a carousel's change is a failure": Fault({FALSE_ALARM}, 934, [(failures, "_HOLD", 0.0)]),
     "a held link makes a gap": Fault(
         {SILENT_LOSS, FALSE_ALARM},
         636,

@@ -69,9 +69,11 @@ class Failures:
     def add(self, subject: bytes, text: str, content: bytes = b"") -> None:
         self._keep(subject, _Failure(text, content=content))
 
-    def add_void(self, subject: bytes, text: str, origin: Origin | None, now: float) -> None:
-        """Of a file that changed at the sender."""
-        comes_again = origin and origin.outlook and origin.outlook.resends
+    def add_void(
+        self, subject: bytes, text: str, origin: Origin | None, now: float, *, queued: bool = False
+    ) -> None:
+        """Of a file that changed at the sender. It is `queued` if it was in a shipment."""
+        comes_again = origin.outlook.resends if origin and origin.outlook else queued
         earlier = self._open.get(subject)
         due = earlier.due if earlier else now + _HOLD
         self._keep(subject, _Failure(text, origin=origin, due=due if comes_again else None))

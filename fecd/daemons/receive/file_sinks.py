@@ -25,6 +25,7 @@ from fecd.storage.selective import SelectiveStore
 from fecd.storage.store import prepare_directory
 from fecd.storage.stream_file import StreamFile
 from fecd.wire.header import Kind
+from fecd.wire.shipment import token_of
 
 _SHIPMENT_GLANCE = 0.5
 
@@ -152,7 +153,8 @@ class FileSink(Sink):
                     if not void:
                         failures.add(b"/" + name, text, content)
                     elif not contents.is_optional(content):
-                        failures.add_void(b"/" + name, text, contents.origin(content), now)
+                        origin, queued = contents.origin(content), bool(token_of(content))
+                        failures.add_void(b"/" + name, text, origin, now, queued=queued)
                 case results.LeftOut(name):
                     self.counters.files_left_out += 1
                     text = f"leaving out {os.fsdecode(name)}, which --only does not match"
