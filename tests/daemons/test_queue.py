@@ -403,3 +403,16 @@ def test_a_restarted_sender_sends_receivers_that_resume_only_what_they_lack(flee
 def test_a_pattern_with_the_whole_path_of_a_source_is_refused(fleet):
     with pytest.raises((UsageError, ValueError), match="write /secret for"):
         fleet.watcher(exclude="/sim/out/box/secret")
+
+
+def test_a_shipment_of_small_and_large_files_reaches_standard_output_in_order(fleet):
+    receiver = fleet.receive(fleet.inbox, "-", feedback=True)
+    files = {
+        name: noise(size, size) for name, size in zip("zyxwv", (9, 9000, 70, 5000, 3), strict=True)
+    }
+    for name, data in files.items():
+        fleet.drop_now(name, data)
+    sender = fleet.send(fleet.outbox, ["/sim/out/box"], receivers=1, remove_sent=True)
+    fleet.run(10)
+    assert bytes(receiver.output) == b"".join(files.values())
+    assert (sender.status, receiver.status, fleet.box) == (0, 0, [])
