@@ -416,3 +416,14 @@ def test_a_shipment_of_small_and_large_files_reaches_standard_output_in_order(fl
     fleet.run(10)
     assert bytes(receiver.output) == b"".join(files.values())
     assert (sender.status, receiver.status, fleet.box) == (0, 0, [])
+
+
+def test_a_queue_may_go_on_one_way_with_no_transfer_missed(fleet):
+    receiver = fleet.site()
+    for name, flags in {"a": {"receivers": 1}, "b": {}}.items():
+        fleet.drop_now(name, b"data")
+        fleet.send(fleet.outbox, ["/sim/out/box"], state=STATE, **flags)
+        fleet.run(6)
+    fleet.stop_all([receiver])
+    assert fleet.handled["in"] == ["a", "b"]
+    check_no_alarm(receiver)

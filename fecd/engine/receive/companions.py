@@ -17,7 +17,7 @@ from fecd.wire.packets import Packet
 from fecd.wire.part_ids import PartIds
 from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, Opener, transfer_context
-from fecd.wire.shipment import Standing, token_of
+from fecd.wire.shipment import Standing, awaits_confirmation, token_of
 
 _STANDING_REPEATS = 0.5
 """Seconds after which the store is told again what a queue has said before."""
@@ -120,6 +120,8 @@ class Companions:
         self._transfers.collect(transfer, now)
         if not first:
             return
+        if awaits_confirmation(transfer.content):
+            self._series.pass_over(outlook, now)
         token = token_of(transfer.content)
         for earlier in self._transfers.contents:
             # Its farewells may have been lost. A queue with feedback may come back to it.

@@ -62,6 +62,12 @@ class SeriesTable:
         if arrived:
             _fill(series, outlook.number)
 
+    def pass_over(self, outlook: Outlook, now: float) -> None:
+        """A queue with feedback answers for its own numbers, and may later go on one way."""
+        if outlook.series in self._series or len(self._series) < _MOST_SERIES:
+            series = self._series.setdefault(outlook.series, _Series(0, now, outlook.number + 1))
+            series.next = max(series.next, outlook.number + 1)
+
     def _begin(self, outlook: Outlook, now: float) -> _Series:
         """What a watcher sent before this receiver first listened was not missed."""
         if finished := self._finished.get(outlook.series):
