@@ -240,10 +240,13 @@ class InboxScenario(Scenario):
             require(not lacking, CLAIMS, f"{process} confirms without {lacking}")
 
     def _lacking(self, host: Host, transfer: Transfer, since: float = 0) -> list[bytes]:
-        """A queue takes void files out of a shipment, and answers for them itself."""
-        content, queues = transfer.engine.content, transfer.sender.settings.queues
+        """A queue takes files that have changed out of a shipment, and answers for them itself."""
+        engine, queues = transfer.engine, transfer.sender.settings.queues
+        content, files = engine.content, transfer.files
         taken_out = [content.items[member].entry.name for member in content.void if queues]
-        files = (file for file in transfer.files if file.name not in taken_out)
+        if queues and engine.withdrawn:
+            taken_out += [f.name for f in files if f != self.sources.editions[f.name][-1]]
+        files = [file for file in files if file.name not in taken_out]
         return [file.name for file in files if not self._has(host, file, since)]
 
     def _on_end(self, process: Process) -> None:

@@ -23,6 +23,8 @@ from fecd.net.address import Address
 from fecd.wire.header import HEADER, SEALED, Kind
 
 _LINE = 16
+_JOINED = 2.0
+"""Seconds after which a receiver starts where it came in."""
 _ENTRANCE = Address("192.0.2.4", 5600)
 
 
@@ -36,10 +38,14 @@ class _Stream:
     arrived: set[int] = field(default_factory=set)
     notices: int = 0
     """That arrived."""
+    joined: tuple[float, int] | None = None
+    """When its first packet arrived, and that one's serial number."""
+    too_late: bool = False
+    """A held link has brought an earlier packet, after the receiver had begun without it."""
 
     @property
     def all_arrived(self) -> bool:
-        return self.sender.status == 0 and self.sent <= self.arrived
+        return self.sender.status == 0 and self.sent <= self.arrived and not self.too_late
 
 
 class _StreamScenario(Scenario):
@@ -66,6 +72,8 @@ class _StreamScenario(Scenario):
         if kind & ~SEALED == Kind.NOTICE:
             stream.notices += 1
         else:
+            at, first = stream.joined = stream.joined or (self.clock.now, serial)
+            stream.too_late |= serial < first and self.clock.now - at > _JOINED
             stream.arrived.add(serial)
 
     def hold_link(self, sender: Process, seconds: float) -> None:

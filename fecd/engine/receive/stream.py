@@ -101,9 +101,14 @@ class IncomingStream(IncomingTransfer):
         """A sender whose link is down holds its packets, so the rest of a generation may come."""
         silence = now - self._last_sign(now)
         if silence > 0:
-            for generation in filter(self._interrupted, self._open.values()):
-                generation.heard_at += silence
+            for number in self._held():
+                self._open[number].heard_at += silence
             self._data_at += silence
+
+    def _held(self) -> set[int]:
+        """Those that wait for the sender. Earlier bytes wait with them, and may be sent again."""
+        numbers = {number for number, each in self._open.items() if self._interrupted(each)}
+        return set(self._open) if numbers and self.kind == Kind.BYTES else numbers
 
     def _interrupted(self, generation: _Open) -> bool:
         """Whether it was still being sent when the last data came."""
@@ -226,14 +231,14 @@ class IncomingStream(IncomingTransfer):
     def handle_tick(self, now: float) -> bool:
         if self.finished:
             return False
-        hope_since, last_sign = math.inf, self._last_sign(now)
+        hope_since, last_sign, held = math.inf, self._last_sign(now), self._held()
         for number, generation in list(self._open.items()):
             paused = now - generation.heard_at > _PAUSE
             if generation.unsearched and generation.shape and (paused or not generation.left):
                 generation.unsearched = False
                 counts = len(generation.intact), len(generation.damaged)
                 self.decoding.consider_search(number, Holding(*generation.shape[:2], *counts))
-            quiet = (last_sign if self._interrupted(generation) else now) - generation.heard_at
+            quiet = (last_sign if number in held else now) - generation.heard_at
             searching = self.decoding.searching(number)
             if quiet <= self._deadline or (searching and self.kind == Kind.BYTES):
                 hope_since = min(hope_since, generation.opened_at)
@@ -241,10 +246,10 @@ class IncomingStream(IncomingTransfer):
                 self.counters.repairs_skipped += searching
                 self.evict(number)
         before = now - self._deadline
-        self._count_unheard(self._unheard.give_up(before))
         if self.kind == Kind.BYTES:
             # Bytes would rather be late than missing, so they wait while their generation lives.
             before = min(before, hope_since - self._deadline)
+        self._count_unheard(self._unheard.give_up(before))
         self._reassembly.expire(before)
         self._deliver(now)
         waiting = self._reassembly.sequencer.hole_since is not None
