@@ -136,7 +136,9 @@ class DropBoxScenario(Scenario):
         elif lacking and len(runs) == 1:
             require(receiver.status == 1, SILENT_LOSS, f"{receiver} exits 0 without {lacking}")
         order = [name for name in dict.fromkeys(self.named[host]) if name != _STATUS]
-        if self.feedback or not (lacking or any("going on" in text for text in said)):
+        events = (event for process in self.world.processes for event in process.events)
+        given_up = any(event["event"] == "receiver" and not event["finished"] for event in events)
+        if not (lacking or given_up or any("going on" in text for text in said)):
             self.seen["orders checked"] += 1
             require(order == self.dropped, ORDER, f"{host.name} got {order}")
         if host not in self.power_cuts:

@@ -237,8 +237,14 @@ class Inbox(Store):
         return mark.transfer if mark and partial.run.transfer is None else partial.run.transfer
 
     def _arrived_ns(self, partial: Partial, whole: WholePart) -> int:
-        """What earlier shipments wrote while this one waited for its turn is not newer."""
-        marks = marks_in(partial.directory, BEGUN) if partial in self._turns else ()
+        """What earlier shipments wrote while this one waited for its turn is not newer.
+
+        Once a later one has gone ahead, it may be.
+        """
+        mark = partial.mark
+        finished = self.finished.numbers().get(mark.series, ()) if mark else ()
+        in_turn = mark and partial in self._turns and max(finished, default=0) < mark.number
+        marks = marks_in(partial.directory, BEGUN) if in_turn else ()
         turns = filter(None, (disk.version_at(m.path(partial.directory, BEGUN)) for m in marks))
         return max([super()._arrived_ns(partial, whole), *(turn.mtime_ns + 1 for turn in turns)])
 

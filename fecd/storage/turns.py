@@ -135,11 +135,13 @@ class Turns:
                 yield partial, None
 
     def _patience(self, place: _Place, mark: Mark | None) -> float:
-        unheard = place.recovered and not (mark and self.oldest(mark.series))
-        return min(self._hold, _UNHEARD) if unheard else self._hold
+        heard = self.oldest(mark.series) if mark else any(s.oldest for s in self._series.values())
+        return min(self._hold, _UNHEARD) if place.recovered and not heard else self._hold
 
     def _has_come(self, partial: Partial, blocked: set[int], *, patient: bool, late: bool) -> bool:
         if (mark := partial.mark) is None or self._places[partial].cleared:
+            if late and mark is None:
+                self._report(WentOn(partial.content))
             return late or mark is not None
         if mark.series in blocked and not patient:
             return False
