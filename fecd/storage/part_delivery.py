@@ -22,6 +22,7 @@ from fecd.storage.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
+_UNSYNCED = "a later version has its name, and could not be synced"
 _COPIES_AT_ONCE = 16
 """Each copy on another mount holds two descriptors until it has its name."""
 
@@ -103,7 +104,7 @@ class PartDelivery:
             elif why := objection(entry):
                 self._record(FileFailed(entry.name, why, True, self._content))
             elif self._order.overtaken(entry.name, self._rank):
-                self._results[entry.name] = EntryPlaced(entry.name, self._content)
+                self._give_way(entry.name)
             elif entry.type != EntryType.DIRECTORY:
                 wanted.add(number)
             elif entry.name in superseded:  # senders may share a directory
@@ -126,6 +127,14 @@ class PartDelivery:
         names = (one.entry.name for one in staged)
         if any(name not in self._results and name not in self._unwritten for name in names):
             raise Harmed
+
+    def _give_way(self, name: bytes) -> None:
+        """To a later delivery, which stands in for this one only if its file is durable."""
+        if self._publisher.is_unclaimed(name):
+            self._results[name] = failure = FileFailed(name, _UNSYNCED, False, self._content)
+            self._report(failure)
+        else:
+            self._results[name] = EntryPlaced(name, self._content)
 
     def _leave_out(self, entry: Entry) -> None:
         """A directory is not made, but gets its mode if something that is wanted lies in it."""
@@ -222,7 +231,12 @@ class PartDelivery:
             return
         if isinstance(outcome, FileDelivered | EntryPlaced | FileFailed | LeftOut):
             self._results[outcome.name] = outcome
-        if isinstance(outcome, FileDelivered | EntryPlaced):
+        if isinstance(outcome, FileDelivered | EntryPlaced) or (
+            isinstance(outcome, FileFailed)
+            and outcome.errno is None
+            and not outcome.for_good
+            and self._publisher.is_unclaimed(outcome.name)
+        ):
             self._order.note(outcome.name, self._rank)
         if isinstance(outcome, FileDelivered):
             self._last_file = [outcome.name]
