@@ -1,5 +1,6 @@
 """Paths as people write them."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -12,3 +13,8 @@ def expand_home(path: str | Path) -> str:
     """
     text = os.fspath(path)
     return os.path.expanduser(text) if text.startswith("~") and not os.path.lexists(text) else text
+
+
+def names_down_to(name: bytes) -> list[bytes]:
+    """`a`, `a/b` and `a/b/c`, for `a/b/c`."""
+    return list(itertools.accumulate(name.split(b"/"), lambda a, b: a + b"/" + b))

@@ -3,11 +3,11 @@
 A large file that is known by name is not even stored, unless the cross code may need its blocks.
 """
 
-import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from fecd.engine.receive.events import Previewed
+from fecd.paths import names_down_to
 from fecd.patterns import Patterns
 from fecd.storage.inbox import Inbox
 from fecd.storage.journal import Debt
@@ -112,7 +112,7 @@ class SelectiveStore(Inbox):
 
     def report(self, outcome: Outcome) -> None:
         if isinstance(outcome, FileDelivered | EntryPlaced) and outcome.content in self._open:
-            above = itertools.accumulate(outcome.name.split(b"/")[:-1], lambda a, b: a + b"/" + b)
+            above = names_down_to(outcome.name)[:-1]
             self._choices.setdefault(outcome.content, _Choice()).parents.update(above)
         elif isinstance(outcome, ContentDone) and outcome.delivered:
             parts = self._open[outcome.content].settled.values()

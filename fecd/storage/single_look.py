@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Container
 
+from fecd.paths import names_down_to
 from fecd.storage.completion_order import Moment, place_found
 from fecd.storage.exclusion import is_temporary
 from fecd.storage.leases import Use, user_of
@@ -20,7 +21,7 @@ def complete_now(items: list[Item], names: Container[bytes]) -> tuple[list[Item]
         found = []
         for item in group:
             name = item.entry.name
-            path = itertools.accumulate(name.split(b"/"), lambda a, b: a + b"/" + b)
+            path = names_down_to(name)
             if temporary := next(filter(is_temporary, path), None):
                 held[temporary] = "it has a temporary name"
             elif b"/" in name and user_of(item) == Use.WRITTEN:

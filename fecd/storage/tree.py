@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from fecd.paths import names_down_to
 from fecd.storage import disk
 from fecd.storage.disk import Harmed
 from fecd.storage.scan import ABSENT, Version
@@ -169,7 +170,7 @@ class Tree:
         if not parents:
             return
         for parent in parents:
-            directories.update(itertools.accumulate(parent.split(b"/"), lambda a, b: a + b"/" + b))
+            directories.update(names_down_to(parent))
         with self.directory(b"") as root:
             if disk.better_synced_at_once(root, len(directories)):
                 disk.sync_file_system(root)

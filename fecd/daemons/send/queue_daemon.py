@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import itertools
 import os
 import stat
 import time
@@ -19,6 +18,7 @@ from fecd.daemons.send.series import Series
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError, UsageError
+from fecd.paths import names_down_to
 from fecd.storage.content import CHANGED
 from fecd.storage.devices import is_device
 from fecd.storage.exclusion import Exclusion
@@ -333,7 +333,7 @@ def _drop_excluded(queue: Queue, exclusion: Exclusion) -> None:
     """What an earlier run has queued."""
     for shipment in list(queue.shipments.values()):
         for name, item in list(shipment.items.items()):
-            above = list(itertools.accumulate(name.split(b"/"), lambda a, b: a + b"/" + b))[1:-1]
+            above = names_down_to(name)[1:-1]
             itself = b"/" in name and exclusion.covers(name, directory=_is_directory(item))
             if itself or any(exclusion.covers(each, directory=True) for each in above):
                 queue.drop(name)
