@@ -1,4 +1,4 @@
-"""Runs real daemons through seeded schedules of faults, and checks the four rules after each.
+"""Runs real daemons through seeded schedules of faults, and checks the five rules after each.
 
 With `--schedules 1` it prints all that happens.
 """

@@ -215,21 +215,18 @@ class InboxScenario(Scenario):
             self.seen["events"] += 1
 
     def _run_hook(self, process: Process, path: str) -> asyncio.Future[int]:
-        name, ending = os.fsencode(path.partition("/inbox/")[2]), process.loop.create_future()
+        name = os.fsencode(path.partition("/inbox/")[2])
         self.watching(self._latest)(process, name, "a hook")
 
-        def end() -> None:
-            if process.alive:
-                self.world.log(process, f"hook for {name.decode()}")
-                for placed in self.placed[process.host].get(name, []):
-                    placed.hooks += self._in_place(process.host, placed)
-                if self.hook == "removes" and process.host.root.find(b"inbox/" + name):
-                    self.meddlers[process.host].consume(b"inbox/" + name)
-                self.seen["hooks"] += 1
-                ending.set_result(0)
+        def work() -> None:
+            self.world.log(process, f"hook for {name.decode()}")
+            for placed in self.placed[process.host].get(name, []):
+                placed.hooks += self._in_place(process.host, placed)
+            if self.hook == "removes" and process.host.root.find(b"inbox/" + name):
+                self.meddlers[process.host].consume(b"inbox/" + name)
+            self.seen["hooks"] += 1
 
-        self.clock.at(self.clock.now + self.chance.choice([0.01, 0.2]), end)
-        return ending
+        return self.start_hook(process, work)
 
     def _on_send(self, process: Process, datagram: bytes, to: Address) -> None:
         if to == GROUP:

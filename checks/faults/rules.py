@@ -25,6 +25,8 @@ class Broken(Exception):
 
 BYTES, CLAIMS, SILENT_LOSS, FALSE_ALARM = "bytes", "claims", "no silent loss", "no false alarm"
 ORDER, CRASH = "order", "no crash"
+DESTRUCTION = "no destruction"
+"""The fifth rule: fecd destroys nothing that it has not made safe, and a small disk never jams."""
 
 
 def require(holds: object, rule: str, text: str) -> None:

@@ -1,5 +1,6 @@
 """What all scenarios share: hosts, a link, and the faults that a seed chooses for them."""
 
+import asyncio
 import random
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -21,6 +22,8 @@ _CALLS = {"open": 12, "pwrite": 7, "pread": 7, "stat": 15, "fstat": 9, "close": 
 _CALLS |= {"unlink": 2, "ftruncate": 2, "fchmod": 1, "utime": 1, "mkdir": 1, "rmdir": 2, "dup": 1}
 """About how many of each a file takes. No meddling comes just before a rename, since no program
 can check a file and name it in one step."""
+QUICK_HOOKS, SLOW_HOOKS = (0.01, 0.2), (0.01, 0.2, 1.5, 4.0)
+"""Seconds that a hook may take. The slowest outlasts the patience that senders are given here."""
 
 
 class Scenario(ABC):
@@ -34,6 +37,7 @@ class Scenario(ABC):
         self.seen: Counter[str] = Counter()
         """What happened, and which rules had something to check."""
         self.calm = False
+        self.hook_times: tuple[float, ...] = QUICK_HOOKS
         self._broken: list[Broken] = []
 
     def play(self) -> None:
@@ -72,6 +76,18 @@ class Scenario(ABC):
                 self._broken.append(broken)
 
         return guarded
+
+    def start_hook(self, process: Process, work: Callable[[], None]) -> asyncio.Future[int]:
+        """Start a hook that takes one of `hook_times`, and looks at its file only at the end."""
+        ending = process.loop.create_future()
+
+        def end() -> None:
+            if process.alive:
+                self.watching(work)()
+                ending.set_result(0)
+
+        self.clock.at(self.clock.now + self.chance.choice(self.hook_times), end)
+        return ending
 
     def receive(self, host: Host, out: str, **flags: Any) -> Process:
         flags |= {"listen": str(GROUP), "fecd_json": True, "repair": "syndrome"}
