@@ -1,4 +1,5 @@
 import os
+import random
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rig.daemons import Rig, why_no_namespaces
+from rig.waiting import LONG_PATIENCE, PATIENCE
 
 settings.register_profile(
     "seeded",
@@ -26,11 +28,25 @@ def pytest_sessionstart(session):
         subprocess.run([sys.executable, "-m", "fecd.daemons.warm"], check=True)
 
 
+@pytest.fixture(autouse=True)
+def seeded_randomness(request):
+    """A test draws the same ids, keys and seeds in every run, and so do the daemons that it forks.
+
+    The seed is the test's name.
+    """
+    draw = random.Random(request.node.name).randbytes
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "urandom", draw)
+        patch.setattr(random, "_urandom", draw)
+        yield
+
+
 @pytest.fixture
 def rig(tmp_path_factory, request):
     """The long checks measure memory, which a fork shares with its parent."""
     quick = request.path.is_relative_to(request.config.rootpath / "tests")
-    with Rig(tmp_path_factory.mktemp("logs"), forks=quick) as started:
+    patience = PATIENCE if quick else LONG_PATIENCE
+    with Rig(tmp_path_factory.mktemp("logs"), forks=quick, patience=patience) as started:
         yield started
 
 

@@ -15,6 +15,7 @@ from benchmarks.machine import memory_kept_at_hand
 from benchmarks.table import RUNS, Row, print_table
 from rig.daemons import MIB, Rig, random_file
 from rig.release import CHECKOUT, RELEASES, ROOT, Version, prepare
+from rig.waiting import LONG_PATIENCE
 
 _SMALL_FILES = 20_000
 
@@ -23,7 +24,7 @@ def _seconds(version: Version, source: Path, place: Path) -> float:
     files = [source] if source.is_file() else list(source.iterdir())
     with (
         tempfile.TemporaryDirectory(dir=place) as work,
-        Rig(Path(work), version.fecd) as rig,
+        Rig(Path(work), version.fecd, patience=LONG_PATIENCE) as rig,
     ):
         out = rig.directory / "out"
         receiver = rig.receive(out, "--feedback", "--repair=off", f"--count={len(files)}")

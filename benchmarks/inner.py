@@ -32,6 +32,7 @@ from fecd.simulate import plots
 from fecd.wire.inner import strength_for
 from rig.daemons import FECD, MIB, Rig, digest, random_file
 from rig.radio_relay import RadioRelay, masks_of
+from rig.waiting import LONG_PATIENCE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +72,7 @@ def _transfer(link: list[str] | str, flags: list[str], seed: int) -> tuple[bool,
     """Whether the file arrived, and its cost. `link` is the proxy's flags, or a radio's profile."""
     with contextlib.ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        rig = stack.enter_context(Rig(directory, forks=True))
+        rig = stack.enter_context(Rig(directory, forks=True, patience=LONG_PATIENCE))
         source = random_file(directory / "file", SIZE, seed)
         receiver = rig.receive(directory / "inbox", "--once", "--timeout=10")
         if isinstance(link, list):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.table import Row, print_table
 from rig.daemons import MIB, Process, Rig, random_file, wait_until
+from rig.waiting import LONG_PATIENCE
 
 _RUNS = 3
 _TARGET = 1.15
@@ -26,7 +27,10 @@ def _processor_seconds(process: Process) -> float:
 
 def _seconds(source: Path, *flags: str) -> tuple[float, float]:
     """Of the sender and of the receiver."""
-    with tempfile.TemporaryDirectory(dir=source.parent) as work, Rig(Path(work)) as rig:
+    with (
+        tempfile.TemporaryDirectory(dir=source.parent) as work,
+        Rig(Path(work), patience=LONG_PATIENCE) as rig,
+    ):
         receiver = rig.receive(rig.directory / "out")
         sender = rig.send(source, receiver, *flags)
         sender.ready()

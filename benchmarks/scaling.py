@@ -16,6 +16,7 @@ from benchmarks.machine import memory_kept_at_hand, thread_times
 from benchmarks.table import RUNS, Median, Row, print_table
 from fecd.net.address import Address
 from rig.daemons import MIB, Process, Rig, random_file, wait_until
+from rig.waiting import LONG_PATIENCE
 from tests.pair import datagrams_of, file_sender, identity, noise
 
 _ABOUT_TEN = 11
@@ -68,7 +69,10 @@ def many_senders(rig: Rig, receiver: Process, scale: int) -> float:
 
 
 def _measure(work: Callable[[Rig, Process, int], float], scale: int) -> tuple[float, int]:
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as directory, Rig(Path(directory)) as rig:
+    with (
+        tempfile.TemporaryDirectory(dir="/dev/shm") as directory,
+        Rig(Path(directory), patience=LONG_PATIENCE) as rig,
+    ):
         receiver = rig.receive(rig.directory / "out", "--feedback")
         receiver.ready()
         started = _cpu(receiver)

@@ -24,6 +24,7 @@ from fecd.net.sockets import RECEIVE_BUFFER
 from rig import disks
 from rig.daemons import GROUP, MIB, Process, Rig, wait_until
 from rig.noisy_lan import lan
+from rig.waiting import LONG_PATIENCE
 
 _FILE_SIZE = 4000
 _PER_DIRECTORY = 1000
@@ -140,7 +141,7 @@ def run(files: int = 50_000, runs: int = RUNS) -> list[Row]:
     with (
         tempfile.TemporaryDirectory(dir="/dev/shm") as directory,
         lan() as hosts,
-        Rig(Path(directory)) as rig,
+        Rig(Path(directory), patience=LONG_PATIENCE) as rig,
     ):
         subprocess.run([sys.executable, "-m", "fecd.daemons.warm"], check=True)
         course = Course(rig, hosts)

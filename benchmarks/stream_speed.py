@@ -23,6 +23,7 @@ from benchmarks.relays import Hop
 from benchmarks.table import Row, print_table
 from fecd.units import format_size, parse_size
 from rig.daemons import FECD, MIB, Process, Rig, random_file, wait_until
+from rig.waiting import LONG_PATIENCE
 
 _PATHS = ("tunnel", "keyed", "window", "send", "window-bytes", "bytes")
 _LATENCY = "--latency=120ms"
@@ -52,7 +53,10 @@ Transfer = Callable[[Rig, Path, Path, str], tuple[Process, Process]]
 
 @contextlib.contextmanager
 def _rig() -> Iterator[Rig]:
-    with tempfile.TemporaryDirectory() as directory, Rig(Path(directory), forks=True) as rig:
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        Rig(Path(directory), forks=True, patience=LONG_PATIENCE) as rig,
+    ):
         yield rig
 
 

@@ -23,6 +23,7 @@ from fecd.net.sockets import RECEIVE_BUFFER
 from fecd.units import format_size, parse_size
 from rig.daemons import FECD, GROUP, MIB, Process, Rig, in_host, random_file, wait_until
 from rig.noisy_lan import lan
+from rig.waiting import LONG_PATIENCE
 
 Tool = Callable[[], float | None]
 """Returns the seconds that it took, or None if it said that it had failed."""
@@ -147,7 +148,7 @@ def new_course(size: int) -> Iterator[Course]:
     with (
         tempfile.TemporaryDirectory(dir="/dev/shm") as directory,
         lan() as hosts,
-        Rig(Path(directory)) as rig,
+        Rig(Path(directory), patience=LONG_PATIENCE) as rig,
     ):
         course = Course(rig, hosts, size)
         with memory_kept_at_hand(2 * size):

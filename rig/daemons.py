@@ -4,22 +4,22 @@ import contextlib
 import hashlib
 import json
 import os
+import shlex
 import shutil
-import socket
 import subprocess
 import sys
-import time
 import urllib.request
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Self, TypeVar
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
+from rig import pipes
 from rig.forking import Fork
-
-Value = TypeVar("Value")
+from rig.ports import free_port as free_port
+from rig.waiting import LONG_PATIENCE, PATIENCE, wait_until
 
 _MODULE = ["-m", "fecd"]
 FECD = [sys.executable, *_MODULE]
@@ -29,17 +29,8 @@ GROUP = "239.77.0.1:5000"
 MIB = 1 << 20
 _FORKABLE = {"host", "stdin", "stdout", "stderr", "FECD_SOCKETS", "NOTIFY_SOCKET"}
 """Options, and variables that fecd does not read until it has been loaded."""
-
-
-def wait_until(
-    condition: Callable[[], Value | None], seconds: float = 30.0, interval: float = 0.002
-) -> Value:
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"still waiting after {seconds:g} s")
-        time.sleep(interval)
-    return value
+_LOG_TAIL = 1000
+"""Bytes of each log that a failed wait shows."""
 
 
 def in_host(host: str | None) -> list[str]:
@@ -52,12 +43,6 @@ def why_no_namespaces() -> str | None:
     if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
         return "network namespaces need root"
     return None
-
-
-def free_port() -> int:
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        sock.bind(("127.0.0.1", 0))
-        return int(sock.getsockname()[1])
 
 
 def random_file(path: Path, size: int, seed: int = 0) -> Path:
@@ -77,13 +62,33 @@ def digest(path: Path) -> str:
 class Process:
     """Its output goes to files, so that it never waits for a reader."""
 
-    def __init__(self, launch: Callable[..., Any], log: Path, **options: Any) -> None:
+    def __init__(
+        self, launch: Callable[..., Any], log: Path, patience: float = PATIENCE, **options: Any
+    ) -> None:
+        self._patience = patience
         self._out, self._err = log.with_suffix(".out"), log.with_suffix(".err")
         self._json = self._err if "stdout" in options else self._out
         self.peak_memory = 0
         with self._out.open("wb") as out, self._err.open("wb") as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
             self.popen = launch(**(streams | options))
+        for name in streams:
+            if pipe := getattr(self.popen, name, None):
+                setattr(self.popen, name, pipes.timed(pipe, self, patience))
+
+    def __repr__(self) -> str:
+        state = "running" if self.running else f"exit status {self.popen.returncode}"
+        lines = [f"`{shlex.join(self.popen.args)}` ({state})"]
+        for log in (self._out, self._err):
+            if tail := log.read_bytes()[-_LOG_TAIL:].decode(errors="replace").splitlines():
+                lines += [f"  the end of {log}:", *(f"    {line}" for line in tail)]
+        return "\n".join(lines)
+
+    def _wait_for(self, what: str, condition: Callable[[], object], seconds: float) -> None:
+        try:
+            wait_until(condition, seconds)
+        except TimeoutError:
+            raise TimeoutError(f"waited {seconds:g} s for {what} of {self!r}") from None
 
     @property
     def stdout(self) -> str:
@@ -107,9 +112,16 @@ class Process:
         return [event for event in events if name in (None, event["event"])]
 
     def ready(self) -> dict[str, Any]:
-        wait_until(lambda: self.events("ready") or not self.running, 300)
+        """Wait for its `ready` event, and for longer if it says that it has to compile."""
+
+        def settled() -> bool:
+            return bool(self.events("ready")) or not self.running
+
+        what = "the `ready` event"
+        self._wait_for(what, lambda: settled() or "compiling" in self.stderr, self._patience)
+        self._wait_for(what, settled, LONG_PATIENCE)
         if not self.events("ready"):
-            raise RuntimeError(f"it exited before it was ready: {self.stderr}")
+            raise RuntimeError(f"it exited before it was ready: {self!r}")
         return self.events("ready")[0]
 
     @property
@@ -122,8 +134,13 @@ class Process:
 
     def metrics_page(self) -> str:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://{self.ready()['metrics']}/metrics", timeout=10) as response:
-            return str(response.read().decode())
+        url = f"http://{self.ready()['metrics']}/metrics"
+        try:
+            with opener.open(url, timeout=PATIENCE) as response:
+                return str(response.read().decode())
+        except OSError as error:
+            error.add_note(f"while reading the metrics of {self!r}")
+            raise
 
     def metrics(self) -> dict[str, float]:
         lines = self.metrics_page().splitlines()
@@ -142,25 +159,34 @@ class Process:
         self.peak_memory = max(self.peak_memory, self.memory("VmHWM"))
         return not self.running
 
-    def wait(self, seconds: float = 60.0) -> int:
-        wait_until(self.poll, seconds)
+    def wait(self, seconds: float | None = None) -> int:
+        self._wait_for("the exit", self.poll, self._patience if seconds is None else seconds)
         return self.popen.returncode
 
     def stop(self) -> int:
         self.poll()
         self.popen.terminate()
-        return self.wait(10)
+        return self.wait(PATIENCE)
 
     def kill(self) -> None:
         self.popen.kill()
-        self.popen.wait()
+        self.popen.wait(self._patience)
 
 
 class Rig:
     def __init__(
-        self, directory: Path, program: Sequence[str] = FECD, *, forks: bool = False
+        self,
+        directory: Path,
+        program: Sequence[str] = FECD,
+        *,
+        forks: bool = False,
+        patience: float = PATIENCE,
     ) -> None:
-        """With `forks`, daemons skip their loading, unless they need other variables."""
+        """With `forks`, daemons skip their loading, unless they need other variables.
+
+        A wait on one of its processes fails after `patience` seconds.
+        """
+        self._patience = patience
         self.directory, self.program, self._forks = directory, program, forks
         self.processes: list[Process] = []
 
@@ -185,7 +211,7 @@ class Rig:
 
     def _add(self, launch: Callable[..., Any], options: Mapping[str, Any]) -> Process:
         log = self.directory / f"process-{len(self.processes)}"
-        self.processes.append(Process(launch, log, **options))
+        self.processes.append(Process(launch, log, self._patience, **options))
         return self.processes[-1]
 
     def fecd(self, command: str, *arguments: object, **options: Any) -> Process:

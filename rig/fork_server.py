@@ -7,6 +7,7 @@ import importlib
 import json
 import os
 import pkgutil
+import random
 import signal
 import socket
 import sys
@@ -43,6 +44,8 @@ def _run(request: dict[str, Any], streams: list[int]) -> NoReturn:
         os.closerange(3, 1024)
         os.chdir(request["cwd"])
         os.environ.update(request["env"])
+        # `SystemRandom`, and through it numpy's default seed, has its own name for `os.urandom`.
+        os.urandom = random._urandom = random.Random(request["seed"]).randbytes
         sys.argv[1:] = request["arguments"]
         sys.modules["fecd.cli.main"].main()
     except SystemExit as leaving:

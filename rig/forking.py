@@ -1,7 +1,8 @@
 """Starts daemons as forks of one process that has loaded fecd already.
 
 Importing fecd takes longer than many tests do. Each fork then runs the real command
-line, with its own arguments, environment, streams and network namespace.
+line, with its own arguments, environment, streams and network namespace. Its random bytes
+follow from a seed that its parent draws, so they repeat whenever the parent's do.
 """
 
 import atexit
@@ -9,12 +10,15 @@ import functools
 import json
 import os
 import select
+import shlex
 import signal
 import socket
 import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
+
+from rig.waiting import PATIENCE
 
 _SERVER = Path(__file__).with_name("fork_server.py")
 
@@ -24,7 +28,7 @@ def _server(python: tuple[str, ...]) -> socket.socket:
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
         server = subprocess.Popen([*python, _SERVER], stdin=theirs)
-    atexit.register(server.wait)
+    atexit.register(server.wait, PATIENCE)
     atexit.register(ours.close)
     return ours
 
@@ -40,17 +44,24 @@ class Fork:
         env: Mapping[str, str],
         streams: Mapping[str, Any],
     ) -> None:
+        self.args = ["fecd", *arguments]
         self.returncode: int | None = None
         self.stdin: IO[bytes] | None = None
         self.stdout: IO[bytes] | None = None
         self._line, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
         fds = [self._open(name, streams[name]) for name in ("stdin", "stdout", "stderr")]
         fds.append(far_end.detach())
-        request = json.dumps({"arguments": arguments, "host": host, "cwd": os.getcwd(), "env": env})
-        socket.send_fds(_server(tuple(python)), [request.encode()], fds)
+        request = {"arguments": arguments, "host": host, "cwd": os.getcwd(), "env": env}
+        request["seed"] = os.urandom(16).hex()
+        socket.send_fds(_server(tuple(python)), [json.dumps(request).encode()], fds)
         for fd in fds:
             os.close(fd)
-        self.pid = int(self._line.recv(64))
+        self.pid = self._read_number("the start", PATIENCE)
+
+    def _read_number(self, what: str, seconds: float) -> int:
+        if not select.select([self._line], [], [], seconds)[0]:
+            raise TimeoutError(f"waited {seconds:g} s for {what} of `{shlex.join(self.args)}`")
+        return int(self._line.recv(64))
 
     def _open(self, name: str, stream: Any) -> int:
         """The child's end."""
@@ -70,9 +81,9 @@ class Fork:
             self.wait()
         return self.returncode
 
-    def wait(self) -> int:
+    def wait(self, timeout: float = PATIENCE) -> int:
         if self.returncode is None:
-            self.returncode = int(self._line.recv(64))
+            self.returncode = self._read_number("the exit", timeout)
             self._line.close()  # only now may its process id be used again
         return self.returncode
 

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 from fecd.kernels.cache import cache_root
 from rig.daemons import in_host
-from rig.waiting import eventually
+from rig.waiting import PATIENCE, eventually
 
 ROOT = Path(__file__).parents[1]
 
@@ -43,9 +43,7 @@ while True:
     with open(input("<status 0>")) as example:
         exec(compile(example.read(), example.name, "exec"), names)
 """
-_PATIENCE = 120
-"""Seconds for a command, which may have to compile on a busy machine."""
-_WINDING_UP = 20
+_WINDING_UP = PATIENCE
 """Seconds for a command that should be ending by itself."""
 
 
@@ -121,7 +119,7 @@ class Terminal:
 
     def _wait(self, condition, seconds, complaint):
         eventually(lambda: condition() or self._process.poll() is not None, seconds)
-        assert condition(), f"{complaint}:\n{self.screen}"
+        assert condition(), f"{complaint}, after {self.commands[-1:]}:\n{self.screen}"
 
     def wait_for_prompt(self):
         self._wait(self._at_prompt, _WINDING_UP, "the terminal is still busy")
@@ -132,7 +130,7 @@ class Terminal:
         os.write(self._keyboard, f"{command}\n".encode())
         self._wait(
             lambda: self._at_prompt() or _READY.search(self._last_output()),
-            _PATIENCE,
+            PATIENCE,
             "the command neither ended nor got ready",
         )
 
@@ -154,7 +152,7 @@ class Terminal:
             if (foreground := os.tcgetpgrp(self._keyboard)) > 0:
                 os.killpg(foreground, signal.SIGKILL)
         self._process.kill()
-        self._process.wait()
+        self._process.wait(PATIENCE)
         os.close(self._keyboard)
 
 
