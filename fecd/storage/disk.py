@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from fecd.storage.file_systems import has_sound_syncfs
 from fecd.storage.scan import Version
 
 CHUNK = 1 << 20
@@ -19,7 +20,6 @@ UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
 
 _FEW = 16
 """Up to this many files are synced one by one. For more, one sync of them all is quicker."""
-_FUSE = 0x65735546
 _ATTEMPTS = 3
 """Another receiver may remove the directories above, if they are empty, while they are made."""
 
@@ -120,16 +120,14 @@ def sync_ancestors(path: Path) -> None:
 
 
 def better_synced_at_once(fd: int, count: int) -> bool:
-    """Whether to use `sync_file_system`. FUSE may not pass that on to its daemon."""
-    if count <= _FEW or sys.platform != "linux":
-        return False
-    status = (ctypes.c_long * 32)()
-    return _libc().fstatfs(fd, status) == 0 and status[0] != _FUSE
+    """Say whether `sync_file_system` is both quicker and as safe as `count` calls of `sync`."""
+    return count > _FEW and has_sound_syncfs(fd)
 
 
 def sync_file_system(fd: int) -> None:
     if _libc().syncfs(fd):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    sync(fd)  # syncfs may succeed on a file system that an error has stopped or made read-only
 
 
 @functools.cache

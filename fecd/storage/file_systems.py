@@ -3,6 +3,8 @@
 import ctypes
 import enum
 import functools
+import os
+import re
 import sys
 
 
@@ -35,6 +37,16 @@ _NETWORK = {
     0x786F4256: "vboxsf",
 }
 """By the `f_type` of statfs(2)."""
+_SOUND_SYNCFS = {
+    0x0000EF53: "ext4",
+    0x58465342: "xfs",
+    0x9123683E: "btrfs",
+    0x01021994: "tmpfs",
+    0x858458F6: "ramfs",
+}
+"""On others, such as CIFS, 9p, FUSE and overlay, syncfs(2) may flush nothing or hide errors."""
+_SOUND_SYNCFS_SINCE = 5, 17
+"""Linux reports failed writes of data to syncfs(2) since 5.8, and a failed commit since 5.17."""
 
 
 def kind_of(path: bytes) -> Kind:
@@ -44,9 +56,17 @@ def kind_of(path: bytes) -> Kind:
     return Kind.OPAQUE if magic in (None, _FUSE) else Kind.LOCAL
 
 
-def _magic(path: bytes) -> int | None:
+def has_sound_syncfs(fd: int) -> bool:
+    """Say whether syncfs(2) on this descriptor is known to be as good as an fsync of each file."""
+    version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    return version >= _SOUND_SYNCFS_SINCE and _magic(fd) in _SOUND_SYNCFS
+
+
+def _magic(file: bytes | int) -> int | None:
+    if sys.platform != "linux":
+        return None
     status = (ctypes.c_long * 32)()
-    if sys.platform != "linux" or _libc().statfs(path, status):
+    if (_libc().fstatfs if isinstance(file, int) else _libc().statfs)(file, status):
         return None
     return int(status[0]) & 0xFFFFFFFF
 

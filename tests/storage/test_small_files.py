@@ -25,6 +25,7 @@ BLOCK, PER_PART, FILES = 5000, 40, 150
 
 @pytest.fixture
 def tree(tmp_path, monkeypatch):
+    monkeypatch.setattr(disk, "has_sound_syncfs", lambda _: True)  # whatever holds tmp_path
     monkeypatch.setattr(layout, "_BUNDLE_ENTRIES", PER_PART)
     tree = tmp_path / "tree"
     for number in range(FILES):
@@ -173,15 +174,15 @@ def test_a_sync_serves_only_the_batches_that_ended_before_it(monkeypatch):
     def sync(directory):
         synced.append(directory)
         syncing.set()
-        copied.wait()
+        assert copied.wait(30), "the last batch was never copied"
 
     monkeypatch.setattr(disk, "sync_file_system", sync)
     copier = Copier()
     copier.submit(lambda _: 1, 1)
-    syncing.wait()
+    assert syncing.wait(30), "the first sync never began"
     copier.submit(lambda _: 1, 2)
     last_copy, last_sync = copier.submit(lambda _: 1, 3)
-    last_copy.result()
+    last_copy.result(30)
     copied.set()
-    last_sync.result()
+    last_sync.result(30)
     assert synced == [1, 2]
