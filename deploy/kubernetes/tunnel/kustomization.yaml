@@ -5,4 +5,4 @@ resources: [service.yaml, server.yaml]
 images:
   - name: fecd
     newName: registry.example.com/fecd
-    newTag: 0.1.0
+    newTag: 0.3.0
