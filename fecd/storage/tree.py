@@ -17,6 +17,7 @@ from fecd.paths import names_down_to
 from fecd.storage import disk
 from fecd.storage.batch import Batch, Step, Target, is_worthwhile
 from fecd.storage.disk import Harmed
+from fecd.storage.inheritance import Inheritance, inherit, set_directory_mode
 from fecd.storage.scan import ABSENT, Version
 from fecd.storage.threads import in_parallel
 from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
@@ -103,7 +104,7 @@ class Tree:
             if replace and _makes_way(fd, name, entry) and self._spelled_so(directory, fd, name):
                 with _unless_taken():
                     os.unlink(name, dir_fd=fd)
-            os.close(_enter(fd, name, create=True))
+            os.close(_enter(fd, name, create=True, mode=entry.mode | stat.S_IRWXU))
 
     def finish_directories(self, entries: list[Entry]) -> None:
         """Set modes and times, which must wait until nothing more is written. Children first."""
@@ -157,7 +158,8 @@ class Tree:
         target = Target(os.path.join(os.fsencode(self.root), directory), *self._last[1:])
         done, stop = first, renames.end_of_directory(first)
         with contextlib.suppress(OSError), disk.opened(renames.source, disk.DIRECTORY) as source:
-            done = renames.batch.run(_RENAME, first, stop, directory=source, target=target)
+            if Inheritance.of(source) == Inheritance.of(target.fd):
+                done = renames.batch.run(_RENAME, first, stop, directory=source, target=target)
         if directory in self._listings:
             self._listings[directory].update(map(os.fsdecode, renames.names[first:done]))
         return done
@@ -249,6 +251,7 @@ class Tree:
 def _move(staged: Staged, directory: int, name: bytes) -> None:
     try:
         if staged.copy is None:
+            inherit(staged.path, directory)
             os.rename(staged.path, name, dst_dir_fd=directory)
         else:
             staged.copy.move(directory, name)
@@ -322,14 +325,14 @@ def _summary(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_mode, status.st_size, status.st_mtime_ns
 
 
-def _enter(parent: int, name: bytes, *, create: bool) -> int:
+def _enter(parent: int, name: bytes, *, create: bool, mode: int = 0o777) -> int:
     try:
         status = os.stat(name, dir_fd=parent, follow_symlinks=False)
     except FileNotFoundError:
         if not create:
             raise
         with contextlib.suppress(FileExistsError):
-            os.mkdir(name, dir_fd=parent)
+            os.mkdir(name, mode, dir_fd=parent)
     else:
         if not stat.S_ISDIR(status.st_mode):
             raise OSError(errno.ENOTDIR, "a link or file is in the way")
@@ -343,7 +346,10 @@ def _enter(parent: int, name: bytes, *, create: bool) -> int:
 def stamp(fd: int, entry: Entry) -> None:
     """Some file systems have no modes or times, and the data matters more."""
     try:
-        os.fchmod(fd, entry.mode)
+        if entry.type == EntryType.DIRECTORY:
+            set_directory_mode(fd, entry.mode)
+        else:
+            os.fchmod(fd, entry.mode)
     except OSError as error:
         if error.errno not in _NO_METADATA:
             raise
