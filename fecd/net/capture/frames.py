@@ -2,7 +2,8 @@
 
 Only a frame's length and its radiotap header are believed, since this host made those. Each place
 where the link may have an IP header is tried, and the one that needs the least damage is taken. So
-no VLAN tag or 802.11 header is ever parsed, and a hit on one does no harm.
+no VLAN tag or 802.11 header is ever parsed, and a hit on one does no harm. The length of a subframe
+in an 802.11 aggregate is believed if another subframe begins where it says.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from fecd.kernels.arrays import Bytes, Indexes, Slab
 from fecd.kernels.batch import Batch
 from fecd.kernels.jit import inline_routine, kernel, routine
-from fecd.kernels.memory import copy_bytes, load16, load32, store32, store64
+from fecd.kernels.memory import copy_bytes, load16, load32, load64, store32, store64
 from fecd.net.capture.damage import ONE_BIT, RANDOM_BYTE, damage_cost
 from fecd.net.capture.links import NEXT_SUBFRAME, Framing
 
@@ -58,8 +59,10 @@ _FAMILIAR = 3 * ONE_BIT
 """The usual place is taken at this cost, without a look at the others."""
 _PLAUSIBLE = 11 * RANDOM_BYTE // 2
 """A wrong place has at least seven unrelated bytes."""
-_MOST_SUBFRAMES = 8
-"""For each frame of a batch, on average. The longest aggregate holds seven full packets."""
+_SHORTEST_SUBFRAME = NEXT_SUBFRAME + IPV4_HEADER + UDP_HEADER
+_SUBFRAME_HEADER, _SNAP_SIZE = 14, 8
+_SNAP, _SNAP_MASK = 0x03AAAA, (1 << 48) - 1
+"""A SNAP header has these six bytes, read as little-endian, before its EtherType."""
 
 _RADIOTAP_SIZE, _RADIOTAP_PRESENT, _RADIOTAP_FIXED = 2, 4, 8
 _HAS_TIMER, _HAS_FLAGS, _MORE_PRESENT, _ENDS_IN_CHECK, _TIMER_SIZE = 1, 2, 1 << 31, 0x10, 8
@@ -82,7 +85,9 @@ class FrameParser:
 
     def parse(self, frames: Batch, lengths: Indexes) -> tuple[Readings, Slab]:
         """The datagrams and their keys. `lengths` are those that the frames had on the link."""
-        most = len(lengths) * (_MOST_SUBFRAMES if self._framing.aggregates else 1)
+        most = len(lengths)
+        if self._framing.aggregates:
+            most += int(frames.sizes.sum()) // _SHORTEST_SUBFRAME
         readings, keys = np.empty(most, READING), np.empty((most, KEY_SIZE), np.uint8)
         count = _parse(*frames, lengths, self._framing, self._habits, readings, keys)
         return readings[:count], keys[:count]
@@ -111,17 +116,50 @@ def _parse(
             offset, header, cost = _locate(data, base, extent, framing, habits)
             reading = readings[count]
             reading.frame, reading.ip_at, reading.cost = frame, base + offset, cost
-            if cost > _PLAUSIBLE or not _read(data, header, extent, framing, habits, reading):
+            found = cost <= _PLAUSIBLE and _read(data, header, extent, framing, habits, reading)
+            stated_end = next_ip_at = 0
+            if framing.aggregates and not (found and reading.verified):
+                stated_end, next_ip_at = _subframe(data, base, extent.captured, framing)
+            if found and next_ip_at and reading.start + reading.size > stated_end:
+                reading.size, reading.cut = stated_end - reading.start, False
+                found = reading.size > 0 and not reading.fragment
+            if found:
+                if cost <= _FAMILIAR and not reading.fragment:
+                    habits.offset, habits.header = offset, header
+                _write_key(data, header, reading, keys, count * KEY_SIZE)
+                count += 1
+            if next_ip_at:
+                base = next_ip_at - framing.first
+            elif found and framing.aggregates:
+                base = reading.start + reading.size + NEXT_SUBFRAME - framing.first
+                base += (reading.start + reading.size - reading.ip_at) % framing.step
+            else:
                 break
-            if cost <= _FAMILIAR and not reading.fragment:
-                habits.offset, habits.header = offset, header
-            _write_key(data, header, reading, keys, count * KEY_SIZE)
-            count += 1
-            if not framing.aggregates:
-                break
-            base = reading.start + reading.size + NEXT_SUBFRAME - framing.first
-            base += (reading.start + reading.size - reading.ip_at) % framing.step
     return count
+
+
+@routine
+def _subframe(data: Bytes, base: int, captured: int, framing: Framing) -> tuple[int, int]:
+    """Return where this subframe ends and where the next has its IP header, or else zeros.
+
+    This serves for any protocol, and for a datagram whose own lengths were hit.
+    """
+    for offset in range(framing.first, framing.last + 1, framing.step):
+        snap = base + offset - _SNAP_SIZE
+        if _is_snap(data, snap, captured):
+            size = _big16(data, snap - 2)
+            following = snap + size + -(_SUBFRAME_HEADER + size) % 4 + _SUBFRAME_HEADER
+            if size >= _SNAP_SIZE and _is_snap(data, following, captured):
+                return snap + size, following + _SNAP_SIZE
+            break
+    return 0, 0
+
+
+@inline_routine
+def _is_snap(data: Bytes, at: int, captured: int) -> bool:
+    if at + _SNAP_SIZE > captured:
+        return False
+    return damage_cost(int(np.int64(load64(data, at))) & _SNAP_MASK, _SNAP) <= 2 * ONE_BIT
 
 
 @inline_routine
@@ -260,7 +298,7 @@ def _length(by_ip: int, by_udp: int, header: int, room: int, aggregates: bool, h
         believed = padded or not habits.votes or trailer == 0 or trailer == _FRAME_CHECK
         if not padded and trailer <= _LONGEST_TRAILER:
             _vote(habits, trailer)
-        if believed or (aggregates and trailer > NEXT_SUBFRAME + IPV4_HEADER + UDP_HEADER):
+        if believed or (aggregates and trailer > _SHORTEST_SUBFRAME):
             return by_udp
     elif padded and by_ip != by_frame and by_udp != by_frame:
         return by_udp if UDP_HEADER <= by_udp <= room else min(by_ip, room)
