@@ -1,12 +1,16 @@
 """Builds frames of each kind that capture reads, and recordings of them."""
 
 import ipaddress
+import random
 import struct
 import zlib
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
+
+import fecd
 
 _SNAP = bytes.fromhex("aaaa03000000")
 _MACS = bytes.fromhex("020000000002 020000000001")
@@ -21,6 +25,12 @@ class Flow(NamedTuple):
 
 
 V4, V6 = Flow(), Flow("fd77::1", 40123, "fd77::2")
+
+
+def encode(data: bytes, **options: Any) -> list[bytes]:
+    """Return the packets of `fecd.encode`, with a transfer id that follows from the data."""
+    with mock.patch("os.urandom", random.Random(data).randbytes):
+        return list(fecd.encode(data, **options))
 
 
 def _sum(data: bytes) -> int:
@@ -164,3 +174,23 @@ def write_pcap(
             stamp = divmod(round((1.7e9 + number * step) * 1e6), 10**6)
             file.write(struct.pack("<IIII", *stamp, len(frame[:snap]), len(frame)) + frame[:snap])
     return path
+
+
+class Section:
+    """Builds one section of a pcapng file. Sections can be joined as bytes."""
+
+    def __init__(self, order: str = "<") -> None:
+        self._order, self.raw = order, bytearray()
+        self.block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))
+
+    def block(self, kind: int, body: bytes) -> None:
+        size = struct.pack(f"{self._order}I", 12 + len(body := body + bytes(-len(body) % 4)))
+        self.raw += struct.pack(f"{self._order}I", kind) + size + body + size
+
+    def interface(self, link: int, snap: int = 0, resolution: int = 6, offset: int = 0) -> None:
+        options = 2, 3, b"eth", 9, 1, resolution, 14, 8, offset, 0, 0
+        self.block(1, struct.pack(f"{self._order}H2xI HH3sx HHB3x HHq HH", link, snap, *options))
+
+    def frame(self, interface: int, frame: bytes, ticks: int = 0) -> None:
+        head = interface, *divmod(ticks, 1 << 32), len(frame), len(frame)
+        self.block(6, struct.pack(f"{self._order}5I", *head) + frame)

@@ -8,7 +8,6 @@ import subprocess
 
 import pytest
 
-import fecd
 from fecd.net.capture import adapter
 from fecd.net.capture.links import ETHERNET, RADIOTAP
 from fecd.net.capture.socket_filter import keep_out_others
@@ -70,20 +69,24 @@ def decodes(rig, recording, source):
     out = recording.with_name(f"{recording.name}.out")
     reader = rig.fecd("receive", "--pcap", recording, "--out", out)
     assert reader.wait() == 0, reader.stderr
-    assert digest(out / source.name) == digest(source)
+    assert list(map(digest, out.glob("[!.]*"))) == [digest(source)]
     return reader.summary
 
 
 @needs_tcpdump
-def test_a_noisy_group_is_captured_and_its_recording_decodes(rig, namespaces, source, tmp_path):
-    with lan(ber=3e-3, one_way=True) as (near, far):
-        tcpdump = record(rig, far, path := tmp_path / "link.pcap", "-i", "eth0", "-s", 2000)
-        receiver = rig.receive(tmp_path / "in", *CAPTURE, "--once", at=GROUP, host=far)
-        flags = "--inner=12%", "--outage=0", "--rate=20M", "--interface=eth0"
-        assert rig.send(source, receiver, *flags, host=near).wait() == 0
+def test_a_noisy_group_is_captured_and_its_recording_decodes(rig, host, source, tmp_path):
+    wire, flow, end = Wire(0, 3e-3, 4, seed=1), V4._replace(host="239.77.0.1"), b"the end of it all"
+    with tap(host) as device:
+        tcpdump = record(rig, host, path := tmp_path / "link.pcap", "-i", "eth0", "-s", 2000)
+        receiver = rig.receive(tmp_path / "in", *CAPTURE, "--once", at=GROUP, host=host)
+        receiver.ready()
+        for packet in frames.encode(source.read_bytes(), inner=0.12):
+            device.write(wire.carry(frames.ethernet(datagram(flow, packet))))
+        device.write(frames.ethernet(datagram(V4._replace(port=9), end)))
         assert receiver.wait() == 0, receiver.stderr
-        finish(tcpdump, near, path)
-    assert digest(tmp_path / "in" / "a") == digest(source)
+        wait_until(lambda: end in path.read_bytes())
+        tcpdump.stop()
+    assert list(map(digest, (tmp_path / "in").glob("[!.]*"))) == [digest(source)]
     assert receiver.summary["frames_rescued"] > 10 >= receiver.summary["packets_lost"]
     subprocess.run(["editcap", "-F", "pcapng", path, tmp_path / "link.pcapng"], check=True)
     old, new = (decodes(rig, tmp_path / name, source) for name in ("link.pcap", "link.pcapng"))
@@ -137,16 +140,29 @@ def test_damaged_frames_come_through_a_tap(rig, host, source, tmp_path, name, ha
     with tap(host, hardware) as device:
         receiver = rig.receive(tmp_path / "in", *CAPTURE, "--once", at="10.77.0.2:5000", host=host)
         receiver.ready()
-        for packet in fecd.encode(data, redundancy=0.3):
+        for packet in frames.encode(data, redundancy=0.3):
             device.write(link.damage(link.wrap(datagram(V4, packet)), wire.carry))
         assert receiver.wait() == 0, receiver.stderr
     assert [path.read_bytes() for path in (tmp_path / "in").glob("[!.]*")] == [data]
     assert receiver.summary["packets_repaired"] > 100
 
 
+def test_aggregates_that_start_with_tcp_come_through_a_tap(rig, host, source, tmp_path):
+    data, tcp = source.read_bytes(), frames.ip(V4, bytes(40), 6)
+    packets = [datagram(V4, each) for each in frames.encode(data, redundancy=0, packet_size=256)]
+    with tap(host, ARPHRD_RADIOTAP) as device:
+        receiver = rig.receive(tmp_path / "in", *CAPTURE, "--once", at="10.77.0.2:5000", host=host)
+        receiver.ready()
+        for at in range(0, len(packets), 24):
+            device.write(frames.radiotap(tcp, *packets[at : at + 24], qos=True))
+        assert receiver.wait() == 0, receiver.stderr
+    assert [path.read_bytes() for path in (tmp_path / "in").glob("[!.]*")] == [data]
+    assert receiver.summary["packets_lost"] == 0
+
+
 def test_capture_outlives_its_interface(rig, host, tmp_path):
     def deliver(device, number):
-        for packet in fecd.encode(bytes([number]) * 5000):
+        for packet in frames.encode(bytes([number]) * 5000):
             device.write(frames.ethernet(datagram(V4._replace(host="239.77.0.1"), packet)))
         wait_until(lambda: len(receiver.events("file")) == number)
         assert b"239.77.0.1" in subprocess.check_output(["ip", "-n", host, "maddr"])

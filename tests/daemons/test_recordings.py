@@ -5,7 +5,6 @@ import subprocess
 
 import pytest
 
-import fecd
 from rig import frames
 from rig.frames import LINKS, V4, V6, datagram, write_pcap
 from rig.noisy_lan import Wire
@@ -15,7 +14,7 @@ ELSEWHERE = V4._replace(source_port=51877, port=5001)
 
 
 def transfer(data=DATA, flow=V4, redundancy=0.3):
-    packets = fecd.encode(data, redundancy=redundancy)
+    packets = frames.encode(data, redundancy=redundancy)
     return [frames.ethernet(datagram(flow, packet)) for packet in packets]
 
 
@@ -34,7 +33,7 @@ def decode(rig, tmp_path):
 @pytest.mark.parametrize("step", [0, 0.01, -0.01])
 def test_repair_is_waited_for_whatever_the_clock_did(decode, tmp_path, step):
     link, wire = LINKS["radiotap-padded"], Wire(0, 3e-4, 4, seed=1)
-    made = (link.wrap(datagram(V6, packet)) for packet in fecd.encode(DATA, redundancy=0.3))
+    made = (link.wrap(datagram(V6, packet)) for packet in frames.encode(DATA, redundancy=0.3))
     damaged = [link.damage(frame, wire.carry) for frame in made]
     status, process, files = decode(write_pcap(tmp_path / "a", link.number, damaged, step))
     assert (status, files) == (0, [DATA])

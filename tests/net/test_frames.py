@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 
-import fecd
 from fecd.kernels.batch import Batch
 from fecd.net.address import Address
 from fecd.net.capture.extractor import Extractor, Uncounted
@@ -151,7 +150,7 @@ def test_a_frame_that_was_recorded_in_part_is_counted_unless_only_its_check_is_m
 
 
 def equal_packets(data):
-    return [each for each in fecd.encode(data) if len(each) == 1436][:12]
+    return [each for each in frames.encode(data) if len(each) == 1436][:12]
 
 
 @pytest.mark.parametrize("data", [bytes(30_000), payloads(1, 30_000)[0]], ids=["zeros", "random"])

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fecd.daemons.console import Console
 from fecd.daemons.receive.dispatcher import Dispatcher, Pipeline
+from fecd.daemons.receive.replay_pieces import CarryOver
 from fecd.engine.receive.options import EXPIRY
 from fecd.kernels.batch import Batch
 from fecd.net.capture.extractor import Extractor
@@ -22,6 +23,8 @@ _BATCH_SECONDS, _BATCH_PACKETS = 0.002, 256
 """Packets this close together go in at once, as a busy receiver would read them."""
 _LONGEST_GAP = 2 * EXPIRY
 """Seconds. A longer silence changes nothing more."""
+_DISORDER = 2.0
+"""Seconds by which one interface's frames may be written after later ones of another."""
 _OUTPUT_LEAD = 0.1
 """Seconds by which the clock may run ahead of the output, whose answers the engine waits for."""
 _TICKS_PER_SILENCE = 16
@@ -51,11 +54,13 @@ class Replay(Dispatcher):
         clock: ReplayClock,
         extractor: Extractor,
         has_enough: Callable[[], bool],
+        carry_over: CarryOver | None,
         *,
         paced: bool,
     ) -> None:
         super().__init__(pipeline, console)
         self._clock, self._extractor, self._has_enough = clock, extractor, has_enough
+        self._carry_over = carry_over
         self._paced, self._due = paced, time.monotonic()
         self._stamp: float | None = None
         """The latest frame's time as it was recorded."""
@@ -64,23 +69,38 @@ class Replay(Dispatcher):
 
     async def play(self, chunk: Chunk, *, last: bool) -> None:
         times = self._steady(chunk.times)
-        found = self._extractor.extract(chunk.frames, chunk.lengths, times[0], last=last)
-        times, first = times[found.frames], 0
+        packets, frames, _ = self._extractor.extract(
+            chunk.frames, chunk.lengths, times[0], last=last, links=chunk.links
+        )
+        times = times[frames]
+        if self._carry_over is not None and len(times):
+            earlier, wanted = self._carry_over.join(packets)
+            await self._play_packets(earlier, np.full(len(earlier.starts), times[0]))
+            packets, times = packets.select(wanted), times[wanted]
+        await self._play_packets(packets, times)
+
+    async def _play_packets(self, packets: Batch, times: NDArray[np.float64]) -> None:
+        first = 0
         while first < len(times) and not self._has_enough():
             end = int(times.searchsorted(times[first] + _BATCH_SECONDS, "right"))
             end = min(end, first + _BATCH_PACKETS)
             await self.pass_time(float(times[first]))
-            await self._feed(found.packets.part(first, end))
+            await self._feed(packets.part(first, end))
             first = end
 
     def _steady(self, stamps: NDArray[np.float64]) -> NDArray[np.float64]:
         """Times that never fall, though the recording host's clock was set. Never none."""
         if not len(stamps):
             return np.array([self._elapsed])
-        steps = np.diff(stamps, prepend=stamps[0] if self._stamp is None else self._stamp)
-        times: NDArray[np.float64] = self._elapsed + steps.clip(0, _LONGEST_GAP).cumsum()
-        self._stamp, self._elapsed = float(stamps[-1]), float(times[-1])
-        return times
+        times = []
+        for stamp in stamps.tolist():
+            if self._stamp is None or stamp < self._stamp - _DISORDER:
+                self._stamp = stamp
+            elif stamp > self._stamp:
+                self._elapsed += min(stamp - self._stamp, _LONGEST_GAP)
+                self._stamp = stamp
+            times.append(self._elapsed)
+        return np.array(times)
 
     async def _feed(self, packets: Batch) -> None:
         self.heard, self._heard_at = True, time.monotonic()

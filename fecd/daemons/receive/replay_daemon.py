@@ -4,13 +4,16 @@ import asyncio
 import ipaddress
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 from fecd.daemons.console import Console
 from fecd.daemons.receive.daemon import ReceiveDaemon
 from fecd.daemons.receive.replay import Replay, ReplayClock
+from fecd.daemons.receive.replay_pieces import CarryOver
 from fecd.daemons.settings import ReceiveSettings
 from fecd.daemons.worker import Worker
+from fecd.engine.receive.files import IncomingFiles
 from fecd.errors import FecdError, UsageError
 from fecd.net import sockets
 from fecd.net.address import UDP_SCHEME, Address
@@ -18,6 +21,8 @@ from fecd.net.capture.extractor import Extractor
 from fecd.net.capture.flows import Wanted
 from fecd.net.capture.recording import Chunk, Recording
 from fecd.net.capture.survey import Survey
+from fecd.storage.staging import state_of
+from fecd.text import reason
 
 Result = TypeVar("Result")
 
@@ -41,6 +46,10 @@ class ReplayDaemon(ReceiveDaemon):
         self._clock, self._reader = ReplayClock(), Worker("recording")
         self._at = settings.listen
         self._replay: Replay | None = None
+        to_directory = settings.out != "-" and not settings.out.startswith(UDP_SCHEME)
+        self._carry_over = CarryOver(state_of(Path(settings.out))) if to_directory else None
+        self._at_the_end: list[IncomingFiles] = []
+        """The transfers that the engine knew at the last frame."""
 
     def kernels(self) -> list[str]:
         return [*super().kernels(), "capture"]
@@ -64,9 +73,23 @@ class ReplayDaemon(ReceiveDaemon):
         if self._replay is None:
             return 1
         status = await self._conclude(self._replay)
+        if carry_over := self._carry_over:
+            self._leave_for_next_piece(carry_over)
+            if carry_over.passed_over and not self._replay.heard:
+                rest = "has only the rest of what an earlier recording delivered"
+                self.console.say(f"{self._recording.name} {rest}")
+                return int(not read_all)
         if not (self._replay.heard or self.stopping.is_set()):
             await self.patiently(self._explain_silence(), grace=0)
         return status or int(not (read_all or self._has_enough() or self._outcomes.closed))
+
+    def _leave_for_next_piece(self, carry_over: CarryOver) -> None:
+        try:
+            if carry_over.save(self._at_the_end, goes_on=not self._is_over()):
+                advice = "if it has a next piece, read that into the same directory"
+                self.console.say(f"{self._recording.name} ends within a transfer; {advice}")
+        except OSError as error:
+            self.console.say(f"cannot keep packets for the recording's next piece: {reason(error)}")
 
     async def _in_thread(self, work: Callable[[], Result]) -> Result:
         """A read from a pipe can block for ever, and must not keep a signal waiting."""
@@ -106,9 +129,9 @@ class ReplayDaemon(ReceiveDaemon):
         if not recording.frames:
             return recording.flaw or f"{recording.name} has no frames"
         text = f"none of the {recording.frames} frames of {recording.name} has a packet of fecd"
-        if recording.framing.aggregates:
+        if recording.has_wifi:
             text += "; encrypted Wi-Fi cannot be read"
-        return f"{text}; {recording.flaw}" if recording.flaw else text
+        return "; ".join(filter(None, [text, recording.unknown_links, recording.flaw]))
 
     async def _explain_silence(self) -> None:
         if self.counters.frames_truncated:
@@ -142,6 +165,7 @@ class ReplayDaemon(ReceiveDaemon):
             if self.counters.frames_truncated:
                 self.console.warn("snap", f"{recording.name} has packets cut short; {_SNAP_ADVICE}")
             chunk = None if recording.ended or self._is_over() else await self._read()
+        self._at_the_end = [t for t in replay.engine.transfers if isinstance(t, IncomingFiles)]
         if not self._is_over():
             if recording.flaw:
                 self.console.say(recording.flaw)
@@ -155,11 +179,10 @@ class ReplayDaemon(ReceiveDaemon):
         at, source = self._at, self._settings.source
         hosts = [] if ipaddress.ip_address(at.host).is_unspecified else [at.host]
         wanted = Wanted.of(at.port, hosts, [source.host] if source else [])
-        extractor = Extractor(self._recording.framing, wanted, self.counters)
+        extractor = Extractor(None, wanted, self.counters)
         paced = self._settings.out.startswith(UDP_SCHEME)
-        replay = Replay(
-            self._build(), self.console, self._clock, extractor, self._is_over, paced=paced
-        )
+        parts = self._build(), self.console, self._clock, extractor
+        replay = Replay(*parts, self._is_over, self._carry_over, paced=paced)
         text = f"reading the packets for {at} from {self._recording.name}"
         self.announce_ready(text, self._gauges(replay), listen=str(at), interface=None)
         return replay

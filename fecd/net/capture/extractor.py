@@ -1,6 +1,6 @@
 """Turns batches of frames into batches of the packets that a socket on a clean link would get."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
@@ -12,8 +12,8 @@ from fecd.kernels.batch import Batch
 from fecd.net.address import Address
 from fecd.net.capture.flows import DOUBTFUL, FOREIGN, OURS, FlowTable, Wanted, source_of
 from fecd.net.capture.fragments import Reassembler
-from fecd.net.capture.frames import FrameParser, Readings
-from fecd.net.capture.links import RAW_IP, Framing
+from fecd.net.capture.frames import KEY_SIZE, READING, FrameParser, Readings
+from fecd.net.capture.links import RAW_IP, Framing, Link
 from fecd.net.capture.trains import TrainSplitter
 
 _PATIENCE = 64
@@ -85,22 +85,34 @@ class _Datagrams(NamedTuple):
 
 
 class Extractor:
-    """For the frames of one link. A datagram that may be another flow's waits for a few more."""
+    """Finds the wanted packets. A datagram that may be another flow's waits for a few more."""
 
-    def __init__(self, framing: Framing, wanted: Wanted, counters: FrameCounts) -> None:
+    def __init__(self, framing: Framing | None, wanted: Wanted, counters: FrameCounts) -> None:
+        """Without a `framing`, each call of `extract` must say which links its frames are of."""
         self.wanted, self._counters = wanted, counters
-        self._parser, self._joined_parser = FrameParser(framing), FrameParser(RAW_IP)
+        self._parser, self._joined_parser = framing and FrameParser(framing), FrameParser(RAW_IP)
+        self._link_parsers: dict[Link, FrameParser] = {}
         self._flows, self._trains, self._fragments = FlowTable(), TrainSplitter(), Reassembler()
         self._held: _Datagrams | None = None
         self._held_numbers, self._held_at = np.empty(0, np.int64), 0.0
         """How many datagrams had come with each of those, and when the latest batch did."""
 
     def extract(
-        self, frames: Batch, lengths: Indexes, now: float, *, last: bool = False
+        self,
+        frames: Batch,
+        lengths: Indexes,
+        now: float,
+        *,
+        last: bool = False,
+        links: Mapping[Link, list[int]] | None = None,
     ) -> Extracted:
         """`lengths` are those on the link. The packets may lie in the frames' own buffer."""
-        found = _Datagrams(frames.data, *self._parser.parse(frames, lengths))
-        self._counters.frames_ignored += max(len(lengths) - len(found.readings), 0)
+        if self._parser:
+            found = _Datagrams(frames.data, *self._parser.parse(frames, lengths))
+        else:
+            found = self._parse_links(frames, lengths, links or {})
+        with_datagrams = int(np.count_nonzero(np.bincount(found.readings["frame"])))
+        self._counters.frames_ignored += len(lengths) - with_datagrams
         if found.readings["fragment"].any():
             found = self._join_fragments(found)
         numbers = self._flows.datagrams + np.arange(len(found.readings))
@@ -120,6 +132,22 @@ class Extractor:
         self._counters.frames_rescued += int(np.count_nonzero(hit))
         packets, owners = self._trains.split(found.data, readings)
         return Extracted(packets, readings["frame"][owners], true_keys[owners])
+
+    def _parse_links(
+        self, frames: Batch, lengths: Indexes, links: Mapping[Link, list[int]]
+    ) -> _Datagrams:
+        readings, keys = [np.empty(0, READING)], [np.empty((0, KEY_SIZE), np.uint8)]
+        for link, places in links.items():
+            if link not in self._link_parsers:
+                self._link_parsers[link] = FrameParser(link.framing)
+            own = Batch(frames.data, frames.starts[places], frames.sizes[places])
+            found, found_keys = self._link_parsers[link].parse(own, lengths[places])
+            found["frame"] = np.array(places)[found["frame"]]
+            readings.append(found)
+            keys.append(found_keys)
+        joined = np.concatenate(readings)
+        order = np.argsort(joined["frame"], kind="stable")
+        return _Datagrams(frames.data, joined[order], np.concatenate(keys)[order])
 
     def _hold(
         self, found: _Datagrams, doubtful: NDArray[np.bool_], numbers: Indexes, now: float

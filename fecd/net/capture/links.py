@@ -16,6 +16,13 @@ class Framing(NamedTuple):
     """One frame may hold several IP packets."""
 
 
+class Link(NamedTuple):
+    """One interface of a recording. Each has habits of its own, such as showing the frame check."""
+
+    number: int
+    framing: Framing
+
+
 _TAG = 4
 _TAGS = 3 * _TAG
 """A provider's VLAN tag, its customer's, and one to spare."""
@@ -37,9 +44,9 @@ _COOKED_2 = Framing(20, 20 + _TAGS, _TAG, 20 + _TAG)
 BY_DATA_LINK = {
     **{1: ETHERNET, 105: WIFI, 127: RADIOTAP, 113: _COOKED, 276: _COOKED_2},
     **dict.fromkeys((0, 108), _BSD_LOOPBACK),
-    **dict.fromkeys((12, 228, 229), RAW_IP),
+    **dict.fromkeys((12, 101, 228, 229), RAW_IP),
 }
-"""By libpcap's DLT_ numbers."""
+"""By the LINKTYPE_ numbers of recordings. Old ones have 12 for raw IP."""
 
 ARPHRD_LOOPBACK = 772
 BY_HARDWARE = {

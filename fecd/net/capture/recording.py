@@ -1,22 +1,22 @@
-"""Reads pcap and pcapng through libpcap, and says what is wrong with a file that it cannot."""
+"""Reads a recording from a file or a pipe, and says what is wrong with one that it cannot."""
 
 import os
 import select
 import stat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pcapy
 from numpy.typing import NDArray
 
 from fecd.errors import UsageError
 from fecd.kernels.arrays import Indexes
 from fecd.kernels.batch import Batch
-from fecd.net.capture.links import BY_DATA_LINK, ETHERNET
+from fecd.net.capture.file_formats import Corrupt, Frame, RecordingParser
+from fecd.net.capture.links import BY_DATA_LINK, Link
 from fecd.text import reason
 
 _STDIN = 0
-_CHUNK_FRAMES, _CHUNK_BYTES = 1024, 1 << 20
+_CHUNK_BYTES = 1 << 20
 """Enough to make a call's overhead small, and little enough to stay in the cache."""
 _DECOMPRESSORS = {
     b"\x1f\x8b": "zcat",
@@ -28,6 +28,7 @@ _DECOMPRESSORS = {
 }
 """By the magic numbers of their formats."""
 _MAGIC_SIZE = max(map(len, _DECOMPRESSORS))
+_KNOWN_LINKS = "Ethernet, 802.11, Linux's cooked frames, loopback and raw IP"
 
 
 class Chunk(NamedTuple):
@@ -36,19 +37,19 @@ class Chunk(NamedTuple):
     frames: Batch
     lengths: Indexes
     times: NDArray[np.float64]
+    links: dict[Link, list[int]]
+    """The places of each link's frames."""
 
 
 class Recording:
-    """A file is checked at once. A pipe is not touched before the first `read`, which may block."""
+    """A file is checked at once. A pipe is not touched before the first `read`, which may block.
+
+    The frames of links that fecd cannot read are counted and passed over.
+    """
 
     def __init__(self, path: str) -> None:
         self._path, self.name = path, "standard input" if path == "-" else path
-        self.framing, self.frames, self.ended = ETHERNET, 0, False
-        self.flaw: str | None = None
-        """What ended the reading early."""
-        self.partly_read = False
-        """There is more after the flaw."""
-        self._reader: Any = None
+        self._fd = _STDIN if path == "-" else None
         try:
             mode = os.stat(_STDIN if path == "-" else path).st_mode
         except OSError as error:
@@ -58,83 +59,90 @@ class Recording:
         if path == "-" and os.isatty(_STDIN):
             raise UsageError("--pcap - reads a recording from standard input, which is a terminal")
         self.is_file = stat.S_ISREG(mode)
+        self.rewind()
         if self.is_file:
+            self.read()
             self.rewind()
 
     def rewind(self) -> None:
-        """Start on a file, or start again."""
-        if self._reader is not None:
-            self._reader.close()
-        self.frames, self.ended, self.flaw, self.partly_read = 0, False, None, False
+        """Start again, which only a file can."""
+        self.frames, self.ended = 0, False
+        self.flaw: str | None = None
+        """What ended the reading early."""
+        self.partly_read = False
+        """There is more after the flaw."""
+        self._parser, self._offset, self._start = RecordingParser(), 0, b""
+
+    @property
+    def has_wifi(self) -> bool:
+        known = self._parser.link_types & BY_DATA_LINK.keys()
+        return any(BY_DATA_LINK[link].aggregates for link in known)
+
+    @property
+    def unknown_links(self) -> str | None:
+        """Describe the links so far whose frames are passed over, if there are any."""
+        if not (unknown := sorted(self._parser.link_types - BY_DATA_LINK.keys())):
+            return None
+        numbers = ", ".join(map(str, unknown[:8]))
+        return f"{self.name} has frames of link type {numbers}; fecd reads {_KNOWN_LINKS}"
+
+    def read(self) -> Chunk:
+        """The next frames. From a pipe, those that have come."""
+        frames: list[Frame] = []
+        while not (frames or self.ended):
+            frames = self._read_some()
+        readable = self._parser.link_types & BY_DATA_LINK.keys()
+        settled = self.ended or not self._parser.may_add_interfaces
+        if settled and not readable and (unknown := self.unknown_links):
+            raise UsageError(unknown)
+        return _chunk([frame for frame in frames if frame.interface.link_type in readable])
+
+    def _read_some(self) -> list[Frame]:
+        parser, data, corruption = self._parser, self._next_bytes(), None
+        self._offset += len(data)
+        self._start += data[: _MAGIC_SIZE - len(self._start)]
         try:
-            with open(f"/dev/fd/{_STDIN}" if self._path == "-" else self._path, "rb", 0) as file:
-                self._check_start(os.pread(file.fileno(), _MAGIC_SIZE, 0))
-                self._open(f"/dev/fd/{file.fileno()}")  # libpcap takes no name that is not UTF-8
+            parser.feed(data)
+        except Corrupt as error:
+            corruption = error
+        frames = parser.take()
+        self.frames += len(frames)
+        self.ended, self.partly_read = bool(corruption or not data), bool(corruption)
+        if self.ended and not parser.recognised:
+            raise UsageError(f"{self.name} {self._describe_start(corruption)}")
+        if corruption:
+            self.flaw = f"{self.name} cannot be read beyond frame {self.frames}: {corruption}"
+        elif self.ended and parser.is_midway:
+            self.flaw = f"{self.name} is cut off after {self.frames} frames"
+        return frames
+
+    def _next_bytes(self) -> bytes:
+        try:
+            if self._fd is None:
+                self._fd = os.open(self._path, os.O_RDONLY)
+            if self.is_file:
+                return os.pread(self._fd, _CHUNK_BYTES, self._offset)
+            select.select([self._fd], [], [])  # standard input may have been made non-blocking
+            return os.read(self._fd, _CHUNK_BYTES)
         except OSError as error:
             raise UsageError(f"cannot read {self.name}: {reason(error)}") from None
 
-    def _check_start(self, start: bytes) -> None:
-        if not start:
-            raise UsageError(f"{self.name} is empty")
+    def _describe_start(self, corruption: Corrupt | None) -> str:
         for magic, command in _DECOMPRESSORS.items():
-            if start.startswith(magic):
-                raise UsageError(f"{self.name} is compressed; unpack it first, with {command}")
+            if self._start.startswith(magic):
+                return f"is compressed; unpack it first, with {command}"
+        if corruption:
+            return f"is not pcap or pcapng ({corruption})"
+        return "is cut off within its header" if self._start else "is empty"
 
-    def _open_pipe(self) -> None:
-        """libpcap would open a named pipe anew, and hold up every thread while it waited."""
-        if self._path != "-":
-            try:
-                with open(self._path, "rb", 0) as pipe:
-                    os.dup2(pipe.fileno(), _STDIN)
-            except OSError as error:
-                raise UsageError(f"cannot read {self.name}: {reason(error)}") from None
-        select.select([_STDIN], [], [])
-        self._open("-")
 
-    def _open(self, name: str) -> None:
-        try:
-            self._reader = pcapy.open_offline(name)
-        except pcapy.PcapError as error:
-            if "only got 0" in str(error) and not self.is_file:
-                raise UsageError(f"{self.name} is empty") from None
-            problem = "is cut off" if "truncated" in str(error) else "is not pcap or pcapng"
-            raise UsageError(f"{self.name} {problem} ({error})") from None
-        if (link := self._reader.datalink()) not in BY_DATA_LINK:
-            kinds = "Ethernet, 802.11, Linux's cooked frames, loopback and raw IP"
-            raise UsageError(f"{self.name} has frames of link type {link}; fecd reads {kinds}")
-        self.framing = BY_DATA_LINK[link]
-
-    def read(self) -> Chunk:
-        """The next frames. From a pipe, about as many as have come."""
-        if self._reader is None:
-            self._open_pipe()
-        frames: list[bytes] = []
-        lengths, times, size = [], [], 0
-        while len(frames) < _CHUNK_FRAMES and size < _CHUNK_BYTES:
-            if frames and not (self.is_file or select.select([_STDIN], [], [], 0)[0]):
-                break
-            try:
-                header, frame = self._reader.next()
-            except pcapy.PcapError as error:
-                self._note_flaw(str(error), self.frames + len(frames))
-                header = None
-            if header is None:
-                self.ended = True
-                break
-            seconds, microseconds = header.getts()
-            frames.append(frame)
-            lengths.append(header.getlen())
-            times.append(seconds + microseconds / 1e6)
-            size += len(frame)
-        self.frames += len(frames)
-        return Chunk(Batch.of(frames), np.array(lengths, np.int64), np.array(times, np.float64))
-
-    def _note_flaw(self, error: str, frames: int) -> None:
-        self.partly_read = "truncated" not in error
-        if not self.partly_read:
-            self.flaw = f"{self.name} is cut off after {frames} frames"
-            return
-        self.flaw = f"{self.name} cannot be read beyond frame {frames}: {error}"
-        if "first interface" in error:
-            pick = "tshark -r FILE -Y 'frame.interface_id == 0' -F pcap -w NEW"
-            self.flaw += f"; save one interface's frames, with {pick}"
+def _chunk(frames: list[Frame]) -> Chunk:
+    places: dict[tuple[int, int], list[int]] = {}
+    for place, frame in enumerate(frames):
+        places.setdefault((frame.interface.number, frame.interface.link_type), []).append(place)
+    return Chunk(
+        Batch.of([frame.data for frame in frames]),
+        np.array([frame.length for frame in frames], np.int64),
+        np.array([frame.time for frame in frames], np.float64),
+        {Link(number, BY_DATA_LINK[kind]): each for (number, kind), each in places.items()},
+    )

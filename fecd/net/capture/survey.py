@@ -14,7 +14,7 @@ from fecd.net.capture.frames import KEY_SIZE
 from fecd.net.capture.recording import Recording
 from fecd.wire.header import SEALED, Kind
 from fecd.wire.inner import InnerDecoder
-from fecd.wire.packets import inspect
+from fecd.wire.packets import Packets, inspect
 
 _FROM_RECEIVERS = (Kind.REPORT, Kind.STATUS, Kind.CHALLENGE)
 _ECHO_SHARE = 0.02
@@ -29,12 +29,12 @@ class Survey:
     def __init__(self, recording: Recording) -> None:
         self._packets: Counter[Address] = Counter()
         self.counters = Uncounted()
-        extractor = Extractor(recording.framing, Wanted.of(0), self.counters)
+        extractor = Extractor(None, Wanted.of(0), self.counters)
         inner = InnerDecoder(repair=True)
         while not recording.ended:
-            chunk = recording.read()
-            found = extractor.extract(chunk.frames, chunk.lengths, 0.0, last=recording.ended)
-            keys = found.keys[_from_senders(found.packets, inner)]
+            frames, lengths, _, links = recording.read()
+            found = extractor.extract(frames, lengths, 0.0, last=recording.ended, links=links)
+            keys = found.keys[find_headers(found.packets, inner)[1]]
             self._count(keys[keys.any(axis=1)])
 
     def _count(self, keys: Slab) -> None:
@@ -52,13 +52,13 @@ class Survey:
         return real
 
 
-def _from_senders(datagrams: Batch, inner: InnerDecoder) -> NDArray[np.intp]:
-    """The places of the datagrams that have a sender's header."""
+def find_headers(datagrams: Batch, inner: InnerDecoder) -> tuple[Packets, NDArray[np.intp]]:
+    """Return the headers that are a sender's, and the place of the datagram that has each."""
     unwrapped = inner.unwrap(datagrams)
     packets, _ = inspect(unwrapped.batch if unwrapped else datagrams, repair=True)
-    starts = packets["start"][~np.isin(packets["kind"] & ~SEALED, _FROM_RECEIVERS)]
+    packets = packets[~np.isin(packets["kind"] & ~SEALED, _FROM_RECEIVERS)]
     order = datagrams.starts.argsort()
-    return order[datagrams.starts[order].searchsorted(starts, "right") - 1]
+    return packets, order[datagrams.starts[order].searchsorted(packets["start"], "right") - 1]
 
 
 def _resemble(one: Address, other: Address) -> bool:
