@@ -6,6 +6,7 @@ back with the interface, and without privileges a socket cannot be tied anew. So
 
 import asyncio
 import contextlib
+import socket
 from collections.abc import Callable
 from functools import partial
 
@@ -14,6 +15,7 @@ from fecd.daemons.network_watch import NetworkWatch
 from fecd.errors import FecdError
 from fecd.net import sockets, udp
 from fecd.net.address import Address
+from fecd.net.replies import ReplySockets
 
 _DRAIN = 0.01
 """Seconds for the reader to take what is left in a socket that is to be replaced."""
@@ -35,16 +37,18 @@ class Listener:
     ) -> None:
         self._network, self._console, self._loop = network, console, asyncio.get_running_loop()
         self._open_at = partial(
-            sockets.open_listener, source=source, checksum=checksum, two_way=two_way
+            sockets.open_listener, source=source, checksum=checksum, two_way=two_way, answers=True
         )
         self._named = interface or at.zone
         self.interface = self._first = self._named or sockets.default_interface(at)
         self._index = sockets.interface_index(self.interface)
         self.socket = udp.wrap(self._open_at(at, self.interface))
         self._at = at._replace(port=self.socket.address.port)
+        self.replies = ReplySockets(self.socket, self._open_beside)
         self._open = True
         self._reader: Callable[[], object] | None = None
         self._draining: asyncio.TimerHandle | None = None
+        network.follow(self.replies.release_idle_hosts)
         if self.interface is not None:
             network.follow(self._look)
 
@@ -58,6 +62,24 @@ class Listener:
 
     def origin(self, offset: int) -> Address:
         return self.socket.origin(offset)
+
+    def move_to(self, at: Address) -> None:
+        """Listen at another address or port. If that fails, the socket stays as it is."""
+        if not self._open:
+            self._at = at
+            return
+        sock = self._open_at(at, self.interface)
+        self._close()
+        self._adopt(sock)
+        self._at = at._replace(port=self.socket.address.port)
+
+    def _open_beside(self, client: Address) -> udp.UdpSocket:
+        return udp.wrap(sockets.open_beside(self.socket.socket, client))
+
+    def _adopt(self, sock: socket.socket) -> None:
+        self.socket.replace(sock)
+        self._open = True
+        self.read_with(self._reader)
 
     def _look(self) -> None:
         if self._draining is not None:
@@ -88,6 +110,7 @@ class Listener:
 
     def _close(self) -> None:
         self._loop.remove_reader(self.socket.fd)
+        self.replies.close()
         self.socket.close()
         self._open = False
 
@@ -97,9 +120,8 @@ class Listener:
         except FecdError as error:
             self._console.warn(f"reopen {self._at}", f"{error}; trying again")
             return
-        self.socket.replace(sock)
-        self.interface, self._index, self._open = interface, index, True
-        self.read_with(self._reader)
+        self.interface, self._index = interface, index
+        self._adopt(sock)
         self._say(f"listening at {self._at} again, on {interface}")
 
     def _say(self, text: str) -> None:

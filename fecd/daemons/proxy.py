@@ -32,13 +32,14 @@ class _Relay:
 
     def __init__(
         self,
-        listener: udp.UdpSocket,
+        listener: Listener,
         paths: list[tuple[Address, Path]],
         settings: ProxySettings,
         counters: ProxyCounters,
         console: Console,
     ) -> None:
-        self._socket, self._paths, self._settings = listener, paths, settings
+        self._socket, self._replies = listener.socket, listener.replies
+        self._paths, self._settings = paths, settings
         self.counters, self.console, self.loop = counters, console, asyncio.get_running_loop()
         self._flows: dict[tuple[Address, Address], udp.UdpSocket] = {}
         self._timer = Timer(self._release)
@@ -109,7 +110,7 @@ class _Relay:
         sock.close()
 
     def _reply(self, sock: udp.UdpSocket, client: Address) -> None:
-        self.counters.replies += self._send(self._socket, sock.receive(), client)
+        self.counters.replies += self._send(self._replies.for_host(client), sock.receive(), client)
 
 
 class ProxyDaemon(Daemon):
@@ -146,7 +147,7 @@ class ProxyDaemon(Daemon):
 
     async def serve(self) -> int:
         settings, listener = self._settings, self._listener.socket
-        relay = _Relay(listener, self._paths, settings, self.counters, self.console)
+        relay = _Relay(self._listener, self._paths, settings, self.counters, self.console)
         relay.follow_interfaces()
         self.network.follow(relay.follow_interfaces)
         self._listener.read_with(relay.read)

@@ -21,6 +21,8 @@ class Address(NamedTuple):
     """The index of the interface of an IPv6 address that names one."""
     zone: str | None = None
     """That interface's name, if it was written after a `%`. It outlasts the index."""
+    local: str | None = None
+    """For the origin of a datagram, the address of this host that it was sent to."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -76,6 +78,11 @@ class Address(NamedTuple):
         return (self.host, self.port, 0, self.scope) if ":" in self.host else self[:2]
 
     @property
+    def plain_host(self) -> str:
+        """The host, with an IPv4 address that came by an IPv6 socket written as IPv4."""
+        return self.host.removeprefix("::ffff:") if "." in self.host else self.host
+
+    @property
     def is_multicast(self) -> bool:
         return ipaddress.ip_address(self.host).is_multicast
 
@@ -108,6 +115,10 @@ class Address(NamedTuple):
             return cls(socket.inet_ntop(socket.AF_INET, raw[4:8]), port)
         scope = int.from_bytes(raw[24:28], "little")
         return cls(socket.inet_ntop(socket.AF_INET6, raw[8:24]), port, scope)
+
+    def __repr__(self) -> str:
+        """A receiver's id is a digest of this text, so it must not change between releases."""
+        return "Address(host={!r}, port={!r}, scope={!r}, zone={!r})".format(*self)
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -31,7 +31,7 @@ class SendQueueLimit:
     """
 
     def __init__(self, sock: UdpSocket, limit: float) -> None:
-        self._socket, self._limit = sock, limit
+        self.socket, self._limit = sock, limit
         self._window: float = _FIRST_WINDOW
         self._queued = 0.0
         """Bytes of payload."""
@@ -43,7 +43,7 @@ class SendQueueLimit:
     def admit(self, batch: Batch, now: float) -> Batch | None:
         """The first packets, as many as would leave in time. An empty queue takes at least one."""
         if self._charge:
-            charge = self._socket.send_queue_size
+            charge = self.socket.send_queue_size
             self._note_level(self._queued * min(charge / self._charge, 1), charge, now)
         room, sizes = self._window - self._queued, batch.sizes.tolist()
         self._admitted = sizes
@@ -57,7 +57,7 @@ class SendQueueLimit:
         if not self._charge:
             self._drained, self._sampled_at = 0.0, now
         self._queued += sum(self._admitted[:packets])
-        charge = self._socket.send_queue_size
+        charge = self.socket.send_queue_size
         self._note_level(min(self._queued, charge), charge, now)
 
     def _note_level(self, queued: float, charge: int, now: float) -> None:

@@ -26,7 +26,10 @@ BUFFER = BULK_BATCH[1] + _PER_CALL * SLOT
 _MOST_IN_A_TRAIN = 128
 MOST_DATAGRAMS = 18_432
 _TRAIN_PACKETS, _TRAIN_BYTES = 64, 65000
-_NAME_SIZE = 28
+NAME_SIZE = 28
+_IPV4_INFO, _IPV6_INFO = 12, 20
+"""Bytes of data in the control messages that name a datagram's destination."""
+_ORIGIN_SIZE = NAME_SIZE + 1 + _IPV6_INFO
 
 _MMSGHDR = np.dtype(
     {
@@ -38,8 +41,12 @@ _MMSGHDR = np.dtype(
 )
 _IOVEC = [("base", "i8"), ("length", "i8")]
 _CMSG = [("cmsg_size", "i8"), ("level", "i4"), ("type", "i4"), ("segment", "i8")]
-_CMSG_SPACE, _CMSG_LEN_U16 = 24, 18
-_EXTRA = np.dtype([*_IOVEC, *_CMSG, ("packets", "i8")])
+_CMSG_SPACE, _CMSG_LEN_U16, _CMSG_HEADER = 24, 18, 16
+_ADDRESS_SPACE = 72
+"""Bytes after the control message for a train, for those that name this host's address."""
+_ADDRESS = [(f"address{word}", "i8") for word in range(_ADDRESS_SPACE // 8)]
+_EXTRA = np.dtype([*_IOVEC, *_CMSG, *_ADDRESS, ("packets", "i8")])
+_EXTRA_SIZE, _AT_CONTROL = _EXTRA.itemsize, np.dtype(_IOVEC).itemsize
 
 
 class Messages(NamedTuple):
@@ -48,16 +55,19 @@ class Messages(NamedTuple):
     headers: Any
     extras: Any
     names: Bytes
+    """Each row has a sender's address, and then the size and data of its destination's message."""
+    controls: Bytes
+    """The same memory as `extras`."""
 
     @classmethod
     def new(cls) -> Self:
         headers, extras = np.zeros(MESSAGES, _MMSGHDR), np.zeros(MESSAGES, _EXTRA)
-        names = np.zeros((MESSAGES, _NAME_SIZE), np.uint8)
+        names = np.zeros((MESSAGES, _ORIGIN_SIZE), np.uint8)
         headers["iov"] = extras.ctypes.data + np.arange(MESSAGES) * _EXTRA.itemsize
         headers["iov_count"] = 1
-        headers["control"] = headers["iov"] + np.dtype(_IOVEC).itemsize
-        headers["name"] = names.ctypes.data + np.arange(MESSAGES) * _NAME_SIZE
-        return cls(headers, extras, names)
+        headers["control"] = headers["iov"] + _AT_CONTROL
+        headers["name"] = names.ctypes.data + np.arange(MESSAGES) * _ORIGIN_SIZE
+        return cls(headers, extras, names, extras.view(np.uint8))
 
 
 def _system_call(name: str) -> Any:
@@ -96,11 +106,16 @@ def send(
     starts: Indexes,
     sizes: Indexes,
     to: Bytes,
+    source: Bytes,
     trains: bool,
     headers: Any,
     extras: Any,
+    controls: Bytes,
 ) -> int:
-    """Send the first packets of a batch. Returns how many, or minus the error number."""
+    """Send the first packets of a batch. Returns how many, or minus the error number.
+
+    `source` is the control message that names the address to send from, or is empty.
+    """
     count = at = 0
     while at < len(starts) and count < _PER_SEND:
         size, end = sizes[at], at + 1
@@ -111,7 +126,12 @@ def send(
             end += 1
         header, extra = headers[count], extras[count]
         header.name, header.name_size = _address_of(to), len(to)
-        header.control_size = _CMSG_SPACE if end > at + 1 else 0
+        control = count * _EXTRA_SIZE + _AT_CONTROL
+        if len(source):
+            copy_bytes(controls, control + _CMSG_SPACE, source, 0, len(source))
+        skipped = 0 if end > at + 1 else _CMSG_SPACE
+        header.control = _address_of(controls) + control + skipped
+        header.control_size = _CMSG_SPACE - skipped + len(source)
         extra.base, extra.length = _address_of(data) + starts[at], (end - at) * size
         extra.cmsg_size, extra.level, extra.type = _CMSG_LEN_U16, _SOL_UDP, UDP_SEGMENT
         extra.segment, extra.packets = size, end - at
@@ -123,6 +143,21 @@ def send(
     return packets if sent >= 0 else sent
 
 
+@inline
+def _note_destination(controls: Bytes, at: int, end: int, names: Bytes, row: int) -> None:
+    """Copy the data of the last control message that names a destination to a row of `names`.
+
+    Where an IPv4 datagram has two, the last is IPv4's own, which also serves for a broadcast.
+    """
+    names[row + NAME_SIZE] = 0
+    while at + _CMSG_HEADER <= end:
+        size = int(np.int64(controls[at])) - _CMSG_HEADER
+        if size in (_IPV4_INFO, _IPV6_INFO):
+            names[row + NAME_SIZE] = size
+            copy_bytes(names, row + NAME_SIZE + 1, controls, at + _CMSG_HEADER, size)
+        at += _CMSG_HEADER + (max(size, 0) + 7) // 8 * 8
+
+
 @kernel
 def receive(
     fd: int,
@@ -131,6 +166,8 @@ def receive(
     sizes: Indexes,
     headers: Any,
     extras: Any,
+    names: Bytes,
+    controls: Bytes,
     most_messages: int,
     enough_bytes: int,
 ) -> tuple[int, int, bool]:
@@ -143,7 +180,7 @@ def receive(
     while messages < most_messages and end < enough_bytes and count <= roomy:
         for slot in range(_PER_CALL):
             header, extra = headers[messages + slot], extras[messages + slot]
-            header.name_size, header.control_size = _NAME_SIZE, _CMSG_SPACE
+            header.name_size, header.control_size = NAME_SIZE, _CMSG_SPACE + _ADDRESS_SPACE
             extra.base, extra.length = _address_of(data) + end + slot * SLOT, SLOT
             extra.segment = 0
         first = _address_of(headers) + messages * headers.itemsize
@@ -155,7 +192,10 @@ def receive(
                 copy_bytes(data, end, data, start, size)
                 start = end
             extra.base, end = start, (start + size + CACHE_LINE) // CACHE_LINE * CACHE_LINE
-            train = headers[message].control_size > 0 and extra.type == UDP_GRO
+            control, control_size = message * _EXTRA_SIZE + _AT_CONTROL, headers[message].control_size
+            row = message * _ORIGIN_SIZE
+            _note_destination(controls, control, control + control_size, names, row)
+            train = control_size > 0 and extra.type == UDP_GRO
             step = max(1, extra.segment if train else size)
             for offset in range(0, max(size, 1), step):
                 if count < len(starts):

@@ -14,10 +14,10 @@ from fecd.net.address import Address
 
 # The names, numbers and layouts of linux/netlink.h, rtnetlink.h, if_link.h and if.h.
 _NLMSGHDR, _RTATTR = struct.Struct("IHH8x"), struct.Struct("HH")
-_IFINFOMSG, _RTMSG = struct.Struct("B3xiI4x"), struct.Struct("BB10x")
+_IFINFOMSG, _RTMSG = struct.Struct("B3xiI4x"), struct.Struct("BBB9x")
 _NLMSG_ERROR, _NLM_F_REQUEST = 2, 1
 _RTM_DELLINK, _RTM_GETLINK, _RTM_GETROUTE = 17, 18, 26
-_RTA_DST, _RTA_OIF, _RTA_IP_PROTO, _RTA_DPORT = 1, 4, 27, 29
+_RTA_DST, _RTA_SRC, _RTA_OIF, _RTA_IP_PROTO, _RTA_DPORT = 1, 2, 4, 27, 29
 _IFLA_IFNAME, _IFLA_CARRIER_CHANGES = 3, 35
 _IFF_LOOPBACK, _IFF_LOWER_UP = 0x8, 0x10000
 _SOL_NETLINK, _NETLINK_NO_ENOBUFS = 270, 5
@@ -40,10 +40,12 @@ class Link(NamedTuple):
     carrier_changes: int
 
 
-def link_towards(to: Address, interface: int = 0) -> Link | None:
+def link_towards(to: Address, interface: int = 0, source: str | None = None) -> Link | None:
     """The link by which a datagram would leave, optionally from a socket kept to an interface."""
     host = socket.inet_pton(to.family, to.host)
-    question = _RTMSG.pack(to.family, 8 * len(host)) + _attribute(_RTA_DST, host)
+    local = socket.inet_pton(to.family, source) if source else b""
+    question = _RTMSG.pack(to.family, 8 * len(host), 8 * len(local)) + _attribute(_RTA_DST, host)
+    question += _attribute(_RTA_SRC, local) if local else b""
     question += _attribute(_RTA_OIF, struct.pack("i", interface))
     question += _attribute(_RTA_IP_PROTO, bytes([socket.IPPROTO_UDP]))
     question += _attribute(_RTA_DPORT, to.port.to_bytes(2))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fecd.errors import FecdError, UsageError
-from fecd.net import netlink
+from fecd.net import dialled, netlink
 from fecd.net.address import Address
 from fecd.text import reason
 
@@ -20,7 +20,7 @@ _UDP_NO_CHECK6_TX, _UDP_NO_CHECK6_RX = 101, 102
 _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 42, 46
 _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
 _IP_MTU, _IPV6_MTU = 14, 24
-_SOCKADDR_STORAGE = 128
+_SOCKADDR_STORAGE, _IFNAMSIZ = 128, 16
 
 LINUX = sys.platform == "linux"
 RECEIVE_BUFFER = 64 << 20
@@ -151,8 +151,12 @@ def open_listener(
     checksum: bool = True,
     two_way: bool = False,
     buffer: int | None = None,
+    answers: bool = False,
 ) -> socket.socket:
-    """With `two_way`, what it sends follows `checksum` too."""
+    """With `two_way`, what it sends follows `checksum` too.
+
+    One that `answers` learns which of this host's addresses each datagram was sent to.
+    """
     index = interface_index(interface or at.zone) or at.scope
     with _opening(at, "listen on") as sock:
         if not checksum and at.family == socket.AF_INET6:
@@ -171,8 +175,46 @@ def open_listener(
             _join(sock, at, index, source)
         else:
             _keep_to_interface(sock, None if interface == at.zone else interface)
+            if answers and LINUX:
+                dialled.ask_for_destinations(sock)
             sock.bind(at.rescoped().name)
     return sock
+
+
+def open_beside(listener: socket.socket, client: Address) -> socket.socket:
+    """Opens a socket that sends from a listener's port, with its options, and receives nothing.
+
+    It is connected to itself, so the kernel goes on giving all that comes to the listener. Only a
+    datagram that comes between the two calls is lost. The listener was bound without SO_REUSEPORT,
+    as another fecd's would be, so that still finds the port in use.
+    """
+    assert client.local is not None
+    v6 = listener.family == socket.AF_INET6
+    mapped = "::ffff:" * (v6 and ":" not in client.local)
+    name = Address(mapped + client.local, listener.getsockname()[1], client.scope).name
+    copied = [(socket.SOL_SOCKET, _SO_NO_CHECK), *[(socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX)] * v6]
+    with contextlib.ExitStack() as on_failure:
+        sock = on_failure.enter_context(socket.socket(listener.family, socket.SOCK_DGRAM))
+        sock.setblocking(False)
+        for option in copied:
+            sock.setsockopt(*option, listener.getsockopt(*option))
+        if device := listener.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, _IFNAMSIZ):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
+        enlarge_buffers(sock)
+        for each in (listener, sock):
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        sock.bind(name)
+        sock.connect(name)
+        on_failure.pop_all()
+    return sock
+
+
+def source_towards(to: Address) -> str | None:
+    """Gives the address that the routing table would send from, if it has a route."""
+    with contextlib.suppress(OSError), socket.socket(to.family, socket.SOCK_DGRAM) as probe:
+        probe.connect(to.name)
+        return Address.of(probe.getsockname()).plain_host
+    return None
 
 
 def check_local(at: Address, action: str) -> None:

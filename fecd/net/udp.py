@@ -18,13 +18,14 @@ import numpy as np
 from fecd.errors import UsageError
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
-from fecd.net import mmsg
+from fecd.net import dialled, mmsg
 from fecd.net.address import Address
 from fecd.net.sockets import LINUX
 
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("II24xI")
 """The bytes queued, their limit, and the drops so far."""
 _IP_RECVERR, _IPV6_RECVERR = 11, 25
+_CMSGHDR = struct.Struct("qii")
 _ONE_BY_ONE = 128
 """Datagrams in a batch, where each takes a call."""
 _NO_OFFLOAD = (errno.EINVAL, errno.EIO, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
@@ -34,7 +35,7 @@ class UdpSocket:
     """The portable form: one system call for each datagram."""
 
     def __init__(self, sock: socket.socket) -> None:
-        self._origins: dict[int, tuple[object, ...]] = {}
+        self._origins: dict[int, Address] = {}
         """By where each datagram of the last batch starts."""
         self._train = 1.0
         """Datagrams in a recent message."""
@@ -101,7 +102,7 @@ class UdpSocket:
         view, sent = batch.data.data, 0
         for start, size in zip(batch.starts.tolist(), batch.sizes.tolist(), strict=True):
             try:
-                self.socket.sendto(view[start : start + size], to.name)
+                dialled.send_to(self.socket, view[start : start + size], to)
             except OSError:
                 if not sent:
                     raise
@@ -128,16 +129,17 @@ class UdpSocket:
         with contextlib.suppress(OSError):
             start = 0
             while len(self._origins) < _ONE_BY_ONE and start + mmsg.SLOT <= len(data):
-                size, origin = self.socket.recvfrom_into(data.data[start:], mmsg.SLOT)
+                slot = data.data[start : start + mmsg.SLOT]
+                size, controls, _, name = self.socket.recvmsg_into([slot], dialled.CONTROL_SPACE)
                 starts[len(self._origins)], sizes[len(self._origins)] = start, size
-                self._origins[start] = origin
+                self._origins[start] = dialled.origin_of(name, controls)
                 start += size + 1
             self.filled_batch = True
         return Batch(data, starts, sizes).part(0, len(self._origins))
 
     def origin(self, offset: int) -> Address:
         """Who sent the datagram that covers this offset of the last batch."""
-        return Address.of(self._origins[max(start for start in self._origins if start <= offset)])
+        return self._origins[max(start for start in self._origins if start <= offset)]
 
     def by_origin(self, batch: Batch) -> list[tuple[Address, Batch]]:
         """Split the last batch into runs from one sender each."""
@@ -150,7 +152,7 @@ class UdpSocket:
         return runs
 
     def _origins_of(self, batch: Batch) -> list[Address]:
-        return [Address.of(self._origins[start]) for start in batch.starts.tolist()]
+        return [self._origins[start] for start in batch.starts.tolist()]
 
     def new_drops(self) -> int:
         """Datagrams that the kernel dropped since the last call: a full buffer or a bad checksum.
@@ -225,11 +227,11 @@ class BatchedSocket(UdpSocket):
         if self._test_path and len(batch.sizes) > 1 and batch.sizes[0] == batch.sizes[1]:
             # An IPv4 router fragments trains without a word, but names its MTU to a lone packet.
             batch, self._test_path = batch.part(0, 1), False
-        headers, extras, _ = self._out
-        sent = mmsg.send(self.fd, *batch, _packed(to), self._trains, headers, extras)
+        headers, extras, _, controls = self._out
+        sent = mmsg.send(self.fd, *batch, *_packed(to), self._trains, headers, extras, controls)
         if self._trains and -sent in _NO_OFFLOAD:
             # Trains are refused without a UDP checksum, and by some devices and tunnels.
-            sent = mmsg.send(self.fd, *batch, _packed(to), False, headers, extras)
+            sent = mmsg.send(self.fd, *batch, *_packed(to), False, headers, extras, controls)
             self._trains = sent < 0
         if -sent == errno.ENOBUFS and self._wants_refusals:
             # A queue with room for part of a train drops the rest, and reports success.
@@ -240,9 +242,10 @@ class BatchedSocket(UdpSocket):
 
     def receive(self) -> Batch:
         data, starts, sizes = _receive_buffers()
-        headers, extras, _ = self._in
+        headers, extras, names, controls = self._in
         limits = mmsg.BULK_BATCH if self.bulk else mmsg.PROMPT_BATCH
-        received = mmsg.receive(self.fd, data, starts, sizes, headers, extras, *limits)
+        messages = headers, extras, names.ravel(), controls
+        received = mmsg.receive(self.fd, data, starts, sizes, *messages, *limits)
         count, self._messages, self.filled_batch = received
         if count:
             self._train += (count / self._messages - self._train) / 4
@@ -278,9 +281,11 @@ def wrap(sock: socket.socket) -> UdpSocket:
 def warm_up() -> None:
     """Load the kernels, by calling them on a descriptor that does not exist."""
     if LINUX:
-        headers, extras, _ = mmsg.Messages.new()
-        mmsg.send(-1, *Batch.of([]), np.zeros(1, np.uint8), False, headers, extras)
-        mmsg.receive(-1, *_receive_buffers(), headers, extras, *mmsg.PROMPT_BATCH)
+        headers, extras, names, controls = mmsg.Messages.new()
+        nowhere = _packed(Address("127.0.0.1", 0))
+        mmsg.send(-1, *Batch.of([]), *nowhere, False, headers, extras, controls)
+        messages = headers, extras, names.ravel(), controls
+        mmsg.receive(-1, *_receive_buffers(), *messages, *mmsg.PROMPT_BATCH)
 
 
 @functools.cache
@@ -296,8 +301,16 @@ def _receive_buffers() -> Batch:
 
 
 @functools.lru_cache(maxsize=1024)
-def _packed(address: Address) -> Bytes:
-    return np.frombuffer(bytearray(address.pack()), np.uint8)
+def _packed(address: Address) -> tuple[Bytes, Bytes]:
+    """Gives the kernel's form of the address, and the control message for its source, if any."""
+    source = bytearray()
+    if address.local is not None:
+        level, kind, info = dialled.source_control(address)
+        source += _CMSGHDR.pack(socket.CMSG_LEN(len(info)), level, kind) + info
+    return np.frombuffer(bytearray(address.pack()), np.uint8), np.frombuffer(source, np.uint8)
 
 
-_unpacked = functools.lru_cache(maxsize=1024)(Address.unpack)
+@functools.lru_cache(maxsize=1024)
+def _unpacked(row: bytes) -> Address:
+    size, info = row[mmsg.NAME_SIZE], row[mmsg.NAME_SIZE + 1 :]
+    return dialled.with_local(Address.unpack(row), info[:size])

@@ -48,7 +48,7 @@ class Intake(Dispatcher):
         super().__init__(pipeline, console)
         self._listener, self.socket = listener, listener.socket
         self._timer, self._searcher, self._searches = Timer(self._tick), Worker("repair"), 0
-        self._reports = ReportSender(console)
+        self._reports = ReportSender(console, self.socket)
         self.reading = False
         self._gathering = Timer(self._end_gathering)
         lasts = sockets.receive_buffer(self.socket.socket) / _TOP_SPEED

@@ -3,22 +3,47 @@
 import socket
 
 from fecd.daemons.console import Console
+from fecd.errors import FecdError
+from fecd.kernels.batch import Batch
 from fecd.net.address import Address
-from fecd.net.sockets import open_sender
+from fecd.net.sockets import open_sender, source_towards
+from fecd.net.udp import UdpSocket
 from fecd.text import reason
+
+_MOST_SENDERS = 64
+"""Hosts that have a socket here. The one that was answered longest ago gives way."""
 
 
 class ReportSender:
-    """Reports need their own socket, since one bound to a group cannot be their source."""
+    """A report leaves from the address and port that were dialled, as a firewall expects.
 
-    def __init__(self, console: Console) -> None:
-        self._console = console
-        self._sockets: dict[int, socket.socket] = {}
+    Where the routing table would use another address, the way back may be another network, which
+    drops the first. So a copy leaves from that one, and the sender takes whichever comes. A group
+    cannot be a source, so its reports go only that second way.
+    """
+
+    def __init__(self, console: Console, listener: UdpSocket) -> None:
+        self._console, self._listener = console, listener
+        self._sockets: dict[str, socket.socket] = {}
 
     def send(self, packet: bytes, to: Address) -> None:
+        answered = self._answer(packet, to)
+        if answered and source_towards(to) == to.local:
+            return
         try:
-            if to.family not in self._sockets:
-                self._sockets[to.family] = open_sender(to)
-            self._sockets[to.family].sendto(packet, to.name)
-        except OSError as error:
-            self._console.warn("report", f"cannot report to {to}: {reason(error)}")
+            self._socket_for(to).sendto(packet, to.name)
+        except (OSError, FecdError) as error:
+            if not answered:
+                why = reason(error) if isinstance(error, OSError) else error
+                self._console.warn("report", f"cannot report to {to}: {why}")
+
+    def _answer(self, packet: bytes, to: Address) -> bool:
+        return to.local is not None and not self._listener.send_all(Batch.of([packet]), to)
+
+    def _socket_for(self, to: Address) -> socket.socket:
+        """Each host has its own, so that reports which wait for one hold up no other's."""
+        sock = self._sockets.pop(to.host) if to.host in self._sockets else open_sender(to)
+        self._sockets[to.host] = sock
+        if len(self._sockets) > _MOST_SENDERS:
+            self._sockets.pop(next(iter(self._sockets))).close()
+        return sock

@@ -15,6 +15,7 @@ from fecd.engine.send.coding import TransferIdentity
 from fecd.engine.tunnel.client import Client
 from fecd.engine.tunnel.connection import SILENCE
 from fecd.engine.tunnel.end import Change, Changed, Delivered
+from fecd.errors import FecdError
 from fecd.net.address import Address
 from fecd.net.kernel_queues import ReceiveQueueLimit
 from fecd.net.sockets import find_route, reply_address
@@ -97,9 +98,21 @@ class AcceptingDaemon(TunnelDaemon):
             self.counters.datagrams_lost += len(event.datagrams.starts)
         else:
             self.flows.use(client, now)
-            self.pass_on(self._entrance.socket, event.datagrams, client)
+            self.pass_on(self._entrance.replies.for_host(client), event.datagrams, client)
+
+    def _redial(self) -> None:
+        """A middlebox may have stopped passing the old port, and may pass a new one."""
+        try:
+            self.link.move_to(reply_address(self._to))
+        except FecdError as error:
+            self.console.warn("socket", str(error))
+        self.engine.redirect(self._to.rescoped())
 
     def report(self, event: Changed) -> None:
+        if event.change == Change.STILL_SILENT:
+            self._redial()
+            self.console.warn("port", f"still no answer from {self._to}; trying from a new port")
+            return
         advice = "check --to, the firewall, and that both ends have the same --key-file"
         text = {
             Change.CONNECTED: f"connected to {self._to}",

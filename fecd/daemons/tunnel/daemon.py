@@ -72,7 +72,7 @@ class TunnelDaemon(Daemon):
             at, self.network, self.console, settings.interface, checksum=checksum, two_way=True
         )
         self._link_limit = ReceiveQueueLimit(self.link.socket, self.longest_stall)
-        self._outlet = Outlet(self.link.socket, settings.latency, self.counters, self.console)
+        self._outlet = Outlet(self.link.replies, settings.latency, self.counters, self.console)
 
     def options(self, packet_size: int, like: Address) -> TunnelOptions:
         pacing = Pacing(self.settings.rate, like.frame_overhead)
@@ -126,7 +126,8 @@ class TunnelDaemon(Daemon):
     def _look_around(self, *, dropping: bool) -> None:
         counters, console = self.counters, self.console
         self.flows.expire(time.monotonic())
-        self.link.socket.restore_features()
+        for sock in (self.link.socket, *self.link.replies.opened.values()):
+            sock.restore_features()
         if drops := self.link.socket.new_drops():
             counters.kernel_drops += drops
             console.warn("drops", "the kernel is dropping the other end's packets here")
@@ -152,13 +153,15 @@ class TunnelDaemon(Daemon):
     def transmit(self) -> None:
         """Call it after giving the engine any input."""
         now = started = time.monotonic()
-        ready = self._outlet.retry(now)
-        while ready and self.engine.deadline() <= now < started + _TURN:
-            if packets := self.engine.poll_transmit(now):
-                ready = self._outlet.send(packets[0], cast(Address, packets[1]), now)
+        outlet = self._outlet
+        outlet.retry(now)
+        while self.engine.deadline() <= now < started + _TURN:
+            if packets := self.engine.poll_transmit(now, outlet.held):
+                outlet.send(packets[0], cast(Address, packets[1]), now)
             now = time.monotonic()
         self._dispatch(now)
-        self._timer.fire_by(self.engine.deadline() if ready else now + _RETRY, now)
+        due = self.engine.deadline()
+        self._timer.fire_by(min(due, now + _RETRY) if outlet.held else due, now)
 
     def _dispatch(self, now: float) -> None:
         while self.engine.events:
@@ -167,6 +170,7 @@ class TunnelDaemon(Daemon):
                     self.deliver(event, now)
                 case Changed():
                     self.report(event)
+                    self._outlet.keep_lanes(self.other_ends())
                 case Refusal():
                     self.console.warn(event.name, _REFUSALS[event])
 

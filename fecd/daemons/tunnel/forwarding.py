@@ -21,6 +21,8 @@ from fecd.net.kernel_queues import ReceiveQueueLimit
 
 _OTHER_FILES = 64
 """Descriptors that are kept for the loop and for scrapes of the metrics."""
+_FEWEST_LINK_SOCKETS = 16
+"""Under a low limit, this many of those may give connections a queue of their own."""
 _CHANGES = {
     Change.CONNECTED: "{} has connected",
     Change.MOVED: "a connection has moved to {}",
@@ -46,10 +48,12 @@ class ForwardingDaemon(TunnelDaemon):
         if most < MAX_FLOWS:
             console.say(f"the limit of {files} open files leaves room for only {most} clients")
         self.flows: Flows[tuple[Connection, int], udp.UdpSocket] = Flows(self._close, most)
+        self._link_sockets = max(files - _OTHER_FILES - most, _FEWEST_LINK_SOCKETS)
         self._taking = True
 
     def bind(self) -> None:
         self.open_link(self._at)
+        self.link.replies.most = min(self.link.replies.most, self._link_sockets)
 
     def start(self) -> None:
         options = self.options(self.settings.packet_size or DEFAULT_PACKET, self._to)

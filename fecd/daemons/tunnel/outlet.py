@@ -10,27 +10,45 @@ from fecd.kernels.batch import Batch
 from fecd.net import netlink
 from fecd.net.address import Address
 from fecd.net.kernel_queues import SendQueueLimit
+from fecd.net.replies import ReplySockets
 from fecd.net.udp import UdpSocket
 from fecd.text import reason
 
 _SHARE_OF_BUDGET = 0.25
 """For which a packet may wait here, and again in the kernel."""
+_FULL = errno.EAGAIN, errno.ENOBUFS
 
 
 class Outlet:
-    """Holds one batch. Meanwhile datagrams wait in the engine, which drops them by age."""
+    """Each connected end has a *lane*: a queue in the kernel, and one batch that waits for it.
+
+    Meanwhile its datagrams wait in the engine, which drops them by age, and the other lanes go on.
+    """
 
     def __init__(
-        self, sock: UdpSocket, latency: float, counters: TunnelCounters, console: Console
+        self,
+        sockets: ReplySockets[UdpSocket],
+        latency: float,
+        counters: TunnelCounters,
+        console: Console,
     ) -> None:
-        self._socket, self._counters, self._console = sock, counters, console
+        self._sockets, self._counters, self._console = sockets, counters, console
         self._patience = _SHARE_OF_BUDGET * latency
-        self._limit = SendQueueLimit(sock, self._patience)
-        self._held: tuple[Batch, Address, float] | None = None
+        self._lanes: dict[Address, SendQueueLimit | None] = {}
+        self.held: dict[Address, tuple[Batch, float]] = {}
+        """The packets that wait for each address, and the time at which they are dropped."""
         self.full_at = -math.inf
         """When the link last took less than there was."""
         self._links: dict[Address, int] = {}
         self.cut_off: set[Address] = set()
+
+    def keep_lanes(self, connected: Iterable[Address]) -> None:
+        lanes = {to: self._lanes.get(to) for to in connected}
+        for to in self._lanes.keys() - lanes.keys():
+            self._sockets.release(to)
+            if held := self.held.pop(to, None):
+                self._counters.send_errors += len(held[0].starts)
+        self._lanes = lanes
 
     def check_carriers(self, destinations: Iterable[Address]) -> None:
         """Without one, the kernel keeps packets for seconds while it asks for the neighbour."""
@@ -40,7 +58,7 @@ class Outlet:
         for to in destinations:
             if known.get(to) in up:
                 self._links[to] = known[to]
-            elif link := netlink.link_towards(to._replace(host=to.host.removeprefix("::ffff:"))):
+            elif link := netlink.link_towards(to._replace(host=to.plain_host), source=to.local):
                 self._links[to] = link.number
                 if not link.has_carrier:
                     self.cut_off.add(to)
@@ -48,32 +66,44 @@ class Outlet:
                         "carrier", f"cannot send to {to}: {link.name} has no carrier"
                     )
 
-    def send(self, batch: Batch, to: Address, now: float) -> bool:
-        """Says whether it is ready for more. If not, call `retry` until it is."""
-        if to in self.cut_off:
+    def send(self, batch: Batch, to: Address, now: float) -> None:
+        """What the link has no room for is `held`. Call `retry` until it has gone."""
+        if to in self.cut_off or to in self.held:
             self._counters.send_errors += len(batch.starts)
-        else:
-            self._held = batch, to, now + self._patience
-        return self.retry(now)
+        elif to in self._lanes:
+            self._drain(batch, to, now + self._patience, now)
+        else:  # a challenge, a query, or a status that tries to connect
+            for error in self._sockets.for_host(to).send_all(batch, to).values():
+                self._give_up(1, to, error)
 
-    def retry(self, now: float) -> bool:
+    def retry(self, now: float) -> None:
+        for to in list(self.held):
+            batch, until = self.held.pop(to)
+            self._drain(batch, to, until, now)
+
+    def _drain(self, batch: Batch, to: Address, until: float, now: float) -> None:
+        sock, limit = self._sockets.for_client(to), self._lanes[to]
+        if limit is None or limit.socket is not sock:
+            limit = self._lanes[to] = SendQueueLimit(sock, self._patience)
+        try:
+            while admitted := limit.admit(batch, now):
+                sent = sock.send(admitted, to)
+                limit.note_sent(sent, now)
+                if sent == len(batch.starts):
+                    return
+                batch = batch.part(sent)
+        except OSError as error:
+            if error.errno not in _FULL:
+                self._give_up(len(batch.starts), to, error)
+                return
+        self.full_at = now
+        if now < until:
+            self.held[to] = batch, until
+        else:
+            self._counters.send_errors += len(batch.starts)
+
+    def _give_up(self, packets: int, to: Address, error: OSError) -> None:
         """What cannot be sent is like any other loss."""
-        while self._held is not None:
-            batch, to, until = self._held
-            try:
-                if (admitted := self._limit.admit(batch, now)) is None:
-                    raise BlockingIOError(errno.EAGAIN, "no room")
-                sent = self._socket.send(admitted, to)
-                self._limit.note_sent(sent, now)
-            except OSError as error:
-                if error.errno in (errno.EAGAIN, errno.ENOBUFS):
-                    self.full_at = now
-                    if now < until:
-                        return False
-                elif error.errno != errno.EBADF:  # its interface is gone, as the listener has said
-                    self._console.warn(
-                        f"send {error.errno}", f"cannot send to {to}: {reason(error)}"
-                    )
-                self._counters.send_errors += (sent := len(batch.starts))
-            self._held = (batch.part(sent), to, until) if sent < len(batch.starts) else None
-        return True
+        self._counters.send_errors += packets
+        if error.errno not in (*_FULL, errno.EBADF):  # the listener says when its interface is gone
+            self._console.warn(f"send {error.errno}", f"cannot send to {to}: {reason(error)}")

@@ -1,12 +1,12 @@
 """The end of a tunnel that makes the connection."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 
 from fecd.engine.send.coding import TransferIdentity
 from fecd.engine.tunnel.connection import SILENCE, Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
-from fecd.engine.tunnel.end import Change, Changed, Control, End
+from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, Control, End
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.header import Kind
@@ -15,7 +15,13 @@ from fecd.wire.short import ShortPackets, query
 from fecd.wire.window_control import Challenge, Status, server_context
 
 _RETRY = 0.2
-"""Seconds between statuses while the server does not answer."""
+"""Seconds between statuses while the server does not answer, until it counts as silent."""
+_BACK_OFF = 0.1
+"""The pause then grows by this share of the silence, until it is that of an idle tunnel."""
+_LONG_OUTAGE = 120.0
+"""Seconds of silence within which a datagram that wants to leave brings back the quick pace."""
+_FIRST_PORT_CHANGE, _LAST_PORT_CHANGE = 10.0, 60.0
+"""Seconds of silence for which a port is kept. They double from the first to the last."""
 
 
 class Client(End):
@@ -37,12 +43,20 @@ class Client(End):
         self.connection.heard_at = now
         self._session, self._query = sealer.session, query(identity.transfer)
         self._silent = False
+        self._silent_since = self._port_since = now
+        self._port_kept_for = _FIRST_PORT_CHANGE
+        self._busy_until = -math.inf
         self._challenged = self._attached = 0
         """An answer must echo a later status than these, or it may be a replay."""
 
     @property
     def connections(self) -> list[Connection]:
         return [self.connection] * (self.connection.inbound is not None and not self._silent)
+
+    def redirect(self, server: Hashable) -> None:
+        """Try another address from now on, or the same one from a new port."""
+        self.connection.address = server
+        self.connection.speak_within(0.0)
 
     def handle_batch(self, batch: Batch, origin: Hashable, now: float) -> None:
         queries = batch.sizes == len(self._query)
@@ -94,25 +108,45 @@ class Client(End):
     def handle_datagrams(
         self, connection: Connection, batch: Batch, flows: Indexes, now: float
     ) -> None:
+        if self._silent and now < connection.heard_at + _LONG_OUTAGE:
+            connection.speak_within(_RETRY)
         if self._silent and connection.inbound is not None:
             self.counters.datagrams_dropped += len(batch.starts)
         else:
             connection.handle_datagrams(batch, flows, now)
 
-    def poll_transmit(self, now: float) -> tuple[Batch, Hashable] | None:
+    def poll_transmit(
+        self, now: float, busy: Container[Hashable] = ()
+    ) -> tuple[Batch, Hashable] | None:
         connection = self.connection
+        if connection.address in busy:
+            self._busy_until = now + BUSY_WAIT
+            return None
+        self._busy_until = -math.inf
         if (now >= connection.heard_at + SILENCE) != self._silent:
             self._silent = not self._silent
             change = Change.SILENT if self._silent else Change.HEARD_AGAIN
             self.events.append(Changed(connection, change))
+            self._silent_since = self._port_since = connection.heard_at
+            self._port_kept_for = _FIRST_PORT_CHANGE
+        if self._silent and now >= self._port_since + self._port_kept_for:
+            self._port_kept_for = min(2 * self._port_kept_for, _LAST_PORT_CHANGE)
+            self._port_since = now
+            self.events.append(Changed(connection, Change.STILL_SILENT))
         batch = connection.poll_transmit(now)
         if not self.connections:
-            connection.speak_within(_RETRY)
+            overdue = max(now - connection.heard_at - SILENCE, 0.0)
+            connection.speak_within(_RETRY + _BACK_OFF * overdue)
         return None if batch is None else (batch, connection.address)
 
     def deadline(self) -> float:
-        silent_at = math.inf if self._silent else self.connection.heard_at + SILENCE
-        return min(self.connection.deadline(), silent_at)
+        if not self._silent:
+            change_at = self.connection.heard_at + SILENCE
+        elif self.connection.heard_at > self._silent_since:
+            change_at = -math.inf
+        else:
+            change_at = self._port_since + self._port_kept_for
+        return max(min(self.connection.deadline(), change_at), self._busy_until)
 
     def close(self, now: float) -> list[tuple[Batch, Hashable]]:
         return [(self.connection.close(now), self.connection.address)]

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
@@ -25,6 +25,8 @@ MEMORY = 256 << 20
 """Bytes for the windows and queues of all connections."""
 _SMALL, _SHARE_FOR_LARGE = 256 << 10, 0.75
 """Larger claims leave the rest to smaller ones, so that fast streams do not starve slow ones."""
+BUSY_WAIT = 0.0005
+"""Seconds after which an end tries again for an address whose link had no room."""
 
 
 class Delivered(NamedTuple):
@@ -42,6 +44,8 @@ class Change(Enum):
     MOVED = auto()
     SILENT = auto()
     HEARD_AGAIN = auto()
+    STILL_SILENT = auto()
+    """The server has long been silent, and the client should try from another port."""
     CLOSED = auto()
     EXPIRED = auto()
 
@@ -159,7 +163,10 @@ class End(ABC):
         """Those whose other end has been heard of late."""
 
     @abstractmethod
-    def poll_transmit(self, now: float) -> tuple[Batch, Hashable] | None: ...
+    def poll_transmit(
+        self, now: float, busy: Container[Hashable] = ()
+    ) -> tuple[Batch, Hashable] | None:
+        """A connection to a `busy` address gives nothing, and its datagrams wait."""
 
     @abstractmethod
     def deadline(self) -> float: ...

@@ -8,13 +8,13 @@ import dataclasses
 import hmac
 import math
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 
 from blake3 import blake3
 
 from fecd.engine.tunnel.connection import SILENCE, Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
-from fecd.engine.tunnel.end import Change, Changed, Control, End, Refusal
+from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, Control, End, Refusal
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.control import draft_control
@@ -163,7 +163,9 @@ class Server(End):
             connection.handle_datagrams(batch, flows, now)
             self._deadlines[client] = -math.inf
 
-    def poll_transmit(self, now: float) -> tuple[Batch, Hashable] | None:
+    def poll_transmit(
+        self, now: float, busy: Container[Hashable] = ()
+    ) -> tuple[Batch, Hashable] | None:
         """The connection that has waited longest goes first."""
         if self._answers:
             return self._answers.popleft()
@@ -174,6 +176,8 @@ class Server(End):
             connection = self._clients[client]
             if now >= connection.heard_at + EXPIRY:
                 self._remove(client, Change.EXPIRED, now)
+            elif connection.address in busy:
+                self._deadlines[client] = now + BUSY_WAIT
             elif batch := self._poll(client, connection, now):
                 return batch, connection.address
         return None
