@@ -11,9 +11,9 @@ import os
 import socket
 import time
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from operator import itemgetter
-from typing import Any, Self, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 import asyncio_dgram
 import numpy as np
@@ -31,10 +31,14 @@ from fecd.engine.tunnel.server import Server
 from fecd.engine.tunnel.warm import warm_up
 from fecd.kernels.batch import Batch
 from fecd.library_arguments import Buffer, Key, bytes_of, key_of
-from fecd.net.address import Address
-from fecd.net.sockets import enlarge_buffers, reply_address
+from fecd.net.address import Address, UnknownHost
+from fecd.net.sockets import LINUX, enlarge_buffers, is_broadcast, reply_address
 from fecd.wire.window_control import DEFAULT_LATENCY, MAX_LATENCY, MIN_LATENCY
 
+if TYPE_CHECKING:
+    from fecd.net.answering_port import AnsweringPort
+
+Link: TypeAlias = "DatagramServer | AnsweringPort"
 Name: TypeAlias = tuple[Any, ...]
 """An address as the socket module gives it."""
 
@@ -51,7 +55,7 @@ _RETRY = 0.005
 class _Stream:
     """What both ends have."""
 
-    def __init__(self, link: DatagramServer, engine: End) -> None:
+    def __init__(self, link: Link, engine: End) -> None:
         self._link, self._engine, self._loop = link, engine, asyncio.get_running_loop()
         self.sockname: Name = cast(Name, link.sockname)
         self._unread: deque[tuple[bytes, Name]] = deque()
@@ -166,6 +170,8 @@ class _Stream:
                 self._arrived.set()
             elif isinstance(event, Changed) and event.change in (Change.CLOSED, Change.EXPIRED):
                 self._forget(event.connection)
+            elif isinstance(event, Changed) and event.change == Change.STILL_SILENT:
+                self._handle_long_silence()
         while self._unread_size > _UNREAD:
             self._unread_size -= len(self._unread.popleft()[0]) + _BOOKKEEPING
 
@@ -175,12 +181,17 @@ class _Stream:
     def _forget(self, connection: Connection) -> None:
         """It has ended."""
 
+    def _handle_long_silence(self) -> None:
+        """The server has not answered for a long time."""
+
 
 class ClientStream(_Stream):
     """What `connect` gives."""
 
-    def __init__(self, link: DatagramServer, engine: Client) -> None:
+    def __init__(self, link: DatagramServer, engine: Client, to: Address) -> None:
         super().__init__(link, engine)
+        self._client, self._to = engine, to
+        self._redialling: asyncio.Task[None] | None = None
         self._connection, self.peername = engine.connection, cast(Name, engine.connection.address)
 
     @property
@@ -192,22 +203,63 @@ class ClientStream(_Stream):
         """Returns once the datagram has left, or has waited too long for the other end."""
         await self._send(data, self._connection, 0)
 
+    def close(self) -> None:
+        super().close()
+        if self._redialling is not None:
+            self._redialling.cancel()
+
+    def _handle_long_silence(self) -> None:
+        if not self._closed and (self._redialling is None or self._redialling.done()):
+            self._redialling = self._loop.create_task(self._redial())
+
+    async def _redial(self) -> None:
+        """Tries the name's latest address, from a new port that a middlebox may let through."""
+        to = self._to
+        if to.hostname is not None:
+            with contextlib.suppress(UnknownHost):
+                to = await asyncio.to_thread(to.looked_up_again)
+        if self.connected or to.is_multicast:
+            return
+        with contextlib.suppress(OSError):
+            link = await _open(reply_address(to))
+            self._reader.cancel()
+            self._link.close()
+            self._link, self._to = link, to
+            self.sockname, self.peername = cast(Name, link.sockname), to.name
+            self._reader = self._loop.create_task(self._read())
+            self._client.redirect(to.name)
+            self._wake.set()
+
 
 class ServerStream(_Stream):
     """What `bind` gives."""
 
     peername = None
 
-    def __init__(self, link: DatagramServer, engine: Server) -> None:
+    def __init__(self, link: Link, engine: Server, latency: float) -> None:
         super().__init__(link, engine)
+        self._latency = latency
         self._flows: dict[Name, tuple[Connection, int]] = {}
 
     async def send(self, data: Buffer, addr: Name) -> None:
         """To an address that `recv` gave. If that client has gone, the datagram is dropped."""
-        await self._send(data, *self._flows.get(tuple(addr), (None, 0)))
+        connection, flow = self._flows.get(tuple(addr), (None, 0))
+        until = time.monotonic() + self._latency
+        while connection is not None and self._should_wait(connection) and time.monotonic() < until:
+            await asyncio.sleep(_RETRY)
+        await self._send(data, connection, flow)
+
+    def _should_wait(self, connection: Connection) -> bool:
+        """A slow link may slow the program down only while it has no other client."""
+        if self._closed or isinstance(self._link, DatagramServer):
+            return False
+        slow = self._link.has_long_queue(cast(Address, connection.address))
+        return slow and self._engine.connections == [connection]
 
     def _name_of(self, connection: Connection, flow: int) -> Name:
-        name = (*cast(Name, connection.address), flow) if flow else cast(Name, connection.address)
+        address = connection.address
+        name = address.name if isinstance(address, Address) else cast(Name, address)
+        name += (flow,) if flow else ()
         self._flows.pop(name, None)
         self._flows[name] = connection, flow
         if len(self._flows) > _MOST_NAMES:
@@ -229,9 +281,11 @@ async def connect(
     options, to = await asyncio.to_thread(_prepare, addr, latency, key, local=False)
     if not to.port:
         raise ValueError("addr: port 0 cannot be sent to")
+    if is_broadcast(to):
+        raise ValueError(f"addr: {to} is a broadcast address, and a tunnel joins two hosts")
     identity = TransferIdentity.draw(options.key, time.time_ns(), os.urandom)
     engine = Client(identity, to.name, options, TunnelCounters(), time.monotonic())
-    return ClientStream(await _open(reply_address(to)), engine)
+    return ClientStream(await _open(reply_address(to)), engine, to)
 
 
 async def bind(
@@ -239,7 +293,13 @@ async def bind(
 ) -> ServerStream:
     """A stream for `connect` or `fecd tunnel --accept` to reach. It takes what `connect` does."""
     options, at = await asyncio.to_thread(_prepare, addr, latency, key, local=True)
-    return ServerStream(await _open(at), Server(options, TunnelCounters(), os.urandom))
+    engine = Server(options, TunnelCounters(), os.urandom)
+    if not LINUX:
+        return ServerStream(await _open(at), engine, options.latency)
+    from fecd.net.answering_port import AnsweringPort  # which Windows cannot import
+
+    with _bound(at) as sock:
+        return ServerStream(AnsweringPort(sock), engine, options.latency)
 
 
 def _prepare(
@@ -263,11 +323,18 @@ def _prepare(
 
 
 async def _open(at: Address) -> DatagramServer:
+    with _bound(at) as sock:
+        return cast(DatagramServer, await asyncio_dgram.from_socket(sock))
+
+
+@contextlib.contextmanager
+def _bound(at: Address) -> Iterator[socket.socket]:
+    """The socket is closed only if the block fails."""
     sock = socket.socket(at.family, socket.SOCK_DGRAM)
     try:
         enlarge_buffers(sock)
         sock.bind(at.name)
-        return cast(DatagramServer, await asyncio_dgram.from_socket(sock))
+        yield sock
     except BaseException:
         sock.close()
         raise

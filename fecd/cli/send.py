@@ -20,7 +20,11 @@ def send(
     ] = None,
     to: Annotated[
         list[str] | None,
-        value("HOST:PORT", "A receiver or a multicast group. Repeat it for several."),
+        value("HOST:PORT", "A host, group or broadcast address. Repeat it for several."),
+    ] = None,
+    from_: Annotated[
+        Text,
+        value("[HOST]:PORT", "The local port, so that a firewall can let reports in.", "--from"),
     ] = None,
     rate: Annotated[
         Text, value("RATE", "Bits a second on the wire, or max. Default 100M; max for udp://.")

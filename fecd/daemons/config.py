@@ -1,14 +1,18 @@
 """Gathers settings: flags over `FECD_*` variables over a TOML file."""
 
+import asyncio
 import difflib
+import gc
 import os
 import tomllib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from fecd.daemons.host_names import await_hosts
 from fecd.daemons.settings import DaemonSettings
 from fecd.daemons.toml_errors import explain
 from fecd.errors import UsageError
@@ -24,14 +28,34 @@ _REQUIRED = {
     "listen": "a PORT on all interfaces, or HOST:PORT",
     "out": "a directory, - or udp://HOST:PORT",
 }
-_JSON_FIELD, _JSON_ALIAS = "json_lines", "fecd_json"
-"""pydantic models have a method called `json`, so that one setting goes by other names inside."""
+_INNER_NAMES = {"json": "fecd_json", "from": "from_"}
+"""pydantic models have a method called `json`, and `from` is a keyword."""
+_PUBLIC_NAMES = {"json_lines": "json"} | {inner: name for name, inner in _INNER_NAMES.items()}
 
 
 def load(kind: type[Settings], command: str, flags: Mapping[str, Any]) -> Settings:
-    """`flags` has None, or no entry, for each flag that was not given."""
-    known = ["json" if name == _JSON_FIELD else name for name in kind.model_fields]
-    given = {name: value for name, value in flags.items() if value not in (None, (), [])}
+    """`flags` has None, or no entry, for each flag that was not given.
+
+    For a daemon that runs until it is stopped, this waits until the hosts that it needs resolve.
+    """
+    given, origins = _gather(kind, command, flags)
+    read = partial(_validate, kind, given, origins)
+    settings = read()
+    if not settings.runs_until_stopped:
+        for setting, name in settings.unknown_hosts():
+            raise UsageError(f"{origins[_public(setting)]}: cannot find the host {name!r}")
+    elif missing := settings.awaited_host():
+        gc.enable()  # since the wait may be long
+        return asyncio.run(await_hosts(read, missing, json_lines=settings.json_lines))
+    return settings
+
+
+def _gather(
+    kind: type[Settings], command: str, flags: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Gives the values, and where each came from."""
+    known = list(map(_public, kind.model_fields))
+    given = {_public(name): value for name, value in flags.items() if value not in (None, (), [])}
     origins = {name: _flag(name) for name in given}
     variables = {name.upper(): value for name, value in os.environ.items() if value}
     for name in known:
@@ -41,12 +65,18 @@ def load(kind: type[Settings], command: str, flags: Mapping[str, Any]) -> Settin
         for name, value in _read(Path(expand_home(path)), command, known).items():
             if name not in origins:
                 given[name], origins[name] = value, f"{path}: {name.replace('_', '-')}"
-    if "json" in given:
-        given[_JSON_ALIAS] = given.pop("json")
+    return given, origins
+
+
+def _validate(kind: type[Settings], given: dict[str, Any], origins: Mapping[str, str]) -> Settings:
     try:
-        return kind(**given)
+        return kind(**{_INNER_NAMES.get(name, name): value for name, value in given.items()})
     except ValidationError as error:
         raise UsageError(_explain(error, origins)) from None
+
+
+def _public(name: str) -> str:
+    return _PUBLIC_NAMES.get(name, name)
 
 
 def _flag(name: str) -> str:
@@ -82,7 +112,7 @@ def _explain(error: ValidationError, origins: Mapping[str, str]) -> str:
     text = first["msg"].removeprefix("Value error, ")
     if not first["loc"]:
         return text
-    name, *inner = ("json" if step == _JSON_ALIAS else str(step) for step in first["loc"])
+    name, *inner = (_public(str(step)) for step in first["loc"])
     if first["type"] == "missing" and not inner:
         return f"{_flag(name)} is required: {_REQUIRED[name]}"
     if first["type"] == "extra_forbidden":

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import gc
 import math
+import os
 import resource
 import signal
 import time
@@ -14,12 +15,14 @@ from typing import TYPE_CHECKING, Any
 
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
+from fecd.daemons.host_names import NameFollower
 from fecd.daemons.network_watch import NetworkWatch
 from fecd.daemons.settings import DaemonSettings
-from fecd.daemons.systemd import ServiceManager
+from fecd.daemons.systemd import NOTIFY_SOCKET, ServiceManager
 from fecd.daemons.warm import warm_up
 from fecd.errors import FecdError
 from fecd.net import sockets
+from fecd.net.address import Address
 
 if TYPE_CHECKING:
     from fecd.daemons.metrics import Exporter
@@ -71,7 +74,9 @@ class Daemon(ABC):
         self.console = console
         self.loop = asyncio.get_running_loop()
         self.stopping = asyncio.Event()
-        self.network, self._service_manager = NetworkWatch(), ServiceManager()
+        self.network = NetworkWatch()
+        # The variable is taken away so that no hook speaks for the daemon.
+        self._service_manager = ServiceManager(os.environ.pop(NOTIFY_SOCKET, ""))
         self._waits_for_network, self._metrics_at = settings.runs_until_stopped, settings.metrics
         self.exporter: Exporter | None = None
         if settings.metrics is not None:
@@ -120,6 +125,13 @@ class Daemon(ABC):
             self._service_manager.status(text)
             return False
         return True
+
+    def follow_name(self, to: Address, check: Callable[[Address], None]) -> NameFollower:
+        """A command that ends keeps its first address, so that no transfer is split between two."""
+        follower = NameFollower(to, self.console, check)
+        if self._waits_for_network:
+            self.network.follow(follower.look)
+        return follower
 
     async def pause(self, seconds: float) -> None:
         """Sleep, but not past a request to stop."""

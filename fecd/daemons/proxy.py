@@ -14,6 +14,7 @@ from fecd.channel.path import Impairment, Path, ProxyCounters
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.host_names import NameFollower
 from fecd.daemons.listener import Listener
 from fecd.daemons.settings import LinkSettings, ProxySettings
 from fecd.errors import FecdError
@@ -53,11 +54,20 @@ class _Relay:
                 index = sockets.interface_index(self._interface_for(to) or to.zone)
                 if self._indexes.get(place) != index:
                     self._indexes[place], self._paths[place] = index, (to.rescoped(), path)
-                    for flow in [flow for flow in self._flows if flow[1] == to]:
-                        self._close(flow)
+                    self._close_flows_to(to)
+
+    def follow_names(self, names: list[NameFollower]) -> None:
+        for place, (name, (to, path)) in enumerate(zip(names, self._paths, strict=True)):
+            if name.address.host != to.host:
+                self._paths[place] = name.address, path
+                self._close_flows_to(to)
+
+    def _close_flows_to(self, to: Address) -> None:
+        for flow in [flow for flow in self._flows if flow[1] == to]:
+            self._close(flow)
 
     def _interface_for(self, to: Address) -> str | None:
-        return self._settings.interface if to.is_multicast else None
+        return self._settings.interface if to.needs_interface else None
 
     def read(self) -> None:
         now, batch = time.monotonic(), self._socket.receive()
@@ -95,6 +105,9 @@ class _Relay:
         """Each client has its own socket towards a destination, so that replies find their way."""
         sock = self._flows.pop((client, to), None)
         if sock is None:
+            if not to.host:
+                raise FecdError(f"cannot send to {to}: its name has no address")
+            self._settings.check_destination(to)  # this host's addresses may have changed
             if len(self._flows) >= MAX_FLOWS:
                 self._close(next(iter(self._flows)))
             settings, interface = self._settings, self._interface_for(to)
@@ -122,6 +135,7 @@ class ProxyDaemon(Daemon):
         super().__init__(settings, console)
         self._settings, self.counters = settings, ProxyCounters()
         self.try_network(self._check_interfaces)
+        self._names = [self.follow_name(to, settings.check_destination) for to in settings.to]
         self._steps = [
             (_impairment(settings, step), step.duration) for step in settings.schedule
         ] or [(_impairment(settings), math.inf)]
@@ -148,7 +162,9 @@ class ProxyDaemon(Daemon):
     async def serve(self) -> int:
         settings, listener = self._settings, self._listener.socket
         relay = _Relay(self._listener, self._paths, settings, self.counters, self.console)
+        relay.follow_names(self._names)
         relay.follow_interfaces()
+        self.network.follow(lambda: relay.follow_names(self._names))
         self.network.follow(relay.follow_interfaces)
         self._listener.read_with(relay.read)
         gauges = [
@@ -156,7 +172,7 @@ class ProxyDaemon(Daemon):
             Gauge("injected_bit_error_ratio", "Set bit error rate", lambda: self._link.ber),
             Gauge("injected_burst_length", "Set mean burst in bits", lambda: self._link.burst),
         ]
-        at, to = str(listener.address), [str(address) for address in settings.to]
+        at, to = str(listener.address), [str(name.address) for name in self._names]
         self.announce_ready(f"relaying {at} to {', '.join(to)}", gauges, listen=at, to=to)
         steps, step_ends = itertools.cycle(self._steps), time.monotonic()
         while not self.stopping.is_set():

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from fecd.errors import UsageError
-from fecd.net.address import UDP_SCHEME, Address
+from fecd.net.address import UDP_SCHEME, Address, UnknownHost
 from fecd.paths import expand_home
 from fecd.patterns import parse_pattern
 from fecd.units import format_size, parse_duration, parse_rate, parse_share, parse_size
@@ -32,8 +32,23 @@ def from_text(parse: Callable[[str], Any]) -> BeforeValidator:
     return BeforeValidator(lambda value: parse(str(value)))
 
 
+def read_address(parse: Callable[[str], Address], value: object) -> Address:
+    """A name that does not resolve gives an address without a host, since a daemon can wait."""
+    try:
+        return parse(str(value).strip().removeprefix(UDP_SCHEME))
+    except UnknownHost as error:
+        return error.address
+
+
+def each_once(addresses: list[Address]) -> list[Address]:
+    first: dict[str | Address, Address] = {}
+    for to in addresses:
+        first.setdefault(to._replace(hostname=None) if to.host else str(to), to)
+    return list(first.values())
+
+
 def _destination(value: object) -> Address:
-    address = Address.parse(str(value).strip().removeprefix(UDP_SCHEME))
+    address = read_address(Address.parse, value)
     if address.port == 0:
         raise UsageError("port 0 cannot be sent to")
     return address
@@ -112,9 +127,9 @@ Rate = Annotated[float, from_text(parse_rate)]
 Size = Annotated[int, from_text(parse_size)]
 Duration = Annotated[float, from_text(parse_duration), Field(le=86400)]
 Seconds = Annotated[float, from_text(partial(parse_duration, bare_seconds=True)), Field(gt=0)]
-Local = Annotated[
-    Address,
-    PlainValidator(lambda value: Address.parse_local(str(value).strip().removeprefix(UDP_SCHEME))),
+Local = Annotated[Address, PlainValidator(lambda value: read_address(Address.parse_local, value))]
+Host = Annotated[
+    Address, PlainValidator(lambda value: read_address(Address.resolve, str(value).strip("[] ")))
 ]
 Remote = Annotated[Address, PlainValidator(_destination)]
 Destinations = Annotated[

@@ -25,6 +25,7 @@ from fecd.daemons.setting_values import (
     Destinations,
     Duration,
     File,
+    Host,
     Latency,
     Local,
     PacketSize,
@@ -36,6 +37,7 @@ from fecd.daemons.setting_values import (
     Share,
     Size,
     Ttl,
+    each_once,
     from_text,
     lower_case,
     not_empty,
@@ -46,8 +48,9 @@ from fecd.daemons.setting_values import (
 )
 from fecd.engine.send.defaults import MAX_INNER, MAX_REDUNDANCY
 from fecd.errors import UsageError
-from fecd.net.address import UDP_SCHEME, Address
-from fecd.net.sockets import comes_back
+from fecd.net.address import UDP_SCHEME, Address, UnknownHost
+from fecd.net.sockets import comes_back, is_broadcast
+from fecd.net.udp_url import UdpUrl
 from fecd.paths import expand_home
 from fecd.units import parse_share
 from fecd.wire.window_control import DEFAULT_LATENCY
@@ -70,6 +73,32 @@ class DaemonSettings(BaseModel):
     def runs_until_stopped(self) -> bool:
         return True
 
+    def unknown_hosts(self) -> Iterator[tuple[str, str]]:
+        """Gives each setting that names a host without an address, and that name."""
+        for setting, value in self:
+            for each in value if isinstance(value, list) else [value]:
+                if name := _unknown_host(setting, each):
+                    yield setting, name
+
+    def awaited_host(self) -> str | None:
+        """Gives a name without which a daemon cannot start. One destination is enough for that."""
+        to = getattr(self, "to", None)
+        has_one = isinstance(to, list) and any(each.host for each in to)
+        unknown = self.unknown_hosts()
+        return next((name for setting, name in unknown if not (setting == "to" and has_one)), None)
+
+
+def _unknown_host(setting: str, value: object) -> str | None:
+    if isinstance(value, Address):
+        return None if value.host else value.hostname
+    parse = {"sources": UdpUrl.parse_source, "out": UdpUrl.parse_output}.get(setting)
+    if parse is not None and str(value).startswith(UDP_SCHEME):
+        try:
+            parse(str(value))
+        except UnknownHost as error:
+            return error.address.hostname
+    return None
+
 
 class SendSettings(DaemonSettings):
     """None means a default that depends on the kind of source."""
@@ -79,7 +108,8 @@ class SendSettings(DaemonSettings):
         BeforeValidator(lambda v: [v] if isinstance(v, str) else v),
         AfterValidator(read_sources),
     ]
-    to: Annotated[Destinations, AfterValidator(lambda to: list(dict.fromkeys(to)))]
+    to: Annotated[Destinations, AfterValidator(each_once)]
+    from_: Local | None = None
     code: Annotated[Literal["rlc", "rlc256", "rm"], lower_case] = "rlc"
     generation: Count | None = Field(None, ge=1, le=4096)
     redundancy: Annotated[float, from_text(partial(parse_share, most=MAX_REDUNDANCY))] | None = None
@@ -146,7 +176,35 @@ class SendSettings(DaemonSettings):
         if self.latency:
             self._check_window()
         self.feedback |= self.receivers is not None
+        if self.from_ is not None and self.from_.host:
+            self._check_from(self.from_)
         return self
+
+    def check_destination(self, to: Address) -> None:
+        """Refuses an address that is wrong whether it was given or a name has come to mean it."""
+        self._check_family(to)
+        takes_datagrams = self.stream not in (None, "-")
+        if takes_datagrams and comes_back(to, UdpUrl.parse_source(self.sources[0]).address):
+            raise UsageError(f"--to {to} would send this sender its own packets")
+
+    def _check_family(self, to: Address) -> None:
+        source = self.from_
+        if source and to.host and not source.is_unspecified and to.family != source.family:
+            raise UsageError(f"--from {source} and --to {to} must both be IPv4 or both be IPv6")
+
+    def _check_from(self, source: Address) -> None:
+        if source.is_multicast or is_broadcast(source):
+            raise UsageError(f"--from {source} must be an address of this host alone")
+        for to in self.to:
+            self._check_family(to)
+        if not (source.port and self.feedback and self.receivers is None):
+            return
+        for to, other in itertools.permutations(self.to, 2):
+            if to.family == other.family and (to.is_multicast or is_broadcast(to)):
+                raise UsageError(
+                    f"with --from, reports for {to} cannot be told from those for {other}; "
+                    "give the number of --receivers"
+                )
 
     def _check_window(self) -> None:
         if not self.stream:
@@ -170,9 +228,7 @@ class ReceiveSettings(DaemonSettings):
     once: bool = False
     only: PatternList | None = None
     timeout: Seconds | None = None
-    source: (
-        Annotated[Address, PlainValidator(lambda v: Address.resolve(str(v).strip("[] ")))] | None
-    ) = None
+    source: Host | None = None
     memory: Annotated[int, from_text(read_memory)] = 512 << 20
     disk: Size | None = None
     feedback: bool = False
@@ -218,9 +274,10 @@ class ReceiveSettings(DaemonSettings):
             raise UsageError("--capture needs the --interface to read frames from")
         if self.capture and not self.listen.port:
             raise UsageError("--capture needs the port that the sender sends to, and 0 is none")
-        if self.source and not self.listen.is_multicast:
+        if self.source and self.listen.host and not self.listen.is_multicast:
             raise UsageError("--source needs a multicast group to --listen on")
-        if self.source and self.source.family != self.listen.family:
+        resolved = self.source and self.source.host and self.listen.host
+        if resolved and self.source and self.source.family != self.listen.family:
             raise UsageError("--source and --listen must both be IPv4 or both be IPv6")
         if self.exec and (self.out == "-" or self.out.startswith(UDP_SCHEME)):
             raise UsageError("--exec needs a directory for --out")
@@ -256,19 +313,24 @@ class TunnelSettings(DaemonSettings):
                 "give --accept and --to at the clients' end, "
                 "or --listen and --forward at the server's"
             )
-        for name, address in zip(given, self.addresses, strict=True):
-            if address.is_multicast:
-                raise UsageError(
-                    f"--{name} {address} is a multicast group, and a tunnel joins two hosts"
-                )
         at, to = self.addresses
-        if comes_back(to, at):
-            raise UsageError(f"--{given[1]} {to} would send the tunnel its own packets")
-        if to.host in ("0.0.0.0", "::"):
+        if at.is_multicast:
             raise UsageError(
-                f"--{given[1]} {to} names no host; for this one write 127.0.0.1:{to.port}"
+                f"--{given[0]} {at} is a multicast group, and a tunnel joins two hosts"
             )
+        self.check_destination(to)
         return self
+
+    def check_destination(self, to: Address) -> None:
+        """Refuses an address that is wrong whether it was given or a name has come to mean it."""
+        flag = "--to" if self.accept else "--forward"
+        if to.is_multicast or is_broadcast(to):
+            kind = "multicast group" if to.is_multicast else "broadcast address"
+            raise UsageError(f"{flag} {to} is a {kind}, and a tunnel joins two hosts")
+        if comes_back(to, self.addresses[0]):
+            raise UsageError(f"{flag} {to} would send the tunnel its own packets")
+        if to.is_unspecified:
+            raise UsageError(f"{flag} {to} names no host; for this one write 127.0.0.1:{to.port}")
 
 
 class LinkSettings(BaseModel):
@@ -326,6 +388,10 @@ class ProxySettings(LinkSettings, DaemonSettings):
         if self.gemodel and (self.loss or self.loss_burst):
             raise UsageError("--gemodel replaces --loss and --loss-burst; give one or the other")
         for to in self.to:
-            if comes_back(to, self.listen):
-                raise UsageError(f"--to {to} would send the proxy its own packets")
+            self.check_destination(to)
         return self
+
+    def check_destination(self, to: Address) -> None:
+        """Refuses an address that is wrong whether it was given or a name has come to mean it."""
+        if comes_back(to, self.listen):
+            raise UsageError(f"--to {to} would send the proxy its own packets")

@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import os
 import socket
 from collections.abc import Iterator
 
 from fecd.text import printable
 
+NOTIFY_SOCKET = "NOTIFY_SOCKET"
 _EXTENSION, _EXTEND_EVERY = 90, 10
 """Seconds. The first is systemd's default for a whole start."""
 
@@ -15,8 +15,7 @@ _EXTENSION, _EXTEND_EVERY = 90, 10
 class ServiceManager:
     """The other end of `NOTIFY_SOCKET`, as sd_notify(3) describes it."""
 
-    def __init__(self) -> None:
-        name = os.environ.pop("NOTIFY_SOCKET", "")  # so that no hook speaks for the daemon
+    def __init__(self, name: str) -> None:
         self._address = "\0" + name[1:] if name.startswith("@") else name
         self._status = ""
         self._extension: asyncio.TimerHandle | None = None

@@ -12,10 +12,19 @@ UDP_SCHEME = "udp://"
 _PORT_ALONE = r"(?:\*?:)?([0-9]{1,5})"
 
 
+class UnknownHost(UsageError):
+    """A name has no address, but may get one."""
+
+    def __init__(self, name: str, port: int) -> None:
+        super().__init__(f"cannot find the host {name!r}")
+        self.address = Address("", port, hostname=name)
+
+
 class Address(NamedTuple):
     """An IP address and a port."""
 
     host: str
+    """It is empty while `hostname` has no address."""
     port: int
     scope: int = 0
     """The index of the interface of an IPv6 address that names one."""
@@ -23,6 +32,8 @@ class Address(NamedTuple):
     """That interface's name, if it was written after a `%`. It outlasts the index."""
     local: str | None = None
     """For the origin of a datagram, the address of this host that it was sent to."""
+    hostname: str | None = None
+    """The name that it was looked up by, if the answer may change."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -38,7 +49,7 @@ class Address(NamedTuple):
         match = re.fullmatch(_PORT_ALONE, text.strip())
         if match and int(match[1]) <= 65535:
             return cls(_all_interfaces(), int(match[1]))
-        return cls.parse(text)
+        return cls.parse(text)._replace(hostname=None)
 
     @classmethod
     def resolve(cls, host: str, port: int = 0) -> Self:
@@ -50,11 +61,25 @@ class Address(NamedTuple):
                 raise UsageError(f"{host!r} is not an IPv4 address") from None
         if named := re.fullmatch(r"([^%]*:[^%]*)%(.*\D.*)", host):
             return cls.resolve(named[1], port)._replace(zone=named[2]).rescoped()
+        return cls._look_up(host, port)[0]
+
+    @classmethod
+    def _look_up(cls, host: str, port: int) -> list[Self]:
+        is_name = re.fullmatch(r"[\w.-]+", host) and host != "localhost"
         try:
             found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
-        except (socket.gaierror, UnicodeError):
+        except (OSError, UnicodeError) as error:
+            if is_name and isinstance(error, OSError):
+                raise UnknownHost(host, port) from None
             raise UsageError(f"cannot find the host {host!r}") from None
-        return cls.of(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4])
+        found = [entry for entry in found if entry[0] == socket.AF_INET] or found
+        return [cls.of(entry[4])._replace(hostname=host if is_name else None) for entry in found]
+
+    def looked_up_again(self) -> Self:
+        """Asks the resolver. Of a name's several addresses, the present one is kept."""
+        assert self.hostname is not None
+        found = self._look_up(self.hostname, self.port)
+        return self if self in found else found[0]
 
     @classmethod
     def of(cls, name: tuple[Any, ...]) -> Self:
@@ -84,13 +109,21 @@ class Address(NamedTuple):
 
     @property
     def is_multicast(self) -> bool:
-        return ipaddress.ip_address(self.host).is_multicast
+        return bool(self.host) and ipaddress.ip_address(self.host).is_multicast
+
+    @property
+    def needs_interface(self) -> bool:
+        """Whether it means many hosts on any link, as a group and 255.255.255.255 do."""
+        return self.is_multicast or self.host == "255.255.255.255"
+
+    @property
+    def is_unspecified(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
 
     @property
     def is_loopback(self) -> bool:
         """Whether only this host can reach it."""
-        address = ipaddress.ip_address(self.host)
-        return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+        return bool(self.host) and ipaddress.ip_address(self.plain_host).is_loopback
 
     @property
     def ip_udp_overhead(self) -> int:
@@ -121,7 +154,8 @@ class Address(NamedTuple):
         return "Address(host={!r}, port={!r}, scope={!r}, zone={!r})".format(*self)
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        host = self.host or self.hostname
+        return f"[{host}]:{self.port}" if ":" in self.host else f"{host}:{self.port}"
 
 
 def _all_interfaces() -> str:

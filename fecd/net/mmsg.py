@@ -192,7 +192,10 @@ def receive(
                 copy_bytes(data, end, data, start, size)
                 start = end
             extra.base, end = start, (start + size + CACHE_LINE) // CACHE_LINE * CACHE_LINE
-            control, control_size = message * _EXTRA_SIZE + _AT_CONTROL, headers[message].control_size
+            control, control_size = (
+                message * _EXTRA_SIZE + _AT_CONTROL,
+                headers[message].control_size,
+            )
             row = message * _ORIGIN_SIZE
             _note_destination(controls, control, control + control_size, names, row)
             train = control_size > 0 and extra.type == UDP_GRO

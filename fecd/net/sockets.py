@@ -99,11 +99,20 @@ def _opening(address: Address, action: str) -> Iterator[socket.socket]:
 
 
 def open_sender(
-    to: Address, interface: str | None = None, ttl: int | None = None, *, checksum: bool = True
+    to: Address,
+    interface: str | None = None,
+    ttl: int | None = None,
+    *,
+    checksum: bool = True,
+    source: Address | None = None,
 ) -> socket.socket:
-    """The socket is never connected, so a receiver's absence causes no "connection refused"."""
+    """The socket is never connected, so a receiver's absence causes no "connection refused".
+
+    Several may have the port of one `source`, so first ask `check_free` about it.
+    """
     index = interface_index(interface)
-    with _opening(to, "send to") as sock:
+    with _opening(to, "send to" if source is None else f"send from {source} to") as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         v6 = to.family == socket.AF_INET6
         level = socket.IPPROTO_IPV6 if v6 else socket.IPPROTO_IP
         if to.is_multicast:
@@ -120,6 +129,9 @@ def open_sender(
         if not checksum:
             _send_unchecked(sock)
         enlarge_buffers(sock)
+        if source is not None and to.host:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, bool(source.port))
+            sock.bind(("", source.port) if source.is_unspecified else source.rescoped().name)
     return sock
 
 
@@ -224,6 +236,13 @@ def check_local(at: Address, action: str) -> None:
         probe.bind(at.rescoped()._replace(port=0).name)
 
 
+def check_free(at: Address, action: str) -> None:
+    """Raises if this host does not have the address, or another program has its port."""
+    interface_index(at.zone)
+    with _opening(at, action) as probe, probe:
+        probe.bind(at.rescoped().name)
+
+
 def _join(sock: socket.socket, group: Address, index: int, source: str | None) -> None:
     _need_linux("multicast")
     v6 = group.family == socket.AF_INET6
@@ -264,14 +283,17 @@ def receive_buffer(sock: socket.socket) -> int:
     return sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // (2 if LINUX else 1)
 
 
-def find_route(to: Address, interface: str | None) -> Route:
+def find_route(to: Address, interface: str | None, source: Address | None = None) -> Route:
     """Ask the kernel how it would reach an address. Nothing is sent."""
+    if not to.host:
+        raise NetworkNotReady(f"cannot find the host {to.hostname!r}")
     index = interface_index(interface or to.zone) or to.scope
-    with open_sender(to, interface) as probe:
+    source = None if source is None or source.is_unspecified else source._replace(port=0)
+    with open_sender(to, interface, source=source) as probe:
         try:
             probe.connect(to._replace(scope=index).name)
         except OSError as error:
-            hint = "; name the interface with --interface" * (to.is_multicast and not index)
+            hint = "; name the interface with --interface" * (to.needs_interface and not index)
             raise _failure(error, f"cannot reach {to}: {reason(error)}{hint}") from None
         mtu = 65535
         if LINUX and to.family == socket.AF_INET6:
@@ -280,7 +302,7 @@ def find_route(to: Address, interface: str | None) -> Route:
             mtu = min(mtu, probe.getsockopt(socket.IPPROTO_IP, _IP_MTU))
         local = Address.of(probe.getsockname()).host
     largest = mtu - to.ip_udp_overhead
-    if (link := netlink.link_towards(to, index)) is None:
+    if (link := netlink.link_towards(to, index, source.host if source else None)) is None:
         return Route(interface or local_addresses().get(local), largest)
     return Route(interface or link.name, largest, link, local != "0.0.0.0" or link.is_loopback)
 
@@ -289,8 +311,20 @@ def comes_back(to: Address, listening_at: Address) -> bool:
     """Whether what this host sends to an address would reach its own listener."""
     everywhere = {"::": (socket.AF_INET, socket.AF_INET6), "0.0.0.0": (socket.AF_INET,)}
     if to.port == listening_at.port and to.family in everywhere.get(listening_at.host, ()):
-        return to.is_loopback or to.host in everywhere or to.host in local_addresses()
-    return to == listening_at
+        here = to.is_loopback or to.is_unspecified or to.host in local_addresses()
+        return here or is_broadcast(to)
+    return bool(to.host) and to[:3] == listening_at[:3]
+
+
+def is_broadcast(to: Address) -> bool:
+    """Whether it is 255.255.255.255, or the broadcast address of a network that this host is on."""
+    if to.family != socket.AF_INET or to.is_multicast or not to.host:
+        return False
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        if probe.connect_ex(to.name) != errno.EACCES:
+            return to.needs_interface
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        return not probe.connect_ex(to.name)
 
 
 def local_addresses() -> dict[str, str]:

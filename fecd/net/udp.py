@@ -44,6 +44,8 @@ class UdpSocket:
         """Whether to receive in large batches, which is quicker in all but delays the first."""
         self.filled_batch = False
         """The last `receive` stopped for want of room, so more may be waiting."""
+        self.handed_in: Batch | None = None
+        """What another socket at the same port took for this one. `receive` gives that next."""
         self._adopt(sock)
 
     def _adopt(self, sock: socket.socket) -> None:
@@ -123,6 +125,10 @@ class UdpSocket:
 
     def receive(self) -> Batch:
         """Some of what is waiting, valid until the next call on any socket. It may be empty."""
+        batch, self.handed_in = self.handed_in, None
+        return self._receive() if batch is None else batch
+
+    def _receive(self) -> Batch:
         data, starts, sizes = _receive_buffers()
         self._origins.clear()
         self.filled_batch = False
@@ -240,7 +246,7 @@ class BatchedSocket(UdpSocket):
             raise OSError(-sent, os.strerror(-sent))
         return sent
 
-    def receive(self) -> Batch:
+    def _receive(self) -> Batch:
         data, starts, sizes = _receive_buffers()
         headers, extras, names, controls = self._in
         limits = mmsg.BULK_BATCH if self.bulk else mmsg.PROMPT_BATCH

@@ -1,5 +1,6 @@
 """`udp://HOST:PORT?interface=NAME&ttl=HOPS`: another program's datagrams, to take in or send on."""
 
+import functools
 from typing import NamedTuple, Self
 
 from fecd.errors import UsageError
@@ -8,6 +9,8 @@ from fecd.net.address import UDP_SCHEME, Address
 INTERFACE_ADVICE = "name the group's interface, like udp://GROUP:PORT?interface=eth1"
 _MAX_TTL = 255
 _EXAMPLES = {"interface": "interface=eth1", "ttl": "ttl=4"}
+_parse_local, _parse_remote = functools.cache(Address.parse_local), functools.cache(Address.parse)
+"""The settings and then the daemon read a URL, and must get the same answer for its name."""
 
 
 class UdpUrl(NamedTuple):
@@ -21,17 +24,17 @@ class UdpUrl(NamedTuple):
     def parse_source(cls, url: str) -> Self:
         text, _, query = url.removeprefix(UDP_SCHEME).partition("?")
         options = _options(url, query, ("interface",))
-        return cls._checked(url, Address.parse_local(text), options)
+        return cls._checked(url, _parse_local(text), options)
 
     @classmethod
     def parse_output(cls, url: str) -> Self:
         text, _, query = url.removeprefix(UDP_SCHEME).partition("?")
-        return cls._checked(url, Address.parse(text), _options(url, query, ("interface", "ttl")))
+        return cls._checked(url, _parse_remote(text), _options(url, query, ("interface", "ttl")))
 
     @classmethod
     def _checked(cls, url: str, address: Address, options: dict[str, str]) -> Self:
         interface, ttl = options.get("interface"), options.get("ttl")
-        if options and not address.is_multicast:
+        if options and not address.needs_interface:
             raise UsageError(f"{url}: {min(options)} is for a multicast group, and this is none")
         if interface and address.zone not in (None, interface):
             raise UsageError(f"{url} names two interfaces, {address.zone} and {interface}")

@@ -1,19 +1,21 @@
 """What the sender daemons share: the coding that their settings imply, and the sockets."""
 
 import os
+import socket
 import time
-from functools import partial
 from typing import Any
 
 from fecd.codes.catalog import choose_code, describe
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
+from fecd.daemons.host_names import NameFollower
 from fecd.daemons.packet_size import packet_size_for
 from fecd.daemons.send.destination import Destination
 from fecd.daemons.send.history import History
 from fecd.daemons.send.pump import Pump
-from fecd.daemons.send.route import RouteFollower
+from fecd.daemons.send.route import RouteFollower, interface_and_ttl
+from fecd.daemons.send.shared_port import SharedPort
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity, deepest_interleave
 from fecd.engine.send.counters import SendCounters
@@ -22,7 +24,14 @@ from fecd.engine.send.sender import Transmitter
 from fecd.errors import FecdError, UsageError
 from fecd.net import udp
 from fecd.net.address import Address
-from fecd.net.sockets import NetworkNotReady, Route, find_route, interface_index, open_sender
+from fecd.net.sockets import (
+    NetworkNotReady,
+    Route,
+    check_free,
+    find_route,
+    interface_index,
+    open_sender,
+)
 from fecd.storage.keys import read_key
 from fecd.units import format_rate, format_size
 from fecd.wire.header import MAX_GENERATION_BYTES
@@ -38,6 +47,7 @@ class SendDaemon(Daemon):
         self.settings, self.counters = settings, SendCounters()
         self.key = read_key(settings.key_file)
         self._defaults = defaults
+        self._names = [self.follow_name(to, settings.check_destination) for to in settings.to]
         self._routes: dict[Address, Route] = {}
         self.try_network(self._find_routes)  # so that a mistake shows before the compiling
         self.coding = _coding(settings, defaults, self._routes)
@@ -54,18 +64,19 @@ class SendDaemon(Daemon):
             return ["sockets", "window-send", *inner]
         return ["sockets", "send", settings.code, *inner] + ["receive"] * settings.feedback
 
-    def _interface_and_ttl(self, to: Address) -> tuple[str | None, int | None]:
-        """Beside a group, which often needs both, a single host is left to the routing table."""
-        if not to.is_multicast and any(other.is_multicast for other in self.settings.to):
-            return None, None
-        return self.settings.interface, self.settings.ttl
+    @property
+    def _addresses(self) -> list[Address]:
+        """The destinations, as their names resolve now."""
+        return [name.address for name in self._names]
 
     def _find_routes(self) -> list[FecdError]:
         """At least one destination must have one. Returns what is wrong with the others."""
         for name in (self.settings.interface, *(to.zone for to in self.settings.to)):
             interface_index(name)
+        if self.settings.from_ is not None:
+            check_free(self.settings.from_, "send from")
         self._routes, errors = {}, []
-        for to in self.settings.to:
+        for to in self._addresses:
             try:
                 self._routes[to] = self._find_route(to)
             except UsageError:
@@ -78,7 +89,7 @@ class SendDaemon(Daemon):
         return errors
 
     def _find_route(self, to: Address) -> Route:
-        route = find_route(to, self._interface_and_ttl(to)[0])
+        route = find_route(to, interface_and_ttl(self.settings, to)[0], self.settings.from_)
         if self.settings.runs_until_stopped and not route.has_source:
             raise NetworkNotReady(f"cannot reach {to}: {route.interface} has no address")
         return route
@@ -91,10 +102,14 @@ class SendDaemon(Daemon):
         settings, coding, alone = self.settings, self.coding, len(self.settings.to) == 1
         for error in self._unreachable:
             self.console.say(str(error))
-        routes = [self._add_destination(to) for to in settings.to]
+        routes, addresses = list(map(self._add_destination, self._names)), self._addresses
+        if settings.from_ is not None and settings.from_.port and not alone:
+            port = SharedPort(self.destinations, self.console, counted=bool(settings.receivers))
+            for destination in self.destinations:
+                destination.router = port.route
         repair = coding.repair_for(coding.k)
         via = {to: route.interface for to, route in self._routes.items() if route.interface}
-        places = ", ".join(f"{to} on {via[to]}" if to in via else str(to) for to in settings.to)
+        places = ", ".join(f"{to} on {via[to]}" if to in via else str(to) for to in addresses)
         limit = "up to " if settings.feedback and self.pacing.rate < float("inf") else ""
         each = "" if alone else " each"
         inner = f", {coding.wire_size - coding.packet_size} of them an inner code" * bool(
@@ -112,7 +127,7 @@ class SendDaemon(Daemon):
                 Gauge("link_up", "0 while a destination's link is down", self._links_up),
                 *self.gauges(),
             ],
-            to=",".join(map(str, settings.to)),
+            to=",".join(map(str, addresses)),
             interface=",".join(dict.fromkeys(via.values())) or None,
             code=self._code,
             generation=None if settings.latency else coding.k,
@@ -126,18 +141,20 @@ class SendDaemon(Daemon):
         self.network.follow(pump.check_routes)
         return pump
 
-    def _add_destination(self, to: Address) -> RouteFollower:
-        settings, (interface, ttl) = self.settings, self._interface_and_ttl(to)
-        open_socket = partial(
-            open_sender, to, interface, ttl, checksum=not settings.no_udp_checksum
-        )
-        sock, alone = udp.wrap(open_socket()), len(settings.to) == 1
+    def _open_socket(self, to: Address) -> socket.socket:
+        settings, checksum = self.settings, not self.settings.no_udp_checksum
+        interface, ttl = interface_and_ttl(settings, to)
+        return open_sender(to, interface, ttl, checksum=checksum, source=settings.from_)
+
+    def _add_destination(self, name: NameFollower) -> RouteFollower:
+        settings, to = self.settings, name.address
+        sock, alone = udp.wrap(self._open_socket(to)), len(settings.to) == 1
         if not settings.feedback:
             sock.refuse_when_full()
         destination = Destination(to.rescoped(), sock, self.console, self.counters, alone=alone)
         self.destinations.append(destination)
         size = self.coding.wire_size
-        return RouteFollower(destination, interface, open_socket, size, self.console)
+        return RouteFollower(destination, name, settings, self._open_socket, size, self.console)
 
     def _needs_history(self) -> bool:
         """With feedback receivers ask for what they lack, and datagrams go stale."""

@@ -55,6 +55,8 @@ class Destination:
         self._drops_in_a_row = 0
         self._full_since = math.inf
         self._reader: Callable[[], None] | None = None
+        self.router: Callable[[Destination], None] | None = None
+        """Reads the socket in the reader's place, where destinations share a port."""
         self._queue_limit: SendQueueLimit | None = None
 
     def limit_queue(self, seconds: float) -> None:
@@ -69,15 +71,25 @@ class Destination:
     def read_with(self, reader: Callable[..., None], *arguments: object) -> None:
         """Have it called whenever something has come back."""
         self._reader = partial(reader, *arguments)
-        asyncio.get_running_loop().add_reader(self.socket.fd, self._reader)
+        self._watch()
 
-    def replace_socket(self, sock: socket.socket) -> None:
-        """For an interface that has been made again."""
+    def hand_in(self, reports: Batch) -> None:
+        """Gives the reader what came back for this destination to any socket at its port."""
+        assert self._reader is not None
+        self.socket.handed_in = reports
+        self._reader()
+
+    def _watch(self) -> None:
+        if self._reader is not None:
+            reader = self._reader if self.router is None else partial(self.router, self)
+            asyncio.get_running_loop().add_reader(self.socket.fd, reader)
+
+    def replace_socket(self, sock: socket.socket, to: Address) -> None:
+        """For an interface that has been made again, or a name that has a new address."""
         asyncio.get_running_loop().remove_reader(self.socket.fd)
         self.socket.replace(sock)
-        self.to = self.to.rescoped()
-        if self._reader is not None:
-            self.read_with(self._reader)
+        self.to = to.rescoped()
+        self._watch()
 
     def send(self, now: float) -> bool:
         """Send some of `unsent`. False if the rest must wait."""

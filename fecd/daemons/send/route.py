@@ -1,31 +1,42 @@
-"""Follows the route to a destination, for the changes that no send reports."""
+"""Follows the name of a destination and its route, for the changes that no send reports."""
 
 import socket
 from collections.abc import Callable
 
 from fecd.daemons.console import Console
+from fecd.daemons.host_names import NameFollower
 from fecd.daemons.send.destination import Destination
-from fecd.errors import FecdError
+from fecd.daemons.settings import SendSettings
+from fecd.errors import FecdError, UsageError
+from fecd.net.address import Address
 from fecd.net.netlink import Link
 from fecd.net.sockets import Route, find_route, interface_index
 from fecd.wire.header import MIN_PACKET
 
 
+def interface_and_ttl(settings: SendSettings, to: Address) -> tuple[str | None, int | None]:
+    """Beside a group, which often needs both, a single host is left to the routing table."""
+    if not to.needs_interface and any(other.needs_interface for other in settings.to):
+        return None, None
+    return settings.interface, settings.ttl
+
+
 class RouteFollower:
-    """Blocks a destination that has no carrier, and renews its socket with its interface."""
+    """Blocks a destination with no carrier, and renews its socket with its interface or address."""
 
     def __init__(
         self,
         destination: Destination,
-        interface: str | None,
-        open_socket: Callable[[], socket.socket],
+        name: NameFollower,
+        settings: SendSettings,
+        open_socket: Callable[[Address], socket.socket],
         packet_size: int,
         console: Console,
     ) -> None:
         self.destination, self._open_socket = destination, open_socket
-        self._interface = interface or destination.to.zone
+        self._name, self._settings = name, settings
         self._packet_size, self._console = packet_size, console
-        self._index = interface_index(self._interface)
+        self._index = interface_index(self._interface_for(destination.to))
         self._link: Link | None = None
         self._had_source, self._fits = False, True
 
@@ -33,12 +44,15 @@ class RouteFollower:
         """Says whether the way is clear."""
         destination = self.destination
         try:
-            if (index := interface_index(self._interface)) != self._index:
-                destination.replace_socket(self._open_socket())
-                self._index = index
-            route = find_route(destination.to, self._interface)
-        except FecdError:  # the kernel refuses the next send, and says why
+            self._renew_socket()
+            route = find_route(
+                destination.to, self._interface_for(destination.to), self._settings.from_
+            )
+        except FecdError:  # if it has an address, the kernel refuses the next send and says why
             destination.blocked, self._link = None, None
+            if not destination.to.host:
+                destination.blocked = "its name has no address"
+                destination.go_down(destination.blocked, with_losses=False)
             return False
         destination.blocked = self._obstacle(route)
         before, link = self._link, route.link
@@ -53,7 +67,25 @@ class RouteFollower:
         destination.socket.restore_features()
         return not destination.blocked
 
+    def _interface_for(self, to: Address) -> str | None:
+        return interface_and_ttl(self._settings, to)[0] or to.zone
+
+    def _renew_socket(self) -> None:
+        destination, to = self.destination, self._name.address
+        index, moved = interface_index(self._interface_for(to)), to.host != destination.to.host
+        if moved or index != self._index:
+            sock = self._open_socket(to)
+            if moved:
+                destination.go_down(f"its name now means {to.host}")
+                self._link, self._had_source = None, False
+            destination.replace_socket(sock, to)
+            self._index = index
+
     def _obstacle(self, route: Route) -> str | None:
+        try:
+            self._settings.check_destination(self.destination.to)
+        except UsageError as error:  # as when this host has since been given that address
+            return str(error)
         self._had_source |= route.has_source
         if route.link is not None and not route.link.has_carrier:
             return f"{route.interface} has no carrier"

@@ -34,12 +34,14 @@ class AcceptingDaemon(TunnelDaemon):
     ) -> None:
         super().__init__(settings, console)
         self._at, self._to = at, to
+        self._name = self.follow_name(to, settings.check_destination)
         self._clients: dict[int, Address] = {}
         self.flows: Flows[Address, int] = Flows(self._clients.pop)
         self._last_flow = 0
         self.try_network(self._fit_path)  # so that a mistake shows before the compiling
 
     def _fit_path(self) -> None:
+        self._to = self._name.address
         route = find_route(self._to, self.settings.interface)
         self._packet_size = packet_size_for(self.settings.packet_size, {self._to: route})
 
@@ -59,6 +61,13 @@ class AcceptingDaemon(TunnelDaemon):
         if not self._at.is_loopback:
             self.console.say(f"anyone who can reach {at} can use the tunnel")
         self._entrance.read_with(self._take)
+        self.network.follow(self._follow_name)
+
+    def _follow_name(self) -> None:
+        """A connection that works is kept, wherever its name points."""
+        if self._name.address != self._to and not self.engine.connections:
+            self._redial()
+            self.transmit()
 
     def stop_taking(self) -> None:
         self._entrance.read_with(None)
@@ -101,11 +110,13 @@ class AcceptingDaemon(TunnelDaemon):
             self.pass_on(self._entrance.replies.for_host(client), event.datagrams, client)
 
     def _redial(self) -> None:
-        """A middlebox may have stopped passing the old port, and may pass a new one."""
+        """Tries the latest address, from a new port, which a middlebox may be willing to pass."""
         try:
-            self.link.move_to(reply_address(self._to))
+            self.link.move_to(reply_address(self._name.address))
         except FecdError as error:
             self.console.warn("socket", str(error))
+            return
+        self._to = self._name.address
         self.engine.redirect(self._to.rescoped())
 
     def report(self, event: Changed) -> None:

@@ -43,6 +43,7 @@ class ForwardingDaemon(TunnelDaemon):
     ) -> None:
         super().__init__(settings, console)
         self._at, self._to = at, to
+        self._name = self.follow_name(to, settings.check_destination)
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         most = max(min(MAX_FLOWS, files - _OTHER_FILES), 1)
         if most < MAX_FLOWS:
@@ -56,6 +57,8 @@ class ForwardingDaemon(TunnelDaemon):
         self.link.replies.most = min(self.link.replies.most, self._link_sockets)
 
     def start(self) -> None:
+        self._follow_name()
+        self.network.follow(self._follow_name)
         options = self.options(self.settings.packet_size or DEFAULT_PACKET, self._to)
         self.engine = Server(options, self.counters, os.urandom)
         at, to = str(self.link.socket.address), str(self._to)
@@ -63,6 +66,11 @@ class ForwardingDaemon(TunnelDaemon):
         self.announce_ready(text, self.gauges(), listen=at, forward=to)
         if self.key is None and not self._at.is_loopback:
             self.console.say(f"without --key-file, anyone who can reach {at} can talk to {to}")
+
+    def _follow_name(self) -> None:
+        if self._name.address != self._to:
+            self._to = self._name.address
+            self.flows.remove_if(lambda _: True)  # their sockets suit the old address
 
     def stop_taking(self) -> None:
         self._taking = False
