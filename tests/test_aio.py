@@ -16,7 +16,7 @@ LOCAL = "127.0.0.1", 0
 
 def run(main):
     async def bounded():
-        await asyncio.wait_for(main, 60)
+        await asyncio.wait_for(main, 30)
         assert len(asyncio.all_tasks()) == 1
 
     asyncio.run(bounded())
@@ -79,8 +79,10 @@ def test_a_client_may_come_first_and_close_at_once():
         async with await fecd.connect(at) as client:
             await client.send(b"nobody is there")
             assert not client.connected
+        async with await fecd.connect(at, latency=10) as client:
+            sending = asyncio.ensure_future(client.send(b"last words"))
             server = await fecd.bind(at)
-            await client.send(b"last words")
+            await sending
             assert client.connected
         async with server:
             assert (await server.recv())[0] == b"last words"
@@ -99,7 +101,8 @@ def test_what_is_not_received_is_bounded_and_the_oldest_goes():
             async with await fecd.connect(server.sockname, latency=5) as client:
                 for number in range(160):
                     await client.send(number.to_bytes(60_000))
-                    await asyncio.sleep(0.002)
+                    while not server._unread or int.from_bytes(server._unread[-1][0]) != number:
+                        await asyncio.sleep(0)
             kept = [int.from_bytes((await server.recv())[0]) for _ in range(139)]  # 8 MiB
         assert sorted(kept) == list(range(21, 160))
 

@@ -67,9 +67,8 @@ def test_with_feedback_each_must_answer_unless_a_number_is_given(
     rig, tmp_path, source, flags, status
 ):
     receiver, nobody = rig.receive(tmp_path / "in", "--feedback"), f"127.0.0.1:{free_port()}"
-    sender = rig.send(
-        source, nobody, "--to", receiver.address, "--feedback", "--patience=1", *flags
-    )
+    patience = f"--patience={5 if status else 30}"  # it runs out only where one must stay silent
+    sender = rig.send(source, nobody, "--to", receiver.address, "--feedback", patience, *flags)
     assert sender.wait() == status
     assert (f"no receiver answered from {nobody}" in sender.stderr) == bool(status)
     assert digest(tmp_path / "in/a.bin") == digest(source)

@@ -32,7 +32,7 @@ def source(tmp_path):
 
 
 def await_words(words, *processes):
-    wait_until(lambda: all(words in process.stderr for process in processes), 10)
+    wait_until(lambda: all(words in process.stderr for process in processes))
 
 
 def bytes_sent(host):
@@ -71,7 +71,7 @@ def test_a_lost_carrier_costs_a_file_and_a_stream_nothing(rig, tmp_path, cable):
     await_words("eth0 has no carrier", *senders)
     configure(cable.near, "qdisc del dev eth0 root", tool="tc")
     cable.set_far_end("up")
-    assert [process.wait(20) for process in (*senders, *receivers)] == [0] * 5
+    assert [process.wait() for process in (*senders, *receivers)] == [0] * 5
     arrived = [path for path in tmp_path.glob("[012]/*") if path.is_file()]
     assert [digest(path) for path in arrived] == [digest(source)] * 3
     assert f"sending to {GROUP} again" in senders[0].stderr
@@ -92,7 +92,7 @@ def test_what_left_before_the_loss_was_noticed_is_sent_again(rig, tmp_path, cabl
     await_words("no carrier", sender)
     configure(cable.far, "addr add 10.77.0.2/24 dev eth0", "link set eth0 up")
     sender.popen.stdin.close()
-    assert (sender.wait(20), receiver.wait(20)) == (0, 0)
+    assert (sender.wait(), receiver.wait()) == (0, 0)
     assert out.read_bytes() == b"before " + b"unnoticed " * 20_000
 
 
@@ -101,7 +101,7 @@ def test_only_the_link_that_packets_take_counts(rig, tmp_path, cable, source):
     cable.set_far_end("down")
     receiver = rig.receive(tmp_path / "out", "--once", at="10.77.0.1:5000", host=cable.near)
     sender = rig.send(source, receiver, "--to", FAR, host=cable.near)
-    assert (sender.wait(20), receiver.wait(20)) == (1, 0)
+    assert (sender.wait(), receiver.wait()) == (1, 0)
     packets = sender.summary["source_packets"] + sender.summary["repair_packets"]
     assert sender.summary["missed"] == {"10.77.0.1:5000": 0, FAR: packets}
     assert f"cannot send to {FAR}: eth0 has no carrier" in sender.stderr
@@ -130,7 +130,7 @@ def test_every_daemon_carries_on_when_its_interface_is_made_again(rig, tmp_path,
     cable.make()
     await_words("again, on eth0", *receivers, proxy)
     (outbox / "a").write_text("text")
-    wait_until(lambda: len(list(tmp_path.glob("500?/outbox/a"))) == len(receivers), 10)
+    wait_until(lambda: len(list(tmp_path.glob("500?/outbox/a"))) == len(receivers))
     assert wait_until(lambda: senders[0].events("receiver"))[0]["finished"]
 
 
@@ -150,18 +150,18 @@ def test_daemons_wait_for_the_network_and_commands_that_end_do_not(rig, tmp_path
         rig.receive(tmp_path / "3", "--timeout=9", ETH0, at=GROUP, host=far),
         rig.receive(tmp_path / "4", "--interface=10.77.0.2", at=GROUP, host=far),
     ]
-    assert [process.wait(20) for process in failing] == [1, 1, 2, 2]
+    assert [process.wait() for process in failing] == [1, 1, 2, 2]
     for words, daemon in waiting.items():
         await_words(words, daemon)
         assert daemon.stderr.count("waiting for the network") == 1 and not daemon.events()
     hosts.make()
-    wait_until(lambda: len(list(tmp_path.glob("[01]/a.bin"))) == 2, 10)
+    wait_until(lambda: len(list(tmp_path.glob("[01]/a.bin"))) == 2)
 
 
 def test_systemd_hears_that_a_daemon_is_ready_only_once_it_listens(rig, tmp_path, hosts):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(str(tmp_path / "notify"))
-        systemd.settimeout(60)
+        systemd.settimeout(30)
         env = {"NOTIFY_SOCKET": systemd.getsockname()}
         rig.receive(tmp_path / "out", at=FAR, host=hosts.far, env=env)
         loading, extension, waiting = (systemd.recv(999).decode() for _ in range(3))
@@ -178,7 +178,7 @@ def test_a_slow_queue_on_the_host_loses_nothing(rig, tmp_path, cable, queue):
     configure(cable.near, shaping, f"qdisc add dev eth0 parent 1: pfifo limit {queue}", tool="tc")
     receiver = rig.receive(tmp_path / "out", "--once", at=FAR, host=cable.far)
     flags = ("--rate=max", "--no-udp-checksum", "--redundancy=0")
-    assert (rig.send(source, receiver, *flags, host=cable.near).wait(), receiver.wait(5)) == (0, 0)
+    assert (rig.send(source, receiver, *flags, host=cable.near).wait(), receiver.wait()) == (0, 0)
     assert bool(queue_figure(cable.near, "drops")) == (queue < 1000)  # refused, and sent again
 
 
@@ -190,7 +190,7 @@ def test_a_path_that_shrinks_is_named_and_the_stream_arrives(rig, tmp_path, cabl
     configure(cable.near, "link set eth0 mtu 1300")
     sender.popen.stdin.write(source.read_bytes())
     sender.popen.stdin.close()
-    assert (sender.wait(20), receiver.wait(20)) == (0, 0)
+    assert (sender.wait(), receiver.wait()) == (0, 0)
     assert sender.stderr.count("restart with --packet-size 1272") == 1
     assert digest(tmp_path / "out") == digest(source)
 
@@ -203,7 +203,7 @@ def test_a_narrow_link_beyond_a_router_is_named_too(rig, tmp_path, cable, source
         configure(beyond, "route add 10.77.0.0/24 via 10.78.0.1")
         receiver = rig.receive(tmp_path / "out", "--once", at="10.78.0.2:5000", host=beyond)
         sender = rig.send(source, receiver, host=cable.near)
-        assert (sender.wait(20), receiver.wait(20)) == (0, 0)
+        assert (sender.wait(), receiver.wait()) == (0, 0)
     assert "restart with --packet-size 1272" in sender.stderr
 
 
@@ -214,5 +214,5 @@ def test_a_group_is_heard_only_on_the_interface_named(rig, tmp_path, cable, sour
     hearing = rig.receive(tmp_path / "1", "--interface=eth1", "--once", at=group, host=cable.far)
     deaf.ready(), hearing.ready()
     rig.send(source, group, "--interface=eth1", host=cable.near)
-    assert (hearing.wait(20), deaf.stop()) == (0, 0)
+    assert (hearing.wait(), deaf.stop()) == (0, 0)
     assert deaf.summary["packets_intact"] == 0

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from rig.cable import configure
 from rig.daemons import GROUP, MIB, digest, in_host, random_file, wait_until
 from rig.noisy_lan import lan
 
@@ -64,11 +65,14 @@ def test_two_senders_share_a_group_and_a_receiver_can_choose_one(
 def test_a_link_that_goes_down_costs_one_line_and_no_data(rig, tmp_path, source):
     with lan() as (near, far):
         receiver = rig.receive(tmp_path / "out", "--count=1", at="10.77.0.2:5000", host=far)
+        shaping = "qdisc replace dev eth0 root handle 1: tbf burst 4k limit 20m rate"
+        configure(near, f"{shaping} 8kbit", tool="tc")  # so that it cannot finish too soon
         sender = rig.send(source, receiver, "--rate=10M", host=near)
         sender.ready()
         ip(near, "route add unreachable 10.77.0.2/32")
         wait_until(lambda: "waiting for the link" in sender.stderr)
         ip(near, "route del unreachable 10.77.0.2/32")
+        configure(near, f"{shaping} 10mbit", tool="tc")
         assert (sender.wait(), receiver.wait()) == (0, 0)
     assert sender.stderr.count("cannot send") == 1
     assert sender.summary["send_errors"] > 0
@@ -102,10 +106,13 @@ def test_a_full_disk_is_a_clear_error_and_harms_nothing(rig, tmp_path, source, f
     receiver.ready()
     inside = tmp_path.joinpath(f"/proc/{receiver.popen.pid}/root", *out.parts[1:])
     (inside / "a.bin").write_bytes(b"old")
-    rig.send(source, receiver, "--rate=10M", "--interleave=1")
     if fills_later:
+        # At this rate the file takes longer than a wait may, so it cannot be whole too soon.
+        slow = rig.send(source, receiver, "--rate=500k", "--generation=16", "--interleave=1")
         wait_until(lambda: list(inside.glob(".fecd/*/*/*.data")))
+        slow.kill()
         (inside / "filler").write_bytes(bytes(MIB + MIB // 2))
+    rig.send(source, receiver, "--rate=10M", "--generation=16", "--interleave=1")
     wait_until(lambda: "a.bin was not delivered" in receiver.stderr)
     assert "no space left" in receiver.stderr.partition("a.bin was not delivered")[2]
     assert (inside / "a.bin").read_bytes() == b"old"

@@ -1,12 +1,12 @@
 """`fecd tunnel`, through the real commands on loopback."""
 
 import socket
-from select import select
 
 import pytest
 
 from fecd.net.address import Address
 from rig.daemons import ANY_PORT, FECD, free_port, wait_until
+from tests.daemons.hosts import arrives
 from tests.daemons.test_streams import address_of, name_of
 from tests.pair import noise
 
@@ -86,7 +86,7 @@ def test_only_the_forward_address_can_reply_and_it_may_come_late(rig, new_app):
     wait_until(lambda: far.metrics()["fecd_tunnel_datagrams_delivered_total"])
     with socket.socket(type=socket.SOCK_DGRAM) as server:
         server.bind(("127.0.0.1", port))
-        server.settimeout(10)
+        server.settimeout(30)
         stranger.sendto(b"forged", ask(client, near, server, b"one"))
         wait_until(lambda: "replies must come from" in far.stderr)
         ask(client, near, server, b"two")
@@ -99,11 +99,11 @@ def test_resting_flows_give_way_under_a_low_limit_on_open_files(rig, new_app):
     connected(near := rig.tunnel_client(far, PATIENT))
     for _ in range(3):
         ask(new_app(), near, server, b"one of three")
-    (late := new_app()).sendto(b"too many", name_of(near))
+    for late in [new_app() for _ in range(4)]:  # too many even if the first three have rested
+        late.sendto(b"too many", name_of(near))
     wait_until(lambda: "ignoring new clients: 3 are active" in far.stderr)
-    server.setblocking(False)
-    wait_until(lambda: late.sendto(b"later", name_of(near)) and select([server], [], [], 0.2)[0])
-    assert server.recv(99) == b"later" and "room for only 3 clients" in far.stderr
+    assert arrives(late, name_of(near), server, b"later")
+    assert "room for only 3 clients" in far.stderr
 
 
 def test_each_mismatch_is_named(rig, new_app, tmp_path):

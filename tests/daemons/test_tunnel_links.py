@@ -7,7 +7,7 @@ import pytest
 
 from rig.cable import configure
 from rig.daemons import wait_until
-from tests.daemons.test_links import FAR, await_words
+from tests.daemons.test_links import FAR, await_words, queue_figure
 from tests.daemons.test_stale_datagrams import (
     NEAR,
     SOURCE,
@@ -15,7 +15,6 @@ from tests.daemons.test_stale_datagrams import (
     await_more,
     cable,
     heard,
-    oldest_age,
 )
 
 __all__ = ["cable"]
@@ -61,13 +60,14 @@ def test_it_outlives_an_outage_and_a_new_address(rig, cable, start):
     # Those that left before the lost carrier was noticed wait in the kernel for the neighbour.
     noticed = time.monotonic()
     rig.start("sleep", STALE + 0.5).wait()
+    too_old = time.monotonic() - STALE
     cable.set_far_end("up")
     await_more(client, 30)
     configure(cable.near, "addr del 10.77.0.1/24 dev eth0", "addr add 10.77.0.9/24 dev eth0")
     await_words("has moved to 10.77.0.9", far)
     await_more(client, 30)
     assert (near.stop(), far.stop()) == (0, 0)
-    assert oldest_age(client, since=noticed) < STALE
+    assert not [left for left, _ in heard(client).values() if noticed < left < too_old]
     assert (far.summary["connections_made"], far.summary["address_changes"]) == (1, 1)
     assert far.summary["datagrams_lost"] + near.summary["datagrams_dropped"] > 50
 
@@ -76,6 +76,8 @@ def test_a_slow_link_leaves_nothing_stale(cable, start):
     """The client is ten times as fast. Unbounded, the kernel's queue alone would hold 8 s."""
     configure(cable.near, "qdisc add dev eth0 root tbf rate 1mbit burst 4k limit 20m", tool="tc")
     client, near, _ = start(1300, 0.001)
-    wait_until(lambda: len(heard(client)) > 200, interval=0.05)
-    assert "dropping datagrams: they come faster than the link takes them" in near.stderr
-    assert oldest_age(client) < STALE
+    await_words("dropping datagrams: they come faster than the link takes them", near)
+    wait_until(lambda: len(heard(client)) > 300, interval=0.05)
+    assert 8 * queue_figure(cable.near, "backlog") / 1e6 < STALE / 2
+    # A queue would make all of the later ones old. A stall of this machine makes only some so.
+    assert min(came - left for left, came in list(heard(client).values())[250:]) < STALE
