@@ -1,10 +1,14 @@
 """Prometheus metrics, read from a daemon's counters at each scrape. None has labels."""
 
 import dataclasses
+import socket
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from socketserver import TCPServer, ThreadingMixIn
 from typing import Any
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
@@ -29,6 +33,26 @@ class _Readings(Collector):
             yield GaugeMetricFamily(self.prefix + name, text, read())
 
 
+class _QuietHandler(WSGIRequestHandler):
+    def log_message(self, format: str, *args: Any) -> None:
+        """Requests are not logged."""
+
+
+class _Server(ThreadingMixIn, WSGIServer):
+    """The standard server looks up its own name, and so waits for DNS. This one does not."""
+
+    daemon_threads = True
+
+    def __init__(self, at: Address) -> None:
+        [(self.address_family, _, _, _, name), *_] = socket.getaddrinfo(at.host, at.port)
+        super().__init__(name, _QuietHandler)  # type: ignore[arg-type]
+
+    def server_bind(self) -> None:
+        TCPServer.server_bind(self)
+        self.server_name, self.server_port = self.socket.getsockname()[:2]
+        self.setup_environ()
+
+
 class Exporter:
     """One daemon's metrics page."""
 
@@ -46,7 +70,9 @@ class Exporter:
         at = self._at
         self._registry.register(_Readings(self._prefix, counters, gauges))
         try:
-            server, _ = start_http_server(at.port, at.host, self._registry)
+            server = _Server(at)
         except OSError as error:
             raise FecdError(f"cannot serve metrics on {at}: {reason(error)}") from None
+        server.set_app(make_wsgi_app(self._registry))
+        threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
         return at._replace(port=server.server_port)
