@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from checks.faults.network import APPLICATION, GROUP
+from checks.faults.network import APPLICATION, GROUP, Socket
 from checks.faults.nodes import Node
 from checks.faults.rules import (
     BYTES,
@@ -28,6 +28,8 @@ _JOINED = 2.0
 """Seconds after which a receiver starts where it came in."""
 _STALE = 2.0
 """Seconds. More than the queues, the link and the deadline add up to, with coarse timers."""
+_SPEAKS_UP = 10.0
+"""Seconds in which a receiver that hears the notices must say what it has lost."""
 _ENTRANCE = Address("192.0.2.4", 5600)
 
 
@@ -72,6 +74,32 @@ def _read(datagram: bytes) -> tuple[int, int | None, bool, bool]:
     return transfer, None if notice else serial, not (notice or k), notice
 
 
+@dataclass
+class _AimedLoss:
+    """A link that loses just the start of a stream, or just its latest data."""
+
+    world: World
+    opening: bool
+    """It loses the first source packet, and the notices before it."""
+    notices_until: float = 0.0
+    data_from: float = math.inf
+
+    def __post_init__(self) -> None:
+        self._carry = self.world.network.carry
+        self.world.network.carry = self._carry_some  # type: ignore[method-assign]
+
+    def _carry_some(self, sender: Socket, datagram: bytes, to: Address) -> None:
+        if to != GROUP or not self._loses(datagram):
+            self._carry(sender, datagram, to)
+
+    def _loses(self, datagram: bytes) -> bool:
+        now, (_, _, is_source, is_notice) = self.world.clock.now, _read(datagram)
+        if self.opening:
+            self.opening = not is_source
+            return True
+        return now < self.notices_until if is_notice else now >= self.data_from
+
+
 class _StreamScenario(Scenario):
     def __init__(self, world: World) -> None:
         super().__init__(world)
@@ -79,8 +107,17 @@ class _StreamScenario(Scenario):
         self.forwarded: list[bytes] = []
         self.latency = "250ms" if world.seed // 10 % 4 == 1 else None
         """A quarter of the schedules have a sliding window."""
-        world.network.on_send = self._on_send
-        world.network.on_arrival = self._on_arrival
+        self.aimed = world.seed // 40 % 5 == 1
+        """A fifth have a slow stream that stays open, and lose only its first or latest piece."""
+        if not self.aimed:
+            world.network.on_send = self._on_send
+            world.network.on_arrival = self._on_arrival
+
+    def aim_loss(self) -> _AimedLoss:
+        """Call it once the receiver has been started, which is then either new or 3 s old."""
+        self.latency = self.chance.choice([None, "250ms", "250ms"])
+        self.run(self.chance.choice([0.05, 3]))
+        return _AimedLoss(self.world, opening=self.odds(0.5))
 
     def _on_send(self, process: Process, datagram: bytes, to: Address) -> None:
         if to != GROUP:
@@ -114,6 +151,35 @@ class _StreamScenario(Scenario):
 
 class ByteScenario(_StreamScenario):
     def _play(self) -> None:
+        self._play_aimed() if self.aimed else self._play_in_weather()
+
+    def _play_aimed(self) -> None:
+        skip, lines = self.odds(0.3), [b"line %d\n" % n for n in range(self.chance.randint(1, 4))]
+        receiver = self.receive(self.world.add_host("in"), "-", skip_gaps=skip)
+        link = self.aim_loss()
+        if loses_start := link.opening:
+            link.notices_until = self.clock.now + self.chance.choice([0, 0.3])
+        sender = self.send(self.world.add_host("out"), ["-"], rate="1M", latency=self.latency)
+        for line in lines:
+            if line is lines[-1] and not loses_start:
+                link.data_from = self.clock.now
+            sender.feed(line)
+            self.run(0.5)
+        self.run(_SPEAKS_UP)
+        if loses_start:
+            self.seen["starts lost"] += 1
+            require(receiver.output == b"".join(lines), SILENT_LOSS, "a recoverable line is lost")
+            sender.feed(None)
+            self.run(5, lambda: not receiver.alive)
+            check_no_alarm(receiver)
+            return
+        self.seen["latest pieces lost"] += 1
+        require(receiver.output == b"".join(lines[:-1]), BYTES, "other bytes come out")
+        named = any(f"offset {len(receiver.output)}" in text for text in receiver.messages)
+        require(named, SILENT_LOSS, "the latest line is missing, with no word")
+        require(receiver.alive if skip else receiver.status == 1, CLAIMS, "it ends the wrong way")
+
+    def _play_in_weather(self) -> None:
         chance, host, outbox = self.chance, self.receiving_host("in"), self.world.add_host("out")
         self.choose_weather()
         self.piped, self.skip = self.odds(0.5), self.odds(0.4)
@@ -262,10 +328,42 @@ class ByteScenario(_StreamScenario):
 
 class DatagramScenario(_StreamScenario):
     def _play(self) -> None:
-        chance, weather = self.chance, self.choose_weather()
-        weather.outages = [(start + 1.5, end + 1.5) for start, end in weather.outages]
         self._offered_at: dict[bytes, float] = {}
         self._oldest = 0.0
+        self._play_aimed() if self.aimed else self._play_in_weather()
+
+    def _play_aimed(self) -> None:
+        datagrams = [b"%d" % number for number in range(self.chance.randint(1, 4))]
+        out, ordered = f"udp://{APPLICATION}", self.odds(0.5)
+        receiver = self.receive(self.world.add_host("in"), out, ordered=ordered)
+        self.world.network.on_send = lambda _, data, to: (
+            None if to == GROUP else self.forwarded.append(data)
+        )
+        link = self.aim_loss()
+        if (loses_start := link.opening) and self.odds(0.5):
+            link.notices_until = self.clock.now + 0.3
+        sender = self.send(self.world.add_host("out"), [f"udp://{_ENTRANCE}"], latency=self.latency)
+        self.run(1, lambda: _ENTRANCE.port in sender.sockets)
+        for datagram in datagrams:
+            if datagram is datagrams[-1] and not loses_start:
+                link.data_from = self.clock.now
+            self._offer(sender, datagram)
+            self.run(0.5)
+        self.run(_SPEAKS_UP)
+        self.seen["starts lost" if loses_start else "latest pieces lost"] += 1
+        lost, counted = (
+            len(datagrams) - len(self.forwarded),
+            receiver.daemon.counters.datagrams_lost,
+        )
+        # A window's first datagram may have outstayed its budget by the time that a notice comes.
+        may_lose = not loses_start or bool(self.latency and link.notices_until)
+        require(lost <= may_lose, SILENT_LOSS, "a recoverable datagram is lost")
+        require(counted == lost, SILENT_LOSS, f"{counted} counted as lost, of {lost}")
+        require(receiver.messages or not lost, SILENT_LOSS, "a datagram is lost, with no word")
+
+    def _play_in_weather(self) -> None:
+        chance, weather = self.chance, self.choose_weather()
+        weather.outages = [(start + 1.5, end + 1.5) for start, end in weather.outages]
         receiver = self.receive(
             self.receiving_host("in"), f"udp://{APPLICATION}", ordered=self.odds(0.5)
         )

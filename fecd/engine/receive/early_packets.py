@@ -61,6 +61,11 @@ class EarlyPackets:
             if early.transfer not in self._ignored and INTACT in early.packets["state"]:
                 self._events.append(Obstacle.NO_NOTICE)
 
+    def has_start(self, transfer: int) -> bool:
+        """Say whether the stream's first packet is here, or a repair packet for it alone."""
+        mine = (each.packets for each in self._waiting if each.transfer == transfer)
+        return any(0 in packets["number"][packets["state"] == INTACT] for packets in mine)
+
     def take(self, transfer: int, notice: WindowNotice, now: float) -> list[Early]:
         """Its packets, but no datagrams that have outstayed their budget."""
         since = now - (notice.latency if notice.kind == Kind.DATAGRAMS else _SECONDS)

@@ -42,6 +42,10 @@ class Holes:
             self._holes.append(Hole(self.top, end, now))
             self.top = end
 
+    def reach_back(self, now: float) -> None:
+        """Wait for the packets before the first one too."""
+        self._holes.insert(0, Hole(0, self.floor, now))
+
     def fill(self, first: int, end: int, now: float) -> list[range]:
         """These have come. Returns those that were awaited."""
         awaited, holes = [], self._holes

@@ -32,6 +32,8 @@ _PER_PIECE = 320
 _HOLES_REMEMBERED = 64
 _JOINING = 0.5
 """Holes that are found within this many seconds of the first are put down to joining late."""
+_STRAGGLING = 0.5
+"""Seconds by which the packets that a sender repeats after an outage may trail its notice."""
 
 
 @dataclass
@@ -85,6 +87,9 @@ class Reassembly(ABC, Generic[Unit]):
             self._pass_on(self.sequencer.release())
         self.flush()
 
+    def handle_notice(self, units_sent: int, now: float) -> None:
+        self.sequencer.expect(units_sent, now)
+
     def gave_up(self, unit: int) -> bool:
         """Whether it was in a recent hole."""
         return any(unit in hole for hole in self._holes)
@@ -111,12 +116,26 @@ class ByteReassembly(Reassembly[RecordRun]):
         self._offset = self._next_record = 0
         """What follows the last record that was passed on."""
         self._joining = self._in_gap = False
+        self._gap_confirmed_at: float | None = None
+        """When the sender was first heard to have gone on, after the open gap was given up."""
+        self._gap_reported = False
+
+    def handle_notice(self, units_sent: int, now: float) -> None:
+        """Report a gap that no bytes follow, once it is clear that the link is not just down."""
+        super().handle_notice(units_sent, now)
+        if not self._in_gap or self._joining or units_sent < self.sequencer.floor:
+            return
+        if self._gap_confirmed_at is None:
+            self._gap_confirmed_at = now
+        elif now - self._gap_confirmed_at > _STRAGGLING and not self._gap_reported:
+            self._report_gap(None)
 
     def handle_run(self, run: RecordRun, now: float) -> int:
         """A hole that was given up can still be filled, as long as nothing beyond it is out."""
         if self._next_record <= run.number < self.sequencer.floor and not self.reached_end:
             self.sequencer.rewind(self._next_record, now)
             self._joining = self._in_gap = False
+            self._gap_confirmed_at = None
         return super().handle_run(run, now)
 
     def _take(self, run: RecordRun, count: int, now: float) -> None:
@@ -157,7 +176,8 @@ class ByteReassembly(Reassembly[RecordRun]):
                 self.events.append(StreamJoined(self.transfer, position))
             elif position != self._offset:
                 self._report_gap(position - self._offset)
-            self._joining = self._in_gap = False
+            self._joining = self._in_gap = self._gap_reported = False
+            self._gap_confirmed_at = None
             self._offset = position + len(pieces.data)
             self._next_record = number + len(pieces.sizes)
             self.reached_end = bool(flags & END)
@@ -167,11 +187,12 @@ class ByteReassembly(Reassembly[RecordRun]):
 
     def _report_gap(self, size: int | None) -> None:
         self.flush()
-        self.counters.stream_gaps += 1
+        self.counters.stream_gaps += not self._gap_reported
+        self._gap_reported = True
         self.events.append(StreamGap(self.transfer, self._offset, size))
 
     def finish(self) -> None:
-        if self._in_gap and not self._joining:
+        if self._in_gap and not (self._joining or self._gap_reported):
             self._report_gap(None)
         super().finish()
 

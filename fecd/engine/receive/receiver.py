@@ -46,6 +46,8 @@ _STRANGER_ODDS = 16
 _NOTICES: dict[int, type[Notice | WindowNotice]] = {Kind.NOTICE: Notice, Kind.WINDOW: WindowNotice}
 _JUST_STARTED = 1.0
 """A transfer that is first heard this soon after the receiver's start may be older than it."""
+_JUST_STARTED_IDLE = 2.0
+"""The same for a byte stream's window, which has a notice only every 1.5 s while it is idle."""
 
 
 _Arguments: TypeAlias = tuple[
@@ -230,8 +232,12 @@ class Receiver:
     ) -> None:
         transfer = self.transfers.get(number, notice.kind)
         if transfer is None and self._welcomes(notice.kind, now):
+            youth = _JUST_STARTED_IDLE
+            if notice.kind == Kind.DATAGRAMS:  # if it heard the start, what is stale by now is lost
+                youth = 0.0 if self._early.has_start(number) else _JUST_STARTED
             early = self._early.take(number, notice, now)
-            arguments = self._arguments(number, notice.kind, first_source(early, notice), now)
+            first = first_source(early, notice)
+            arguments = self._arguments(number, notice.kind, first, now, youth)
             transfer = IncomingWindow(*arguments, notice, opener, self.estimator, early)
             self.transfers.add(transfer)
         if isinstance(transfer, IncomingWindow) and transfer.opener.session == opener.session:
@@ -264,12 +270,14 @@ class Receiver:
             self.events.append(Obstacle.TOO_MANY_TRANSFERS)
         return room
 
-    def _arguments(self, number: int, kind: int, first_serial: int, now: float) -> _Arguments:
+    def _arguments(
+        self, number: int, kind: int, first_serial: int, now: float, youth: float = _JUST_STARTED
+    ) -> _Arguments:
         options, counters = self._options, self.counters
         self._last_start = max(now, math.nextafter(self._last_start, math.inf))
         return (
             *(number, Kind(kind), self._last_start, options, counters),
-            LossCounter(first_serial, counters, newcomer=now - options.started < _JUST_STARTED),
+            LossCounter(first_serial, counters, newcomer=now - options.started < youth),
             MemoryAccount(self.memory),
             Decoding(number, options.repair, counters, self.estimator, self.events),
         )

@@ -278,7 +278,7 @@ class IncomingStream(IncomingGenerations):
             self.proven, self.usable_at = True, now
             self._units_sent = max(self._units_sent, notice.total)
             self.ended |= notice.ended
-            self._reassembly.sequencer.expect(notice.total, now)
+            self._reassembly.handle_notice(notice.total, now)
 
     def handle_tick(self, now: float) -> bool:
         if self.finished:

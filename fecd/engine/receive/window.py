@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import InitVar, dataclass
 from typing import cast
@@ -30,6 +31,10 @@ _LONGEST_PAUSE = 1.0
 """Seconds of one silence that count against a byte stream's holes. Its link may be down."""
 _JOINING = 256
 """Packets after a late join whose holes no window can fill, as it reaches back before the join."""
+_JUST_BEGUN = 64
+"""A stream that is joined within this many packets may yet be recovered from its start."""
+_POSITIONS_KEPT = 256
+"""Notices whose positions are remembered, which is a minute's worth while data flows."""
 _SEARCHES, _SEARCH_AFTER = 8, 16
 """Searches in the time of one budget, or sooner once so many repair packets have come."""
 _BOOKKEEPING = 1024
@@ -67,6 +72,14 @@ class IncomingWindow(IncomingTransfer):
         self._offset = self._joiner_size = 0
         self._joined_at = self._decoder.holes.top if self.losses.late else None
         """The first packet of a stream that was joined late, until some of it has gone out."""
+        self._before_joining = self._joined_at or 0
+        """Packets below this number were sent before this receiver listened, so none is lost."""
+        self._may_catch_up = 0 < self._before_joining < _JUST_BEGUN
+        """True until one of those packets is given up, if they are awaited at all."""
+        if self._may_catch_up:
+            self._decoder.holes.reach_back(self.started)
+        self._positions: deque[tuple[int, int]] = deque(maxlen=_POSITIONS_KEPT)
+        """The source packets and the bytes that had been sent at each recent notice."""
         self._paused, self._packet_at, self._search_due = 0.0, self.started, -math.inf
         self._data_at = self.started
         for each in early:
@@ -114,6 +127,8 @@ class IncomingWindow(IncomingTransfer):
         self.notice, self.usable_at, self.ended = notice, now, bool(notice.ending)
         if self._joiner is not None:
             self._joiner.note_position(notice.sources, notice.position)
+        elif not self._positions or self._positions[-1][0] < notice.sources:
+            self._positions.append((notice.sources, notice.position))
         self._deliver([], now)
 
     def settle_losses(self, *, final: bool = False) -> None:
@@ -155,14 +170,19 @@ class IncomingWindow(IncomingTransfer):
 
     def _expire(self, before: float, now: float) -> None:
         decoder = self._decoder
+        if self._may_catch_up and decoder.holes.floor >= self._before_joining:
+            self._may_catch_up, self._joined_at = False, None
+        given_up_to = None
         while hole := decoder.give_up(before):
+            given_up_to, self._may_catch_up = hole.stop, False
             for run in self._take_below(hole.start):
                 if not self._spoilt_by_joining(hole.start):
                     self._pass_on(run)
-            self.counters.packets_missing += len(hole)
-            self.counters.packets_beyond_repair += decoder.equations.count_damaged(hole)
-            if self._joiner is not None:
-                self._count_lost(self._joiner.give_up(hole))
+            datagrams = 0 if self._joiner is None else self._joiner.give_up(hole)
+            if hole.stop > self._before_joining:
+                self.counters.packets_missing += len(hole)
+                self.counters.packets_beyond_repair += decoder.equations.count_damaged(hole)
+                self._count_lost(datagrams)
         settled = self.ended or self.finished or now - self.started > self._deadline
         if (settled and not decoder.holes) or not self._spoilt_by_joining(decoder.holes.floor):
             for run in self._take_below(decoder.holes.floor):
@@ -171,6 +191,12 @@ class IncomingWindow(IncomingTransfer):
             self._count_lost(self._joiner.sweep(decoder.holes.floor))
             self.memory.charge(self._joiner.size - self._joiner_size)
             self._joiner_size = self._joiner.size
+        elif self._joined_at is not None:
+            if settled and not decoder.holes and self.notice.sources == decoder.holes.top:
+                self._say_joined(self.notice.position)
+        elif given_up_to is not None:
+            # No bytes may follow the hole for a long time, but a notice tells where it ends.
+            self._reach(max(dict(self._positions).get(given_up_to, 0), self._offset))
 
     def _spoilt_by_joining(self, hole_at: int) -> bool:
         """An output that stops at a gap starts after the last hole that came of joining late."""
@@ -197,11 +223,16 @@ class IncomingWindow(IncomingTransfer):
     def _reach(self, offset: int) -> None:
         """Say what is missing of the bytes before this offset."""
         if self._joined_at is not None:
-            self.events.append(events.StreamJoined(self.id, offset))
+            self._say_joined(offset)
         elif offset != self._offset:
             self.counters.stream_gaps += 1
             self.events.append(events.StreamGap(self.id, self._offset, offset - self._offset))
         self._joined_at, self._offset = None, offset
+
+    def _say_joined(self, offset: int) -> None:
+        if offset > self._offset:
+            self._offset = offset
+            self.events.append(events.StreamJoined(self.id, offset))
 
     def handle_tick(self, now: float) -> bool:
         if self.finished:
