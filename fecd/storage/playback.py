@@ -3,6 +3,8 @@
 What it gives is always a prefix of those files as they were read. Small files wait for their
 manifest, which says whether each is void. A large one is given as it comes, except for zeros that
 may stand for bytes that the sender could not read: those wait until something vouches for them.
+
+An output of limited capacity, which is a device, gets nothing until all the files are known to fit.
 """
 
 from collections import deque
@@ -15,6 +17,7 @@ from blake3 import blake3
 from fecd.engine.receive.events import Previewed
 from fecd.patterns import Patterns
 from fecd.storage.content import VOID
+from fecd.storage.output_size import OutputSize
 from fecd.storage.results import FileDelivered
 from fecd.storage.shelf import Shelf
 from fecd.text import printable
@@ -78,6 +81,7 @@ class Playback:
         shelf: Shelf,
         only: Patterns | None,
         on_left_out: Callable[[bytes], None],
+        capacity: int | None = None,
     ) -> None:
         self._content, self.shelf = content, shelf
         self._only, self._on_left_out = only, on_left_out
@@ -89,10 +93,15 @@ class Playback:
         self.unwanted: list[range] = []
         """Generations that it can do without. Take them from here."""
         self.left_out = False
-        self.pieces: Iterator[Piece | None] = self._play()
+        self._totals: tuple[int, int] | None = None
+        self.awaits_size = False
+        """True while it has something to write, but cannot yet tell whether all will fit."""
+        pieces = self._play() if capacity is None else self._play_within(capacity)
+        self.pieces: Iterator[Piece | None] = pieces
         """Raises OutputFailed, Malformed and OSError."""
 
     def foresee(self, news: Previewed) -> None:
+        self._totals = news.totals or self._totals
         if news.transfer is not None:
             self.shelf.trust(news.transfer)
         if self._only and news.preview.start > self._start:
@@ -117,6 +126,35 @@ class Playback:
     def _leave_out(self, name: bytes) -> None:
         self.left_out = True
         self._on_left_out(name)
+
+    def _play_within(self, capacity: int) -> Playing[None]:
+        """Play up to the first piece, and hold that back until the whole is known to fit."""
+        pieces, size = self._play(), OutputSize(self.shelf, self._only, _STREAMED)
+        held: Piece | None = None
+        while True:
+            least, most = size.bounds(self._start, self._named, self._totals)
+            if most <= capacity:
+                break
+            if least > capacity:
+                yield _ZEROS[:0]  # it takes the output, so that no other content begins on it
+                raise OutputFailed(
+                    f"it has {'at least ' * (least < most)}{least} bytes, and the device on "
+                    f"standard output has room for {capacity}; nothing was written"
+                )
+            if held is None:
+                try:
+                    held = next(pieces)
+                except StopIteration:
+                    return
+                if held is not None:
+                    self.awaits_size = True
+                    yield _ZEROS[:0]
+                    continue
+            yield None
+        self.awaits_size = False
+        if held is not None:
+            yield held
+        yield from pieces
 
     def _play(self) -> Playing[None]:
         """Each small file with the turn bit follows the large files up to one that has it."""

@@ -66,8 +66,11 @@ class Spool(RebuildingStaging):
         key: bytes | None = None,
         only: Patterns | None = None,
         room: int | None = None,
+        capacity: int | None = None,
     ) -> None:
+        """`room` is for the blocks that wait, and `capacity` is what the output can hold."""
         super().__init__(root, math.inf, key)
+        self._capacity, self._explained_wait = capacity, False
         self._only, self._room = only, min(room or _ROOM, _ROOM)
         with contextlib.suppress(OSError):
             if (status := os.statvfs(root)).f_blocks:
@@ -112,7 +115,8 @@ class Spool(RebuildingStaging):
     def _feed(self, partial: Partial, total: int) -> _Feed:
         if (content := partial.content) not in self._feeds:
             shelf = Shelf(partial.directory, total, partial.lock, bound(self._lose, content))
-            playback = Playback(content, shelf, self._only, bound(self._leave_out, content))
+            leave_out = bound(self._leave_out, content)
+            playback = Playback(content, shelf, self._only, leave_out, self._capacity)
             self._feeds[content] = _Feed(playback, Folding(shelf, partial.directory, self._key))
         return self._feeds[content]
 
@@ -211,6 +215,10 @@ class Spool(RebuildingStaging):
             self._fold_if_due(partial, feed, layout, layout.span_of(gap))
         else:
             shelf.release_below(position - behind)
+        if feed.playback.awaits_size and gap > position + feed.blocks and not self._explained_wait:
+            self._explained_wait = True
+            text = "cannot tell yet whether all the files will fit the device"
+            self.report(results.Trouble(f"{text}; until then they wait in {self.root}"))
         starved = feed.starved and self._batches < _BATCHES and not feed.ending
         limit = min((gap if starved else position) + feed.blocks - behind, MAX_GENERATIONS)
         if feed.blocks and limit > feed.limit:

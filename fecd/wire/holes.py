@@ -32,13 +32,18 @@ def map_size(start: bytes | bytearray) -> int:
     return HEAD_SIZE + int(count) * _EXTENT_SIZE
 
 
+def file_size(start: bytes | bytearray | memoryview) -> int:
+    """Return the size of the file whose map opens with these `HEAD_SIZE` bytes."""
+    return int(_HEAD.unpack_from(start)[1])
+
+
 class HoleMap:
     """Immutable, and equal to any other with the same bytes."""
 
     def __init__(self, raw: bytes) -> None:
         if len(raw) != map_size(raw):
             raise Malformed("a map of holes is cut short")
-        self.raw, self.size = raw, int(_HEAD.unpack_from(raw)[1])
+        self.raw, self.size = raw, file_size(raw)
         edges = np.frombuffer(raw, "<i8", offset=HEAD_SIZE)
         if len(edges) and (
             edges[0] < 0 or edges[-1] > self.size or (edges[1:] <= edges[:-1]).any()

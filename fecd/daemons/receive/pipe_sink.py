@@ -1,6 +1,8 @@
 """Standard output, which takes one transfer: a stream, or files one after another."""
 
+import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -26,6 +28,16 @@ _WRITE = 256 << 10
 """Bytes in one write, so that even a very slow reader shows progress."""
 _REMEMBERED = 64
 """Contents that the output has not taken."""
+
+
+def _device_capacity() -> int | None:
+    """Return the bytes from the output's position to its end, if it is a block device."""
+    if not stat.S_ISBLK(os.fstat(_STDOUT).st_mode):
+        return None
+    position = os.lseek(_STDOUT, 0, os.SEEK_CUR)
+    end = os.lseek(_STDOUT, 0, os.SEEK_END)
+    os.lseek(_STDOUT, position, os.SEEK_SET)
+    return end - position
 
 
 class _StandardOutput:
@@ -83,6 +95,7 @@ class PipeSink(FileSink):
         super().__post_init__()
         self._output, self._writer, self._written = _StandardOutput(), Worker("stdout"), 0
         self._spool: Spool | None = None
+        self._capacity = _device_capacity()
         self._only = Patterns(self.settings.only) if self.settings.only else None
         self._taken: bytes | None = None
         self._others: dict[bytes, events.TransferFailed | None] = {}
@@ -117,7 +130,8 @@ class PipeSink(FileSink):
                 refusal = results.Resumed(content, [], 0), results.ContentDone(content, False, why)
                 self.handle_outcomes(list(refusal))
                 return False
-            self.store = self._spool = Spool(root, self.key, self._only, self.settings.disk)
+            limits = self.settings.disk, self._capacity
+            self.store = self._spool = Spool(root, self.key, self._only, *limits)
         return True
 
     def _concerns_output(self, content: bytes | None) -> bool:

@@ -69,7 +69,7 @@ class Companions:
         elif transfer is None or transfer.content is None:
             return
         elif isinstance(message, Preview):
-            transfer.handle_preview(message)
+            transfer.handle_preview(message, now)
             self._transfers.collect(transfer, now)
         elif isinstance(message, Standing):
             self._handle_standing(transfer, message, now)

@@ -81,6 +81,8 @@ class Previewed(NamedTuple):
     session: bytes
     may_rebuild: bool
     """Whether a cross code may yet need blocks that are not wanted for themselves."""
+    totals: tuple[int, int] | None = None
+    """The content's files and their packed bytes, once a notice has given them."""
 
 
 class OutlookHeard(NamedTuple):

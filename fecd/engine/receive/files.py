@@ -33,7 +33,7 @@ from fecd.engine.receive.shortfalls import Shortfalls
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingGenerations, RepairJob
 from fecd.kernels.arrays import Bytes
 from fecd.wire.block import Block, open_block
-from fecd.wire.control import RESUMED, Notice, Outlook
+from fecd.wire.control import MAX_LABEL, RESUMED, Notice, Outlook
 from fecd.wire.header import Malformed
 from fecd.wire.packets import Packets
 from fecd.wire.preview import Preview
@@ -245,23 +245,39 @@ class IncomingFiles(IncomingGenerations):
         news = self.notice is None and not (self.finished or self._again or self.queued)
         if news and self.losses.late:
             self.events.append(JoinedLate(notice))
+        totals_are_news = self.notice is None and self.options.single
         self.notice = notice
         self.ended |= notice.ended
+        self._keep_label(notice, now)
+        named = self._previews.handle_notice(notice)
+        self._pass_on(named or (Preview() if totals_are_news else None), None)
+
+    def _keep_label(self, notice: Notice, now: float) -> None:
         new = notice.part_first not in self.parts and len(self.parts) < _MOST_LABELS
         if new and not self.finished and self.memory.reserve(_LABEL_SIZE, now):
             self.parts[notice.part_first] = notice._replace(acknowledged=())
-        self._pass_on(self._previews.handle_notice(notice), None)
 
-    def handle_preview(self, preview: Preview) -> None:
-        if self.total is not None and preview.fits(self.total):
-            self._pass_on(self._previews.handle_preview(preview), self.id)
+    def handle_preview(self, preview: Preview, now: float) -> None:
+        if self.total is None or not preview.fits(self.total):
+            return
+        self._pass_on(self._previews.handle_preview(preview), self.id)
+        for generations, name, _, _ in preview.files:  # a failure can then name what never began
+            if name:
+                labelled = (self.notice or Notice(self.kind))._replace(
+                    part_first=generations.start,
+                    part_generations=len(generations),
+                    part_entries=1,
+                    label=name[-MAX_LABEL:],
+                )
+                self._keep_label(labelled, now)
 
     def _pass_on(self, news: Preview | None, transfer: int | None) -> None:
         wanted = (self.options.single or self.options.picky) and not self.finished
         if news and wanted and self.content and self.total:
             may_rebuild = self.outlook.cross is not None if self.outlook else not self._polled
             origin = transfer, self.opener.session
-            self.events.append(Previewed(self.content, self.total, news, *origin, may_rebuild))
+            about = self.content, self.total, news
+            self.events.append(Previewed(*about, *origin, may_rebuild, self.origin.totals))
 
     def note_control(self, counter: int, *, again: bool) -> None:
         """Before each notice. One that a watcher sends again takes back the end."""
