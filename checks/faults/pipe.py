@@ -1,13 +1,24 @@
 """Files go to standard output."""
 
+import random
 from functools import partial
 from typing import Any
 
 from checks.faults.network import GROUP
-from checks.faults.rules import BYTES, CLAIMS, FALSE_ALARM, SILENT_LOSS, check_no_alarm, require
+from checks.faults.rules import (
+    BYTES,
+    CLAIMS,
+    DESTRUCTION,
+    FALSE_ALARM,
+    SILENT_LOSS,
+    check_no_alarm,
+    require,
+)
 from checks.faults.scenario import STORM, Scenario
+from checks.faults.seams import patched
 from checks.faults.sources import Sources
 from checks.faults.world import Host, Process, World
+from fecd.daemons.receive import pipe_sink
 from fecd.net.address import Address
 
 _OTHER = "other.img"
@@ -25,17 +36,26 @@ class PipeScenario(Scenario):
         self.all_wanted = True
         self.first: Host | None = None
         """Of the sender whose files are for the output."""
+        self.devices: dict[Process | None, int] = {}
+        """The capacity of each output that is a block device."""
         world.on_event = self.watching(self._on_event)
         world.network.on_send = self.watching(self._on_send)
         world.network.on_arrival = self.sources.note_arrival
 
     def _play(self) -> None:
+        with patched(
+            [(pipe_sink, "_device_capacity", lambda: self.devices.get(self.world.running))]
+        ):
+            self._play_transfer()
+
+    def _play_transfer(self) -> None:
         chance, weather = self.chance, self.choose_weather()
         outbox = self.first = self.world.add_host("out")
         names, sources = self._write_sources(outbox)
         host, count = self.receiving_host("in"), chance.choice([1, 1, 3])
         receivers = [self.receive(host, "-", feedback=True, only=self.only) for _ in range(count)]
         self._trouble_outputs(host, receivers, len(names))
+        self._choose_devices(receivers)
         flags: dict[str, Any] = chance.choice(
             [
                 {},
@@ -97,6 +117,15 @@ class PipeScenario(Scenario):
             receivers[-1].output_stalled = start, start + self.chance.choice([1, 8])
             self.seen["outputs stalled"] += 1
 
+    def _choose_devices(self, receivers: list[Process]) -> None:
+        """Half of the outputs are devices, and half of those are too small, some by one byte."""
+        chance, size = random.Random(self.world.seed), len(self.whole)
+        for receiver in receivers:
+            if chance.random() < 0.5:
+                capacity = chance.choice([size, size, 2 * size, size - 1, size - 1, size // 2])
+                self.devices[receiver] = max(capacity, 0)
+                receiver.output_room = min(receiver.output_room, self.devices[receiver])
+
     def _bad_sector(self, outbox: Host) -> None:
         """This one read fails."""
         self.seen["bad sectors"] += 1
@@ -105,6 +134,11 @@ class PipeScenario(Scenario):
     def _check(self, receiver: Process) -> None:
         require(self.whole.startswith(receiver.output), BYTES, f"{receiver} writes other bytes")
         self.seen["outputs checked"] += 1
+        fits = len(self.whole) <= self.devices.get(receiver, len(self.whole))
+        self.seen["devices too small"] += not fits
+        require(fits or not receiver.output, DESTRUCTION, f"{receiver} begins on a small device")
+        refused = any("has room for" in text for text in receiver.messages)
+        require(not (fits and refused), FALSE_ALARM, f"{receiver} refuses what would fit")
         transfers = [t for t in self.sources.heard_by(receiver) if t.sender.host is self.first]
         heard = [transfer.heard[receiver] for transfer in transfers]
         waits_on = self.only and not receiver.output  # it may not know that any was for it
@@ -112,10 +146,10 @@ class PipeScenario(Scenario):
             require(receiver.status == 1, CLAIMS, f"{receiver} exits 0 with a part")
             require(receiver.messages, SILENT_LOSS, f"{receiver} says nothing")
             require(receiver.summary["failures"], SILENT_LOSS, f"{receiver} counts nothing")
-        if receiver.output != self.whole and receiver.stopped_at > receiver.ended_at:
-            require(receiver.status == 1, CLAIMS, f"{receiver} ends by itself with a part")
+        if receiver.output != self.whole:
+            require(receiver.status == 1, CLAIMS, f"{receiver} exits 0 without the whole")
         readable = not any(transfer.sender.disk_errors for transfer in transfers)
-        if any(one.enough_at for one in heard) and self.untroubled(receiver) and readable:
+        if any(one.enough_at for one in heard) and self.untroubled(receiver) and readable and fits:
             require(receiver.output == self.whole, SILENT_LOSS, f"{receiver} had it all")
             if heard[0].enough_at and len(transfers) == len(self.sources.heard_by(receiver)):
                 self.seen["runs without loss"] += 1

@@ -11,7 +11,20 @@ from fecd.text import printable
 _DAEMONS = ("send", "receive", "tunnel", "proxy")
 
 
+def _open_closed_streams() -> None:
+    """Put /dev/null in place of each standard stream that the process was started without.
+
+    Otherwise the next file or socket would take its number, and be read or written in its place.
+    """
+    for number, (name, mode) in enumerate([("stdin", "r"), ("stdout", "w"), ("stderr", "w")]):
+        if getattr(sys, name) is None:
+            os.dup2(os.open(os.devnull, os.O_RDWR), number)
+            os.set_inheritable(number, True)
+            setattr(sys, name, os.fdopen(number, mode, errors="backslashreplace", closefd=False))
+
+
 def main() -> None:
+    _open_closed_streams()
     # Nothing here multiplies matrices of floats, and a pool of BLAS threads slows every start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     daemon = next((word for word in sys.argv[1:2] if word in _DAEMONS), None)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import sys
 import time
 from functools import partial
 from typing import Any
@@ -78,6 +79,8 @@ class ReceiveDaemon(Daemon):
     def _check_output(self) -> tuple[type[Sink], tuple[Any, ...]]:
         out = self._settings.out
         if out == "-":
+            if sys.__stdout__ is None:  # /dev/null stands in, and nothing may count as delivered
+                raise UsageError("--out -: standard output is closed")
             return PipeSink, (self._key,)
         if out.startswith(UDP_SCHEME):
             url = udp_output(self._settings)
@@ -141,11 +144,32 @@ class ReceiveDaemon(Daemon):
         ignored = self.counters.transfers_ignored and not (enough or has_its_pick)
         if self._failures.remain(for_certain=enough) or ignored or not done:
             return 1
+        if lack := self._unmet_request(intake):
+            self.console.say(f"ended {lack}")
+            return 1
         if self._has_goal:
-            return int(not self._has_enough())
+            return 0
         decoded = self.counters.bytes_decoded and not self._settings.only
         nothing = not (decoded or self._outcomes.delivered)
         return int(nothing and not self.stopping.is_set())
+
+    def _unmet_request(self, intake: Dispatcher) -> str | None:
+        """Say what `--count`, `--once` or `--out -` asked for and did not get, if anything."""
+        count, outcomes = self._settings.count, self._outcomes
+        if self._has_enough():
+            return None
+        if count:
+            return (
+                f"with {outcomes.delivered} of the {count} files or streams that --count asks for"
+            )
+        if self._settings.once:
+            return "without the whole transfer that --once asks for"
+        # Datagrams, and bytes with --skip-gaps, flow until they are stopped.
+        chosen = intake.engine.transfers.selector.chosen
+        flowed = chosen is not None and chosen.kind != Kind.FILES and self.counters.bytes_decoded
+        if intake.sink.single and not (outcomes.whole or outcomes.closed or flowed):
+            return "without a whole transfer for standard output"
+        return None
 
     async def _wind_down(self, intake: Intake) -> None:
         engine, until = intake.engine, time.monotonic() + _WIND_DOWN
