@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from fecd.daemons.console import Console
+from fecd.daemons.receive.rosters import Rosters
 from fecd.daemons.receive.wording import describe_failure
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Origin, TransferFailed
@@ -37,14 +38,18 @@ class _Failure:
     """It lacks nothing but those names."""
     generations: int = 0
     """To count as failed when it is reported."""
-    named: bool = False
-    """It had labels at first."""
+    named: frozenset[bytes] = frozenset()
+    """The labels that it had at first."""
     due: float | None = None
     """None once it has been reported."""
 
     @property
     def outlook(self) -> Outlook | None:
         return self.origin and self.origin.outlook
+
+    @property
+    def totals(self) -> tuple[int, int] | None:
+        return self.origin.totals if self.origin else None
 
 
 class Failures:
@@ -61,7 +66,8 @@ class Failures:
         self._forgotten: set[bool] = set()
         """The certainties of those that there was no room for."""
         self._delivered: dict[bytes, Origin] = {}
-        self._completed: deque[Origin] = deque(maxlen=_TRANSFERS_REMEMBERED)
+        self._completed: deque[tuple[bytes, Origin]] = deque(maxlen=_TRANSFERS_REMEMBERED)
+        self.rosters = Rosters()
         self._next_due = math.inf
 
     def remain(self, *, for_certain: bool) -> bool:
@@ -91,7 +97,7 @@ class Failures:
         if cause:
             text = f"{cause}; {text}" if lacking.generations else cause
         about = text, event.ended, subject, event.origin
-        failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, bool(labels))
+        failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, frozenset(labels))
         if may_be_made_up(outlook, event.content) and not reported:
             failure.due = now + _HOLD
         if lacking.queued and not reported:
@@ -104,7 +110,10 @@ class Failures:
                 failure.due = failure.due and earlier.due
                 self._drop(other)
         failure.labels -= {n for n in failure.labels if _makes_up(self._delivered.get(n), failure)}
-        covered = any(_covers(completed, failure) for completed in self._completed)
+        for content, origin in self._completed:  # which may have had more names than are kept
+            if failure.labels and _makes_up(origin, failure):
+                failure.labels -= self.rosters.among(content, failure.labels)
+        covered = not failure.labels and any(self._covers(*one, failure) for one in self._completed)
         if failure.labels or not (failure.exact or covered):
             self._keep(subject, failure, of_transfer=True, reported=reported)
 
@@ -126,7 +135,7 @@ class Failures:
         else:
             self._open[subject] = failure
             self._subjects.setdefault(failure.content, set()).add(subject)
-            if of_transfer and (failure.named or failure.outlook):
+            if of_transfer and (failure.named or failure.outlook or failure.totals):
                 self._of_transfers[subject] = failure
             if len(self._of_transfers) > _TRANSFERS_REMEMBERED:
                 del self._of_transfers[next(iter(self._of_transfers))]
@@ -191,10 +200,21 @@ class Failures:
             if delivered or self._open[subject].origin is not None:
                 self._drop(subject)
         if origin is not None:
-            self._completed.append(origin)
+            self._completed.append((content, origin))
             for subject, failure in list(self._of_transfers.items()):
-                if not failure.labels and _covers(origin, failure):
+                if not failure.labels and self._covers(content, origin, failure):
                     self._drop(subject)
+
+    def _covers(self, content: bytes, completed: Origin, failure: _Failure) -> bool:
+        """Whether a transfer had all the files of the failed one, given that it had its labels."""
+        if _replaces(completed.outlook, failure):
+            return True
+        if not (_makes_up(completed, failure) and completed.totals and failure.totals):
+            return False
+        if failure.named and failure.totals == completed.totals:
+            return True
+        later, earlier = (content, completed.totals), (failure.content, failure.totals)
+        return self.rosters.accounts_for(later, earlier, failure.named)
 
 
 def _replaces(outlook: Outlook | None, failure: _Failure) -> bool:
@@ -205,11 +225,3 @@ def _replaces(outlook: Outlook | None, failure: _Failure) -> bool:
 def _makes_up(delivery: Origin | None, failure: _Failure) -> bool:
     """Whether what a transfer delivered is at least as new as what the failed one had."""
     return bool(delivery and failure.origin and delivery.started > failure.origin.started)
-
-
-def _covers(completed: Origin, failure: _Failure) -> bool:
-    """Whether a transfer had all the files of the failed one, given that it had its labels."""
-    if _replaces(completed.outlook, failure):
-        return True
-    same_files = failure.named and failure.origin and failure.origin.totals == completed.totals
-    return bool(same_files) and _makes_up(completed, failure)
