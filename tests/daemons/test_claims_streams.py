@@ -13,7 +13,8 @@ import pytest
 from rig.daemons import ANY_PORT, FECD, digest, random_file, wait_until
 from rig.noisy_lan import ip, lan
 from rig.relay import Relay
-from rig.waiting import eventually
+from rig.waiting import PATIENCE, eventually
+from tests.daemons.test_streams import hold_up
 
 FAR = "10.77.0.2:5000"
 ENTRANCE = "udp://127.0.0.1:0"
@@ -196,7 +197,7 @@ def cross_an_outage(rig, app, to):
         return down
 
     arrived = set()
-    app.settimeout(15)
+    app.settimeout(PATIENCE)
     with Relay(to, drop=outage) as relay:
         sender = rig.send(ENTRANCE, relay.address, f"--generation={K}", "--flush=60s")
         entrance = ("127.0.0.1", port_of(sender))
@@ -266,13 +267,14 @@ def test_a_late_packet_is_not_counted_as_lost(rig, app, loss):
 
 
 def test_a_signal_to_the_whole_pipeline_does_not_pass_for_its_end(rig, tmp_path):
-    receiver = rig.receive(tmp_path / "out", "--timeout=3")
+    receiver = rig.receive(tmp_path / "out")
     sender = rig.send("-", receiver, stdin=subprocess.PIPE)
     os.write(sender.popen.stdin.fileno(), b"the first half")
     wait_until(lambda: list(tmp_path.glob("out/*.partial")))
-    sender.popen.send_signal(signal.SIGSTOP)  # so that it finds both at once
+    hold_up(sender)  # so that it finds both at once
     sender.popen.stdin.close()
     sender.popen.send_signal(signal.SIGINT)
     sender.popen.send_signal(signal.SIGCONT)
-    assert (sender.wait(), receiver.wait()) == (1, 1)
+    wait_until(lambda: "stopped before its end" in receiver.stderr)
+    assert (sender.wait(), receiver.stop()) == (1, 1)
     assert [path.suffix for path in (tmp_path / "out").iterdir()] == [".partial"]

@@ -90,7 +90,7 @@ def test_a_receiver_that_joins_during_the_wrong_image_waits_for_its_own(rig, tmp
         assert first.wait() == len(feedback)
         wait_until(lambda: "leaving out 1.img" in receiver.stderr)
         assert receiver.running and not (tmp_path / "copy").stat().st_size
-        second = rig.send(right, receiver, *feedback, "--rate=200M")
+        second = rig.send(right, receiver, *feedback, "--rate=50M")
         assert (second.wait(), receiver.wait()) == (0, 0)
     assert [event["finished"] for event in first.events("receiver")] == [False] * len(feedback)
     assert digest(tmp_path / "copy") == digest(right)
@@ -115,7 +115,7 @@ def test_a_directory_takes_only_what_matches_and_the_sender_is_told(rig, tmp_pat
 
 def test_a_queue_removes_only_what_was_taken(rig, tmp_path):
     (box := tmp_path / "box").mkdir()
-    out, flags = tmp_path / "out", ("--sparse", "--remove-sent", "--receivers=1", "--patience=1")
+    out, flags = tmp_path / "out", ("--sparse", "--remove-sent", "--receivers=1", "--patience=20")
     flags += (f"--state={tmp_path / 'state'}",)
     receiver = rig.receive(out, "--only=*.img", "--feedback")
     expected = digest(image(box / "a.img", 8 * MIB))

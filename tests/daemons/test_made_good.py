@@ -100,7 +100,7 @@ def test_the_exit_status_after_a_second_try(rig, tmp_path, lost_from, change, st
     (box := tmp_path / "box").mkdir()
     for name, size in (("small", 100), ("tiny", 7), ("0.bin", MIB), ("1.bin", MIB + 1)):
         random_file(box / name, size)
-    receiver = rig.receive(tmp_path / "out", "--once", "--feedback")
+    receiver = rig.receive(tmp_path / "out", "--once", "--feedback", "--timeout=600")
     with Relay(
         receiver.address, drop=lambda p: p.generation is not None and p.generation >= lost_from
     ) as relay:

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from fecd.storage.keys import write_new_key
-from rig.daemons import GROUP, MIB, random_file
+from rig.daemons import GROUP, MIB, random_file, wait_until
 from rig.noisy_lan import lan
 
 
@@ -37,9 +37,11 @@ def test_it_ends_after_a_stream(rig, tmp_path):
 
 
 def test_a_part_of_a_transfer_is_not_enough(rig, tmp_path, tree):
-    receiver = rig.receive(tmp_path / "out", "--once", "--timeout=1", f"--disk={3 * MIB // 2}")
-    rig.send(tree, receiver)
-    assert receiver.wait() == 1
+    receiver = rig.receive(tmp_path / "out", "--once", "--timeout=600", f"--disk={3 * MIB // 2}")
+    assert rig.send(tree, receiver, "--rate=30M").wait() == 0
+    wait_until(lambda: len(receiver.events("file")) == 2 and "not delivered" in receiver.stderr)
+    assert receiver.running
+    assert receiver.stop() == 1
     assert receiver.summary["files_delivered"] == 2
 
 

@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import subprocess
 import sys
 import time
 
@@ -11,7 +12,9 @@ import pytest
 from fecd.net.address import Address
 from rig.cable import configure, two_hosts
 from rig.daemons import GROUP, wait_until
+from rig.waiting import PATIENCE
 from tests.daemons.test_links import FAR, await_words
+from tests.daemons.test_streams import hold_up
 
 NEAR, APPLICATION = "127.0.0.1:5600", "127.0.0.1:5601"
 MODES = pytest.mark.parametrize("mode", [[], ["--latency=200ms"]], ids=["generations", "window"])
@@ -62,15 +65,16 @@ def await_more(sink, count):
     wait_until(lambda: sum(left > now for left, _ in heard(sink).values()) >= count, interval=0.05)
 
 
-def oldest_age(sink, since=0):
-    return max(came - left for left, came in heard(sink).values() if left > since)
+def link_queue(cable):
+    """The `bytes` that have left the sender's queueing discipline, and its `backlog`."""
+    command = "tc", "-n", cable.near, "-s", "-j", "qdisc", "show", "dev", "eth0"
+    return json.loads(subprocess.check_output(command))[0]
 
 
-def check_accounts(source, sender, receiver, sink, since=0):
+def check_accounts(source, sender, receiver, sink):
     source.kill()
     assert (sender.stop(), receiver.stop()) == (0, 0)
     sent = sender.summary
-    assert oldest_age(sink, since) < STALE
     assert sent["datagrams_sent"] + sent["datagrams_dropped"] > max(heard(sink))
     assert sent["datagrams_dropped"] > 0
 
@@ -83,9 +87,11 @@ def test_an_outage_leaves_no_queue_of_stale_datagrams(rig, cable, mode):
     # Those that left before the lost carrier was noticed wait in the kernel for the neighbour.
     noticed = time.monotonic()
     rig.start("sleep", STALE + 0.5).wait()
+    stale_before = time.monotonic() - STALE
     cable.set_far_end("up")
     await_more(sink, 30)
-    check_accounts(source, sender, receiver, sink, since=noticed)
+    check_accounts(source, sender, receiver, sink)
+    assert not [left for left, _ in heard(sink).values() if noticed < left < stale_before]
 
 
 @MODES
@@ -94,20 +100,25 @@ def test_a_slow_link_leaves_nothing_stale(rig, cable, mode):
     configure(cable.near, "qdisc add dev eth0 root tbf rate 1mbit burst 4k limit 20m", tool="tc")
     source, sender, receiver, sink = start(rig, cable, mode, 1300, 0.001)
     wait_until(lambda: len(heard(sink)) > 200, interval=0.05)
-    assert "dropping datagrams: they come faster than the link takes them" in sender.stderr
+    await_words("dropping datagrams: they come faster than the link takes them", sender)
+    source.kill()
+    carried = link_queue(cable)["bytes"]
     check_accounts(source, sender, receiver, sink)
+    wait_until(lambda: not link_queue(cable)["backlog"], interval=0.05)
+    # What leaves after the source has gone was waiting, and a slow machine only makes it less.
+    assert link_queue(cable)["bytes"] - carried < STALE * 1e6 / 8
 
 
 def test_what_came_while_the_sender_was_held_up_is_dropped(rig):
     with socket.socket(type=socket.SOCK_DGRAM) as app:
         app.bind(("127.0.0.1", 0))
-        app.settimeout(10)
+        app.settimeout(PATIENCE)
         receiver = rig.receive(f"udp://{Address.of(app.getsockname())}")
         sender = rig.send("udp://127.0.0.1:0", receiver)
         entrance = Address.parse(sender.address).name
         app.sendto(b"first", entrance)
         assert app.recv(99) == b"first"
-        sender.popen.send_signal(signal.SIGSTOP)
+        hold_up(sender)
         for _ in range(3):
             app.sendto(b"stale", entrance)
         rig.start("sleep", 0.3).wait()
@@ -150,4 +161,4 @@ def test_groups_are_joined_and_sent_to_on_the_interface_and_with_the_ttl_given(r
     cable.make("eth1", 78)
     rig.start(sys.executable, "-c", SEND_TO_GROUP, host=cable.far)
     listener = rig.start(sys.executable, "-c", LISTEN_FOR_TTL, host=cable.near)
-    assert (listener.wait(20), listener.stdout) == (0, "hello 4\n")
+    assert (listener.wait(), listener.stdout) == (0, "hello 4\n")

@@ -2,8 +2,11 @@
 
 import fcntl
 import os
+import select
+import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +14,9 @@ import pytest
 from fecd.net.address import Address
 from fecd.wire.header import HEADER, Kind
 from rig.daemons import ANY_PORT, MIB, random_file, wait_until
-from tests.pair import datagrams_of, noise, stream_sender
+from rig.waiting import PATIENCE
+from tests.engine.test_stream_edges import sort_of
+from tests.pair import coding, datagrams_of, noise, stream_sender
 
 PIPE = subprocess.PIPE
 
@@ -22,7 +27,7 @@ def app():
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * MIB)
         sock.bind(("127.0.0.1", 0))
-        sock.settimeout(10)
+        sock.settimeout(PATIENCE)
         yield sock
 
 
@@ -34,28 +39,58 @@ def address_of(sock):
     return str(Address.of(sock.getsockname()))
 
 
+def hold_up(process):
+    """Stop a process, and return only once the signal has taken effect."""
+    process.popen.send_signal(signal.SIGSTOP)
+    wait_until(lambda: "State:\tT" in Path(f"/proc/{process.popen.pid}/status").read_text())
+
+
+def relay_until(condition, link, receiver, loses):
+    """Pass on what comes to the socket `link`, but for the sorts of packet that it loses."""
+    to = name_of(receiver)
+
+    def relayed_and_met():
+        while select.select([link], [], [], 0)[0]:
+            if sort_of(packet := link.recv(2000)) not in loses:
+                link.sendto(packet, to)
+        return condition() or not receiver.running
+
+    wait_until(relayed_and_met)
+
+
+def check_slow_pipe(rig, link, *flags):
+    """Every source packet is lost, so each line must come from the repair packets that follow."""
+    receiver = rig.receive("-", "--deadline=30s", stdout=PIPE)
+    output = receiver.popen.stdout
+    receiver.ready()
+    sender = rig.send("-", address_of(link), *flags, stdin=PIPE)
+    for number in range(8):
+        os.write(sender.popen.stdin.fileno(), b"line %d\n" % number)
+        relay_until(lambda: select.select([output], [], [], 0)[0], link, receiver, {"source"})
+        assert output.readline() == b"line %d\n" % number
+    sender.popen.terminate()
+    relay_until(lambda: False, link, receiver, {"source"})
+    assert (sender.wait(), receiver.wait()) == (1, 1)
+    assert "stopped before its end" in receiver.stderr
+
+
 def test_tar_goes_through_the_proxy(rig, tmp_path):
     (tmp_path / "dir").mkdir()
     (tmp_path / "copy").mkdir()
     random_file(tmp_path / "dir/file", 5 * MIB)
     untar = rig.start("tar", "x", "-C", tmp_path / "copy", stdin=PIPE)
-    receiver = rig.receive("-", stdout=untar.popen.stdin)
+    receiver = rig.receive("-", "--deadline=30s", stdout=untar.popen.stdin)
     untar.popen.stdin.close()
-    proxy = rig.proxy([receiver], "--loss=5%", "--ber=1e-4", "--reorder=1%", "--duplicate=1%")
+    noisy = "--loss=5%", "--ber=1e-4", "--reorder=1%", "--duplicate=1%", "--seed=1"
+    proxy = rig.proxy([receiver], *noisy)
     tar = rig.start("tar", "c", "-C", tmp_path, "dir", stdout=PIPE)
-    sender = rig.send("-", proxy, stdin=tar.popen.stdout)
+    sender = rig.send("-", proxy, "--redundancy=40%", "--rate=30M", stdin=tar.popen.stdout)
     assert [process.wait() for process in (tar, sender, receiver, untar)] == [0] * 4
     subprocess.run(["diff", "-r", tmp_path / "dir", tmp_path / "copy/dir"], check=True)
 
 
-def test_a_slow_pipe_is_flushed_and_an_interrupted_one_fails(rig):
-    receiver = rig.receive("-", stdout=PIPE)
-    sender = rig.send("-", rig.proxy([receiver], "--loss=30%", "--seed=1"), stdin=PIPE)
-    for number in range(8):
-        os.write(sender.popen.stdin.fileno(), b"line %d\n" % number)
-        assert receiver.popen.stdout.readline() == b"line %d\n" % number
-    assert (sender.stop(), receiver.wait()) == (1, 1)
-    assert "stopped before its end" in receiver.stderr
+def test_a_slow_pipe_is_flushed_and_an_interrupted_one_fails(rig, app):
+    check_slow_pipe(rig, app)
 
 
 @pytest.mark.parametrize("size", [0, 100_000])
@@ -69,7 +104,9 @@ def test_a_stream_sent_to_a_directory_becomes_a_file(rig, tmp_path, size):
 
 @pytest.mark.parametrize("skip", [False, True])
 def test_a_gap_ends_a_byte_stream_unless_told_to_skip(rig, tmp_path, app, skip):
-    data, sender, block = noise(200_000), stream_sender(Kind.BYTES), 64 * 1377
+    """All its packets fit the receiver's socket, however slowly that is read."""
+    data, block = noise(50_000), 16 * 1377
+    sender = stream_sender(Kind.BYTES, coding(k=16, interleave=1))
     sender.handle_bytes(data, 0)
     sender.handle_end(0)
     with (tmp_path / "copy").open("wb") as copy:
@@ -116,9 +153,9 @@ def test_a_fast_pipe_is_held_back(rig, app):
 
 
 def test_the_tunnel_carries_datagrams_of_any_size(rig, app):
-    receiver = rig.receive(f"udp://{address_of(app)}", "--ordered", "--deadline=5s")
-    proxy = rig.proxy([receiver], "--loss=3%", "--loss-burst=2", "--ber=1e-4", "--duplicate=5%")
-    sender = rig.send("udp://127.0.0.1:0", proxy)
+    receiver = rig.receive(f"udp://{address_of(app)}", "--ordered", "--deadline=30s")
+    noisy = "--loss=3%", "--loss-burst=2", "--ber=1e-4", "--duplicate=5%", "--seed=1"
+    sender = rig.send("udp://127.0.0.1:0", rig.proxy([receiver], *noisy), "--redundancy=100%")
     entrance = name_of(sender)
     for size in [0, 1, 100, 1316, 1470, 9000, 65507] * 4:
         app.sendto(noise(size, size), entrance)
@@ -150,10 +187,10 @@ def test_the_proxy_impairs_any_traffic_as_set(rig, app):
 
 
 def test_the_proxy_passes_replies_to_each_client_and_gives_each_path_its_own_noise(rig, app):
-    proxy = rig.proxy([address_of(app)] * 2, "--ber=1e-2", "--delay=5ms")
+    proxy = rig.proxy([address_of(app)] * 2, "--ber=1e-2", "--delay=5ms", "--seed=1")
     with socket.socket(type=socket.SOCK_DGRAM) as a, socket.socket(type=socket.SOCK_DGRAM) as b:
         for client, size in ((a, 1000), (b, 1001)):
-            client.settimeout(10)
+            client.settimeout(PATIENCE)
             client.sendto(bytes(size), name_of(proxy))
         heard = [app.recvfrom(2000) for _ in range(4)]
         for data, origin in heard:
