@@ -10,10 +10,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rig.daemons import in_host
+from rig.waiting import PATIENCE
 
 
 def configure(host: str, *commands: str, tool: str = "ip") -> None:
-    subprocess.run([tool, "-n", host, "-b", "-"], input="\n".join(commands), text=True, check=True)
+    _run(tool, "-n", host, "-b", "-", script="\n".join(commands))
+
+
+def _run(*command: str, script: str = "") -> None:
+    subprocess.run(command, input=script, text=True, check=True, timeout=PATIENCE)
 
 
 class Cable(NamedTuple):
@@ -49,13 +54,13 @@ def new_host(role: str) -> Iterator[str]:
         "cd /proc/sys/net && echo 1 >ipv4/ip_forward && cd ipv6/conf/default && "
         "echo 0 >accept_dad && echo 1 >keep_addr_on_down"
     )
-    subprocess.run(["ip", "netns", "add", host], check=True)
+    _run("ip", "netns", "add", host)
     try:
-        subprocess.run([*in_host(host), "sh", "-c", settings], check=True)
+        _run(*in_host(host), "sh", "-c", settings)
         configure(host, "link set lo up")
         yield host
     finally:
-        subprocess.run(["ip", "netns", "del", host], check=True)
+        _run("ip", "netns", "del", host)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rig.daemons import MIB
+from rig.waiting import PATIENCE
 
 _SIZE = 32 * MIB
 _FS_IOC_SHUTDOWN, _EXT4_GOING_FLAGS_NOLOGFLUSH = 0x8004587D, 2
@@ -143,4 +144,4 @@ def _mounted(image: Path, *mount: str) -> Iterator[Path]:
 
 
 def _run(*command: str | Path) -> str:
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+    return subprocess.check_output(command, text=True, timeout=PATIENCE).strip()

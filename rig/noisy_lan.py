@@ -29,7 +29,7 @@ TUNSETIFF, IFF_TAP_NO_PI = 0x400454CA, 0x1002
 
 
 def ip(words: str) -> None:
-    subprocess.run(["ip", *words.split()], check=True)
+    subprocess.run(["ip", *words.split()], check=True, timeout=30)
 
 
 class Wire:

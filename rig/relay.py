@@ -31,6 +31,7 @@ class Packet(NamedTuple):
     """It ends its generation's round."""
     round: int
     """Earlier rounds of its generation. Without feedback that is its pass, counted from 0."""
+    kind: int = Kind.FILES
 
 
 Rule = Callable[[Packet], bool]
@@ -84,11 +85,13 @@ class Relay:
 
     def _read_header(self, datagram: bytes) -> Packet:
         _, kind, _, left, k, _, transfer, generation, index, _, _ = HEADER.unpack_from(datagram)
-        if kind & ~SEALED not in _DATA_KINDS:
-            return Packet(transfer, None, index, last=False, round=0)
+        kind &= ~SEALED
+        if kind not in _DATA_KINDS:
+            return Packet(transfer, None, index, last=False, round=0, kind=kind)
         # A stream's source packets leave before `k` and `left` are known, and have 0 in both.
         last = k > 0 and left == 0
-        packet = Packet(transfer, generation, index, last, self._rounds[transfer, generation])
+        earlier = self._rounds[transfer, generation]
+        packet = Packet(transfer, generation, index, last, earlier, kind)
         self._rounds[transfer, generation] += last
         return packet
 

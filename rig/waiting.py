@@ -13,6 +13,9 @@ LONG_PATIENCE = 300.0
 """Seconds after which a wait for the compiler, a long check or a benchmark fails."""
 _LONGEST_VALUE = 3000
 """Characters shown of each value, which is enough for a process and the end of its log."""
+_CLOCK_REALTIME_COARSE = 5
+_TICK_NS = 20_000_000
+"""This is longer than a tick of any Linux kernel."""
 
 
 def wait_until(
@@ -30,6 +33,12 @@ def eventually(condition: Callable[[], object], seconds: float = PATIENCE) -> bo
         return True
     print(f"waited {seconds:g} s for {describe(condition)}")  # pytest shows it if the test fails
     return False
+
+
+def next_tick() -> None:
+    """Wait until the clock that stamps files, which can lag, is a whole tick past the present."""
+    later = time.time_ns() + _TICK_NS
+    wait_until(lambda: time.clock_gettime_ns(_CLOCK_REALTIME_COARSE) > later)
 
 
 def _poll(condition: Callable[[], Value], seconds: float, interval: float) -> Value:

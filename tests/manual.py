@@ -37,7 +37,19 @@ _PROMPT = re.compile(r"<status (\d+)>")
 _READY = re.compile(r"fecd: (listening|relaying|accepting)")
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\r")
 _SHELL = ("bash", "--norc", "--noediting", "+o", "history", "-o", "pipefail", "-i")
+_FECD = """
+import os, random, sys
+with open(sys.argv[0] + ".runs", "a") as runs:
+    os.urandom = random._urandom = random.Random(f"{runs.tell()} {sys.argv[1:]}").randbytes
+    runs.write(".")
+from fecd.cli.main import main
+main()
+"""
+"""The command, with ids, keys and seeds that differ in each run, but not between two readers."""
 _INTERPRETER = """
+import os, random
+random.seed(0)
+os.urandom = random._urandom = random.Random(1).randbytes
 names = {"__name__": "__main__"}
 while True:
     with open(input("<status 0>")) as example:
@@ -164,8 +176,10 @@ def make_checkout(home: Path) -> Path:
     programs = checkout / ".venv/bin"
     programs.mkdir(parents=True)
     (programs / "activate").write_text(f'PATH="{programs}:$PATH"\n')
-    for name, arguments in (("python", ""), ("fecd", "-m fecd")):
-        (programs / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" {arguments} "$@"\n')
+    (programs / "python").write_text(f'#!/bin/sh\nexec "{sys.executable}" "$@"\n')
+    (programs / "fecd.script").write_text(_FECD)
+    (programs / "fecd").write_text(f'#!/bin/sh\nexec "{sys.executable}" "$0.script" "$@"\n')
+    for name in ("python", "fecd"):
         (programs / name).chmod(0o755)
     return checkout
 

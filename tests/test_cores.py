@@ -3,12 +3,13 @@ import threading
 import pytest
 
 from fecd.cores import Cores
+from rig.waiting import PATIENCE
 
 LARGE = 64 << 20
 
 
 def test_large_work_is_shared_and_its_results_keep_their_order():
-    together = threading.Barrier(4, timeout=20)
+    together = threading.Barrier(4, timeout=PATIENCE)
 
     def square(number):
         if number % 5 == 0:
@@ -32,7 +33,7 @@ def test_an_error_is_raised_only_once_no_thread_uses_the_items():
         if number == 0:
             failed.set()
             raise OSError
-        failed.wait()
+        assert failed.wait(PATIENCE), "the first item was never begun"
         finished.append(number)
 
     with pytest.raises(OSError):

@@ -1,3 +1,4 @@
+import math
 import os
 import subprocess
 import sys
@@ -13,6 +14,17 @@ from tests.pair import Station
 
 REBUILDING = (fuzz_rebuild, fuzz_rows)
 OF_WINDOWS = (fuzz_window, fuzz_tunnel)
+_UNTIMED_ROUNDS = """
+from checks import fuzz, fuzz_windows
+fuzz_windows._SLOW = float("inf")
+fuzz.main()
+"""
+
+
+@pytest.fixture(autouse=True)
+def untimed(monkeypatch):
+    """Only `make fuzz` limits the time of a step, since that depends on the machine."""
+    monkeypatch.setattr("checks.fuzz_windows._SLOW", math.inf)
 
 
 @pytest.mark.parametrize(
@@ -62,9 +74,11 @@ def test_a_round_fails_if_nothing_is_delivered(target, tmp_path, monkeypatch):
         target(100, tmp_path)
 
 
+@pytest.mark.timeout(900)
 def test_rounds_with_bounds_checking():
+    """It compiles most kernels again, so its time limit is long."""
     done = subprocess.run(
-        [sys.executable, "-m", "checks.fuzz", "--rounds=6"],
+        [sys.executable, "-c", _UNTIMED_ROUNDS, "--rounds=6"],
         env=os.environ | {"NUMBA_BOUNDSCHECK": "1"},
         cwd=Path(__file__).parents[2],
         capture_output=True,

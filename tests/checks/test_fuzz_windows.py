@@ -64,6 +64,7 @@ def test_a_sum_that_is_too_short_to_be_a_row_is_invalid(size):
 
 
 def test_a_round_fails_if_a_datagram_comes_twice(tmp_path, monkeypatch):
+    monkeypatch.setattr("checks.fuzz_windows._SLOW", float("inf"))
     monkeypatch.setattr(WindowDecoder, "_awaited", lambda _, numbered, now: [numbered])
     with pytest.raises(AssertionError, match="twice"):
         for seed in range(1, 40, 5):

@@ -3,6 +3,7 @@ import socket
 import pytest
 
 from rig.daemons import MIB
+from rig.waiting import PATIENCE
 
 
 @pytest.fixture
@@ -15,7 +16,7 @@ def new_app():
         opened.append(sock := socket.socket(family, socket.SOCK_DGRAM))
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * MIB)
         sock.bind((host, 0))
-        sock.settimeout(10)
+        sock.settimeout(PATIENCE)
         return sock
 
     yield open_one

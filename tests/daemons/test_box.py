@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from fecd.storage import file_systems, inventory, leases, notifications, settlin
 from fecd.storage.leases import open_for_writing
 from fecd.storage.scan import name_sources, scan
 from rig import disks
+from rig.pipes import timed
+from rig.waiting import PATIENCE, describe, next_tick, wait_until
 from tests.daemons.test_claims_files import require
 
 SETTLE = 0.06
@@ -63,11 +66,15 @@ class Bench:
         self.run(start())
 
     def run(self, work):
-        return self._runner.run(work)
+        """The box's thread is idle afterwards, so no scan races with what the test does next."""
+        result, idle = self._runner.run(work), threading.Event()
+        self.box._worker.submit(idle.set)
+        wait_until(idle.is_set)
+        return result
 
     def until(self, condition, take=True):
         async def wait():
-            async with asyncio.timeout(30):
+            async with asyncio.timeout(PATIENCE):
                 while True:
                     if take and self.box.news.is_set():
                         complete, gone = self.box.take()
@@ -77,7 +84,11 @@ class Bench:
                         return
                     await asyncio.sleep(0.002)
 
-        self.run(wait())
+        try:
+            self.run(wait())
+        except TimeoutError:
+            so_far = f"handed out: {self.names}\nsaid: {self.lines}"
+            raise TimeoutError(f"waited in vain for {describe(condition)}\n{so_far}") from None
 
     def write(self, *names, data=b"data"):
         for name in names:
@@ -145,14 +156,11 @@ def leased(path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-S", "-c", LEASE_HOLDER, path], **pipes) as holder:
         try:
-            assert holder.stdout.readline()
-            yield holder.stdout.readline
+            lines = timed(holder.stdout, f"the holder of the lease on {path}", PATIENCE)
+            assert lines.readline()
+            yield lines.readline
         finally:
             holder.kill()
-
-
-def next_tick():
-    time.sleep(0.012)
 
 
 def versions(bench):
@@ -161,7 +169,7 @@ def versions(bench):
 
 def test_one_scan_takes_what_is_complete_in_order_and_names_the_rest(bench):
     bench.write("z", "a.part", ".hidden", "open", "no.log", "same", "old", ".fecd/state")
-    time.sleep(0.02)
+    next_tick()
     bench.write("sub/b")
     os.mkfifo(bench.root / "pipe")
     known = {name: versions(bench)[name] for name in (b"box/same", b"box/old", b"box/no.log")}
@@ -435,11 +443,12 @@ def test_a_log_that_is_held_open_is_named_once_and_holds_up_nothing(bench):
 
 def test_without_the_right_to_a_lease_a_stalled_upload_waits_for_its_close(bench, monkeypatch):
     monkeypatch.setattr(settling, "use_of", lambda *_: leases.Use.UNKNOWN)
-    monkeypatch.setattr(settling, "SETTLE", 0.3)
+    monkeypatch.setattr(settling, "SETTLE", 3600)
     bench.start()
     with (bench.root / "upload").open("wb", buffering=0) as upload:
         bench.until(lambda: b"box/upload" in bench.box._watcher._line.waiting)
         upload.write(b"first half")
+        monkeypatch.setattr(settling, "SETTLE", SETTLE)
         bench.until(lambda: bench.box.held or bench.files)
         assert not bench.files
     assert bench.drained() == ["upload"]

@@ -65,8 +65,8 @@ def test_a_receiver_confirms_only_once_its_output_has_taken_everything(rig, tmp_
 
 def test_an_output_that_fails_is_a_failure_at_both_ends(rig, tmp_path):
     source = random_file(tmp_path / "a.bin", 2 * MIB)
-    sender, receiver = blocked_output(rig, source, "--patience=2")
-    assert not eventually(sender.poll, 2.5), f"the sender did not wait: {sender.summary}"
+    sender, receiver = blocked_output(rig, source, "--patience=4")
+    assert not eventually(sender.poll, 4.5), f"the sender did not wait: {sender.summary}"
     receiver.popen.stdout.close()
     assert (sender.wait(), receiver.wait()) == (1, 1)
     assert sender.summary["finished"] == []
@@ -130,9 +130,10 @@ def test_a_watcher_does_not_fail_for_a_version_that_it_replaced(rig, tmp_path, o
     source = random_file(tmp_path / "box/a.bin", 2 * MIB)
     receiver = rig.receive(out, "--feedback")
     flags = ("--watch", "--receivers=1", "--rate=10M", "--interleave=1")
-    sender = rig.send(tmp_path / "box", receiver, *flags)
-    wait_until(lambda: list(out.glob(".fecd/*/*/1.data")))
-    random_file(source, 1000, seed=1)
-    assert wait_until(lambda: sender.events("confirmed"))[0]["bytes"] == 1000
-    assert (sender.stop(), receiver.stop(), receiver.summary["failures"]) == (0, 0, 0)
+    with Relay(receiver.address, drop=lambda packet: packet.generation in range(3, 99)) as relay:
+        sender = rig.send(tmp_path / "box", relay.address, *flags)
+        wait_until(lambda: list(out.glob(".fecd/*/*/1.data")))
+        random_file(source, 1000, seed=1)
+        assert wait_until(lambda: sender.events("confirmed"))[0]["bytes"] == 1000
+        assert (sender.stop(), receiver.stop(), receiver.summary["failures"]) == (0, 0, 0)
     assert digest(out / "box/a.bin") == digest(source)

@@ -1,5 +1,6 @@
 """What a receiver says of files is true: their bytes, their order, their safety, its failures."""
 
+import fcntl
 import json
 import os
 import signal
@@ -9,9 +10,9 @@ import time
 import pytest
 
 from rig import disks
-from rig.daemons import FECD, MIB, digest, random_file, wait_until
+from rig.daemons import MIB, digest, random_file, wait_until
 from rig.relay import Relay, everything
-from rig.waiting import eventually
+from rig.waiting import eventually, next_tick
 
 IN_TURN = ("--generation=64", "--redundancy=50%", "--interleave=1", "--rate=40M", "--outage=0")
 """Generations go one after another, and none can be rebuilt from the others."""
@@ -71,13 +72,13 @@ def test_stored_blocks_that_are_harmed_come_again_from_a_later_pass(rig, tmp_pat
         send(rig, sources, relay.address, *IN_TURN, "--passes=2")
         wait_until(lambda: relay.holding and receiver.events("file"))
         [stored] = out.glob(".fecd/v1/*/*.data")
+        next_tick()
         HARMS[harm](stored)
-        time.sleep(PAUSE)
+        wait_until(lambda: "was removed or changed" in receiver.stderr)
         relay.release()
         status = receiver.wait()
     assert digests(out) == {source.name: digest(source) for source in sources}
     assert (status, receiver.summary["failures"]) == (0, 0)
-    assert "was removed or changed" in receiver.stderr
 
 
 def receive_to_standard_output(rig, copy):
@@ -190,17 +191,20 @@ def test_hooks_that_are_owed_run_after_a_restart(rig, tmp_path, out, number):
     sources = make_files(tmp_path / "tree", {f"{n:02}": 100 for n in range(16)})
     names = [source.name for source in sources]
     hook, log = tmp_path / "hook.sh", tmp_path / "hook.log"
-    hook.write_text('sleep 0.2; echo "${2##*/}" >> "$1"')
+    # Each but the first waits for the test to unlock the log.
+    hook.write_text('test -s "$1" && flock "$1" sleep 0.2; echo "${2##*/}" >> "$1"')
     log.touch()
     flags = ("--exec", f"sh {hook} {log}")
 
     def hooked():
         return sorted(log.read_text().split())
 
-    first = rig.receive(out, *flags)
-    sender = rig.send(tmp_path / "tree", first)
-    wait_until(lambda: len(first.events("file")) == len(names) and hooked())
-    first.popen.send_signal(number)
+    with log.open() as gate:
+        fcntl.flock(gate, fcntl.LOCK_EX)
+        first = rig.receive(out, *flags)
+        sender = rig.send(tmp_path / "tree", first)
+        wait_until(lambda: len(first.events("file")) == len(names) and hooked())
+        first.popen.send_signal(number)
     first.wait()
     assert sender.wait() == 0
     assert len(hooked()) < len(names)
@@ -221,7 +225,7 @@ def test_a_failed_hook_is_counted_and_does_not_fail_the_receiver(rig, tmp_path, 
 
 def test_keyed_senders_that_share_a_directory_name_are_no_replay(rig, tmp_path, out):
     early, late = make_files(tmp_path, {"early/outbox/a": 100, "late/outbox/b": 100})
-    subprocess.run([*FECD, "keygen", tmp_path / "key"], check=True)
+    assert rig.command("keygen", tmp_path / "key").wait() == 0
     key = ("--key-file", tmp_path / "key")
     receiver = rig.receive(out, *key, "--count=2")
     with Relay(receiver.address, hold=everything) as relay:

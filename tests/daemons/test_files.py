@@ -6,12 +6,30 @@ import select
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
 from rig.daemons import ANY_PORT, FECD, MIB, digest, free_port, random_file, wait_until
+from rig.relay import Relay
+from rig.stored import stored_blocks
+from rig.waiting import LONG_PATIENCE, PATIENCE
 from tests.pair import noise
+
+CHANGING_SENDER = """
+import os, sys
+from fecd.cli.main import main
+
+def change_and_read(fd, buffers, offset, *flags, read=os.preadv):
+    if offset > 2 << 20:
+        os.preadv = read
+        with open(sys.argv[2], "r+b") as file:
+            file.write(b"changed")
+    return read(fd, buffers, offset, *flags)
+
+os.preadv = change_and_read
+main()
+"""
+"""The command, whose source is changed once it has read 2 MiB, however fast that goes."""
 
 
 @pytest.fixture
@@ -30,7 +48,7 @@ def same(source, out):
 
 def test_the_demo(rig):
     demo = rig.start(*FECD, "demo")
-    assert demo.wait(120) == 0
+    assert demo.wait(LONG_PATIENCE) == 0  # it repairs 16 MiB, which takes a busy machine long
     assert "With repair: 1 of 1" in demo.stdout
     assert "Without repair: 0 of 1" in demo.stdout
 
@@ -82,21 +100,21 @@ def test_a_keyed_directory_reaches_a_fleet_that_confirms(rig, tmp_path):
     (tree / "empty").mkdir(parents=True)
     for number in range(200):
         (tree / f"{number}.txt").write_bytes(noise(number * 100, number))
-    subprocess.run([*FECD, "keygen", key], check=True)
+    assert rig.command("keygen", key).wait() == 0
     flags = ("--key-file", key, "--feedback")
     fleet = [rig.receive(tmp_path / n, *flags, "--name", n, "--count=200") for n in ("x", "y")]
     proxy = rig.proxy(fleet, "--loss=5%", "--ber=1e-3")
-    sender = rig.send(tree, proxy, *flags, "--receivers=2")
+    sender = rig.send(tree, proxy, *flags, "--receivers=2", "--patience=30")
     assert [process.wait() for process in (sender, *fleet)] == [0, 0, 0]
     assert sorted(sender.summary["finished"]) == ["x", "y"]
     for name in "xy":
-        subprocess.run(["diff", "-r", tree, tmp_path / name / "tree"], check=True)
+        subprocess.run(["diff", "-r", tree, tmp_path / name / "tree"], check=True, timeout=PATIENCE)
     assert key.stat().st_mode & 0o777 == 0o600
 
 
 def test_a_sender_names_who_finished_and_exits_1_if_too_few_did(rig, source, out):
     receiver = rig.receive(out, "--feedback", "--name=only")
-    sender = rig.send(source, receiver, "--receivers=2", "--patience=1")
+    sender = rig.send(source, receiver, "--receivers=2", "--patience=4")
     assert (sender.wait(), sender.summary["finished"]) == (1, ["only"])
     assert "1 of 2 receivers confirmed" in sender.stderr
 
@@ -104,15 +122,17 @@ def test_a_sender_names_who_finished_and_exits_1_if_too_few_did(rig, source, out
 def test_a_killed_receiver_resumes_from_a_restarted_sender(rig, source, out):
     flags = ("--generation=64", "--redundancy=40%", "--interleave=1")
     first = rig.receive(out)
-    sender = rig.send(source, first, *flags, "--rate=20M")
-    wait_until(lambda: sum(p.stat().st_size for p in out.glob(".fecd/*/*/*.data")) > 1.6 * MIB)
-    first.kill()
-    assert (sender.stop(), os.listdir(out)) == (1, [".fecd"])
+    with Relay(first.address, hold=lambda packet: packet.generation == 20) as relay:  # of 36
+        sender = rig.send(source, relay.address, *flags, "--rate=20M", "--passes=100")
+        wait_until(lambda: stored_blocks(out) == {0: 20})
+        first.kill()
+        assert (sender.stop(), os.listdir(out)) == (1, [".fecd"])
     second = rig.receive(out, "--count=1")
-    rig.send(source, second, *flags, "--rate=20M")
-    assert second.wait() == 0
+    with Relay(second.address, drop=lambda packet: packet.generation in range(20)) as relay:
+        rig.send(source, relay.address, *flags, "--rate=20M")
+        assert second.wait() == 0
     assert same(source, out)
-    assert second.summary["generations_plain"] <= 36 // 2 + 1
+    assert second.summary["generations_plain"] == 36 - 20
 
 
 def test_a_carousel_and_a_proxy_may_start_before_the_receiver(rig, source, out):
@@ -152,6 +172,7 @@ def test_watch_sends_complete_files_and_the_hook_gets_each_name_as_text(rig, tmp
     wait_until(lambda: log.read_bytes().endswith(b"slow"))
     assert (out / "spool/slow").read_bytes() == b"first half, second half"
     assert log.read_bytes() == os.fsencode(f"{out}/spool/{name}{out}/spool/slow")
+    wait_until(lambda: len(sender.events("file")) == 2)
     assert (sender.stop(), receiver.stop()) == (0, 0)
     assert "spool/$(touch pwned); \\x1b[2J\\n\\xff[red]" in receiver.stderr
     assert bytes.fromhex(sender.events("file")[0]["name_hex"]) == os.fsencode(f"spool/{name}")
@@ -171,11 +192,9 @@ def test_watch_sends_again_what_shared_a_generation_with_a_file_that_vanished(ri
 
 def test_a_file_that_changes_is_not_delivered_and_the_sender_says_so(rig, tmp_path, out):
     source = random_file(tmp_path / "a.bin", 3 * MIB)
-    receiver = rig.receive(out, "--timeout=5")
-    sender = rig.send(source, receiver, "--rate=20M", "--interleave=1")
-    wait_until(lambda: list(out.glob(".fecd/*/*/*.data")))
-    with source.open("r+b") as file:
-        file.write(b"changed")
+    receiver = rig.receive(out)
+    flags = ("--to", receiver.address, "--rate=20M", "--interleave=1")
+    sender = rig.start(sys.executable, "-c", CHANGING_SENDER, "send", source, *flags)
     assert sender.wait() == 1
     wait_until(lambda: "changed while" in receiver.stderr)
     assert (receiver.stop(), os.listdir(out)) == (1, [])
@@ -201,7 +220,7 @@ def test_a_signal_ends_each_daemon_with_a_summary(rig, source, out, number, busy
     for process in (receiver, proxy, sender):
         process.popen.send_signal(number)
     for process in (receiver, proxy, sender):
-        assert process.wait(10) == process.summary["status"] == (busy and process is receiver)
+        assert process.wait() == process.summary["status"] == (busy and process is receiver)
         assert "Traceback" not in process.stderr
 
 
@@ -226,10 +245,14 @@ def test_the_kernels_drops_are_counted(rig, tmp_path, out):
 def test_a_terminal_gets_a_progress_bar(rig, source):
     ours, theirs = pty.openpty()
     command = (*FECD, "send", source, "--to", f"127.0.0.1:{free_port()}", "--rate=30M")
-    sender, shown = rig.start(*command, stderr=theirs, env={"TERM": "xterm"}), b""
-    deadline = time.monotonic() + 60
-    while b"on the wire" not in shown and time.monotonic() < deadline:
-        shown += os.read(ours, 65536) if select.select([ours], [], [], 0.1)[0] else b""
+    sender, shown = rig.start(*command, stderr=theirs, env={"TERM": "xterm"}), bytearray()
+
+    def shows_a_bar():
+        if select.select([ours], [], [], 0)[0]:
+            shown.extend(os.read(ours, 65536))
+        return b"on the wire" in shown
+
+    wait_until(shows_a_bar)
     os.close(ours)
     os.close(theirs)
     assert sender.wait() == 0

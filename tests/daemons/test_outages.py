@@ -1,6 +1,5 @@
 """Outages and stalls, with the real daemons."""
 
-import signal
 import time
 
 import pytest
@@ -39,12 +38,19 @@ def test_the_default_survives_the_outage_that_it_states(rig, tmp_path, source, p
 
 def test_a_receiver_that_is_killed_in_a_transfer_rebuilds_what_it_missed(rig, tmp_path, source):
     first = rig.receive(tmp_path / "out")
-    with OutageRelay(first.address, Weather(20e6, 0, [Outage(0.2, 0.2)])) as relay:
-        rig.send(source, relay.address, "--rate=20M", "--outage=2s", SHALLOW)
-        wait_until(lambda: list(tmp_path.glob("out/.fecd/v1/*/*.rows")))
-        first.popen.send_signal(signal.SIGKILL)
-        first.wait()
-        second = rig.receive(tmp_path / "out", "--once", at=first.address)
+
+    def lost(packet):
+        """Half of two generations before the kill, and all that comes while nobody listens."""
+        halved = packet.generation in (2, 3) and packet.packet_index % 2
+        return halved or packet.generation in (10, 11)
+
+    with Relay(first.address, drop=lost, hold=lambda packet: packet.generation == 10) as relay:
+        rig.send(source, relay.address, "--rate=80M", "--outage=500ms", SHALLOW)
+        wait_until(lambda: relay.holding and list(tmp_path.glob("out/.fecd/v1/*/*.rows")))
+        first.kill()
+        second = rig.receive(tmp_path / "out", "--once")
+        relay.to = second.address
+        relay.release()
         assert second.wait() == 0
     assert digest(tmp_path / "out/a.bin") == digest(source)
     assert second.summary["generations_rebuilt"] > 0

@@ -194,7 +194,8 @@ def test_systemd_accepts_the_unit(role, tmp_path):
     unit = tmp_path / f"fecd-{role}@{UNITS[role]}.service"
     unit.write_text(text.replace("/opt/fecd/bin/fecd", sys.executable))  # it must exist
     command = ["systemd-analyze", "verify", "--man=no", unit]
-    done = subprocess.run(command, capture_output=True, text=True, env={"PATH": os.defpath})
+    env = {"PATH": os.defpath}
+    done = subprocess.run(command, capture_output=True, text=True, env=env, timeout=30)
     assert done.returncode == 0 and "fecd-" not in done.stderr, done.stderr
 
 

@@ -11,6 +11,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -18,12 +19,16 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from rig.waiting import PATIENCE, wait_until
+
 ROOT = Path(__file__).parents[2]
 PROMETHEUS = ROOT / "deploy" / "prometheus"
 DASHBOARD = ROOT / "deploy" / "grafana" / "dashboards" / "fecd.json"
 ANY_PORT = "127.0.0.1:0"
 RECEIVERS = {"receiver": "turbo", "receiver-no-repair": "off"}
 TUNNEL = ["tunnel-server", "tunnel-client"]
+PATIENT = "--latency=10s"
+"""So that a busy machine makes no datagram late."""
 
 
 def needs(tool):
@@ -31,35 +36,13 @@ def needs(tool):
 
 
 def get(address, path):
-    with contextlib.closing(http.client.HTTPConnection(address, timeout=10)) as connection:
+    with contextlib.closing(http.client.HTTPConnection(address, timeout=PATIENCE)) as connection:
         connection.request("GET", path)
         return connection.getresponse().read().decode()
 
 
-def wait_for(condition, seconds=40):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.1)
-    return result
-
-
-class Process:
-    def __init__(self, stack, log, *command):
-        self.log = log
-        with log.open("w") as file:
-            self.process = subprocess.Popen(command, stdout=file, stderr=file, cwd=log.parent)
-        stack.callback(self.stop)
-
-    def find(self, pattern):
-        running, text = self.process.poll() is None, self.log.read_text()
-        match = re.search(pattern, text)
-        assert match or running, text
-        return match and match[1]
-
-    def stop(self):
-        self.process.terminate()
-        self.process.wait()
+def wait_for(condition):
+    return wait_until(condition, interval=0.1)
 
 
 @pytest.fixture
@@ -71,7 +54,7 @@ def stack():
 def udp_socket(stack):
     sock = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     sock.bind(("127.0.0.1", 0))
-    sock.settimeout(10)
+    sock.settimeout(PATIENCE)
     return sock
 
 
@@ -94,10 +77,10 @@ def daemons(rig, tmp_path, monkeypatch, service):
     for name, mode in RECEIVERS.items():
         start(name, "receive", "--listen", ANY_PORT, "--out", name, "--repair", mode)
     forward = f"127.0.0.1:{service.getsockname()[1]}"
-    server = start("tunnel-server", "tunnel", "--listen", ANY_PORT, "--forward", forward)
+    server = start("tunnel-server", "tunnel", "--listen", ANY_PORT, "--forward", forward, PATIENT)
     to = [f"--to={started[name].ready()['listen']}" for name in RECEIVERS]
     proxy = start("proxy", "proxy", "--listen", ANY_PORT, *to, "--loss=1%", "--ber=8e-5")
-    start("tunnel-client", "tunnel", "--accept", ANY_PORT, "--to", server.ready()["listen"])
+    start("tunnel-client", "tunnel", "--accept", ANY_PORT, "--to", server.address, PATIENT)
     (tmp_path / "outbox").mkdir()
     coding = ["--generation=64", "--redundancy=30%", "--rate=20M"]
     coding += ["--outage=0"]  # or the cross code and the resends would make those failures good
@@ -138,12 +121,12 @@ def test_the_manual_rules_and_dashboard_name_what_the_daemons_export(daemons):
     assert set(listed) == recorded | alerts
 
 
-def test_the_health_check_passes_only_while_a_daemon_runs(daemons):
+def test_the_health_check_passes_only_while_a_daemon_runs(rig, daemons):
     port = daemons["proxy"].ready()["metrics"].rpartition(":")[2]
 
     def status(address):
         command = [sys.executable, ROOT / "deploy" / "docker" / "healthcheck.py"]
-        return subprocess.run(command, env=os.environ | {"FECD_METRICS": address}).returncode
+        return rig.start(*command, env={"FECD_METRICS": address}).wait()
 
     assert [status(f"0.0.0.0:{port}"), status(f"127.0.0.1:{port}"), status("")] == [0, 0, 1]
     daemons["proxy"].stop()
@@ -154,11 +137,11 @@ def test_the_health_check_passes_only_while_a_daemon_runs(daemons):
 @pytest.mark.parametrize("arguments", ["check config prometheus.yml", "test rules rules_test.yml"])
 def test_promtool_passes(arguments):
     command = ["promtool", *arguments.split()]
-    done = subprocess.run(command, cwd=PROMETHEUS, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=PROMETHEUS, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def start_prometheus(stack, directory, daemons):
+def start_prometheus(rig, directory, daemons):
     """The shipped configuration, faster, and with each service's name led to its port."""
     config = yaml.safe_load((PROMETHEUS / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "250ms", "evaluation_interval": "250ms"}
@@ -175,9 +158,9 @@ def start_prometheus(stack, directory, daemons):
     ]
     (directory / "prometheus.yml").write_text(yaml.safe_dump(config))
     command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
-    server = Process(stack, directory / "server.log", *command, f"--web.listen-address={ANY_PORT}")
-    address = wait_for(lambda: server.find(r'"Listening on".* address=(\S+)\s'))
-    wait_for(lambda: server.find("(ready to receive web requests)"))
+    server = rig.start(*command, f"--web.listen-address={ANY_PORT}", cwd=directory)
+    wait_for(lambda: "ready to receive web requests" in server.stderr)
+    address = wait_for(lambda: re.search(r'"Listening on".* address=(\S+)\s', server.stderr))[1]
 
     def query(expression):
         answer = json.loads(get(address, "/api/v1/query?" + urlencode({"query": expression})))
@@ -189,11 +172,12 @@ def start_prometheus(stack, directory, daemons):
 
 @needs("prometheus")
 def test_prometheus_answers_every_panel_and_agrees_with_the_summary(
-    stack, tmp_path, daemons, service
+    rig, stack, tmp_path, daemons, service
 ):
-    query = start_prometheus(stack, tmp_path, daemons)
+    query = start_prometheus(rig, tmp_path, daemons)
     wait_for(lambda: query("up") == dict.fromkeys(daemons, 1))
     user, port = udp_socket(stack), daemons["tunnel-client"].ready()["listen"].rpartition(":")[2]
+    wait_for(lambda: "connected to" in daemons["tunnel-client"].stderr)
     user.sendto(b"there and back", ("127.0.0.1", int(port)))
     service.sendto(*service.recvfrom(100))
     assert user.recv(100) == b"there and back"
@@ -205,14 +189,22 @@ def test_prometheus_answers_every_panel_and_agrees_with_the_summary(
     settled = time.time()
     wait_for(lambda: len(query(f"timestamp(instance:fecd_recovery:ratio) > {settled}")) == 2)
 
+    def answer_for(names, expression):
+        """A scrape that a busy machine makes late leaves a gap, which the next one ends."""
+        return wait_for(lambda: set(answer := query(expression)) == set(names) and answer)
+
+    total = answer_for(RECEIVERS, "instance:fecd_recovery:ratio")
+    recent = answer_for(RECEIVERS, "instance:fecd_recovery:ratio_rate30s")
     for expression in dashboard_queries():
-        answer = query(expression.replace("$receiver", "|".join(RECEIVERS)))
-        assert answer and all(map(math.isfinite, answer.values())), expression
-        assert "$receiver" not in expression or set(answer) == set(RECEIVERS), expression
+        if "$receiver" in expression:
+            answer = answer_for(RECEIVERS, expression.replace("$receiver", "|".join(RECEIVERS)))
+        else:
+            answer = wait_for(partial(query, expression))
+        assert all(map(math.isfinite, answer.values())), expression
 
-    assert query("instance:fecd_tunnel_lost:ratio_rate30s") == dict.fromkeys(TUNNEL, 0)
+    lost = answer_for(TUNNEL, "instance:fecd_tunnel_lost:ratio_rate30s")
+    assert lost == dict.fromkeys(TUNNEL, 0)
 
-    total, recent = (query(f"instance:fecd_recovery:{end}") for end in ("ratio", "ratio_rate30s"))
     for name in RECEIVERS:
         daemons[name].stop()
         summary = daemons[name].summary

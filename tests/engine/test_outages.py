@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 
 import numpy as np
 import pytest
@@ -22,6 +21,7 @@ from fecd.wire import manifest
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, SEALED, Kind
 from rig import disks
+from rig.waiting import next_tick
 from tests.pair import (
     KEY,
     Station,
@@ -175,7 +175,7 @@ def test_what_is_rebuilt_at_a_start_does_not_replace_a_newer_file(tmp_path):
     first.react(0)
     first.store.close()
     (tmp_path / "a").write_bytes(b"newer")
-    time.sleep(0.02)  # a tick of the clock that stamps files
+    next_tick()
     second = station_at(tmp_path)
     second.apply(second.store.recover(), 0)
     assert any(isinstance(outcome, Rebuilt) for outcome in second.outcomes)

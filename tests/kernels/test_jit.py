@@ -3,9 +3,9 @@
 import enum
 import gc
 import sys
-import threading
 import tracemalloc
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numba
@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from fecd.kernels.jit import inline, kernel
+from rig.waiting import wait_until
 
 
 class Pair(NamedTuple):
@@ -148,19 +149,21 @@ def test_exceptions_reach_the_caller():
 
 def test_other_threads_run_meanwhile():
     @kernel
-    def add_up(flags, count):
-        flags[0] = result = 1
-        for step in range(count):
-            result = (result * 31 + flags[step % len(flags)]) % 1_000_003
-        flags[0] = 2
-        return result
+    def await_answer(flags, most_steps):
+        """The index varies, so that the compiler reads the flags anew in each step."""
+        flags[0] = 1
+        for step in range(most_steps):  # noqa: SIM110
+            if flags[step * step % len(flags)] == 2:
+                return True
+        return False
 
-    flags, seen = np.zeros(3, np.int64), set()
-    thread = threading.Thread(target=add_up, args=(flags, 50_000_000))
-    thread.start()
-    while thread.is_alive():
-        seen.add(int(flags[0]))
-    assert 1 in seen
+    flags = np.zeros(3, np.int64)
+    assert not await_answer(flags.copy(), 1)
+    with ThreadPoolExecutor(1) as thread:
+        answered = thread.submit(await_answer, flags, 5_000_000_000)
+        wait_until(lambda: flags[0])
+        flags[1] = 2
+        assert answered.result(), "this thread did not run until the kernel had given up"
 
 
 def test_numba_still_serves_other_code_in_the_process():

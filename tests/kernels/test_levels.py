@@ -12,6 +12,7 @@ from fecd.kernels.cpu import supported_levels
 TESTS = Path(__file__).parents[1]
 
 
+@pytest.mark.timeout(630)  # it compiles
 @pytest.mark.parametrize("level", supported_levels())
 def test_level(level):
     files = [TESTS / "kernels/test_kernels.py"]

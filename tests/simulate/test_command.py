@@ -84,27 +84,23 @@ def test_a_dead_worker_is_an_error_and_no_hang(monkeypatch):
 
 
 @pytest.mark.parametrize("stop", ["ctrl-c", "kill"])
-def test_stopping_a_sweep_leaves_no_worker_behind(stop):
+def test_stopping_a_sweep_leaves_no_worker_behind(rig, stop):
     script = (
         "import signal; signal.signal(2, signal.default_int_handler)\n"  # a background job has none
         "from fecd.simulate import sweep; sweep._POOL_SECONDS = 0\n"
         "from fecd.cli.simulate import app; app()"
     )
     arguments = "packets -n 10..5000 --loss 5% --trials 400 --jobs 2 --json"
-    with subprocess.Popen(
-        [sys.executable, "-c", script, *arguments.split()],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        start_new_session=True,
-    ) as process:
-        assert json.loads(process.stdout.readline())["n"] == 10
-        if stop == "kill":
-            process.kill()
-        else:
-            os.killpg(process.pid, signal.SIGINT)
-        _, errors = process.communicate(timeout=60)  # the pipes close when the last worker ends
-    assert b"Traceback" not in errors
-    assert process.returncode == (130 if stop == "ctrl-c" else -signal.SIGKILL)
+    command = (sys.executable, "-c", script, *arguments.split())
+    process = rig.start(*command, stdout=subprocess.PIPE, start_new_session=True)
+    assert json.loads(process.popen.stdout.readline())["n"] == 10
+    if stop == "kill":
+        process.kill()
+    else:
+        os.killpg(process.popen.pid, signal.SIGINT)
+    process.popen.stdout.read()  # the pipe closes when the last worker ends
+    assert process.wait() == (130 if stop == "ctrl-c" else -signal.SIGKILL)
+    assert "Traceback" not in process.stderr
 
 
 @pytest.mark.parametrize(
@@ -181,7 +177,7 @@ def test_a_missing_matplotlib_is_reported_before_the_run(monkeypatch, tmp_path):
 
 def test_the_commands_import_nothing_heavy():
     script = "import sys, fecd.cli.simulate, fecd.cli.plan; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=30).split()
     assert not {"numpy", "numba", "pydantic", "rich"} & set(loaded)
 
 

@@ -38,7 +38,7 @@ def dissect(tmp_path):
         command = ["tshark", "-n", "-r-", f"-Xlua_script:{SCRIPT}", "-Tfields", "-Eaggregator=|"]
         command += [*options, "-e_ws.lua.error", *(f"-efecd.{name}" for name in fields)]
         env = {"HOME": str(tmp_path), "PATH": str(Path(shutil.which("tshark")).parent)}
-        done = subprocess.run(command, input=capture, capture_output=True, env=env, timeout=60)
+        done = subprocess.run(command, input=capture, capture_output=True, env=env, timeout=30)
         assert done.returncode == 0 and b"Lua" not in done.stderr, done.stderr.decode()
         rows = [line.split("\t") for line in done.stdout.decode().split("\n")[:-1]]
         assert [row[0] for row in rows] == [""] * len(datagrams)
