@@ -26,7 +26,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
 check: .venv/.test
-	$(BIN)/pytest -q -s checks --ignore-glob "*_soak.py" --ignore checks/test_release.py
+	$(BIN)/pytest -q -s checks --ignore-glob "*_soak.py" --ignore-glob "*/test_release*.py"
 
 soak: .venv/.test
 	$(BIN)/pytest -q -s checks/test_soak.py checks/test_drop_box_soak.py
@@ -59,7 +59,7 @@ install-releases: .venv/.test
 	$(BIN)/python -m rig.release
 
 check-release: .venv/.test install-releases
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup checks/test_release.py
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup checks/test_release*.py
 
 check-container: .venv/.container
 	$(BIN)/python -m checks.container

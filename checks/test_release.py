@@ -3,73 +3,25 @@
 import os
 import shutil
 import socket
-import stat
 import subprocess
-from typing import NamedTuple
 
 import pytest
 
-from rig import interface
-from rig.daemons import ANY_PORT, MIB, Rig, digest, free_port, random_file, wait_until
-from rig.relay import Relay
-from rig.release import CHECKOUT, RELEASES, prepare, run
+from checks.releases import (
+    KIB,
+    RATE,
+    assert_all_succeed,
+    assert_it_lost_packets,
+    contents,
+    lossy_link,
+    names,
+    only_0_1,
+)
+from rig.daemons import ANY_PORT, MIB, digest, free_port, random_file, wait_until
+from rig.relay import Relay, nothing
+from rig.release import CHECKOUT, RELEASE_0_1
+from rig.stored import stored_blocks
 from rig.waiting import eventually
-
-KIB = 1 << 10
-RATE = "--rate=30M"
-"""Slow enough for a receiver that shares its core."""
-HEAD_RECORD = 124
-"""Bytes for each block in a `.heads` file of the stored format v1."""
-
-
-class Ends(NamedTuple):
-    sending: Rig
-    receiving: Rig
-
-
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request):
-    return prepare(request.param)
-
-
-@pytest.fixture
-def old(release, tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("old"), release.fecd, forks=True) as rig:
-        yield rig
-
-
-@pytest.fixture
-def new(tmp_path_factory):
-    with Rig(tmp_path_factory.mktemp("new"), CHECKOUT.fecd, forks=True) as rig:
-        yield rig
-
-
-@pytest.fixture(params=["old-to-new", "new-to-old"])
-def ends(request, old, new):
-    return Ends(old, new) if request.param == "old-to-new" else Ends(new, old)
-
-
-@pytest.fixture(scope="module")
-def key_file(release, tmp_path_factory):
-    path = tmp_path_factory.mktemp("key") / "key"
-    run(*release.fecd, "keygen", path)
-    return path
-
-
-@pytest.fixture(params=["plain", "keyed"])
-def key(request, key_file):
-    return [f"--key-file={key_file}"] if request.param == "keyed" else []
-
-
-@pytest.fixture(scope="module")
-def interfaces(release, tmp_path_factory):
-    """Of the release and of the checkout, which both run on the release's config files."""
-    configs = release.source / "deploy/systemd"
-    return [
-        interface.declared(version)
-        | interface.observed(version, configs, tmp_path_factory.mktemp("interface"))
-        for version in (release, CHECKOUT)
-    ]
 
 
 def mixed_tree(root, large_sizes):
@@ -84,30 +36,6 @@ def mixed_tree(root, large_sizes):
     random_file(root / "sub/script", 100).chmod(0o755)
     (root / "link").symlink_to("sub/script")
     return len(sizes) + 1
-
-
-def contents(root):
-    def describe(path):
-        if path.is_symlink():
-            return os.readlink(path)
-        status = path.stat()
-        return stat.filemode(status.st_mode), status.st_mtime_ns, path.is_file() and digest(path)
-
-    return {str(path.relative_to(root)): describe(path) for path in root.rglob("*")}
-
-
-def assert_all_succeed(*processes):
-    for process in processes:
-        assert process.wait() == 0, process.stderr
-
-
-def lossy_link(rig, receiver):
-    return rig.proxy([receiver], "--loss=5%", "--seed=1")
-
-
-def assert_it_lost_packets(link):
-    assert link.stop() == 0
-    assert link.summary["packets_lost"] > 0
 
 
 def test_each_side_imports_its_own_code(release):
@@ -133,7 +61,7 @@ def test_files(ends, key, tmp_path):
     assert_it_lost_packets(link)
 
 
-def test_the_release_passes_over_cross_packets_and_resends(old, new, key, tmp_path):
+def test_cross_packets_and_resends_do_the_release_no_harm(old, new, key, tmp_path):
     (box := tmp_path / "box").mkdir()
     source = random_file(box / "a.bin", 2 * MIB)
     receiver = old.receive(tmp_path / "out", *key)
@@ -147,6 +75,7 @@ def test_the_release_passes_over_cross_packets_and_resends(old, new, key, tmp_pa
     assert (len(receiver.events("file")), receiver.summary["packets_lost"]) == (1, 0)
 
 
+@only_0_1
 def test_the_release_refuses_a_sparse_file(old, new, key, tmp_path):
     (tree := tmp_path / "tree").mkdir()
     full = random_file(tree / "full", MIB)
@@ -161,18 +90,20 @@ def test_the_release_refuses_a_sparse_file(old, new, key, tmp_path):
     assert (tmp_path / "piped").read_bytes() in (b"", full.read_bytes())
 
 
-def test_a_file_of_the_release_is_picked_and_streamed(old, new, key, tmp_path):
+def test_a_file_of_the_release_is_picked_and_streamed(commit, old, new, key, tmp_path):
     wrong, right = (random_file(tmp_path / f"{n}.img", n * 8 * MIB, n) for n in (1, 2))
     flags = ("--feedback", "--only=2.img", "--disk=4MiB", *key)
     receiver = new.receive("-", *flags, stdout=subprocess.PIPE)
     link, flags = lossy_link(new, receiver), ("--feedback", "--interleave=2", RATE, *key)
     assert old.send(wrong, link, *flags).wait() == 1
-    sender = old.send(right, link, *flags)
-    start = receiver.popen.stdout.read(MIB)
-    assert not sender.events("file"), "nothing came out until all had been sent"
-    wait_until(lambda: sender.events("file"))
-    assert start + receiver.popen.stdout.read() == right.read_bytes()
-    assert_all_succeed(sender, receiver)
+    with Relay(link.address, drop=lambda packet: packet.generation == 40) as relay:  # of 47
+        sender = old.send(right, relay.address, *flags)
+        start = receiver.popen.stdout.read(MIB)
+        relay.drop = nothing
+        if commit == RELEASE_0_1:  # it cannot be told to hold back for a stalled reader
+            wait_until(lambda: sender.events("file"))
+        assert start + receiver.popen.stdout.read() == right.read_bytes()
+        assert_all_succeed(sender, receiver)
 
 
 def test_a_byte_stream(ends, key, tmp_path):
@@ -204,35 +135,24 @@ def test_datagrams(ends, key):
     assert_it_lost_packets(link)
 
 
-def stored_blocks(out):
-    """For each unfinished part in a release's state: its first generation, and its blocks."""
-    found = {}
-    for path in out.glob(".fecd/v1/*/*.heads"):
-        try:
-            heads = path.read_bytes()
-        except FileNotFoundError:
-            continue
-        records = (heads[at : at + HEAD_RECORD] for at in range(0, len(heads), HEAD_RECORD))
-        found[int(path.stem)] = sum(map(any, records))
-    return found
-
-
 def test_a_transfer_that_the_release_left_half_done_is_resumed(old, new, key, tmp_path):
     tree, left = tmp_path / "tree", tmp_path / "left"
     count = mixed_tree(tree, [MIB + 1, 8 * MIB, MIB + 1])
     flags = ("--generation=64", "--interleave=1", RATE, *key)
     killed = old.receive(left, *key)
-    first_sender = old.send(tree, killed, *flags)
-    first_sender.ready()
-    wait_until(lambda: max(stored_blocks(left).values(), default=0) >= 40)  # of the 8 MiB's 94
-    killed.kill()
-    first_sender.kill()
+    # The files before the 8 MiB take 13 generations, and it takes 94.
+    with Relay(killed.address, hold=lambda packet: packet.generation == 60) as relay:
+        first_sender = old.send(tree, relay.address, *flags)
+        wait_until(lambda: max(stored_blocks(left).values(), default=0) >= 40)
+        wait_until(lambda: {"tree/1.bin", "tree/2.bin"} <= set(names(killed, "file")))
+        killed.kill()
+        first_sender.kill()
     delivered, stored = max(stored_blocks(left).items(), key=lambda part: part[1])
     assert {"1.bin", "2.bin"} <= set(os.listdir(left / "tree"))
     assert not (left / "tree/3.bin").exists()
 
-    # A few stored blocks may be decoded again while the state is being read. Skipping the parts
-    # that were delivered, which is optional, must not be enough to pass.
+    # The link leaves out most of the stored blocks. Skipping the parts that were delivered, which
+    # is optional, must not be enough to pass.
     reused = stored * 3 // 4
     assert delivered < reused
     outs = [shutil.copytree(left, tmp_path / name, symlinks=True) for name in ("new", "old")]
@@ -240,16 +160,14 @@ def test_a_transfer_that_the_release_left_half_done_is_resumed(old, new, key, tm
         rig.receive(out, f"--count={count}", *key)
         for rig, out in zip((new, old), outs, strict=True)
     ]
-    sender = new.send(tree, new.proxy(receivers), *flags)
-    assert_all_succeed(sender, *receivers)
+    withheld = range(delivered, delivered + reused)
+    with Relay(new.proxy(receivers).address, drop=lambda p: p.generation in withheld) as link:
+        sender = new.send(tree, link.address, *flags, "--outage=0")
+        assert_all_succeed(sender, *receivers)
     for receiver, out in zip(receivers, outs, strict=True):
         assert contents(out / "tree") == contents(tree)
         decoded = receiver.summary["generations_plain"]
         assert decoded <= sender.summary["generations"] - reused, f"the {out.name} receiver"
-
-
-def names(process, event):
-    return [each["name"].removeprefix("box/") for each in process.events(event)]
 
 
 def test_a_receiver_of_the_release_gets_what_came_while_it_was_away(old, new, tmp_path):
@@ -291,11 +209,11 @@ def test_a_file_that_a_watcher_of_the_release_left_half_done_is_resumed(old, new
     source, out = random_file(box / "a", 4 * MIB), tmp_path / "out"
     flags = ("--watch", "--generation=32", "--interleave=1", RATE)
     killed = old.receive(out)
-    first_sender = old.send(box, killed, *flags)
-    first_sender.ready()
-    wait_until(lambda: max(stored_blocks(out).values(), default=0) >= 40)  # of 94
-    killed.kill()
-    first_sender.kill()
+    with Relay(killed.address, hold=lambda packet: packet.generation == 60) as relay:
+        first_sender = old.send(box, relay.address, *flags)
+        wait_until(lambda: max(stored_blocks(out).values(), default=0) >= 40)  # of 94
+        killed.kill()
+        first_sender.kill()
     assert not (out / "box/a").exists()
 
     receiver = new.receive(out)
@@ -329,35 +247,3 @@ def test_the_releases_captures_and_stored_state_are_kept_as_they_were(release):
         assert files
         for path in files:
             assert digest(CHECKOUT.source / path.relative_to(release.source)) == digest(path), path
-
-
-@pytest.mark.xdist_group("interfaces")
-@pytest.mark.parametrize(
-    ("kind", "examples"),
-    [
-        ("flags", ["fecd", "fecd send", "fecd simulate rm"]),
-        ("settings", ["[send]", "[receive]", "[proxy]"]),
-        ("python", ["LinearCode.encode", "decode_block", "decode_product().found"]),
-        ("events", ["send: file", "send: receiver", "receive --out -: message", "plan: plan"]),
-        ("metrics", ["send", "receive", "proxy"]),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_the_interface_has_only_grown(interfaces, kind, examples):
-    was, now = (each[kind] for each in interfaces)
-    assert set(examples) <= set(was), "the release's interface was not read in full"
-    assert not (broken := interface.breaks(was, now)), "\n".join(broken)
-
-
-def test_offering_less_or_demanding_more_is_a_break_and_the_reverse_is_not():
-    less = {"send": {"offers": ["--to"], "demands": ["--to"]}}
-    more = {
-        "send": {"offers": ["--to", "--ttl"], "demands": []},
-        "plan": {"offers": [], "demands": ["--size"]},
-    }
-    assert interface.breaks(less, more) == []
-    assert interface.breaks(more, less) == [
-        "send lost --ttl",
-        "send now needs --to",
-        "plan is gone",
-    ]

@@ -13,7 +13,7 @@ from typing import Any
 import typer.main
 
 import fecd
-from fecd.daemons.settings import ProxySettings, ReceiveSettings, SendSettings
+from fecd.daemons import settings as models
 
 try:
     from fecd.cli.app import whole_app
@@ -46,13 +46,17 @@ def flags(name: str, command: Any) -> Interface:
 
 
 def settings() -> Interface:
-    sections = {"send": SendSettings, "receive": ReceiveSettings, "proxy": ProxySettings}
+    sections = {
+        section: getattr(models, f"{section.title()}Settings", None)
+        for section in ("send", "receive", "proxy", "tunnel")
+    }
     return {
         f"[{section}]": {
             "offers": list(model.model_fields),
             "demands": [key for key, field in model.model_fields.items() if field.is_required()],
         }
         for section, model in sections.items()
+        if model
     }
 
 
@@ -66,7 +70,10 @@ def python_name(name: str, value: Any) -> Interface:
     if inspect.isclass(value):
         return found | _members(name, value)
     result = inspect.signature(value, eval_str=True).return_annotation
-    return found | (_members(f"{name}()", result) if dataclasses.is_dataclass(result) else {})
+    # A class that is exported is described under its own name.
+    ours = inspect.isclass(result) and result.__module__.startswith("fecd.")
+    hidden = ours and result.__name__ not in fecd.__all__
+    return found | (_members(f"{name}()", result) if hidden else {})
 
 
 def _members(name: str, kind: Any) -> Interface:

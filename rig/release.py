@@ -1,6 +1,8 @@
 """Installs released commits beside the checkout, so that both can run at once.
 
-A release uses this environment's dependencies. It and its compiled kernels are kept under `.venv`.
+A release uses this environment's dependencies, and is kept under `.venv`. Release 0.1 has its
+kernels there too. Later ones share the checkout's cache, whose keys cover each kernel's source, so
+they compile only what the checkout has changed since.
 `python -m rig.release` prepares every release ahead of time.
 """
 
@@ -13,13 +15,23 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-RELEASES = ("e256728",)
-"""Every commit that users may have. Add to it, and never remove from it."""
+RELEASE_0_1, RELEASE_0_2 = "e256728", "d1ca1d2"
+RELEASES = (RELEASE_0_1, RELEASE_0_2)
+"""Every commit that users may have, oldest first. Add to it, and never remove from it.
+
+Only its commit identifies a release, since the first two both report version 0.1.0.
+"""
 
 ROOT = Path(__file__).resolve().parents[1]
-_HOME = ROOT / ".venv/releases"
-_KERNEL_GROUPS = ("receive", "rm", "rlc256", "rlc", "send", "proxy", "sockets")
+_HOME = (ROOT / ".venv/releases").resolve()
+"""Release 0.1 compiles again for each new path to it, so links are followed."""
+_GROUPS_OF_0_1 = ("receive", "rm", "rlc256", "rlc", "send", "proxy", "sockets")
 """All but repair, which is the slowest to compile and has no part in what two ends exchange."""
+_WARM_LATER_RELEASE = """
+from fecd.daemons import warm
+warm.main([group for group in warm.GROUPS if group != "capture"])
+"""
+"""It needs repair, since `--repair off` also turns off the inner code's corrections."""
 
 
 class Version(NamedTuple):
@@ -58,16 +70,19 @@ def run(*command: str | Path) -> str:
 def prepare(commit: str) -> Version:
     """Install and compile a release, unless that is done. Several processes may ask at once."""
     home = _HOME / commit
-    variables = (f"FECD_CACHE_DIR={home / 'kernels'}", "FECD_REPAIR=off")
-    release = Version(home / "source", home / "packages", variables)
+    own_cache = [f"FECD_CACHE_DIR={home / 'kernels'}"] * (commit == RELEASE_0_1)
+    release = Version(home / "source", home / "packages", (*own_cache, "FECD_REPAIR=off"))
     _HOME.mkdir(parents=True, exist_ok=True)
     with (_HOME / f"{commit}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (home / "ready").exists():
             shutil.rmtree(home, ignore_errors=True)
             _install(commit, release)
-            _compile(release)
+            if own_cache:
+                _compile_0_1(release)
             (home / "ready").touch()
+    if not own_cache:  # the shared cache may have been emptied since
+        run(*release.python, "-c", _WARM_LATER_RELEASE)
     return release
 
 
@@ -89,10 +104,10 @@ def _install(commit: str, release: Version) -> None:
     run(*pip, "install", "--no-deps", "--target", release.packages, release.source)
 
 
-def _compile(release: Version) -> None:
+def _compile_0_1(release: Version) -> None:
     warm = (*release.python, "-m", "fecd.daemons.warm")
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        list(pool.map(lambda group: run(*warm, group), _KERNEL_GROUPS))
+        list(pool.map(lambda group: run(*warm, group), _GROUPS_OF_0_1))
 
 
 if __name__ == "__main__":
