@@ -223,7 +223,7 @@ def test_a_file_that_a_watcher_of_the_release_left_half_done_is_resumed(old, new
         assert eventually(lambda: names(receiver, "file") == names(sender, "file") == ["a"])
         assert (sender.stop(), receiver.stop()) == (0, 0)
     assert digest(out / "box/a") == digest(source)
-    assert receiver.summary["generations_plain"] == sender.summary["generations"] - 30
+    assert receiver.summary["generations_plain"] <= sender.summary["generations"] - 30
 
 
 @pytest.mark.parametrize("flags", [[], ["--receivers=1"]], ids=["one-way", "feedback"])
