@@ -15,7 +15,7 @@ from fecd.net import mmsg, sockets, udp
 from fecd.net.address import Address
 from rig.cable import configure
 from rig.daemons import wait_until
-from tests.daemons.hosts import app, cable, inside
+from tests.daemons.hosts import app, arrives, cable, inside
 from tests.daemons.test_links import await_words
 
 __all__ = ["app", "cable"]
@@ -127,3 +127,19 @@ def test_a_port_that_has_further_sockets_is_still_in_use(rig, cable):
     await_words("connected to", rig.tunnel_client(far, host=cable.near))
     second = rig.tunnel_server("127.0.0.1:6000", at="10.77.0.2:5000", host=cable.far)
     assert second.wait() == 1 and "address already in use" in second.stderr
+
+
+def test_further_sockets_do_not_keep_a_server_from_its_new_interface(rig, cable, app):
+    server, client = app(cable.far, "127.0.0.1", 6000), app(cable.near, "127.0.0.1")
+    far = rig.tunnel_server("127.0.0.1:6000", "--interface=eth0", at="5000", host=cable.far)
+    near = rig.tunnel_client("10.77.0.2:5000", at="127.0.0.1:7000", host=cable.near)
+    await_words("connected to", near)
+    assert arrives(client, ("127.0.0.1", 7000), server)
+    cable.remove()
+    await_words("the interface eth0 is gone", far)
+    cable.make()
+    await_words("again, on eth0", far)
+    wait_until(
+        lambda: client.sendto(b"ask", ("127.0.0.1", 7000)) and select([server], [], [], 0.1)[0]
+    )
+    assert arrives(server, server.recvfrom(99)[1], client, b"answer")
