@@ -65,6 +65,15 @@ def exfat(image: Path) -> Iterator[Path]:
         yield root
 
 
+@contextlib.contextmanager
+def remounted_exfat(image: Path) -> Iterator[Path]:
+    """Mount a copy of an exFAT image afresh, for the reason that `rebooted` gives."""
+    copy = image.with_stem(f"{image.stem}-remounted")
+    _run("cp", "--sparse=always", image, copy)
+    with _mounted(copy, "mount.exfat-fuse") as root:
+        yield root
+
+
 def tmpfs(at: Path, size: int, inodes: int = 1000) -> contextlib.AbstractContextManager[Path]:
     return _mounted_at(at, "-t", "tmpfs", "-o", f"size={size},nr_inodes={inodes}", "none")
 

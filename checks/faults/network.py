@@ -6,7 +6,7 @@ import random
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from checks.faults.clock import Clock
 from checks.faults.disk import error
@@ -33,6 +33,16 @@ class Weather:
     outages: list[tuple[float, float]] = field(default_factory=list)
 
 
+class Refusal(NamedTuple):
+    """A time in which a sender's own host refuses a share of its packets for one destination."""
+
+    start: float
+    end: float
+    to: Address
+    errno: int
+    share: float = 1.0
+
+
 class Socket:
     """What the daemons use of `UdpSocket`, and of a plain socket."""
 
@@ -50,7 +60,11 @@ class Socket:
     def send(self, batch: Batch, to: Address) -> int:
         if self._network.clock.now < self.owner.link_down_until:
             raise error(errno.ENETUNREACH)
-        for datagram in batch.datagrams():
+        for sent, datagram in enumerate(batch.datagrams()):
+            if refusal := self._network.refusal_for(to):
+                if sent:
+                    return sent
+                raise error(refusal.errno)
             self.sendto(datagram, to.name)
         return len(batch.starts)
 
@@ -87,6 +101,7 @@ class Network:
     def __init__(self, clock: Clock, chance: random.Random) -> None:
         self.clock, self._chance = clock, chance
         self.weather = Weather()
+        self.refusals: list[Refusal] = []
         self.on_send: Callable[[Any, bytes, Address], None] = lambda *_: None
         self.on_arrival: Callable[[Any, bytes], None] = lambda *_: None
         """For each intact packet that a process reads."""
@@ -99,6 +114,13 @@ class Network:
         )
         owner.sockets[self._sockets[-1].fd] = self._sockets[-1]
         return self._sockets[-1]
+
+    def refusal_for(self, to: Address) -> Refusal | None:
+        now, chance = self.clock.now, self._chance
+        in_force = (
+            each for each in self.refusals if each.to == to and each.start <= now < each.end
+        )
+        return next((each for each in in_force if chance.random() < each.share), None)
 
     def carry(self, sender: Socket, datagram: bytes, to: Address) -> None:
         self.on_send(sender.owner, datagram, to)

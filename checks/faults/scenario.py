@@ -90,14 +90,16 @@ class Scenario(ABC):
         return ending
 
     def receive(self, host: Host, out: str, **flags: Any) -> Process:
-        flags |= {"listen": str(GROUP), "fecd_json": True, "repair": "syndrome"}
+        flags = {"listen": str(GROUP)} | flags | {"fecd_json": True, "repair": "syndrome"}
         return self._start(host, ReceiveSettings, out=out, **flags)
 
     def send(self, host: Host, sources: list[str], **flags: Any) -> Process:
         coding = {"code": self._code, "packet_size": 512, "generation": 4, "redundancy": "100%"}
         if flags.get("latency"):
             coding |= {"code": self._code.replace("rm", "rlc"), "generation": None}
-        return self._start(host, SendSettings, sources=sources, to=str(GROUP), **coding | flags)
+        return self._start(
+            host, SendSettings, sources=sources, **{"to": str(GROUP)} | coding | flags
+        )
 
     def _start(
         self, host: Host, kind: type[ReceiveSettings | SendSettings], **flags: Any

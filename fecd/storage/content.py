@@ -10,7 +10,7 @@ from blake3 import blake3
 from fecd.engine.send.layout import lay_out
 from fecd.storage import devices, packed
 from fecd.storage.batch import Batch, Step, is_worthwhile
-from fecd.storage.scan import Item
+from fecd.storage.scan import Item, is_same_file
 from fecd.text import reason
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import EntryType
@@ -138,7 +138,7 @@ class FileContent:
             # Checked before reading too, in case the name now leads somewhere else altogether.
             # No data follows a void file's zeros, since it would vouch for them: see `Preview`.
             given_up = first_reading and member in self.void
-            if not given_up and os.fstat(self._fd).st_ino == item.version.inode:
+            if not given_up and is_same_file(self._fd, item):
                 done = packed.read_into(self._fd, item.entry, start, into)
                 at_end = start + done == item.entry.packed_size
                 unchanged = devices.is_unchanged(self._fd, item, at_end=at_end)

@@ -94,7 +94,7 @@ def is_unchanged(fd: int, item: Item, *, at_end: bool) -> bool:
     """Of an open file or device. `at_end`, writes that are still in the page cache count too."""
     if isinstance(item.version, DeviceVersion):
         return _version(fd, flush=at_end) == item.version
-    return Version.of(os.fstat(fd)) == item.version
+    return scan.is_same_version(item.version, Version.of(os.fstat(fd)), item.path)
 
 
 def salt(items: Sequence[Item]) -> bytes:
@@ -127,12 +127,26 @@ def _in_sysfs(device: int) -> Path:
 def warnings(sources: dict[bytes, bytes]) -> Iterator[str]:
     """About the devices that may be written to while they are sent."""
     for path in filter(is_device, sources.values()):
+        if not _counts_writes(path):
+            yield (
+                f"changes to {os.fsdecode(path)} cannot be seen, since the kernel does not count "
+                "its writes (queue/iostats in sysfs); one while it is sent would spoil its image"
+            )
         with contextlib.suppress(OSError):
             if place := _writable_mount(os.stat(path).st_rdev):
                 yield (
                     f"{os.fsdecode(path)} is mounted read-write at {place}; its image may not be "
                     "consistent, and fails if it is written to meanwhile"
                 )
+
+
+def _counts_writes(path: bytes) -> bool:
+    try:
+        directory = _in_sysfs(os.stat(path).st_rdev).resolve()
+        whole = directory.parent if (directory / "partition").exists() else directory
+        return int((whole / "queue/iostats").read_bytes()) != 0
+    except OSError:
+        return False
 
 
 def _writable_mount(device: int) -> str | None:

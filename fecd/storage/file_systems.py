@@ -47,6 +47,25 @@ _SOUND_SYNCFS = {
 """On others, such as CIFS, 9p, FUSE and overlay, syncfs(2) may flush nothing or hide errors."""
 _SOUND_SYNCFS_SINCE = 5, 17
 """Linux reports failed writes of data to syncfs(2) since 5.8, and a failed commit since 5.17."""
+_RENUMBERING = {
+    0x00004D44: "fat",
+    0x2011BAB0: "exfat",
+    0xFF534D42: "cifs",
+    0xFE534D42: "smb2",
+    0x786F4256: "vboxsf",
+    _FUSE: "fuse",
+}
+"""These may number a file when the kernel caches it, and not once and for all."""
+_GENERATED = {
+    0x00009FA0: "proc",
+    0x62656572: "sysfs",
+    0x64626720: "debugfs",
+    0x74726163: "tracefs",
+    0x73636673: "securityfs",
+    0x62656570: "configfs",
+    0x0027E0EB: "cgroup",
+    0x63677270: "cgroup2",
+}
 
 
 def kind_of(path: bytes) -> Kind:
@@ -54,6 +73,16 @@ def kind_of(path: bytes) -> Kind:
     if magic in _NETWORK:
         return Kind.NETWORK
     return Kind.OPAQUE if magic in (None, _FUSE) else Kind.LOCAL
+
+
+def renumbers_files(path: bytes) -> bool:
+    """Say whether a file there may get another inode number though nothing has touched it."""
+    return _magic(os.path.dirname(path) or b".") in _RENUMBERING
+
+
+def is_generated(path: bytes) -> bool:
+    """Say whether the kernel makes up the contents of files there each time that they are read."""
+    return _magic(path) in _GENERATED
 
 
 def has_sound_syncfs(fd: int) -> bool:

@@ -11,7 +11,16 @@ from dataclasses import dataclass, field
 from fecd.storage.exclusion import Exclusion, is_temporary
 from fecd.storage.file_systems import Kind, kind_of
 from fecd.storage.notifications import Notifications
-from fecd.storage.scan import ABSENT, Item, Skipped, Version, describe, status_of, vanished
+from fecd.storage.scan import (
+    ABSENT,
+    Item,
+    Skipped,
+    Version,
+    describe,
+    is_same_version,
+    status_of,
+    vanished,
+)
 from fecd.text import reason
 
 
@@ -119,9 +128,12 @@ class Inventory:
             self._note_folder(name, path, status, known)
         else:
             self._forget_folder(name)
-        if item.version == known:
+        if known and is_same_version(known, item.version, path):
             self._on_state(State.KNOWN, name, item)
-        return item if anyway or item.version not in (before, known) else None
+            before = known
+        return (
+            item if anyway or not (before and is_same_version(before, item.version, path)) else None
+        )
 
     def _note_folder(
         self, name: bytes, path: bytes, status: os.stat_result, known: Version | None

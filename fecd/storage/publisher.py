@@ -9,6 +9,7 @@ from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome
 from fecd.storage.tree import Collision, Renames, Staged, Tree
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.shipment import token_of
 
 REPLAY = "a newer version was sent since; this is a replay, or the sender's clock is behind"
 _COLLISION = "this file system cannot tell its name from that of another file here"
@@ -69,7 +70,7 @@ class Publisher:
             one, at, moved = staged[at], at + 1, None
             name = one.entry.name
             try:
-                moved = self._place(one, replace=name not in superseded)
+                moved = self._place(one, token_of(content), replace=name not in superseded)
             except Harmed:
                 pass
             except Collision:
@@ -86,9 +87,9 @@ class Publisher:
                 placed += [(one.entry, True) for one in staged[first:at]]
         return placed
 
-    def _place(self, staged: Staged, *, replace: bool) -> bool | None:
+    def _place(self, staged: Staged, token: bytes | None, *, replace: bool) -> bool | None:
         try:
-            return self.tree.place(staged, replace=replace)
+            return self.tree.place(staged, replace=replace, token=token)
         except FileNotFoundError:
             if not replace:
                 return None

@@ -21,6 +21,7 @@ from fecd.wire.manifest import EntryType, unpack_manifest
 from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE
 
 _FORMAT = 1
+_LOCK_FILE = os.O_RDWR | os.O_CREAT
 _SCHEMA = (
     "CREATE TABLE series (name BLOB NOT NULL, began REAL NOT NULL, latest INTEGER NOT NULL)",
     "CREATE TABLE shipments (number INTEGER PRIMARY KEY, token BLOB NOT NULL,"
@@ -91,7 +92,9 @@ class Queue:
         try:
             disk.make_directory(directory)
             disk.sync_ancestors(directory)
-            fcntl.flock(os.open(directory, disk.DIRECTORY), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # NFS shares only a file's lock between hosts, and release 0.2 takes only the other.
+            for path, flags in (directory, disk.DIRECTORY), (directory / "lock", _LOCK_FILE):
+                fcntl.flock(os.open(path, flags, 0o666), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise FecdError(f"another sender is using the state in {directory}") from None
         except OSError as error:
@@ -121,6 +124,7 @@ class Queue:
         assert self.path is not None
         database = sqlite3.connect(self.path, timeout=1)
         database.execute("PRAGMA synchronous = EXTRA")  # FULL lets a power cut undo a commit
+        database.execute("PRAGMA temp_store = MEMORY")  # there may be no temporary directory
         return database
 
     def _read(self, database: sqlite3.Connection, sources: Mapping[bytes, bytes]) -> None:

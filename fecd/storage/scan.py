@@ -1,17 +1,23 @@
 """Finds what to send: the entries under the paths that the user named."""
 
+import contextlib
 import os
 import stat
+import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 from fecd.errors import UsageError
 from fecd.storage.batch import Batch, Step, is_worthwhile
 from fecd.storage.exclusion import Exclusion
+from fecd.storage.file_systems import Kind, is_generated, kind_of, renumbers_files
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
 ABSENT = (FileNotFoundError, NotADirectoryError)
+COARSEST_NS = 2 * 10**9
+"""The step of times on FAT."""
+_SIZELESS = "its contents are made up as they are read, so their size is not known"
 
 
 class Version(NamedTuple):
@@ -25,6 +31,16 @@ class Version(NamedTuple):
     @classmethod
     def of(cls, status: os.stat_result) -> Self:
         return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def looks_alike(known: Version, found: Version) -> bool:
+    """Compare all but inode numbers. A file system that stores no ctime reports the mtime."""
+    return known[1:3] == found[1:3] and found.ctime_ns in (known.ctime_ns, found.mtime_ns)
+
+
+def is_same_version(known: Version, found: Version, path: bytes) -> bool:
+    """Compare two looks at a file, trusting inode numbers only where they last."""
+    return known == found or (looks_alike(known, found) and renumbers_files(path))
 
 
 class Item(NamedTuple):
@@ -60,6 +76,9 @@ def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
             if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
                 raise UsageError(f"{source} is not a file or directory; pipe it into fecd send -")
             os.close(os.open(source, os.O_RDONLY))
+            if _is_sizeless(os.fsencode(source), status):
+                advice = "pipe it into fecd send -" if stat.S_ISREG(status.st_mode) else "copy it"
+                raise UsageError(f"cannot send {source}: {_SIZELESS}; {advice}")
         except OSError as error:
             raise UsageError(f"cannot read {source}: {reason(error)}") from None
         path = os.fsencode(source)
@@ -114,7 +133,7 @@ def _children(name: bytes, path: bytes, exclusion: Exclusion) -> list[Item | tup
     for name, path, mode, version in looks:
         _, size, mtime_ns, _ = version
         entry = new(Entry, (file, mode & 0o777, mtime_ns, size, name, b"", False, None))
-        plain = stat.S_ISREG(mode) and not objection(entry)
+        plain = stat.S_ISREG(mode) and size and not objection(entry)
         children.append(new(Item, (path, entry, new(Version, version))) if plain else (name, path))
     return children
 
@@ -136,7 +155,42 @@ def describe(name: bytes, path: bytes, status: os.stat_result) -> Item | Skipped
         return Skipped(path, "it is a special file", by_rule=True)
     if why := objection(entry):
         return Skipped(path, why, by_rule=entry.type == EntryType.LINK)
+    if _is_sizeless(path, status):
+        return Skipped(path, _SIZELESS, by_rule=entry.type == EntryType.DIRECTORY)
     return Item(path, entry, Version.of(status))
+
+
+def _is_sizeless(path: bytes, status: os.stat_result) -> bool:
+    """Say whether it lies in /proc or the like, or has bytes although it claims to be empty."""
+    if status.st_blocks or stat.S_ISLNK(status.st_mode):
+        return False
+    if is_generated(path):
+        return True
+    if status.st_size or stat.S_ISDIR(status.st_mode) or kind_of(path) != Kind.OPAQUE:
+        return False
+    with contextlib.suppress(OSError):
+        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            return bool(os.pread(fd, 1, 0)) and not os.fstat(fd).st_size
+        finally:
+            os.close(fd)
+    return False
+
+
+def seconds_until_distinct(items: Iterable[Item]) -> float:
+    """How long to wait before reading these, so that any later version must have other times.
+
+    Where inode numbers do not count, nothing else tells two writes within one step of time apart.
+    """
+    now_ns = time.time_ns()
+    fresh = (item for item in items if 0 <= now_ns - item.version.ctime_ns < COARSEST_NS)
+    latest = {os.path.dirname(item.path): item for item in sorted(fresh, key=_ctime)}
+    ctimes = [_ctime(item) for item in latest.values() if renumbers_files(item.path)]
+    return (max(ctimes) + COARSEST_NS - now_ns) / 1e9 if ctimes else 0.0
+
+
+def _ctime(item: Item) -> int:
+    return item.version.ctime_ns
 
 
 def is_unchanged(item: Item) -> bool:
@@ -147,7 +201,20 @@ def is_unchanged(item: Item) -> bool:
         return not isinstance(error, ABSENT)
     if item.entry.type == EntryType.DIRECTORY:
         return stat.S_ISDIR(status.st_mode)
-    return Version.of(status) == item.version or stat.S_ISBLK(status.st_mode)
+    same = is_same_version(item.version, Version.of(status), item.path)
+    return same or stat.S_ISBLK(status.st_mode)
+
+
+def is_same_file(fd: int, item: Item) -> bool:
+    """Say whether a descriptor leads to the item's file, even if that has been written to."""
+    found = Version.of(os.fstat(fd))
+    return found.inode == item.version.inode or is_same_version(item.version, found, item.path)
+
+
+def as_known(item: Item, known: Version | None) -> Item:
+    """Return the item under the version that it is known by, if only its numbering differs."""
+    renumbered = known and known != item.version and is_same_version(known, item.version, item.path)
+    return item._replace(version=known) if known and renumbered else item
 
 
 def vanished(sources: dict[bytes, bytes], names: Iterable[bytes]) -> list[bytes]:

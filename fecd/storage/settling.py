@@ -15,7 +15,7 @@ from fecd.storage.completion_order import TICK_NS, Moment, Place, place_found
 from fecd.storage.file_systems import Kind
 from fecd.storage.inventory import Inventory
 from fecd.storage.leases import Use, break_leases, use_of
-from fecd.storage.scan import ABSENT, Item
+from fecd.storage.scan import ABSENT, COARSEST_NS, Item
 from fecd.text import reason
 from fecd.wire.manifest import EntryType
 
@@ -32,8 +32,6 @@ _STALL = 60.0
 _STUCK = 3.0
 """Seconds after which an entry that changes moves back, though its ctime lags or stands still."""
 _SECOND_NS = 10**9
-_COARSEST_NS = 2 * _SECOND_NS
-"""The step of times on FAT."""
 
 _WRITTEN = "it is open for writing"
 _CHANGING = "it keeps changing"
@@ -100,7 +98,7 @@ class Line:
         if old and place.moment <= old.place.moment and still_since - old.joined > _STUCK:
             place = place._replace(moment=Moment(place.moment.time_ns + 1))
         if self._inventory.folders.get(item.entry.name, folder).kind == Kind.LOCAL:
-            error = TICK_NS if place.ctime_ns % _SECOND_NS else _COARSEST_NS
+            error = TICK_NS if place.ctime_ns % _SECOND_NS else COARSEST_NS
             age = max(time.time_ns() - place.moment.time_ns - error, 0) / _SECOND_NS
             still_since = max(still_since - age, not_before)
         return self.join(item, place, still_since)

@@ -18,6 +18,7 @@ from fecd.storage import disk
 from fecd.storage.batch import Batch, Step, Target, is_worthwhile
 from fecd.storage.disk import Harmed
 from fecd.storage.inheritance import Inheritance, inherit, set_directory_mode
+from fecd.storage.own_output import note_found
 from fecd.storage.scan import ABSENT, Version
 from fecd.storage.threads import in_parallel
 from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
@@ -121,10 +122,12 @@ class Tree:
             if at_once:
                 disk.sync_file_system(root)
 
-    def place(self, staged: Staged, *, replace: bool = True) -> bool | None:
+    def place(
+        self, staged: Staged, *, replace: bool = True, token: bytes | None = None
+    ) -> bool | None:
         """Give a file or link its name. Says whether it moved, or the same was there already.
 
-        Without `replace`, returns None if something else is there.
+        Without `replace`, returns None if something else is there. `token` is its shipment's.
         """
         directory, _, name = staged.entry.name.rpartition(b"/")
         fd = self._parent(directory, create=replace)
@@ -133,6 +136,9 @@ class Tree:
             raise Collision
         if staged.copy is None:
             same = there is not None and _holds_same(fd, name, staged)
+            if same and token:
+                note_found(fd, token)
+                same = disk.version_at(name, fd) == there  # or its sender was quicker to remove it
             if disk.version_at(staged.path) != staged.version:
                 raise Harmed
             if same:

@@ -31,6 +31,8 @@ class _Series:
     closed: set[int] = field(default_factory=set)
     """Numbers for which no later one waits."""
     heard: bool = False
+    waited_out: int | None = None
+    """A number that was closed unfinished, though its sender may still send it again."""
 
 
 @dataclass
@@ -98,7 +100,9 @@ class Turns:
 
     def close(self, mark: Mark | None) -> None:
         if mark is not None:
-            self._series_of(mark.series).closed.add(mark.number)
+            series = self._series_of(mark.series)
+            series.closed.add(mark.number)
+            series.waited_out = None if series.waited_out == mark.number else series.waited_out
 
     def _series_of(self, name: int) -> _Series:
         series = self._series[name] = self._series.pop(name, _Series())
@@ -127,6 +131,8 @@ class Turns:
             elif place.come and spent and not (partial.queued or patient):
                 place.over = True
                 self.close(mark)
+                if mark and not given_up:
+                    self._series_of(mark.series).waited_out = mark.number
             elif not (place.come or place.said) and now - place.since > _WORTH_SAYING:
                 place.said = partial.has_all_blocks
                 if place.said:
@@ -153,6 +159,9 @@ class Turns:
         first = next((number for number in earlier if number not in series.closed), None)
         if first is not None and late:
             series.oldest = mark.number
+            self._report(WentOn(partial.content))
+        elif first is None and mark.number > (series.waited_out or mark.number):
+            series.waited_out = None
             self._report(WentOn(partial.content))
         return first is None or late
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from fecd.storage.completion_order import Moment, Place, arrival, time_limits
 from fecd.storage.inventory import Inventory, State
 from fecd.storage.notifications import Event, Notifications, Overflow
-from fecd.storage.scan import Item, Skipped, Version
+from fecd.storage.scan import Item, Skipped, Version, looks_alike
 from fecd.storage.settling import Line, Waiting
 
 _SLICE = 1000
@@ -161,7 +161,8 @@ class Watcher:
             self._rescan = self._scan(self._sources, now, whole=True)
         while self._offers and self._offers[0][0] <= now:
             _, _, name, version = heapq.heappop(self._offers)
-            if inventory.version(name) == version and name not in self._line.waiting:
+            current = inventory.version(name)
+            if current and looks_alike(version, current) and name not in self._line.waiting:
                 self._offer(name, version, now)
 
     def _offer(self, name: bytes, version: Version, now: float) -> None:

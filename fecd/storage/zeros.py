@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecd.storage import disk
-from fecd.storage.scan import Item
+from fecd.storage.scan import Item, is_same_file
 from fecd.wire.holes import MAX_EXTENTS, HoleMap
 from fecd.wire.manifest import EntryType
 
@@ -34,7 +34,7 @@ def _with_map(item: Item, stopped: Callable[[], bool]) -> Item:
     found, count = [np.empty(0, np.int64)], 0
     try:
         with disk.opened(path, os.O_RDONLY | os.O_NONBLOCK) as fd:
-            if os.fstat(fd).st_ino != item.version.inode:
+            if not is_same_file(fd, item):
                 return item
             for edges in _extents(fd, size):
                 if stopped():

@@ -14,7 +14,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.storage.completion_order import parents_first
 from fecd.storage.inventory import State
 from fecd.storage.leases import break_leases
-from fecd.storage.scan import Item, Skipped, Version, scan, vanished
+from fecd.storage.scan import Item, Skipped, Version, is_same_version, scan, vanished
 from fecd.storage.single_look import complete_now
 from fecd.storage.watch import Findings, Watcher
 from fecd.wire.manifest import EntryType
@@ -126,7 +126,7 @@ class Box:
 
     def _scan_once(self, known: dict[bytes, Version]) -> Findings:
         items, skipped = scan(self._sources, self._exclude)
-        new = [item for item in items if known.pop(item.entry.name, None) != item.version]
+        new = [item for item in items if not _is_known(item, known.pop(item.entry.name, None))]
         complete, held = complete_now(new, {item.entry.name for item in items})
         findings = Findings(skipped=skipped, scanned=True, held=held)
         findings.states += [(State.COMPLETE, item.entry.name, item) for item in complete]
@@ -204,6 +204,10 @@ class Box:
         self._counters.files_skipped += skipped.by_rule
         self._counters.files_failed += not skipped.by_rule
         self.failed |= not skipped.by_rule
+
+
+def _is_known(item: Item, known: Version | None) -> bool:
+    return known is not None and is_same_version(known, item.version, item.path)
 
 
 class _HeldNames:

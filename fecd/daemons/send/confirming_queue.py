@@ -2,10 +2,11 @@
 
 One that is short of confirmations is parked, and later ones go ahead. A receiver that turns out to
 lack a parked one is given that first. With nothing else to do, the newest is offered to find it.
+A confirmation counts only once its receiver has been heard in this run, since a host may have been
+retired while the sender was stopped.
 """
 
 import math
-import os
 import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from fecd.daemons.send.destination import Destination
 from fecd.daemons.send.file_daemon import Transfer
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.queue_daemon import QueueDaemon
+from fecd.daemons.send.wording import first_and_more
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.storage.queue import Shipment, Stage
@@ -53,15 +55,15 @@ class ConfirmingQueueDaemon(QueueDaemon):
         self._parked: dict[Shipment, Transfer] = {}
         self._present: set[bytes] = set()
         """Receivers that have answered, and have let no offer pass since."""
+        self._known: set[bytes] = set()
+        """Receivers that have answered in this run, other than to decline."""
         self._wanted = settings.receivers or 1
         self._latest: tuple[Shipment, QueuePoller] | None = None
         self._served_at = -math.inf
         self._retry_at, self._delay = math.inf, _FIRST_RETRY
         """Failed shipments are tried again together, so that they keep their order."""
         for shipment in self._pending():
-            if settings.receivers and len(shipment.confirmed) >= settings.receivers:
-                self.queue.advance(shipment, Stage.DONE)
-            elif not settings.receivers:  # an earlier run was waiting for more
+            if not settings.receivers:  # an earlier run was waiting for more
                 self._wanted = max(self._wanted, len(shipment.confirmed) + 1)
 
     async def work(self, pump: Pump) -> None:
@@ -117,7 +119,10 @@ class ConfirmingQueueDaemon(QueueDaemon):
     def _may_succeed(self, shipment: Shipment) -> bool:
         """Without another try at those that have failed it."""
         failed = self._offers[shipment].failed
-        return not failed or len(shipment.confirmed.keys() | failed) < self._wanted
+        return not failed or len(self._counted(shipment) | failed) < self._wanted
+
+    def _counted(self, shipment: Shipment) -> set[bytes]:
+        return shipment.confirmed.keys() & self._known
 
     async def _offer(self, shipment: Shipment, pump: Pump) -> None:
         pending = self._pending()
@@ -126,7 +131,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
         def is_behind(receiver: bytes) -> bool:
             return any(self._lacks(receiver, each) for each in earlier)
 
-        about = shipment.confirmed, pending[0].number, is_behind
+        awaited = {receiver for receiver in self._present if self._lacks(receiver, shipment)}
+        about = shipment.confirmed, self._known, awaited, pending[0].number, is_behind
         poller = QueuePoller(*self.poller_settings(), *about)
         if self._latest is not None and time.monotonic() - self._served_at < _EXPECTANT:
             poller.carry_on_from(self._latest[1])
@@ -134,7 +140,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
         self._update_least()
         if (transfer := await self._transfer_for(shipment, poller)) is None:
             return
-        engine, awaited = transfer.engine, {r for r in self._present if self._lacks(r, shipment)}
+        engine = transfer.engine
 
         async def enough() -> bool:
             self.take_news()
@@ -151,6 +157,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
         await self.attend(transfer, pump, enough, parks=True)
         self.report_stop(transfer)
         self.note_receivers(poller)
+        self._known |= _takers(poller)
+        self.warn_of_surplus(len(self._known))
         if self.is_open(shipment):
             self._record(shipment, transfer, poller, awaited)
 
@@ -172,6 +180,9 @@ class ConfirmingQueueDaemon(QueueDaemon):
         if self._latest is not None and self.settings.receivers is None:
             shipment, poller = self._latest
             self._wanted = max(self._wanted, poller.takers)
+            if self.settings.remove_sent:  # a newcomer must not stand in for a host that is away
+                absent = self._known - poller.members.keys()
+                self._wanted = max(self._wanted, poller.takers + len(absent))
             silent = len(self._offers[shipment].answered) < len(self.destinations)
             poller.least = max(self._wanted, poller.takers + silent)
 
@@ -209,12 +220,11 @@ class ConfirmingQueueDaemon(QueueDaemon):
         self._parked[shipment] = transfer
         if len(self._parked) > _MOST_PARKED:
             del self._parked[next(iter(self._parked))]
-        files = [name for name, one in shipment.items.items() if one.entry.type == EntryType.FILE]
+        files = [one for one in shipment.items.values() if one.entry.type == EntryType.FILE]
         behind = any(self._lacks(receiver, shipment) for receiver in self._present)
         if files and not (offers.said or behind):
             offers.said = True
-            which = os.fsdecode(files[0]) + f" and {len(files) - 1} more" * (len(files) > 1)
-            text = f"keeping {which} queued: {self._why(shipment)}"
+            text = f"keeping {first_and_more(files)} queued: {self._why(shipment)}"
             self.console.warn("queued", text, varies=True)
 
     def _why(self, shipment: Shipment) -> str:
@@ -224,10 +234,14 @@ class ConfirmingQueueDaemon(QueueDaemon):
             return self.nobody_answered
         if silent and answered and not self.settings.receivers:
             return f"no receiver answered from {', '.join(silent)}"
-        return f"{len(shipment.confirmed)} of {self._wanted} receivers confirmed"
+        return f"{len(self._counted(shipment))} of {self._wanted} receivers confirmed"
 
     def handle_revision(self, shipment: Shipment, item: Item, *, gone: bool) -> None:
         super().handle_revision(shipment, item, gone=gone)
         self._parked.pop(shipment, None)
         offers = self._offers[shipment]
         offers.due = bool(offers.failed)
+
+
+def _takers(poller: QueuePoller) -> set[bytes]:
+    return {receiver for receiver, member in poller.members.items() if not member.declined}

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fecd.daemons.console import Console
+from fecd.daemons.send.omissions import Omissions
 from fecd.engine.send.counters import SendCounters
 from fecd.errors import FecdError
 from fecd.kernels.batch import Batch
@@ -52,6 +53,8 @@ class Destination:
         """When the kernel last had no room, and when the link last came up."""
         self.cut_off = False
         """It was interrupted in the midst of data, and the others carried on."""
+        self.omissions: Omissions | None = None
+        """Where the transfer under way counts the packets that do not get out, if it does."""
         self._drops_in_a_row = 0
         self._full_since = math.inf
         self._reader: Callable[[], None] | None = None
@@ -67,6 +70,11 @@ class Destination:
     def holds_data(self) -> bool:
         """Whether packets of data wait for a link that is down."""
         return not self.link_up and self.unsent is not None and is_data(self.unsent)
+
+    @property
+    def takes_packets(self) -> bool:
+        """Whether the latest packet got out."""
+        return self.link_up and not self._drops_in_a_row
 
     def read_with(self, reader: Callable[..., None], *arguments: object) -> None:
         """Have it called whenever something has come back."""
@@ -116,7 +124,21 @@ class Destination:
     def skip(self) -> None:
         if self.unsent is not None and self.holds_data:
             self.skipped += len(self.unsent.starts)
+        self.omit_unsent()
+
+    def omit_unsent(self) -> None:
+        if self.unsent is not None:
+            self._omit(self.unsent)
         self.unsent = None
+
+    def _omit(self, batch: Batch) -> None:
+        if self.omissions is not None:
+            self.omissions.note(str(self.to), batch)
+
+    def spoil_pass(self) -> None:
+        """Note that an unknown share of the latest packets has not got out."""
+        if self.omissions is not None:
+            self.omissions.spoil_pass(str(self.to))
 
     def go_down(self, why: str, *, with_losses: bool = True) -> None:
         """Until a send works again."""
@@ -157,6 +179,7 @@ class Destination:
             self._drops_in_a_row += 1
             dropped = len(batch.starts) if self._drops_in_a_row > _FIREWALL_TRIES else 1
             self.firewall_drops += dropped
+            self._omit(batch.part(0, dropped))
             self._advance(batch, dropped)
             return True
         self.go_down("its queue does not move" if full else reason(error), with_losses=not full)

@@ -14,6 +14,7 @@ from fecd.daemons.console import Console, file_json
 from fecd.daemons.send.box import wait_for_leases
 from fecd.daemons.send.daemon import SendDaemon
 from fecd.daemons.send.destination import Destination
+from fecd.daemons.send.omissions import Omissions
 from fecd.daemons.send.outages import Protection, describe_trouble
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.series import Series
@@ -29,7 +30,7 @@ from fecd.errors import UsageError
 from fecd.paths import absolute
 from fecd.storage import devices
 from fecd.storage.content import CHANGED, FileContent
-from fecd.storage.scan import Item, is_unchanged
+from fecd.storage.scan import Item, is_unchanged, seconds_until_distinct
 from fecd.storage.scratch import ScratchFile
 from fecd.storage.zeros import without_zeros
 from fecd.wire.manifest import EntryType
@@ -53,8 +54,11 @@ class Transfer:
     plan: OutagePlan
     cross: CrossEncoder | None
     scratch: ScratchFile
+    omissions: Omissions
     held: bool = False
     """It was stopped while its data waited for the link."""
+    got_out: bool = False
+    """One way, whether a whole pass of it has left this host for every destination."""
     parts_reported: int = 0
     withdrawn_reported: set[int] = field(default_factory=set)
 
@@ -75,6 +79,7 @@ class FileDaemon(SendDaemon):
         self.failed = False
         self.confirmed: list[str] = []
         self.unconfirmed: list[str] = []
+        self._most_answered = 0
         self._protection = Protection(settings, console)
         self._cores = Cores(spare_cores(busy=1))
 
@@ -119,6 +124,8 @@ class FileDaemon(SendDaemon):
         """
         settings, size = self.settings, block_size(self.coding, self.key is not None)
         await self.patiently(wait_for_leases(items, self.console), grace=0)
+        if seconds := seconds_until_distinct(items):
+            await self.pause(seconds)
         packed = items
         if settings.sparse:
             self.console.status("looking for zeros")
@@ -141,7 +148,9 @@ class FileDaemon(SendDaemon):
         setup = identity, self.coding, self.pacing, self.counters, passes, poller, outlook, cross
         pause = 0 if settings.watch or settings.loop else pause
         engine = FileSender(content, *setup, pause, self._cores)
-        return Transfer(number, items, content, engine, plan, cross, scratch)
+        return Transfer(
+            number, items, content, engine, plan, cross, scratch, Omissions(self.coding)
+        )
 
     async def attend(
         self,
@@ -153,7 +162,8 @@ class FileDaemon(SendDaemon):
     ) -> None:
         """Send until it is over, or it is `enough`. One that `parks` then says no farewell."""
         engine = self.engine = transfer.engine
-        sending, look_due = asyncio.ensure_future(pump.drive(engine)), 0.0
+        omissions = None if self.settings.feedback else transfer.omissions
+        sending, look_due = asyncio.ensure_future(pump.drive(engine, omissions=omissions)), 0.0
         try:
             while not (sending.done() or self.stopping.is_set()):
                 await asyncio.wait([sending], timeout=_GLANCE)
@@ -287,6 +297,17 @@ class FileDaemon(SendDaemon):
         self.console.event(
             "receiver", text, name=name, finished=member.done, declined=member.declined
         )
+
+    def warn_of_surplus(self, answered: int) -> None:
+        """Tell the user if more receivers have answered than the sender waits for."""
+        if (wanted := self.settings.receivers) and answered > max(wanted, self._most_answered):
+            self._most_answered = answered
+            risk = "is removed" if self.settings.remove_sent else "counts as delivered"
+            text = (
+                f"{answered} receivers have answered, but --receivers is {wanted}: a file {risk} "
+                "while one of them may still lack it"
+            )
+            self.console.warn("surplus", text, varies=True)
 
     def note_receivers(self, poller: Poller) -> None:
         """For the summary."""

@@ -14,7 +14,7 @@ from fecd.daemons.send.series import Series
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.storage.devices import scan_with_devices
-from fecd.storage.scan import Item, scan
+from fecd.storage.scan import Item, as_known, scan
 
 _RESCAN = 0.5
 _SCAN_SHARE = 0.05
@@ -43,6 +43,11 @@ class FileSendDaemon(FileDaemon):
         self._awaited: list[Destination] = []
         """Those of them that were not silent throughout the last transfer too."""
         self._last_unconfirmed = False
+        self._latest_items: list[Item] = []
+        """What the latest transfer had. A watching carousel may send the same many times."""
+        self._confirmed_items: set[Item] = set()
+        self._verdicts: dict[bytes, tuple[bool, bool]] = {}
+        """What has been reported of each receiver for those items: whether done, and failed."""
 
     async def serve(self) -> int:
         pump, settings = self.open(), self.settings
@@ -69,7 +74,8 @@ class FileSendDaemon(FileDaemon):
             self._box.take()
             items = self._box.listing()
         else:
-            items = await self._walk()
+            known = {item.entry.name: item.version for item in self._latest_items}
+            items = [as_known(item, known.get(item.entry.name)) for item in await self._walk()]
         now = time.monotonic()
         self._scan_due = now + max(_RESCAN, (now - started) / _SCAN_SHARE)
         return items
@@ -92,6 +98,10 @@ class FileSendDaemon(FileDaemon):
         if (transfer := await self.prepare(items, self.series.latest + 1, poller)) is None:
             return None
         engine, passes_seen = transfer.engine, 0
+        if items == self._latest_items and self._confirmed_items.issuperset(items):
+            transfer.parts_reported = len(transfer.content.layout.parts)
+        elif items != self._latest_items:
+            self._latest_items, self._verdicts = items, {}
         successor: list[Item] | None = None
 
         async def changed() -> bool:
@@ -105,6 +115,8 @@ class FileSendDaemon(FileDaemon):
 
         await self.attend(transfer, pump, changed)
         self.report_stop(transfer)
+        if not (self.settings.loop or self.stopping.is_set()):
+            self.failed |= transfer.omissions.too_few_out(engine.passes_done)
         if poller is not None and successor is None:
             self._report_receivers(poller, transfer)
         if poller is None and successor and await self._turn_again(transfer, successor, pump):
@@ -151,15 +163,20 @@ class FileSendDaemon(FileDaemon):
 
     def _report_receivers(self, poller: Poller, transfer: Transfer) -> None:
         self.note_receivers(poller)
-        for member in poller.members.values():
-            self.report_receiver(member)
+        self.warn_of_surplus(poller.takers)
+        for receiver, member in poller.members.items():
+            if self._verdicts.get(receiver) != (verdict := (member.done, member.failed)):
+                self._verdicts[receiver] = verdict
+                self.report_receiver(member)
         carousel = self.settings.loop and self.settings.receivers is None
         # With --receivers the number decides, since two destinations may lead to one receiver.
         silent = self._silent if poller.members else []
         complete = poller.succeeded and (self.settings.receivers or not silent)
         self._last_unconfirmed = not (complete or carousel)
         if complete:
-            self.report_confirmed(transfer.items, transfer.number)
+            news = [item for item in transfer.items if item not in self._confirmed_items]
+            self.report_confirmed(news, transfer.number)
+            self._confirmed_items = set(transfer.items)
         elif not carousel:
             for each in silent:
                 self.console.say(f"no receiver answered from {each.to}")

@@ -26,7 +26,7 @@ class History:
 
     def add(self, batch: Batch, now: float) -> None:
         """The packets must lie in the buffer in their order."""
-        if now < self._rest_until:
+        if self.is_resting(now):
             return
         kept, first = self._kept, batch.starts[0]
         copy = batch.data[first : batch.starts[-1] + batch.sizes[-1]].copy()
@@ -37,6 +37,10 @@ class History:
             self._rest_until = now + _REST
         while kept and (self._size > _MOST_BYTES or now - kept[0][0] > _SECONDS):
             self._size -= len(kept.popleft()[1].data)
+
+    def is_resting(self, now: float) -> bool:
+        """Whether the latest batches went uncopied."""
+        return now < self._rest_until
 
     def batches(self) -> list[Batch]:
         return [batch for _, batch in self._kept]

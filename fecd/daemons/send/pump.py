@@ -16,6 +16,7 @@ from typing import Protocol, runtime_checkable
 from fecd.daemons.daemon import Timer
 from fecd.daemons.send.destination import Destination, is_data
 from fecd.daemons.send.history import History
+from fecd.daemons.send.omissions import Omissions
 from fecd.daemons.send.route import RouteFollower
 from fecd.engine.send.sender import Transmitter
 from fecd.kernels.batch import Batch
@@ -90,17 +91,27 @@ class Pump:
         return any(map(is_data, self._again)) or any(each.holds_data for each in self.destinations)
 
     async def drive(
-        self, engine: Transmitter, after_turn: Callable[[], None] | None = None
+        self,
+        engine: Transmitter,
+        after_turn: Callable[[], None] | None = None,
+        omissions: Omissions | None = None,
     ) -> None:
         """Send until the engine has finished. Call `run` after giving it any input."""
         self._engine, self._after_turn = engine, after_turn
         limited = self._longest_hold < math.inf
         self._listener = engine if limited and isinstance(engine, HearsOfDelays) else None
         self._finished.clear()
+        for each in self.destinations:
+            each.omissions = omissions
         try:
             self.run()
             await self._finished.wait()
         finally:
+            left = any(map(is_data, filter(None, [self._batch, *self._again])))
+            for each in self.destinations:
+                if left:
+                    each.spoil_pass()
+                each.omissions = None
             self._engine, self._batch, self._offered = None, None, False
             self._again.clear()
             if self._history is not None:
@@ -194,15 +205,19 @@ class Pump:
         for each in down:
             if self._again:  # counted the first time, unless the kernel took it then
                 each.cut_off |= each.holds_data
-                each.unsent = None
+                each.omit_unsent()
             each.skip()
         return True
 
     def _handle_interruption(self) -> None:
         recent = self._history.batches() if self._history is not None else []
         others_work = any(each.link_up for each in self.destinations)
+        uncopied = self._history is not None and self._history.is_resting(time.monotonic())
+        lost = others_work and any(map(is_data, recent))
         for each in self.destinations:
-            each.cut_off |= each.interrupted and others_work and any(map(is_data, recent))
+            each.cut_off |= each.interrupted and lost
+            if each.interrupted and (lost or uncopied):
+                each.spoil_pass()
             each.interrupted = False
         if self._history is not None and not others_work:
             self._settling, self._back_at = True, math.inf

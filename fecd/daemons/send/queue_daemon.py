@@ -14,7 +14,9 @@ from fecd.daemons.console import Console
 from fecd.daemons.send.box import Box
 from fecd.daemons.send.file_daemon import LONG, FileDaemon, Transfer
 from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.remover import Remover
 from fecd.daemons.send.series import Series
+from fecd.daemons.send.wording import first_and_more
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError, UsageError
@@ -23,14 +25,12 @@ from fecd.storage.content import CHANGED
 from fecd.storage.devices import is_device
 from fecd.storage.exclusion import Exclusion
 from fecd.storage.queue import Queue, Shipment, Stage
-from fecd.storage.removal import remove_sent
 from fecd.storage.scan import Item, is_unchanged
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.shipment import shipment_id
 
 _MOST_ENTRIES, _MOST_SECONDS, _FASTEST = 4096, 30.0, 1e9
 """A watcher's shipment, at its rate. These bound what waits for one confirmation."""
-_REMOVAL_RETRY = 5.0
 _GATHER, _GATHER_DIRECTORIES, _IDLE_GLANCE = 0.1, 1.0, 0.5
 _MOST_LOST, _RESTLESS = 4096, 3
 
@@ -53,7 +53,7 @@ class QueueDaemon(FileDaemon):
         self._modes: dict[bytes, int] = {}
         """Of the directories that have been queued."""
         self._changes: Counter[bytes] = Counter()
-        self._removal_due = 0.0
+        self._remover = Remover(self.sources, queue, console, self.counters)
         self.lost: set[bytes] = set()
         """Names that went too early, until a later version has gone all the way."""
 
@@ -80,18 +80,20 @@ class QueueDaemon(FileDaemon):
 
     async def serve(self) -> int:
         pump = self.open()
+        if self.settings.remove_sent:
+            await self.patiently(self._remover.recover(self.settings.exclude), grace=0)
         await self.patiently(self._box.start(), grace=0)
         self.take_news()
         if not (self.settings.watch or self.waiting or self.queue.shipments):
             self.console.say("there is nothing new to send")
         await self.work(pump)
-        self._removal_due = 0.0
+        self._remover.retry_at = 0.0
         await self.settle()
         self._box.close()
         if not self.save():
             self.failed = True
             self.console.say("the state is out of date, so the next run will send files again")
-        self.failed |= bool(self.lost)
+        self.failed |= bool(self.lost) or self._remover.failed
         self._report_what_is_left()
         return int(self.failed or (self._box.failed and not self.settings.watch))
 
@@ -156,7 +158,7 @@ class QueueDaemon(FileDaemon):
 
     async def settle(self) -> None:
         """Between transfers: close the shipments that are done, and follow the box."""
-        due = time.monotonic() >= self._removal_due
+        due = time.monotonic() >= self._remover.retry_at
         for shipment in list(self.queue.shipments.values()):
             if shipment.stage == Stage.DONE or (shipment.stage == Stage.REMOVING and due):
                 await self._conclude(shipment)
@@ -180,7 +182,7 @@ class QueueDaemon(FileDaemon):
                 self.queue.take_back_number()  # or receivers would miss what was never sent
 
     async def _conclude(self, shipment: Shipment) -> None:
-        if shipment.stage == Stage.DONE and self.settings.feedback:
+        if shipment.stage == Stage.DONE and shipment.confirmed and self.settings.feedback:
             self.save()
             self.report_confirmed(shipment.items.values(), shipment.number)
             await self.patiently(self.console.writer.drain())
@@ -188,22 +190,11 @@ class QueueDaemon(FileDaemon):
         self.lost.difference_update(shipment.items)
         for name in self._changes.keys() & shipment.items.keys():
             del self._changes[name]
-        items = [item for item in shipment.items.values() if not _is_directory(item)]
-        if not (self.settings.remove_sent and items):
+        if self.settings.remove_sent and not all(map(_is_directory, shipment.items.values())):
+            self.save()  # or after a kill, the next run would miss the files that had gone
+            await self._remover.remove(shipment)
+        else:
             self.queue.close(shipment)
-            return
-        removed, left = await asyncio.to_thread(remove_sent, items)
-        for item in removed:
-            self.counters.files_removed += item.entry.type == EntryType.FILE
-            self.queue.drop(item.entry.name)
-        if not left:
-            self.queue.close(shipment)
-            return
-        for name in shipment.items.keys() - {item.entry.name for item, _ in left}:
-            self.queue.release(name)
-        self._removal_due, (first, why) = time.monotonic() + _REMOVAL_RETRY, left[0]
-        which = os.fsdecode(first.path) + f" and {len(left) - 1} more" * (len(left) > 1)
-        self.console.warn(f"removal: {why}", f"cannot remove {which} yet: {why}")
 
     def save(self) -> bool:
         """A full disk must not stop the sending, which may be what empties it."""
@@ -307,14 +298,13 @@ class QueueDaemon(FileDaemon):
     def _report_what_is_left(self) -> None:
         settings, shipments = self.settings, list(self.queue.shipments.values())
         self.failed |= not settings.watch and any(s.stage == Stage.REMOVING for s in shipments)
-        last = Stage.SENT if settings.feedback else Stage.NEW
+        last = Stage.NEW if settings.watch and not settings.feedback else Stage.SENT
         items = [item for s in shipments if s.stage <= last for item in s.items.values()]
         lasting = settings.state is not None
-        if items and not (lasting and settings.watch):
-            self.failed |= settings.feedback or not settings.watch
+        self.failed |= bool(items) and last == Stage.SENT and not (lasting and settings.watch)
         items += [item for item, _ in self.waiting.values()]
-        if names := [item.entry.name for item in items if item.entry.type == EntryType.FILE]:
-            which = os.fsdecode(names[0]) + f" and {len(names) - 1} more" * (len(names) > 1)
+        if items and (self.failed or not all(map(_is_directory, items))):
+            which = first_and_more(items)
             fate = "went unconfirmed" if settings.feedback else "went unsent"
             self.console.say(f"{which} {fate}" + "; the next run will try again" * lasting)
 

@@ -7,11 +7,11 @@ import time
 from collections.abc import Awaitable, Callable
 
 from fecd.daemons.daemon import Daemon
+from fecd.daemons.send.file_daemon import Transfer
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.series import Series
 from fecd.engine.send import beacon
 from fecd.engine.send.resends import Recent
-from fecd.storage.content import FileContent
 
 _GLANCE = 0.25
 _LAST_WORDS = 3
@@ -26,10 +26,11 @@ class Resender:
         pump: Pump,
         series: Series,
         sign: beacon.Beacon,
-        renew: Callable[[Recent], Awaitable[None]],
+        renew: Callable[[Recent], Awaitable[Transfer]],
+        on_sent: Callable[[Recent], None],
     ) -> None:
-        """`renew` gives a transfer a new engine if its files have changed."""
-        self._renew = renew
+        """`renew` returns the transfer to send, which is a new one if its files have changed."""
+        self._renew, self._on_sent = renew, on_sent
         self._daemon, self._pump, self._series, self._sign = daemon, pump, series, sign
         self._resends = series.resends
         self._wanted = asyncio.Event()
@@ -64,9 +65,9 @@ class Resender:
         while not self._daemon.stopping.is_set():
             now = time.monotonic()
             if recent := self._resends.next(now, idle=not self._wanted.is_set()):
-                await self._renew(recent)
+                transfer = await self._renew(recent)
                 if recent.owed_at <= now or not self._wanted.is_set():
-                    await self._send_again(recent, now)
+                    await self._send_again(recent, transfer, now)
             elif self._wanted.is_set():
                 return
             elif now >= self._sign_due:
@@ -84,18 +85,18 @@ class Resender:
             recent.engine.end(last=stopping and not self._series.lasting)
             self._pump.run()
 
-    async def _send_again(self, recent: Recent, started: float) -> None:
+    async def _send_again(self, recent: Recent, transfer: Transfer, started: float) -> None:
         if self._daemon.stopping.is_set():
             return
         engine, self._current = recent.engine, recent
         engine.send_again(self._series.outlook().oldest)
         try:
-            await self._pump.drive(engine)
+            await self._pump.drive(engine, omissions=transfer.omissions)
         finally:
             self._current = None
-            assert isinstance(engine.content, FileContent)
-            engine.content.close()
+            transfer.content.close()
         if not (engine.has_packets_left or engine.withdrawn):
             engine.counters.resends += 1
             self._resends.note_sent(recent, started, time.monotonic())
+            self._on_sent(recent)
         engine.rest()

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections.abc import Collection
 
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.resends import Resends
@@ -23,13 +24,16 @@ class Series:
         self.sends_again = self.numbered and settings.watch and settings.outage != 0
         self.lasting = settings.state is not None
         self.resends = Resends()
+        self.kept: Collection[int] = ()
+        """The numbers of the shipments that wait for another try, since they did not get out."""
 
     def outlook_of(self, number: int, passes: float) -> Outlook | None:
         """None if it has nothing to say."""
         self.latest = max(self.latest, number)
         if not (passes > 1 or self._settings.watch or self._settings.queues):
             return None
-        may_come_again = self.sends_again or self.lasting
+        may_be_kept = self.numbered and self._settings.watch and len(self._settings.to) > 1
+        may_come_again = self.sends_again or self.lasting or may_be_kept
         return self._outlook(number, passes > 1, number + (not may_come_again))
 
     def outlook(self) -> Outlook:
@@ -49,4 +53,5 @@ class Series:
         if not self.numbered:
             return outlook
         age_ms = round(1000 * (time.monotonic() - self._began))
-        return outlook._replace(oldest=self.resends.oldest(first_unsent), age_ms=age_ms)
+        oldest = self.resends.oldest(min([first_unsent, *self.kept]))
+        return outlook._replace(oldest=oldest, age_ms=age_ms)

@@ -40,10 +40,11 @@ class Resends:
         return iter(self._recent)
 
     def oldest(self, otherwise: int) -> int:
-        return self._recent[0].number if self._recent else otherwise
+        return min([otherwise, *(recent.number for recent in self._recent)])
 
     def add(self, number: int, engine: FileSender, pause: float, now: float) -> None:
-        """With a `pause`, it is owed that much later."""
+        """With a `pause`, it is owed that much later. It replaces any of the same number."""
+        self._recent = [recent for recent in self._recent if recent.number != number]
         owed_at = now + pause if pause else math.inf
         self._recent.append(Recent(number, engine, now + pause + _RECENT, now + WAITS[0], owed_at))
         for recent in self._recent[:-_MOST]:
