@@ -139,6 +139,11 @@ class HeldRows:
             for generation in [number for number in rows.kept if number >= layout.total]:
                 self.discard(transfer, generation)
 
+    def discard_all(self) -> None:
+        for transfer, rows in self.transfers.items():
+            for generation in list(rows.kept):
+                self.discard(transfer, generation)
+
     def forget(self) -> None:
         """The files have been deleted."""
         self.transfers, self.size = {}, 0

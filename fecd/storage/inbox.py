@@ -7,6 +7,7 @@ around that file changes.
 import contextlib
 import math
 from collections import deque
+from collections.abc import Iterable
 from pathlib import Path
 
 from fecd.engine.receive.events import OutlookHeard, PartsListed, QueueHeard, Run
@@ -14,6 +15,7 @@ from fecd.storage import disk
 from fecd.storage.adoption import Adoption
 from fecd.storage.delivery_order import Rank
 from fecd.storage.finished import BEGUN, WAITING, FinishedTransfers, Mark, marks_in
+from fecd.storage.hook_wait import Names
 from fecd.storage.journal import Debt
 from fecd.storage.notes import Note, delivered_names
 from fecd.storage.part_delivery import PartDelivery
@@ -24,7 +26,8 @@ from fecd.storage.store import Store
 from fecd.storage.turns import Turns
 from fecd.storage.whole_part import WholePart
 from fecd.wire.block import Block, Part
-from fecd.wire.manifest import EntryType, objection
+from fecd.wire.header import Malformed
+from fecd.wire.manifest import EntryType, objection, unpack_manifest
 from fecd.wire.shipment import TOKEN_SIZE, awaits_confirmation, token_of
 
 _UNMARKED = 64
@@ -32,6 +35,14 @@ _UNMARKED = 64
 _MOST_REFUSED = 16384
 _MOST_HELD = 256
 """Shipments of which it is remembered what their failed deliveries did place."""
+
+
+def _names_in(file: PartFile) -> Names:
+    """A part that cannot be read has none. Its own delivery will find out why."""
+    with contextlib.suppress(OSError, disk.Harmed, Malformed):
+        entries = unpack_manifest(file.manifest) if file.manifest else WholePart(file).entries
+        return Names(entry.name for entry in entries if entry.type != EntryType.DIRECTORY)
+    return Names()
 
 
 class Inbox(Store):
@@ -71,13 +82,21 @@ class Inbox(Store):
         return any(file.complete for partial in left for file in list(partial.files.values()))
 
     def open(self, content: bytes, run: Run = Run()) -> list[Outcome]:  # noqa: B008 (immutable)
-        if self.finished.has(run.transfer, content):
+        if self.finished.has(run.transfer, content) or self._has_earlier_form(content):
             verdict = FinishedEarlier(content, delivered=True)
         elif content in self._refused:
             verdict = FinishedEarlier(content, delivered=False, declined=self._refused[content])
         else:
             return super().open(content, run)
         return [*self._take(), Resumed(content, [], 0, run.transfer), verdict]
+
+    def _has_earlier_form(self, content: bytes) -> bool:
+        """A resend leaves out what has changed since. A shipment that came whole keeps that."""
+        token = token_of(content)
+        others = (each for each in self._opened if each.content != content)
+        return content not in self._open and any(
+            token_of(each.content) == token and each.stands_whole for each in others
+        )
 
     def recover(self) -> list[Outcome]:
         """A hook may take its file away, so none starts while a part may yet deliver that again."""
@@ -224,13 +243,22 @@ class Inbox(Store):
         rank = super()._rank(partial)
         return Rank(self._opened[partial], partial.mark) if partial in self._opened else rank
 
-    def _new_delivery(self, partial: Partial) -> PartDelivery:
-        delivery = super()._new_delivery(partial)
+    def _placed_before(self, partial: Partial) -> Iterable[bytes]:
         if token := token_of(partial.content):
-            delivery.pass_over(self._placed.get(token, ()))
+            yield from self._placed.get(token, ())
             for content in self._adoption.siblings(partial.content):
-                delivery.pass_over(delivered_names(self.state / content.hex()))
-        return delivery
+                yield from delivered_names(self.state / content.hex())
+
+    def _names_ahead(self, partial: Partial, rank: Rank) -> list[Names]:
+        """Another sender's part that waits for a hook holds up the rest of its series too."""
+        if not (ahead := super()._names_ahead(partial, rank)):
+            return ahead
+        held_up = {other.mark.series for other in self._waiting if other.mark}
+        for other, begun in self._opened.items():
+            if other.mark and other.mark.series in held_up and begun < rank.begun:
+                whole = (f for f in other.files.values() if f.complete and other.takes(f.part))
+                ahead += map(_names_in, whole)
+        return ahead
 
     def _transfer_of(self, partial: Partial) -> int | None:
         """With no sender, that of the watcher that began it."""
@@ -268,10 +296,15 @@ class Inbox(Store):
         if first in partial.settled:
             self._adoption.note_settled(partial, first)
         failed = first not in partial.settled or not partial.settled[first].whole
-        if failed and (token := token_of(partial.content)):
+        if (token := token_of(partial.content)) and (failed or self._has_open_sibling(partial)):
             self._placed[token] = self._placed.pop(token, set()) | delivery.placed
             if len(self._placed) > _MOST_HELD:
                 del self._placed[next(iter(self._placed))]
+
+    def _has_open_sibling(self, partial: Partial) -> bool:
+        """Its sender may take files out of a shipment, and send the rest anew, while it waits."""
+        token = token_of(partial.content)
+        return any(each is not partial and token_of(each.content) == token for each in self._opened)
 
     def _note_done(self, partial: Partial) -> None:
         content, mark, transfer = partial.content, partial.mark, self._transfer_of(partial)
@@ -291,7 +324,8 @@ class Inbox(Store):
         if (partial.whole and not left_out) or not awaits_confirmation(partial.content):
             self.finished.add(mark, self._turns.oldest(mark.series))
             self._delete_outdated(partial, finished=True)
-            self._placed.pop(partial.content[:TOKEN_SIZE], None)
+            if not self._has_open_sibling(partial):
+                self._placed.pop(partial.content[:TOKEN_SIZE], None)
             return
         self._refused[partial.content] = left_out and partial.whole
         if len(self._refused) > _MOST_REFUSED:

@@ -128,12 +128,16 @@ class Journal:
             names = sorted(name for name in os.listdir(self._state) if name.endswith(_SUFFIX))
         except (FileNotFoundError, NotADirectoryError):
             return []
-        pages, tickets = [], []
-        for name in names:
-            with contextlib.suppress(BlockingIOError, FileNotFoundError):
-                pages.append(_locked(self._state / name, 0))
-        for page in pages:
-            found = list(_unpaid(page, b"".join(disk.chunks(page.fd))))
+        pages, tickets = {}, []
+        with contextlib.ExitStack() as locks:  # after an error, another try must find them free
+            for name in names:
+                with contextlib.suppress(BlockingIOError, FileNotFoundError):
+                    page = _locked(self._state / name, 0)
+                    locks.callback(os.close, page.fd)
+                    pages[page] = b"".join(disk.chunks(page.fd))
+            locks.pop_all()
+        for page, raw in pages.items():
+            found = list(_unpaid(page, raw))
             page.unpaid = len(found)
             self._delete_if_paid(page)
             tickets += found

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from fecd.storage import disk
 from fecd.storage.part_file import COPIES, records
 from fecd.storage.partial import Partial, contents_in
 from fecd.storage.results import GaveWay
-from fecd.storage.room import Room
+from fecd.storage.room import Room, enough, total
 
 _SURVEY_LIFE = 0.5
 """Seconds for which a survey that found too little stands, since every block may ask again."""
@@ -57,7 +57,8 @@ class Leftovers:
     def _is_left(self, content: bytes) -> bool:
         partial = self._in_use.get(content)
         return partial is None or (
-            content in self.idle and not (partial.queued or partial.rebuilds)
+            content in self.idle
+            and not (partial.queued or partial.rebuilds or partial.has_only_copy)
         )
 
     def give_way(self, leftovers: list[Leftover], lacking: Room) -> bool:
@@ -74,18 +75,18 @@ class Leftovers:
         return deleted
 
     def _choose(self, leftovers: list[Leftover], lacking: Room) -> list[Leftover]:
-        if not _enough(_total(leftovers), lacking):
+        if not enough(total(one.room for one in leftovers), lacking):
             return []
         chosen, gain = [], Room(0)
         for one in sorted(leftovers, key=lambda one: _has_whole_part(self._path(one.content))):
-            if not _enough(gain, lacking) and self._can_lock(one.content):
+            if not enough(gain, lacking) and self._can_lock(one.content):
                 chosen.append(one)
                 gain = Room(gain.size + one.room.size, gain.inodes + one.room.inodes)
-        if not _enough(gain, lacking):
+        if not enough(gain, lacking):
             return []
         for one in chosen[::-1]:  # a large one may have made smaller ones before it needless
             rest = Room(gain.size - one.room.size, gain.inodes - one.room.inodes)
-            if _enough(rest, lacking):
+            if enough(rest, lacking):
                 chosen.remove(one)
                 gain = rest
         return chosen
@@ -123,15 +124,6 @@ def _measure(directory: Path) -> Leftover:
     files = [path.lstat() for path in (directory, *paths)]
     room = Room(sum(512 * status.st_blocks for status in files), len(files))
     return Leftover(max(status.st_mtime for status in files), bytes.fromhex(directory.name), room)
-
-
-def _total(leftovers: Iterable[Leftover]) -> Room:
-    rooms = [leftover.room for leftover in leftovers]
-    return Room(sum(room.size for room in rooms), sum(room.inodes for room in rooms))
-
-
-def _enough(gain: Room, lacking: Room) -> bool:
-    return gain.size >= lacking.size and gain.inodes >= lacking.inodes
 
 
 def _has_whole_part(directory: Path) -> bool:

@@ -15,11 +15,12 @@ from fecd.storage.copies import Copies
 from fecd.storage.crossing import Crossing
 from fecd.storage.delivery_order import DeliveryOrder, Rank
 from fecd.storage.disk import Harmed
+from fecd.storage.hook_wait import MustWait, Names
 from fecd.storage.publisher import Publisher
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, LeftOut, Outcome
-from fecd.storage.room import PAGE, PASSING, Room
+from fecd.storage.room import FULL, PAGE, PASSING, Room
 from fecd.storage.tree import Staged
-from fecd.storage.unpack import stage_copies, stage_in_place
+from fecd.storage.unpack import is_in_place, stage_copies, stage_in_place
 from fecd.storage.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
@@ -56,7 +57,7 @@ class PartDelivery:
         """With `only_news`, a file that was there already is not reported."""
         self.only_news, self.files_reported, self._state = only_news, 0, state
         self._content, self._publisher, self._report = content, publisher, report
-        self._order, self._rank = order, rank
+        self._order, self.rank = order, rank
         self._only = only
         self._results: dict[bytes, Outcome] = {}
         self._unwritten: dict[bytes, FileFailed] = {}
@@ -70,6 +71,12 @@ class PartDelivery:
         """The files that were left out because their names were `taken`."""
         self.cramped = False
         """This attempt follows one that failed, for which something has given way."""
+        self.taken: set[bytes] = set()
+        """In a recovery, the names that were written after the part had arrived."""
+        self.keeps_order = False
+        """If true, the files behind one that has no room wait for the next attempt with it."""
+        self.waited = False
+        """True once it has had to wait for a hook."""
 
     @property
     def failures(self) -> list[FileFailed]:
@@ -86,11 +93,40 @@ class PartDelivery:
 
     def pass_over(self, names: Iterable[bytes]) -> None:
         """An earlier delivery has placed them."""
-        self._results.update((name, EntryPlaced(name, self._content)) for name in names)
+        for name in names:
+            self._results.setdefault(name, EntryPlaced(name, self._content))
 
     @property
     def files(self) -> int:
         return operator.countOf(map(type, self._results.values()), FileDelivered)
+
+    def check_hooks(self, whole: WholePart, ahead: list[Names]) -> Generator[int, None, None]:
+        """Raises MustWait if an entry clashes with a name `ahead`, or with one whose hook is owed.
+
+        A file that is there already, and the same, counts as delivered and needs no wait.
+        """
+        owed, blocked, end = self._publisher.owed.names, [], 0
+        for entry in whole.entries if owed or ahead else ():
+            start, end = end, end + entry.packed_size
+            if not self._would_write(entry):
+                continue
+            if any(names.clash_with(entry) for names in ahead):
+                blocked.append(entry)
+            elif not owed.clash_with(entry):
+                continue
+            elif (yield from is_in_place(self._publisher.tree, entry, whole, start)):
+                self._record_file(FileDelivered(entry.name, entry.size, False, self._content))
+            else:
+                blocked.append(entry)
+        if blocked:
+            raise MustWait(blocked, list(filter(self._would_write, whole.entries)))
+
+    def _would_write(self, entry: Entry) -> bool:
+        name = entry.name
+        if name in self._results or name in self.taken or self._order.overtaken(name, self.rank):
+            return False
+        unwanted = self._only and not self._only.match(name)
+        return not (unwanted or entry.type == EntryType.VOID or objection(entry))
 
     def attempt(
         self,
@@ -112,7 +148,7 @@ class PartDelivery:
                 self._record(FileFailed(entry.name, VOID, True, self._content, void=True))
             elif why := objection(entry):
                 self._record(FileFailed(entry.name, why, True, self._content))
-            elif self._order.overtaken(entry.name, self._rank):
+            elif self._order.overtaken(entry.name, self.rank):
                 self._give_way(entry.name)
             elif entry.type != directory:
                 wanted.add(number)
@@ -122,7 +158,7 @@ class PartDelivery:
                 directories.append(entry)
         staged = yield from self._stage(whole, wanted, copies)
         kept = {*superseded, *taken}
-        abroad = self._publish(staged, directories, kept, taken)
+        abroad = self._publish_what_fits(staged, directories, kept, taken)
         self.directories += directories
         data_path, placed = os.fsencode(whole.file.data_path), self.placed
         staged = [one for one in staged if one.entry.name not in placed or one.path == data_path]
@@ -153,6 +189,30 @@ class PartDelivery:
         elif not objection(entry):
             self._results[entry.name] = EntryPlaced(entry.name, self._content)
             self.directories.append(entry)
+
+    def _publish_what_fits(
+        self,
+        staged: list[Staged],
+        directories: Sequence[Entry],
+        kept: Collection[bytes],
+        taken: Collection[bytes],
+    ) -> list[Staged]:
+        """If the staged copies leave no room to record their hooks, the later ones make way."""
+        while True:
+            try:
+                return self._publish(staged, directories, kept, taken)
+            except OSError as error:
+                if error.errno not in FULL or len(staged) < 2:
+                    raise
+                half = len(staged) // 2
+                self._unstage(staged[half:], error)
+                staged = staged[:half]
+
+    def _unstage(self, staged: list[Staged], error: OSError) -> None:
+        for one in staged:
+            disk.remove(one.path)
+            self._fail(one.entry, error)
+            self._not_staged.add(one.entry.name)
 
     def _publish(
         self,
@@ -237,6 +297,11 @@ class PartDelivery:
         for number, error in errors.items():
             self._fail(whole.entries[number], error)
             self._not_staged.add(whole.entries[number].name)
+        full = [number for number, error in errors.items() if error.errno in FULL]
+        if full and self.keeps_order:
+            before = sum(number < min(full) for number in wanted - errors.keys())
+            self._unstage(staged[before:], errors[min(full)])
+            return staged[:before]
         return staged
 
     def _record(self, outcome: Outcome) -> None:
@@ -251,13 +316,13 @@ class PartDelivery:
             and not outcome.for_good
             and self._publisher.is_unclaimed(outcome.name)
         ):
-            self._order.note(outcome.name, self._rank)
+            self._order.note(outcome.name, self.rank)
         self._report(outcome)
 
     def _record_file(self, file: FileDelivered) -> None:
         name = self._last_file = file.name
         self._results[name] = file
-        self._order.note(name, self._rank)
+        self._order.note(name, self.rank)
         if file.written or not self.only_news:
             self.files_reported += 1
             self._report(file)

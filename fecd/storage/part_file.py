@@ -106,6 +106,8 @@ class PartFile:
         self.data_path = directory / f"{self.part.first}.data"
         self.heads_path = directory / f"{self.part.first}.heads"
         self.copies_path = directory / f"{self.part.first}{COPIES}"
+        self.waits_path = directory / f"{self.part.first}.waits"
+        """An empty file, which tells a later run that the part was waiting for a hook."""
         self.blocks = 0
         self.manifest = b""
         """Once known. It stands in for the end of the data, which delivery cuts off."""

@@ -18,16 +18,19 @@ from fecd.storage.finished import BEGUN, WAITING, Mark
 from fecd.storage.held_rows import HeldRows
 from fecd.storage.notes import Note, Stage
 from fecd.storage.part_file import COPIES, OpenParts, PartFile, records
+from fecd.storage.room import Room
 from fecd.wire.block import Head, Part
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.manifest import Entry, EntryType, objection
 from fecd.wire.part_ids import PART_ID_SIZE, PartId, PartIds
-from fecd.wire.shipment import token_of
+from fecd.wire.shipment import awaits_confirmation, token_of
 
 _CONTENT = re.compile("[0-9a-f]{32}")
 _RETRY = 0.25
 """Seconds between tries of the stuck parts, however many transfers announce the content."""
 _IDS, _MOST_IDS = "parts.ids", 65536
+_PART_INODES = 3
+"""A content's directory, and a part's two files."""
 
 
 class Settled(NamedTuple):
@@ -65,6 +68,10 @@ class Postponement:
     due: float = 0.0
     last: bool = False
     """The next error is for good."""
+    crowded: bool = False
+    """The part only lacks room that other parts or hooks may yet free."""
+    deferred: bool = False
+    """Its sender is not asked for it again until there is room."""
 
 
 class Partial:
@@ -77,6 +84,14 @@ class Partial:
         """The latest transfer to announce it."""
         self.wanted = True
         """False once no transfer carries it."""
+        self.served = False
+        """True while a sender will send whatever this receiver asks for."""
+        self.early = False
+        """True for a shipment whose turn has not come."""
+        self.invited: int | None = None
+        """The part that was last asked for again, until a block of it has come."""
+        self.placed: dict[int, set[bytes]] = {}
+        """For each postponed delivery, the files that it has placed in this transfer."""
         self.total: int | None = None
         self.files: dict[int, PartFile] = {}
         """The unsettled parts, by their first generations, as in the next three."""
@@ -116,6 +131,35 @@ class Partial:
     @property
     def whole(self) -> bool:
         return not self.stuck and all(settled.whole for settled in self.settled.values())
+
+    @property
+    def is_assured(self) -> bool:
+        """Whether a sender goes on until this receiver has it all, as a carousel does."""
+        return self.served or bool(self.heard and self.heard.outlook.replaces)
+
+    @property
+    def comes_again(self) -> bool:
+        """Whether its sender has said that it sends any of its packets more than once."""
+        outlook = self.heard and self.heard.outlook
+        return self.is_assured or bool(outlook and (outlook.repeats or outlook.comes_again))
+
+    @property
+    def has_only_copy(self) -> bool:
+        """Whether it is a one-way shipment with a complete part that waits for its turn."""
+        one_way = token_of(self.content) is not None and not self.served
+        return one_way and any(f.complete and self.takes(f.part) for f in self.files.values())
+
+    @property
+    def stands_whole(self) -> bool:
+        """Whether it is a one-way shipment that has all arrived, so that no resend adds to it."""
+        one_way = token_of(self.content) is not None and not awaits_confirmation(self.content)
+        return one_way and self.has_all_blocks and not self.stuck
+
+    def room_for(self, part: Part) -> Room:
+        """What it takes to store the rest of a part."""
+        blocks = self.files[part.first].blocks if part.first in self.files else 0
+        rest = max(part.size - blocks * part.block_size, 0)
+        return Room(rest, 0 if blocks else _PART_INODES)
 
     @property
     def layout(self) -> CrossLayout | None:
@@ -303,6 +347,14 @@ def read_ids(directory: Path) -> tuple[PartId, ...]:
     except OSError:
         return ()
     return PartIds.unpack(raw[: len(raw) - len(raw) % PART_ID_SIZE]).entries
+
+
+def last_block_ns(directory: Path) -> int:
+    """When a content's latest block was stored, or zero if that cannot be found out."""
+    with contextlib.suppress(OSError):
+        heads = (directory / name for name in os.listdir(directory) if name.endswith(".heads"))
+        return max((os.stat(path).st_mtime_ns for path in heads), default=0)
+    return 0
 
 
 def contents_in(state: Path) -> list[Path]:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Collection, Sequence
 
 from fecd.storage.batch import is_worthwhile
 from fecd.storage.disk import Harmed
+from fecd.storage.hook_wait import OwedHooks
 from fecd.storage.journal import Debt, Journal, Ticket
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome, Owed, Trouble
+from fecd.storage.room import PASSING
 from fecd.storage.tree import Collision, Renames, Staged, Tree
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType
@@ -22,6 +24,9 @@ class Publisher:
         self.tree, self._journal = tree, journal
         self._unclaimed: dict[bytes, Ticket | None] = {}
         """Files that got their names, which then failed to sync. Their hooks are still owed."""
+        self.owed = OwedHooks()
+        self._inherited: list[Ticket] = []
+        self._inherit_again = False
 
     def publish(
         self,
@@ -120,6 +125,8 @@ class Publisher:
             written = True
             self._cancel(self._unclaimed.pop(name))
         ticket = tickets.pop(name, None) if written else None
+        if ticket:
+            self._owe(ticket)
         return FileDelivered(name, entry.size, written, content, ticket)
 
     def is_unclaimed(self, name: bytes) -> bool:
@@ -129,25 +136,51 @@ class Publisher:
         if self._journal is not None and any(tickets):
             self._journal.cancel(filter(None, tickets))
 
+    def pay(self, tickets: list[Ticket], paid: Debt) -> None:
+        assert self._journal is not None
+        self._journal.pay(tickets, paid)
+        for ticket in tickets if Debt.HOOK in paid else ():
+            self.owed.remove(ticket)
+
+    def _owe(self, ticket: Ticket) -> None:
+        """Only a receiver that runs hooks can wait for them."""
+        if self._journal is not None and Debt.HOOK in self._journal.debt & ticket.debt:
+            self.owed.add(ticket)
+
     def inherit(self) -> list[Outcome]:
         """What an earlier run still owes, for the files that it did deliver."""
+        try:
+            return self._take_over()
+        except OSError as error:
+            hooks = self._journal is not None and Debt.HOOK in self._journal.debt
+            self._inherit_again = hooks and error.errno in PASSING
+            text = f"cannot read what an earlier run left in {self.tree.root}: {reason(error)}"
+            until = "the next delivery" if self._inherit_again else "the next start"
+            return [Trouble(f"{text}; its events and hooks wait for {until}")]
+
+    def inherit_again(self) -> list[Outcome]:
+        """Call this before a delivery, which must know the hooks that are owed. Raises OSError."""
+        outcomes = self._take_over() if self._inherit_again else []
+        self._inherit_again = False
+        return outcomes
+
+    def _take_over(self) -> list[Outcome]:
         if self._journal is None:
             return []
+        self._inherited = self._inherited or self._journal.inherit()
+        if not (names := [ticket.name for ticket in self._inherited]):
+            return []
+        self.tree.sync(names)
         outcomes: list[Outcome] = []
-        try:
-            if tickets := self._journal.inherit():
-                names = [ticket.name for ticket in tickets]
-                self.tree.sync(names)
-                for ticket, there in zip(tickets, self.tree.versions(names), strict=True):
-                    ours = there is not None and there[1:3] == (ticket.size, ticket.mtime_ns)
-                    if Debt.UNSURE in ticket.debt and not ours:
-                        self._cancel(ticket)
-                        continue
-                    if there is None:
-                        self._journal.pay([ticket], Debt.HOOK)
-                    if ticket.debt:
-                        outcomes.append(Owed(ticket))
-        except OSError as error:
-            text = f"cannot read what an earlier run left in {self.tree.root}: {reason(error)}"
-            outcomes.append(Trouble(f"{text}; its events and hooks wait for the next start"))
+        for ticket, there in zip(self._inherited, self.tree.versions(names), strict=True):
+            ours = there is not None and there[1:3] == (ticket.size, ticket.mtime_ns)
+            if Debt.UNSURE in ticket.debt and not ours:
+                self._cancel(ticket)
+                continue
+            if there is None:
+                self._journal.pay([ticket], Debt.HOOK)
+            if ticket.debt:
+                self._owe(ticket)
+                outcomes.append(Owed(ticket))
+        self._inherited = []
         return outcomes

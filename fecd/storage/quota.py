@@ -18,6 +18,10 @@ _OVERHEAD = 12 << 10
 """What a part's directory and two files take, however small it is."""
 
 
+def claim_of(part: Part) -> int:
+    return part.size + _OVERHEAD
+
+
 class OverLimit(OSError):
     """A limit of the receiver's own is reached for now. No room on the disk would help."""
 
@@ -35,11 +39,11 @@ class Quota:
         self._expired_at = -math.inf
 
     def set_claim(self, content: bytes, parts: Iterable[Part]) -> None:
-        self._set(content, sum(part.size + _OVERHEAD for part in parts))
+        self._set(content, sum(map(claim_of, parts)))
 
     def check(self, part: Part) -> None:
         """Raises OSError if a part could never be within the limit."""
-        if part.size + _OVERHEAD > self._limit:
+        if claim_of(part) > self._limit:
             raise OSError(self._refusal)
 
     @property
@@ -48,10 +52,10 @@ class Quota:
 
     def claim(self, content: bytes, part: Part) -> None:
         """Raises OverLimit if deleting abandoned transfers cannot make room for a part."""
-        size = part.size + _OVERHEAD
+        size = claim_of(part)
         if self._excess(size) > 0:
             claimed = [
-                leftover._replace(room=Room(self._claims.get(leftover.content, 0)))
+                leftover._replace(room=self.claimed(leftover.content))
                 for leftover in self._survey(spare=content)
             ]
             if (excess := self._excess(size)) > 0:
@@ -59,6 +63,13 @@ class Quota:
             if self._excess(size) > 0:
                 raise OverLimit(self._refusal)
         self._set(content, self._claims.get(content, 0) + size)
+
+    def excess(self, part: Part) -> float:
+        """The bytes by which a new part would pass the limit."""
+        return self._excess(claim_of(part))
+
+    def claimed(self, content: bytes) -> Room:
+        return Room(self._claims.get(content, 0))
 
     def has_room_for_rows(self, size: int) -> bool:
         """Kept packets may use what has been claimed for the blocks that are still missing."""
@@ -71,7 +82,7 @@ class Quota:
         return self._excess(size) <= 0
 
     def release(self, content: bytes, part: Part) -> None:
-        self._set(content, self._claims.get(content, 0) - part.size - _OVERHEAD)
+        self._set(content, self._claims.get(content, 0) - claim_of(part))
 
     def expire(self, spare: bytes) -> None:
         if time.monotonic() > self._expired_at + _EXPIRY_INTERVAL:

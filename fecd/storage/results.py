@@ -43,10 +43,14 @@ class Postponed(NamedTuple):
     lost: Sequence[int]
     """The generations that must come again. With none, the store tries again in an `audit`."""
     why: str
+    crowded: bool = False
+    """It only lacks room that other parts or hooks may yet free, so it is not failing."""
+    deferred: bool = False
+    """What is `lost` should not be asked for until the part is `Unblocked`."""
 
 
 class Unblocked(NamedTuple):
-    """A part that was postponed has got further, or has failed for good."""
+    """A part that was postponed has got further, has room now, or has failed for good."""
 
     content: bytes
     part: range
@@ -98,6 +102,13 @@ class WaitsForTurn(NamedTuple):
     content: bytes
 
 
+class WaitsForHook(NamedTuple):
+    """A part is all there, and would replace a file whose hook has not run."""
+
+    content: bytes
+    name: bytes
+
+
 class WentOn(NamedTuple):
     """Files of a shipment are delivered, though something that comes before them is missing."""
 
@@ -146,7 +157,7 @@ class ToOutput(NamedTuple):
 
 
 class Working(NamedTuple):
-    """A long delivery has made progress."""
+    """A long delivery has made progress, or a part waits for something that is under way."""
 
     content: bytes
 
@@ -207,6 +218,7 @@ Outcome: TypeAlias = (
     | FinishedEarlier
     | Adopted
     | WaitsForTurn
+    | WaitsForHook
     | WentOn
     | ContentDone
     | LeftOut

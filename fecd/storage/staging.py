@@ -15,6 +15,7 @@ from pathlib import Path
 
 from fecd.engine.receive.events import BlockDecoded, Run
 from fecd.storage import tasks
+from fecd.storage.crowding import Crowding, Holding, Prospect
 from fecd.storage.leftovers import Leftovers
 from fecd.storage.part_file import OpenParts, PartFile
 from fecd.storage.partial import Partial, Postponement
@@ -31,7 +32,7 @@ from fecd.storage.results import (
     Unblocked,
     Working,
 )
-from fecd.storage.room import PASSING, Room, require_room, shortage
+from fecd.storage.room import FULL, PASSING, Room, require_room, shortage
 from fecd.storage.runs import side_by_side
 from fecd.storage.tasks import Task, Tasks
 from fecd.text import reason
@@ -48,8 +49,8 @@ KEEPS_CHANGING = "another program keeps changing its files"
 _FORMAT = "v1"
 _AUDITED = 8
 """Parts looked at in one audit: this many of the newest, and this many others in turn."""
-_PART_INODES = 3
-"""A content's directory, and a part's two files."""
+_REASSURE = 1.0
+"""Seconds between signs of progress to a sender whose files wait at this receiver."""
 
 
 def state_of(root: Path) -> Path:
@@ -75,6 +76,8 @@ class Staging(ABC):
         self._open_parts = OpenParts()
         self._leftovers = Leftovers(self.state, self._open, self._gave_way)
         self._quota = Quota(self._leftovers, quota, self._open)
+        self._crowding = Crowding(self.state, self._open, self._leftovers, self._quota)
+        self._served: frozenset[bytes] = frozenset()
         self._tasks = Tasks()
         self._outcomes: list[Outcome] = []
         self._to_audit: list[tuple[Partial, PartFile]] = []
@@ -82,6 +85,7 @@ class Staging(ABC):
         """The open contents that have ever had a part postponed."""
         self._parts_allowed = 0
         """This many more may begin before the unfinished ones are counted again."""
+        self._reassure_at = -math.inf
 
     @property
     def busy(self) -> bool:
@@ -94,6 +98,7 @@ class Staging(ABC):
         fresh = content not in self._open
         partial = self._open[content] = self._open.get(content) or self._new_partial(content)
         partial.run, partial.wanted = run, True
+        partial.served, partial.invited, partial.placed = content in self._served, None, {}
         partial.try_again(time.monotonic())
         try:
             files = self._resume(partial, fresh=fresh)
@@ -168,12 +173,16 @@ class Staging(ABC):
             partial.rows.discard_generation(block.head.generation)
         with self._refusing(partial, part):
             partial.total = block.head.total
+            if partial.invited == part.first:
+                partial.invited = None
             try:
                 self._write_block(partial, block, sent_at)
             except OSError as error:
                 if error.errno not in PASSING:
                     raise
-                self._postpone(partial, part, error, lost=[block.head.generation])
+                self._postpone(
+                    partial, part, error, [block.head.generation], partial.room_for(part)
+                )
 
     def _write_block(self, partial: Partial, block: Block, sent_at: int) -> None:
         part = block.head.part
@@ -185,13 +194,9 @@ class Staging(ABC):
                 file.add(block, sent_at)
                 break
             except OSError as error:
-                blocks = partial.files[part.first].blocks if part.first in partial.files else 0
-                rest = max(part.size - blocks * part.block_size, len(block.data))
-                needed = Room(rest, 0 if blocks else _PART_INODES)
-                if isinstance(error, OverLimit):
-                    if not self._let_go():
-                        raise
-                elif not self.make_room(needed, error.errno, partial.content):
+                rest = partial.room_for(part)
+                needed = rest._replace(size=max(rest.size, len(block.data)))
+                if not self._make_room_for(partial, part, needed, error):
                     raise
         if file.suspect:
             self._recheck(partial, file)
@@ -204,6 +209,72 @@ class Staging(ABC):
         self._leftovers.idle = contents
         self._leftovers.look_again()
         return self._take()
+
+    def note_served(self, contents: frozenset[bytes]) -> list[Outcome]:
+        """The senders of these contents will send whatever this receiver asks for."""
+        self._served = contents
+        for partial in self._open.values():
+            partial.served = partial.content in contents
+        self._invite_deferred()
+        return self._take()
+
+    def _make_room_for(self, partial: Partial, part: Part, needed: Room, error: OSError) -> bool:
+        """Leftovers give way, and then younger parts. Says whether that has freed anything."""
+        if isinstance(error, OverLimit):
+            freed = self._let_go()
+        else:
+            freed = self.make_room(needed, error.errno, partial.content)
+        if freed:
+            return True
+        yielding = self._prospect(partial, part, needed, error).yielding
+        for holding in yielding:
+            self._take_room_of(holding, error)
+        return bool(yielding)
+
+    def _prospect(self, partial: Partial, part: Part, needed: Room, error: OSError) -> Prospect:
+        with contextlib.suppress(OSError):
+            if error.errno in FULL:
+                return self._crowding.after_error(partial, part, needed)
+        return Prospect([])
+
+    def _take_room_of(self, holding: Holding, error: OSError) -> None:
+        partial, file, _ = holding
+        if file is None:
+            partial.rows.discard_all()
+            return
+        part = file.part
+        partial.queued.discard(part.first)
+        partial.discard(part)
+        self._quota.release(partial.content, part)
+        self._leftovers.look_again()
+        if part.first not in partial.stuck:
+            self._set_aside(partial, part, error, part.generations, crowded=True)
+
+    def _invite_deferred(self) -> None:
+        """Ask for each content's first deferred part, once there is room for it or no hope."""
+        for partial in self._set_back_in_order():
+            waiting = (each for each in partial.postponed.values() if each.deferred)
+            for postponement in sorted(waiting, key=lambda each: each.part.first):
+                part = postponement.part
+                if partial.served and partial.takes(part):
+                    if self._is_too_soon(partial, part):
+                        break
+                    partial.invited = part.first
+                self._unblock(partial, part)
+
+    def _set_back_in_order(self) -> list[Partial]:
+        """The order of a set would differ from run to run."""
+        return [each for each in self._open.values() if each.postponed] if self._set_back else []
+
+    def _is_too_soon(self, partial: Partial, part: Part) -> bool:
+        invited = partial.invited
+        if partial.early or (
+            invited is not None and invited < part.first and partial.takes_from(invited)
+        ):
+            return True
+        with contextlib.suppress(OSError):
+            return self._crowding.must_wait(partial, part)
+        return False
 
     def make_room(self, needed: Room, error: int | None, spare: bytes = b"") -> bool:
         """After a write's error, delete leftovers if that will help. Says whether any went."""
@@ -228,12 +299,28 @@ class Staging(ABC):
         self.report(outcome)
 
     def _postpone(
-        self, partial: Partial, part: Part, error: OSError, lost: Sequence[int] = ()
+        self,
+        partial: Partial,
+        part: Part,
+        error: OSError,
+        lost: Sequence[int] = (),
+        needed: Room | None = None,
     ) -> Postponement:
-        why = self._explain(error)
+        """The part is only crowded out if others may yet free what is `needed`."""
+        early = partial.early and partial.served and error.errno in FULL
+        crowded = needed is not None and (
+            early or self._prospect(partial, part, needed, error).waits
+        )
+        return self._set_aside(partial, part, error, lost, crowded=crowded)
+
+    def _set_aside(
+        self, partial: Partial, part: Part, error: OSError, lost: Sequence[int], *, crowded: bool
+    ) -> Postponement:
+        why, deferred = self._explain(error), crowded and partial.served and bool(lost)
         self._set_back.add(partial)
-        postponement = partial.postponed[part.first] = Postponement(part, why)
-        self.report(Postponed(partial.content, part.generations, lost, why))
+        postponement = Postponement(part, why, crowded=crowded, deferred=deferred)
+        partial.postponed[part.first] = postponement
+        self.report(Postponed(partial.content, part.generations, lost, why, crowded, deferred))
         return postponement
 
     def _unblock(self, partial: Partial, part: Part) -> None:
@@ -249,7 +336,7 @@ class Staging(ABC):
     def give_up(self, content: bytes, first: int) -> list[Outcome]:
         """Wait no longer for a postponed part. If it is complete, it has one more try."""
         partial = self._open.get(content)
-        if partial and (postponement := partial.postponed.get(first)):
+        if partial and (postponement := partial.postponed.get(first)) and not postponement.crowded:
             if first in partial.queued:
                 postponement.last, postponement.due = True, 0.0
                 self._retry_deliveries(partial, time.monotonic())
@@ -262,8 +349,13 @@ class Staging(ABC):
 
         Also queues the postponed deliveries that are due.
         """
+        now = time.monotonic()
         for partial in self._open.values():
-            self._retry_deliveries(partial, time.monotonic())
+            self._retry_deliveries(partial, now)
+        self._invite_deferred()
+        if now >= self._reassure_at:
+            self._reassure_at = now + _REASSURE
+            self._outcomes += map(Working, dict.fromkeys(each.content for each in self._held_up()))
         if not self._to_audit:
             self._to_audit = list(self._unfinished())[::-1]
         turn = [self._to_audit.pop() for _ in self._to_audit[:_AUDITED]]
@@ -278,6 +370,11 @@ class Staging(ABC):
                         self._recheck(partial, file)
                         self._queue_if_complete(partial, file)
         return self._take()
+
+    def _held_up(self) -> list[Partial]:
+        """The contents that wait for this receiver, and whose senders should keep waiting too."""
+        set_back = self._set_back_in_order()
+        return [each for each in set_back if any(one.crowded for one in each.postponed.values())]
 
     def _unfinished(self) -> Iterator[tuple[Partial, PartFile]]:
         """The newest first."""

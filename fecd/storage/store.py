@@ -5,7 +5,7 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from pathlib import Path
 
 from fecd.engine.receive.events import Run
@@ -17,11 +17,12 @@ from fecd.storage.crossing import remove_strays
 from fecd.storage.delivery_order import DeliveryOrder, Rank
 from fecd.storage.disk import Harmed
 from fecd.storage.head_start import HeadStart
+from fecd.storage.hook_wait import MustWait, Names, WaitingParts
 from fecd.storage.journal import Debt, Journal, Ticket
 from fecd.storage.notes import Note, Stage
 from fecd.storage.part_delivery import PartDelivery, Unwritten
 from fecd.storage.part_file import PartFile
-from fecd.storage.partial import Partial, Settled, contents_in
+from fecd.storage.partial import Partial, Postponement, Settled, contents_in, last_block_ns
 from fecd.storage.publisher import Publisher
 from fecd.storage.rebuilding import RebuildingStaging
 from fecd.storage.results import (
@@ -31,8 +32,9 @@ from fecd.storage.results import (
     EntryPlaced,
     Outcome,
     Trouble,
+    WaitsForHook,
 )
-from fecd.storage.room import PAGE, PASSING, Room
+from fecd.storage.room import FULL, PAGE, PASSING, Room
 from fecd.storage.staging import KEEPS_CHANGING, TRIES
 from fecd.storage.tasks import Task
 from fecd.storage.tree import Tree
@@ -69,6 +71,11 @@ def _describe_held(names: list[bytes]) -> str:
     )
 
 
+def _room_needed(error: OSError) -> Room | None:
+    """What a failed delivery needs on the file system of `.fecd`."""
+    return error.needed if isinstance(error, Unwritten) else Room(PAGE, 1)
+
+
 class Store(RebuildingStaging):
     """Takes each content by itself."""
 
@@ -92,6 +99,27 @@ class Store(RebuildingStaging):
         """Of each unfinished content, the files of each part that this run has counted."""
         self._recovered: set[bytes] = set()
         """Contents that were completed at the start, and are kept in case a sender still asks."""
+        self._recovered_names: set[bytes] = set()
+        """Those that this run has delivered from what an earlier one left."""
+        self._waiting = WaitingParts(self.publisher.owed)
+        self._crowding.awaiting_hooks = lambda: self.publisher.owed.room
+        self.waits_for_hooks = False
+        """True from when a part has to wait for a hook until none is left to deliver."""
+
+    @property
+    def busy(self) -> bool:
+        return super().busy or self._waiting.ready
+
+    def step(self) -> list[Outcome]:
+        """A waiting part goes on only when no other is under way that might belong before it."""
+        if not self._tasks and self._waiting.ready:
+            self._tasks.append(self._waiting.take_first())
+        outcomes = super().step()
+        self.waits_for_hooks &= bool(self._waiting or self._tasks)
+        return outcomes
+
+    def _held_up(self) -> list[Partial]:
+        return [*super()._held_up(), *self._waiting]
 
     def path_of(self, name: bytes) -> Path:
         return self.root / os.fsdecode(name)
@@ -99,10 +127,11 @@ class Store(RebuildingStaging):
     def _transfer_of(self, partial: Partial) -> int | None:
         return partial.run.transfer
 
-    def pay(self, tickets: list[Ticket], paid: Debt) -> None:
-        assert self._journal is not None
-        self._journal.pay(tickets, paid)
+    def pay(self, tickets: list[Ticket], paid: Debt) -> list[Outcome]:
+        self.publisher.pay(tickets, paid)
+        self._invite_deferred()
         self.tidy()
+        return self._take()
 
     def close(self) -> None:
         for content in self._recovered:
@@ -116,7 +145,7 @@ class Store(RebuildingStaging):
         """Finish what an earlier run left: its debts, and the parts that had all arrived."""
         remove_strays(self._tree, self.state)
         self._outcomes += self.publisher.inherit()
-        for directory in contents_in(self.state):
+        for directory in sorted(contents_in(self.state), key=last_block_ns):
             partial = self._new_partial(bytes.fromhex(directory.name))
             self._open[partial.content], partial.wanted = partial, False
             try:
@@ -197,27 +226,25 @@ class Store(RebuildingStaging):
 
     def _close(self, partial: Partial) -> None:
         self._head_start.forget(partial.content)
+        self._waiting.forget(partial)
         super()._close(partial)
 
     def _deliver(self, partial: Partial, file: PartFile) -> Task:
-        delivery = None
-        with self._refusing(partial, file.part):
-            delivery = self._new_delivery(partial)
-        if delivery is None:
-            self._head_start.drop(file)
-        else:
-            yield from self._deliver_or_postpone(partial, file, delivery)
+        delivery = self._new_delivery(partial, self._rank(partial))
+        delivery.pass_over(partial.placed.pop(file.part.first, ()))
+        yield from self._deliver_or_postpone(partial, file, delivery)
 
-    def _new_delivery(self, partial: Partial) -> PartDelivery:
+    def _new_delivery(self, partial: Partial, rank: Rank) -> PartDelivery:
         recovering = not partial.wanted and partial.run.transfer is None
-        where = partial.content, self.publisher, self.state, self._order, self._rank(partial)
+        where = partial.content, self.publisher, self.state, self._order, rank
         return PartDelivery(*where, self.report, only_news=recovering, only=self._only)
 
     def _rank(self, partial: Partial) -> Rank:
         return Rank(self._order.begin(others_wait=self._others_wait(partial)), None)
 
     def _others_wait(self, partial: Partial) -> bool:
-        return any(other.postponed.keys() & other.queued for other in self._set_back)
+        postponed = (other.postponed.keys() & other.queued for other in self._set_back)
+        return self.waits_for_hooks or any(postponed)
 
     def _deliver_or_postpone(
         self, partial: Partial, file: PartFile, delivery: PartDelivery
@@ -228,11 +255,16 @@ class Store(RebuildingStaging):
                 delivery.cramped = False
                 while not (yield from self._deliver_or_make_room(partial, file, delivery)):
                     delivery.cramped = True
+            except MustWait as why:
+                self._wait_for_hooks(partial, file, delivery, why)
             except OSError as error:
+                if delivery.waited:  # later parts may now go past it
+                    disk.remove(file.waits_path)
                 if error.errno not in PASSING or not self._may_wait(partial, part):
                     raise
                 if not isinstance(error, SyncFailed):
-                    now, postponement = time.monotonic(), self._postpone(partial, part, error)
+                    now, postponement = time.monotonic(), self._put_off(partial, part, error)
+                    partial.placed[part.first] = delivery.placed
                     postponement.due = now + max(_RETRY, _REST * (now - started))
                     postponement.retry = self._deliver_again(partial, file, delivery, run)
                 elif partial.failed_syncs[part.first] < TRIES:
@@ -242,6 +274,39 @@ class Store(RebuildingStaging):
                     raise
             else:
                 self._unblock(partial, part)
+
+    def _put_off(self, partial: Partial, part: Part, error: OSError) -> Postponement:
+        """On another mount than that of `.fecd`, only hooks can free any room."""
+        if needed := _room_needed(error):
+            return self._postpone(partial, part, error, needed=needed)
+        crowded = error.errno in FULL and bool(self.publisher.owed.names)
+        return self._set_aside(partial, part, error, (), crowded=crowded)
+
+    def _wait_for_hooks(
+        self, partial: Partial, file: PartFile, delivery: PartDelivery, why: MustWait
+    ) -> None:
+        def resume(run: Run) -> Task:
+            same = partial.run is run
+            again = delivery if same else self._new_delivery(partial, delivery.rank)
+            again.waited = True
+            yield from self._deliver_or_postpone(partial, file, again)
+
+        if not delivery.waited:
+            self.report(WaitsForHook(partial.content, why.blocked[0].name))
+        with contextlib.suppress(OSError):
+            os.close(os.open(file.waits_path, os.O_CREAT | disk.PLAIN, 0o600))
+        self._unblock(partial, file.part)
+        retry = self._while_open(partial, resume(partial.run))
+        self._waiting.add(delivery.rank.begun, partial, why, retry)
+        self.waits_for_hooks = True
+
+    def _names_ahead(self, partial: Partial, rank: Rank) -> list[Names]:
+        """The names that parts which wait for hooks are to write first."""
+        return self._waiting.names_ahead_of(rank.begun)
+
+    def _placed_before(self, partial: Partial) -> Iterable[bytes]:
+        """The files that other deliveries have placed for the same transfer."""
+        return ()
 
     def _deliver_again(
         self, partial: Partial, file: PartFile, delivery: PartDelivery, run: Run
@@ -268,8 +333,8 @@ class Store(RebuildingStaging):
             self._quota.release(partial.content, file.part)
             raise
         except OSError as error:
-            needed = error.needed if isinstance(error, Unwritten) else Room(PAGE, 1)
-            if partial.wanted and needed and self.make_room(needed, error.errno, partial.content):
+            needed = _room_needed(error)
+            if partial.wanted and needed and self._make_room_for(partial, file.part, needed, error):
                 return False
             raise
         return True
@@ -296,6 +361,11 @@ class Store(RebuildingStaging):
     def _deliver_whole(
         self, partial: Partial, whole: WholePart, delivery: PartDelivery, copies: Copies | None
     ) -> Generator[int, None, Note]:
+        self._outcomes += self.publisher.inherit_again()
+        delivery.pass_over(self._placed_before(partial))
+        if delivery.only_news and not delivery.waited:
+            delivery.taken = self._written_since(partial, whole)
+        yield from delivery.check_hooks(whole, self._names_ahead(partial, delivery.rank))
         sent_at = max(whole.record.sent_at, partial.run.sent_at)
         record = whole.record._replace(sent_at=sent_at)
         note = Note(record, whole.file.manifest, transfer=self._transfer_of(partial))
@@ -303,8 +373,13 @@ class Store(RebuildingStaging):
         if not delivery.cramped:  # or letting go of it would pass for new room, time after time
             self._hold_open(partial, whole)
         superseded, recovering = self._superseded(whole, sent_at), delivery.only_news
-        taken = self._written_since(partial, whole) | superseded if recovering else set()
+        taken = delivery.taken | superseded if recovering else set()
+        delivery.keeps_order = delivery.rank.mark is not None and self._may_wait(
+            partial, whole.part
+        )
         yield from delivery.attempt(whole, superseded, taken, copies)
+        if recovering:
+            self._recovered_names |= delivery.placed
         return note
 
     def _read_whole(self, partial: Partial, file: PartFile, copies: Copies | None) -> WholePart:
@@ -323,11 +398,21 @@ class Store(RebuildingStaging):
         return min(arrived, partial.rows.found_ns or arrived)  # rebuilding has written since
 
     def _written_since(self, partial: Partial, whole: WholePart) -> set[bytes]:
-        """With no sender to vouch for a part, it must not replace what came after it."""
-        arrived = self._arrived_ns(partial, whole)
-        names = [entry.name for entry in whole.entries if not objection(entry)]
-        found = zip(names, self._tree.versions(names), strict=True)
-        return {name for name, version in found if version and version.ctime_ns >= arrived}
+        """With no sender to vouch for a part, it must not replace what came after it.
+
+        An older version may have got its name later, if the part waited behind it for a hook or
+        if this recovery delivered it. The files' own times then decide.
+        """
+        arrived, taken = self._arrived_ns(partial, whole), set()
+        waited = disk.version_at(whole.file.waits_path) is not None
+        entries = [entry for entry in whole.entries if not objection(entry)]
+        found = self._tree.versions([entry.name for entry in entries])
+        for entry, there in zip(entries, found, strict=True):
+            if there and there.ctime_ns >= arrived:
+                in_order = waited or entry.name in self._recovered_names
+                if not in_order or there.mtime_ns > entry.mtime_ns:
+                    taken.add(entry.name)
+        return taken
 
     def _superseded(self, whole: WholePart, sent_at: int) -> set[bytes]:
         if not sent_at:

@@ -92,7 +92,8 @@ class Turns:
             series.closed = {number for number in series.closed if number >= heard.oldest}
         for partial, place in self._places.items() if heard.content else ():
             if token_of(partial.content) == token_of(heard.content):
-                place.replaced = partial.content != heard.content
+                stands = partial.stands_whole and not place.replaced
+                place.replaced = partial.content != heard.content and not stands
                 place.cleared |= heard.cleared
 
     def oldest(self, series: int) -> int:
@@ -119,6 +120,7 @@ class Turns:
             late = not patient and now - place.since > self._patience(place, mark)
             if not (place.come or place.replaced):
                 place.come = self._has_come(partial, blocked, patient=patient, late=late)
+            partial.early = not place.come or place.replaced
             self.write_mark(partial)
             given_up = mark is not None and self.oldest(mark.series) > mark.number
             spent = not partial.rebuilds and (late or (given_up and not partial.wanted))

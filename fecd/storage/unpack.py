@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 from collections.abc import Generator, Iterable
 
 from blake3 import blake3
@@ -10,7 +11,7 @@ from fecd.storage import disk, packed
 from fecd.storage.copies import Copier, Copies
 from fecd.storage.disk import Harmed
 from fecd.storage.scan import Version
-from fecd.storage.tree import Staged, stamp
+from fecd.storage.tree import Staged, Tree, stamp
 from fecd.storage.whole_part import WholePart, sync_in_steps
 from fecd.wire.manifest import Entry, EntryType
 
@@ -40,6 +41,34 @@ def stage_in_place(whole: WholePart) -> Generator[int, None, Staged]:
     finally:
         os.close(fd)
     return Staged(os.fsencode(whole.file.data_path), entry, version)
+
+
+def is_in_place(
+    tree: Tree, entry: Entry, whole: WholePart, start: int
+) -> Generator[int, None, bool]:
+    """Whether a file that begins at `start` in its part is under its name already, and the same."""
+    if entry.type != EntryType.FILE:
+        return False
+    there, ours = blake3(), blake3()
+    directory, _, name = entry.name.rpartition(b"/")
+    try:
+        with (
+            tree.directory(directory, create=False) as parent,
+            disk.opened(name, os.O_RDONLY | disk.PLAIN, parent) as fd,
+        ):
+            status = os.fstat(fd)
+            expected = stat.S_IFREG | entry.mode, entry.size, entry.mtime_ns
+            if (status.st_mode, status.st_size, status.st_mtime_ns) != expected:
+                return False
+            for chunk in packed.read_back(fd, entry):
+                there.update(chunk)
+                yield len(chunk) or disk.CHUNK
+    except (OSError, Harmed):
+        return False
+    for piece in whole.read(start, entry.packed_size):
+        ours.update(piece)
+        yield len(piece)
+    return there.digest() == ours.digest()
 
 
 def stage_copies(

@@ -182,8 +182,8 @@ def test_a_file_that_changes_while_it_is_sent_is_void_and_its_neighbours_arrive(
     paths, void = [tmp_path / name for name in "abc"], []
     for path in paths:
         path.write_bytes(noise(200_000))
+    os.utime(paths[1], ns=(0, 0))  # so that a write shows, however coarse the clock
     sender = disk_sender(*paths, on_void=lambda item, why: void.append(item.entry.name))
-    time.sleep(0.02)  # past the file system's clock tick
     paths[1].write_bytes(noise(200_000 if change == "overwrite" else 10, seed=1))
     if change == "delete":
         paths[1].unlink()

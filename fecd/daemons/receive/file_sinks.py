@@ -17,6 +17,7 @@ from fecd.daemons.receive.sinks import Sink
 from fecd.daemons.receive.wording import content_name, describe_missed, describe_turn
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive import events
+from fecd.engine.receive.files import IncomingFiles
 from fecd.patterns import Patterns
 from fecd.storage import results
 from fecd.storage.inbox import Inbox
@@ -32,6 +33,14 @@ from fecd.wire.shipment import token_of
 _IDLE_REST, _MANY_CONTENTS = 0.02, 64
 """Seconds between looks for idle contents, for each so many that there are to look through."""
 _SHIPMENT_GLANCE = 0.5
+_HOOK_GLANCE = 0.02
+"""Seconds between looks at whether parts still wait for hooks, as the receiver ends."""
+
+
+def _is_served(transfer: IncomingFiles) -> bool:
+    """Whether its sender will send what this receiver asks for."""
+    polled = transfer.asks and transfer.notice is not None and transfer.notice.share > 0
+    return transfer.queued or (polled and not transfer.ended)
 
 
 class FileSink(Sink):
@@ -40,6 +49,7 @@ class FileSink(Sink):
     store: RebuildingStaging
     _stepping = _auditing = False
     _idle: frozenset[bytes] = frozenset()
+    _served: frozenset[bytes] = frozenset()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,11 +71,11 @@ class FileSink(Sink):
                     b"series %d %d" % (series, first), describe_missed(event)
                 )
             case events.ContentAnnounced(content, run):
-                self._setbacks.forget(content)
+                self._setbacks.forget(content, self.clock())
                 self._note_idle(announced=content)
                 self.submit(partial(self.store.open, content, run))
             case events.ContentDropped(content):
-                self._setbacks.forget(content)
+                self._setbacks.forget(content, self.clock())
                 self.submit(partial(self.store.drop, content))
             case events.TransferFailed():
                 self._setbacks.report_transfer(event, self.clock())
@@ -90,6 +100,11 @@ class FileSink(Sink):
         if (idle := contents.idle()) != self._idle:
             self._idle = idle
             self.submit(partial(self.store.note_idle, idle))
+        if (
+            served := frozenset(t.content or b"" for t in contents if _is_served(t))
+        ) != self._served:
+            self._served = served
+            self.submit(partial(self.store.note_served, served))
 
     def _give_up(self, content: bytes, part: range) -> None:
         self.submit(partial(self.store.give_up, content, part.start))
@@ -145,7 +160,7 @@ class FileSink(Sink):
                 case results.Postponed():
                     self._setbacks.add(outcome, now)
                 case results.Unblocked(content, part):
-                    self._setbacks.remove(content, part)
+                    self._setbacks.remove(content, part, now)
                 case results.GaveWay(content, parts):
                     self._note_deletion(content, parts, now)
                 case results.Rebuilt(content, generation, size):
@@ -182,7 +197,7 @@ class FileSink(Sink):
                     contents.handle_limit(content, generation)
                 case results.ContentDone(content, delivered, why, declined, took_some):
                     whole, taken = delivered or declined, took_some or not self.settings.only
-                    self._setbacks.forget(content)
+                    self._setbacks.forget(content, now)
                     if why:
                         text = f"{content_name(contents.of(content))} was not delivered: {why}"
                         failures.add(content, text, content)
@@ -243,12 +258,29 @@ class DirectorySink(FileSink):
         self._told: list[Ticket] = []
         """Of the events that the latest outcomes have queued."""
         self._telling = 0
+        self._waiting: dict[bytes, int | None] = {}
+        """The contents of which a part has had to wait for a hook, each with its series."""
         self._events_owed, self._audit_due = False, 0.0
         self.submit(self.store.recover)
 
     @property
     def backlog(self) -> int:
         return self.worker.backlog + self._telling + (self._hooks.backlog if self._hooks else 0)
+
+    @property
+    def _held_up_by_hooks(self) -> bool:
+        return bool(self._hooks and self._hooks.backlog and self.store.waits_for_hooks)
+
+    async def drain(self, *, hooks_too: bool = False) -> None:
+        await super().drain(hooks_too=hooks_too)
+        while self._held_up_by_hooks or self.busy:
+            await asyncio.sleep(_HOOK_GLANCE)
+
+    def look_around(self) -> None:
+        crowded = self._hooks and self._hooks.backlog and self._setbacks.defer_requests
+        if crowded or self._held_up_by_hooks:  # `--timeout` must not count our own silence
+            self.engine.usable_at = self.clock()
+        super().look_around()
 
     def handle_blocks(self, blocks: list[events.BlockDecoded]) -> None:
         size = sum(len(each.block.data) for each in blocks)
@@ -261,8 +293,24 @@ class DirectorySink(FileSink):
                 self.submit(partial(self.store.learn_parts, event, busy))
             case events.QueueHeard():
                 self.submit(partial(self.store.hear_queue, event))
+            case events.TransferFailed() if self._only_waits(event):
+                pass
             case _:
                 super().handle(event)
+
+    def _only_waits(self, event: events.TransferFailed) -> bool:
+        """All of the transfer is stored, and is delivered after the hooks, in whichever run."""
+        if event.lacking.generations or self._setbacks.hold_up(event.content):
+            return False
+        outlook = event.origin.outlook
+        behind = outlook is not None and outlook.series in self._waiting.values()
+        return self.store.waits_for_hooks and (behind or event.content in self._waiting)
+
+    def _note_wait(self, wait: results.WaitsForHook) -> None:
+        origin = self.engine.contents.origin(wait.content)
+        self._waiting[wait.content] = origin.outlook.series if origin and origin.outlook else None
+        text = f"a new {os.fsdecode(wait.name)} waits until --exec has run for the one before"
+        self.console.warn("hook wait", text, varies=True)
 
     def _needs_audit(self, now: float) -> bool:
         if self.store.has_shipments and now >= self._audit_due:
@@ -277,6 +325,10 @@ class DirectorySink(FileSink):
         for outcome in outcomes:
             if isinstance(outcome, results.Owed):
                 self._take_over(outcome.ticket)
+            elif isinstance(outcome, results.WaitsForHook):
+                self._note_wait(outcome)
+            elif isinstance(outcome, results.ContentDone):
+                self._waiting.pop(outcome.content, None)
         super().handle_outcomes(outcomes)
         if told := self._told:
             self._told = []
@@ -316,7 +368,7 @@ class DirectorySink(FileSink):
             self.console.warn("events", "file events go unread, and are kept for the next start")
 
     def _pay(self, tickets: list[Ticket], paid: Debt) -> None:
-        self.worker.submit(partial(self.store.pay, tickets, paid))
+        self.submit(partial(self.store.pay, tickets, paid))
 
     def _stream(self, transfer: int) -> StreamFile:
         if transfer not in self._streams:
@@ -334,7 +386,9 @@ class DirectorySink(FileSink):
         self.submit(partial(self.store.submit, task))
 
     def close(self) -> bool:
-        if kept := self.store.keeps_files:
+        if kept := self.store.waits_for_hooks:
+            self.console.say("some files still wait for --exec, and will at the next start")
+        elif kept := self.store.keeps_files:
             self.console.say("some files still wait for their turn, and will at the next start")
         self.worker.submit(self.store.close)
         if waiting := self._hooks.waiting if self._hooks else 0:

@@ -1,7 +1,8 @@
 """What a receiver says and does about the parts that its disk will not take for now."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fecd.daemons.console import Console
 from fecd.daemons.receive.failures import Failures
@@ -17,9 +18,12 @@ PATIENCE = 10.0
 
 @dataclass
 class _Setback:
-    since: float
+    since: float = math.inf
+    """When its errors began. Waiting for room that others will free is no error."""
     text: str = ""
     reported: bool = False
+    deferred: list[int] = field(default_factory=list)
+    """Generations that were not stored, and are not asked for again until there is room."""
 
 
 class Setbacks:
@@ -42,15 +46,24 @@ class Setbacks:
     def __bool__(self) -> bool:
         return bool(self._by_content)
 
+    @property
+    def defer_requests(self) -> bool:
+        return any(one.deferred for parts in self._by_content.values() for one in parts.values())
+
+    def hold_up(self, content: bytes | None) -> bool:
+        return content in self._by_content
+
     def add(self, postponed: Postponed, now: float) -> None:
-        content, part, lost, why = postponed
+        content, part, lost, why, crowded, deferred = postponed
         if not (transfers := self._engine.contents.of(content)):
             return
-        if lost:
-            self._engine.handle_lost(content, lost, now)
         if content not in self._by_content:
             self._console.warn("setback", f"{why}; trying again while the transfer lasts")
-        setback = self._by_content.setdefault(content, {}).setdefault(part, _Setback(now))
+        setback = self._by_content.setdefault(content, {}).setdefault(part, _Setback())
+        setback.deferred += lost
+        if not deferred:
+            self._ask_again(content, setback, now)
+        setback.since = math.inf if crowded else min(setback.since, now)
         setback.text = f"{content_name(transfers, part.start)} was not delivered: {why}"
         if now - setback.since < PATIENCE:
             return
@@ -63,18 +76,26 @@ class Setbacks:
             for transfer in transfers:
                 transfer.futile.mark(part, futile=True)
 
-    def remove(self, content: bytes, part: range) -> None:
-        """The part has got further, or has a failure of its own by now."""
+    def _ask_again(self, content: bytes, setback: _Setback, now: float) -> None:
+        if lost := setback.deferred:
+            setback.deferred = []
+            self._engine.handle_lost(content, lost, now)
+
+    def remove(self, content: bytes, part: range, now: float) -> None:
+        """The part has got further, has room, or has a failure of its own by now."""
         self._failures.withdraw(_subject(content, part))
         for transfer in self._engine.contents.of(content):
             transfer.futile.mark(part, futile=False)
         setbacks = self._by_content.get(content, {})
-        if setbacks.pop(part, None) and not setbacks:
-            del self._by_content[content]
+        if setback := setbacks.pop(part, None):
+            self._ask_again(content, setback, now)
+            if not setbacks:
+                del self._by_content[content]
 
-    def forget(self, content: bytes | None) -> None:
+    def forget(self, content: bytes, now: float) -> None:
         """Its transfers are over, or a new one starts afresh. What was reported still counts."""
-        self._by_content.pop(content or b"", None)
+        for setback in self._by_content.pop(content, {}).values():
+            self._ask_again(content, setback, now)
 
     def report_transfer(self, event: TransferFailed, now: float) -> None:
         """A failed transfer's report gives the disk's error, and takes the place of its parts'."""
