@@ -9,7 +9,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from checks.faults.nodes import Node
+from checks.faults.nodes import PAGE, Node, pages_of
 
 TOP = b"/sim"
 FIRST_FD = 1 << 20
@@ -38,6 +38,10 @@ class Disk:
         self.files: dict[int, _Open] = {}
         self.ignores_case: Callable[[], bool] = lambda: False
         self.on_rename: Callable[[Node], None] = lambda node: None
+        self.replaced: Node | None = None
+        """What had the name before the latest rename."""
+        self.free_pages: Callable[[], int | None] = lambda: None
+        """The room on the running process's disk, if that is small."""
 
     def tick(self) -> int:
         self._time_ns += 1000
@@ -131,7 +135,7 @@ class Disk:
             st_mode=node.mode,
             st_uid=os.geteuid(),
             st_size=len(node.data),
-            st_blocks=len(node.data) // 512,
+            st_blocks=len(node.pages or pages_of(0, len(node.data))),
             st_mtime=node.mtime_ns / 1e9,
             st_mtime_ns=node.mtime_ns,
             st_ctime_ns=node.ctime_ns,
@@ -141,6 +145,8 @@ class Disk:
 
     def statvfs(self, path: Any) -> Any:
         self._node(path)
+        if (free := self.free_pages()) is not None:
+            return SimpleNamespace(f_frsize=PAGE, f_blocks=1 << 20, f_bavail=free, f_files=0)
         return SimpleNamespace(f_frsize=4096, f_blocks=1 << 20, f_bavail=1 << 19, f_files=0)
 
     def pread(self, fd: int, size: int, offset: int) -> bytes:
@@ -160,6 +166,9 @@ class Disk:
 
     def pwrite(self, fd: int, data: Any, offset: int) -> int:
         node = self.files[fd].node
+        free = self.free_pages()
+        if free is not None and len(set(pages_of(offset, len(data))) - node.pages) > free:
+            raise error(errno.ENOSPC)
         node.write(offset, bytes(data))
         self.touch(node)
         return len(data)
@@ -242,6 +251,7 @@ class Disk:
             raise error(errno.ENOENT)
         if name in parent.entries and parent.entries[name].is_directory:
             raise error(errno.EISDIR)
+        self.replaced = parent.entries.get(name)
         parent.entries[name] = source.entries.pop(old_name)
         node.ctime_ns = self.tick()
         self.touch(source)

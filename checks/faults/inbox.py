@@ -13,13 +13,14 @@ from checks.faults.nodes import Node
 from checks.faults.rules import (
     BYTES,
     CLAIMS,
+    DESTRUCTION,
     FALSE_ALARM,
     SILENT_LOSS,
     check_loss_shows,
     check_no_alarm,
     require,
 )
-from checks.faults.scenario import STORM, Scenario
+from checks.faults.scenario import QUICK_HOOKS, SLOW_HOOKS, STORM, Scenario
 from checks.faults.sources import Edition, Sources, Transfer
 from checks.faults.world import Host, Process, World
 from fecd.net.address import Address
@@ -55,6 +56,8 @@ class Placed:
 class InboxScenario(Scenario):
     _files = 1, 6
     """The fewest and the most of one sender."""
+    _rewrites = 1, 2, 4
+    """How often a sender that looks for changes may find one."""
 
     def __init__(self, world: World) -> None:
         super().__init__(world)
@@ -63,6 +66,9 @@ class InboxScenario(Scenario):
         self.hook = self.chance.choice([None, "reads", "removes"])
         self.outboxes: list[Host] = []
         self.queued_at_kill: list[tuple[Process, list[Edition]]] = []
+        self.left_waiting: dict[Process, list[Transfer]] = {}
+        """The transfers that were all on disk, behind a hook, when a receiver was stopped."""
+        world.on_message = self._on_message
         world.disk.on_rename = self.watching(self._on_rename)
         world.on_event = self.watching(self._on_event)
         world.on_end = self.watching(self._on_end)
@@ -117,7 +123,7 @@ class InboxScenario(Scenario):
         for _ in range(chance.choice([0, 0, 1, 2])):
             self.sometime(self._restart_sender, host, start)
         for _ in range(
-            chance.choice([1, 2, 4]) if {"loop", "watch"} & set(flags) else self.odds(0.1)
+            chance.choice(self._rewrites) if {"loop", "watch"} & set(flags) else self.odds(0.1)
         ):
             change = partial(
                 self.sources.write, host, chance.choice(names), in_place=self.odds(0.5)
@@ -176,8 +182,19 @@ class InboxScenario(Scenario):
         earlier = self.placed[host].setdefault(name, [])
         if earlier and self._in_place(host, earlier[-1], replaced_just_now=True):
             require(earlier[-1].edition <= edition, BYTES, f"an old {name!r} replaces a newer")
+        for placed in earlier:
+            if placed.node is self.world.disk.replaced and self._is_owed_a_hook(host, placed):
+                self.seen["hooks before replacement"] += 1
+                require(placed.hooks, DESTRUCTION, f"{name!r} is replaced before its hook has run")
         earlier.append(Placed(edition, node, process, self.clock.now))
         self.seen["files named"] += 1
+
+    def _is_owed_a_hook(self, host: Host, placed: Placed) -> bool:
+        """A file whose name could not be synced was reported as failed, and not as delivered."""
+        meddler = self.meddlers[host]
+        forgotten = meddler.touched_state and not placed.by.alive
+        failed = placed.by.disk_errors and not placed.events
+        return bool(self.hook) and not (forgotten or failed or placed.node in meddler.touched)
 
     def _in_place(self, host: Host, placed: Placed, *, replaced_just_now: bool = False) -> bool:
         if placed.node in self.meddlers[host].touched:
@@ -213,6 +230,16 @@ class InboxScenario(Scenario):
         if process.receives and event["event"] == "file":
             self._latest(process, event["name"].encode(), "an event").events += event["written"]
             self.seen["events"] += 1
+
+    def _on_message(self, process: Process, text: str) -> None:
+        if "still wait for --exec" in text:
+            self.seen["stops while files wait"] += 1
+            self.left_waiting[process] = [
+                transfer
+                for transfer in self.sources.heard_by(process)
+                if (stored := process.sink.store._open.get(transfer.engine.content.id))
+                if stored.has_all_blocks
+            ]
 
     def _run_hook(self, process: Process, path: str) -> asyncio.Future[int]:
         name = os.fsencode(path.partition("/inbox/")[2])
@@ -272,6 +299,10 @@ class InboxScenario(Scenario):
         host, transfers = process.host, self.sources.heard_by(process)
         for transfer in transfers:
             heard, lacking = transfer.heard[process], self._lacking(host, transfer)
+            if lacking and transfer in self.left_waiting.get(process, ()):
+                require(process.status == 1, CLAIMS, f"{process} exits 0 without {lacking}")
+                self.queued_at_kill.append((process, transfer.files))
+                continue
             if heard.notices and lacking:
                 self.seen["losses shown"] += 1
                 check_loss_shows(process, str(lacking))
@@ -382,6 +413,21 @@ class InboxScenario(Scenario):
             if clean:
                 events = sum(placed.events for placed in history)
                 require(events <= len(history), CLAIMS, f"{name!r} has an event too many")
+
+
+class BusyHookScenario(InboxScenario):
+    """A few names are written again and again, while the hook is slow."""
+
+    _files = 1, 2
+    _rewrites = 4, 8
+
+    def __init__(self, world: World) -> None:
+        super().__init__(world)
+        self.hook, self.hook_times = self.chance.choice(["reads", "removes"]), SLOW_HOOKS
+
+    def end_storm(self) -> None:
+        super().end_storm()
+        self.hook_times = QUICK_HOOKS
 
 
 class CrowdScenario(InboxScenario):

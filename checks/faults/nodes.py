@@ -12,6 +12,10 @@ from dataclasses import dataclass, field
 PAGE = 512
 
 
+def pages_of(offset: int, size: int) -> range:
+    return range(offset // PAGE, -(-(offset + size) // PAGE))
+
+
 @dataclass(eq=False)
 class Node:
     inode: int
@@ -22,6 +26,8 @@ class Node:
     """A file's bytes, or a link's target."""
     durable_data: bytes = b""
     dirty: set[int] = field(default_factory=set)
+    pages: set[int] = field(default_factory=set)
+    """Those that have been written, and so take room."""
     write_error: bool = False
     """For the next sync to report."""
     entries: dict[bytes, "Node"] = field(default_factory=dict)
@@ -38,10 +44,12 @@ class Node:
         if offset > len(self.data):
             self.resize(offset)
         self.data[offset : offset + len(data)] = data
-        self.dirty.update(range(offset // PAGE, -(-(offset + len(data)) // PAGE)))
+        self.dirty.update(pages_of(offset, len(data)))
+        self.pages.update(pages_of(offset, len(data)))
 
     def resize(self, size: int) -> None:
         self.dirty.update(range(len(self.data) // PAGE, -(-size // PAGE)))
+        self.pages.intersection_update(pages_of(0, size))
         self.data[size:] = b""
         self.data += bytes(size - len(self.data))
 

@@ -1,11 +1,12 @@
-"""Faults to put in one at a time, most of release 0.1. They show that the simulation can fail."""
+"""Faults to put in one at a time, most from a release. They show that the simulation can fail."""
 
 from concurrent.futures import Future
 from typing import NamedTuple
 
+from checks.faults.hand_over import ReusedNameScenario, SmallDiskScenario
 from checks.faults.inbox import CrowdScenario, InboxScenario
 from checks.faults.pipe import PipeScenario
-from checks.faults.rules import BYTES, CLAIMS, FALSE_ALARM, SILENT_LOSS
+from checks.faults.rules import BYTES, CLAIMS, DESTRUCTION, FALSE_ALARM, SILENT_LOSS
 from checks.faults.scenario import Scenario
 from checks.faults.seams import Patch
 from checks.faults.streams import ByteScenario
@@ -14,6 +15,8 @@ from fecd.engine.receive.stream import IncomingStream
 from fecd.engine.send import layout
 from fecd.storage import copies, tree
 from fecd.storage.batch import Step
+from fecd.storage.crowding import Crowding, Prospect
+from fecd.storage.hook_wait import OwedHooks
 from fecd.storage.journal import Journal
 from fecd.storage.notes import Note
 from fecd.storage.shelf import Shelf
@@ -72,6 +75,12 @@ FAULTS = {
         {SILENT_LOSS}, 644, [(Store, "_queue_undelivered", lambda *_: None)]
     ),
     "a carousel's change is a failure": Fault({FALSE_ALARM}, 934, [(failures, "_HOLD", 0.0)]),
+    "a file is replaced before its hook has run": Fault(
+        {DESTRUCTION}, 42, [(OwedHooks, "add", lambda *_: None)], ReusedNameScenario
+    ),
+    "unfinished files jam a small disk": Fault(
+        {DESTRUCTION}, 22, [(Crowding, "after_error", lambda *_: Prospect([]))], SmallDiskScenario
+    ),
     "a held link makes a gap": Fault(
         {SILENT_LOSS, FALSE_ALARM},
         636,

@@ -5,7 +5,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from checks.faults.drop_box import DropBoxScenario
-from checks.faults.inbox import CrowdScenario, InboxScenario
+from checks.faults.hand_over import ReusedNameScenario, SmallDiskScenario
+from checks.faults.inbox import BusyHookScenario, CrowdScenario, InboxScenario
 from checks.faults.pipe import PipeScenario
 from checks.faults.rules import Broken
 from checks.faults.scenario import Scenario
@@ -13,16 +14,18 @@ from checks.faults.seams import inside
 from checks.faults.streams import ByteScenario, DatagramScenario
 from checks.faults.world import World
 
-SCENARIOS: list[type[Scenario]] = [
-    InboxScenario,
-    DropBoxScenario,
-    InboxScenario,
-    CrowdScenario,
-    InboxScenario,
-    *[PipeScenario, ByteScenario] * 2,
-    DatagramScenario,
+
+def _ten(first: type[Scenario], second: type[Scenario]) -> list[type[Scenario]]:
+    others = [CrowdScenario, InboxScenario, *[PipeScenario, ByteScenario] * 2, DatagramScenario]
+    return [first, DropBoxScenario, second, *others]
+
+
+SCENARIOS = [
+    *_ten(InboxScenario, InboxScenario),
+    *_ten(BusyHookScenario, ReusedNameScenario),
+    *_ten(InboxScenario, SmallDiskScenario),
 ]
-"""The last digit of a seed picks one."""
+"""The remainder of a seed by their number picks one."""
 
 
 class Result(NamedTuple):

@@ -25,6 +25,7 @@ from typing import Any
 
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
+from checks.faults.nodes import PAGE
 from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons import console, daemon, worker
 from fecd.daemons.receive import daemon as receive
@@ -42,15 +43,19 @@ from fecd.net import kernel_queues, sockets, udp
 from fecd.storage import (
     batch,
     copies,
+    crowding,
     disk,
     file_systems,
     head_start,
     leases,
     ledger,
     notifications,
+    part_delivery,
     part_file,
     playback,
     queue,
+    quota,
+    room,
     spool,
     store,
     tasks,
@@ -77,6 +82,8 @@ _SIZES = [
     (part_file, "_MOST_OPEN", 3),
     (part_file, "_RECORDS_AT_ONCE", 4),
     (disk, "CHUNK", 1500),
+    *((module, "PAGE", PAGE) for module in (crowding, part_delivery, room, store)),
+    (quota, "_OVERHEAD", 3 * PAGE),
     (batch, "_FEW", 2),
     (head_start, "_PARTS", 3),
     (head_start, "_MANIFESTS", range(100, 1000)),

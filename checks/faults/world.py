@@ -33,6 +33,8 @@ class Host:
     """For each call to the disk."""
     fails_next: bool = False
     full_until: float = 0.0
+    disk_pages: int | None = None
+    """The size of its disk, if that is small."""
     slowness: float = 0.0
     """The longest that a job of a worker thread usually takes."""
     calls: Counter[str] = field(default_factory=Counter)
@@ -142,6 +144,7 @@ class Process:
         event = json.loads(line) if line.startswith("{") else {"event": "message", "message": line}
         if event["event"] == "message":
             self.messages.append(event["message"])
+            self.world.on_message(self, event["message"])
         else:
             self.events.append(event)
             self.world.on_event(self, event)
@@ -175,9 +178,11 @@ class World:
         self.network = Network(self.clock, self.chance)
         self.disk = Disk(lambda: self.running)
         self.disk.ignores_case = lambda: bool(self.running and self.running.host.ignores_case)
+        self.disk.free_pages = self._free_pages
         self.processes: list[Process] = []
         self.history: list[str] = []
         self.on_event: Callable[[Process, dict[str, Any]], None] = lambda *_: None
+        self.on_message: Callable[[Process, str], None] = lambda *_: None
         self.on_end: Callable[[Process], None] = lambda _: None
         self.run_hook: Callable[[Process, str], asyncio.Future[int]]
 
@@ -185,6 +190,16 @@ class World:
     def running(self) -> Process | None:
         loop = self.clock.running
         return loop and loop.owner
+
+    def _free_pages(self) -> int | None:
+        """A deleted file takes its room for as long as it is open. Databases are not shrunk here,
+        as files are, and so take none.
+        """
+        if (process := self.running) is None or process.host.disk_pages is None:
+            return None
+        nodes = {node for path, node in process.host.root.walk() if not path.endswith(b".sqlite")}
+        nodes |= {file.node for file in self.disk.files.values() if file.owner is process}
+        return max(0, process.host.disk_pages - sum(len(node.pages) for node in nodes))
 
     def log(self, who: object, text: str) -> None:
         self.history.append(f"{self.clock.now:7.3f} {who}: {text}")

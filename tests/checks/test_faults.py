@@ -15,12 +15,13 @@ from checks.faults.seams import patched
 
 
 @pytest.mark.parametrize("first", [0, 50])
-def test_the_four_rules_hold(first):
+def test_the_five_rules_hold(first):
     results = [play(seed) for seed in range(first, first + 50)]
     assert [(result.seed, result.complaint) for result in results if result.rule] == []
     seen = sum((result.seen for result in results), Counter())
     for what in ("power cuts", "disk errors", "confirmations", "hooks", "runs without loss"):
         assert seen[what], what
+    assert seen["reused names"] and seen["small disks"]
 
 
 @pytest.mark.parametrize("name", FAULTS)
