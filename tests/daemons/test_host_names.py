@@ -12,9 +12,10 @@ from fecd.daemons.host_names import NameFollower
 from fecd.daemons.settings import ProxySettings, ReceiveSettings, SendSettings
 from fecd.errors import UsageError
 from fecd.net.address import Address
-from rig.daemons import wait_until
+from rig.cable import configure
+from rig.daemons import MIB, digest, random_file, wait_until
 from tests.daemons.hosts import app, arrives, cable, dns
-from tests.daemons.test_links import await_words
+from tests.daemons.test_links import await_words, bytes_sent
 
 __all__ = ["app", "cable", "dns"]
 
@@ -127,3 +128,22 @@ def test_a_follower_keeps_a_good_address_through_bad_answers(answers, monkeypatc
     steps = ["10.0.0.2", "10.0.0.1"], [], ["0.0.0.0"], ["127.0.0.1"], ["fd00::1", "10.0.0.2"]
     assert asyncio.run(follow(*steps)) == ["10.0.0.1"] * 4 + ["10.0.0.2"]
     assert "keeping to 10.0.0.1" in said[0] and "its own packets" in said[2]
+
+
+def test_a_file_that_was_split_between_two_addresses_is_sent_again(rig, tmp_path, cable, dns):
+    """Until the name has moved, the link is too slow for the file to get out."""
+    (box := tmp_path / "box").mkdir()
+    expected = digest(random_file(box / "a", 8 * MIB))
+    shaping = "qdisc replace dev eth0 root handle 1: tbf burst 4k limit 20m rate"
+    configure(cable.near, f"{shaping} 2mbit", tool="tc")
+    configure(cable.far, "addr add 10.77.0.3/24 dev eth0")
+    rig.receive(tmp_path / "in", at="10.77.0.3:5000", host=cable.far).ready()
+    dns.addresses["far.test"] = "10.77.0.2"
+    flags = "--watch", "--remove-sent", "--redundancy=1%", "--outage=0"
+    sender = dns.fecd("send", box, "--to=far.test:5000", *flags)
+    wait_until(lambda: bytes_sent(cable.near) > MIB, interval=0.05)
+    dns.addresses["far.test"] = "10.77.0.3"
+    await_words("its name now means 10.77.0.3", sender)
+    configure(cable.near, f"{shaping} 100mbit", tool="tc")
+    wait_until((tmp_path / "in/box/a").exists)
+    assert digest(tmp_path / "in/box/a") == expected

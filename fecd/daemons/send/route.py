@@ -76,6 +76,8 @@ class RouteFollower:
         if moved or index != self._index:
             sock = self._open_socket(to)
             if moved:
+                if destination.to.host:  # neither address gets the whole of this pass
+                    destination.spoil_pass()
                 destination.go_down(f"its name now means {to.host}")
                 self._link, self._had_source = None, False
             destination.replace_socket(sock, to)
