@@ -8,9 +8,18 @@ from fecd.net.address import UDP_SCHEME, Address
 
 INTERFACE_ADVICE = "name the group's interface, like udp://GROUP:PORT?interface=eth1"
 _MAX_TTL = 255
-_EXAMPLES = {"interface": "interface=eth1", "ttl": "ttl=4"}
+_EXAMPLES = {"interface": "interface=eth1", "source": "source=192.0.2.1", "ttl": "ttl=4"}
 _parse_local, _parse_remote = functools.cache(Address.parse_local), functools.cache(Address.parse)
 """The settings and then the daemon read a URL, and must get the same answer for its name."""
+_resolve = functools.cache(Address.resolve)
+
+
+class UdpSource(NamedTuple):
+    """An address to take datagrams at. A group may be joined for one sender alone."""
+
+    address: Address
+    interface: str | None = None
+    sender: str | None = None
 
 
 class UdpUrl(NamedTuple):
@@ -21,10 +30,20 @@ class UdpUrl(NamedTuple):
     ttl: int | None = None
 
     @classmethod
-    def parse_source(cls, url: str) -> Self:
+    def parse_source(cls, url: str) -> UdpSource:
         text, _, query = url.removeprefix(UDP_SCHEME).partition("?")
-        options = _options(url, query, ("interface",))
-        return cls._checked(url, _parse_local(text), options)
+        options = _options(url, query, ("interface", "source"))
+        at, interface, _ttl = cls._checked(url, _parse_local(text), options)
+        if "source" not in options:
+            return UdpSource(at, interface)
+        if not at.is_multicast:
+            raise UsageError(f"{url}: source is for a multicast group, and this is none")
+        sender = _resolve(options["source"].strip("[]"))
+        if sender.needs_interface or sender.is_unspecified:
+            raise UsageError(f"{url}: source is the address of the host that sends to the group")
+        if sender.family != at.family:
+            raise UsageError(f"{url}: source and the group must both be IPv4 or both be IPv6")
+        return UdpSource(at, interface, sender.host)
 
     @classmethod
     def parse_output(cls, url: str) -> Self:

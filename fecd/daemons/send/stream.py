@@ -147,7 +147,7 @@ class DatagramSendDaemon(_StreamSendDaemon):
     """Sends on the datagrams that come to a UDP port."""
 
     def __init__(self, settings: SendSettings, console: Console) -> None:
-        self._at, self._interface, _ = UdpUrl.parse_source(settings.sources[0])
+        self._at, self._interface, self._sender = UdpUrl.parse_source(settings.sources[0])
         for to in settings.to:
             if comes_back(to, self._at):
                 raise UsageError(f"--to {to} would send this sender its own packets")
@@ -158,7 +158,9 @@ class DatagramSendDaemon(_StreamSendDaemon):
     def bind(self) -> None:
         super().bind()
         try:
-            self._entrance = Listener(self._at, self.network, self.console, self._interface)
+            self._entrance = Listener(
+                self._at, self.network, self.console, self._interface, self._sender
+            )
         except FecdError as error:  # here --interface is that of --to
             raise type(error)(str(error).replace(INTERFACE_HINT, INTERFACE_ADVICE)) from None
 
