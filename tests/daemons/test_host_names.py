@@ -48,18 +48,20 @@ def test_daemons_wait_for_a_name_and_follow_it_to_another_family(rig, cable, app
         dns.fecd("tunnel", "--accept=127.0.0.1:7002", "--to=far.test:5002"),
         dns.fecd("proxy", "--listen=127.0.0.1:7003", "--to=far.test:6000"),
         dns.fecd("tunnel", "--listen=127.0.0.1:5004", "--forward=far.test:6000"),
+        dns.fecd("receive", "--listen=127.0.0.1:5005", "--out=udp://far.test:6000"),
     ]
+    rig.send("udp://127.0.0.1:7005", "127.0.0.1:5005", host=cable.near)
     rig.tunnel_client("127.0.0.1:5004", at="127.0.0.1:7004", host=cable.near)
     await_words(WAITING, *daemons)
     assert not any(daemon.events() for daemon in daemons)
     client = app(cable.near, "127.0.0.1")
     for host, outlet in outlets.items():
         dns.addresses["far.test"] = host
-        for port in range(7001, 7005):
+        for port in range(7001, 7006):
             assert arrives(client, ("127.0.0.1", port), outlet, b"by %d" % port)
         assert servers[host].stop() == 0
     assert all("far.test is now at fd77::2" in daemon.stderr for daemon in daemons)
-    assert [daemon.stop() for daemon in daemons] == [0] * 4
+    assert [daemon.stop() for daemon in daemons] == [0] * 5
 
 
 def test_a_dead_name_holds_up_no_other_destination(rig, tmp_path, cable, app, dns):

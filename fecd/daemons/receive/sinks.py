@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from fecd.daemons.console import Console
+from fecd.daemons.host_names import NameFollower
 from fecd.daemons.receive.outcomes import Outcomes
 from fecd.daemons.settings import ReceiveSettings
 from fecd.daemons.worker import Worker
@@ -13,6 +15,7 @@ from fecd.engine.receive import events
 from fecd.engine.receive.receiver import Receiver
 from fecd.errors import FecdError, UsageError
 from fecd.net import udp
+from fecd.net.address import Address
 from fecd.net.sockets import comes_back, interface_index, open_sender
 from fecd.net.udp_url import INTERFACE_ADVICE, UdpUrl
 from fecd.text import reason
@@ -130,9 +133,13 @@ class Sink:
 
 def udp_output(settings: ReceiveSettings) -> UdpUrl:
     url = UdpUrl.parse_output(settings.out)
-    if (not settings.pcap and comes_back(url.address, settings.listen)) or not url.address.port:
-        raise UsageError(f"--out {settings.out} needs a port of its own")
+    _check_output(settings, url.address)
     return url
+
+
+def _check_output(settings: ReceiveSettings, to: Address) -> None:
+    if (not settings.pcap and comes_back(to, settings.listen)) or not to.port:
+        raise UsageError(f"--out {settings.out} needs a port of its own")
 
 
 @dataclass
@@ -146,6 +153,16 @@ class UdpSink(Sink):
         self.to = self.url.address
         self._index = interface_index(self.url.interface)
         self._socket = udp.wrap(open_sender(*self.url))
+        self._name = NameFollower(self.to, self.console, partial(_check_output, self.settings))
+
+    def look_around(self) -> None:
+        if self.settings.runs_until_stopped:
+            self._name.look()
+        if self._name.address != self.to:
+            url = self.url._replace(address=self._name.address)
+            with contextlib.suppress(FecdError):
+                self._socket.replace(open_sender(*url))
+                self.url, self.to = url, url.address
 
     def _follow_interface(self) -> None:
         """A socket keeps to an interface's index, and one that is made again has another."""
