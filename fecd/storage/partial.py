@@ -16,6 +16,7 @@ from fecd.storage import disk, held_rows
 from fecd.storage.delivered import DeliveredParts
 from fecd.storage.finished import BEGUN, WAITING, Mark
 from fecd.storage.held_rows import HeldRows
+from fecd.storage.network_lock import lock_across_hosts
 from fecd.storage.notes import Note, Stage
 from fecd.storage.part_file import COPIES, OpenParts, PartFile, records
 from fecd.storage.room import Room
@@ -118,6 +119,7 @@ class Partial:
         self.closed_generations, self._tried_at = 0, -math.inf
         self._open_parts = open_parts or OpenParts()
         self._lock: int | None = None
+        self._network_lock: int | None = None
 
     @property
     def finished(self) -> bool:
@@ -313,14 +315,16 @@ class Partial:
         self._lock = os.open(self.directory, disk.DIRECTORY)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._network_lock = lock_across_hosts(self.directory)
         except OSError:
             self._unlock()
             raise
 
     def _unlock(self) -> None:
-        lock, self._lock = self._lock, None
-        if lock is not None:
-            os.close(lock)
+        locks, self._lock, self._network_lock = (self._network_lock, self._lock), None, None
+        for lock in locks:
+            if lock is not None:
+                os.close(lock)
 
     def close(self) -> None:
         for file in self.files.values():
