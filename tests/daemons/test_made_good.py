@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from fecd.daemons.receive.file_lists import _some_add_up
 from fecd.daemons.receive.outcomes import Outcomes
-from fecd.daemons.receive.rosters import _some_add_up
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Lacking, Origin, TransferFailed
 from fecd.storage.results import FileDelivered

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from fecd.daemons.console import Console
-from fecd.daemons.receive.rosters import Rosters
+from fecd.daemons.receive.file_lists import FileLists
 from fecd.daemons.receive.wording import describe_failure
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Origin, TransferFailed
@@ -67,7 +67,7 @@ class Failures:
         """The certainties of those that there was no room for."""
         self._delivered: dict[bytes, Origin] = {}
         self._completed: deque[tuple[bytes, Origin]] = deque(maxlen=_TRANSFERS_REMEMBERED)
-        self.rosters = Rosters()
+        self.file_lists = FileLists()
         self._next_due = math.inf
 
     def remain(self, *, for_certain: bool) -> bool:
@@ -112,7 +112,7 @@ class Failures:
         failure.labels -= {n for n in failure.labels if _makes_up(self._delivered.get(n), failure)}
         for content, origin in self._completed:  # which may have had more names than are kept
             if failure.labels and _makes_up(origin, failure):
-                failure.labels -= self.rosters.among(content, failure.labels)
+                failure.labels -= self.file_lists.among(content, failure.labels)
         covered = not failure.labels and any(self._covers(*one, failure) for one in self._completed)
         if failure.labels or not (failure.exact or covered):
             self._keep(subject, failure, of_transfer=True, reported=reported)
@@ -214,7 +214,7 @@ class Failures:
         if failure.named and failure.totals == completed.totals:
             return True
         later, earlier = (content, completed.totals), (failure.content, failure.totals)
-        return self.rosters.accounts_for(later, earlier, failure.named)
+        return self.file_lists.accounts_for(later, earlier, failure.named)
 
 
 def _replaces(outlook: Outlook | None, failure: _Failure) -> bool:

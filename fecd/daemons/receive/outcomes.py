@@ -37,7 +37,7 @@ class Outcomes:
     def deliver_files(self, root: Path, files: Sequence[FileDelivered]) -> None:
         """The files are all of one content."""
         if files and files[0].content:
-            self.failures.rosters.add(files[0].content, files)
+            self.failures.file_lists.add(files[0].content, files)
         self._counters.files_delivered += len(files)
         self._counters.bytes_delivered += sum([file.size for file in files])
         above = os.path.join(os.fsencode(root), b"")

@@ -22,23 +22,23 @@ _MOST_SUMS = 100_000
 
 
 @dataclass
-class _Roster:
+class _FileList:
     names: "array[int]" = field(default_factory=lambda: array("q"))
     """The hash of each name."""
     sizes: "array[int]" = field(default_factory=lambda: array("q"))
 
 
-class Rosters:
+class FileLists:
     """Remembers the files that recent contents have delivered."""
 
     def __init__(self) -> None:
-        self._by_content: dict[bytes, _Roster] = {}
+        self._by_content: dict[bytes, _FileList] = {}
         self._files = 0
 
     def add(self, content: bytes, files: Sequence[FileDelivered]) -> None:
-        roster = self._by_content.setdefault(content, _Roster())
-        roster.names.extend([hash(file.name) for file in files])
-        roster.sizes.extend([file.size for file in files])
+        listed = self._by_content.setdefault(content, _FileList())
+        listed.names.extend([hash(file.name) for file in files])
+        listed.sizes.extend([file.size for file in files])
         self._files += len(files)
         while self._files > _MOST_FILES or len(self._by_content) > _MOST_CONTENTS:
             self._files -= len(self._by_content.pop(next(iter(self._by_content))).names)
@@ -79,9 +79,9 @@ class Rosters:
 
     def _files_of(self, content: bytes) -> tuple[np.ndarray, np.ndarray]:
         """Return the hashes of its names and their sizes, with each file once."""
-        roster = self._by_content.get(content) or _Roster()
-        names, places = np.unique(np.array(roster.names), return_index=True)
-        return names, np.array(roster.sizes)[places]
+        listed = self._by_content.get(content) or _FileList()
+        names, places = np.unique(np.array(listed.names), return_index=True)
+        return names, np.array(listed.sizes)[places]
 
 
 def _some_add_up(sizes: list[int], count: int, total: int) -> bool:
