@@ -438,3 +438,9 @@ class CrowdScenario(InboxScenario):
     def __init__(self, world: World) -> None:
         super().__init__(world)
         self.sources.sizes = [0, 30, 30, 90, 200, 700]
+        self._harms_copies = self.odds(0.2)
+
+    def _on_rename(self, node: Node) -> None:
+        super()._on_rename(node)
+        if self._harms_copies and self.world.running and not self.calm and self.odds(0.3):
+            self.meddlers[self.world.running.host].harm_a_copy()

@@ -80,6 +80,11 @@ class Meddler:
             data = [file for file in files if re.search(rb"\.(data|\d+)$", file[0])]
             self._change(*self._chance.choice(self._chance.choice([files, data or files])))
 
+    def harm_a_copy(self) -> None:
+        """Change one of the small files that have been checked, and wait for their names."""
+        if copies := [file for file in self._files(state=True) if b".copies/" in file[0]]:
+            self._change(*self._chance.choice(copies))
+
     def harm_inbox(self) -> None:
         files, roll = self._files(state=False), self._chance.random()
         if roll < 0.1:

@@ -57,7 +57,7 @@ FAULTS = {
     "notes of delivery are trusted": Fault({CLAIMS}, 0, [(Note, "still_there", lambda *_: True)]),
     "queued hooks are forgotten": Fault({CLAIMS}, 62, [(Journal, "inherit", lambda _: [])]),
     "a batch is renamed unchecked": Fault(
-        {BYTES}, 883, [(tree, "_RENAME", (Step.EXPECT_TARGET, Step.RENAME))], CrowdScenario
+        {BYTES}, 3, [(tree, "_RENAME", (Step.EXPECT_TARGET, Step.RENAME))], CrowdScenario
     ),
     "a sync serves batches that came after it": Fault(
         {CLAIMS}, 13, [(copies.Copier, "_sync", _sync_once)], CrowdScenario

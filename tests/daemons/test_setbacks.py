@@ -14,7 +14,7 @@ from checks.faults.seams import inside
 from checks.faults.world import World
 from rig import disks
 from rig.daemons import MIB, digest, random_file, wait_until
-from rig.relay import Relay, nothing
+from rig.relay import Relay
 from tests.daemons.test_claims_files import IN_TURN, require
 from tests.pair import noise
 
@@ -110,17 +110,25 @@ def test_a_carousel_is_still_taken_after_its_failure_was_reported(played, frees)
 
 
 def test_sends_that_failed_a_moment_ago_give_way(rig, tmp_path):
+    places = {}
+
+    def opens_a_failing_send(packet):
+        """The relay may lag behind the senders, so it tells them apart itself."""
+        return places.setdefault(packet.transfer, len(places)) < 2 and packet.generation == 0
+
     require(disks.why_no_mounts())
     with disks.tmpfs(tmp_path / "out", 3 * MIB) as out:
         receiver = rig.receive(out)
-        with Relay(receiver.address, drop=lambda packet: packet.generation == 0) as relay:
+        with Relay(receiver.address, drop=opens_a_failing_send) as relay:
+            left = []
             for n in range(2):
                 failing = random_file(tmp_path / f"failing-{n}", MIB, n)
                 assert rig.send(failing, relay.address, *IN_TURN).wait() == 0
+                wait_until(lambda n=n: f"failing-{n}: missing" in receiver.stderr)
+                left += set(out.glob(".fecd/v1/*/0.data")) - set(left)
             source = random_file(tmp_path / "wanted", 3 * MIB // 2)
-            relay.drop = nothing
             rig.send(source, relay.address, *IN_TURN)
             wait_until(lambda: receiver.events("file"))
         assert digest(out / "wanted") == digest(source)
         assert receiver.stderr.count("to make room") == 1
-        assert "deleted what the transfer of failing-0 had left" in receiver.stderr
+        assert [path.exists() for path in left] == [False, True]
