@@ -91,12 +91,12 @@ def test_the_release_refuses_a_sparse_file(old, new, key, tmp_path):
 
 
 def test_a_file_of_the_release_is_picked_and_streamed(commit, old, new, key, tmp_path):
-    wrong, right = (random_file(tmp_path / f"{n}.img", n * 8 * MIB, n) for n in (1, 2))
+    wrong, right = (random_file(tmp_path / f"{n}.img", n * 4 * MIB, n) for n in (1, 2))
     flags = ("--feedback", "--only=2.img", "--disk=4MiB", *key)
     receiver = new.receive("-", *flags, stdout=subprocess.PIPE)
     link, flags = lossy_link(new, receiver), ("--feedback", "--interleave=2", RATE, *key)
     assert old.send(wrong, link, *flags).wait() == 1
-    with Relay(link.address, drop=lambda packet: packet.generation == 40) as relay:  # of 47
+    with Relay(link.address, drop=lambda packet: packet.generation == 20) as relay:  # of 24
         sender = old.send(right, relay.address, *flags)
         start = receiver.popen.stdout.read(MIB)
         relay.drop = nothing
