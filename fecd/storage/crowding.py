@@ -147,7 +147,7 @@ def _can_yield(partial: Partial, file: PartFile, *, younger: bool) -> bool:
         return not file.suspect
     if first in partial.queued:
         postponement = partial.postponed.get(first)
-        return younger and partial.is_assured and bool(postponement and postponement.retry)
+        return younger and partial.is_assured and bool(postponement and postponement.between_tries)
     return younger and (partial.is_assured if file.complete else partial.comes_again)
 
 

@@ -67,6 +67,8 @@ class Postponement:
     retry: Generator[int, None, None] | None = None
     """The next delivery, until it is due. Meanwhile the part stays queued."""
     due: float = 0.0
+    between_tries: bool = False
+    """True until the next delivery begins, which may be well after it is due."""
     last: bool = False
     """The next error is for good."""
     crowded: bool = False

@@ -266,6 +266,7 @@ class Store(RebuildingStaging):
                     now, postponement = time.monotonic(), self._put_off(partial, part, error)
                     partial.placed[part.first] = delivery.placed
                     postponement.due = now + max(_RETRY, _REST * (now - started))
+                    postponement.between_tries = True
                     postponement.retry = self._deliver_again(partial, file, delivery, run)
                 elif partial.failed_syncs[part.first] < TRIES:
                     partial.queued.discard(part.first)
@@ -312,6 +313,10 @@ class Store(RebuildingStaging):
         self, partial: Partial, file: PartFile, delivery: PartDelivery, run: Run
     ) -> Task:
         """The files that it has delivered stay delivered, but only for the same transfer."""
+        if partial.files.get(file.part.first) is not file:  # an older part has taken its room
+            return
+        if postponement := partial.postponed.get(file.part.first):
+            postponement.between_tries = False
         if partial.run is run:
             yield from self._deliver_or_postpone(partial, file, delivery)
         else:

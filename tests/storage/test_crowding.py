@@ -12,7 +12,9 @@ from tests.pair import noise
 from tests.storage.test_delivery import MIB, feed, of_kind
 from tests.storage.test_full_disk import begin, fill, retry
 
-OLDER, YOUNGER = {b"older": noise(3 * MIB)}, {b"younger": noise(3 * MIB, 1)}
+SIZE = 3 * MIB + 100
+"""A manifest shares the last page, so that a delivery frees none by cutting it off."""
+OLDER, YOUNGER = {b"older": noise(SIZE)}, {b"younger": noise(SIZE, 1)}
 
 
 @pytest.fixture(params=["file system", "--disk"])
@@ -55,6 +57,23 @@ def test_a_part_that_could_never_fit_takes_no_room_and_does_not_wait(tmp_path, m
     store.note_served(frozenset([first, second]))
     feed(store, younger[1:])
     assert {(each.content, each.crowded) for each in feed(store, huge)} == {(first, False)}
+
+
+def test_complete_parts_that_fill_the_disk_do_not_keep_each_other_from_delivery(
+    tmp_path, mount, monkeypatch
+):
+    monkeypatch.setattr("fecd.storage.store._RETRY", 0)
+    monkeypatch.setattr("fecd.storage.store._REST", 0)
+    store = Store(mount(disks.tmpfs(tmp_path / "out", 8 * MIB)), owes=Debt.HOOK)
+    (first, older), (second, younger) = begin(store, OLDER), begin(store, YOUNGER)
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "step", lambda _: [])
+        for block in older + younger:
+            store.add(block, 0)
+    fill(store.root)
+    assert len(of_kind(feed(store, []), Postponed)) == 2
+    store.note_served(frozenset([first, second]))
+    assert [file.name for file in of_kind(retry(store), FileDelivered)] == [b"older"]
 
 
 def test_small_files_go_a_few_at_a_time_when_their_copies_fill_the_disk(
