@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import os
 import stat
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -68,7 +69,6 @@ class InboxScenario(Scenario):
         self.queued_at_kill: list[tuple[Process, list[Edition]]] = []
         self.left_waiting: dict[Process, list[Transfer]] = {}
         """The transfers that were all on disk, behind a hook, when a receiver was stopped."""
-        world.on_message = self._on_message
         world.disk.on_rename = self.watching(self._on_rename)
         world.on_event = self.watching(self._on_event)
         world.on_end = self.watching(self._on_end)
@@ -227,19 +227,24 @@ class InboxScenario(Scenario):
         return next((placed for placed in history if placed.node is there), history[-1])
 
     def _on_event(self, process: Process, event: dict[str, Any]) -> None:
+        if process.receives and event["event"] == "ready":
+            store = process.sink.store
+            store.close = partial(self._close_store, process, store.close)
         if process.receives and event["event"] == "file":
             self._latest(process, event["name"].encode(), "an event").events += event["written"]
             self.seen["events"] += 1
 
-    def _on_message(self, process: Process, text: str) -> None:
-        if "still wait for --exec" in text:
+    def _close_store(self, process: Process, close: Callable[[], None]) -> None:
+        store = process.sink.store
+        if store.waits_for_hooks:
             self.seen["stops while files wait"] += 1
             self.left_waiting[process] = [
                 transfer
                 for transfer in self.sources.heard_by(process)
-                if (stored := process.sink.store._open.get(transfer.engine.content.id))
+                if (stored := store._open.get(transfer.engine.content.id))
                 if stored.has_all_blocks
             ]
+        close()
 
     def _run_hook(self, process: Process, path: str) -> asyncio.Future[int]:
         name = os.fsencode(path.partition("/inbox/")[2])
@@ -301,6 +306,8 @@ class InboxScenario(Scenario):
             heard, lacking = transfer.heard[process], self._lacking(host, transfer)
             if lacking and transfer in self.left_waiting.get(process, ()):
                 require(process.status == 1, CLAIMS, f"{process} exits 0 without {lacking}")
+                said = any("still wait for --exec" in text for text in process.messages)
+                require(said, SILENT_LOSS, f"{process} says nothing of {lacking}")
                 self.queued_at_kill.append((process, transfer.files))
                 continue
             if heard.notices and lacking:

@@ -144,7 +144,6 @@ class Process:
         event = json.loads(line) if line.startswith("{") else {"event": "message", "message": line}
         if event["event"] == "message":
             self.messages.append(event["message"])
-            self.world.on_message(self, event["message"])
         else:
             self.events.append(event)
             self.world.on_event(self, event)
@@ -182,7 +181,6 @@ class World:
         self.processes: list[Process] = []
         self.history: list[str] = []
         self.on_event: Callable[[Process, dict[str, Any]], None] = lambda *_: None
-        self.on_message: Callable[[Process, str], None] = lambda *_: None
         self.on_end: Callable[[Process], None] = lambda _: None
         self.run_hook: Callable[[Process, str], asyncio.Future[int]]
 
