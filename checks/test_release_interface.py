@@ -39,8 +39,8 @@ def observed_since_0_2(version, directory):
     events = {}
     for role, process in (daemons | brief).items():
         events[role] = {"offers": [f"exit status {statuses[role]}"], "demands": []}
-        events |= interface._events(role, process)
-    return {"events": events, "metrics": {r: interface._metrics(p) for r, p in pages.items()}}
+        events |= interface.events_of(role, process)
+    return {"events": events, "metrics": {r: interface.metrics_of(p) for r, p in pages.items()}}
 
 
 @pytest.fixture(scope="session")

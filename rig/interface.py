@@ -62,17 +62,17 @@ def observed(version: Version, configs: Path, directory: Path) -> dict[str, Inte
         }
         sender.ready()
         wait_until(lambda: sender.events("receiver") and receiver.events("file"))
-        metrics = {role: _metrics(daemon.metrics_page()) for role, daemon in daemons.items()}
+        metrics = {role: metrics_of(daemon.metrics_page()) for role, daemon in daemons.items()}
         statuses = {role: daemon.stop() for role, daemon in daemons.items()}
         statuses |= {role: process.wait() for role, process in brief.items()}
     events: Interface = {}
     for role, process in (daemons | brief).items():
         events[role] = {"offers": [f"exit status {statuses[role]}"], "demands": []}
-        events |= _events(role, process)
+        events |= events_of(role, process)
     return {"events": events, "metrics": metrics}
 
 
-def _metrics(page: str) -> dict[str, list[str]]:
+def metrics_of(page: str) -> dict[str, list[str]]:
     """The type of each family, and the name of each sample with its labels, such as a bucket's."""
     lines = page.splitlines()
     types = [line.removeprefix("# TYPE ") for line in lines if line.startswith("# TYPE ")]
@@ -80,7 +80,7 @@ def _metrics(page: str) -> dict[str, list[str]]:
     return {"offers": types + samples, "demands": []}
 
 
-def _events(role: str, process: Process) -> Interface:
+def events_of(role: str, process: Process) -> Interface:
     """The fields that every event of a kind has."""
     found: Interface = {}
     for kind in {event["event"] for event in process.events()}:
