@@ -39,9 +39,11 @@ def test_what_the_firewall_drops_is_kept_for_the_next_run(fleet, flags):
     sender = send_once(fleet, remove_sent=True, **flags)
     assert (sender.status, fleet.box, sender.summary["files_removed"]) == (1, ["a"], 0)
     assert said(sender, f"keeping box/a queued: it did not get out to {GROUP}")
+    assert not named(sender, "file")
     fleet.run(20)
     sender = send_once(fleet, remove_sent=True, **flags)
     assert (sender.status, fleet.box, fleet.handled["in"]) == (0, [], ["a"])
+    assert named(sender, "file") == ["a"]
 
 
 def test_a_state_does_not_record_as_sent_what_did_not_get_out(fleet):

@@ -199,15 +199,22 @@ class FileDaemon(SendDaemon):
                 content.make_void(member, CHANGED)
                 engine.abandon(part)
 
-    def _report(self, transfer: Transfer, pump: Pump) -> None:
-        engine, layout = transfer.engine, transfer.content.layout
+    def report_sent_parts(self, transfer: Transfer) -> None:
+        layout = transfer.content.layout
         for part in layout.parts[transfer.parts_reported :]:
-            if part.generations.stop > engine.frontier or pump.holds_data:
+            if part.generations.stop > transfer.engine.frontier:
                 break
             members, void = layout.members[transfer.parts_reported], transfer.content.void
             sent = [transfer.items[member] for member in members if member not in void]
             self._report_sent(sent, transfer.number)
             transfer.parts_reported += 1
+
+    def _report(self, transfer: Transfer, pump: Pump) -> None:
+        """A queue calls a file sent only once it knows that some destination was sent it."""
+        engine, layout = transfer.engine, transfer.content.layout
+        all_short = len(transfer.omissions.destinations) >= len(self.destinations)
+        if not (pump.holds_data or (all_short and self.settings.queues)):
+            self.report_sent_parts(transfer)
         for number in engine.withdrawn - transfer.withdrawn_reported:
             transfer.withdrawn_reported.add(number)
             self._report_change(layout.label(number), "it or a file sent with it has changed")

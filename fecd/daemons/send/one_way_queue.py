@@ -110,8 +110,6 @@ class OneWayQueueDaemon(QueueDaemon):
         series, again = self.series, shipment.number in self._unsent
         in_full = again or shipment.stage == Stage.NEW or not series.sends_again
         while (transfer := await self.load(shipment, None)) and in_full:
-            if again:
-                transfer.parts_reported = len(transfer.content.layout.parts)
             await self._send_first(transfer, pump)
             self.report_stop(transfer)
             if self.stopping.is_set() and (transfer.engine.has_packets_left or transfer.held):
@@ -127,6 +125,8 @@ class OneWayQueueDaemon(QueueDaemon):
                     self.give_back(item)
         if in_full:
             self._judge(shipment, transfer)
+        else:
+            transfer.parts_reported = len(transfer.content.layout.parts)
         if series.sends_again:
             engine.rest()
             series.resends.add(shipment.number, engine, transfer.plan.pause, time.monotonic())
@@ -145,6 +145,7 @@ class OneWayQueueDaemon(QueueDaemon):
         withheld = transfer.engine.withdrawn and omissions.destinations
         if omissions.passes_out(transfer.engine.passes_done) >= 1 and not withheld:
             transfer.got_out = True
+            self.report_sent_parts(transfer)
             self._unsent.pop(shipment.number, None)
             self.queue.advance(shipment, Stage.SENT)
         elif self.is_open(shipment) and shipment.items:
