@@ -1,8 +1,9 @@
 """Faults to put in one at a time, most from a release. They show that the simulation can fail."""
 
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from checks.faults.drop_box import DropBoxScenario
 from checks.faults.hand_over import ReusedNameScenario, SmallDiskScenario
 from checks.faults.inbox import CrowdScenario, InboxScenario
 from checks.faults.pipe import PipeScenario
@@ -11,6 +12,11 @@ from checks.faults.scenario import Scenario
 from checks.faults.seams import Patch
 from checks.faults.streams import ByteScenario
 from fecd.daemons.receive import failures
+from fecd.daemons.send.confirming_queue import ConfirmingQueueDaemon
+from fecd.daemons.send.omissions import Omissions
+from fecd.daemons.send.queue_daemon import QueueDaemon
+from fecd.engine.receive.holes import Holes
+from fecd.engine.receive.reassembly import ByteReassembly, Reassembly
 from fecd.engine.receive.stream import IncomingStream
 from fecd.engine.send import layout
 from fecd.storage import copies, tree
@@ -19,6 +25,8 @@ from fecd.storage.crowding import Crowding, Prospect
 from fecd.storage.hook_wait import OwedHooks
 from fecd.storage.journal import Journal
 from fecd.storage.notes import Note
+from fecd.storage.playback import Playback
+from fecd.storage.queue import Stage
 from fecd.storage.shelf import Shelf
 from fecd.storage.store import Store
 from fecd.storage.tree import Tree
@@ -48,6 +56,18 @@ def _sync_once(copier: copies.Copier, copied: Future[int], number: int, director
         _SYNC(copier, copied, number, directory)
 
 
+def _know_everyone(daemon: ConfirmingQueueDaemon, *arguments: Any) -> None:
+    _START(daemon, *arguments)
+    daemon._known.update(*(each.confirmed for each in daemon.queue.shipments.values()))
+
+
+def _save_after_removals(daemon: QueueDaemon) -> bool:
+    stages = {each.stage for each in daemon.queue.shipments.values()}
+    return Stage.REMOVING in stages or _SAVE(daemon)
+
+
+_START = ConfirmingQueueDaemon.__init__
+_SAVE = QueueDaemon.save
 _SYNC = copies.Copier._sync
 _CLOSE = IncomingStream._close
 
@@ -80,6 +100,33 @@ FAULTS = {
     ),
     "unfinished files jam a small disk": Fault(
         {DESTRUCTION}, 22, [(Crowding, "after_error", lambda *_: Prospect([]))], SmallDiskScenario
+    ),
+    "refused packets count as sent": Fault(
+        {DESTRUCTION}, 761, [(Omissions, "passes_out", lambda _, passes: passes)], DropBoxScenario
+    ),
+    "a retired host's confirmation counts": Fault(
+        {DESTRUCTION, CLAIMS},
+        361,
+        [(ConfirmingQueueDaemon, "__init__", _know_everyone)],
+        DropBoxScenario,
+    ),
+    "files are removed before the state is saved": Fault(
+        {FALSE_ALARM, CLAIMS}, 281, [(QueueDaemon, "save", _save_after_removals)], DropBoxScenario
+    ),
+    "a device that is too small is overwritten": Fault(
+        {DESTRUCTION},
+        7,
+        [(Playback, "_play_within", lambda playback, _: playback._play())],
+        PipeScenario,
+    ),
+    "a stream's first packet is not waited for": Fault(
+        {SILENT_LOSS}, 256, [(Holes, "reach_back", lambda *_: None)], ByteScenario
+    ),
+    "a stream's latest loss goes unseen": Fault(
+        {SILENT_LOSS},
+        46,
+        [(ByteReassembly, "handle_notice", Reassembly.handle_notice)],
+        ByteScenario,
     ),
     "a held link makes a gap": Fault(
         {SILENT_LOSS, FALSE_ALARM},

@@ -1,4 +1,4 @@
-"""The store's side of the four rules, on a real file system."""
+"""The store's side of the five rules, on a real file system."""
 
 import os
 import struct

@@ -40,7 +40,8 @@ def test_each_file_and_directory_is_synced_where_syncfs_is_in_doubt(
 ):
     synced, at_once = deliver_on(monkeypatch, tmp_path, magic, release)
     assert at_once == 0
-    assert synced >= {path.stat().st_ino for path in (tmp_path, *tmp_path.rglob("*"))}
+    delivered = [path for path in tmp_path.rglob("*") if ".fecd" not in path.parts]
+    assert synced >= {path.stat().st_ino for path in (tmp_path, *delivered)}
 
 
 @pytest.mark.parametrize(("magic", "release"), [(EXT4, "5.17.0"), (XFS, "10.0-rc1")])
