@@ -151,6 +151,19 @@ def test_retiring_the_host_that_was_missing_empties_the_box(fleet):
     assert (fleet.box, fleet.handled["in"]) == ([], list("abc"))
 
 
+def test_hosts_that_confirm_in_different_runs_raise_no_count(fleet):
+    flags = {"feedback": True, "state": STATE, "remove_sent": True, "patience": 2}
+    first, second, sender = fleet.site(), fleet.site("second"), fleet.watcher(**flags)
+    fleet.drop("a", wait=4)
+    second.kill()
+    fleet.drop("b", wait=10)
+    fleet.stop_all([sender, first])
+    fleet.site(second.host)
+    assert (send_once(fleet, **flags).status, fleet.box) == (1, ["b"])
+    fleet.site()
+    assert (send_once(fleet, **flags).status, fleet.box) == (0, [])
+
+
 def test_a_newcomer_does_not_confirm_for_a_host_that_is_off(fleet):
     fleet.site()
     off = fleet.site("off")

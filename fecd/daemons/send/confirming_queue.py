@@ -44,6 +44,8 @@ class _Offers:
     misses: Counter[bytes] = field(default_factory=Counter)
     answered: set[Destination] = field(default_factory=set)
     said: bool = False
+    unsaved: list[bytes] = field(default_factory=list)
+    """Receivers whose confirmations are not in the state yet."""
 
 
 class ConfirmingQueueDaemon(QueueDaemon):
@@ -199,17 +201,26 @@ class ConfirmingQueueDaemon(QueueDaemon):
             if done or (member.failed and receiver not in offers.failed):
                 self.report_receiver(member)
             if member.done and receiver not in shipment.confirmed:
-                self.queue.confirm(shipment, receiver, member.name)
+                shipment.confirmed[receiver] = member.name
+                offers.unsaved.append(receiver)
         self._present |= poller.heard
+        complete = poller.complete and engine.ending
+        # Without --receivers, the next run waits for one more than the state has of an open one.
+        if complete or self.settings.receivers or len(shipment.confirmed) < poller.least:
+            for receiver in offers.unsaved:
+                self.queue.confirm(shipment, receiver, shipment.confirmed[receiver])
+            offers.unsaved.clear()
         if engine.frontier == transfer.content.layout.generations and not engine.abandoned:
             self.queue.advance(shipment, Stage.SENT)
-        if poller.complete and engine.ending:
+        if complete:
             self.queue.advance(shipment, Stage.DONE)
         elif not (engine.withdrawn or self.stopping.is_set()):
             self._present -= awaited - poller.heard
             offers.misses.update(awaited - poller.heard)
             failed |= {each for each, count in offers.misses.items() if count >= _MOST_MISSES}
             self._park(shipment, transfer, failed)
+            if not poller.has_enough:
+                self._say_why_kept(shipment)
 
     def _park(self, shipment: Shipment, transfer: Transfer, failed: set[bytes]) -> None:
         offers = self._offers[shipment]
@@ -220,6 +231,9 @@ class ConfirmingQueueDaemon(QueueDaemon):
         self._parked[shipment] = transfer
         if len(self._parked) > _MOST_PARKED:
             del self._parked[next(iter(self._parked))]
+
+    def _say_why_kept(self, shipment: Shipment) -> None:
+        offers = self._offers[shipment]
         files = [one for one in shipment.items.values() if one.entry.type == EntryType.FILE]
         behind = any(self._lacks(receiver, shipment) for receiver in self._present)
         if files and not (offers.said or behind):
