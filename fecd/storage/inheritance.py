@@ -31,18 +31,18 @@ class Inheritance(NamedTuple):
         return cls(group, _default_acl(directory))
 
 
-def inherit(path: bytes, directory: int) -> None:
-    """Prepare a file or link for its rename into a directory.
+def inherit(path: bytes, directory: int) -> bool:
+    """Prepare a file or link for its rename into a directory, and say if that may have touched it.
 
     Raises OSError with EXDEV if only a copy that is made in that directory can inherit from it,
     as when this process is not in the directory's group.
     """
     given, wanted = Inheritance.of(os.path.dirname(path)), Inheritance.of(directory)
     if given == wanted:
-        return
+        return False
     file, parent = os.lstat(path), os.fstat(directory)
     if file.st_dev != parent.st_dev:
-        return
+        return False
     try:
         if given.group != wanted.group and file.st_gid != parent.st_gid:
             group = os.getegid() if wanted.group is None else wanted.group
@@ -54,6 +54,7 @@ def inherit(path: bytes, directory: int) -> None:
         if error.errno in (errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP):
             raise OSError(errno.EXDEV, os.strerror(errno.EXDEV)) from None
         raise
+    return True
 
 
 def set_directory_mode(fd: int, permissions: int) -> None:

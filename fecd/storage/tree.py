@@ -257,7 +257,12 @@ class Tree:
 def _move(staged: Staged, directory: int, name: bytes) -> None:
     try:
         if staged.copy is None:
-            inherit(staged.path, directory)
+            touched = inherit(staged.path, directory)
+            found = disk.version_at(staged.path)
+            if found and touched:
+                found = found._replace(ctime_ns=staged.version.ctime_ns)
+            if found != staged.version:  # the last look must come just before the rename
+                raise Harmed
             os.rename(staged.path, name, dst_dir_fd=directory)
         else:
             staged.copy.move(directory, name)
