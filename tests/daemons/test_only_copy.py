@@ -123,6 +123,15 @@ def test_packets_that_a_stuck_queue_never_took_do_not_count_as_sent(fleet):
     assert (sender.status, fleet.box) == (1, ["a"])
 
 
+def test_a_link_that_comes_back_behind_a_firewall_is_used_once_that_lifts(fleet):
+    fleet.site()
+    refuse(fleet, 3, errno.ENETUNREACH)
+    refuse(fleet, 6)
+    fleet.watcher(receivers=1, remove_sent=True)
+    fleet.drop("a", wait=15)
+    assert (fleet.handled["in"], fleet.box) == (["a"], [])
+
+
 def test_a_retired_host_does_not_confirm_for_one_that_is_off(fleet):
     flags = {"state": STATE, "remove_sent": True, "patience": 2}
     _, retired, off = fleet.site(), fleet.site("retired"), fleet.site("off")

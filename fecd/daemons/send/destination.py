@@ -174,6 +174,8 @@ class Destination:
         if error.errno == errno.EMSGSIZE:
             raise FecdError(f"the path to {self.to} has shrunk; lower --packet-size")
         if error.errno == errno.EPERM:
+            if not self.link_up:  # only a packet that has a route reaches the firewall
+                self.come_up()
             text = f"this host's firewall drops packets to {self.to}"
             self._console.warn(f"firewall {self.to}", text)
             self._drops_in_a_row += 1
