@@ -382,4 +382,4 @@ class _Seams:
 
     async def _start_hook(self, *command: Any, **_: Any) -> Any:
         ending = self._world.run_hook(self._process, os.fspath(command[-1]))
-        return SimpleNamespace(wait=lambda: ending)
+        return SimpleNamespace(wait=lambda: ending, pid=0)

@@ -1,5 +1,7 @@
 """A delivered file keeps its name until its hook has run, and the next version waits for that."""
 
+import fcntl
+import os
 import sys
 
 import pytest
@@ -8,7 +10,7 @@ from checks.faults.hand_over import HandOverScenario
 from checks.faults.rules import alarms
 from checks.faults.seams import inside
 from checks.faults.world import World
-from rig.daemons import wait_until
+from rig.daemons import free_port, wait_until
 
 HOOK = """
 import pathlib, sys, time
@@ -40,6 +42,27 @@ def test_a_busy_hook_reads_each_version_of_a_name(rig, tmp_path):
     wait_until(lambda: not orders.exists() and len(log.read_text()) == 3)
     assert log.read_text() == "123"
     assert (sender.stop(), receiver.stop()) == (0, 0)
+
+
+@pytest.mark.parametrize("end", ["stop", "kill"])
+def test_a_hook_that_outlives_its_receiver_still_holds_its_name(rig, tmp_path, end):
+    box, gate, log, hook = (tmp_path / name for name in ("box", "gate", "log", "hook.sh"))
+    box.mkdir(), log.touch()
+    hook.write_text(f'echo go >> {log}; flock {gate} true; cat "$1" >> {log}; rm "$1"')
+    at, flags = f"127.0.0.1:{free_port()}", ("--feedback", "--exec", f"sh {hook}")
+    with gate.open("w") as closed:
+        fcntl.flock(closed, fcntl.LOCK_EX)
+        first = rig.receive(tmp_path / "in", *flags, at=at)
+        sender = rig.send(box, first, "--watch", "--receivers", 1, "--remove-sent")
+        (box / "orders").write_text("1\n")
+        wait_until(lambda: log.read_text() and not os.listdir(box))
+        (box / "orders").write_text("2\n")
+        wait_until(lambda: "waits until --exec has run" in first.stderr)
+        getattr(first, end)()
+        second = rig.receive(tmp_path / "in", *flags, at=at)
+        wait_until(lambda: "which an earlier run started" in second.stderr)
+    wait_until(lambda: "2" in log.read_text() and not os.listdir(box))
+    assert (sender.stop(), second.stop(), log.read_text().split()) == (0, 0, ["go", "1", "go", "2"])
 
 
 class Busy(HandOverScenario):

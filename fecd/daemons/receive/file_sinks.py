@@ -252,7 +252,8 @@ class DirectorySink(FileSink):
     def __post_init__(self) -> None:
         super().__post_init__()
         hook = self.settings.exec
-        self._hooks = Hooks(hook, self.console, self.counters, self.stopping) if hook else None
+        about = self.console, self.counters, self.stopping, self.store.state
+        self._hooks = Hooks(hook, *about) if hook else None
         self.exposure = f"write files in {self.store.root}" + ", and have --exec run" * bool(hook)
         self._streams: dict[int, StreamFile] = {}
         self._told: list[Ticket] = []

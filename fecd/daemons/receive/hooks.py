@@ -1,6 +1,7 @@
 """Runs the user's command for each finished file, one at a time and never through a shell."""
 
 import asyncio
+import os
 import shutil
 from collections import deque
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from pathlib import Path
 from fecd.daemons.console import Console
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.errors import UsageError
+from fecd.storage import running_hooks
 from fecd.text import reason
 
 _STDERR, _BOOKKEEPING = 2, 1024
@@ -16,6 +18,8 @@ _LAST_START = 0.25
 """Seconds after a signal in which hooks still start. A later one might not get to its end."""
 _SIGNAL_RACE = 0.05
 """A signal to the whole process group may show in a hook's status before it reaches us."""
+_GLANCE = 0.1
+"""Seconds between looks at a hook that an earlier run has left running."""
 
 
 class Hooks:
@@ -27,11 +31,13 @@ class Hooks:
         console: Console,
         counters: ReceiveCounters,
         stopping: asyncio.Event,
+        state: Path,
     ) -> None:
         if shutil.which(command[0]) is None:
             raise UsageError(f"--exec: cannot find the program {command[0]!r}")
         self._command, self._console, self._counters = command, console, counters
-        self._stopping = stopping
+        self._stopping, self._state = stopping, state
+        self._earlier = running_hooks.still_running(state)
         self._waiting: deque[tuple[Path, Callable[[], None]]] = deque()
         self._running: asyncio.Task[None] | None = None
         self._halted = asyncio.create_task(self._until_halted())
@@ -55,7 +61,23 @@ class Hooks:
         await self._stopping.wait()
         await asyncio.sleep(_LAST_START)
 
+    async def _outwait_earlier_hooks(self) -> None:
+        """Such a hook may yet read or remove its file, so nothing may take that file's name."""
+        pids = ", ".join(map(str, self._earlier))
+        self._console.say(
+            f"waiting for --exec to end, which an earlier run started as process {pids}"
+        )
+        while self._earlier and not self._halted.done():
+            await asyncio.sleep(_GLANCE)
+            self._earlier = [
+                n for n in running_hooks.still_running(self._state) if n in self._earlier
+            ]
+        if not (self._earlier or os.path.lexists(self._waiting[0][0])):
+            self._waiting.popleft()[1]()  # that hook has taken its file
+
     async def _run_all(self) -> None:
+        if self._earlier:
+            await self._outwait_earlier_hooks()
         while self._waiting and not self._halted.done():
             path, then = self._waiting[0]
             if trouble := await self._run_one(path):
@@ -75,7 +97,8 @@ class Hooks:
             )
         except OSError as error:
             return reason(error)
-        status = await child.wait()
+        with running_hooks.recorded(self._state, child.pid):
+            status = await child.wait()
         if not 0 <= status < 128:
             await asyncio.sleep(_SIGNAL_RACE)
         return f"exit status {status}" if status else None
