@@ -463,7 +463,7 @@ def _offer(queue: Queue, shipment: Shipment, items: list[Item]) -> None:
     assert len(content.id) == 16 and token_of(content.id) == shipment.token
     for receiver, label in shipment.confirmed.items():
         assert len(receiver) == 8 and isinstance(label, bytes)
-    about = shipment.confirmed, set(shipment.confirmed), set(), shipment.number, bool
+    about = shipment.confirmed, set(), shipment.number, bool
     asking = QueuePoller(2, 1.0, 1e8, 2400, False, *about)
     outlook = Outlook(int.from_bytes(queue.series), shipment.number)
     sender = FileSender(

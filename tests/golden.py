@@ -148,7 +148,7 @@ def shipment(files, who, number=2, token=TOKEN):
     """Of a queue that still has number 1. One receiver answers, is cleared, and confirms it."""
     how, receiver = coding("rlc", 6, 0.5, 256, 2), CLEARED.to_bytes(8)
     content = shipment_of(files, block_size(how, who.key is not None), token, confirmed=True)
-    poller = QueuePoller(1, 10.0, 100e6, 8 * 298, False, {}, set(), set(), 1, lambda _: False)
+    poller = QueuePoller(1, 10.0, 100e6, 8 * 298, False, {}, set(), 1, lambda _: False)
     outlook = Outlook(SERIES, number, resends=True)
     sender = FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, poller, outlook)
     now, packets = 0.0, []

@@ -56,9 +56,10 @@ def _sync_once(copier: copies.Copier, copied: Future[int], number: int, director
         _SYNC(copier, copied, number, directory)
 
 
-def _know_everyone(daemon: ConfirmingQueueDaemon, *arguments: Any) -> None:
+def _count_stored_confirmations(daemon: ConfirmingQueueDaemon, *arguments: Any) -> None:
     _START(daemon, *arguments)
-    daemon._known.update(*(each.confirmed for each in daemon.queue.shipments.values()))
+    for shipment in daemon.queue.shipments.values():
+        daemon._offers[shipment].confirmed.update(shipment.confirmed)
 
 
 def _save_after_removals(daemon: QueueDaemon) -> bool:
@@ -107,7 +108,7 @@ FAULTS = {
     "a retired host's confirmation counts": Fault(
         {DESTRUCTION, CLAIMS},
         361,
-        [(ConfirmingQueueDaemon, "__init__", _know_everyone)],
+        [(ConfirmingQueueDaemon, "__init__", _count_stored_confirmations)],
         DropBoxScenario,
     ),
     "files are removed before the state is saved": Fault(

@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 from fecd.net.address import Address
 
-# The names, numbers and layouts of linux/netlink.h, rtnetlink.h, if_link.h and if.h.
+# The names, numbers and layouts of linux/netlink.h, rtnetlink.h, if_link.h, if.h and neighbour.h.
 _NLMSGHDR, _RTATTR = struct.Struct("IHH8x"), struct.Struct("HH")
 _IFINFOMSG, _RTMSG = struct.Struct("B3xiI4x"), struct.Struct("BBB9x")
 _NLMSG_ERROR, _NLM_F_REQUEST = 2, 1
 _RTM_DELLINK, _RTM_GETLINK, _RTM_GETROUTE = 17, 18, 26
+_NDMSG, _RTM_GETNEIGH, _NDA_DST, _RTA_GATEWAY = struct.Struct("B3xiH2x"), 30, 1, 5
+_NUD_INCOMPLETE, _NUD_FAILED = 0x01, 0x20
 _RTA_DST, _RTA_SRC, _RTA_OIF, _RTA_IP_PROTO, _RTA_DPORT = 1, 2, 4, 27, 29
 _IFLA_IFNAME, _IFLA_CARRIER_CHANGES = 3, 35
 _IFF_LOOPBACK, _IFF_LOWER_UP = 0x8, 0x10000
@@ -38,6 +40,8 @@ class Link(NamedTuple):
     has_carrier: bool
     """The driver's own word. The operational state lags it, and is "unknown" for lo and tun."""
     carrier_changes: int
+    next_hop_silent: bool = False
+    """The host or router that a route leads to has not told its hardware address."""
 
 
 def link_towards(to: Address, interface: int = 0, source: str | None = None) -> Link | None:
@@ -50,7 +54,14 @@ def link_towards(to: Address, interface: int = 0, source: str | None = None) -> 
     question += _attribute(_RTA_IP_PROTO, bytes([socket.IPPROTO_UDP]))
     question += _attribute(_RTA_DPORT, to.port.to_bytes(2))
     route = _attributes(_ask(_RTM_GETROUTE, question)[_RTMSG.size :])
-    return link_at(_number(route[_RTA_OIF])) if _RTA_OIF in route else None
+    link = link_at(_number(route[_RTA_OIF])) if _RTA_OIF in route else None
+    next_hop = route.get(_RTA_GATEWAY, host)
+    return link and link._replace(next_hop_silent=_is_unresolved(to.family, link.number, next_hop))
+
+
+def _is_unresolved(family: int, index: int, neighbour: bytes) -> bool:
+    answer = _ask(_RTM_GETNEIGH, _NDMSG.pack(family, index, 0) + _attribute(_NDA_DST, neighbour))
+    return bool(answer and _NDMSG.unpack_from(answer)[2] & (_NUD_INCOMPLETE | _NUD_FAILED))
 
 
 def link_at(index: int) -> Link | None:

@@ -9,13 +9,15 @@ from checks.faults.network import GROUP, Refusal
 from fecd.net.address import Address
 from fecd.storage import removal
 from rig import disks
-from tests.daemons import test_queue
+from rig.cable import configure
+from rig.daemons import random_file
+from tests.daemons import hosts, test_queue
 from tests.daemons.test_claims_files import require
 from tests.daemons.test_queue import STATE, named, said
 from tests.daemons.test_watchers import RESENT_FOR_GOOD
 from tests.pair import noise
 
-fleet = test_queue.fleet
+fleet, cable = test_queue.fleet, hosts.cable
 OTHER = Address(GROUP.host, GROUP.port + 1)
 
 
@@ -149,6 +151,17 @@ def test_a_retired_host_does_not_confirm_for_one_that_is_off(fleet):
     assert fleet.handled == {"in": ["a"], "retired": ["a"], "off": ["a"]}
 
 
+def test_a_rebuilt_host_with_its_old_id_is_sent_what_it_had_confirmed(fleet):
+    flags = {"state": STATE, "remove_sent": True, "patience": 2}
+    old, sender = fleet.site(), fleet.watcher(receivers=2, **flags)
+    fleet.drop("a", noise(9000), wait=10)
+    fleet.stop_all([sender, old])
+    fleet.world.disk.remove(fleet.inbox.root.find(b"in"), b".fecd")
+    fleet.site()
+    assert send_once(fleet, receivers=1, **flags).status == 0
+    assert (fleet.box, fleet.handled["in"]) == ([], ["a", "a"])
+
+
 def test_retiring_the_host_that_was_missing_empties_the_box(fleet):
     flags = {"state": STATE, "remove_sent": True, "patience": 2}
     fleet.site()
@@ -254,6 +267,18 @@ def test_a_watcher_keeps_files_that_are_its_receivers_too(fleet, flags, attribut
     fleet.stop_all([sender])
     assert (sender.status, fleet.box) == (1, ["a", "b"])
     assert len(said(sender, "a receiver's --out holds this very source")) == 2
+
+
+@pytest.mark.parametrize("far", ["10.77.0.9", "[fd77::9]"])
+def test_a_file_is_kept_while_the_next_host_does_not_answer_arp(rig, cable, tmp_path, far):
+    source = random_file(tmp_path / "a", 100_000)
+    sender = rig.send(source, f"{far}:5000", "--remove-sent", host=cable.near)
+    assert (sender.wait(), source.exists()) == (1, True)
+    assert "does not answer ARP" in sender.stderr
+    neighbour = f"neighbour replace {far.strip('[]')} lladdr 02:00:00:00:00:09 dev eth0"
+    configure(cable.near, neighbour)
+    assert rig.send(source, f"{far}:5000", "--remove-sent", host=cable.near).wait() == 0
+    assert not source.exists()
 
 
 @pytest.mark.parametrize("source", ["box", "box/a"])

@@ -2,8 +2,8 @@
 
 One that is short of confirmations is parked, and later ones go ahead. A receiver that turns out to
 lack a parked one is given that first. With nothing else to do, the newest is offered to find it.
-A confirmation counts only once its receiver has been heard in this run, since a host may have been
-retired while the sender was stopped.
+A confirmation from an earlier run counts only once its receiver has repeated it, since that host
+may have been retired or rebuilt meanwhile. Until then it only spares the host a turn of its own.
 """
 
 import math
@@ -44,6 +44,8 @@ class _Offers:
     misses: Counter[bytes] = field(default_factory=Counter)
     answered: set[Destination] = field(default_factory=set)
     said: bool = False
+    confirmed: dict[bytes, bytes] = field(default_factory=dict)
+    """The names of the receivers that have confirmed it in this run, by their ids."""
     unsaved: list[bytes] = field(default_factory=list)
     """Receivers whose confirmations are not in the state yet."""
 
@@ -120,11 +122,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
 
     def _may_succeed(self, shipment: Shipment) -> bool:
         """Without another try at those that have failed it."""
-        failed = self._offers[shipment].failed
-        return not failed or len(self._counted(shipment) | failed) < self._wanted
-
-    def _counted(self, shipment: Shipment) -> set[bytes]:
-        return shipment.confirmed.keys() & self._known
+        offers = self._offers[shipment]
+        return not offers.failed or len(offers.confirmed.keys() | offers.failed) < self._wanted
 
     async def _offer(self, shipment: Shipment, pump: Pump) -> None:
         pending = self._pending()
@@ -134,7 +133,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
             return any(self._lacks(receiver, each) for each in earlier)
 
         awaited = {receiver for receiver in self._present if self._lacks(receiver, shipment)}
-        about = shipment.confirmed, self._known, awaited, pending[0].number, is_behind
+        about = self._offers[shipment].confirmed, awaited, pending[0].number, is_behind
         poller = QueuePoller(*self.poller_settings(), *about)
         if self._latest is not None and time.monotonic() - self._served_at < _EXPECTANT:
             poller.carry_on_from(self._latest[1])
@@ -200,6 +199,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
             done = member.done and receiver not in shipment.confirmed and shipment.items
             if done or (member.failed and receiver not in offers.failed):
                 self.report_receiver(member)
+            if member.done:
+                offers.confirmed[receiver] = member.name
             if member.done and receiver not in shipment.confirmed:
                 shipment.confirmed[receiver] = member.name
                 offers.unsaved.append(receiver)
@@ -248,7 +249,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
             return self.nobody_answered
         if silent and answered and not self.settings.receivers:
             return f"no receiver answered from {', '.join(silent)}"
-        return f"{len(self._counted(shipment))} of {self._wanted} receivers confirmed"
+        return f"{len(self._offers[shipment].confirmed)} of {self._wanted} receivers confirmed"
 
     def handle_revision(self, shipment: Shipment, item: Item, *, gone: bool) -> None:
         super().handle_revision(shipment, item, gone=gone)

@@ -22,6 +22,8 @@ from fecd.wire.inner import first_byte_at
 
 _STUCK = 1.0
 """Seconds for which a queue that takes nothing may hold up the other destinations."""
+_ARP_PATIENCE = 0.4
+"""Seconds for which the next hop may take to answer. Linux holds few packets meanwhile."""
 _FIREWALL_TRIES = 16
 """After this many drops in a row a batch gets one try, since a try for each packet is slow."""
 
@@ -56,7 +58,7 @@ class Destination:
         self.omissions: Omissions | None = None
         """Where the transfer under way counts the packets that do not get out, if it does."""
         self._drops_in_a_row = 0
-        self._full_since = math.inf
+        self._full_since = self._silent_since = math.inf
         self._reader: Callable[[], None] | None = None
         self.router: Callable[[Destination], None] | None = None
         """Reads the socket in the reader's place, where destinations share a port."""
@@ -74,7 +76,7 @@ class Destination:
     @property
     def takes_packets(self) -> bool:
         """Whether the latest packet got out."""
-        return self.link_up and not self._drops_in_a_row
+        return self.link_up and not self._drops_in_a_row and self._silent_since == math.inf
 
     def read_with(self, reader: Callable[..., None], *arguments: object) -> None:
         """Have it called whenever something has come back."""
@@ -139,6 +141,21 @@ class Destination:
         """Note that an unknown share of the latest packets has not got out."""
         if self.omissions is not None:
             self.omissions.spoil_pass(str(self.to))
+
+    def note_next_hop(self, *, silent: bool) -> None:
+        """The kernel takes packets for a next hop that does not answer, and then discards them."""
+        now = time.monotonic()
+        self._silent_since = min(self._silent_since, now) if silent else math.inf
+        if now - self._silent_since > _ARP_PATIENCE:
+            self.spoil_pass_if_unanswered()
+
+    def spoil_pass_if_unanswered(self) -> None:
+        if self._silent_since < math.inf and self.omissions is not None:
+            self.spoil_pass()
+            text = (
+                f"the next hop to {self.to} does not answer ARP, so packets do not leave this host"
+            )
+            self._console.warn(f"next hop {self.to}", text)
 
     def go_down(self, why: str, *, with_losses: bool = True) -> None:
         """Until a send works again."""

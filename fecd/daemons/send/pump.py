@@ -111,6 +111,7 @@ class Pump:
             for each in self.destinations:
                 if left:
                     each.spoil_pass()
+                each.spoil_pass_if_unanswered()
                 each.omissions = None
             self._engine, self._batch, self._offered = None, None, False
             self._again.clear()
@@ -226,6 +227,7 @@ class Pump:
     def _has_settled(self, batch: Batch, now: float) -> bool:
         """One packet tries each link, and has the kernel find the neighbour."""
         for each in self.destinations:
+            each.note_next_hop(silent=False)  # until it has settled, the data is held back
             tried = each.link_up and self._back_at < math.inf
             each.unsent = None if tried else batch.part(0, 1)
             each.send(now)

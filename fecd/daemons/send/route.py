@@ -63,6 +63,7 @@ class RouteFollower:
         elif before and link and before.carrier_changes != link.carrier_changes:
             destination.go_down(f"{link.name} lost its carrier for a moment")
         self._link = link
+        destination.note_next_hop(silent=bool(link and link.next_hop_silent))
         self._check_size(route.largest_packet)
         destination.socket.restore_features()
         return not destination.blocked

@@ -22,25 +22,22 @@ class QueuePoller(Poller):
         frame_bits: int,
         adapt_first: bool,
         confirmed: Mapping[bytes, bytes],
-        known: Set[bytes],
         awaited: Set[bytes],
         oldest: int,
         is_behind: Callable[[bytes], bool],
     ) -> None:
         """`confirmed` has the names of those that did so in earlier offers, by their ids.
 
-        Those that are not `known` to this run count only once they answer, since they may have
-        been retired. The offer does not end before the `awaited` have answered.
+        The offer does not end before the `awaited` receivers have answered.
         """
-        counted = confirmed.keys() & known
         super().__init__(
-            expected and max(1, expected - len(counted)), patience, cap, frame_bits, adapt_first
+            expected and max(1, expected - len(confirmed)), patience, cap, frame_bits, adapt_first
         )
-        self.expected, self.confirmed = expected, len(counted)
-        for receiver in sorted(counted):
-            self.members[receiver] = Member(confirmed[receiver], -math.inf, -math.inf, done=True)
-        self._resumed.update(counted)
-        self._earlier, self._awaited = set(confirmed), awaited
+        self.expected, self.confirmed = expected, len(confirmed)
+        for receiver, name in confirmed.items():
+            self.members[receiver] = Member(name, -math.inf, -math.inf, done=True)
+        self._resumed.update(confirmed)
+        self._awaited = awaited
         self.complete = False
         self.least = 1
         """Confirmations that it takes when no number is expected."""
@@ -52,7 +49,7 @@ class QueuePoller(Poller):
 
     def handle_report(self, report: Report, now: float, *, busy: bool) -> bool:
         receiver = report.receiver
-        if receiver in self._earlier or ((member := self.members.get(receiver)) and member.done):
+        if (member := self.members.get(receiver)) and member.done:
             report = report._replace(done=True, failed=False)
         worth_it = super().handle_report(report, now, busy=busy)
         if receiver not in self.members:
