@@ -76,7 +76,7 @@ FAULTS = {
     "stored blocks are trusted": Fault({BYTES}, 170, [(WholePart, "_block", _unchecked_block)]),
     "no directory is synced": Fault({CLAIMS}, 0, [(Tree, "sync", lambda *_: None)]),
     "notes of delivery are trusted": Fault({CLAIMS}, 0, [(Note, "still_there", lambda *_: True)]),
-    "queued hooks are forgotten": Fault({CLAIMS}, 62, [(Journal, "inherit", lambda _: [])]),
+    "queued hooks are forgotten": Fault({CLAIMS}, 64, [(Journal, "inherit", lambda _: [])]),
     "a batch is renamed unchecked": Fault(
         {BYTES}, 3, [(tree, "_RENAME", (Step.EXPECT_TARGET, Step.RENAME))], CrowdScenario
     ),
@@ -93,7 +93,7 @@ FAULTS = {
         PipeScenario,
     ),
     "a complete part waits for a sender": Fault(
-        {SILENT_LOSS}, 644, [(Store, "_queue_undelivered", lambda *_: None)]
+        {SILENT_LOSS}, 844, [(Store, "_queue_undelivered", lambda *_: None)]
     ),
     "a carousel's change is a failure": Fault({FALSE_ALARM}, 934, [(failures, "_HOLD", 0.0)]),
     "a file is replaced before its hook has run": Fault(
