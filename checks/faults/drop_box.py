@@ -202,6 +202,7 @@ class DropBoxScenario(Scenario):
         self._wait_for_empty_box()
         self.outbox.before_call = {}
         self.run(6)
+        self.run(_TIME_TO_EMPTY * self.feedback, self._has_confirmed_directories)
         receivers = [
             process for site in self._members for process in self.world.alive_on(site.host)
         ]
@@ -226,6 +227,11 @@ class DropBoxScenario(Scenario):
         while (self._left() or self._reused_at > self.clock.now) and self.clock.now < deadline():
             self.run(1)
         require(not self._left(), SILENT_LOSS, f"the box still has {self._left()}")
+
+    def _has_confirmed_directories(self) -> bool:
+        """They stay in the box, so it does not show whether one is still on its way."""
+        daemons = [process.daemon for process in self.world.alive_on(self.outbox)]
+        return not any(each.queue.shipments or each.waiting for each in daemons)
 
     def _runs_on(self, host: Host) -> list[Process]:
         return [process for process in self.world.processes if process.host is host]

@@ -193,7 +193,10 @@ class InboxScenario(Scenario):
         """A file whose name could not be synced was reported as failed, and not as delivered."""
         meddler = self.meddlers[host]
         forgotten = meddler.touched_state and not placed.by.alive
-        failed = placed.by.disk_errors and not placed.events
+        # An event that comes late, for the version before, can be taken for this one's.
+        name = placed.edition.name
+        unsynced = placed.by.alive and placed.by.sink.store.publisher.is_unclaimed(name)
+        failed = placed.by.disk_errors and (unsynced or not placed.events)
         return bool(self.hook) and not (forgotten or failed or placed.node in meddler.touched)
 
     def _in_place(self, host: Host, placed: Placed, *, replaced_just_now: bool = False) -> bool:

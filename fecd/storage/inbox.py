@@ -322,7 +322,7 @@ class Inbox(Store):
         """A queue must never hear that one was delivered of which some file was not."""
         left_out = any(settled.left_out for settled in partial.settled.values())
         if (partial.whole and not left_out) or not awaits_confirmation(partial.content):
-            self.finished.add(mark, self._turns.oldest(mark.series))
+            self.finished.add(mark, self._turns.announced_oldest(mark.series))
             self._delete_outdated(partial, finished=True)
             if not self._has_open_sibling(partial):
                 self._placed.pop(partial.content[:TOKEN_SIZE], None)

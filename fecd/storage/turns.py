@@ -30,7 +30,8 @@ class _Series:
     """The lowest number that may yet come. Zero until the sender is heard or waited out."""
     closed: set[int] = field(default_factory=set)
     """Numbers for which no later one waits."""
-    heard: bool = False
+    announced: int = 0
+    """The sender's own word for `oldest`, which this receiver may have gone on beyond."""
     waited_out: int | None = None
     """A number that was closed unfinished, though its sender may still send it again."""
 
@@ -86,7 +87,7 @@ class Turns:
 
     def hear(self, heard: QueueHeard) -> None:
         series = self._series_of(heard.series)
-        series.heard |= heard.oldest > 0
+        series.announced = max(series.announced, heard.oldest)
         if heard.oldest > series.oldest:
             series.oldest = heard.oldest
             series.closed = {number for number in series.closed if number >= heard.oldest}
@@ -98,6 +99,9 @@ class Turns:
 
     def oldest(self, series: int) -> int:
         return self._series_of(series).oldest
+
+    def announced_oldest(self, series: int) -> int:
+        return self._series_of(series).announced
 
     def close(self, mark: Mark | None) -> None:
         if mark is not None:
@@ -146,7 +150,7 @@ class Turns:
 
     def _patience(self, place: _Place, mark: Mark | None) -> float:
         candidates = [self._series_of(mark.series)] if mark else self._series.values()
-        heard = any(series.heard for series in candidates)
+        heard = any(series.announced for series in candidates)
         return min(self._hold, _UNHEARD) if place.recovered and not heard else self._hold
 
     def _has_come(self, partial: Partial, blocked: set[int], *, patient: bool, late: bool) -> bool:

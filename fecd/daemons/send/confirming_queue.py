@@ -18,6 +18,7 @@ from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.queue_daemon import QueueDaemon
 from fecd.daemons.send.wording import first_and_more
 from fecd.daemons.settings import SendSettings
+from fecd.engine.feedback.poller import Member
 from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.storage.queue import Shipment, Stage
 from fecd.storage.scan import Item
@@ -59,8 +60,8 @@ class ConfirmingQueueDaemon(QueueDaemon):
         self._parked: dict[Shipment, Transfer] = {}
         self._present: set[bytes] = set()
         """Receivers that have answered, and have let no offer pass since."""
-        self._known: set[bytes] = set()
-        """Receivers that have answered in this run, other than to decline."""
+        self._known: dict[bytes, bytes] = {}
+        """The names of the receivers that have answered in this run, other than to decline."""
         self._wanted = settings.receivers or 1
         self._latest: tuple[Shipment, QueuePoller] | None = None
         self._served_at = -math.inf
@@ -182,7 +183,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
             shipment, poller = self._latest
             self._wanted = max(self._wanted, poller.takers)
             if self.settings.remove_sent:  # a newcomer must not stand in for a host that is away
-                absent = self._known - poller.members.keys()
+                absent = self._known.keys() - poller.members.keys()
                 self._wanted = max(self._wanted, poller.takers + len(absent))
             silent = len(self._offers[shipment].answered) < len(self.destinations)
             poller.least = max(self._wanted, poller.takers + silent)
@@ -218,8 +219,10 @@ class ConfirmingQueueDaemon(QueueDaemon):
         elif not (engine.withdrawn or self.stopping.is_set()):
             self._present -= awaited - poller.heard
             offers.misses.update(awaited - poller.heard)
-            failed |= {each for each, count in offers.misses.items() if count >= _MOST_MISSES}
-            self._park(shipment, transfer, failed)
+            missed = {each for each, count in offers.misses.items() if count >= _MOST_MISSES}
+            for receiver in sorted(missed & self._known.keys() - offers.failed):
+                self.report_receiver(Member(self._known[receiver], now, now, failed=True))
+            self._park(shipment, transfer, failed | missed)
             if not poller.has_enough:
                 self._say_why_kept(shipment)
 
@@ -258,5 +261,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
         offers.due = bool(offers.failed)
 
 
-def _takers(poller: QueuePoller) -> set[bytes]:
-    return {receiver for receiver, member in poller.members.items() if not member.declined}
+def _takers(poller: QueuePoller) -> dict[bytes, bytes]:
+    return {
+        receiver: member.name for receiver, member in poller.members.items() if not member.declined
+    }
