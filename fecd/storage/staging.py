@@ -67,6 +67,12 @@ def _unless_passing() -> Iterator[None]:
             raise
 
 
+def _room_to_go_on(partial: Partial, block: Block) -> Room:
+    """The rest of a part is reckoned in whole blocks, so it can come out less than this one."""
+    rest = partial.room_for(block.head.part)
+    return rest._replace(size=max(rest.size, len(block.data)))
+
+
 class Staging(ABC):
     """What every store does with blocks. Subclasses say what delivery means."""
 
@@ -180,9 +186,8 @@ class Staging(ABC):
             except OSError as error:
                 if error.errno not in PASSING:
                     raise
-                self._postpone(
-                    partial, part, error, [block.head.generation], partial.room_for(part)
-                )
+                needed = _room_to_go_on(partial, block)
+                self._postpone(partial, part, error, [block.head.generation], needed)
 
     def _write_block(self, partial: Partial, block: Block, sent_at: int) -> None:
         part = block.head.part
@@ -194,9 +199,7 @@ class Staging(ABC):
                 file.add(block, sent_at)
                 break
             except OSError as error:
-                rest = partial.room_for(part)
-                needed = rest._replace(size=max(rest.size, len(block.data)))
-                if not self._make_room_for(partial, part, needed, error):
+                if not self._make_room_for(partial, part, _room_to_go_on(partial, block), error):
                     raise
         if file.suspect:
             self._recheck(partial, file)
