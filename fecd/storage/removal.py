@@ -68,7 +68,7 @@ def remove_sent(items: Sequence[Item], is_only_copy: Callable[[Item], bool]) -> 
             pass
         except OSError as error:
             result.left.append((item, reason(error)))
-    for directory in {os.path.dirname(item.path) for item in result.removed}:
+    for directory in sorted({os.path.dirname(item.path) for item in items}):  # a killed run's too
         with contextlib.suppress(OSError):  # at worst a file comes back, and is sent again
             disk.sync_directory(Path(os.fsdecode(directory)))
     return result

@@ -36,6 +36,8 @@ def _id_for_directory(settings: ReceiveSettings) -> bytes:
     # A container has no machine id, and gets a new host name each time that it is made.
     machine = _machine()
     owner = _digest(machine and host, machine, settings.name, os.path.realpath(out)).hex()
+    with contextlib.suppress(OSError):
+        disk.sync_ancestors(Path(out))  # or a power cut could take a new directory, and the id
     with contextlib.suppress(OSError, AttributeError):
         return _keep_in_attribute(Path(out), f"user.fecd.receiver-{owner}", first)
     with contextlib.suppress(OSError):
