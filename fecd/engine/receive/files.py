@@ -451,7 +451,7 @@ class IncomingFiles(IncomingGenerations):
             self._keep(collector, collector.table.open)
         if not (self.finished or self.relieved):
             if self.complete and not self.optional:
-                self._fail(Lacking())
+                self._fail(missing.undelivered(self.notice) if self.queued else Lacking())
             self._report_missing()
         self.finished = True
         self._hold_nothing()

@@ -36,6 +36,17 @@ def absent(marks: NDArray[np.uint16], total: int) -> NDArray[np.bool_]:
     return flags
 
 
+def undelivered(notice: Notice | None) -> Lacking:
+    """Describe a transfer that has all arrived. If it is one file, that is just what it lacks."""
+    if notice and notice.part_generations == notice.total and _is_one_name(notice):
+        return Lacking((notice,), exact=True)
+    return Lacking()
+
+
+def _is_one_name(notice: Notice) -> bool:
+    return notice.part_entries == 1 and len(notice.label) < MAX_LABEL
+
+
 def lacking(marks: NDArray[np.uint16], total: int, parts: dict[int, Notice]) -> Lacking:
     flags = absent(marks, total)
     counts = {
@@ -43,6 +54,6 @@ def lacking(marks: NDArray[np.uint16], total: int, parts: dict[int, Notice]) -> 
         for first, notice in sorted(parts.items())
     }
     short, count = tuple(filter(counts.get, counts)), int(np.count_nonzero(flags))
-    named = all(notice.part_entries == 1 and len(notice.label) < MAX_LABEL for notice in short)
+    named = all(map(_is_one_name, short))
     exact = named and 0 < sum(counts.values()) == count
     return Lacking(short, exact, 0, count, total, tuple(runs(flags, MOST_RUNS)))
