@@ -12,7 +12,7 @@ from fecd.patterns import Patterns
 from fecd.storage.shelf import Shelf
 from fecd.wire.block import Part
 from fecd.wire.holes import HEAD_SIZE, MAGIC, file_size
-from fecd.wire.manifest import EntryType, unpack_manifest
+from fecd.wire.manifest import EntryType
 from fecd.wire.preview import LoneFile
 
 
@@ -82,11 +82,8 @@ class OutputSize:
 
     def _from_manifest(self, part: Part) -> _Measure | None:
         packed = part.size - part.manifest_size
-        number, within = divmod(packed, part.block_size)
-        blocks = [self._shelf.block(generation) for generation in part.generations[number:]]
-        if not all(blocks):
+        if (entries := self._shelf.manifest(part)) is None:
             return None
-        entries = unpack_manifest(b"".join(block.data for block in blocks if block)[within:])
         files = sum(entry.type == EntryType.FILE for entry in entries)
         output = sum(entry.size for entry in entries if not self._refuses(entry.name))
         return _Measure(part.generations.stop, files, output, packed)

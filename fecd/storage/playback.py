@@ -24,7 +24,7 @@ from fecd.text import printable
 from fecd.wire.block import DIGEST_SIZE, Block, Part
 from fecd.wire.header import Malformed
 from fecd.wire.holes import MAGIC, Unpacker
-from fecd.wire.manifest import Entry, EntryType, unpack_manifest
+from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.preview import LoneFile
 
 Result = TypeVar("Result")
@@ -248,13 +248,9 @@ class Playback:
             if self.shelf.doubt_zeros(rest):
                 return None
             raise Malformed("its digest does not match")
-        size = part.size - part.manifest_size
-        number, within = divmod(size, part.block_size)
-        blocks = [self.shelf.block(generation) for generation in part.generations[number:]]
-        if not all(blocks):
+        if (entries := self.shelf.manifest(part)) is None:
             return None
-        entries = unpack_manifest(b"".join(block.data for block in blocks if block)[within:])
-        if sum(entry.packed_size for entry in entries) != size:
+        if sum(entry.packed_size for entry in entries) != part.size - part.manifest_size:
             raise Malformed("its manifest does not match its size")
         reading.digests = bytes(digests)
         return entries

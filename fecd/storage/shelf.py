@@ -15,8 +15,9 @@ import numpy as np
 from fecd.storage import disk
 from fecd.storage.part_file import RECORD_SIZE, Stored
 from fecd.storage.staging import KEEPS_CHANGING, TRIES
-from fecd.wire.block import Block, Head, digest_of
+from fecd.wire.block import Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
+from fecd.wire.manifest import Entry, unpack_manifest
 
 _MISSING, _UNWANTED, _SPENT, _DATA, _ZEROS = range(5)
 """A block of zeros has no file. Its state is `_ZEROS` plus the number of its origin."""
@@ -133,6 +134,14 @@ class Shelf:
                 return Block(head, data)
         self._lose(generation)
         return None
+
+    def manifest(self, part: Part) -> list[Entry] | None:
+        """Return the entries at the end of a part, or None while one of their blocks is lacking."""
+        number, within = divmod(part.size - part.manifest_size, part.block_size)
+        blocks = [self.block(generation) for generation in part.generations[number:]]
+        if not all(blocks):
+            return None
+        return unpack_manifest(b"".join(block.data for block in blocks if block)[within:])
 
     def _lose(self, generation: int) -> None:
         if any(start <= generation < stop for start, stop in self._spent):
