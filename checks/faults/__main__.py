@@ -11,8 +11,11 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 
-from checks.faults.schedule import Result, play
+from checks.faults import traces
+from checks.faults.schedule import SCENARIOS, Result, play, scenario_of
 
 _PATIENCE = 120
 """Seconds of processor time. A schedule takes a tenth of one, but the first may compile."""
@@ -22,13 +25,23 @@ def _give_up(*_: object) -> None:
     raise TimeoutError("a process is stuck")
 
 
-def _play(seed: int) -> Result:
+def _play_traced(options: argparse.Namespace, seed: int) -> Result:
+    """Plays one schedule, and records or compares its trace if the options ask for that."""
+    result = play(seed, traced=bool(options.record or options.compare))
+    if options.record:
+        traces.record(options.record, seed, result.trace)
+    if options.compare and (found := traces.first_difference(options.compare, seed, result.trace)):
+        return result._replace(rule="trace", complaint=found)
+    return result
+
+
+def _play(options: argparse.Namespace, seed: int) -> Result:
     signal.signal(signal.SIGPROF, _give_up)
     signal.setitimer(signal.ITIMER_PROF, _PATIENCE)
     try:
-        return play(seed)._replace(history=[])
+        return _play_traced(options, seed)._replace(history=[], trace=[])
     except Exception as error:
-        return Result(seed, "simulation", repr(error), Counter(), [])
+        return Result(seed, "simulation", repr(error), Counter(), [], [])
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
@@ -38,23 +51,33 @@ def main() -> int:
     parser.add_argument("--schedules", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0, help="of the first schedule")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    names = sorted({scenario.__name__.removesuffix("Scenario") for scenario in SCENARIOS})
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="these scenarios")
+    parser.add_argument("--record", type=Path, metavar="DIR", help="keep the traces there")
+    parser.add_argument("--compare", type=Path, metavar="DIR", help="demand the traces kept there")
     options = parser.parse_args()
+    if (options.record or options.compare) and sys.flags.hash_randomization:
+        parser.error("traces follow the order of sets, so they need PYTHONHASHSEED=0")
     if options.schedules == 1:
-        result = play(options.seed)
+        result = _play_traced(options, options.seed)
         print(*result.history, result.complaint or "passed", sep="\n")
         return int(result.rule is not None)
     started, seen, failed = time.monotonic(), Counter[str](), 0
+    seeds = [
+        seed
+        for seed in range(options.seed, options.seed + options.schedules)
+        if scenario_of(seed).__name__.removesuffix("Scenario") in options.only
+    ]
     gc.freeze()
     with ProcessPoolExecutor(options.jobs) as pool:
-        seeds = range(options.seed, options.seed + options.schedules)
-        for result in pool.map(_play, seeds, chunksize=20):
+        for result in pool.map(partial(_play, options), seeds, chunksize=20):
             seen += result.seen
             if result.rule:
                 failed += 1
                 print(f"--seed {result.seed}: {result.complaint}", flush=True)
     print(", ".join(f"{count:,} {what}" for what, count in sorted(seen.items())))
     print(f"in {time.monotonic() - started:.0f} s")
-    print(f"{options.schedules - failed} passed, {failed} failed")
+    print(f"{len(seeds) - failed} passed, {failed} failed")
     return int(failed > 0)
 
 

@@ -98,8 +98,8 @@ class Socket:
 
 
 class Network:
-    def __init__(self, clock: Clock, chance: random.Random) -> None:
-        self.clock, self._chance = clock, chance
+    def __init__(self, clock: Clock, chance: random.Random, note: Callable[..., None]) -> None:
+        self.clock, self._chance, self._note = clock, chance, note
         self.weather = Weather()
         self.refusals: list[Refusal] = []
         self.on_send: Callable[[Any, bytes, Address], None] = lambda *_: None
@@ -123,6 +123,7 @@ class Network:
         return next((each for each in in_force if chance.random() < each.share), None)
 
     def carry(self, sender: Socket, datagram: bytes, to: Address) -> None:
+        self._note(sender.owner, "sends", memoryview(datagram), to)
         self.on_send(sender.owner, datagram, to)
         weather, chance, now = self.weather, self._chance, self.clock.now
         if any(start <= now < end for start, end in weather.outages):

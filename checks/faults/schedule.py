@@ -35,12 +35,17 @@ class Result(NamedTuple):
     complaint: str
     seen: Counter[str]
     history: list[str]
+    trace: list[str]
 
 
-def play(seed: int) -> Result:
-    world = World(seed)
+def scenario_of(seed: int) -> type[Scenario]:
+    return SCENARIOS[seed % len(SCENARIOS)]
+
+
+def play(seed: int, *, traced: bool = False) -> Result:
+    world = World(seed, traced=traced)
     with inside(world):
-        scenario = SCENARIOS[seed % len(SCENARIOS)](world)
+        scenario = scenario_of(seed)(world)
         rule, complaint = None, ""
         try:
             scenario.play()
@@ -50,5 +55,6 @@ def play(seed: int) -> Result:
                 world.history += traceback.format_exception(broken.__cause__)
         seen = scenario.seen
         seen["disk errors"] = sum(process.disk_errors for process in world.processes)
+        trace = list(world.trace or [])
         del scenario
-    return Result(seed, rule, complaint, seen, world.history)
+    return Result(seed, rule, complaint, seen, world.history, trace)

@@ -233,6 +233,7 @@ class _Database:
             self._fail_perhaps()
             self._connection.commit()
             self._node.write(0, self._connection.serialize())
+            self._process.world.note(self._process, "commits", self._node.data)
             self._node.sync()
             self._directory.sync()  # as SQLite does for its journal
 
@@ -338,6 +339,7 @@ class _Seams:
                 return real(*arguments, **options)
             if process is None:
                 raise Killed
+            world.note(process, name, *arguments, *options.values())
             try:
                 process.enter_call(name)
             except OSError:
@@ -351,6 +353,7 @@ class _Seams:
     def _sync_file_system(self, fd: int) -> None:
         """As in Linux, a failure is reported once through each file that was open at the time."""
         root, files = self._process.host.root, self._world.disk.files
+        self._world.note(self._process, "syncfs", fd)
         try:
             self._process.enter_call("syncfs")
         except OSError:

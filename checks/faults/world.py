@@ -14,6 +14,7 @@ from checks.faults.clock import Clock, Killed, Loop
 from checks.faults.disk import Disk, error
 from checks.faults.network import Network, Socket
 from checks.faults.nodes import Node
+from checks.faults.traces import brief
 from fecd.daemons.console import Console
 from fecd.daemons.receive.daemon import ReceiveDaemon
 from fecd.daemons.send.kinds import sender_for
@@ -131,6 +132,7 @@ class Process:
         if fd == STDOUT and self.receives and self.settings.out == "-":
             room = int(min(self.output_room - len(self.output), len(data)))
             self.output += data[:room]
+            self.world.note(self, "writes", memoryview(data[:room]))
             if room < len(data):
                 self.output_room = float("inf")  # so that a later write would leave a hole
                 self.disk_errors += 1
@@ -140,7 +142,7 @@ class Process:
             self._print(line)
 
     def _print(self, line: str) -> None:
-        self.world.log(self, line[:400])
+        self.world.log(self, line)
         event = json.loads(line) if line.startswith("{") else {"event": "message", "message": line}
         if event["event"] == "message":
             self.messages.append(event["message"])
@@ -171,15 +173,17 @@ class Process:
 
 
 class World:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, *, traced: bool = False) -> None:
         self.seed, self.chance = seed, random.Random(seed)
         self.clock = Clock()
-        self.network = Network(self.clock, self.chance)
+        self.network = Network(self.clock, self.chance, self.note)
         self.disk = Disk(lambda: self.running)
         self.disk.ignores_case = lambda: bool(self.running and self.running.host.ignores_case)
         self.disk.free_pages = self._free_pages
         self.processes: list[Process] = []
         self.history: list[str] = []
+        self.trace: list[str] | None = [] if traced else None
+        """The history at full length, with each call to the disk and each packet as well."""
         self.on_event: Callable[[Process, dict[str, Any]], None] = lambda *_: None
         self.on_end: Callable[[Process], None] = lambda _: None
         self.run_hook: Callable[[Process, str], asyncio.Future[int]]
@@ -200,7 +204,12 @@ class World:
         return max(0, process.host.disk_pages - sum(len(node.pages) for node in nodes))
 
     def log(self, who: object, text: str) -> None:
-        self.history.append(f"{self.clock.now:7.3f} {who}: {text}")
+        self.history.append(f"{self.clock.now:7.3f} {who}: {text[:400]}")
+        self.note(who, text)
+
+    def note(self, who: object, *what: object) -> None:
+        if self.trace is not None:
+            self.trace.append(f"{self.clock.now:7.3f} {who}: {' '.join(map(brief, what))}")
 
     def add_host(self, name: str) -> Host:
         self.disk.mkdir(f"/sim/{name}")

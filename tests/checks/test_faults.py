@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from checks.faults import traces
 from checks.faults.disk import Disk
 from checks.faults.planted import FAULTS
-from checks.faults.schedule import SCENARIOS, play
+from checks.faults.schedule import play, scenario_of
 from checks.faults.seams import patched
 
 
@@ -30,7 +31,7 @@ def test_a_fault_of_the_release_is_caught_when_put_back(name):
     fault = FAULTS[name]
     seeds = range(fault.seed, fault.seed + 3000)
     with patched(fault.patches):
-        results = (play(n) for n in seeds if SCENARIOS[n % len(SCENARIOS)] is fault.scenario)
+        results = (play(n) for n in seeds if scenario_of(n) is fault.scenario)
         caught = next(result for result in results if result.rule)
     assert caught.rule in fault.breaks
     assert play(caught.seed).rule is None
@@ -41,6 +42,16 @@ def test_a_seed_gives_the_same_history_in_another_process():
     root = Path(__file__).parents[2]
     printed = subprocess.check_output(command, cwd=root, text=True)
     assert printed.splitlines() == [*play(20).history, "passed"]
+
+
+def test_a_recorded_trace_matches_its_own_schedule_and_shows_one_changed_call(tmp_path):
+    traces.record(tmp_path, 20, play(20, traced=True).trace)
+    again = play(20, traced=True).trace
+    assert traces.first_difference(tmp_path, 20, again) is None
+    at = next(at for at, line in enumerate(again) if ": fsync " in line)
+    found = traces.first_difference(tmp_path, 20, again[:at] + again[at + 1 :])
+    assert f"line {at + 1}" in found
+    assert f"- {again[at]}" in found
 
 
 def test_the_simulated_disk_answers_as_the_real_one_does(tmp_path):
