@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from fecd.engine.send import defaults
-from fecd.engine.send.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.coding import Coding, Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.cross_encoder import CrossEncoder
-from fecd.engine.send.files import FileSender
-from fecd.engine.send.outage import plan_carousel, plan_outage
+from fecd.engine.send.files.block_encoder import block_size, packets_in_pass
+from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.outage import plan_carousel, plan_outage
+from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
-from fecd.storage.store import Store
+from fecd.storage.directory.store import Store
 from fecd.wire.header import MIN_PACKET
 from tests.pair import Station, content_of, identity, noise
 

@@ -23,24 +23,24 @@ import fecd
 from checks.fuzz_inner import fuzz_inner
 from checks.fuzz_windows import fuzz_tunnel, fuzz_window
 from fecd.engine.feedback.queue_poller import QueuePoller
-from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.cross_encoder import CrossEncoder
-from fecd.engine.send.files import FileSender
+from fecd.engine.send.files.block_encoder import block_size
+from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.sender import FileSender
 from fecd.errors import FecdError
 from fecd.kernels.batch import Batch
 from fecd.patterns import Patterns
-from fecd.storage import playback
-from fecd.storage.content import FileContent
-from fecd.storage.inbox import Inbox
-from fecd.storage.journal import Debt
-from fecd.storage.queue import Queue, Shipment, Stage
-from fecd.storage.scan import Item, is_unchanged, scan
-from fecd.storage.selective import SelectiveStore
-from fecd.storage.spool import Spool
-from fecd.storage.store import Store
-from fecd.wire.control import Outlook
+from fecd.storage.directory.inbox import Inbox
+from fecd.storage.directory.journal import PendingAction
+from fecd.storage.directory.selective import SelectiveStore
+from fecd.storage.directory.store import Store
+from fecd.storage.source.content import FileContent
+from fecd.storage.source.queue import Queue, Shipment, Stage
+from fecd.storage.source.scan import Item, is_unchanged, scan
+from fecd.storage.stdout import ordered_output as playback
+from fecd.storage.stdout.store import Spool
+from fecd.wire.control import SeriesInfo
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
 from fecd.wire.manifest import Entry, EntryType
@@ -120,10 +120,10 @@ def _through_an_outage(chance: random.Random, transfer: int) -> tuple[CrossLayou
     total, cross_k = content.layout.generations, chance.randint(2, how.k)
     spans, stripes, carriers = chance.randint(1, 2), chance.randint(1, 2), chance.randint(2, 8)
     layout = CrossLayout(total, how.k, how.width, spans, stripes, carriers, cross_k)
-    outlook = chance.choice([None, Outlook(1, 1, resends=True, oldest=1)])
+    series_info = chance.choice([None, SeriesInfo(1, 1, resends=True, oldest=1)])
     setup = identity(transfer), how, Pacing(100e6), SendCounters()
     cross = CrossEncoder(layout, transfer, None)
-    sender = FileSender(content, *setup, outlook=outlook, cross=cross)
+    sender = FileSender(content, *setup, series_info=series_info, cross=cross)
     absent, loss = (Kind.FILES, chance.randrange(total)), chance.choice([0, 0.1, 0.3])
 
     def arrives(datagram: bytes) -> bool:
@@ -143,7 +143,7 @@ def fuzz_rebuild(seed: int, root: Path) -> None:
     layout, datagrams = _through_an_outage(forger.random, 1)
     if seed % 3 == 0:
         layout = forger.layout(layout)._replace(total=layout.total)
-        datagrams = [datagram for datagram in datagrams if datagram[1] != Kind.OUTLOOK]
+        datagrams = [datagram for datagram in datagrams if datagram[1] != Kind.SERIES_INFO]
     forger.layouts[1], forgeries = layout, forger.random.choice([0, 1, 4])
     link = impairment(ber=forger.random.choice([0, 0, 3e-4]))
     station = Station(link, seed, store=Store(out, _DISK), memory=_MEMORY, started=-1.0)
@@ -234,7 +234,7 @@ def fuzz_resume(seed: int, root: Path) -> None:
     out.mkdir()
     files = {b"many/%d" % number: b"" for number in range(1024)} if seed % 20 == 0 else {}
     datagrams = datagrams_of(file_sender(files | _FILES, _SMALL))
-    store = Store(out, owes=Debt.EVENT | Debt.HOOK)
+    store = Store(out, owes=PendingAction.EVENT | PendingAction.HOOK)
     Station(store=store).feed(datagrams[: -forger.random.randrange(100, 160)])
     store.close()
     for path in sorted([*out.glob(".fecd/*/*/*"), *out.glob(".fecd/*/*.owed")]):
@@ -248,7 +248,7 @@ def fuzz_resume(seed: int, root: Path) -> None:
                 path.with_name(forger.random.choice(["x.done", "0.done", "7.note", "7.heads"]))
             )
     for _ in range(2):
-        store = Store(out, owes=Debt.EVENT | Debt.HOOK)
+        store = Store(out, owes=PendingAction.EVENT | PendingAction.HOOK)
         store.recover()
         Station(store=store).feed(datagrams[:1]).feed(datagrams[1:])
         store.close()
@@ -316,11 +316,16 @@ def _shipped() -> dict[Entry, bytes]:
 
 
 def _shipment(
-    files: dict[Entry, bytes], transfer: int, token: bytes, outlook: Outlook, *, confirmed: bool
+    files: dict[Entry, bytes],
+    transfer: int,
+    token: bytes,
+    series_info: SeriesInfo,
+    *,
+    confirmed: bool,
 ) -> FileSender:
     content = shipment_of(files, block_size(_SMALL, keyed=False), token, confirmed=confirmed)
     setup = identity(transfer), _SMALL, Pacing(100e6), SendCounters()
-    return FileSender(content, *setup, outlook=outlook)
+    return FileSender(content, *setup, series_info=series_info)
 
 
 def _check_shipped(root: Path, *, owed: bool = True) -> None:
@@ -340,13 +345,13 @@ def _ship_once_more(station: Station, root: Path, now: float) -> None:
     """From another queue, whose files have other ids: forged ones may have spoilt the first."""
     _check_shipped(root, owed=False)
     files = {entry._replace(mtime_ns=1): data for entry, data in _shipped().items()}
-    outlook = Outlook(0x0123456789ABCDEF, 1, oldest=1)
-    sender = _shipment(files, 0x1234ABCD, b"the last", outlook, confirmed=False)
+    series_info = SeriesInfo(0x0123456789ABCDEF, 1, oldest=1)
+    sender = _shipment(files, 0x1234ABCD, b"the last", series_info, confirmed=False)
     station.feed(datagrams_of(sender), now).settle(now)
     _check_shipped(root)
     station.engine.conclude(now + 7)
     station.react(now)
-    station.apply(station.store.hurry(), now)
+    station.apply(station.store.flush(), now)
     station.store.close()
     assert station.engine.memory.used == 0, "memory was not given back"
     _check_shipped(root)
@@ -361,10 +366,10 @@ def fuzz_shipments(seed: int, root: Path) -> None:
     out.mkdir()
     chance, files, now = forger.random, _shipped(), 0.0
     asks, confirmed = chance.random() < 0.5, chance.random() < 0.5
-    outlook = Outlook(1, chance.randint(1, 3), oldest=int(not confirmed))
+    series_info = SeriesInfo(1, chance.randint(1, 3), oldest=int(not confirmed))
     station, targets = _inbox(out, asks=asks), chance.choice([range(1, 9), range(3, 9)])
     for transfer in (1, 2):
-        sender = _shipment(files, transfer, token, outlook, confirmed=confirmed)
+        sender = _shipment(files, transfer, token, series_info, confirmed=confirmed)
         forger.contents[transfer] = sender.content.id
         forger.part_ids += sender.content.part_ids
         for other in range(3, 9):
@@ -392,8 +397,8 @@ def fuzz_marks(seed: int, root: Path) -> None:
     asks, confirmed = chance.random() < 0.5, chance.random() < 0.5
 
     def packets(number: int, transfer: int) -> list[bytes]:
-        outlook = Outlook(1, number, oldest=int(not confirmed))
-        sender = _shipment(files, transfer, b"token %2d" % number, outlook, confirmed=confirmed)
+        series_info = SeriesInfo(1, number, oldest=int(not confirmed))
+        sender = _shipment(files, transfer, b"token %2d" % number, series_info, confirmed=confirmed)
         forger.part_ids += sender.content.part_ids
         return datagrams_of(sender)
 
@@ -452,7 +457,7 @@ def fuzz_queue(seed: int, root: Path) -> None:
         if items:
             _offer(queue, shipment, items)
         queue.close(shipment)
-    Outlook(int.from_bytes(queue.series), queue.add([], 1.0).number).pack()
+    SeriesInfo(int.from_bytes(queue.series), queue.add([], 1.0).number).pack()
     with contextlib.suppress(OSError):
         queue.save()
 
@@ -465,9 +470,9 @@ def _offer(queue: Queue, shipment: Shipment, items: list[Item]) -> None:
         assert len(receiver) == 8 and isinstance(label, bytes)
     about = shipment.confirmed, set(), shipment.number, bool
     asking = QueuePoller(2, 1.0, 1e8, 2400, False, *about)
-    outlook = Outlook(int.from_bytes(queue.series), shipment.number)
+    series_info = SeriesInfo(int.from_bytes(queue.series), shipment.number)
     sender = FileSender(
-        content, identity(), _SMALL, Pacing(1e8), SendCounters(), 1, asking, outlook
+        content, identity(), _SMALL, Pacing(1e8), SendCounters(), 1, asking, series_info
     )
     assert sender.poll_transmit(0.0), "a shipment was not announced"
     for path, entry, version in items:

@@ -13,7 +13,7 @@ import pytest
 from fecd.engine.send.coding import Coding, Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.defaults import FILES
-from fecd.engine.send.window import WindowSender
+from fecd.engine.send.streams.window import WindowSender
 from fecd.kernels.batch import Batch
 from fecd.wire.header import Kind
 from tests.live import numbered

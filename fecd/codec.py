@@ -15,15 +15,15 @@ from collections.abc import Iterable, Iterator
 from fecd.arguments import choice, number, whole_number
 from fecd.codes.catalog import CodeName, largest_k
 from fecd.engine.receive import events
-from fecd.engine.receive.collector import SILENCE
+from fecd.engine.receive.files.collector import SILENCE
 from fecd.engine.receive.options import ReceiverOptions
 from fecd.engine.receive.receiver import Receiver
 from fecd.engine.send import defaults
-from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
-from fecd.engine.send.content import MemoryContent
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.files import FileSender
+from fecd.engine.send.files.block_encoder import block_size
+from fecd.engine.send.files.content import MemoryContent
+from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
 from fecd.library_arguments import Buffer, Key, bytes_of, key_of
 from fecd.repair.repairer import Repairer, RepairMode

@@ -7,7 +7,7 @@ import random
 
 from fecd.kernels.crc import CRC_SIZE
 from fecd.wire.block import Head, Part, digest_of
-from fecd.wire.control import RESUMED, Need, Notice, Outlook, Report, Sizes
+from fecd.wire.control import RESUMED, Need, Notice, Report, SeriesInfo, Sizes
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import AGAIN, AT_KIND, WRAP, Header, Kind
 from fecd.wire.manifest import Entry, EntryType
@@ -16,7 +16,7 @@ from fecd.wire.part_ids import CHANGE_ID_SIZE, FILES_ID_SIZE, PartId, PartIds
 from fecd.wire.preview import LoneFile, Preview
 from fecd.wire.record import Record, seal_record
 from fecd.wire.sealing import Sealer, transfer_context
-from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE, Standing, shipment_id
+from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE, QueueStatus, shipment_id
 
 _NAMES = [b"forged", b"forged/a", b"forged/a/b", b"..", b"/x", b"../x", b"", b"a\0", b".fecd/v1"]
 _CODES = [0, 0, 0, 1, 0x31, 0x42, 0x96, 0xD6, 0xDC]
@@ -63,14 +63,14 @@ class Forger:
         transfer = self.random.choice([*self._transfers, self.random.getrandbits(32)])
         sealer = Sealer(None, transfer_context(transfer), b"")
         makers = [self._row, self._row, self._record, self._notice, self._block]
-        makers += [self._outlook, self._sizes, self._cross, self._preview]
+        makers += [self._series_info, self._sizes, self._cross, self._preview]
         maker = self.random.choice([*makers, self._part_ids, self._standing])
         datagram = self._finish(maker(transfer, sealer))
         return self.mutate(datagram) if roll < 0.35 else datagram
 
     def about_cross_code(self, transfer: int) -> bytes:
         """An outlook, sizes or a cross packet, with good CRCs."""
-        maker = self.random.choice([self._outlook, self._sizes, self._cross, self._cross])
+        maker = self.random.choice([self._series_info, self._sizes, self._cross, self._cross])
         return self._finish(maker(transfer, Sealer(None, transfer_context(transfer), b"")))
 
     def about_shipment(self, transfer: int) -> bytes:
@@ -98,8 +98,8 @@ class Forger:
 
     def _place(self, transfer: int, sealer: Sealer) -> bytes:
         flags = [self.random.random() < 0.3 for _ in range(3)]
-        outlook = Outlook(self.random.randrange(2), self.number(64), *flags, self.number(64))
-        return self._control(Kind.OUTLOOK, transfer, sealer, outlook.pack())
+        series_info = SeriesInfo(self.random.randrange(2), self.number(64), *flags, self.number(64))
+        return self._control(Kind.SERIES_INFO, transfer, sealer, series_info.pack())
 
     def part_id(self) -> PartId:
         files, change = (self.number(64).to_bytes(n) for n in (FILES_ID_SIZE, CHANGE_ID_SIZE))
@@ -113,8 +113,8 @@ class Forger:
 
     def _standing(self, transfer: int, sealer: Sealer) -> bytes:
         cleared = tuple(self.number(64).to_bytes(RECEIVER_ID_SIZE) for _ in range(self.number(5)))
-        standing = Standing(self.number(64), cleared)
-        return self._control(Kind.STANDING, transfer, sealer, standing.pack())
+        queue_status = QueueStatus(self.number(64), cleared)
+        return self._control(Kind.QUEUE_STATUS, transfer, sealer, queue_status.pack())
 
     def _finish(self, draft: bytes) -> bytes:
         raw = bytearray(draft)
@@ -171,12 +171,12 @@ class Forger:
         usual = self.layouts.get(transfer, _SMALL_LAYOUT._replace(total=1 + transfer % 5))
         return self.random.choice([usual] * 6 + [self.layout(usual), self.layout()])
 
-    def _outlook(self, transfer: int, sealer: Sealer) -> bytes:
+    def _series_info(self, transfer: int, sealer: Sealer) -> bytes:
         flags = [self.random.random() < 0.5 for _ in range(3)]
         series, number, oldest, age = (self.number(64) for _ in range(4))
         cross = self._layout_of(transfer) if self.random.random() < 0.8 else None
-        outlook = Outlook(series, number, *flags, oldest, age, cross)
-        return self._control(Kind.OUTLOOK, transfer, sealer, outlook.pack())
+        series_info = SeriesInfo(series, number, *flags, oldest, age, cross)
+        return self._control(Kind.SERIES_INFO, transfer, sealer, series_info.pack())
 
     def _sizes(self, transfer: int, sealer: Sealer) -> bytes:
         entries = tuple((self.number(32), self.number(16)) for _ in range(self.number(7)))

@@ -3,17 +3,17 @@
 from pathlib import Path
 
 from fecd.engine.feedback.queue_poller import QueuePoller
-from fecd.engine.send.beacon import Beacon
-from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.cross_encoder import CrossEncoder
-from fecd.engine.send.files import FileSender
+from fecd.engine.send.files.beacon import Beacon
+from fecd.engine.send.files.block_encoder import block_size
+from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.sender import FileSender
 from fecd.engine.tunnel.client import Client
 from fecd.engine.tunnel.connection import TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.kernels.batch import Batch
-from fecd.wire.control import Outlook, Report
+from fecd.wire.control import Report, SeriesInfo
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
 from fecd.wire.inner import protect
@@ -106,11 +106,13 @@ def make(name):
     return datagrams_of(sender)
 
 
-def _sender(name, files, how, outlook=None, cross=None):
+def _sender(name, files, how, series_info=None, cross=None):
     who = identity(key=key_of(name))
     content = content_of(files, block_size(how, who.key is not None))
     encoder = cross and CrossEncoder(cross, who.transfer, None)
-    return FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, None, outlook, encoder)
+    return FileSender(
+        content, who, how, Pacing(100e6), SendCounters(), 1, None, series_info, encoder
+    )
 
 
 def whole_cross_transfer(name):
@@ -129,8 +131,8 @@ def _left_out(packet):
 
 def _watcher(name):
     """Its first transfer, the same again, and then a sign of life."""
-    outlook = Outlook(SERIES, 1, resends=True, oldest=1, age_ms=1000)
-    sender = _sender(name, TREE, coding("rlc", 6, 0.5, 256, 2), outlook)
+    series_info = SeriesInfo(SERIES, 1, resends=True, oldest=1, age_ms=1000)
+    sender = _sender(name, TREE, coding("rlc", 6, 0.5, 256, 2), series_info)
     first = datagrams_of(sender)
     sender.rest()
     sender.send_again(oldest=1)
@@ -140,7 +142,7 @@ def _watcher(name):
         again += batch.datagrams() if batch else []
         now = max(now + 1e-6, sender.deadline())
     beacon = Beacon(identity(0x5678EF01, key_of(name)), Pacing(1e6), SendCounters())
-    beacon.announce(outlook._replace(oldest=2, age_ms=60_000))
+    beacon.announce(series_info._replace(oldest=2, age_ms=60_000))
     return first + again + beacon.poll_transmit(0).datagrams()
 
 
@@ -149,8 +151,8 @@ def shipment(files, who, number=2, token=TOKEN):
     how, receiver = coding("rlc", 6, 0.5, 256, 2), CLEARED.to_bytes(8)
     content = shipment_of(files, block_size(how, who.key is not None), token, confirmed=True)
     poller = QueuePoller(1, 10.0, 100e6, 8 * 298, False, {}, set(), 1, lambda _: False)
-    outlook = Outlook(SERIES, number, resends=True)
-    sender = FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, poller, outlook)
+    series_info = SeriesInfo(SERIES, number, resends=True)
+    sender = FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, poller, series_info)
     now, packets = 0.0, []
     while not sender.finished:
         sent = batch.datagrams() if (batch := sender.poll_transmit(now)) else []

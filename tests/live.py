@@ -8,7 +8,7 @@ import numpy as np
 from fecd.channel.path import Impairment, Path, ProxyCounters
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.window import WindowSender
+from fecd.engine.send.streams.window import WindowSender
 from fecd.engine.tunnel.client import Client
 from fecd.engine.tunnel.connection import TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters

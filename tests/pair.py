@@ -13,19 +13,19 @@ from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive import events
 from fecd.engine.receive.options import ReceiverOptions
 from fecd.engine.receive.receiver import Receiver
-from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
-from fecd.engine.send.content import MemoryContent
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.files import FileSender
-from fecd.engine.send.layout import lay_out
-from fecd.engine.send.stream import StreamSender
+from fecd.engine.send.files.block_encoder import block_size
+from fecd.engine.send.files.content import MemoryContent
+from fecd.engine.send.files.layout import lay_out
+from fecd.engine.send.files.sender import FileSender
+from fecd.engine.send.streams.generations import StreamSender
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
 from fecd.storage import results
-from fecd.storage.inbox import Inbox
+from fecd.storage.directory.inbox import Inbox
 from fecd.storage.results import BlocksLost, ContentDone, RebuildOver, Rebuilt, Resumed
-from fecd.storage.spool import Spool
+from fecd.storage.stdout.store import Spool
 from fecd.wire.holes import HoleMap
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.part_ids import PartId
@@ -173,12 +173,12 @@ class Station:
                 case events.ContentAnnounced(content):
                     self.engine.contents.handle_stored(content, [], now)
                 case events.Previewed() if self.store:
-                    self.apply(self.store.foresee(event), now)
+                    self.apply(self.store.handle_preview(event), now)
                 case events.BlockDecoded(block, _, transfer) if isinstance(self.store, Spool):
                     self.apply(self.store.add_from(transfer, block), now)
                 case events.BlockDecoded(block, sent_at) if self.store:
                     self.apply(self.store.add(block, sent_at), now)
-                case events.OutlookHeard():
+                case events.SeriesInfoHeard():
                     self.apply(self.store.expect(event), now)
                 case events.PartsListed(content) if isinstance(self.store, Inbox):
                     busy = self.engine.contents.brought_beside(content)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 _MOST_STEPS = 400_000
+_EPOCH = 1_700_000_000
 
 
 class Killed(BaseException):
@@ -35,6 +36,15 @@ class Clock:
         """The loop of the process whose code is running."""
         self._calls: list[tuple[float, int, Call]] = []
         self._order = itertools.count()
+
+    def monotonic(self) -> float:
+        return self.now
+
+    def time(self) -> float:
+        return _EPOCH + self.now
+
+    def time_ns(self) -> int:
+        return int(self.time() * 1e9)
 
     def at(self, when: float, callback: Callable[..., object], *args: object) -> Call:
         return self.add(when, Call(None, callback, args, None))

@@ -8,10 +8,10 @@ import os
 from functools import partial
 from typing import Any
 
+from checks.faults.environment import LARGE
 from checks.faults.nodes import PAGE
 from checks.faults.rules import CLAIMS, DESTRUCTION, FALSE_ALARM, alarms, require
 from checks.faults.scenario import QUICK_HOOKS, SLOW_HOOKS, Scenario
-from checks.faults.seams import LARGE
 from checks.faults.sources import Edition, Sources
 from checks.faults.world import Host, Process, World
 from fecd.daemons.receive.setbacks import PATIENCE

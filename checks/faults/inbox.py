@@ -25,7 +25,7 @@ from checks.faults.scenario import QUICK_HOOKS, SLOW_HOOKS, STORM, Scenario
 from checks.faults.sources import Edition, Sources, Transfer
 from checks.faults.world import Host, Process, World
 from fecd.net.address import Address
-from fecd.storage.publisher import REPLAY
+from fecd.storage.directory.publisher import REPLAY
 
 _MODES: list[dict[str, Any]] = [
     {},
@@ -356,7 +356,9 @@ class InboxScenario(Scenario):
             if other.sender is transfer.sender and other.started < transfer.started
         ]
         behind = not all(process in t.heard and t.heard[process].enough_at for t in earlier)
-        return transfer.sender.settings.queues and (behind or not transfer.heard[process].outlooks)
+        return transfer.sender.settings.queues and (
+            behind or not transfer.heard[process].series_infos
+        )
 
     def _arrived(self, process: Process, transfer: Transfer, heard: list[Transfer]) -> bool:
         """Whether all of it came, or of a later round of its carousel."""
@@ -372,7 +374,7 @@ class InboxScenario(Scenario):
         return False
 
     def _knows_carousel(self, process: Process, *transfers: Transfer) -> bool:
-        return all(transfer.heard[process].outlook_known for transfer in transfers) and bool(
+        return all(transfer.heard[process].series_info_known for transfer in transfers) and bool(
             transfers[0].sender.settings.loop
         )
 

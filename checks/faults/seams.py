@@ -11,97 +11,78 @@ import fcntl
 import gc
 import os
 import random
+import shutil
 import sqlite3
 import sys
 import time
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from functools import partial
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
+from checks.faults.environment import LARGE
 from checks.faults.nodes import PAGE
 from checks.faults.world import STDIN, STDOUT, Process, World
-from fecd.daemons import console, daemon, worker
-from fecd.daemons.receive import daemon as receive
-from fecd.daemons.receive import identity, pipe_sink, sinks
-from fecd.daemons.receive import reports as feedback
+from fecd.daemons.receive import identity
 from fecd.daemons.receive.intake import Intake
 from fecd.daemons.receive.memory import MemoryShares
-from fecd.daemons.send import daemon as send
-from fecd.daemons.send import file_daemon, route
-from fecd.daemons.send import stream as send_stream
-from fecd.engine.feedback import poller
-from fecd.engine.receive import receiver
-from fecd.engine.send import layout, pacer, sender
-from fecd.net import kernel_queues, sockets, udp
-from fecd.storage import (
-    batch,
-    copies,
-    crowding,
-    disk,
-    file_systems,
-    head_start,
-    leases,
-    ledger,
-    notifications,
-    part_delivery,
-    part_file,
-    playback,
-    queue,
-    quota,
-    room,
-    spool,
-    store,
-    tasks,
-    threads,
-    whole_part,
-    zeros,
-)
+from fecd.net import sockets, udp
+from fecd.storage.directory import ledger  # noqa: F401 (the product imports it late)
+from fecd.threads import Threads
 from fecd.wire import manifest
 
 KEY = bytes(range(32))
-LARGE = 4096
+_REAL_READ = os.read
 _DISK_CALLS = (
     "open dup close stat fstat lstat statvfs pread preadv pwrite ftruncate fsync posix_fadvise "
     "chmod fchmod utime getxattr setxattr mkdir symlink readlink listdir unlink rmdir rename lseek"
 )
 _SIZES = [
-    (manifest, "LARGE", LARGE),
-    (layout, "_BUNDLE_BYTES", 3000),
-    (layout, "_BUNDLE_ENTRIES", 5),
-    (tasks, "STEP", 2000),
-    (tasks, "_TASK_COST", 500),
-    (whole_part, "_SHARE", 3000),
-    (whole_part, "_READERS", 2),
-    (part_file, "_MOST_OPEN", 3),
-    (part_file, "_RECORDS_AT_ONCE", 4),
-    (disk, "CHUNK", 1500),
-    *((module, "PAGE", PAGE) for module in (crowding, part_delivery, room, store)),
-    (quota, "_OVERHEAD", 3 * PAGE),
-    (batch, "_FEW", 2),
-    (head_start, "_PARTS", 3),
-    (head_start, "_MANIFESTS", range(100, 1000)),
-    (playback, "_STREAMED", 3000 + LARGE),
-    (spool, "_ROOM", 4 * 4096),
-    (spool, "_BATCH", 9000),
-    (zeros, "_GRAIN", 256),
-    (zeros, "_GRAINS_AT_ONCE", 16),
-    (receiver, "_TICK", 0.08),
-    (receive, "_GLANCE", 0.15),
-    (file_daemon, "_GLANCE", 0.3),
-    (daemon, "_TIMER_RESOLUTION", 0.04),
-    (pacer, "_CATCH_UP", 0.05),
-    (sender, "FAREWELLS", 3),
-    (poller, "_POLL_INTERVAL", 0.1),
-    (poller, "_QUICKEST_POLLS", 0.1),
+    ("engine.send", "_BUNDLE_BYTES", 3000),
+    ("engine.send", "_BUNDLE_ENTRIES", 5),
+    ("storage", "STEP", 2000),
+    ("storage", "_TASK_COST", 500),
+    ("storage.staging.whole_part", "_SHARE", 3000),
+    ("storage", "_READERS", 2),
+    ("storage.staging.part_file", "_MOST_OPEN", 3),
+    ("storage", "_RECORDS_AT_ONCE", 4),
+    ("storage.fs.disk", "CHUNK", 1500),
+    *((f"storage.{each}", "PAGE", PAGE) for each in ("fs", "staging", "directory")),
+    ("storage.staging.quota", "_OVERHEAD", 3 * PAGE),
+    ("storage.fs.batch", "_FEW", 2),
+    ("storage.directory.copy_prefetcher", "_PARTS", 3),
+    ("storage", "_MANIFESTS", range(100, 1000)),
+    ("storage", "_STREAMED", 3000 + LARGE),
+    ("storage.stdout", "_ROOM", 4 * 4096),
+    ("storage.stdout", "_BATCH", 9000),
+    ("storage", "_GRAIN", 256),
+    ("storage", "_GRAINS_AT_ONCE", 16),
+    ("engine.receive.receiver", "_TICK", 0.08),
+    ("daemons.receive.daemon", "_GLANCE", 0.15),
+    ("daemons.send.file_daemon", "_GLANCE", 0.3),
+    ("daemons", "_TIMER_RESOLUTION", 0.04),
+    ("engine.send", "_CATCH_UP", 0.05),
+    ("engine.send.sender", "FAREWELLS", 3),
+    ("engine.feedback", "_POLL_INTERVAL", 0.1),
+    ("engine.feedback", "_QUICKEST_POLLS", 0.1),
 ]
+"""Constants that the environment is to replace. One that has gone is passed over."""
 Patch = tuple[object, str, object]
+
+
+@cache
+def _modules_with(package: str, name: str) -> list[object]:
+    loaded = (m for key, m in sys.modules.items() if f"{key}.".startswith(f"fecd.{package}."))
+    return [module for module in loaded if name in vars(module)]
+
+
+def _within(package: str, name: str, value: object) -> list[Patch]:
+    """Replaces a name in every module of a package that defines or imports it."""
+    return [(module, name, value) for module in _modules_with(package, name)]
 
 
 @contextlib.contextmanager
@@ -120,7 +101,7 @@ def patched(patches: list[Patch]) -> Iterator[None]:
 def inside(world: World) -> Iterator[None]:
     """Garbage is collected only at the end, so that no dead process's clean-up runs in another."""
     quiet: Patch = (sys, "unraisablehook", lambda _: None)
-    with patched([*_SIZES, *_Seams(world).patches(), quiet]), warnings.catch_warnings():
+    with patched([*_Seams(world).patches(), quiet]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "coroutine .* was never awaited")
         gc.disable()
         try:
@@ -141,63 +122,6 @@ def _simulated(path: Any, dir_fd: int | None = None) -> bool:
     if isinstance(path, int):
         return path >= FIRST_FD
     return (dir_fd or 0) >= FIRST_FD or os.fsencode(path).startswith(TOP)
-
-
-class _Jobs:
-    """Takes the place of a worker's thread and queue."""
-
-    def __init__(self, process: Process, target: Any, name: str) -> None:
-        self._process, self._worker, self._name = process, target.__self__, name
-        self._free_at = 0.0
-
-    def start(self) -> None:
-        self._worker._jobs = self
-
-    def put(self, job: Any) -> None:
-        process, chance = self._process, self._process.world.chance
-        delay = process.host.slowness * chance.random() ** 4
-        self._free_at = max(self._free_at, process.loop.time()) + delay
-        if self._name == "stdout" and self._free_at >= process.output_stalled[0]:
-            self._free_at = max(self._free_at, process.output_stalled[1])
-        process.loop.call_at(self._free_at, self._worker._do, *job)
-
-
-class _AtOnce:
-    """An executor without threads."""
-
-    def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        future: Future[Any] = Future()
-        try:
-            future.set_result(work(*arguments))
-        except Exception as error:
-            future.set_exception(error)
-        return future
-
-
-class _Late:
-    """A thread in each process that does nothing until it is waited for."""
-
-    def __init__(self, world: World) -> None:
-        self._world = world
-        self._jobs: dict[Process | None, deque[tuple[Future[Any], Callable[[], Any]]]] = {}
-
-    def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        jobs = self._jobs.setdefault(self._world.running, deque())
-        jobs.append((Future(), partial(work, *arguments)))
-        return jobs[-1][0]
-
-    def wait(self, futures: list[Future[Any]], timeout: float | None = None) -> Any:
-        """With a timeout, it does one job only."""
-        [awaited], jobs = futures, self._jobs.get(self._world.running)
-        while jobs and not awaited.done():
-            future, work = jobs.popleft()
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-            if timeout is not None:
-                break
-        return SimpleNamespace(done=awaited.done())
 
 
 class _Database:
@@ -242,7 +166,6 @@ class _Seams:
     def __init__(self, world: World) -> None:
         self._world = world
         self._receiver_ids: dict[bytes, Process] = {}
-        self._syncs = _Late(world)
         self._untold: set[object] = set()
 
     @property
@@ -252,7 +175,7 @@ class _Seams:
 
     def patches(self) -> list[Patch]:
         world, network, nothing = self._world, self._world.network, lambda *_, **__: None
-        epoch, elsewhere = 1_700_000_000, SimpleNamespace(platform="simulated")
+        elsewhere = SimpleNamespace(platform="simulated")
 
         def sending_socket(*_: Any, **__: Any) -> Any:
             return network.open(self._process)
@@ -263,8 +186,10 @@ class _Seams:
         def write(fd: int, data: Any) -> None:
             self._process.write(fd, bytes(data))
 
-        def thread(target: Any, name: str, daemon: bool) -> _Jobs:
-            return _Jobs(self._process, target, name)
+        def late_wait(futures: Any, timeout: float | None = None) -> Any:
+            return SimpleNamespace(
+                done=not world.running or world.running.threads.wait(futures, timeout)
+            )
 
         def database(path: Path, timeout: float) -> _Database:
             return _Database(self._process, path)
@@ -282,43 +207,59 @@ class _Seams:
         def chance() -> random.Random:
             return random.Random(world.chance.random())
 
+        temporary = SimpleNamespace(
+            TemporaryFile=lambda dir: open(os.devnull),  # noqa: SIM115 (its caller closes it)
+            mkdtemp=self._temporary_directory,
+        )
+        no_collector = SimpleNamespace(freeze=nothing, set_threshold=nothing, enable=nothing)
+        in_packages: list[tuple[str, str, object]] = [
+            *_SIZES,
+            ("storage.staging.whole_part", "_threads", lambda: self._process.threads.pool("")),
+            ("storage.fs.threads", "pool", lambda *how: self._process.threads.pool(*how)),
+            ("storage.directory.copies", "wait", late_wait),
+            ("storage.fs.batch", "_is_compiled", lambda: False),
+            ("storage", "better_synced_at_once", lambda fd, count: count > 3),
+            ("storage", "sync_file_system", self._sync_file_system),
+            ("storage", "sqlite3", sqlite),
+            ("storage.directory", "tempfile", temporary),
+            ("storage.fs.file_systems", "sys", elsewhere),
+            ("storage.source.leases", "sys", elsewhere),
+            ("storage.source.notifications", "sys", elsewhere),
+            ("daemons.receive", "tempfile", temporary),
+            ("daemons.receive", "shutil", SimpleNamespace(rmtree=nothing, which=shutil.which)),
+            ("daemons.receive", "Intake", intake),
+            ("daemons.receive", "divide_memory", lambda *_: MemoryShares(64 << 20, 64 << 20)),
+            ("daemons.daemon", "gc", no_collector),
+            ("daemons.daemon", "warm_up", lambda *_: asyncio.sleep(0)),
+            ("daemons", "NetworkWatch", lambda *_: SimpleNamespace(follow=nothing)),
+            ("daemons", "read_key", lambda path: path and KEY),
+            ("daemons", "write_all", write),
+            ("daemons", "open_sender", sending_socket),
+            ("daemons.send", "find_route", lambda *_: sockets.Route(None, 1472)),
+            ("daemons.send", "LINUX", False),
+            ("daemons.send", "select", SimpleNamespace(select=select)),
+            ("daemons.send", "_input_selector", lambda: SimpleNamespace(fileno=lambda: STDIN)),
+            ("net.kernel_queues", "LINUX", False),
+        ]
         return [
             *((os, name, self._disk_call(name, getattr(os, name))) for name in _DISK_CALLS.split()),
             (fcntl, "flock", self._disk_call("flock", fcntl.flock)),
-            (disk, "better_synced_at_once", lambda fd, count: count > 3),
-            (disk, "sync_file_system", self._sync_file_system),
-            *((module, "sqlite3", sqlite) for module in (ledger, queue)),
-            (store, "tempfile", SimpleNamespace(TemporaryFile=lambda dir: open(os.devnull))),
-            (pipe_sink, "tempfile", SimpleNamespace(mkdtemp=self._temporary_directory)),
-            (pipe_sink, "shutil", SimpleNamespace(rmtree=nothing)),
-            *((module, "sys", elsewhere) for module in (file_systems, leases, notifications)),
-            (whole_part, "_threads", _AtOnce),
-            (threads, "pool", lambda name, *_: self._syncs if name == "sync" else _AtOnce()),
-            (copies, "wait", self._syncs.wait),
-            (batch, "_is_compiled", lambda: False),
-            (time, "monotonic", lambda: world.clock.now),
-            (time, "time", lambda: epoch + world.clock.now),
-            (time, "time_ns", lambda: int((epoch + world.clock.now) * 1e9)),
+            (os, "read", self._read_input),
             (os, "urandom", world.chance.randbytes),
             (os, "isatty", nothing),
             (os, "access", lambda *_: True),
-            (worker, "threading", SimpleNamespace(Thread=thread)),
-            (daemon, "gc", SimpleNamespace(freeze=nothing, set_threshold=nothing, enable=nothing)),
-            (daemon, "warm_up", lambda *_: asyncio.sleep(0)),
-            (receive, "Intake", intake),
-            (receive, "divide_memory", lambda *_: MemoryShares(64 << 20, 64 << 20)),
-            *((module, "read_key", lambda path: path and KEY) for module in (receive, send)),
-            *((module, "write_all", write) for module in (console, pipe_sink)),
-            *((module, "open_sender", sending_socket) for module in (send, sinks, feedback)),
+            *(
+                (time, name, getattr(world.clock, name))
+                for name in ("monotonic", "time", "time_ns")
+            ),
+            (Threads, "in_order", lambda _, name: self._process.threads.in_order(name)),
+            (Threads, "pool", lambda _, *how: self._process.threads.pool(*how)),
+            (Threads, "wait", lambda _, *how, **more: late_wait(*how, **more).done),
+            (manifest, "LARGE", LARGE),
+            *(patch for where in in_packages for patch in _within(*where)),
             (sockets, "open_listener", listener),
             (sockets, "receive_buffer", lambda _: sockets.ENOUGH_BUFFER),
             (udp, "wrap", lambda socket: socket),
-            *((m, "find_route", lambda *_: sockets.Route(None, 1472)) for m in (send, route)),
-            (daemon, "NetworkWatch", lambda: SimpleNamespace(follow=nothing)),
-            *((module, "LINUX", False) for module in (send_stream, kernel_queues)),
-            (send_stream, "select", SimpleNamespace(select=select)),
-            (send_stream, "os", SimpleNamespace(read=self._read_input, isatty=nothing)),
-            (send_stream, "_input_selector", lambda: SimpleNamespace(fileno=lambda: STDIN)),
             (identity, "random", SimpleNamespace(SystemRandom=chance)),
             (identity, "socket", SimpleNamespace(gethostname=lambda: self._process.host.name)),
             (identity, "local_addresses", lambda: [world.chance.random()]),
@@ -374,6 +315,8 @@ class _Seams:
         return path
 
     def _read_input(self, fd: int, size: int) -> bytes:
+        if fd != STDIN:
+            return _REAL_READ(fd, size)
         data, self._process.input = self._process.input[:size], self._process.input[size:]
         return bytes(data)
 

@@ -5,7 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from checks.faults.seams import KEY, LARGE
+from checks.faults.environment import LARGE
+from checks.faults.seams import KEY
 from checks.faults.world import Host, Process, World
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Report, open_reports, report_context
@@ -39,9 +40,9 @@ class Heard:
     """The intact packets of a transfer that reached one process."""
 
     notices: int = 0
-    outlooks: int = 0
+    series_infos: int = 0
     """Those that followed a notice."""
-    outlook_known: bool = False
+    series_info_known: bool = False
     """Before any data."""
     packets: set[tuple[int, int]] = field(default_factory=set)
     enough_at: float | None = None
@@ -103,9 +104,9 @@ class Sources:
         transfer = self.transfers[number]
         heard = transfer.heard.setdefault(process, Heard())
         heard.notices += kind & ~SEALED == Kind.NOTICE
-        heard.outlooks += kind & ~(SEALED | AGAIN) == Kind.OUTLOOK and heard.notices > 0
-        heard.outlook_known |= (
-            kind & ~SEALED == Kind.OUTLOOK and heard.notices > 0 and not heard.packets
+        heard.series_infos += kind & ~(SEALED | AGAIN) == Kind.SERIES_INFO and heard.notices > 0
+        heard.series_info_known |= (
+            kind & ~SEALED == Kind.SERIES_INFO and heard.notices > 0 and not heard.packets
         )
         if kind & ~(SEALED | AGAIN) == Kind.FILES and (generation, index) not in heard.packets:
             heard.packets.add((generation, index))

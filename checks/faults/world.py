@@ -12,8 +12,10 @@ from typing import Any
 
 from checks.faults.clock import Clock, Killed, Loop
 from checks.faults.disk import Disk, error
+from checks.faults.environment import environment_of
 from checks.faults.network import Network, Socket
 from checks.faults.nodes import Node
+from checks.faults.threads import SimulatedThreads
 from checks.faults.traces import brief
 from fecd.daemons.console import Console
 from fecd.daemons.receive.daemon import ReceiveDaemon
@@ -69,6 +71,7 @@ class Process:
         self.sockets: dict[int, Socket] = {}
         self.link_down_until = 0.0
         self.disk_errors = 0
+        self.threads = SimulatedThreads(self)
         self._task = self.loop.create_task(self._main())
 
     @property
@@ -86,12 +89,13 @@ class Process:
     async def _main(self) -> None:
         settings = self.settings
         piped = self.receives and settings.out == "-"
-        console = Console(json_lines=True, stdout_taken=piped)
+        environment = environment_of(self.world.clock, self.threads)
+        console = Console(json_lines=True, stdout_taken=piped, environment=environment)
         try:
             if self.receives:
-                self.daemon = ReceiveDaemon(settings, console)
+                self.daemon = ReceiveDaemon(settings, console, environment)
             else:
-                self.daemon = sender_for(settings, console)
+                self.daemon = sender_for(settings, console, environment)
             status = await self.daemon.run()
         except FecdError as failure:
             self.messages.append(str(failure))

@@ -19,7 +19,7 @@ from rich.live import Live
 from rich.table import Table
 
 from fecd.errors import FecdError
-from fecd.storage.scan import Item, name_sources, scan
+from fecd.storage.source.scan import Item, name_sources, scan
 from fecd.units import format_size
 from fecd.wire.manifest import EntryType
 

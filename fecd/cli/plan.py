@@ -142,7 +142,7 @@ def _notes(found: "Plan") -> list[str]:
 
 
 def _outage_notes(found: "Plan") -> list[str]:
-    from fecd.engine.send.outage import TOP_RATE
+    from fecd.engine.send.files.outage import TOP_RATE
 
     link, sending, notes = found.scheme.link, found.scheme.outage_plan(found.protection), []
     if link.outage:

@@ -17,7 +17,7 @@ from fecd.daemons.settings import DaemonSettings
 from fecd.daemons.toml_errors import explain
 from fecd.errors import UsageError
 from fecd.paths import expand_home
-from fecd.storage.textfile import read_text
+from fecd.storage.fs.textfile import read_text
 
 Settings = TypeVar("Settings", bound=DaemonSettings)
 

@@ -15,6 +15,7 @@ from functools import partial
 from json.encoder import encode_basestring_ascii
 from typing import Any
 
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.progress import ProgressBar, fit
 from fecd.daemons.worker import Worker
 from fecd.text import printable, reason
@@ -69,8 +70,10 @@ def file_json(path: bytes, name: bytes, size: int) -> str:
 class Console:
     """A daemon's standard output and standard error."""
 
-    def __init__(self, *, json_lines: bool, stdout_taken: bool = False) -> None:
-        self.writer = Worker("console")
+    def __init__(
+        self, *, json_lines: bool, stdout_taken: bool = False, environment: Environment = REAL
+    ) -> None:
+        self.writer = Worker("console", environment)
         self._json_fd = (_STDERR if stdout_taken else _STDOUT) if json_lines else None
         self._topics: dict[str, tuple[float, int]] = {}
         data_on_screen = stdout_taken and os.isatty(_STDOUT)

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.network_watch import NetworkWatch
 from fecd.daemons.settings import DaemonSettings
@@ -70,8 +71,10 @@ class Daemon(ABC):
     role: str
     counters: Any
 
-    def __init__(self, settings: DaemonSettings, console: Console) -> None:
-        self.console = console
+    def __init__(
+        self, settings: DaemonSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        self.console, self.environment = console, environment
         self.loop = asyncio.get_running_loop()
         self.stopping = asyncio.Event()
         self.network = NetworkWatch()
@@ -138,7 +141,7 @@ class Daemon(ABC):
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.stopping.wait(), seconds)
 
-    async def patiently(self, work: Awaitable[None], grace: float = GRACE) -> bool:
+    async def wait_with_grace(self, work: Awaitable[None], grace: float = GRACE) -> bool:
         """Wait for work, but only briefly once asked to stop. Says whether it finished."""
         task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self.stopping.wait())
         await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)
@@ -160,7 +163,7 @@ class Daemon(ABC):
         except FecdError as error:
             self._error = self._error or error
         if self._error is not None and not (self._ready_at and isinstance(self._error, FecdError)):
-            await self.patiently(self.console.writer.drain())
+            await self.wait_with_grace(self.console.writer.drain())
             raise self._error
         self.console.end_progress()
         if self._error is not None:
@@ -170,12 +173,12 @@ class Daemon(ABC):
         seconds = round(self.uptime, 3) if self._ready_at else 0.0
         counters = dataclasses.asdict(self.counters)
         self.console.event("summary", text, **counters, **fields, seconds=seconds, status=status)
-        await self.patiently(self.console.writer.drain())
+        await self.wait_with_grace(self.console.writer.drain())
         return max(status, self.console.failed)
 
     async def _load_kernels(self) -> bool:
         with self._service_manager.extending_start("loading compiled code, or compiling it"):
-            loaded = await self.patiently(warm_up(self.kernels(), self.console), grace=0)
+            loaded = await self.wait_with_grace(warm_up(self.kernels(), self.console), grace=0)
         gc.freeze()  # so that collections skip all that the imports made
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         gc.enable()

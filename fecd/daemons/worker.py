@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import queue
-import threading
-import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, TypeVar
+
+from fecd.daemons.environment import REAL, Environment
 
 Result = TypeVar("Result")
 
@@ -15,22 +15,15 @@ _BOOKKEEPING = 512
 _MANY_JOBS, _LONG_WAIT = 1024, 1.0
 
 
-class _Job(NamedTuple):
-    work: Callable[[], Any]
-    then: Callable[[Any], None] | None
-    size: int
-
-
 class Worker:
     """Unlike an executor's, its thread cannot hold up the exit when it is stuck in a write."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, environment: Environment = REAL) -> None:
         self.backlog = 0
         """Bytes held by unfinished jobs."""
         self._submitted: deque[float] = deque()
         self._loop = asyncio.get_running_loop()
-        self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
-        threading.Thread(target=self._run, name=name, daemon=True).start()
+        self._clock, self._put = environment.clock, environment.threads.in_order(name)
 
     def submit(
         self,
@@ -39,8 +32,8 @@ class Worker:
         size: int = 0,
     ) -> None:
         self.backlog += size + _BOOKKEEPING
-        self._submitted.append(time.monotonic())
-        self._jobs.put(_Job(work, then, size + _BOOKKEEPING))
+        self._submitted.append(self._clock.monotonic())
+        self._put(partial(self._do, work, then, size + _BOOKKEEPING))
 
     def swamped(self, now: float) -> bool:
         """Whether it is far behind with a great many jobs, as opposed to a few large ones."""
@@ -49,10 +42,6 @@ class Worker:
     async def drain(self) -> None:
         while self.backlog:
             await asyncio.sleep(0.002)
-
-    def _run(self) -> None:
-        while True:
-            self._do(*self._jobs.get())
 
     def _do(self, work: Callable[[], Any], then: Callable[[Any], None] | None, size: int) -> None:
         try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fecd.channel.gilbert import BitNoise, LossModel
 from fecd.engine.send.defaults import FILES, FRAME_HEADERS
-from fecd.engine.send.outage import TOP_RATE
+from fecd.engine.send.files.outage import TOP_RATE
 from fecd.errors import UsageError
 from fecd.kernels.jit import kernel
 from fecd.plan.inner_damage import inner_damage

@@ -13,7 +13,7 @@ from fecd.codes.analysis import failure_probability
 from fecd.codes.catalog import CodeName
 from fecd.engine.send.coding import MAX_WINDOW_BYTES, Coding, Pacing
 from fecd.engine.send.defaults import FILES, FRAME_HEADERS, MAX_INNER, MAX_REDUNDANCY
-from fecd.engine.send.outage import OutagePlan, cross_packets, plan_outage
+from fecd.engine.send.files.outage import OutagePlan, cross_packets, plan_outage
 from fecd.engine.send.redundancy import repair_count
 from fecd.plan.inner_damage import inner_damage
 from fecd.plan.link import Link, failure_by_spare_packets

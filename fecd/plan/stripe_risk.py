@@ -195,8 +195,8 @@ class StripeRisk:
         apart = self.link.losses(dropped, self._sent)
         again = 1 - apart.bad_to_good * (1 - dropped) if apart.good_to_bad else first
         # Without an outage one opens the transfer too.
-        outlooks = windows + (not self._outage)
-        return first * again ** (outlooks - 1) if outlooks > 0 else 1.0
+        series_infos = windows + (not self._outage)
+        return first * again ** (series_infos - 1) if series_infos > 0 else 1.0
 
     @property
     def _outage(self) -> int:

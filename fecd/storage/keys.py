@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from fecd.errors import FecdError, UsageError
-from fecd.storage.textfile import read_text
+from fecd.storage.fs.textfile import read_text
 from fecd.text import reason
 
 _PREFIX, _DIGITS = "fecd-key-1:", "([0-9a-fA-F]{64})"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
-    from fecd.storage.journal import Ticket
+    from fecd.storage.directory.journal import JournalEntry
 
 
 class Resumed(NamedTuple):
@@ -109,7 +109,7 @@ class WaitsForHook(NamedTuple):
     name: bytes
 
 
-class WentOn(NamedTuple):
+class SkippedMissing(NamedTuple):
     """Files of a shipment are delivered, though something that comes before them is missing."""
 
     content: bytes
@@ -170,7 +170,7 @@ class FileDelivered(NamedTuple):
     written: bool
     """False if the same file was there already."""
     content: bytes = b""
-    ticket: "Ticket | None" = None
+    ticket: "JournalEntry | None" = None
 
 
 class EntryPlaced(NamedTuple):
@@ -197,7 +197,7 @@ class FileFailed(NamedTuple):
 class Owed(NamedTuple):
     """An earlier run delivered this file, and ended before its event or its hook."""
 
-    ticket: "Ticket"
+    ticket: "JournalEntry"
 
 
 class Trouble(NamedTuple):
@@ -219,7 +219,7 @@ Outcome: TypeAlias = (
     | Adopted
     | WaitsForTurn
     | WaitsForHook
-    | WentOn
+    | SkippedMissing
     | ContentDone
     | LeftOut
     | Unwanted

@@ -17,7 +17,7 @@ from fecd.wire.packets import Packet, inspect, payload_of
 from fecd.wire.part_ids import PartIds
 from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
-from fecd.wire.shipment import RECEIVER_ID_SIZE, Standing
+from fecd.wire.shipment import RECEIVER_ID_SIZE, QueueStatus
 from fecd.wire.window_control import Challenge, Status, WindowNotice
 
 MAX_LABEL = 80
@@ -33,8 +33,8 @@ _LIMIT, _DECLINED = 0, 1
 _NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
 _REPORT = struct.Struct(f"<{RECEIVER_ID_SIZE}sI???QffB")
 _NEED = struct.Struct("<IHH")
-_OUTLOOK = struct.Struct("<QQ???")
-_OUTLOOK_REST = struct.Struct(f"<QQ{LAYOUT_SIZE}s")
+_SERIES_INFO = struct.Struct("<QQ???")
+_SERIES_INFO_REST = struct.Struct(f"<QQ{LAYOUT_SIZE}s")
 _SIZE = struct.Struct("<IH")
 NOTICE_SIZE, SIZE_ENTRY = _NOTICE.size, _SIZE.size
 
@@ -78,7 +78,7 @@ class Notice(NamedTuple):
         return notice
 
 
-class Outlook(NamedTuple):
+class SeriesInfo(NamedTuple):
     """What a sender of files will send later, so that a receiver raises no early alarm."""
 
     series: int
@@ -107,24 +107,26 @@ class Outlook(NamedTuple):
         return self.replaces or self.comes_again or (self.resends and not self.oldest)
 
     def pack(self) -> bytes:
-        rest = _OUTLOOK_REST.pack(self.oldest, self.age_ms, pack_layout(self.cross))
-        return _OUTLOOK.pack(*self[:-3]) + rest
+        rest = _SERIES_INFO_REST.pack(self.oldest, self.age_ms, pack_layout(self.cross))
+        return _SERIES_INFO.pack(*self[:-3]) + rest
 
     @classmethod
     def unpack(cls, raw: bytes) -> Self:
         """Further bytes are left for later versions."""
-        if len(raw) < _OUTLOOK.size:
+        if len(raw) < _SERIES_INFO.size:
             raise Malformed("a control message is cut short")
-        rest = raw[_OUTLOOK.size :].ljust(_OUTLOOK_REST.size, b"\0")
-        oldest, age_ms, cross = _OUTLOOK_REST.unpack_from(rest)
-        return cls._make((*_OUTLOOK.unpack_from(raw), oldest, age_ms, CrossLayout.unpack(cross)))
+        rest = raw[_SERIES_INFO.size :].ljust(_SERIES_INFO_REST.size, b"\0")
+        oldest, age_ms, cross = _SERIES_INFO_REST.unpack_from(rest)
+        return cls._make(
+            (*_SERIES_INFO.unpack_from(raw), oldest, age_ms, CrossLayout.unpack(cross))
+        )
 
     def as_last(self) -> Self:
         """With every promise of more taken back."""
         oldest = self.number + 1 if self.oldest else 0
         return self._replace(resends=False, replaces=False, oldest=oldest)
 
-    def follows(self, other: "Outlook | None") -> bool:
+    def follows(self, other: "SeriesInfo | None") -> bool:
         return other is not None and self.series == other.series and self.number > other.number
 
 
@@ -206,17 +208,17 @@ def _split(
     return fields, raw[fixed.size : items_at], items
 
 
-Companion: TypeAlias = Outlook | Sizes | PartIds | Standing | Preview
-Control: TypeAlias = Notice | Report | Companion | WindowNotice | Status | Challenge
-COMPANIONS: dict[int, type[Companion]] = {
-    Kind.OUTLOOK: Outlook,
+FollowUp: TypeAlias = SeriesInfo | Sizes | PartIds | QueueStatus | Preview
+Control: TypeAlias = Notice | Report | FollowUp | WindowNotice | Status | Challenge
+FOLLOW_UPS: dict[int, type[FollowUp]] = {
+    Kind.SERIES_INFO: SeriesInfo,
     Kind.SIZES: Sizes,
     Kind.PART_IDS: PartIds,
-    Kind.STANDING: Standing,
+    Kind.QUEUE_STATUS: QueueStatus,
     Kind.PREVIEW: Preview,
 }
 """The messages that may follow a notice."""
-_KINDS = {message: kind for kind, message in COMPANIONS.items()} | {
+_KINDS = {message: kind for kind, message in FOLLOW_UPS.items()} | {
     Notice: Kind.NOTICE,
     Report: Kind.REPORT,
     WindowNotice: Kind.WINDOW,

@@ -15,12 +15,12 @@ class Kind(IntEnum):
     DATAGRAMS = 2
     NOTICE = 3
     REPORT = 4
-    OUTLOOK = 6
+    SERIES_INFO = 6
     """5 is no kind, since sealing uses it for a block's data."""
     CROSS = 7
     SIZES = 8
     PART_IDS = 9
-    STANDING = 10
+    QUEUE_STATUS = 10
     PREVIEW = 11
     WINDOW = 12
     STATUS = 13

@@ -64,7 +64,7 @@ PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
 Packets: TypeAlias = NDArray[np.void]
 
 _FILES, _NOTICE, _REPORT = int(Kind.FILES), int(Kind.NOTICE), int(Kind.REPORT)
-_OUTLOOK, _CROSS, _LAST = int(Kind.OUTLOOK), int(Kind.CROSS), int(max(Kind))
+_SERIES_INFO, _CROSS, _LAST = int(Kind.SERIES_INFO), int(Kind.CROSS), int(max(Kind))
 _NO_MEMORY = RecentHeaders.empty(room=0)
 
 
@@ -135,7 +135,7 @@ def _read_header(data: Bytes, start: int, packet: Any) -> None:
 @inline_routine
 def _possible(packet: Any) -> bool:
     kind = packet.kind & ~SEALED
-    unknown = kind > _LAST or _REPORT < kind < _OUTLOOK
+    unknown = kind > _LAST or _REPORT < kind < _SERIES_INFO
     if unknown or packet.k > MAX_K or packet.k * packet.width > MAX_GENERATION_BYTES:
         return False
     if kind == _FILES or kind == _CROSS:  # noqa: SIM109 (compiled)

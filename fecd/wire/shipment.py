@@ -30,7 +30,7 @@ def awaits_confirmation(content: bytes | None) -> bool:
     return content is not None and content.endswith(_CONFIRMED)
 
 
-class Standing(NamedTuple):
+class QueueStatus(NamedTuple):
     """What a queue with feedback says of the shipments before this one."""
 
     oldest: int

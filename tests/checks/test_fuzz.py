@@ -60,7 +60,7 @@ def test_rounds_get_as_far_as_adopting_blocks(target, tmp_path_factory, monkeypa
 
 
 def test_a_round_fails_if_a_harmed_queue_is_believed(tmp_path, monkeypatch):
-    monkeypatch.setattr("fecd.storage.queue._SOUND", {})
+    monkeypatch.setattr("fecd.storage.source.queue._SOUND", {})
     with pytest.raises((AssertionError, TypeError)):
         fuzz_queue(3, tmp_path)
 

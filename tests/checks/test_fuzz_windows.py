@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from checks.fuzz_windows import fuzz_tunnel
-from fecd.engine.receive.window_decoder import WindowDecoder
+from fecd.engine.receive.streams.window_decoder import WindowDecoder
 from fecd.engine.tunnel import end
 from fecd.engine.tunnel.connection import SILENCE
 from fecd.wire.header import MAX_PACKET, Kind

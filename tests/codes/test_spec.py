@@ -14,7 +14,7 @@ import pytest
 
 from fecd.codes import catalog
 from fecd.codes.cross import CrossCode
-from fecd.engine.send.cross_encoder import CrossEncoder
+from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.kernels.arrays import new_slab
 from fecd.wire.cross_layout import CrossLayout
 

@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from fecd.storage import devices
-from fecd.storage.content import FileContent
+from fecd.storage.source import devices
+from fecd.storage.source.content import FileContent
 from rig import disks
 from rig.daemons import ANY_PORT, MIB, digest, random_file, wait_until
 from rig.relay import Relay

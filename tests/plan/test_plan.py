@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from fecd.channel.gilbert import BitNoise, LossModel, PacketLoss
 from fecd.cli.plan import plan
-from fecd.engine.send.block_encoder import block_size
 from fecd.engine.send.coding import Coding
+from fecd.engine.send.files.block_encoder import block_size
 from fecd.errors import FecdError, UsageError
 from fecd.plan import repair_curve, search
 from fecd.plan.goal import Goal

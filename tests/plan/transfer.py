@@ -4,14 +4,14 @@ import shutil
 from typing import NamedTuple
 
 from fecd.daemons.settings import SendSettings
-from fecd.engine.send.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.coding import Coding, Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.cross_encoder import CrossEncoder
 from fecd.engine.send.defaults import FILES, FRAME_HEADERS
-from fecd.engine.send.files import FileSender
-from fecd.engine.send.outage import plan_outage
-from fecd.storage.store import Store
+from fecd.engine.send.files.block_encoder import block_size, packets_in_pass
+from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.outage import plan_outage
+from fecd.engine.send.files.sender import FileSender
+from fecd.storage.directory.store import Store
 from tests.pair import Station, content_of, identity, impairment
 
 NAME = "x" * 255

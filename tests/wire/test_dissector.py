@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 from crc32c import crc32c
 
-from fecd.wire.control import Need, Notice, Outlook, Report, Sizes
+from fecd.wire.control import Need, Notice, Report, SeriesInfo, Sizes
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.part_ids import PartId, PartIds
 from fecd.wire.preview import LoneFile, Preview
-from fecd.wire.shipment import Standing
+from fecd.wire.shipment import QueueStatus
 from fecd.wire.window_control import Status
 from tests import golden
 from tests.wire import test_window_spec as spec
@@ -121,11 +121,13 @@ def test_notices_and_reports_are_read(dissect):
 
 
 def test_outlooks_of_every_length_and_sizes_are_read(dissect):
-    outlook = Outlook(1, 9, oldest=8, age_ms=1500, cross=CrossLayout(90, 64, 1408, 2, 3, 4, 5))
+    series_info = SeriesInfo(
+        1, 9, oldest=8, age_ms=1500, cross=CrossLayout(90, 64, 1408, 2, 3, 4, 5)
+    )
     packets = [
         golden.read("files-passes")[1],
         golden.read("watcher-plain")[-1],
-        packet(0x46, outlook.pack() + b"later fields" + bytes(8)),
+        packet(0x46, series_info.pack() + b"later fields" + bytes(8)),
         packet(8, Sizes(((5, 2), (70_000, 300))).pack() + bytes(8)),
     ]
     fields = [f"outlook.{name}" for name in ("number", "repeats", "oldest", "age")]
@@ -159,7 +161,7 @@ def test_previews_and_a_reports_remarks_are_read(dissect):
 
 def test_part_ids_and_standings_are_read(dissect):
     ids = PartIds((PartId(0, b"A" * 12, b"B" * 8), PartId(70_000, b"C" * 12, b"D" * 8)))
-    messages = [(9, ids), (10, Standing(1 << 40, (b"E" * 8, b"F" * 8))), (10, Standing(3))]
+    messages = [(9, ids), (10, QueueStatus(1 << 40, (b"E" * 8, b"F" * 8))), (10, QueueStatus(3))]
     fields = ("part.first", "part.files", "part.change", "standing.oldest", "standing.cleared")
     rows = dissect([packet(kind, each.pack() + bytes(8)) for kind, each in messages], *fields)
     assert [list(row.values()) for row in rows] == [

@@ -8,9 +8,9 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from fecd.engine.receive.events import TransfersMissed
-from fecd.storage.inbox import Inbox
+from fecd.storage.directory.inbox import Inbox
+from fecd.storage.directory.store import Store
 from fecd.storage.results import FileDelivered
-from fecd.storage.store import Store
 from tests import golden
 from tests.codes.test_spec import cross_generations, with_crc
 from tests.pair import KEY, Station, unpacked
@@ -195,18 +195,21 @@ def test_the_specification_describes_sparse_files_and_previews():
 
 
 def test_the_specification_describes_outlooks():
-    notice, outlook, *_ = golden.read("files-passes")
-    transfer, _, counter = struct.unpack_from("<III", outlook, 8)
-    assert (notice[1], outlook[1], outlook[8:20]) == (3, 6, notice[8:20])
-    message = unseal(False, transfer, 6, counter, outlook[28:-4])
+    notice, series_info, *_ = golden.read("files-passes")
+    transfer, _, counter = struct.unpack_from("<III", series_info, 8)
+    assert (notice[1], series_info[1], series_info[8:20]) == (3, 6, notice[8:20])
+    message = unseal(False, transfer, 6, counter, series_info[28:-4])
     assert struct.unpack("<QQ???", message)[1:] == (0, True, False, False)
 
 
 @pytest.mark.parametrize("name", golden.CROSS)
 def test_the_specification_describes_cross_packets_and_sizes(name):
     packets, data = golden.read(name), source_rows(golden.whole_cross_transfer(name), 0)
-    [outlook], [sizes] = set(messages(packets, 6)), set(messages(packets, 8))
-    layout, seed = struct.unpack("<IHHIIHH", outlook[35:]), *struct.unpack("<I", packets[0][8:12])
+    [series_info], [sizes] = set(messages(packets, 6)), set(messages(packets, 8))
+    layout, seed = (
+        struct.unpack("<IHHIIHH", series_info[35:]),
+        *struct.unpack("<I", packets[0][8:12]),
+    )
     assert layout[:3] == (len(data), len(data[0]), len(data[0][0]))
     assert source_rows(packets, 7) == cross_generations(layout, seed, data)
     short = {number: len(rows) for number, rows in data.items() if len(rows) < layout[1]}
@@ -228,9 +231,9 @@ def test_the_specification_describes_watchers(name):
     assert counters == list(range(len(counters)))
     assert [serial for *_, serial in data] == list(range(len(data)))
     assert len({(generation, index) for generation, index, _ in data}) == len(data)
-    outlooks = [struct.unpack("<QQ???QQ20s", each) for each in messages([*packets, idle], 6)]
-    assert outlooks[0] == (golden.SERIES, 1, False, True, False, 1, 1000, bytes(20))
-    assert outlooks[-1] == (golden.SERIES, 1, False, True, False, 2, 60_000, bytes(20))
+    series_infos = [struct.unpack("<QQ???QQ20s", each) for each in messages([*packets, idle], 6)]
+    assert series_infos[0] == (golden.SERIES, 1, False, True, False, 1, 1000, bytes(20))
+    assert series_infos[-1] == (golden.SERIES, 1, False, True, False, 2, 60_000, bytes(20))
     assert idle[1] & 0x7F == 6 and idle[8:12] != packets[0][8:12]
 
 
@@ -251,10 +254,12 @@ def test_the_specification_describes_shipments_part_ids_and_standings(name):
     assert messages(packets, 11)[0][12] == 0, "the large file has the turn bit"
     oldest = struct.pack("<Q", 1)
     assert set(messages(packets, 10)) == {oldest, oldest + golden.CLEARED.to_bytes(8)}
-    notices, standings = ([p[12:20] for p in packets if p[1] & 0x3F == kind] for kind in (3, 10))
-    assert notices == standings
-    outlooks = {struct.unpack_from("<QQ3xQ", each) for each in messages(packets, 6)}
-    assert outlooks == {(golden.SERIES, 2, 0)}
+    notices, queue_statuses = (
+        [p[12:20] for p in packets if p[1] & 0x3F == kind] for kind in (3, 10)
+    )
+    assert notices == queue_statuses
+    series_infos = {struct.unpack_from("<QQ3xQ", each) for each in messages(packets, 6)}
+    assert series_infos == {(golden.SERIES, 2, 0)}
 
 
 @pytest.mark.parametrize("name", ["datagrams-rlc", "datagrams-keyed"])

@@ -1,6 +1,7 @@
 """`fecd receive --capture`: how it starts, and what it asks of the operator."""
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.receive.capture_listener import CaptureListener
 from fecd.daemons.receive.daemon import ReceiveDaemon
 from fecd.daemons.receive.dispatcher import Pipeline
@@ -26,9 +27,11 @@ _TELLING_LOSS = 100
 class CaptureDaemon(ReceiveDaemon):
     """A receiver whose packets come out of raw frames."""
 
-    def __init__(self, settings: ReceiveSettings, console: Console) -> None:
+    def __init__(
+        self, settings: ReceiveSettings, console: Console, environment: Environment = REAL
+    ) -> None:
         check_permission()
-        super().__init__(settings, console)
+        super().__init__(settings, console, environment)
         self._interface = settings.interface or settings.listen.zone or ""
         self._suspects_monitor = True
 

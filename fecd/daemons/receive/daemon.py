@@ -11,6 +11,7 @@ from fecd.cores import Cores, spare_cores
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.listener import Listener
 from fecd.daemons.receive.counters import DaemonCounters
 from fecd.daemons.receive.dispatcher import Dispatcher, Pipeline
@@ -24,7 +25,7 @@ from fecd.daemons.receive.sinks import Sink, UdpSink, udp_output
 from fecd.daemons.receive.wording import transfer_name
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive.events import GenerationDecoded
-from fecd.engine.receive.files import IncomingFiles
+from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.link_meters import LinkMeters
 from fecd.engine.receive.options import ReceiverOptions
 from fecd.engine.receive.receiver import Receiver
@@ -59,8 +60,10 @@ class ReceiveDaemon(Daemon):
 
     role = "receive"
 
-    def __init__(self, settings: ReceiveSettings, console: Console) -> None:
-        super().__init__(settings, console)
+    def __init__(
+        self, settings: ReceiveSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
         self._settings, self.counters = settings, DaemonCounters()
         for doubt in settings.doubts():
             console.say(doubt)
@@ -127,19 +130,19 @@ class ReceiveDaemon(Daemon):
         """Finish what has arrived, and give the exit status."""
         sink = intake.sink
         if not (self.stopping.is_set() or self._has_enough()):
-            sink.hurry()
-        done = await self.patiently(sink.drain())
+            sink.flush()
+        done = await self.wait_with_grace(sink.drain())
         enough = self._has_enough()
         intake.engine.conclude(self._now(), quietly=enough)
         intake.dispatch()
-        done = done and await self.patiently(sink.drain(hooks_too=True))
+        done = done and await self.wait_with_grace(sink.drain(hooks_too=True))
         if not done and sink.worker.backlog:
             waiting = format_size(sink.worker.backlog)
             self.console.say(f"stopped before the output had taken the last {waiting} or so")
         if not enough:
             self._failures.report_held()
         done &= sink.close()
-        await self.patiently(sink.drain(), grace=_WIND_DOWN)
+        await self.wait_with_grace(sink.drain(), grace=_WIND_DOWN)
         has_its_pick = self._settings.only and sink.single and self._outcomes.whole
         ignored = self.counters.transfers_ignored and not (enough or has_its_pick)
         if self._failures.remain(for_certain=enough) or ignored or not done:

@@ -14,8 +14,8 @@ from fecd.daemons.receive.file_lists import FileLists
 from fecd.daemons.receive.wording import describe_failure
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Origin, TransferFailed
-from fecd.engine.receive.missing import may_be_made_up
-from fecd.wire.control import MAX_LABEL, Outlook
+from fecd.engine.receive.files.missing import may_be_made_up
+from fecd.wire.control import MAX_LABEL, SeriesInfo
 
 _REMEMBERED = 4096
 """Failures, and delivered names. Past that many failures the exit status stays 1."""
@@ -44,8 +44,8 @@ class _Failure:
     """None once it has been reported."""
 
     @property
-    def outlook(self) -> Outlook | None:
-        return self.origin and self.origin.outlook
+    def series_info(self) -> SeriesInfo | None:
+        return self.origin and self.origin.series_info
 
     @property
     def totals(self) -> tuple[int, int] | None:
@@ -81,7 +81,7 @@ class Failures:
         self, subject: bytes, text: str, origin: Origin | None, now: float, *, queued: bool = False
     ) -> None:
         """Of a file that changed at the sender. It is `queued` if it was in a shipment."""
-        comes_again = origin.outlook.resends if origin and origin.outlook else queued
+        comes_again = origin.series_info.resends if origin and origin.series_info else queued
         earlier = self._open.get(subject)
         due = earlier.due if earlier else now + _HOLD
         self._keep(subject, _Failure(text, origin=origin, due=due if comes_again else None))
@@ -91,19 +91,19 @@ class Failures:
     ) -> None:
         """The `cause` is this host's own. If that was `reported`, nothing more is said."""
         subject = event.content or event.transfer.to_bytes(4)
-        lacking, outlook = event.lacking, event.origin.outlook
+        lacking, series_info = event.lacking, event.origin.series_info
         labels = {notice.label for notice in lacking.parts}
         text = describe_failure(event)
         if cause:
             text = f"{cause}; {text}" if lacking.generations else cause
         about = text, event.ended, subject, event.origin
         failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, frozenset(labels))
-        if may_be_made_up(outlook, event.content) and not reported:
+        if may_be_made_up(series_info, event.content) and not reported:
             failure.due = now + _HOLD
         if lacking.queued and not reported:
             failure.due = math.inf
-        for other, earlier in list(self._of_transfers.items()) if outlook else ():
-            if _replaces(outlook, earlier):  # it lacks what that did, or more
+        for other, earlier in list(self._of_transfers.items()) if series_info else ():
+            if _replaces(series_info, earlier):  # it lacks what that did, or more
                 failure.labels |= earlier.labels
                 failure.exact &= earlier.exact
                 failure.generations += earlier.generations
@@ -135,7 +135,7 @@ class Failures:
         else:
             self._open[subject] = failure
             self._subjects.setdefault(failure.content, set()).add(subject)
-            if of_transfer and (failure.named or failure.outlook or failure.totals):
+            if of_transfer and (failure.named or failure.series_info or failure.totals):
                 self._of_transfers[subject] = failure
             if len(self._of_transfers) > _TRANSFERS_REMEMBERED:
                 del self._of_transfers[next(iter(self._of_transfers))]
@@ -161,14 +161,16 @@ class Failures:
         """Nothing more will come."""
         self.report_due(math.inf, lambda _: False)
 
-    def report_due(self, now: float, successor_under_way: Callable[[Outlook], bool]) -> None:
+    def report_due(self, now: float, successor_under_way: Callable[[SeriesInfo], bool]) -> None:
         if now < self._next_due:
             return
         self._next_due = math.inf
         for failure in self._open.values():
             if failure.due is None:
                 continue
-            if failure.due > now or (failure.outlook and successor_under_way(failure.outlook)):
+            if failure.due > now or (
+                failure.series_info and successor_under_way(failure.series_info)
+            ):
                 self._next_due = min(self._next_due, max(failure.due, now + 1))
             else:
                 self._report(failure)
@@ -207,7 +209,7 @@ class Failures:
 
     def _covers(self, content: bytes, completed: Origin, failure: _Failure) -> bool:
         """Whether a transfer had all the files of the failed one, given that it had its labels."""
-        if _replaces(completed.outlook, failure):
+        if _replaces(completed.series_info, failure):
             return True
         if not (_makes_up(completed, failure) and completed.totals and failure.totals):
             return False
@@ -217,9 +219,9 @@ class Failures:
         return self.file_lists.accounts_for(later, earlier, failure.named)
 
 
-def _replaces(outlook: Outlook | None, failure: _Failure) -> bool:
-    earlier = failure.outlook
-    return bool(outlook and earlier and earlier.replaces and outlook.follows(earlier))
+def _replaces(series_info: SeriesInfo | None, failure: _Failure) -> bool:
+    earlier = failure.series_info
+    return bool(series_info and earlier and earlier.replaces and series_info.follows(earlier))
 
 
 def _makes_up(delivery: Origin | None, failure: _Failure) -> bool:

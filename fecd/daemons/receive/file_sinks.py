@@ -17,16 +17,16 @@ from fecd.daemons.receive.sinks import Sink
 from fecd.daemons.receive.wording import content_name, describe_missed, describe_turn
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive import events
-from fecd.engine.receive.files import IncomingFiles
+from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.patterns import Patterns
 from fecd.storage import results
-from fecd.storage.inbox import Inbox
-from fecd.storage.journal import Debt, Ticket
-from fecd.storage.rebuilding import RebuildingStaging
+from fecd.storage.directory.inbox import Inbox
+from fecd.storage.directory.journal import JournalEntry, PendingAction
+from fecd.storage.directory.selective import SelectiveStore
+from fecd.storage.directory.store import prepare_directory
+from fecd.storage.directory.stream_file import StreamFile
 from fecd.storage.results import Outcome
-from fecd.storage.selective import SelectiveStore
-from fecd.storage.store import prepare_directory
-from fecd.storage.stream_file import StreamFile
+from fecd.storage.staging.rebuilding import RebuildingStaging
 from fecd.wire.header import Kind
 from fecd.wire.shipment import token_of
 
@@ -62,10 +62,10 @@ class FileSink(Sink):
                 self.submit(partial(self.store.keep, event), event.rows.size)
             case events.RebuildDue():
                 self.submit(partial(self.store.rebuild, event))
-            case events.OutlookHeard():
+            case events.SeriesInfoHeard():
                 self.submit(partial(self.store.expect, event))
             case events.Previewed():
-                self.submit(partial(self.store.foresee, event))
+                self.submit(partial(self.store.handle_preview, event))
             case events.TransfersMissed(series, first):
                 self.outcomes.failures.add(
                     b"series %d %d" % (series, first), describe_missed(event)
@@ -172,7 +172,7 @@ class FileSink(Sink):
                     contents.handle_outcome(content, delivered=delivered, declined=declined)
                 case results.Adopted(content, generations):
                     contents.handle_unwanted(content, generations, now)
-                case results.WaitsForTurn() | results.WentOn():
+                case results.WaitsForTurn() | results.SkippedMissing():
                     transfers = contents.of(outcome.content)
                     text = describe_turn(outcome, content_name(transfers))
                     self.console.warn("turn" if transfers else text, text, varies=bool(transfers))
@@ -232,7 +232,13 @@ class FileSink(Sink):
 
 
 def open_store(settings: ReceiveSettings, key: bytes | None) -> Inbox:
-    owes = Debt.EVENT | Debt.HOOK if settings.exec else Debt.EVENT if settings.json_lines else None
+    owes = (
+        PendingAction.EVENT | PendingAction.HOOK
+        if settings.exec
+        else PendingAction.EVENT
+        if settings.json_lines
+        else None
+    )
     quota = math.inf if settings.disk is None else settings.disk
     setup = prepare_directory(Path(settings.out)), quota, owes, key
     if settings.only:
@@ -256,7 +262,7 @@ class DirectorySink(FileSink):
         self._hooks = Hooks(hook, *about) if hook else None
         self.exposure = f"write files in {self.store.root}" + ", and have --exec run" * bool(hook)
         self._streams: dict[int, StreamFile] = {}
-        self._told: list[Ticket] = []
+        self._told: list[JournalEntry] = []
         """Of the events that the latest outcomes have queued."""
         self._telling = 0
         self._waiting: dict[bytes, int | None] = {}
@@ -303,13 +309,15 @@ class DirectorySink(FileSink):
         """All of the transfer is stored, and is delivered after the hooks, in whichever run."""
         if event.lacking.generations or self._setbacks.hold_up(event.content):
             return False
-        outlook = event.origin.outlook
-        behind = outlook is not None and outlook.series in self._waiting.values()
+        series_info = event.origin.series_info
+        behind = series_info is not None and series_info.series in self._waiting.values()
         return self.store.waits_for_hooks and (behind or event.content in self._waiting)
 
     def _note_wait(self, wait: results.WaitsForHook) -> None:
         origin = self.engine.contents.origin(wait.content)
-        self._waiting[wait.content] = origin.outlook.series if origin and origin.outlook else None
+        self._waiting[wait.content] = (
+            origin.series_info.series if origin and origin.series_info else None
+        )
         text = f"a new {os.fsdecode(wait.name)} waits until --exec has run for the one before"
         self.console.warn("hook wait", text, varies=True)
 
@@ -319,8 +327,8 @@ class DirectorySink(FileSink):
             return True
         return super()._needs_audit(now)
 
-    def hurry(self) -> None:
-        self.submit(self.store.hurry)
+    def flush(self) -> None:
+        self.submit(self.store.flush)
 
     def handle_outcomes(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
@@ -336,15 +344,15 @@ class DirectorySink(FileSink):
             self._telling += 1
             self.console.after_writing(partial(self._after_events, told))
 
-    def _take_over(self, ticket: Ticket) -> None:
-        if Debt.EVENT in ticket.debt:
+    def _take_over(self, ticket: JournalEntry) -> None:
+        if PendingAction.EVENT in ticket.debt:
             file = results.FileDelivered(ticket.name, ticket.size, written=True)
             self.outcomes.deliver_files(self.store.root, [file])
             self.outcomes.delivered_earlier -= 1  # it counts if its transfer is resumed
             self._told.append(ticket)
-        if Debt.HOOK in ticket.debt and self._hooks is None:
+        if PendingAction.HOOK in ticket.debt and self._hooks is None:
             self.console.warn("owed", "an earlier run's hooks still wait for a start with --exec")
-        elif Debt.HOOK in ticket.debt:
+        elif PendingAction.HOOK in ticket.debt:
             self.console.warn("owed", "running --exec for the files that an earlier run left")
             self._run_hook(ticket.name, ticket)
 
@@ -355,20 +363,20 @@ class DirectorySink(FileSink):
             if file.written:
                 self._run_hook(file.name, file.ticket)
 
-    def _run_hook(self, name: bytes, ticket: Ticket | None) -> None:
+    def _run_hook(self, name: bytes, ticket: JournalEntry | None) -> None:
         if self._hooks:
-            done = partial(self._pay, [ticket] if ticket else [], Debt.HOOK)
+            done = partial(self._pay, [ticket] if ticket else [], PendingAction.HOOK)
             self._hooks.run(self.store.path_of(name), done)
 
-    def _after_events(self, tickets: list[Ticket], written: bool) -> None:
+    def _after_events(self, tickets: list[JournalEntry], written: bool) -> None:
         self._telling -= 1
         if written:
-            self._pay(tickets, Debt.EVENT)
+            self._pay(tickets, PendingAction.EVENT)
         else:
             self._events_owed = True
             self.console.warn("events", "file events go unread, and are kept for the next start")
 
-    def _pay(self, tickets: list[Ticket], paid: Debt) -> None:
+    def _pay(self, tickets: list[JournalEntry], paid: PendingAction) -> None:
         self.submit(partial(self.store.pay, tickets, paid))
 
     def _stream(self, transfer: int) -> StreamFile:

@@ -10,7 +10,7 @@ from pathlib import Path
 from fecd.daemons.console import Console
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.errors import UsageError
-from fecd.storage import running_hooks
+from fecd.storage.directory import running_hooks
 from fecd.text import reason
 
 _STDERR, _BOOKKEEPING = 2, 1024

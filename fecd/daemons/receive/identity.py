@@ -12,7 +12,7 @@ from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.net.address import UDP_SCHEME
 from fecd.net.sockets import LINUX, local_addresses
-from fecd.storage import disk
+from fecd.storage.fs import disk
 from fecd.wire.manifest import STATE_DIRECTORY
 from fecd.wire.shipment import RECEIVER_ID_SIZE
 

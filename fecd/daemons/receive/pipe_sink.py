@@ -16,10 +16,11 @@ from fecd.daemons.worker import Worker
 from fecd.engine.receive import events
 from fecd.errors import FecdError
 from fecd.patterns import Patterns
-from fecd.storage import disk, results
-from fecd.storage.playback import OutputFailed, Piece
+from fecd.storage import results
+from fecd.storage.fs import disk
 from fecd.storage.results import Outcome
-from fecd.storage.spool import Spool
+from fecd.storage.stdout.ordered_output import OutputFailed, Piece
+from fecd.storage.stdout.store import Spool
 from fecd.text import reason
 from fecd.wire.header import Kind
 

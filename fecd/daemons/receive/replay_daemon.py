@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.receive.daemon import ReceiveDaemon
 from fecd.daemons.receive.replay import Replay, ReplayClock
 from fecd.daemons.receive.replay_pieces import CarryOver
 from fecd.daemons.settings import ReceiveSettings
 from fecd.daemons.worker import Worker
-from fecd.engine.receive.files import IncomingFiles
+from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.errors import FecdError, UsageError
 from fecd.net import sockets
 from fecd.net.address import UDP_SCHEME, Address
@@ -21,7 +22,7 @@ from fecd.net.capture.extractor import Extractor
 from fecd.net.capture.flows import Wanted
 from fecd.net.capture.recording import Chunk, Recording
 from fecd.net.capture.survey import Survey
-from fecd.storage.staging import state_of
+from fecd.storage.staging.blocks import state_of
 from fecd.text import reason
 
 Result = TypeVar("Result")
@@ -37,12 +38,14 @@ _SNAP_ADVICE = "record whole frames, with tcpdump -s 0"
 class ReplayDaemon(ReceiveDaemon):
     """A receiver that opens no socket to listen on."""
 
-    def __init__(self, settings: ReceiveSettings, console: Console) -> None:
+    def __init__(
+        self, settings: ReceiveSettings, console: Console, environment: Environment = REAL
+    ) -> None:
         assert settings.pcap is not None
         self._recording = Recording(settings.pcap)
         if not (settings.listen.port or self._recording.is_file):
             raise UsageError("a pipe cannot be searched for the address, so give it with --listen")
-        super().__init__(settings, console)
+        super().__init__(settings, console, environment)
         self._clock, self._reader = ReplayClock(), Worker("recording")
         self._at = settings.listen
         self._replay: Replay | None = None
@@ -61,7 +64,7 @@ class ReplayDaemon(ReceiveDaemon):
         return self._clock.now
 
     async def serve(self) -> int:
-        if not (self._at.port or await self.patiently(self._find_address(), grace=0)):
+        if not (self._at.port or await self.wait_with_grace(self._find_address(), grace=0)):
             return 1
         playing = asyncio.create_task(self._play())
         while not (playing.done() or self.stopping.is_set()):
@@ -80,7 +83,7 @@ class ReplayDaemon(ReceiveDaemon):
                 self.console.say(f"{self._recording.name} {rest}")
                 return int(not read_all)
         if not (self._replay.heard or self.stopping.is_set()):
-            await self.patiently(self._explain_silence(), grace=0)
+            await self.wait_with_grace(self._explain_silence(), grace=0)
         return status or int(not (read_all or self._has_enough() or self._outcomes.closed))
 
     def _leave_for_next_piece(self, carry_over: CarryOver) -> None:

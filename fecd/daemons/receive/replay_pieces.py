@@ -17,11 +17,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fecd.engine.receive.files import IncomingFiles
+from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.kernels.batch import Batch
 from fecd.net.capture.survey import find_headers
-from fecd.storage import disk
-from fecd.storage.finished import KEEP_DAYS
+from fecd.storage.fs import disk
+from fecd.storage.staging.finished import KEEP_DAYS
 from fecd.wire.header import SEALED, Kind
 from fecd.wire.inner import InnerDecoder
 from fecd.wire.packets import Packets

@@ -65,7 +65,7 @@ class Sink:
     def look_around(self) -> None:
         """Called many times a second."""
 
-    def hurry(self) -> None:
+    def flush(self) -> None:
         """Nothing more will come, now or after a restart."""
 
     def handle_blocks(self, blocks: list[events.BlockDecoded]) -> None:

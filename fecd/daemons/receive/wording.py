@@ -11,10 +11,10 @@ from fecd.engine.receive.events import (
     TransferFailed,
     TransfersMissed,
 )
-from fecd.engine.receive.files import IncomingFiles
-from fecd.engine.receive.missing import MOST_RUNS
+from fecd.engine.receive.files.incoming import IncomingFiles
+from fecd.engine.receive.files.missing import MOST_RUNS
 from fecd.engine.receive.transfer_table import MAX_TRANSFERS
-from fecd.storage.results import WaitsForTurn, WentOn
+from fecd.storage.results import SkippedMissing, WaitsForTurn
 from fecd.wire.control import Notice
 from fecd.wire.header import Kind
 
@@ -77,7 +77,7 @@ def describe_missed(event: TransfersMissed) -> str:
     return f"missed {which} of watcher {event.series:016x}; the sender's log names the files"
 
 
-def describe_turn(outcome: WaitsForTurn | WentOn, name: str) -> str:
+def describe_turn(outcome: WaitsForTurn | SkippedMissing, name: str) -> str:
     if isinstance(outcome, WaitsForTurn):
         return f"keeping {name} until the files that were sent before have come"
     return f"going on with {name}, without some files that were sent before"

@@ -12,6 +12,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.send.destination import Destination
 from fecd.daemons.send.file_daemon import Transfer
 from fecd.daemons.send.pump import Pump
@@ -20,8 +21,8 @@ from fecd.daemons.send.wording import first_and_more
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Member
 from fecd.engine.feedback.queue_poller import QueuePoller
-from fecd.storage.queue import Shipment, Stage
-from fecd.storage.scan import Item
+from fecd.storage.source.queue import Shipment, Stage
+from fecd.storage.source.scan import Item
 from fecd.wire.manifest import EntryType
 
 _BRIEF, _EXPECTANT, _IDLE = 0.3, 2.0, 5.0
@@ -54,8 +55,10 @@ class _Offers:
 class ConfirmingQueueDaemon(QueueDaemon):
     """Without --receivers, a shipment needs as many as have ever answered for one in this run."""
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
-        super().__init__(settings, console)
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
         self._offers: defaultdict[Shipment, _Offers] = defaultdict(_Offers)
         self._parked: dict[Shipment, Transfer] = {}
         self._present: set[bytes] = set()
@@ -156,7 +159,7 @@ class ConfirmingQueueDaemon(QueueDaemon):
             pause = pause if self.settings.watch else min(pause, _EXPECTANT)
             return engine.idle and rested > (_EXPECTANT if awaited - poller.heard else pause)
 
-        await self.attend(transfer, pump, enough, parks=True)
+        await self.run_transfer(transfer, pump, enough, parks=True)
         self.report_stop(transfer)
         self.note_receivers(poller)
         self._known |= _takers(poller)

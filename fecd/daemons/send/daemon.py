@@ -9,6 +9,7 @@ from fecd.codes.catalog import choose_code, describe
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
+from fecd.daemons.environment import Environment
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.packet_size import packet_size_for
 from fecd.daemons.send.destination import Destination
@@ -42,8 +43,10 @@ class SendDaemon(Daemon):
 
     role = "send"
 
-    def __init__(self, settings: SendSettings, console: Console, defaults: Defaults) -> None:
-        super().__init__(settings, console)
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment, defaults: Defaults
+    ) -> None:
+        super().__init__(settings, console, environment)
         self.settings, self.counters = settings, SendCounters()
         self.key = read_key(settings.key_file)
         self._defaults = defaults

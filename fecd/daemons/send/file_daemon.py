@@ -11,28 +11,29 @@ from typing import Any
 from fecd.cores import Cores, spare_cores
 from fecd.counting import Gauge
 from fecd.daemons.console import Console, file_json
-from fecd.daemons.send.box import wait_for_leases
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.send.daemon import SendDaemon
 from fecd.daemons.send.destination import Destination
 from fecd.daemons.send.omissions import Omissions
 from fecd.daemons.send.outages import Protection, describe_trouble
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.series import Series
+from fecd.daemons.send.source_monitor import wait_for_leases
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Member, Poller
 from fecd.engine.send import defaults
-from fecd.engine.send.block_encoder import block_size
-from fecd.engine.send.cross_encoder import CrossEncoder
-from fecd.engine.send.files import FileSender
-from fecd.engine.send.layout import TooManyGenerations
-from fecd.engine.send.outage import OutagePlan
+from fecd.engine.send.files.block_encoder import block_size
+from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.layout import TooManyGenerations
+from fecd.engine.send.files.outage import OutagePlan
+from fecd.engine.send.files.sender import FileSender
 from fecd.errors import UsageError
 from fecd.paths import absolute
-from fecd.storage import devices
-from fecd.storage.content import CHANGED, FileContent
-from fecd.storage.scan import Item, is_unchanged, seconds_until_distinct
-from fecd.storage.scratch import ScratchFile
-from fecd.storage.zeros import without_zeros
+from fecd.storage.fs.scratch import ScratchFile
+from fecd.storage.fs.zeros import without_zeros
+from fecd.storage.source import devices
+from fecd.storage.source.content import CHANGED, FileContent
+from fecd.storage.source.scan import Item, is_unchanged, seconds_until_distinct
 from fecd.wire.manifest import EntryType
 
 _GLANCE = 0.1
@@ -71,11 +72,13 @@ class FileDaemon(SendDaemon):
 
     series: Series
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
         self.sources = devices.name_sources(settings.sources)
         if settings.watch and not all(map(os.path.isdir, settings.sources)):
             raise UsageError("--watch needs directories to watch")
-        super().__init__(settings, console, defaults.FILES)
+        super().__init__(settings, console, environment, defaults.FILES)
         self.failed = False
         self.confirmed: list[str] = []
         self.unconfirmed: list[str] = []
@@ -123,7 +126,7 @@ class FileDaemon(SendDaemon):
         One that is only to be sent `again` gets no protection of its own.
         """
         settings, size = self.settings, block_size(self.coding, self.key is not None)
-        await self.patiently(wait_for_leases(items, self.console), grace=0)
+        await self.wait_with_grace(wait_for_leases(items, self.console), grace=0)
         if seconds := seconds_until_distinct(items):
             await self.pause(seconds)
         packed = items
@@ -142,17 +145,26 @@ class FileDaemon(SendDaemon):
         if not again:
             plan = self._protection.plan(content.layout, self.coding, self.pacing, number)
         passes, pause = self.series.passes(plan.pause), plan.pause
-        outlook = self.series.outlook_of(number, passes)
+        series_info = self.series.series_info_of(number, passes)
         identity, scratch = self.new_identity(), ScratchFile()
         cross = plan.layout and CrossEncoder(plan.layout, identity.transfer, scratch)
-        setup = identity, self.coding, self.pacing, self.counters, passes, poller, outlook, cross
+        setup = (
+            identity,
+            self.coding,
+            self.pacing,
+            self.counters,
+            passes,
+            poller,
+            series_info,
+            cross,
+        )
         pause = 0 if settings.watch or settings.loop else pause
         engine = FileSender(content, *setup, pause, self._cores)
         return Transfer(
             number, items, content, engine, plan, cross, scratch, Omissions(self.coding)
         )
 
-    async def attend(
+    async def run_transfer(
         self,
         transfer: Transfer,
         pump: Pump,
@@ -179,7 +191,7 @@ class FileDaemon(SendDaemon):
             else:
                 engine.end(last=last)
             pump.run()
-            transfer.held = pump.holds_data & (not await self.patiently(sending))
+            transfer.held = pump.holds_data & (not await self.wait_with_grace(sending))
             self.failed |= transfer.held and not (self.settings.watch or self.settings.loop)
         finally:
             transfer.content.close()

@@ -6,15 +6,16 @@ import time
 from functools import partial
 
 from fecd.daemons.console import Console
-from fecd.daemons.send.box import Box
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.send.destination import Destination
 from fecd.daemons.send.file_daemon import FileDaemon, Transfer
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.series import Series
+from fecd.daemons.send.source_monitor import SourceMonitor
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
-from fecd.storage.devices import scan_with_devices
-from fecd.storage.scan import Item, as_known, scan
+from fecd.storage.source.devices import scan_with_devices
+from fecd.storage.source.scan import Item, as_known, scan
 
 _RESCAN = 0.5
 _SCAN_SHARE = 0.05
@@ -28,12 +29,16 @@ _MOST_TURNS = 8
 class FileSendDaemon(FileDaemon):
     """A carousel begins a new transfer when its files change."""
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
-        super().__init__(settings, console)
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
         self.series = Series(settings)
-        self._box: Box | None = None
+        self._box: SourceMonitor | None = None
         if settings.watch:
-            self._box = Box(self.sources, settings.exclude, {}, console, self.counters, watch=True)
+            self._box = SourceMonitor(
+                self.sources, settings.exclude, {}, console, self.counters, watch=True
+            )
         self._scan_due = 0.0
         self._skipped: set[bytes] = set()
         self._poller: Poller | None = None
@@ -52,7 +57,7 @@ class FileSendDaemon(FileDaemon):
     async def serve(self) -> int:
         pump, settings = self.open(), self.settings
         if self._box is not None:
-            await self.patiently(self._box.start(), grace=0)
+            await self.wait_with_grace(self._box.start(), grace=0)
         items: list[Item] | None = None
         while not self.stopping.is_set():
             items = items or await self._scan()
@@ -113,7 +118,7 @@ class FileSendDaemon(FileDaemon):
                     successor = found
             return successor is not None
 
-        await self.attend(transfer, pump, changed)
+        await self.run_transfer(transfer, pump, changed)
         self.report_stop(transfer)
         if not (self.settings.loop or self.stopping.is_set()):
             self.failed |= transfer.omissions.too_few_out(engine.passes_done)
@@ -139,7 +144,7 @@ class FileSendDaemon(FileDaemon):
                 self._replaced = each
                 engine.rest()
                 engine.send_again(oldest=0)
-                await self.attend(each, pump, lambda: asyncio.sleep(0, False))
+                await self.run_transfer(each, pump, lambda: asyncio.sleep(0, False))
                 engine.rest()
                 return True
         self._replaced = None

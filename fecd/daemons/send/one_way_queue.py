@@ -7,6 +7,7 @@ every destination. Otherwise it is kept, and a watcher tries again when the link
 import time
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.send.file_daemon import Transfer
 from fecd.daemons.send.outages import RESENDS
 from fecd.daemons.send.pump import Pump
@@ -14,10 +15,10 @@ from fecd.daemons.send.queue_daemon import QueueDaemon, as_void
 from fecd.daemons.send.resender import Resender
 from fecd.daemons.send.wording import first_and_more
 from fecd.daemons.settings import SendSettings
-from fecd.engine.send.beacon import Beacon
-from fecd.engine.send.resends import Recent
-from fecd.storage.queue import Shipment, Stage
-from fecd.storage.scan import is_unchanged
+from fecd.engine.send.files.beacon import Beacon
+from fecd.engine.send.files.resends import Recent
+from fecd.storage.source.queue import Shipment, Stage
+from fecd.storage.source.scan import is_unchanged
 from fecd.wire.manifest import EntryType
 
 _LEAST_GAIN = 0.25
@@ -31,8 +32,10 @@ _LAST_RETRY = 600.0
 class OneWayQueueDaemon(QueueDaemon):
     """A watcher sends each shipment again while its link is idle."""
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
-        super().__init__(settings, console)
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
         self._resending: dict[int, tuple[Shipment, Transfer]] = {}
         self._unsent: dict[int, Shipment] = {}
         """The shipments that this run has tried and failed to get out to every destination."""
@@ -182,12 +185,12 @@ class OneWayQueueDaemon(QueueDaemon):
             return engine.abandoned
 
         engine, before = transfer.engine, 0.0
-        await self.attend(transfer, pump, abandoned)
+        await self.run_transfer(transfer, pump, abandoned)
         while not (self.stopping.is_set() or engine.withdrawn):
             out = transfer.omissions.passes_out(engine.passes_done)
             if not before + _LEAST_GAIN <= out < 1:
                 return
             before = out
             engine.rest()
-            engine.send_again(min(transfer.number, self.series.outlook().oldest))
-            await self.attend(transfer, pump, abandoned)
+            engine.send_again(min(transfer.number, self.series.series_info().oldest))
+            await self.run_transfer(transfer, pump, abandoned)

@@ -4,11 +4,11 @@ import math
 
 from fecd.daemons.console import Console
 from fecd.daemons.settings import SendSettings
-from fecd.engine.send.block_encoder import packets_in_pass
 from fecd.engine.send.coding import Coding, Pacing
-from fecd.engine.send.layout import Layout
-from fecd.engine.send.outage import TOP_RATE, OutagePlan, plan_carousel, plan_outage
-from fecd.engine.send.resends import WAITS
+from fecd.engine.send.files.block_encoder import packets_in_pass
+from fecd.engine.send.files.layout import Layout
+from fecd.engine.send.files.outage import TOP_RATE, OutagePlan, plan_carousel, plan_outage
+from fecd.engine.send.files.resends import WAITS
 from fecd.text import reason
 from fecd.units import format_rate
 

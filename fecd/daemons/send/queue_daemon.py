@@ -11,21 +11,22 @@ from functools import partial
 
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
-from fecd.daemons.send.box import Box
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.send.file_daemon import LONG, FileDaemon, Transfer
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.remover import Remover
 from fecd.daemons.send.series import Series
+from fecd.daemons.send.source_monitor import SourceMonitor
 from fecd.daemons.send.wording import first_and_more
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError, UsageError
 from fecd.paths import names_down_to
-from fecd.storage.content import CHANGED
-from fecd.storage.devices import is_device
-from fecd.storage.exclusion import Exclusion
-from fecd.storage.queue import Queue, Shipment, Stage
-from fecd.storage.scan import Item, is_unchanged
+from fecd.storage.source.content import CHANGED
+from fecd.storage.source.devices import is_device
+from fecd.storage.source.exclusion import Exclusion
+from fecd.storage.source.queue import Queue, Shipment, Stage
+from fecd.storage.source.scan import Item, is_unchanged
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.shipment import shipment_id
 
@@ -38,14 +39,16 @@ _MOST_LOST, _RESTLESS = 4096, 3
 class QueueDaemon(FileDaemon):
     """Subclasses send the shipments, and say when each is done."""
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
-        super().__init__(settings, console)
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
         _check_places(settings)
         queue = self.queue = Queue(settings.state, self.sources)
         self.series = Series(settings, queue)
         _drop_excluded(queue, Exclusion(settings.exclude))
         about = self.sources, settings.exclude, queue.known, console, self.counters
-        self._box, queue.known = Box(*about, watch=settings.watch), {}
+        self._box, queue.known = SourceMonitor(*about, watch=settings.watch), {}
         self.waiting: dict[bytes, tuple[Item, float]] = {}
         """Complete entries that are in no shipment yet, in their order, each with since when."""
         self._gone: dict[bytes, None] = {}
@@ -81,8 +84,8 @@ class QueueDaemon(FileDaemon):
     async def serve(self) -> int:
         pump = self.open()
         if self.settings.remove_sent:
-            await self.patiently(self._remover.recover(self.settings.exclude), grace=0)
-        await self.patiently(self._box.start(), grace=0)
+            await self.wait_with_grace(self._remover.recover(self.settings.exclude), grace=0)
+        await self.wait_with_grace(self._box.start(), grace=0)
         self.take_news()
         if not (self.settings.watch or self.waiting or self.queue.shipments):
             self.console.say("there is nothing new to send")
@@ -185,7 +188,7 @@ class QueueDaemon(FileDaemon):
         if shipment.stage == Stage.DONE and shipment.confirmed and self.settings.feedback:
             self.save()
             self.report_confirmed(shipment.items.values(), shipment.number)
-            await self.patiently(self.console.writer.drain())
+            await self.wait_with_grace(self.console.writer.drain())
         self.queue.advance(shipment, Stage.REMOVING)
         self.lost.difference_update(shipment.items)
         for name in self._changes.keys() & shipment.items.keys():

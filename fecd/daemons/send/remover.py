@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from fecd.daemons.console import Console
 from fecd.daemons.send.wording import first_and_more
 from fecd.engine.send.counters import SendCounters
-from fecd.storage.own_output import OwnOutput
-from fecd.storage.queue import Queue, Shipment, Stage
-from fecd.storage.removal import Removal, put_back_strays, remove_sent
-from fecd.storage.scan import Item, scan
+from fecd.storage.source.own_output import OwnOutput
+from fecd.storage.source.queue import Queue, Shipment, Stage
+from fecd.storage.source.removal import Removal, put_back_strays, remove_sent
+from fecd.storage.source.scan import Item, scan
 from fecd.wire.manifest import EntryType
 
 _RETRY = 5.0

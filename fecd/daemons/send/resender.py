@@ -10,8 +10,8 @@ from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.file_daemon import Transfer
 from fecd.daemons.send.pump import Pump
 from fecd.daemons.send.series import Series
-from fecd.engine.send import beacon
-from fecd.engine.send.resends import Recent
+from fecd.engine.send.files import beacon
+from fecd.engine.send.files.resends import Recent
 
 _GLANCE = 0.25
 _LAST_WORDS = 3
@@ -48,18 +48,18 @@ class Resender:
         while not (filling.done() or stopping.is_set()):
             await asyncio.wait([filling], timeout=_GLANCE)
         self._give_way()
-        await self._daemon.patiently(filling)
+        await self._daemon.wait_with_grace(filling)
 
     async def say_goodbye(self, unfinished: int | None) -> None:
         """So that receivers report at once what they have missed, below what the next run sends."""
-        outlook = self._series.outlook().as_last()
+        series_info = self._series.series_info().as_last()
         if owed := sum(recent.owed for recent in self._resends):
             self._daemon.console.say(
                 f"stopped before {owed} transfers were sent again for --outage"
             )
         for _ in range(_LAST_WORDS):
-            self._sign.announce(outlook._replace(oldest=unfinished or outlook.oldest))
-        await self._daemon.patiently(self._pump.drive(self._sign), grace=_GLANCE)
+            self._sign.announce(series_info._replace(oldest=unfinished or series_info.oldest))
+        await self._daemon.wait_with_grace(self._pump.drive(self._sign), grace=_GLANCE)
 
     async def _fill(self) -> None:
         while not self._daemon.stopping.is_set():
@@ -72,7 +72,7 @@ class Resender:
                 return
             elif now >= self._sign_due:
                 self._sign_due = now + beacon.INTERVAL
-                self._sign.announce(self._series.outlook())
+                self._sign.announce(self._series.series_info())
                 await self._pump.drive(self._sign)
             else:
                 with contextlib.suppress(TimeoutError):
@@ -89,7 +89,7 @@ class Resender:
         if self._daemon.stopping.is_set():
             return
         engine, self._current = recent.engine, recent
-        engine.send_again(self._series.outlook().oldest)
+        engine.send_again(self._series.series_info().oldest)
         try:
             await self._pump.drive(engine, omissions=transfer.omissions)
         finally:

@@ -6,9 +6,9 @@ import time
 from collections.abc import Collection
 
 from fecd.daemons.settings import SendSettings
-from fecd.engine.send.resends import Resends
-from fecd.storage.queue import Queue
-from fecd.wire.control import Outlook
+from fecd.engine.send.files.resends import Resends
+from fecd.storage.source.queue import Queue
+from fecd.wire.control import SeriesInfo
 
 
 class Series:
@@ -27,18 +27,18 @@ class Series:
         self.kept: Collection[int] = ()
         """The numbers of the shipments that wait for another try, since they did not get out."""
 
-    def outlook_of(self, number: int, passes: float) -> Outlook | None:
+    def series_info_of(self, number: int, passes: float) -> SeriesInfo | None:
         """None if it has nothing to say."""
         self.latest = max(self.latest, number)
         if not (passes > 1 or self._settings.watch or self._settings.queues):
             return None
         may_be_kept = self.numbered and self._settings.watch and len(self._settings.to) > 1
         may_come_again = self.sends_again or self.lasting or may_be_kept
-        return self._outlook(number, passes > 1, number + (not may_come_again))
+        return self._series_info(number, passes > 1, number + (not may_come_again))
 
-    def outlook(self) -> Outlook:
+    def series_info(self) -> SeriesInfo:
         """Between transfers."""
-        return self._outlook(self.latest, False, self.latest + 1)
+        return self._series_info(self.latest, False, self.latest + 1)
 
     def passes(self, pause: float) -> float:
         """A watcher makes up for a long outage by a resend, and a carousel by its next turn."""
@@ -47,11 +47,11 @@ class Series:
             return math.inf
         return max(settings.passes or 1, 2 if pause and not settings.watch else 1)
 
-    def _outlook(self, number: int, repeats: bool, first_unsent: int) -> Outlook:
+    def _series_info(self, number: int, repeats: bool, first_unsent: int) -> SeriesInfo:
         watch, loop = self._settings.watch, self._settings.loop
-        outlook = Outlook(self._name, number, repeats, watch or loop, loop)
+        series_info = SeriesInfo(self._name, number, repeats, watch or loop, loop)
         if not self.numbered:
-            return outlook
+            return series_info
         age_ms = round(1000 * (time.monotonic() - self._began))
         oldest = self.resends.oldest(min([first_unsent, *self.kept]))
-        return outlook._replace(oldest=oldest, age_ms=age_ms)
+        return series_info._replace(oldest=oldest, age_ms=age_ms)

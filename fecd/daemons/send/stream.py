@@ -12,6 +12,7 @@ import time
 from typing import TypeAlias
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.listener import Listener
 from fecd.daemons.send.daemon import SendDaemon
 from fecd.daemons.send.pump import Pump
@@ -19,8 +20,8 @@ from fecd.daemons.send.stream_advice import StreamAdvice
 from fecd.daemons.settings import SendSettings
 from fecd.daemons.window_advice import STARVED, TOO_SPARSE
 from fecd.engine.send import defaults
-from fecd.engine.send.stream import MAX_AGE, StreamSender
-from fecd.engine.send.window import WindowSender
+from fecd.engine.send.streams.generations import MAX_AGE, StreamSender
+from fecd.engine.send.streams.window import WindowSender
 from fecd.errors import FecdError, UsageError
 from fecd.net import udp
 from fecd.net.kernel_queues import ReceiveQueueLimit
@@ -54,7 +55,7 @@ class _StreamSendDaemon(SendDaemon):
         self.engine = engine
         return engine
 
-    async def attend(self, sending: asyncio.Future[None]) -> None:
+    async def run_transfer(self, sending: asyncio.Future[None]) -> None:
         while not (sending.done() or self.stopping.is_set()):
             self.look_around()
             await asyncio.wait([sending], timeout=_GLANCE)
@@ -84,8 +85,10 @@ def _input_selector() -> selectors.DefaultSelector:
 class PipeSendDaemon(_StreamSendDaemon):
     """Sends standard input as a byte stream."""
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
-        super().__init__(settings, console, defaults.BYTES)
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment, defaults.BYTES)
         self._watching = self._at_end = self._ended = self._whole = False
         if os.isatty(_STDIN):
             console.shows_progress = False  # it would overwrite what is being typed
@@ -97,9 +100,9 @@ class PipeSendDaemon(_StreamSendDaemon):
         pump = self.open()
         engine = self.start(Kind.BYTES, flush=0.1)
         sending = asyncio.ensure_future(pump.drive(engine, lambda: self._feed(engine, pump)))
-        await self.attend(sending)
+        await self.run_transfer(sending)
         self._end(engine, pump)
-        if not (sent := await self.patiently(sending) and self._whole):
+        if not (sent := await self.wait_with_grace(sending) and self._whole):
             self.console.say("stopped before the end of the stream was sent")
         return int(not sent or self.left_one_short())
 
@@ -146,12 +149,14 @@ class PipeSendDaemon(_StreamSendDaemon):
 class DatagramSendDaemon(_StreamSendDaemon):
     """Sends on the datagrams that come to a UDP port."""
 
-    def __init__(self, settings: SendSettings, console: Console) -> None:
+    def __init__(
+        self, settings: SendSettings, console: Console, environment: Environment = REAL
+    ) -> None:
         self._at, self._interface, self._sender = UdpUrl.parse_source(settings.sources[0])
         for to in settings.to:
             if comes_back(to, self._at):
                 raise UsageError(f"--to {to} would send this sender its own packets")
-        super().__init__(settings, console, defaults.DATAGRAMS)
+        super().__init__(settings, console, environment, defaults.DATAGRAMS)
         self.try_network(functools.partial(interface_index, self._interface))
         self._max_age, self._dropped = settings.latency or MAX_AGE, 0
 
@@ -173,12 +178,12 @@ class DatagramSendDaemon(_StreamSendDaemon):
         self._entrance_limit = ReceiveQueueLimit(entrance, max(self._max_age, MAX_AGE))
         sending = asyncio.ensure_future(pump.drive(engine))
         self._entrance.read_with(functools.partial(self._read, entrance, engine, pump))
-        await self.attend(sending)
+        await self.run_transfer(sending)
         self._entrance.read_with(None)
         self._drop_unread(entrance.new_drops())
         engine.handle_end(time.monotonic())
         pump.run()
-        await self.patiently(sending)
+        await self.wait_with_grace(sending)
         self._explain_drops()
         return 0
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection
 
-from fecd.storage.scan import Item
+from fecd.storage.source.scan import Item
 from fecd.wire.manifest import EntryType
 
 

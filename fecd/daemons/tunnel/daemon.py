@@ -17,7 +17,7 @@ from fecd.daemons.tunnel.flows import Flows
 from fecd.daemons.tunnel.outlet import Outlet
 from fecd.daemons.window_advice import STARVED
 from fecd.engine.send.coding import Pacing
-from fecd.engine.send.stream import MAX_AGE
+from fecd.engine.send.streams.generations import MAX_AGE
 from fecd.engine.tunnel.connection import Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.engine.tunnel.end import Changed, Delivered, End, Refusal

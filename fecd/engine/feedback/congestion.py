@@ -33,7 +33,7 @@ _OUTAGE = 0.5
 
 _QUEUE_DELAY = 0.06
 """A round trip this much above a receiver's best means that a queue is filling."""
-_STANDING = 0.045
+_QUEUE_STATUS = 0.045
 """Seconds for which that must last. It spans two polls even where they are slowest."""
 _SHRINKING = 0.05
 """Seconds a second. It is half of what a queue loses once the rate has been lowered."""
@@ -155,7 +155,7 @@ class StandingQueue:
         if was_present:
             self._arrived += arrival_rate * (now - self._latest)
             self._latest, elapsed = now, now - self._since
-            if self.present and elapsed < _STANDING:
+            if self.present and elapsed < _QUEUE_STATUS:
                 return None
             shrinking = not self.present or delay < self._delay - _SHRINKING * elapsed
             drain = Drain(self._arrived / elapsed, shrinking) if elapsed else None

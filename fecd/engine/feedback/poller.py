@@ -139,7 +139,7 @@ class Poller:
         """Whether the transfer should end."""
         return self.satisfied or (idle and self.nothing_to_wait_for(now))
 
-    def standing(self, room: int) -> list[Control]:
+    def queue_status(self, room: int) -> list[Control]:
         """What follows each poll, in a message of up to `room` bytes."""
         return []
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Set
 
 from fecd.engine.feedback.poller import Member, Poller
 from fecd.wire.control import Control, Report
-from fecd.wire.shipment import RECEIVER_ID_SIZE, Standing
+from fecd.wire.shipment import RECEIVER_ID_SIZE, QueueStatus
 
 _DOZE_AFTER, _DOZING_INTERVAL = 1.0, 0.5
 """Seconds. With nobody to serve, polls serve only to find a receiver that has come back."""
@@ -63,11 +63,11 @@ class QueuePoller(Poller):
             self._to_clear[receiver] = None
         return worth_it
 
-    def standing(self, room: int) -> list[Control]:
+    def queue_status(self, room: int) -> list[Control]:
         cleared = tuple(self._to_clear)[: room // RECEIVER_ID_SIZE - 1]
         for receiver in cleared:
             del self._to_clear[receiver]
-        return [Standing(self._oldest, cleared)]
+        return [QueueStatus(self._oldest, cleared)]
 
     def is_over(self, now: float, *, idle: bool) -> bool:
         self._now = now

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.block import Block
-from fecd.wire.control import Notice, Outlook
+from fecd.wire.control import Notice, SeriesInfo
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.part_ids import PartId
 from fecd.wire.preview import Preview
 
 
-class Run(NamedTuple):
+class TransferInfo(NamedTuple):
     """The transfer that carries a content. Each run of a sender makes a new one."""
 
     transfer: int | None = None
@@ -32,7 +32,7 @@ class Origin(NamedTuple):
 
     started: float
     """When it was first heard."""
-    outlook: Outlook | None = None
+    series_info: SeriesInfo | None = None
     totals: tuple[int, int] | None = None
     """Its files, and their bytes."""
 
@@ -58,7 +58,7 @@ class ContentAnnounced(NamedTuple):
     """Answer with `handle_stored`, so that generations kept from before are not decoded again."""
 
     content: bytes
-    run: Run
+    run: TransferInfo
 
 
 class BlockDecoded(NamedTuple):
@@ -85,12 +85,12 @@ class Previewed(NamedTuple):
     """The content's files and their packed bytes, once a notice has given them."""
 
 
-class OutlookHeard(NamedTuple):
+class SeriesInfoHeard(NamedTuple):
     """A transfer's first outlook, or one that takes back its cross code."""
 
     content: bytes
     transfer: int
-    outlook: Outlook
+    series_info: SeriesInfo
 
 
 class PartsListed(NamedTuple):
@@ -272,7 +272,7 @@ class Obstacle(Enum):
 
 
 Caution: TypeAlias = Obstacle | JoinedLate | KindRefused | RivalIgnored
-RowEvent: TypeAlias = OutlookHeard | RowsHeld | RebuildDue
+RowEvent: TypeAlias = SeriesInfoHeard | RowsHeld | RebuildDue
 DirectoryEvent: TypeAlias = PartsListed | QueueHeard | TransfersMissed
 FileEvent: TypeAlias = (
     ContentAnnounced | BlockDecoded | RowEvent | ContentDropped | TransferFailed | DirectoryEvent

@@ -7,26 +7,26 @@ from typing import TypeAlias
 
 from fecd.codes.generation import INTACT
 from fecd.engine.feedback.reporter import ReceiverIdentity
-from fecd.engine.receive import generation_table
-from fecd.engine.receive.companions import Companions
+from fecd.engine.receive.control_messages import ControlMessages
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.decoding import Decoding
-from fecd.engine.receive.early_packets import EarlyPackets, first_source
 from fecd.engine.receive.events import (
     Event,
     KindRefused,
     Obstacle,
     ReportReady,
 )
-from fecd.engine.receive.files import IncomingFiles
+from fecd.engine.receive.files import generation_table
+from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.link_meters import LinkMeters
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount, MemoryBudget
 from fecd.engine.receive.options import STALE, ReceiverOptions
-from fecd.engine.receive.stream import IncomingStream
+from fecd.engine.receive.streams.early_packets import EarlyPackets, first_source
+from fecd.engine.receive.streams.generations import IncomingStream
+from fecd.engine.receive.streams.window import IncomingWindow
 from fecd.engine.receive.transfer import IncomingGenerations, IncomingTransfer, RepairJob
 from fecd.engine.receive.transfer_table import TransferTable
-from fecd.engine.receive.window import IncomingWindow
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Notice, control_counter
@@ -79,7 +79,7 @@ class Receiver:
         """When the last packet came that could help."""
         self.stream_heard_at = -math.inf
         shared = self.transfers, self.counters, self.events
-        self._companions = Companions(options, identity, *shared, self._wake)
+        self._control_messages = ControlMessages(options, identity, *shared, self._wake)
         self._sealed = 0 if options.key is None else SEALED
         self._inner = InnerDecoder(repair=options.repair)
         self._early = EarlyPackets(self.counters, self.transfers.ignored, self.events)
@@ -152,7 +152,7 @@ class Receiver:
         if first.kind & SEALED != self._sealed:
             self.counters.packets_refused += count
             if not first.mended:
-                self.transfers.ignored.note(first.transfer, count * (kind != Kind.OUTLOOK))
+                self.transfers.ignored.note(first.transfer, count * (kind != Kind.SERIES_INFO))
                 self.events.append(Obstacle.NOT_SEALED if self._sealed else Obstacle.NO_KEY)
         elif kind == Kind.REPORT or (first.again and self._options.single and known is None):
             # A transfer that is sent again may leave parts out, so a single output starts on none.
@@ -166,7 +166,7 @@ class Receiver:
         elif kind == Kind.CROSS:
             self._handle_cross(data, packets, first, now)
         elif kind >= Kind.NOTICE:
-            handle = self._handle_notice if kind in _NOTICES else self._companions.handle
+            handle = self._handle_notice if kind in _NOTICES else self._control_messages.handle
             for packet in map(Packet._make, packets.tolist()):
                 if packet.state == INTACT:
                     handle(packet, payload_of(data, packet), now)
@@ -315,7 +315,7 @@ class Receiver:
             self._sweep_due = now + _SWEEP
             if self._options.expires:
                 transfers.sweep(now)
-            self._companions.report_missed(now)
+            self._control_messages.report_missed(now)
             self._early.expire(now)
         busy = transfers.ticking or transfers.selector.undecided
         self.deadline = now + self._tick_interval if busy else self._sweep_due
@@ -376,7 +376,7 @@ class Receiver:
             transfer.settle_losses(final=True)
             if transfer.ended or not quietly:
                 self.transfers.conclude(transfer, now)
-        self._companions.report_missed(now, final=not quietly)
+        self._control_messages.report_missed(now, final=not quietly)
 
 
 def warm_up() -> None:

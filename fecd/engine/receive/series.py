@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from fecd.engine.receive.events import TransfersMissed
 from fecd.engine.receive.options import STALE
-from fecd.wire.control import Outlook
+from fecd.wire.control import SeriesInfo
 
 _GONE = 60.0
 """Seconds of silence after which a watcher's promise to send again no longer counts."""
@@ -41,46 +41,50 @@ class SeriesTable:
         """Whether this number may open a new gap."""
         return series not in self._series or number >= self._series[series].next
 
-    def was_due(self, outlook: Outlook, now: float) -> bool:
+    def was_due(self, series_info: SeriesInfo, now: float) -> bool:
         """Whether a transfer was first sent while this receiver, or an earlier run, listened."""
-        if series := self._series.get(outlook.series):
-            return outlook.number >= series.first
-        if finished := self._finished.get(outlook.series):
-            return outlook.number >= min(finished)
-        return self._heard_its_start(outlook, now)
+        if series := self._series.get(series_info.series):
+            return series_info.number >= series.first
+        if finished := self._finished.get(series_info.series):
+            return series_info.number >= min(finished)
+        return self._heard_its_start(series_info, now)
 
-    def note(self, outlook: Outlook, now: float, *, arrived: bool, nameless: int = 0) -> None:
+    def note(
+        self, series_info: SeriesInfo, now: float, *, arrived: bool, nameless: int = 0
+    ) -> None:
         """`arrived` if its own transfer has. `nameless` ones came without their outlooks."""
-        series = self._series.pop(outlook.series, None) or self._begin(outlook, now)
-        self._series[outlook.series] = series
+        series = self._series.pop(series_info.series, None) or self._begin(series_info, now)
+        self._series[series_info.series] = series
         if len(self._series) > _MOST_SERIES:
             del self._series[next(iter(self._series))]
-        series.heard_at, series.oldest = now, max(series.oldest, outlook.oldest)
-        if outlook.number >= series.next + nameless and len(series.gaps) < _MOST_GAPS:
-            series.gaps[range(series.next + nameless, outlook.number + 1)] = now
-        series.next = max(series.next, outlook.number + 1)
+        series.heard_at, series.oldest = now, max(series.oldest, series_info.oldest)
+        if series_info.number >= series.next + nameless and len(series.gaps) < _MOST_GAPS:
+            series.gaps[range(series.next + nameless, series_info.number + 1)] = now
+        series.next = max(series.next, series_info.number + 1)
         if arrived:
-            _fill(series, outlook.number)
+            _fill(series, series_info.number)
 
-    def pass_over(self, outlook: Outlook, now: float) -> None:
+    def pass_over(self, series_info: SeriesInfo, now: float) -> None:
         """A queue with feedback answers for its own numbers, and may later go on one way."""
-        if outlook.series in self._series or len(self._series) < _MOST_SERIES:
-            series = self._series.setdefault(outlook.series, _Series(0, now, outlook.number + 1))
-            series.next = max(series.next, outlook.number + 1)
+        if series_info.series in self._series or len(self._series) < _MOST_SERIES:
+            series = self._series.setdefault(
+                series_info.series, _Series(0, now, series_info.number + 1)
+            )
+            series.next = max(series.next, series_info.number + 1)
 
-    def _begin(self, outlook: Outlook, now: float) -> _Series:
+    def _begin(self, series_info: SeriesInfo, now: float) -> _Series:
         """What a watcher sent before this receiver first listened was not missed."""
-        if finished := self._finished.get(outlook.series):
+        if finished := self._finished.get(series_info.series):
             series = _Series(max(finished) + 1, now, min(finished))
             series.gaps[range(min(finished), series.next)] = now
             for number in finished:
                 _fill(series, number)
             return series
-        first = 1 if self._heard_its_start(outlook, now) else outlook.number + 1
+        first = 1 if self._heard_its_start(series_info, now) else series_info.number + 1
         return _Series(first, now, first)
 
-    def _heard_its_start(self, outlook: Outlook, now: float) -> bool:
-        return now - outlook.age_ms / 1000 > self._started
+    def _heard_its_start(self, series_info: SeriesInfo, now: float) -> bool:
+        return now - series_info.age_ms / 1000 > self._started
 
     def overdue(self, now: float, *, final: bool = False) -> Iterator[TransfersMissed]:
         for name, series in self._series.items():

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
-from fecd.engine.receive.content_index import ContentIndex
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import (
     BlockDecoded,
@@ -14,7 +13,8 @@ from fecd.engine.receive.events import (
     Event,
     RivalIgnored,
 )
-from fecd.engine.receive.files import IncomingFiles
+from fecd.engine.receive.files.content_index import ContentIndex
+from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.ignored import IgnoredTransfers
 from fecd.engine.receive.memory import RETRY_EVICTION
 from fecd.engine.receive.options import EXPIRY, STALE, ReceiverOptions

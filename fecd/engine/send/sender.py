@@ -8,7 +8,7 @@ from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.pacer import Pacer
 from fecd.kernels.batch import Batch
-from fecd.wire.control import Control, Notice, Outlook, Sizes, draft_control
+from fecd.wire.control import Control, Notice, SeriesInfo, Sizes, draft_control
 from fecd.wire.inner import protect
 from fecd.wire.packets import finish
 
@@ -82,7 +82,7 @@ class Sender(ABC):
     def _poll_notice(self, now: float) -> Batch:
         notice = self._notice(now)
         about = self._sealer, self.identity.transfer, self._notices
-        messages = notice, *self._companions(notice, now)
+        messages = notice, *self._control_messages(notice, now)
         drafts = [draft_control(*about, message, again=self._again) for message in messages]
         self._notices += 1
         self.counters.notices += len(drafts)
@@ -91,14 +91,16 @@ class Sender(ABC):
             self._notice_due = now + FAREWELL_INTERVAL
         else:
             # A slower poll is a slower transfer, and previews and ids follow few of the notices.
-            usual = 1 + (not notice.share) * sum(isinstance(m, Outlook | Sizes) for m in messages)
+            usual = 1 + (not notice.share) * sum(
+                isinstance(m, SeriesInfo | Sizes) for m in messages
+            )
             paced = drafts[:usual]
             cost = 8 * sum(len(draft) + self._overhead for draft in paced) / self.rate
             self._notice_due = now + self._notice_interval(cost / NOTICE_SHARE, now)
             self._notice_planned = self._notice_due
         return finish(drafts, self._serial)
 
-    def _companions(self, notice: Notice, now: float) -> list[Control]:
+    def _control_messages(self, notice: Notice, now: float) -> list[Control]:
         """What follows a notice, one message of each kind at most."""
         return []
 

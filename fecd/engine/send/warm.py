@@ -4,9 +4,9 @@ import math
 
 from fecd.codes.cross import FEWEST_CHECKS, CrossCode
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
-from fecd.engine.send.content import MemoryContent
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.files import FileSender
+from fecd.engine.send.files.content import MemoryContent
+from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.arrays import new_slab
 from fecd.wire.manifest import Entry, EntryType
 

@@ -8,7 +8,7 @@ from fecd.codes.ring import Reserve
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.defaults import DEFAULT_PACKET
 from fecd.engine.send.pacer import Pacer
-from fecd.engine.send.window_stream import WindowTerms
+from fecd.engine.send.streams.window_stream import WindowTerms
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.engine.tunnel.inbound import Inbound
 from fecd.engine.tunnel.meters import RoundTrip

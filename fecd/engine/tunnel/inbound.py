@@ -5,8 +5,8 @@ import math
 from fecd.codes.ring import MOST_ROWS, Reserve
 from fecd.codes.window import SERIALS
 from fecd.engine.receive.loss_counter import LossCounter
-from fecd.engine.receive.window_datagrams import DatagramJoiner
-from fecd.engine.receive.window_decoder import StreamTerms, WindowDecoder
+from fecd.engine.receive.streams.window_datagrams import DatagramJoiner
+from fecd.engine.receive.streams.window_decoder import StreamTerms, WindowDecoder
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.engine.tunnel.policy import ACK_STEPS, BUSY_INTERVAL, step_of
 from fecd.kernels.arrays import Bytes

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fecd.codes.ring import MOST_ROWS, Reserve
-from fecd.engine.send.window_stream import WindowStream, WindowTerms
+from fecd.engine.send.streams.window_stream import WindowStream, WindowTerms
 from fecd.engine.tunnel import policy
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.engine.tunnel.meters import LossMeter, RoundTrip

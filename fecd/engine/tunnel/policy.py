@@ -2,7 +2,7 @@
 
 import math
 
-from fecd.engine.send.window_stream import Protection
+from fecd.engine.send.streams.window_stream import Protection
 from fecd.engine.tunnel.meters import LossMeter
 
 _STEPS, _STEP_LIMITS = 24, (0.001, 0.01)

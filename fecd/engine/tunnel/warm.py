@@ -1,8 +1,8 @@
 """Calls each kernel that an end of a tunnel needs once, with the types that real calls have."""
 
-from fecd.engine.receive import window_decoder
-from fecd.engine.send import window
+from fecd.engine.receive.streams import window_decoder
 from fecd.engine.send.coding import TransferIdentity
+from fecd.engine.send.streams import window
 from fecd.engine.tunnel.client import Client
 from fecd.engine.tunnel.connection import TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters

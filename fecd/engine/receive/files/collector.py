@@ -1,0 +1,231 @@
+"""Gathers the packets of a file transfer by generation, until each generation has full rank."""
+
+from collections.abc import Generator, Iterator
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from fecd.codes.catalog import is_valid
+from fecd.codes.generation import DAMAGED, INTACT, Generation
+from fecd.cores import Cores
+from fecd.engine.feedback.reporter import MOST_NEEDS
+from fecd.engine.receive.counters import ReceiveCounters
+from fecd.engine.receive.decoding import Decoding
+from fecd.engine.receive.events import GenerationDecoded
+from fecd.engine.receive.files import missing
+from fecd.engine.receive.files.buffer_pool import BufferPool, is_full
+from fecd.engine.receive.files.generation_table import (
+    DONE,
+    MAX_OPEN,
+    UNOPENED,
+    Candidate,
+    GenerationTable,
+    join_payloads,
+)
+from fecd.engine.receive.files.shortfalls import Shortfalls
+from fecd.engine.receive.memory import MemoryAccount
+from fecd.engine.receive.transfer import RepairJob
+from fecd.kernels.arrays import Bytes
+from fecd.wire.control import EVERYTHING, Need
+from fecd.wire.packets import Packet, Packets
+
+SILENCE = 0.25
+"""Seconds without a packet after which whatever is held is worth a repair attempt."""
+
+
+class Decoded(NamedTuple):
+    """A generation of full rank. Whoever takes it must `close` it at once."""
+
+    number: int
+    held: Generation
+    effort: GenerationDecoded
+    repaired: int = 0
+    """Packets that the search which finished it has mended."""
+    block: Bytes | None = None
+    """Its payloads, if they were gathered there and not in `held`."""
+
+    def payloads(self) -> Bytes:
+        return join_payloads(self.held) if self.block is None else self.block
+
+
+class Collector:
+    """Holds the open generations of one kind of packet."""
+
+    def __init__(
+        self,
+        numbers: range,
+        memory: MemoryAccount,
+        decoding: Decoding,
+        counters: ReceiveCounters,
+        cores: Cores,
+        now: float,
+        *,
+        of_blocks: bool,
+    ) -> None:
+        """If the generations are `of_blocks`, only their payloads are wanted."""
+        self.numbers = numbers
+        """Of the generations that it takes."""
+        self._decoding, self._counters, self._cores = decoding, counters, cores
+        self.table, self._pool = GenerationTable(), BufferPool(memory)
+        self.short = Shortfalls()
+        self.intact = self.damaged = 0
+        """Packets filed so far."""
+        self._packet_at = now
+        self._of_blocks, self._link_is_clean = of_blocks, False
+        self._ranks: dict[int, int] = {}
+        self.failed: set[int] = set()
+        """Open generations that have been counted as failed."""
+
+    def file(self, data: Bytes, packets: Packets, now: float) -> Iterator[list[Decoded]]:
+        self._packet_at, at = now, 0
+        while at < len(packets):
+            at, intact, damaged = self.table.file(data, packets, at, now)
+            self.intact += intact
+            self.damaged += damaged
+            if at < len(packets):
+                at += not (yield from self._make_room(Packet._make(packets[at].item()), now))
+        if ready := self.table.ready():
+            yield self._decode(ready)
+
+    def _make_room(self, packet: Packet, now: float) -> Generator[list[Decoded], None, bool]:
+        """Open, enlarge or replace the generation of a packet that could not be filed."""
+        number, table = packet.generation, self.table
+        if number not in self.numbers or not is_valid(packet.code, packet.k):
+            self._counters.packets_invalid += 1
+            return False
+        if number in table.open:
+            slot = table.slot(number)
+            if (packet.code, packet.k, packet.width) == (slot["code"], slot["k"], slot["width"]):
+                if slot["intact"] >= slot["goal"] and (decoded := self._decode([number])):
+                    yield decoded
+                    return True
+                if is_full(table.held(number)):
+                    self.judge(number, True, now)
+                    self.short.note_overflow(number, int(slot["intact"]))
+                return self._enlarge(number, now)
+            # The majority decides what a generation is, in case its first packet was the odd one.
+            slot["conflicts"] += 1
+            if slot["conflicts"] < slot["intact"] + slot["damaged"]:
+                self._counters.packets_invalid += 1
+                return False
+            self.close(number, UNOPENED)
+        has_slot = len(table.open) < MAX_OPEN and self.grow(number + 1, now)
+        held = self._pool.take(packet.k, packet.width, now) if has_slot else None
+        if held is None:
+            self._counters.packets_refused += 1
+            return False
+        block = self._link_is_clean and self._pool.has_room_for_blocks(len(table.blocks), held)
+        table.add(number, packet.code, held, now, block=block)
+        return True
+
+    def _enlarge(self, number: int, now: float) -> bool:
+        held, code = self.table.held(number), self.table.holding(number).code
+        if (larger := self._pool.enlarge(held, now)) is None:
+            self._counters.packets_refused += 1
+            return False
+        if number in self.table.open:
+            self._pool.give_back(held)
+        else:  # it was evicted to make the room
+            self.table.add(number, code, larger, now, block=False)
+        self.table.replace(number, larger, now)
+        return True
+
+    def grow(self, length: int, now: float) -> bool:
+        return self._pool.grow_table(self.table, length, self.numbers.stop, now)
+
+    def _decode(self, numbers: list[int]) -> list[Decoded]:
+        """Returns those that have reached full rank."""
+        table, decoded = self.table, []
+        tries = table.prepare_decoding(numbers)
+        self._link_is_clean = self._of_blocks and all(one.whole for one in tries)
+        # Damaged rows teach the estimator, which only this thread may do.
+        alone = any(one.damaged for one in tries)
+        size = 0 if alone else sum(one.held.rows.size for one in tries if not one.whole)
+        results = self._cores.map(self._try, tries, size)
+        for one, (rank, seconds) in zip(tries, results, strict=True):
+            if rank == one.held.k:
+                effort = GenerationDecoded(one.spare, seconds)
+                decoded.append(Decoded(one.number, one.held, effort, block=one.block))
+            else:
+                table.recount(one.number)
+                slot = table.slot(one.number)
+                self._ranks[one.number], slot["goal"] = rank, slot["intact"] + 1
+        return decoded
+
+    def _try(self, one: Candidate) -> tuple[int, float]:
+        """The rank, and the seconds that it took."""
+        started = perf_counter()
+        rank = one.held.k if one.whole else self._decoding.decode(one.number, one.code, one.held)
+        return rank, perf_counter() - started
+
+    def close(self, number: int, mark: int) -> None:
+        held = self.table.remove(number, mark)
+        self._ranks.pop(number, None)
+        self._decoding.close(number)
+        self.short.clear(number)
+        self.failed.discard(number)
+        self._pool.give_back(held, reusable=mark == DONE and number not in self._decoding.running)
+
+    def silent(self, now: float) -> bool:
+        return now - self._packet_at > SILENCE
+
+    def judge_rounds(self, next_serial: int, now: float, *, ended: bool) -> list[int]:
+        """Returns the generations that have just been found to expect no more packets for now."""
+        silent, table = self.silent(now), self.table
+        over = table.rounds_over(next_serial) | (ended and silent)
+        stalled: list[int] = table.slots["generation"][
+            table.slots["fresh"] & (over | silent)
+        ].tolist()
+        for number in stalled:
+            self.judge(number, bool(over[table.slot_of[number]]), now)
+        return stalled
+
+    def judge(self, number: int, over: bool, now: float) -> None:
+        """No more packets are expected for now, and the generation is short of rank."""
+        self.table.slot(number)["fresh"] = False
+        self._decoding.consider_search(number, self.table.holding(number))
+        if over:
+            self.short.note_round(number, now, repairable=number in self._decoding.due)
+
+    def take_search(self, job: RepairJob, now: float) -> Decoded | None:
+        """For a generation that is still open."""
+        number, table = job.number, self.table
+        slot = table.slot(number)
+        if job.result.rank == job.held.k:
+            spare = int(slot["intact"] + slot["damaged"]) - job.held.k
+            effort = GenerationDecoded(spare, job.seconds)
+            return Decoded(number, job.held, effort, job.result.repaired)
+        if table.open[number] is job.original:
+            table.take_repaired_rows(number, job.held)
+            self._decoding.count_repaired(number, job.result.repaired)
+            self._ranks[number] = job.result.rank
+        if slot["intact"] >= slot["goal"] and (decoded := self._decode([number])):
+            return decoded[0]
+        self.short.note_failed_repair(number, now)
+        return None
+
+    def needs(self, frontier: int, now: float) -> list[Need]:
+        """What to ask for among the generations that the sender has been through."""
+        if not self.grow(frontier, now):
+            return []
+        table = self.table
+        needs: list[Need] = []
+        for number in sorted(number for number in table.open if number < frontier):
+            if table.slot(number)["fresh"]:
+                self.judge(number, False, now)
+            if len(needs) < MOST_NEEDS and not self._decoding.searching(number):
+                needs.append(Need(number, 1, self._packets_wanted(number)))
+        unheard = missing.runs(table.slot_of[:frontier] == UNOPENED, MOST_NEEDS - len(needs))
+        return needs + [Need(run.start, min(len(run), EVERYTHING), EVERYTHING) for run in unheard]
+
+    def _packets_wanted(self, number: int) -> int:
+        return self._decoding.packets_wanted(self.table.holding(number), self._ranks.get(number))
+
+    def harm(self, number: int) -> tuple[int, int]:
+        """An open generation's source packets that are lacking, and its damaged packets."""
+        held = self.table.held(number)
+        return int(np.count_nonzero(held.state[: held.k] != INTACT)), held.count(DAMAGED)
+
+    def trim(self) -> None:
+        self._pool.trim()

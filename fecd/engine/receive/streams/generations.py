@@ -1,0 +1,392 @@
+"""One incoming stream: from packets to checked records.
+
+An intact source packet is passed on as it arrives. A slab is built only when a generation has
+holes and repair packets to fill them with.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from time import perf_counter
+
+import numpy as np
+
+from fecd.codes.catalog import is_valid
+from fecd.codes.generation import INTACT, Generation
+from fecd.engine.receive.decoding import Holding
+from fecd.engine.receive.events import GenerationDecoded
+from fecd.engine.receive.options import STALE
+from fecd.engine.receive.streams.held_packets import (
+    Filing,
+    Group,
+    HeldPackets,
+    group_packets,
+    rows_as_packets,
+)
+from fecd.engine.receive.streams.reassembly import ByteReassembly, DatagramReassembly
+from fecd.engine.receive.streams.record_runs import RecordRun, accepted_runs
+from fecd.engine.receive.streams.unheard import UnheardGenerations
+from fecd.engine.receive.transfer import IncomingGenerations, RepairJob
+from fecd.kernels.arrays import Bytes, Indexes
+from fecd.wire.control import Notice
+from fecd.wire.header import MAX_GENERATION_BYTES, Kind, Malformed
+from fecd.wire.packets import Packet, Packets
+from fecd.wire.record import open_record
+from fecd.wire.record_batch import Records, open_records
+from fecd.wire.sealing import KEY_SIZE, BadCheck, Opener
+
+_FEW = 3
+"""Up to this many packets are quicker one by one than through the kernels."""
+_PAUSE = 0.005
+"""Seconds without a repair packet after which the rest are not waited for."""
+_REMEMBERED = 512
+"""Closed generations whose stragglers are recognised."""
+_BOOKKEEPING, _OPEN_BOOKKEEPING = 160, 640
+"""Bytes that Python spends on a closed generation, and on an open one beside its packets."""
+_CROWDED = 2 * MAX_GENERATION_BYTES
+"""A generation that has more memory gets no more. It doubles, so it may have twice this."""
+_LONG_FLUSH = 10
+"""Deadlines for which a generation with no repair packet yet is kept."""
+_BLINK = 0.25
+"""A generation's wait runs on for this share of the deadline after the stream falls silent."""
+_DORMANT = _LONG_FLUSH + 1
+"""Deadlines of silence after which every wait that can end by itself has ended."""
+
+
+@dataclass(slots=True)
+class _Open:
+    opened_at: float
+    heard_at: float
+    packets: HeldPackets = field(default_factory=HeldPackets)
+    shape: tuple[int, int, int] | None = None
+    """The code, K and width, which only repair packets tell."""
+    left: int = 0
+    unsearched: bool = False
+
+
+class IncomingStream(IncomingGenerations):
+    """Passes on a stream's records, and fills the holes among them until their deadline."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._of_bytes = self.kind == Kind.BYTES
+        self._reassembly = self._new_reassembly()
+        self._deadline = self.options.deadline or self._reassembly.default_deadline
+        self._open: dict[int, _Open] = {}
+        self._closed: dict[int, bool] = {}
+        """Whether each was given up."""
+        self._data_at, self._batch_size = self.started, 0
+        self._unheard = UnheardGenerations()
+        self._generations_heard = self._units_heard = self._units_sent = 0
+
+    def _new_reassembly(self) -> ByteReassembly | DatagramReassembly:
+        kind = ByteReassembly if self.kind == Kind.BYTES else DatagramReassembly
+        return kind(self.id, self.options, self.counters, self.losses, self.memory, self.events)
+
+    def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
+        if self.finished:
+            return
+        self._discount_silence(now)
+        self._data_at, self._batch_size = now, len(packets)
+        taken = 0
+        if len(packets) <= _FEW:
+            for packet in map(Packet._make, packets.tolist()):
+                if not self._take_alone(data, packet, now):
+                    break
+                taken += 1
+        if taken < len(packets):
+            self._take_together(data, packets[taken:] if taken else packets, now)
+        self._deliver(now)
+
+    def _take_alone(self, data: Bytes, packet: Packet, now: float) -> bool:
+        """The short way, for a genuine source packet that is its generation's latest."""
+        number, generation = packet.generation, self._open.get(packet.generation)
+        if packet.k or packet.state != INTACT or number in self._closed:
+            return False
+        if generation and (generation.shape or packet.packet_index <= generation.packets.highest):
+            return False
+        row = data.data[packet.start : packet.start + packet.width].tobytes()
+        try:
+            record = open_record(self.opener, self.kind, row)
+        except (BadCheck, Malformed):
+            return False
+        generation = generation or _Open(now, now)
+        if not generation.packets.has_room(1, len(row)):
+            self._make_room(generation, number, 1, len(row), now)
+            if number in self._closed or not generation.packets.has_room(1, len(row)):
+                return False
+        if number not in self._open:
+            self._begin(number, generation, now)
+        end = self._reassembly.handle_run(RecordRun.of(record), now)
+        generation.packets.append_source(packet.packet_index, row, unit=end - 1)
+        generation.heard_at, generation.unsearched = now, True
+        self.proven, self.usable_at, self._units_heard = True, now, max(self._units_heard, end)
+        return True
+
+    def _take_together(self, data: Bytes, packets: Packets, now: float) -> None:
+        groups, order = group_packets(packets, damaged_too=self.options.repair)
+        if not (groups := [group for group in groups if self._closed.get(group.generation, True)]):
+            return
+        records, touched = open_records(self.opener, self.kind, data, packets), set()
+        for group in groups:
+            chosen = order[group.first : group.end]
+            generation = self._file(group, data, packets, chosen, records, now)
+            if generation is not None and generation.shape is not None:
+                touched.add(group.generation)
+        self._pass_on(records, now)
+        for number in touched:
+            if number in self._open:
+                self._decode(number, now)
+
+    def _discount_silence(self, now: float) -> None:
+        """A sender whose link is down holds its packets, so the rest of a generation may come."""
+        silence = now - self._last_sign(now)
+        if silence > 0:
+            for number in self._held():
+                self._open[number].heard_at += silence
+            self._data_at += silence
+
+    def _held(self) -> set[int]:
+        """Those that wait for the sender. Earlier bytes wait with them, and may be sent again."""
+        numbers = {number for number, each in self._open.items() if self._interrupted(each)}
+        return set(self._open) if numbers and self.kind == Kind.BYTES else numbers
+
+    def _interrupted(self, generation: _Open) -> bool:
+        """Whether it was still being sent when the last data came, or may be sent again."""
+        unfinished = self._of_bytes or generation.shape is None or generation.left > 0
+        return unfinished and self._data_at - generation.heard_at <= self._deadline
+
+    def _last_sign(self, now: float) -> float:
+        """The time, but it stands still while a stream that has not ended is silent."""
+        return now if self.ended else min(now, self.heard_at + _BLINK * self._deadline)
+
+    def _file(
+        self,
+        group: Group,
+        data: Bytes,
+        packets: Packets,
+        chosen: Indexes,
+        records: Records,
+        now: float,
+    ) -> _Open | None:
+        """Returns the group's generation, if that has gained a packet or is whole."""
+        number, shape = group.generation, (group.code, group.k, group.width)
+        generation = self._open.get(number) or _Open(now, now)
+        if group.k and not (
+            shape == generation.shape if generation.shape else is_valid(*shape[:2])
+        ):
+            self.counters.packets_invalid += len(chosen) * (number not in self._closed)
+            return None
+        if 0 < group.k <= generation.packets.sources:  # it is whole, so these are only to spare
+            generation.shape, generation.left = shape, group.left + len(chosen)
+            return generation
+        if number not in self._closed:
+            self._make_room(generation, number, len(chosen), group.size, now)
+        if given_up := number in self._closed:  # a record needs nothing else of its generation
+            generation = _Open(now, now)
+        held = generation.packets
+        filing = self._keep(generation, data, packets, chosen, records)
+        self.counters.packets_invalid += filing.invalid
+        self.counters.packets_refused += filing.refused * (not given_up)
+        if not filing.filed:
+            self.memory.charge(-held.size * (number not in self._open))
+            return None
+        if number not in self._open:
+            self._begin(number, generation, now)
+        if group.k:
+            generation.shape, generation.left = shape, group.left
+        generation.heard_at, generation.unsearched = now, True
+        return generation
+
+    def _make_room(self, generation: _Open, number: int, count: int, size: int, now: float) -> None:
+        """This may evict the generation itself, if it has been idle."""
+        held = generation.packets
+        if held.has_room(count, size) or held.size > _CROWDED:
+            return
+        if self.memory.reserve(growth := held.growth(count, size), now):
+            if number in self._closed:
+                self.memory.charge(-growth)
+            else:
+                held.grow(count, size)
+
+    def _begin(self, number: int, generation: _Open, now: float) -> None:
+        self._open[number] = generation
+        self.memory.charge(_OPEN_BOOKKEEPING)
+        self._generations_heard += 1
+        unseen = max(self.losses.sent - self.losses.heard, 0) + self._batch_size
+        self._unheard.note(number, unseen, now, late=self.losses.late)
+
+    def _keep(
+        self, generation: _Open, data: Bytes, packets: Packets, chosen: Indexes, records: Records
+    ) -> Filing:
+        shape = generation.shape[1:] if generation.shape else (0, 0)
+        filing = generation.packets.file(
+            data, packets, chosen, records.table, shape, by_position=not self._of_bytes
+        )
+        if filing.false:
+            self.counters.checks_failed += filing.false
+            self.rejected += filing.false
+        return filing
+
+    def _pass_on(self, records: Records, now: float) -> None:
+        for run in accepted_runs(records, of_bytes=self._of_bytes):
+            self.proven, self.usable_at = True, now
+            self._units_heard = max(self._units_heard, self._reassembly.handle_run(run, now))
+
+    def _decode(self, number: int, now: float) -> None:
+        generation = self._open[number]
+        assert generation.shape is not None
+        started, (code, k, width), packets = perf_counter(), generation.shape, generation.packets
+        spare = packets.intact + generation.left - k
+        if packets.sources < k and packets.intact > packets.sources:
+            held = packets.slab(k, width)
+            self.decoding.decode(number, code, held)
+            self._collect(generation, held, now)
+        if packets.sources >= k:
+            self.decoding.count_decoded(number, GenerationDecoded(spare, perf_counter() - started))
+            self._close(number)
+
+    def _collect(self, generation: _Open, held: Generation, now: float) -> None:
+        """Keep the packets that decoding or repair has added, and pass on their records."""
+        if count := len(rows := generation.packets.news_in(held)):
+            data, packets = held.rows.reshape(-1), rows_as_packets(held, rows)
+            self.memory.charge(generation.packets.growth(count, count * held.width))
+            generation.packets.grow(count, count * held.width)
+            records = open_records(self.opener, self.kind, data, packets)
+            self._keep(generation, data, packets, np.arange(count), records)
+            self._pass_on(records, now)
+
+    def _close(self, number: int, *, given_up: bool = False) -> None:
+        self.memory.charge(-self._open.pop(number).packets.size - _OPEN_BOOKKEEPING)
+        self.decoding.close(number)
+        self._closed[number] = given_up
+        if len(self._closed) > _REMEMBERED:
+            del self._closed[next(iter(self._closed))]
+        else:
+            self.memory.charge(_BOOKKEEPING)
+
+    def _deliver(self, now: float) -> None:
+        if self.memory.over_budget and self.memory.held > 1 << 20:
+            self._reassembly.expire(now)
+        self._reassembly.flush()
+        if self._reassembly.reached_end:
+            self.conclude(now)
+
+    def handle_notice(self, notice: Notice, now: float) -> None:
+        if not self.finished:
+            self._discount_silence(now)
+            self.proven, self.usable_at = True, now
+            self._units_sent = max(self._units_sent, notice.total)
+            self.ended |= notice.ended
+            self._reassembly.handle_notice(notice.total, now)
+
+    def handle_tick(self, now: float) -> bool:
+        if self.finished:
+            return False
+        hope_since, last_sign, held = math.inf, self._last_sign(now), self._held()
+        for number, generation in list(self._open.items()):
+            paused = now - generation.heard_at > _PAUSE
+            if generation.unsearched and generation.shape and (paused or not generation.left):
+                generation.unsearched = False
+                counts = generation.packets.intact, generation.packets.damaged
+                self.decoding.consider_search(number, Holding(*generation.shape[:2], *counts))
+            quiet = (last_sign if number in held else now) - generation.heard_at
+            searching = self.decoding.searching(number)
+            if quiet <= self._deadline or (searching and self.kind == Kind.BYTES):
+                hope_since = min(hope_since, generation.opened_at)
+            elif not self._may_continue(generation, quiet):
+                self.counters.repairs_skipped += searching
+                self.evict(number)
+        before = now - self._deadline
+        if self.kind == Kind.BYTES:
+            # Bytes would rather be late than missing, so they wait while their generation lives.
+            before = min(before, hope_since - self._deadline)
+        self._count_unheard(self._unheard.give_up(before))
+        self._reassembly.expire(before)
+        self._deliver(now)
+        waiting = self._reassembly.sequencer.hole_since is not None
+        if self.ended and not waiting:
+            self.conclude(now)
+        # Once all that is left waits for the sender, only a packet can change anything.
+        dormant = not self.ended and now - self.heard_at > _DORMANT * self._deadline
+        dormant &= not self.decoding.backlog
+        busy = waiting or bool(self._open) or self._unheard.pending
+        return busy and not (self.finished or dormant)
+
+    def _count_unheard(self, generations: int) -> None:
+        if self.proven:
+            self.decoding.count_failed(generations)
+
+    def _may_continue(self, generation: _Open, quiet: float) -> bool:
+        """A generation with no repair packet yet may just have a long flush timer."""
+        return generation.shape is None and quiet < _LONG_FLUSH * self._deadline
+
+    def _copy_generation(self, number: int) -> tuple[object, int, Generation]:
+        generation = self._open[number]
+        assert generation.shape is not None
+        code, k, width = generation.shape
+        return generation, code, generation.packets.slab(k, width)
+
+    def handle_repair(self, job: RepairJob, now: float) -> None:
+        generation, held = self._open.get(job.number), job.held
+        if generation is None or generation is not job.original:
+            return
+        spare = generation.packets.count - held.k
+        self.decoding.count_repaired(job.number, job.result.repaired)
+        self._collect(generation, held, now)
+        if generation.packets.sources >= held.k:
+            self.decoding.count_decoded(job.number, GenerationDecoded(spare, job.seconds))
+            self._close(job.number)
+        else:
+            self._decode(job.number, now)
+        self._deliver(now)
+
+    def evictable(self, now: float) -> Iterator[tuple[int, float]]:
+        return ((number, 0.0) for number, g in self._open.items() if now - g.heard_at > STALE)
+
+    def evict(self, number: int) -> None:
+        generation = self._open[number]
+        k, packets = generation.shape[1] if generation.shape else 0, generation.packets
+        if not k:  # only repair packets tell, so judge by what came and by what followed it
+            k = packets.highest + 1
+            k += self._reassembly.gave_up(packets.last_unit + 1)
+        joined_in_it = self.losses.late and generation.opened_at - self.started < self._deadline
+        joined_in_it &= not packets.has(0)
+        if self.proven and packets.sources >= k:
+            self.decoding.count_decoded(number)
+        elif self.proven and not joined_in_it:
+            self.decoding.count_failed(1, k - packets.sources, packets.damaged)
+        self._close(number, given_up=True)
+
+    def conclude(self, now: float) -> None:
+        if self.finished:
+            return
+        self.finished = True
+        self._reassembly.expire(math.inf)
+        for number in list(self._open):
+            self.evict(number)
+        self._count_unheard(self._unheard.give_up(math.inf) + self._unheard_at_end())
+        if self.proven:
+            self._reassembly.finish()
+        self._reassembly = self._new_reassembly()
+        self._closed.clear()
+        self.memory.charge(-self.memory.held)
+
+    def _unheard_at_end(self) -> int:
+        """No later generation tells how many were lost last, so this goes by their mean size."""
+        units = min(self._units_sent - self._units_heard, self.losses.sent - self.losses.heard)
+        if units <= 0:
+            return 0
+        return max(1, units * self._generations_heard // max(self._units_heard, 1))
+
+
+def warm_up() -> None:
+    """Call each of these kernels once, with the types that real calls have."""
+    held, data = Generation.empty(1, 1, 0), np.zeros(1, np.uint8)
+    packets, kept = rows_as_packets(held, np.zeros(0, np.int64)), HeldPackets()
+    _, order = group_packets(packets, damaged_too=True)
+    for key in (None, bytes(KEY_SIZE)):
+        records = open_records(Opener(key, b""), Kind.BYTES, data, packets)
+    kept.file(data, packets, order, records.table, (0, 0), by_position=False)
+    kept.news_in(kept.slab(1, 1))
+    accepted_runs(records, of_bytes=True)

@@ -1,0 +1,38 @@
+"""What an idle watcher sends, so that a receiver can tell that it missed the last transfer."""
+
+import math
+
+from fecd.engine.send.coding import Pacing, TransferIdentity
+from fecd.engine.send.counters import SendCounters
+from fecd.kernels.batch import Batch
+from fecd.wire.control import SeriesInfo, draft_control
+from fecd.wire.packets import finish
+
+INTERVAL = 2.0
+
+
+class Beacon:
+    """Outlooks of a transfer that has no data. Drive it after each `announce`."""
+
+    def __init__(self, identity: TransferIdentity, pacing: Pacing, counters: SendCounters) -> None:
+        self._transfer, self._sealer = identity.transfer, identity.sealer()
+        self.counters, (self.rate, self._overhead) = counters, pacing
+        self._drafts: list[bytes] = []
+        self._sent = 0
+
+    @property
+    def finished(self) -> bool:
+        return not self._drafts
+
+    def announce(self, series_info: SeriesInfo) -> None:
+        self._drafts.append(draft_control(self._sealer, self._transfer, self._sent, series_info))
+        self._sent += 1
+
+    def poll_transmit(self, now: float) -> Batch | None:
+        drafts, self._drafts = self._drafts, []
+        self.counters.notices += len(drafts)
+        self.counters.wire_bytes += sum(len(draft) + self._overhead for draft in drafts)
+        return finish(drafts, 0) if drafts else None
+
+    def deadline(self) -> float:
+        return -math.inf

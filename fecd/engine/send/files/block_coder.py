@@ -1,0 +1,126 @@
+"""Turns a block that has been read into packets: hash, seal, cut, code and frame.
+
+Several threads may do so at once, each for other generations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fecd.codes.catalog import choose_code, make_code
+from fecd.engine.send.coding import Coding, TransferIdentity
+from fecd.engine.send.files.content import Content
+from fecd.engine.send.files.interleave import Window
+from fecd.kernels.arrays import Bytes, Slab, new_slab
+from fecd.kernels.crc import extend
+from fecd.kernels.jit import kernel
+from fecd.kernels.memory import copy_bytes, store32
+from fecd.wire.block import DIGEST_SIZE, Head, Part, data_offset, digest_of, seal_block
+from fecd.wire.header import HEADER, VERSION
+from fecd.wire.packets import frame_rows
+
+_NO_DIGEST = bytes(DIGEST_SIZE)
+
+
+class Reading(NamedTuple):
+    """One generation's data, just read."""
+
+    generation: int
+    k: int
+    part: Part
+    buffer: Bytes
+    """Room for a whole block, with `data` at its place."""
+    data: memoryview
+    first_time: bool
+    ends_part: bool
+
+
+class Workspace:
+    """The buffers of one thread's work, which are used again and again."""
+
+    def __init__(self, coding: Coding) -> None:
+        self._coding = coding
+        self._blocks: list[Bytes] = []
+        self._rows = new_slab(0, coding.width)
+        self._sealed: Bytes | None = None
+
+    def block(self, number: int) -> Bytes:
+        while len(self._blocks) <= number:
+            self._blocks.append(self._new_block())
+        return self._blocks[number]
+
+    @property
+    def sealed(self) -> Bytes:
+        """For a block that is encrypted."""
+        if self._sealed is None:
+            self._sealed = self._new_block()
+        return self._sealed
+
+    def rows(self, count: int) -> Slab:
+        if len(self._rows) < count:
+            self._rows = new_slab(count, self._coding.width)
+        return self._rows
+
+    def _new_block(self) -> Bytes:
+        return np.empty(self._coding.k * self._coding.payload, np.uint8)
+
+
+class BlockCoder:
+    """Remembers each block's digest, and refuses a block that has another."""
+
+    def __init__(self, content: Content, identity: TransferIdentity, coding: Coding) -> None:
+        self._content, self._total = content, content.layout.generations
+        self._transfer, self._coding = identity.transfer, coding
+        self._sealer = identity.sealer()
+        self._payload, self._width = coding.payload, coding.width
+        self._digests = np.zeros(self._total * DIGEST_SIZE, np.uint8).data
+        self._codes: dict[int, int] = {}
+        """Their ids, by K."""
+        self.keyed = self._sealer.keyed
+        self.data_offset = data_offset(self.keyed)
+
+    def seal(self, reading: Reading, space: Workspace) -> Slab | None:
+        """The payloads of its source packets, unless it is not what was read the first time.
+
+        The block that ends a part needs the digests of all the others.
+        """
+        generation, k, part, block, data, first_time, ends_part = reading
+        digest, at = digest_of(data), generation * DIGEST_SIZE
+        if first_time:
+            self._digests[at : at + DIGEST_SIZE] = digest
+        elif self._digests[at : at + DIGEST_SIZE] != digest:
+            return None  # other bytes would corrupt receivers, and reuse a nonce
+        part_digest = _NO_DIGEST
+        if ends_part:
+            part_digest = digest_of(self._digests[part.first * DIGEST_SIZE : at + DIGEST_SIZE])
+        head = Head(self._content.id, self._total, generation, part, digest, part_digest)
+        block = (space.sealed if self.keyed else block)[: k * self._payload]
+        seal_block(self._sealer, head, data, block.data)
+        return block.reshape(k, self._payload)
+
+    def to_rows(self, payloads: Slab, space: Workspace, repairs: int = 0) -> Slab:
+        """What a code works on, with room for so many repair rows."""
+        rows = space.rows(len(payloads) + repairs)
+        _add_crcs(payloads, rows)
+        return rows
+
+    def make_packets(self, window: Window, at: int, kind: int, rows: Slab) -> None:
+        """Put a burst's packets in their places. Payloads will do for rows if it has no repair."""
+        generation, k, first, _ = burst = window.bursts[at]
+        if (code := self._codes.get(k)) is None:
+            code = self._codes[k] = choose_code(self._coding.code, k, self._coding.repair_for(k))
+        if repairs := burst.repairs:
+            coder = make_code(code, k, self._transfer, generation)
+            coder.encode(rows, self._width, max(first, k), repairs)
+        fields = VERSION, kind, code, 0, k, self._width, self._transfer, generation, first, 0, 0
+        header = np.frombuffer(bytearray(HEADER.pack(*fields)), np.uint8)
+        frame_rows(header, rows, min(first, k), window.places[at], window.serials, window.buffer)
+
+
+@kernel
+def _add_crcs(payloads: Slab, rows: Slab) -> None:
+    size = payloads.shape[1]
+    for row in range(len(payloads)):
+        start = row * rows.shape[1]
+        copy_bytes(rows, start, payloads, row * size, size)
+        store32(rows, start + size, extend(0, payloads, row * size, size))

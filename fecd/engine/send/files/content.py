@@ -1,0 +1,43 @@
+"""What a sender of files reads from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from blake3 import blake3
+
+from fecd.engine.send.files.layout import Layout, lay_out
+from fecd.wire.block import CONTENT_ID_SIZE
+from fecd.wire.manifest import Entry
+from fecd.wire.part_ids import PartId
+
+
+class Content(Protocol):
+    """The files of one transfer."""
+
+    id: bytes
+    layout: Layout
+    part_ids: Sequence[PartId]
+    """One for each part, or none at all."""
+
+    def read(self, part: int, offset: int, into: memoryview) -> None:
+        """Fill `into` from a part. Each part is first read from start to end, in order."""
+
+
+class MemoryContent:
+    """Files that are bytes in memory. It keeps a copy of its own."""
+
+    def __init__(self, files: Mapping[Entry, bytes | memoryview], block_size: int) -> None:
+        self.layout = lay_out(list(files), block_size)
+        data, packed = list(files.values()), [entry.pack() for entry in self.layout.entries]
+        self.parts = [
+            b"".join([*(data[at] for at in members), *(packed[at] for at in members)])
+            for members in self.layout.members
+        ]
+        digest = blake3(b"%d" % block_size)
+        for part in self.parts:
+            digest.update(part)
+        self.part_ids: Sequence[PartId] = ()
+        self.id = digest.digest(CONTENT_ID_SIZE)
+
+    def read(self, part: int, offset: int, into: memoryview) -> None:
+        into[:] = memoryview(self.parts[part])[offset : offset + len(into)]

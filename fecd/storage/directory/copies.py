@@ -1,0 +1,153 @@
+"""Stages the small files of a part as one batch, while the store goes on with other work.
+
+One thread writes the copies and reads them back, and another syncs them. So while one part
+gets its names, later ones are synced and copied. Each part has a directory of its own for that,
+since the kernel lets only one thread at a time change a directory.
+"""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Collection, Generator, Iterable
+from concurrent.futures import Future, wait
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from fecd.storage.directory.tree import Staged
+from fecd.storage.fs import disk, threads
+from fecd.storage.fs.batch import Batch, Step
+from fecd.storage.source.scan import Version
+from fecd.storage.staging.whole_part import WholePart
+from fecd.wire.block import digest_of
+from fecd.wire.manifest import EntryType
+
+MOST_BYTES = 8 << 20
+"""Of a part that is held in memory for this. A sender's parts of small files stay below it."""
+
+_STEPS = Step.CREATE, Step.WRITE, Step.STAMP, Step.COMPARE
+_NAME = b"%032d"
+"""ext4 searches a directory's block entry by entry, and long names make those fewer."""
+_WAIT = 0.002
+"""Seconds to wait for the threads before new blocks get their turn."""
+_WAIT_COST = 1 << 30
+"""In bytes of work: enough to end the store's step."""
+_Work: TypeAlias = Callable[[memoryview], int]
+"""Is lent a buffer of `MOST_BYTES`, and returns how many files it has written."""
+
+
+class Copier:
+    """Runs batches on one file system in their order. One sync serves all that ended before it."""
+
+    def __init__(self) -> None:
+        self._begun = self._ended = self._durable = 0
+        """Counts of batches. Each is written by one thread only."""
+        self._buffer = np.empty(MOST_BYTES, np.uint8).data
+
+    def submit(self, work: _Work, directory: int) -> tuple[Future[int], Future[None]]:
+        """The futures of the work and of its sync, for which the directory must stay open.
+
+        A sync reports the errors since its descriptor was opened. That of the earliest batch was
+        open before any of the later ones wrote.
+        """
+        self._begun += 1
+        copied = threads.pool("copy").submit(self._copy, work, self._begun)
+        return copied, threads.pool("sync").submit(self._sync, copied, self._begun, directory)
+
+    def _copy(self, work: _Work, number: int) -> int:
+        done, self._ended = work(self._buffer), number
+        return done
+
+    def _sync(self, copied: Future[int], number: int, directory: int) -> None:
+        if copied.result() and number > self._durable:
+            ended = self._ended
+            disk.sync_file_system(directory)
+            self._durable = ended
+
+
+class Copies:
+    """Close it, whatever has happened. That removes the copies which were not handed over."""
+
+    def __init__(self, whole: WholePart, numbers: list[int], copier: Copier) -> None:
+        self.whole, self._numbers = whole, numbers
+        entries = [whole.entries[number] for number in numbers]
+        starts = [0, *itertools.accumulate([entry.size for entry in whole.entries])]
+        self._names = [_NAME % number for number in numbers]
+        path = whole.file.copies_path
+        self._prefix = os.fsencode(path) + b"/"
+        self._batch = Batch(self._names)
+        files = self._batch.files
+        files["start"] = [starts[number] for number in numbers]
+        _, files["mode"], files["mtime_ns"], files["size"], *_ = zip(*entries, strict=True)
+        self._handed_over: Collection[int] = ()
+        with contextlib.ExitStack() as opened:
+            self._data = os.dup(whole.file.descriptors().data)
+            opened.callback(os.close, self._data)
+            disk.remove_directory(path)  # of an earlier attempt
+            os.mkdir(path, 0o700)
+            self._directory = opened.enter_context(disk.opened(path, disk.DIRECTORY))
+            self._copied, self._synced = copier.submit(self._copy, self._directory)
+            self._opened = opened.pop_all()
+        self._opened.callback(self._remove_others)
+
+    def _copy(self, buffer: memoryview) -> int:
+        """None is made unless every block passes its digest."""
+        part = self.whole.part
+        data = buffer[: part.size]
+        try:
+            if os.preadv(self._data, [data], 0) != part.size:
+                return 0
+        except OSError:
+            return 0
+        blocks = (data[at : at + part.block_size] for at in range(0, part.size, part.block_size))
+        if b"".join(map(digest_of, blocks)) != self.whole.digests:
+            return 0
+        return self._batch.run(_STEPS, directory=self._directory, data=data)
+
+    @classmethod
+    def begin(cls, whole: WholePart, numbers: Iterable[int], copier: Copier) -> Self | None:
+        """Of the files at these places in the manifest. None if they are better made one by one."""
+        entries, plain = whole.entries, EntryType.FILE
+        files = [n for n in numbers if entries[n].type == plain and not entries[n].holes]
+        if whole.part.size > MOST_BYTES or len(files) < 2:
+            return None
+        if not disk.better_synced_at_once(whole.file.descriptors().data, len(files)):
+            return None
+        try:
+            return cls(whole, files, copier)
+        except FileNotFoundError:
+            raise disk.StoredDataChanged from None
+        except OSError:
+            return None
+
+    def hand_over(self, wanted: Collection[int]) -> Generator[int, None, dict[int, Staged]]:
+        """Those of the wanted that are checked and durable. Raises OSError if the sync failed."""
+        while not wait([self._synced], timeout=_WAIT).done:
+            yield _WAIT_COST
+        self._synced.result()
+        entries, prefix, new = self.whole.entries, self._prefix, tuple.__new__
+        versions = self._batch.versions()[: self._copied.result()]
+        staged = {
+            number: new(Staged, (prefix + name, entries[number], new(Version, version), None))
+            for number, name, version in zip(self._numbers, self._names, versions, strict=False)
+            if number in wanted
+        }
+        self._handed_over = staged.keys()
+        self.close()
+        return staged
+
+    def close(self) -> None:
+        wait([self._synced])  # the threads use the descriptors
+        self._opened.close()
+
+    def _remove_others(self) -> None:
+        """Among them the one at which the batch stopped."""
+        if len(self._handed_over) == len(self._numbers):
+            return
+        begun = self._numbers[: self._copied.result() + 1]
+        for number, name in zip(begun, self._names, strict=False):
+            if number not in self._handed_over:
+                with contextlib.suppress(OSError):
+                    os.unlink(name, dir_fd=self._directory)
+        with contextlib.suppress(OSError):
+            os.rmdir(self.whole.file.copies_path)

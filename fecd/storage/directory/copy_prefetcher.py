@@ -1,0 +1,74 @@
+"""Begins the copies of small files while their parts still wait for delivery.
+
+A head start is never needed. Whatever goes wrong with it, the delivery meets that for itself.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+from fecd.storage.directory.copies import MOST_BYTES, Copier, Copies
+from fecd.storage.fs.disk import StoredDataChanged
+from fecd.storage.staging.part_file import PartFile
+from fecd.storage.staging.whole_part import WholePart
+from fecd.wire.header import Malformed
+
+_PARTS = 8
+"""Enough that copying goes on throughout a sync. Each part takes memory and room."""
+_MANIFESTS = range(400, 512 << 10)
+"""Sizes. A smaller one lists too few files for a batch, and a larger takes much memory to hold."""
+
+
+class CopyPrefetcher:
+    """Takes the parts in the order in which they were queued."""
+
+    def __init__(self) -> None:
+        self._copier = Copier()
+        self._waiting: dict[PartFile, None] = {}
+        self._begun: dict[PartFile, Copies] = {}
+        self._barred: set[bytes] = set()
+        """Contents whose copies have had to give way."""
+
+    def add(self, file: PartFile) -> None:
+        suits = file.part.size <= MOST_BYTES and file.part.manifest_size in _MANIFESTS
+        if suits and file.content not in self._barred and file not in self._begun:
+            self._waiting[file] = None
+            self._advance()
+
+    def _advance(self) -> None:
+        while self._waiting and len(self._begun) < _PARTS:
+            del self._waiting[file := next(iter(self._waiting))]
+            with contextlib.suppress(OSError, StoredDataChanged, Malformed):
+                whole = WholePart(file)
+                if copies := Copies.begin(whole, range(len(whole.entries)), self._copier):
+                    self._begun[file] = copies
+
+    @contextlib.contextmanager
+    def taken(self, file: PartFile) -> Iterator[Copies | None]:
+        """Its turn has come."""
+        self._waiting.pop(file, None)
+        copies = self._begun.pop(file, None)
+        try:
+            self._advance()
+            yield copies
+        finally:
+            if copies:
+                copies.close()
+
+    def drop(self, file: PartFile) -> None:
+        self._waiting.pop(file, None)
+        if copies := self._begun.pop(file, None):
+            copies.close()
+
+    def forget(self, content: bytes) -> None:
+        """It is being closed."""
+        self._barred.discard(content)
+        for file in [file for file in (*self._waiting, *self._begun) if file.content == content]:
+            self.drop(file)
+
+    def give_way(self) -> bool:
+        """Room or descriptors are short. Says whether that has freed any."""
+        freed = bool(self._begun)
+        for file in [*self._waiting, *self._begun]:
+            self._barred.add(file.content)
+            self.drop(file)
+        return freed

@@ -1,0 +1,371 @@
+"""Writes under the output directory, and nowhere else.
+
+Every path is walked one component at a time from the root's descriptor, and no link is followed.
+"""
+
+import bisect
+import contextlib
+import errno
+import itertools
+import os
+import stat
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from fecd.paths import names_down_to
+from fecd.storage.directory.inheritance import Inheritance, inherit, set_directory_mode
+from fecd.storage.fs import disk
+from fecd.storage.fs.batch import Batch, Step, Target, is_worthwhile
+from fecd.storage.fs.disk import StoredDataChanged
+from fecd.storage.fs.threads import in_parallel
+from fecd.storage.source.own_output import note_found
+from fecd.storage.source.scan import ABSENT, Version
+from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
+
+_DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
+_NO_METADATA = (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED)
+_SYNCED_TOGETHER = 16
+"""The most directories that are held open to be synced together."""
+_RENAME = Step.EXPECT_TARGET, Step.EXPECT_NAMED, Step.RENAME
+_MOUNTED = "a file is mounted under its name, and cannot be replaced in one step"
+_OCCUPIED = "a directory has its name, and replacing that would delete other files"
+
+
+class Copy(Protocol):
+    """A staged file or link, made again on the mount where its name is."""
+
+    def move(self, directory: int, name: bytes) -> None:
+        """Give it the name in one step. Raises Harmed if it has changed since its check."""
+
+    def sync(self) -> None:
+        """After `move`, which has changed its count of names."""
+
+
+class Staged(NamedTuple):
+    """A file or link that is whole and on disk, and waits for its name."""
+
+    path: bytes
+    entry: Entry
+    version: Version
+    """As it was before its bytes were checked."""
+    copy: Copy | None = None
+    """If there is one, it gets the name, and `version` is its own."""
+
+
+class Collision(Exception):
+    """The file system takes the name for another one that it has."""
+
+
+class Renames:
+    """Staged files that have no `copy`, as a batch for `place_new`."""
+
+    def __init__(self, staged: Sequence[Staged]) -> None:
+        paths = [one.path for one in staged]
+        self.source = os.path.commonpath(list(map(os.path.dirname, (min(paths), max(paths)))))
+        self.directories, _, self.names = zip(
+            *[one.entry.name.rpartition(b"/") for one in staged], strict=True
+        )
+        self.batch = Batch([path[len(self.source) + 1 :] for path in paths], self.names)
+        self.batch.expect([one.version for one in staged])
+        lengths = (len(list(run)) for _, run in itertools.groupby(self.directories))
+        self._ends = list(itertools.accumulate(lengths))
+
+    def end_of_directory(self, at: int) -> int:
+        """The place after the last file that goes the same way as this one, and follows on it."""
+        return self._ends[bisect.bisect_right(self._ends, at)]
+
+
+class Tree:
+    """Makes, renames and syncs entries by descriptors, so that no link leads it astray."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self._anchored: int | None = None
+        """The root's inode, once the way to it is durable."""
+        self._listings: dict[bytes, set[str]] = {}
+        """Names in directories, kept until the next `sync`."""
+        self._last: tuple[bytes, int, os.stat_result] | None = None
+
+    @contextlib.contextmanager
+    def directory(self, path: bytes, *, create: bool = True) -> Iterator[int]:
+        fd = os.open(self.root, disk.DIRECTORY)
+        try:
+            for component in filter(None, path.split(b"/")):
+                parent, fd = fd, _enter(fd, component, create=create)
+                os.close(parent)
+            yield fd
+        finally:
+            os.close(fd)
+
+    def make_directory(self, entry: Entry, *, replace: bool = True) -> None:
+        """With `replace`, a file or link of that very name makes way. One above it never does."""
+        directory, _, name = entry.name.rpartition(b"/")
+        with self.directory(directory) as fd:
+            if replace and _makes_way(fd, name, entry) and self._spelled_so(directory, fd, name):
+                with _unless_taken():
+                    os.unlink(name, dir_fd=fd)
+            os.close(_enter(fd, name, create=True, mode=entry.mode | stat.S_IRWXU))
+
+    def finish_directories(self, entries: list[Entry]) -> None:
+        """Set modes and times, which must wait until nothing more is written. Children first."""
+        if not entries:
+            return
+        with self.directory(b"") as root:
+            at_once = disk.better_synced_at_once(root, len(entries))
+            device = os.fstat(root).st_dev if at_once else None
+            for entry in sorted(entries, key=lambda entry: entry.name, reverse=True):
+                with _unless_taken(), self.directory(entry.name, create=False) as fd:
+                    stamp(fd, entry)
+                    if not at_once or os.fstat(fd).st_dev != device:
+                        disk.sync(fd)
+            if at_once:
+                disk.sync_file_system(root)
+
+    def place(
+        self, staged: Staged, *, replace: bool = True, token: bytes | None = None
+    ) -> bool | None:
+        """Give a file or link its name. Says whether it moved, or the same was there already.
+
+        Without `replace`, returns None if something else is there. `token` is its shipment's.
+        """
+        directory, _, name = staged.entry.name.rpartition(b"/")
+        fd = self._parent(directory, create=replace)
+        there = disk.version_at(name, fd)
+        if there and not self._spelled_so(directory, fd, name):
+            raise Collision
+        if staged.copy is None:
+            same = there is not None and _holds_same(fd, name, staged)
+            if same and token:
+                note_found(fd, token)
+                same = disk.version_at(name, fd) == there  # or its sender was quicker to remove it
+            if disk.version_at(staged.path) != staged.version:
+                raise StoredDataChanged
+            if same:
+                disk.remove(staged.path)
+                return False
+        if not replace:
+            return None
+        if there:
+            _remove_if_hollow(fd, name)
+        _move(staged, fd, name)
+        if directory in self._listings:
+            self._listings[directory].add(os.fsdecode(name))
+        return True
+
+    def place_new(self, renames: Renames, first: int) -> int:
+        """Go on from `first`, in the directory of the latest `place`, while the names are free.
+
+        Returns the place of the first file that is left for `place`.
+        """
+        directory = renames.directories[first]
+        if self._last is None or self._last[0] != directory:
+            return first
+        target = Target(os.path.join(os.fsencode(self.root), directory), *self._last[1:])
+        done, stop = first, renames.end_of_directory(first)
+        with contextlib.suppress(OSError), disk.opened(renames.source, disk.DIRECTORY) as source:
+            if Inheritance.of(source) == Inheritance.of(target.fd):
+                done = renames.batch.run(_RENAME, first, stop, directory=source, target=target)
+        if directory in self._listings:
+            self._listings[directory].update(map(os.fsdecode, renames.names[first:done]))
+        return done
+
+    def _parent(self, directory: bytes, *, create: bool) -> int:
+        """The last one stays open until `sync`, and serves again if it has not been moved."""
+        path = os.path.join(os.fsencode(self.root), directory)
+        with contextlib.suppress(OSError):
+            if (
+                self._last
+                and self._last[0] == directory
+                and os.path.samestat(self._last[2], os.stat(path))
+            ):
+                return self._last[1]
+        self._close_last()
+        with self.directory(directory, create=create) as fd:
+            status = os.fstat(fd)
+            self._last = directory, os.dup(fd), status
+        return self._last[1]
+
+    def _close_last(self) -> None:
+        last, self._last = self._last, None
+        if last:
+            os.close(last[1])
+
+    def _spelled_so(self, directory: bytes, fd: int, name: bytes) -> bool:
+        """Of a name that exists. Some file systems ignore case, accents' forms or a final dot."""
+        plain = name.isascii() and b"~" not in name and not name.endswith((b".", b" "))
+        if plain and (name.swapcase() == name or disk.version_at(name.swapcase(), fd) is None):
+            return True
+        if os.fsdecode(name) not in self._listings.get(directory, ()):
+            self._listings[directory] = set(os.listdir(fd))
+        return os.fsdecode(name) in self._listings[directory] or not disk.version_at(name, fd)
+
+    def versions(self, names: Iterable[bytes]) -> list[Version | None]:
+        with self.directory(b"") as root:
+            return [disk.version_at(name, root) for name in names]
+
+    def device_of(self, name: bytes) -> int:
+        """Of the file system that would hold a name."""
+        while name := name.rpartition(b"/")[0]:
+            with contextlib.suppress(OSError), self.directory(name, create=False) as fd:
+                return os.fstat(fd).st_dev
+        return os.stat(self.root).st_dev
+
+    def sync(self, names: Collection[bytes]) -> None:
+        """Make these names durable, with every directory on the way to them."""
+        self._listings.clear()
+        self._close_last()
+        directories, parents = {b""}, {name.rpartition(b"/")[0] for name in names}
+        if not parents:
+            return
+        for parent in parents:
+            directories.update(names_down_to(parent))
+        with self.directory(b"") as root:
+            if disk.better_synced_at_once(root, len(directories)):
+                disk.sync_file_system(root)
+                self._sync_other_mounts(root, directories - {b""})
+                return
+            ordered = sorted(directories, reverse=True)
+            if is_worthwhile(len(names)) and len(ordered) <= _SYNCED_TOGETHER:
+                self._sync_together(ordered)
+            else:
+                for directory in ordered:
+                    with _unless_taken(), self.directory(directory, create=False) as fd:
+                        disk.sync(fd)
+            if (inode := os.fstat(root).st_ino) != self._anchored:
+                disk.sync_ancestors(self.root)
+                self._anchored = inode
+
+    def _sync_together(self, directories: list[bytes]) -> None:
+        """While more files are being staged, each sync in a row would wait for its own commit."""
+        with contextlib.ExitStack() as opened:
+            fds = []
+            for directory in directories:
+                with _unless_taken():
+                    fds.append(opened.enter_context(self.directory(directory, create=False)))
+            in_parallel(disk.sync, fds)
+
+    def _sync_other_mounts(self, root: int, directories: set[bytes]) -> None:
+        device = os.fstat(root).st_dev
+        for directory in sorted(directories, reverse=True):
+            with _unless_taken():
+                if os.stat(directory, dir_fd=root, follow_symlinks=False).st_dev != device:
+                    with self.directory(directory, create=False) as fd:
+                        disk.sync(fd)
+
+
+def _move(staged: Staged, directory: int, name: bytes) -> None:
+    try:
+        if staged.copy is None:
+            touched = inherit(staged.path, directory)
+            found = disk.version_at(staged.path)
+            if found and touched:
+                found = found._replace(ctime_ns=staged.version.ctime_ns)
+            if found != staged.version:  # the last look must come just before the rename
+                raise StoredDataChanged
+            os.rename(staged.path, name, dst_dir_fd=directory)
+        else:
+            staged.copy.move(directory, name)
+    except OSError as error:
+        if error.errno == errno.EBUSY:
+            raise OSError(errno.EBUSY, _MOUNTED) from None
+        raise
+
+
+def _makes_way(parent: int, name: bytes, directory: Entry) -> bool:
+    """Only what a sender could have put there. A link that leads out is the operator's."""
+    try:
+        mode = os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode
+        if not stat.S_ISLNK(mode):
+            return stat.S_ISREG(mode)
+        target = os.readlink(name, dir_fd=parent)
+    except FileNotFoundError:
+        return False
+    return not objection(directory._replace(type=EntryType.LINK, target=target))
+
+
+def _remove_if_hollow(parent: int, name: bytes) -> None:
+    """Remove a directory that holds only directories. Raises OSError if it holds anything else."""
+    with contextlib.suppress(FileNotFoundError):
+        if _is_directory(parent, name):
+            _walk_hollow(parent, name, MAX_DEPTH, remove=False)
+            _walk_hollow(parent, name, MAX_DEPTH, remove=True)
+
+
+def _walk_hollow(parent: int, name: bytes, depth: int, *, remove: bool) -> None:
+    if not (depth and _is_directory(parent, name)):
+        raise OSError(errno.EISDIR, _OCCUPIED)
+    fd = _enter(parent, name, create=remove)
+    try:
+        for child in os.listdir(fd):
+            with contextlib.suppress(FileNotFoundError):
+                _walk_hollow(fd, os.fsencode(child), depth - 1, remove=remove)
+    finally:
+        os.close(fd)
+    if remove:
+        os.rmdir(name, dir_fd=parent)
+
+
+def _is_directory(parent: int, name: bytes) -> bool:
+    return stat.S_ISDIR(os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode)
+
+
+def _unless_taken() -> contextlib.suppress:
+    """Whoever empties the output directory may have been quicker, or a file has replaced it."""
+    return contextlib.suppress(*ABSENT)
+
+
+def _holds_same(parent: int, name: bytes, staged: Staged) -> bool:
+    """If so it is synced as well, since it may not be of our writing."""
+    with contextlib.suppress(OSError):
+        if staged.entry.type == EntryType.LINK:
+            return os.readlink(name, dir_fd=parent) == staged.entry.target
+        old, new = os.stat(name, dir_fd=parent, follow_symlinks=False), os.lstat(staged.path)
+        if _summary(old) != _summary(new) or os.path.samestat(old, new):
+            return False
+        flags = os.O_RDONLY | disk.PLAIN
+        with disk.opened(name, flags, parent) as theirs, disk.opened(staged.path, flags) as ours:
+            pairs = itertools.zip_longest(disk.chunks(theirs), disk.chunks(ours))
+            if all(a == b for a, b in pairs):
+                disk.sync(theirs)
+                return disk.version_at(name, parent) == Version.of(old)
+    return False
+
+
+def _summary(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_mode, status.st_size, status.st_mtime_ns
+
+
+def _enter(parent: int, name: bytes, *, create: bool, mode: int = 0o777) -> int:
+    try:
+        status = os.stat(name, dir_fd=parent, follow_symlinks=False)
+    except FileNotFoundError:
+        if not create:
+            raise
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(name, mode, dir_fd=parent)
+    else:
+        if not stat.S_ISDIR(status.st_mode):
+            raise OSError(errno.ENOTDIR, "a link or file is in the way")
+        needed = stat.S_IRWXU if create else stat.S_IRUSR | stat.S_IXUSR
+        if status.st_mode & needed != needed and status.st_uid == os.geteuid():
+            # An earlier transfer made it read-only. Its own entry sets the mode again.
+            os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=parent)
+    return os.open(name, _DIRECTORY, dir_fd=parent)
+
+
+def stamp(fd: int, entry: Entry) -> None:
+    """Some file systems have no modes or times, and the data matters more."""
+    try:
+        if entry.type == EntryType.DIRECTORY:
+            set_directory_mode(fd, entry.mode)
+        else:
+            os.fchmod(fd, entry.mode)
+    except OSError as error:
+        if error.errno not in _NO_METADATA:
+            raise
+    try:
+        os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+    except OSError as error:
+        if error.errno not in _NO_METADATA:
+            raise

@@ -1,0 +1,135 @@
+"""Reading, writing and syncing, on whatever file system the user has."""
+
+import contextlib
+import ctypes
+import errno
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from fecd.storage.fs.file_systems import has_sound_syncfs
+from fecd.storage.source.scan import Version
+
+CHUNK = 1 << 20
+DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
+PLAIN = os.O_NOFOLLOW | os.O_NONBLOCK
+"""So that a link or a pipe in a file's place can neither mislead nor block."""
+UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
+
+_FEW = 16
+"""Up to this many files are synced one by one. For more, one sync of them all is quicker."""
+_ATTEMPTS = 3
+"""Another receiver may remove the directories above, if they are empty, while they are made."""
+
+
+class StoredDataChanged(Exception):
+    """Something else has removed or changed what this receiver stored."""
+
+
+@contextlib.contextmanager
+def opened(path: Path | bytes, flags: int, dir_fd: int | None = None) -> Iterator[int]:
+    fd = os.open(path, flags, 0o600, dir_fd=dir_fd)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def write_at(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None:
+    view = memoryview(data)
+    while len(view):
+        written = os.pwrite(fd, view, offset)
+        view, offset = view[written:], offset + written
+
+
+def chunks(fd: int) -> Iterator[bytes]:
+    offset = 0
+    while chunk := os.pread(fd, CHUNK, offset):
+        yield chunk
+        offset += len(chunk)
+
+
+def read_whole(path: Path) -> bytes:
+    with opened(path, os.O_RDONLY | PLAIN) as fd:
+        return b"".join(chunks(fd))
+
+
+def version_at(path: Path | bytes, dir_fd: int | None = None) -> Version | None:
+    try:
+        return Version.of(os.stat(path, dir_fd=dir_fd, follow_symlinks=False))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def make_directory(path: Path) -> None:
+    """A private directory under `.fecd`, with whatever is missing above it."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return
+        except FileNotFoundError:
+            if not attempts_left:
+                raise
+
+
+def remove(path: Path | bytes) -> None:
+    """For leftovers, which do no harm if they stay."""
+    with contextlib.suppress(OSError):
+        os.unlink(path)
+
+
+def remove_directory(path: Path) -> None:
+    """The same, with the files in it."""
+    with contextlib.suppress(OSError):
+        with opened(path, DIRECTORY | os.O_NOFOLLOW) as fd:
+            for name in os.listdir(fd):
+                os.unlink(name, dir_fd=fd)
+        os.rmdir(path)
+
+
+def sync(fd: int) -> None:
+    """Pipes have nothing to sync, and nor have the directories of some file systems."""
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+
+
+def forget_cache(fd: int) -> None:
+    """After a failed sync, Linux keeps pages that the disk never got. Later reads should not."""
+    if sys.platform == "linux":
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def sync_directory(path: Path) -> None:
+    with opened(path, DIRECTORY) as fd:
+        sync(fd)
+
+
+def sync_ancestors(path: Path) -> None:
+    """Make the way to a directory durable, as far as its file system and our rights go."""
+    device = os.stat(path).st_dev
+    for parent in path.resolve().parents:
+        with contextlib.suppress(PermissionError):
+            if os.stat(parent).st_dev != device:
+                break
+            sync_directory(parent)
+
+
+def better_synced_at_once(fd: int, count: int) -> bool:
+    """Say whether `sync_file_system` is both quicker and as safe as `count` calls of `sync`."""
+    return count > _FEW and has_sound_syncfs(fd)
+
+
+def sync_file_system(fd: int) -> None:
+    if _libc().syncfs(fd):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    sync(fd)  # syncfs may succeed on a file system that an error has stopped or made read-only
+
+
+@functools.cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)

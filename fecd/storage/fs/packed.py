@@ -1,0 +1,66 @@
+"""Between a file on disk and its bytes in a part, which differ if it is sparse."""
+
+import os
+from collections.abc import Generator, Iterable, Iterator
+
+from fecd.storage.fs import disk
+from fecd.storage.fs.disk import StoredDataChanged
+from fecd.storage.fs.zeros import next_data
+from fecd.wire.header import Malformed
+from fecd.wire.holes import Unpacker
+from fecd.wire.manifest import Entry
+
+
+def read_into(fd: int, entry: Entry, offset: int, into: memoryview) -> int:
+    """Read some of a file's bytes in its part. Returns how many there were."""
+    done, places = 0, [(offset, len(into))]
+    if holes := entry.holes:
+        of_map = holes.raw[offset : offset + len(into)]
+        into[: len(of_map)], done = of_map, len(of_map)
+        places = list(holes.locate(offset + done, len(into) - done))
+    for place, length in places:
+        end = done + length
+        while done < end:
+            if not (got := os.preadv(fd, [into[done:end]], place)):
+                return done
+            done, place = done + got, place + got
+    return done
+
+
+def read(fd: int, entry: Entry, offset: int, size: int) -> bytes:
+    if not entry.holes:
+        return os.pread(fd, size, offset)
+    data = memoryview(bytearray(size))
+    return bytes(data[: read_into(fd, entry, offset, data)])
+
+
+def read_back(fd: int, entry: Entry) -> Iterator[bytes]:
+    """All of a file's bytes in its part. Raises Harmed if there is data where a hole should be."""
+    if not entry.holes:
+        yield from disk.chunks(fd)
+        return
+    if os.fstat(fd).st_size != entry.size:
+        raise StoredDataChanged
+    for offset in range(0, entry.packed_size, disk.CHUNK):
+        yield read(fd, entry, offset, min(disk.CHUNK, entry.packed_size - offset))
+    for offset, end in entry.holes.holes():
+        while (offset := next_data(fd, offset, end)) < end:
+            chunk = os.pread(fd, min(disk.CHUNK, end - offset), offset)
+            if not chunk or chunk != bytes(len(chunk)):
+                raise StoredDataChanged
+            offset += len(chunk)
+            yield b""
+
+
+def write(fd: int, entry: Entry, pieces: Iterable[memoryview]) -> Generator[memoryview, None, None]:
+    """Fill an empty file from its bytes in its part. Yields each piece once it is written."""
+    unpacker, offset = Unpacker(), 0
+    for piece in pieces:
+        for place, data in unpacker.feed(piece) if entry.holes else [(offset, piece)]:
+            disk.write_at(fd, data, place)
+        offset += len(piece)
+        yield piece
+    if unpacker.holes != entry.holes:
+        raise Malformed("its two maps of holes differ")
+    if entry.holes:
+        os.ftruncate(fd, entry.size)

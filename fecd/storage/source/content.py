@@ -1,0 +1,163 @@
+"""Reads scanned files as the parts of a transfer, and notices if one changes meanwhile."""
+
+import bisect
+import itertools
+import os
+from collections.abc import Callable, Sequence
+
+from blake3 import blake3
+
+from fecd.engine.send.files.layout import lay_out
+from fecd.storage.fs import packed
+from fecd.storage.fs.batch import Batch, Step, is_worthwhile
+from fecd.storage.source import devices
+from fecd.storage.source.scan import Item, is_same_file
+from fecd.text import reason
+from fecd.wire.block import CONTENT_ID_SIZE
+from fecd.wire.manifest import EntryType
+from fecd.wire.part_ids import CHANGE_ID_SIZE, FILES_ID_SIZE, PartId
+from fecd.wire.sealing import KEY_SIZE
+
+CHANGED = "it changed while it was being sent"
+VOID = f"{CHANGED}, or could not be read"
+"""All that a receiver can tell."""
+_READ = Step.OPEN, Step.EXPECT_OPEN, Step.READ, Step.EXPECT_OPEN
+
+
+class FileContent:
+    """A file that fails its first reading is marked void in the manifest, which follows it."""
+
+    def __init__(
+        self,
+        items: list[Item],
+        block_size: int,
+        key: bytes | None,
+        on_void: Callable[[Item, str], None],
+        name: Callable[[bytes], bytes] | None = None,
+    ) -> None:
+        """With `name`, which makes its id of its digest, it is a shipment and keeps its order."""
+        self.items = items
+        entries = [item.entry for item in items]
+        self.layout = lay_out(entries, block_size, in_order=name is not None)
+        self.void: set[int] = set()
+        self._on_void = on_void
+        self._manifest_read: set[int] = set()
+        self._part = -1
+        self._members: list[int] = []
+        """Those of that part which have any bytes."""
+        self._bounds = [0]
+        """Where each of them starts, and where the last ends."""
+        self._batch: Batch | None = None
+        self._member, self._fd = -1, -1
+        # The same files get the same id from a restarted sender, so that receivers can resume.
+        digest = blake3(b"fecd 1 content %d" % block_size, key=key or bytes(KEY_SIZE))
+        as_found = [
+            item.entry.pack() if entry.turn else raw
+            for item, entry, raw in zip(items, self.layout.entries, self.layout.packed, strict=True)
+        ]
+        self.part_ids: Sequence[PartId] = [
+            self._identify(part, as_found, digest.copy()) for part in range(len(self.layout.parts))
+        ]
+        versions = (item.version for item in items)
+        marks = [
+            b"%b%d %d;" % (raw, inode, ctime_ns)
+            for raw, (inode, _, _, ctime_ns) in zip(as_found, versions, strict=True)
+        ]
+        digest.update(b"".join(marks) + devices.salt(items))
+        self.id = digest.digest(CONTENT_ID_SIZE)
+        if name is not None:
+            self.id = name(self.id)
+
+    def _identify(self, part: int, as_found: list[bytes], digest: blake3) -> PartId:
+        members, entries, items = self.layout.members[part], self.layout.entries, self.items
+        digest.update(
+            b"".join([b"%b%d;" % (as_found[at], items[at].version.inode) for at in members])
+        )
+        files = digest.digest(FILES_ID_SIZE)
+        # A turn bit follows from the neighbours, and changes only the manifest.
+        changes = [b"%d %d;" % (items[at].version.ctime_ns, entries[at].turn) for at in members]
+        digest.update(b"".join(changes) + devices.salt([items[at] for at in members]))
+        return PartId(self.layout.parts[part].first, files, digest.digest(CHANGE_ID_SIZE))
+
+    def is_unread(self, part: int) -> bool:
+        """Whether some of a part has yet to be read for the first time."""
+        return part not in self._manifest_read
+
+    def make_void(self, member: int, why: str) -> None:
+        if member not in self.void:
+            self.void.add(member)
+            self._on_void(self.items[member], why)
+
+    def close(self) -> None:
+        if self._fd >= 0:
+            os.close(self._fd)
+        self._member = self._fd = -1
+
+    def read(self, part: int, offset: int, into: memoryview) -> None:
+        if part != self._part:
+            self._turn_to(part)
+        members, bounds = self._members, self._bounds
+        while len(into) and offset < bounds[-1]:
+            at = bisect.bisect_right(bounds, offset) - 1
+            if offset == bounds[at] and (done := self._read_whole_files(at, into)) > at:
+                length = bounds[done] - offset
+            else:
+                length = bounds[at + 1] - offset
+                self._read_file(part, members[at], offset - bounds[at], into[:length])
+            offset, into = offset + length, into[length:]
+        if len(into):
+            into[:] = self._manifest(part)[offset - bounds[-1] :][: len(into)]
+
+    def _turn_to(self, part: int) -> None:
+        items = self.items
+        self._members = [member for member in self.layout.members[part] if items[member].entry.size]
+        files = [items[member] for member in self._members]
+        self._bounds = [0, *itertools.accumulate([item.entry.packed_size for item in files])]
+        self._part, self._batch = part, None
+        if is_worthwhile(len(files)):
+            self._batch = Batch([item.path for item in files])
+            self._batch.expect([item.version for item in files])
+            self._batch.files["start"] = self._bounds[:-1]
+
+    def _read_whole_files(self, first: int, into: memoryview) -> int:
+        """As many as fit and are unchanged. Returns the place of the next."""
+        origin = self._bounds[first]
+        stop = bisect.bisect_right(self._bounds, origin + len(into)) - 1
+        if self._batch is None or stop == first:
+            return first
+        if self.void:
+            stop = next((at for at in range(first, stop) if self._members[at] in self.void), stop)
+        return self._batch.run(_READ, first, stop, data=into, origin=origin)
+
+    def _read_file(self, part: int, member: int, start: int, into: memoryview) -> None:
+        item, why = self.items[member], CHANGED
+        first_reading = part not in self._manifest_read
+        try:
+            if member != self._member:
+                self.close()
+                self._fd, self._member = os.open(item.path, os.O_RDONLY | os.O_NONBLOCK), member
+            # Checked before reading too, in case the name now leads somewhere else altogether.
+            # No data follows a void file's zeros, since it would vouch for them: see `Preview`.
+            given_up = first_reading and member in self.void
+            if not given_up and is_same_file(self._fd, item):
+                done = packed.read_into(self._fd, item.entry, start, into)
+                at_end = start + done == item.entry.packed_size
+                unchanged = devices.is_unchanged(self._fd, item, at_end=at_end)
+                if done == len(into) and (unchanged or not first_reading):
+                    return
+        except OSError as error:
+            why = reason(error)
+        # On a later reading the block's digest decides whether the bytes are still the same.
+        into[:] = bytes(len(into))
+        if first_reading:
+            self.make_void(member, why)
+
+    def _manifest(self, part: int) -> bytes:
+        self._manifest_read.add(part)
+        entries, raw = self.layout.entries, self.layout.packed
+        return b"".join(
+            [
+                entries[at]._replace(type=EntryType.VOID).pack() if at in self.void else raw[at]
+                for at in self.layout.members[part]
+            ]
+        )

@@ -1,0 +1,178 @@
+"""Block devices that the user names, each of which is sent as a file.
+
+A device's times say nothing about its bytes. So a write is noticed by the kernel's count of sectors
+written, and no two transfers of a device have the same content id.
+"""
+
+import contextlib
+import functools
+import itertools
+import os
+import stat
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from fecd.errors import UsageError
+from fecd.storage.fs import disk
+from fecd.storage.source import scan
+from fecd.storage.source.scan import Item, Scan, Skipped, Version
+from fecd.text import reason
+from fecd.wire.manifest import Entry, EntryType, objection
+
+_MODE = 0o600
+"""An image has every file on the device, whoever may read those."""
+_SECTOR_COUNTS = slice(6, 14, 7)
+"""Those written and those discarded, among the fields of a device's `stat` in sysfs."""
+
+
+class DeviceVersion(Version):
+    """Its mtime is when this process first saw it so, and its ctime a count that writes raise."""
+
+    __slots__ = ()
+
+
+def is_device(path: str | bytes) -> bool:
+    try:
+        return stat.S_ISBLK(os.stat(path).st_mode)
+    except OSError:
+        return False
+
+
+def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
+    """As `scan.name_sources`, with block devices."""
+    scan.name_sources([source for source in sources if not is_device(source)])
+    named: dict[bytes, bytes] = {}
+    for source in sources:
+        one = _name_device(source) if is_device(source) else scan.name_sources([source])
+        for name, path in one.items():
+            if not os.path.samefile(named.setdefault(name, path), path):
+                both = f"{os.fsdecode(named[name])} and {source}"
+                raise UsageError(f"{both} would both arrive as {os.fsdecode(name)}")
+    return named
+
+
+def _name_device(source: str) -> dict[bytes, bytes]:
+    path = os.fsencode(source)
+    name = os.path.basename(os.path.abspath(path))
+    try:
+        with disk.opened(path, os.O_RDONLY) as fd:
+            empty = not os.lseek(fd, 0, os.SEEK_END)
+    except OSError as error:
+        raise UsageError(f"cannot read {source}: {reason(error)}") from None
+    if why := "the device is empty" if empty else objection(Entry(EntryType.FILE, 0, 0, 0, name)):
+        raise UsageError(f"cannot send {source}: {why}")
+    return {name: path}
+
+
+def scan_with_devices(
+    sources: dict[bytes, bytes], others: Callable[[dict[bytes, bytes]], Scan] = scan.scan
+) -> Scan:
+    """Scan the sources in order, and leave those that are no block devices to `others`."""
+    found = Scan([], [])
+    for devices, group in itertools.groupby(sources.items(), lambda source: is_device(source[1])):
+        some = (_scan_devices if devices else others)(dict(group))
+        found.items.extend(some.items)
+        found.skipped.extend(some.skipped)
+    return found
+
+
+def _scan_devices(sources: dict[bytes, bytes]) -> Scan:
+    found = Scan([], [])
+    for name, path in sources.items():
+        try:
+            with disk.opened(path, os.O_RDONLY) as fd:
+                version = _version(fd, flush=True)
+        except OSError as error:
+            found.skipped.append(Skipped(path, reason(error), by_rule=False))
+        else:
+            entry = Entry(EntryType.FILE, _MODE, version.mtime_ns, version.size, name)
+            found.items.append(Item(path, entry, version))
+    return found
+
+
+def is_unchanged(fd: int, item: Item, *, at_end: bool) -> bool:
+    """Of an open file or device. `at_end`, writes that are still in the page cache count too."""
+    if isinstance(item.version, DeviceVersion):
+        return _version(fd, flush=at_end) == item.version
+    return scan.is_same_version(item.version, Version.of(os.fstat(fd)), item.path)
+
+
+def salt(items: Sequence[Item]) -> bytes:
+    """For the content id. A device may have changed in ways that nothing shows."""
+    return os.urandom(16) if DeviceVersion in {type(item.version) for item in items} else b""
+
+
+def _version(fd: int, *, flush: bool) -> DeviceVersion:
+    status, changes = os.fstat(fd), 0
+    if flush:
+        with contextlib.suppress(OSError):
+            os.fsync(fd)
+    with contextlib.suppress(OSError):
+        counts = (_in_sysfs(status.st_rdev) / "stat").read_bytes().split()[_SECTOR_COUNTS]
+        changes += sum(map(int, counts))
+        changes += int((_in_sysfs(status.st_rdev) / "diskseq").read_bytes())  # another medium
+    size = os.lseek(fd, 0, os.SEEK_END)
+    return DeviceVersion(status.st_ino, size, _first_seen(status.st_rdev, size, changes), changes)
+
+
+@functools.lru_cache(maxsize=1024)
+def _first_seen(*_state: int) -> int:
+    return time.time_ns()
+
+
+def _in_sysfs(device: int) -> Path:
+    return Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}")
+
+
+def warnings(sources: dict[bytes, bytes]) -> Iterator[str]:
+    """About the devices that may be written to while they are sent."""
+    for path in filter(is_device, sources.values()):
+        if not _counts_writes(path):
+            yield (
+                f"changes to {os.fsdecode(path)} cannot be seen, since the kernel does not count "
+                "its writes (queue/iostats in sysfs); one while it is sent would spoil its image"
+            )
+        with contextlib.suppress(OSError):
+            if place := _writable_mount(os.stat(path).st_rdev):
+                yield (
+                    f"{os.fsdecode(path)} is mounted read-write at {place}; its image may not be "
+                    "consistent, and fails if it is written to meanwhile"
+                )
+
+
+def _counts_writes(path: bytes) -> bool:
+    try:
+        directory = _in_sysfs(os.stat(path).st_rdev).resolve()
+        whole = directory.parent if (directory / "partition").exists() else directory
+        return int((whole / "queue/iostats").read_bytes()) != 0
+    except OSError:
+        return False
+
+
+def _writable_mount(device: int) -> str | None:
+    """Of the device, a partition of it, or a volume on either."""
+    within = set(_built_on(_in_sysfs(device))) | {device}
+    for line in os.fsdecode(Path("/proc/self/mountinfo").read_bytes()).splitlines():
+        mount, _, file_system = line.partition(" - ")
+        (_, _, number, _, place, *_), (_, source, options, *_) = (
+            mount.split(),
+            file_system.split(" "),
+        )
+        # btrfs has numbers of its own, so only its source tells.
+        named = source.startswith("/dev/") and is_device(source) and os.stat(source).st_rdev
+        if options.startswith("rw") and within & {_number(number), named}:
+            return place.replace("\\040", " ")
+    return None
+
+
+def _built_on(directory: Path) -> Iterator[int]:
+    partitions = (path.parent for path in directory.glob("*/partition"))
+    for above in (*partitions, *directory.glob("holders/*")):
+        yield _number((above / "dev").read_text())
+        yield from _built_on(above)
+
+
+def _number(text: str) -> int:
+    major, minor = text.split(":")
+    return os.makedev(int(major), int(minor))

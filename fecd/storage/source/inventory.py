@@ -1,0 +1,202 @@
+"""What is in the watched directories, as of the last look at each entry."""
+
+import enum
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from fecd.storage.fs.file_systems import Kind, kind_of
+from fecd.storage.source.exclusion import Exclusion, is_temporary
+from fecd.storage.source.notifications import Notifications
+from fecd.storage.source.scan import (
+    ABSENT,
+    Item,
+    Skipped,
+    Version,
+    describe,
+    is_same_version,
+    status_of,
+    vanished,
+)
+from fecd.text import reason
+
+
+class State(enum.Enum):
+    """What an entry has turned out to be."""
+
+    KNOWN = enum.auto()
+    """As it was in an earlier run."""
+    CHANGING = enum.auto()
+    COMPLETE = enum.auto()
+    GONE = enum.auto()
+
+
+@dataclass(slots=True)
+class Folder:
+    """A directory, and the version of each entry in it. One that is left out has none."""
+
+    path: bytes
+    identity: tuple[int, int] | None = None
+    kind: Kind = Kind.OPAQUE
+    entries: dict[bytes, Version | None] = field(default_factory=dict)
+    unread: bool = True
+    """It is new, or another directory has taken its name, and no scan has that in hand."""
+    inherited: bool = False
+    """An earlier run saw it under this name."""
+
+
+class Inventory:
+    """Compares the disk with what was seen before, and keeps a watch on each directory."""
+
+    def __init__(
+        self,
+        sources: dict[bytes, bytes],
+        exclude: Sequence[str],
+        known: Mapping[bytes, Version],
+        notifications: Notifications,
+        on_state: Callable[[State, bytes, Item | None], None],
+        on_skip: Callable[[Skipped], None],
+    ) -> None:
+        self._sources, self._exclusion = sources, Exclusion(exclude)
+        self._notifications, self._on_state, self._on_skip = notifications, on_state, on_skip
+        self._known = dict(known)
+        """Those that have not been seen yet."""
+        self.folders = {b"": Folder(b"")}
+        """The one without a name holds the sources."""
+        self.unwatched: set[bytes] = set()
+        """Directories of whose changes the kernel may not tell."""
+        self.temporary: dict[bytes, float] = {}
+        """Entries with temporary names, and when each was first seen."""
+        self.unreadable: dict[bytes, str] = {}
+        self._unlisted: set[bytes] = set()
+        self._ruled_out: set[bytes] = set()
+
+    def parent(self, name: bytes) -> Folder:
+        return self.folders[name.rpartition(b"/")[0]]
+
+    def version(self, name: bytes) -> Version | None:
+        folder = self.folders.get(name.rpartition(b"/")[0])
+        return folder.entries.get(name) if folder else None
+
+    def look(self, name: bytes, *, anyway: bool = False) -> Item | None:
+        """The entry, if it may be sent and has changed since the last look, or `anyway`."""
+        parent, _, base = name.rpartition(b"/")
+        if (folder := self.folders.get(parent)) is None:
+            return None
+        path = folder.path + base if parent else self._sources[name]
+        try:
+            status = status_of(name, path, self._exclusion)
+            if status is None:
+                self._forget(name)
+                return None
+            seen = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            if folder.entries.get(name) != seen or anyway or name in self.folders:
+                return self._compare(name, path, status, folder, anyway)
+            self.unreadable.pop(name, None)
+        except OSError as error:
+            # A loop: a link has just taken the place of a directory above it.
+            absent = isinstance(error, ABSENT) or error.errno == errno.ELOOP
+            if absent and (parent or folder.entries.get(name)):
+                self._forget(name)
+            if not (absent and parent):  # a missing source is worth a word
+                folder.entries.setdefault(name)
+                self._skip(name, Skipped(path, reason(error), by_rule=False))
+        return None
+
+    def _compare(
+        self, name: bytes, path: bytes, status: os.stat_result, folder: Folder, anyway: bool
+    ) -> Item | None:
+        before = folder.entries.setdefault(name)
+        if before is None and is_temporary(name):
+            self.temporary.setdefault(name, time.monotonic())
+            return None
+        item = describe(name, path, status)
+        if isinstance(item, Skipped):
+            if before is not None:
+                self._forget(name)
+                folder.entries[name] = None
+            self._skip(name, item)
+            return None
+        self._ruled_out.discard(name)
+        if name not in self._unlisted:
+            self.unreadable.pop(name, None)
+        folder.entries[name], known = item.version, self._known.pop(name, None)
+        if stat.S_ISDIR(status.st_mode):
+            self._note_folder(name, path, status, known)
+        else:
+            self._forget_folder(name)
+        if known and is_same_version(known, item.version, path):
+            self._on_state(State.KNOWN, name, item)
+            before = known
+        return (
+            item if anyway or not (before and is_same_version(before, item.version, path)) else None
+        )
+
+    def _note_folder(
+        self, name: bytes, path: bytes, status: os.stat_result, known: Version | None
+    ) -> None:
+        if name not in self.folders:
+            self.folders[name] = Folder(os.path.join(path, b""))
+        folder, identity = self.folders[name], (status.st_dev, status.st_ino)
+        if folder.identity != identity:
+            above = self.parent(name)
+            same_device = above.identity is not None and above.identity[0] == status.st_dev
+            folder.kind = above.kind if same_device else kind_of(path)
+            folder.identity, folder.unread = identity, True
+            folder.inherited = known is not None and known.inode == status.st_ino
+
+    def read(self, name: bytes) -> list[bytes]:
+        """The names in a directory. It is watched first, so that no change falls in between."""
+        if (folder := self.folders.get(name)) is None:
+            return []
+        path, folder.unread = folder.path[:-1], False
+        watched = self._notifications.watch(name, path) and folder.kind == Kind.LOCAL
+        try:
+            names = [name + b"/" + base for base in os.listdir(path)]
+        except OSError as error:
+            self.unwatched.add(name)
+            if not isinstance(error, ABSENT) and error.errno != errno.ELOOP:
+                self._unlisted.add(name)
+                self._skip(name, Skipped(path, reason(error), by_rule=False))
+            return []
+        (self.unwatched.discard if watched else self.unwatched.add)(name)
+        self._unlisted.discard(name)
+        self.unreadable.pop(name, None)
+        for missing in folder.entries.keys() - names:
+            self._forget(missing)
+        return names
+
+    def report_vanished(self) -> None:
+        """After a scan of everything: those known from an earlier run that it did not find."""
+        for name in vanished(self._sources, self._known):
+            del self._known[name]
+            self._on_state(State.GONE, name, None)
+        self._known = dict(self._known)  # a dict never shrinks by itself
+
+    def _skip(self, name: bytes, skipped: Skipped) -> None:
+        if name not in (self._ruled_out if skipped.by_rule else self.unreadable):
+            self._on_skip(skipped)
+        if skipped.by_rule:
+            self._ruled_out.add(name)
+        else:
+            self.unreadable[name] = skipped.why
+
+    def _forget(self, name: bytes) -> None:
+        self._forget_folder(name)
+        self.temporary.pop(name, None)
+        self.unreadable.pop(name, None)
+        self._ruled_out.discard(name)
+        if self.parent(name).entries.pop(name, None):
+            self._on_state(State.GONE, name, None)
+
+    def _forget_folder(self, name: bytes) -> None:
+        if folder := self.folders.get(name):
+            for entry in list(folder.entries):
+                self._forget(entry)
+            del self.folders[name]
+            self.unwatched.discard(name)
+            self._unlisted.discard(name)
+            self._notifications.unwatch(name)

@@ -1,0 +1,215 @@
+"""A sender's queue: the shipments that it is not done with, and the versions that it has sent.
+
+Memory holds the truth. With a state directory, `save` brings an SQLite database up to it.
+"""
+
+import contextlib
+import fcntl
+import os
+import sqlite3
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+
+from fecd.errors import FecdError
+from fecd.storage.fs import disk
+from fecd.storage.source.scan import Item, Version
+from fecd.text import reason
+from fecd.wire.manifest import EntryType, unpack_manifest
+from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE
+
+_FORMAT = 1
+_LOCK_FILE = os.O_RDWR | os.O_CREAT
+_SCHEMA = (
+    "CREATE TABLE series (name BLOB NOT NULL, began REAL NOT NULL, latest INTEGER NOT NULL)",
+    "CREATE TABLE shipments (number INTEGER PRIMARY KEY, token BLOB NOT NULL,"
+    " since REAL NOT NULL, stage INTEGER NOT NULL)",
+    "CREATE TABLE files (name BLOB PRIMARY KEY, version TEXT NOT NULL,"
+    " shipment INTEGER, position INTEGER, entry BLOB) WITHOUT ROWID",
+    "CREATE INDEX queued ON files (shipment) WHERE shipment IS NOT NULL",
+    "CREATE TABLE confirmations (shipment INTEGER NOT NULL, receiver BLOB NOT NULL,"
+    " name BLOB NOT NULL, PRIMARY KEY (shipment, receiver)) WITHOUT ROWID",
+    f"PRAGMA user_version = {_FORMAT}",
+)
+_SOUND = {
+    "series": "typeof(name) = 'blob' AND length(name) = 8 AND began BETWEEN 0 AND 1e12"
+    " AND typeof(latest) = 'integer' AND latest BETWEEN 0 AND 1e18",
+    "shipments": f"typeof(token) = 'blob' AND length(token) = {TOKEN_SIZE}"
+    " AND since BETWEEN 0 AND 1e12 AND number BETWEEN 1 AND (SELECT latest FROM series)",
+    "files": "typeof(name) = 'blob' AND typeof(version) = 'text'",
+    "confirmations": "typeof(receiver) = 'blob' AND typeof(name) = 'blob'"
+    f" AND length(receiver) = {RECEIVER_ID_SIZE}",
+}
+"""What holds for every row. SQLite does not notice damage within one."""
+
+
+class Stage(IntEnum):
+    """How far a shipment has got."""
+
+    NEW = 0
+    SENT = 1
+    """Each file has been sent once."""
+    DONE = 2
+    """Confirmed, or one way sent for the last time. Its events and removals are left."""
+    REMOVING = 3
+    """Only removals are."""
+
+
+@dataclass(eq=False)
+class Shipment:
+    """Files that travel together, in their order."""
+
+    number: int
+    token: bytes
+    since: float
+    """When its first file joined the queue, by the wall clock."""
+    stage: Stage = Stage.NEW
+    items: dict[bytes, Item] = field(default_factory=dict)
+    confirmed: dict[bytes, bytes] = field(default_factory=dict)
+    """The receivers' names, by their ids."""
+    voided: list[Item] = field(default_factory=list)
+    """Those that this run has taken out while it was reading them."""
+
+
+class Queue:
+    """A name is in at most one shipment, so no older version can follow a newer."""
+
+    def __init__(self, directory: Path | None, sources: Mapping[bytes, bytes]) -> None:
+        self.series, self.began, self.latest = os.urandom(8), time.time(), 0
+        self.shipments: dict[int, Shipment] = {}
+        self.known: dict[bytes, Version] = {}
+        """What earlier runs had sent or queued."""
+        self.path = directory and directory / "queue.sqlite"
+        self._holders: dict[bytes, Shipment] = {}
+        self._unsaved: list[tuple[str, tuple[object, ...]]] = []
+        if directory is not None:
+            self._lock(directory)
+            self._load(sources)
+
+    def _lock(self, directory: Path) -> None:
+        try:
+            disk.make_directory(directory)
+            disk.sync_ancestors(directory)
+            # NFS shares only a file's lock between hosts, and release 0.2 takes only the other.
+            for path, flags in (directory, disk.DIRECTORY), (directory / "lock", _LOCK_FILE):
+                fcntl.flock(os.open(path, flags, 0o666), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FecdError(f"another sender is using the state in {directory}") from None
+        except OSError as error:
+            why = "it is not a directory" if isinstance(error, FileExistsError) else reason(error)
+            raise FecdError(f"cannot keep state in {directory}: {why}") from None
+
+    def _load(self, sources: Mapping[bytes, bytes]) -> None:
+        try:
+            with contextlib.closing(self._connect()) as database, database:
+                database.execute("BEGIN IMMEDIATE")
+                [(found,)] = database.execute("PRAGMA user_version")
+                if found > _FORMAT:
+                    raise FecdError(f"{self.path} was written by a later release of fecd")
+                if found:
+                    self._read(database, sources)
+                    return
+                for statement in _SCHEMA:
+                    database.execute(statement)
+                database.execute("INSERT INTO series VALUES (?, ?, 0)", (self.series, self.began))
+        except sqlite3.OperationalError as error:
+            raise FecdError(f"cannot use {self.path}: {error}") from None
+        except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+            advice = "move it away, and all that the sources hold will be sent again"
+            raise FecdError(f"{self.path} is damaged ({error}); {advice}") from None
+
+    def _connect(self) -> sqlite3.Connection:
+        assert self.path is not None
+        database = sqlite3.connect(self.path, timeout=1)
+        database.execute("PRAGMA synchronous = EXTRA")  # FULL lets a power cut undo a commit
+        database.execute("PRAGMA temp_store = MEMORY")  # there may be no temporary directory
+        return database
+
+    def _read(self, database: sqlite3.Connection, sources: Mapping[bytes, bytes]) -> None:
+        for table, rule in _SOUND.items():
+            if database.execute(f"SELECT 1 FROM {table} WHERE ({rule}) IS NOT 1").fetchone():
+                raise ValueError(f"an impossible value in {table}")
+        [(self.series, self.began, self.latest)] = database.execute("SELECT * FROM series")
+        for number, token, since, stage in database.execute("SELECT * FROM shipments ORDER BY 1"):
+            self.shipments[number] = Shipment(number, token, since, Stage(stage))
+        for number, receiver, name in database.execute("SELECT * FROM confirmations"):
+            self.shipments[number].confirmed[receiver] = name
+        files = "SELECT name, version, shipment, entry FROM files ORDER BY position"
+        for name, text, number, raw in database.execute(files):
+            version = self.known[name] = Version(*map(int, text.split()))
+            if number is not None:
+                source, _, rest = name.partition(b"/")
+                top = sources.get(source, b"")  # no file has that path, so it counts as gone
+                path = os.path.join(top, rest) if rest and top else top
+                [entry], self._holders[name] = unpack_manifest(raw), self.shipments[number]
+                size = version.size if entry.type == EntryType.FILE else 0
+                if (entry.name, entry.size) != (name, size):
+                    raise ValueError("an entry is not that of its file")
+                self.shipments[number].items[name] = Item(path, entry, version)
+
+    def add(self, items: Iterable[Item], since: float) -> Shipment:
+        """Their names must have been dropped."""
+        number = self.latest = self.latest + 1
+        shipment = self.shipments[number] = Shipment(number, os.urandom(TOKEN_SIZE), since)
+        self._write("UPDATE series SET latest = ?", number)
+        self._write("INSERT INTO shipments VALUES (?, ?, ?, 0)", number, shipment.token, since)
+        for position, item in enumerate(items):
+            name, version = item.entry.name, " ".join(map(str, item.version))
+            shipment.items[name], self._holders[name] = item, shipment
+            row = name, version, number, position, item.entry.pack()
+            self._write("REPLACE INTO files VALUES (?, ?, ?, ?, ?)", *row)
+        return shipment
+
+    def take_back_number(self) -> None:
+        """The latest, whose shipment is closed."""
+        self.latest -= 1
+        self._write("UPDATE series SET latest = ?", self.latest)
+
+    def holder(self, name: bytes) -> Shipment | None:
+        return self._holders.get(name)
+
+    def drop(self, name: bytes) -> None:
+        """Forget a name altogether."""
+        if shipment := self._holders.pop(name, None):
+            del shipment.items[name]
+        self._write("DELETE FROM files WHERE name = ?", name)
+
+    def release(self, name: bytes) -> None:
+        """Take a name out of its shipment, and remember its version as sent."""
+        del self._holders.pop(name).items[name]
+        self._write("UPDATE files SET shipment = NULL, entry = NULL WHERE name = ?", name)
+
+    def confirm(self, shipment: Shipment, receiver: bytes, name: bytes) -> None:
+        shipment.confirmed[receiver] = name
+        self._write("REPLACE INTO confirmations VALUES (?, ?, ?)", shipment.number, receiver, name)
+
+    def advance(self, shipment: Shipment, stage: Stage) -> None:
+        if stage > shipment.stage and shipment.number in self.shipments:
+            shipment.stage = stage
+            self._write("UPDATE shipments SET stage = ? WHERE number = ?", stage, shipment.number)
+
+    def close(self, shipment: Shipment) -> None:
+        """Its files count as sent."""
+        for name in list(shipment.items):
+            self.release(name)
+        del self.shipments[shipment.number]
+        self._write("DELETE FROM shipments WHERE number = ?", shipment.number)
+        self._write("DELETE FROM confirmations WHERE shipment = ?", shipment.number)
+
+    def _write(self, statement: str, *values: object) -> None:
+        if self.path is not None:
+            self._unsaved.append((statement, values))
+
+    def save(self) -> None:
+        """All changes or none. After OSError they wait for the next try."""
+        if not self._unsaved:
+            return
+        try:
+            with contextlib.closing(self._connect()) as database, database:
+                for statement, values in self._unsaved:
+                    database.execute(statement, values)
+        except sqlite3.Error as error:
+            raise OSError(f"cannot write to {self.path}: {error}") from None
+        self._unsaved = []

@@ -1,0 +1,186 @@
+"""Rebuilds missing blocks from the packets kept on disk and the blocks that did arrive.
+
+A rebuilt block passes the same check as any other, so rows that are wrong can only make it fail.
+"""
+
+import contextlib
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
+
+from fecd.codes.catalog import RLC, make_code
+from fecd.codes.cross import CrossCode
+from fecd.codes.cross_decoder import StripeDecoder
+from fecd.codes.generation import INTACT, Code, Generation
+from fecd.engine.receive.events import RebuildDue, RowsHeld, RowSource
+from fecd.engine.receive.files.generation_table import join_payloads
+from fecd.kernels.arrays import Indexes, Slab, new_slab
+from fecd.kernels.crc import CRC_SIZE, append_crcs
+from fecd.storage.staging.held_rows import HeldRows, TransferRows, as_generation
+from fecd.storage.staging.stored_blocks import BlockSource
+from fecd.wire.block import Block, data_offset, open_block, packets_for, seal_block
+from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.header import Malformed
+from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
+
+_EASY, _POSSIBLE, _WORTH_A_TRY = 0.7, 0.93, 2.0
+"""Packets lacking for each cross row. Beyond what is possible, a few generations may still come."""
+_GAIN = 0.1
+"""A stripe that failed is tried again once it has gained this share of its rows."""
+_STEP_COST = 1 << 20
+"""Bytes that take about as long to deliver as one step of the decoder takes."""
+
+
+def combine(held: RowsHeld, key: bytes | None) -> Block | None:
+    """The block of a generation whose kept packets are enough without the cross code."""
+    if len(held.indexes) < held.k:
+        return None
+    generation = as_generation(held)
+    rank = make_code(held.code, held.k, held.source.transfer, held.generation).decode(generation)
+    return _open(held.source, key, held.generation, generation) if rank == held.k else None
+
+
+def stripes_to_try(held: HeldRows, due: RebuildDue) -> list[int]:
+    """A try reads the whole stripe, so it waits until it is likely to succeed, or is the last.
+
+    Deletes the packets that are no longer needed.
+    """
+    transfer, layout = due.source.transfer, due.source.layout
+    if layout is None or (rows := held.transfers.get(transfer)) is None:
+        return []
+    carriers: dict[int, list[int]] = {}
+    for number in list(rows.kept):
+        if layout.total <= number < layout.end:
+            carriers.setdefault(layout.carried_by(number)[0], []).append(number)
+        elif number >= layout.total or not due.missing[number]:
+            held.discard(transfer, number)
+    chosen = []
+    for stripe, numbers in sorted(carriers.items()):
+        members = layout.members(stripe)
+        if missing := members[due.missing[members]].tolist():
+            count = sum(min(rows.kept[number].rows, layout.cross_k) for number in numbers)
+            chosen += [stripe] * _is_time(rows, stripe, count, missing, due)
+        else:
+            for number in numbers:
+                held.discard(transfer, number)
+    return chosen
+
+
+def _is_time(
+    rows: TransferRows, stripe: int, count: int, missing: list[int], due: RebuildDue
+) -> bool:
+    assert due.source.layout is not None
+    lack = unknown = 0
+    for number in missing:
+        k, kept, _ = rows.kept.get(number) or (due.sizes.get(number, due.source.layout.k), 0, 0)
+        lack, unknown = lack + max(1, k - kept), unknown + k
+    still_coming, rows.seen[stripe] = count != rows.seen.get(stripe), count
+    tried = rows.tried.get(stripe)
+    if due.last_chance:
+        chosen = lack <= _WORTH_A_TRY * count and tried != (count, lack)
+    else:
+        likely = unknown <= _EASY * count or (lack <= _POSSIBLE * count and not still_coming)
+        chosen = likely and (not tried or count - lack > tried[0] - tried[1] + _GAIN * tried[0])
+    if chosen:
+        rows.tried[stripe] = count, lack
+    return chosen
+
+
+def has_cross_rows(held: HeldRows, source: RowSource) -> bool:
+    rows, layout = held.transfers.get(source.transfer), source.layout
+    return bool(rows and layout and any(number >= layout.total for number in rows.kept))
+
+
+class StripeRebuild:
+    """One try at one stripe."""
+
+    def __init__(
+        self, due: RebuildDue, layout: CrossLayout, held: HeldRows, key: bytes | None
+    ) -> None:
+        self._due, self._layout, self._held, self._key = due, layout, held, key
+        self._source, self._transfer = due.source, due.source.transfer
+        self._shapes: dict[int, tuple[int, int]] = {}
+        """The code and K with which each short generation was first loaded."""
+        self.rejected = 0
+        """Generations that were rebuilt, and failed their check."""
+
+    def run(
+        self, stripe: int, blocks: BlockSource, store: Callable[[Block], None]
+    ) -> Generator[int, None, None]:
+        """Yields the bytes that it has dealt with."""
+        layout = self._layout
+        numbers = [np.arange(0)]
+        for arrived, _ in self._cross_rows(stripe):
+            numbers.append(arrived)
+            yield len(arrived) * layout.width
+        code, expected = CrossCode(layout.checks, self._transfer), np.concatenate(numbers)
+        decoder = StripeDecoder(code, expected, layout.width, self._load)
+        for arrived, rows in self._cross_rows(stripe):
+            wanted = np.isin(arrived, expected)  # more may have come meanwhile
+            decoder.add_cross_rows(arrived[wanted], rows[wanted])
+            yield len(arrived) * layout.width
+        sealer = Sealer(self._key, transfer_context(self._transfer), self._source.session)
+        members = layout.members(stripe).tolist()
+        if folded := blocks.sums(self._transfer, stripe, layout):
+            decoder.add_sums(folded[0])
+            members, folded = [number for number in members if number not in folded[1]], None
+        for number in members:
+            block = yield from blocks.read(number)
+            if block is not None:
+                decoder.add_whole(number, *rows_of(block, sealer, layout.width))
+            else:
+                decoder.add_short(number)
+            yield layout.k * layout.width
+        for step in decoder.solve():
+            if step and (block := _open(self._source, self._key, *step)):
+                store(block)
+            elif step:
+                self.rejected += 1
+            yield _STEP_COST
+
+    def carriers(self, stripe: int) -> range:
+        span, place = divmod(stripe, self._layout.stripes)
+        return self._layout.carriers(span)[place :: self._layout.stripes]
+
+    def _cross_rows(self, stripe: int) -> Iterator[tuple[Indexes, Slab]]:
+        layout = self._layout
+        for number in self.carriers(stripe):
+            held = self._held.read(self._transfer, number)
+            if held and (held.k, held.rows.shape[1]) == (layout.cross_k, layout.width):
+                generation = as_generation(held)
+                make_code(held.code, held.k, self._transfer, number).decode(generation)
+                known = np.flatnonzero(generation.state[: held.k] == INTACT)
+                yield layout.carried_by(number)[1] + known, generation.rows[known]
+
+    def _load(self, number: int) -> tuple[Code, Generation]:
+        """One of unknown size is taken to be full: its missing rows then come out as zeros."""
+        layout, held = self._layout, self._held.read(self._transfer, number)
+        if held and held.rows.shape[1] != layout.width:
+            held = None
+        shape = (held.code, held.k) if held else (RLC, self._due.sizes.get(number, layout.k))
+        code, k = self._shapes.setdefault(number, shape)
+        fits = held is not None and shape == (code, k)
+        generation = as_generation(held) if held and fits else Generation.empty(k, layout.width, 0)
+        return make_code(code, k, self._transfer, number), generation
+
+
+def rows_of(block: Block, sealer: Sealer, width: int) -> tuple[Slab, int]:
+    """Its source rows as the sender made them, and their number. They never leave this process."""
+    payload, start = width - CRC_SIZE, data_offset(sealer.keyed)
+    k = packets_for(len(block.data), payload, sealer.keyed)
+    joined, rows = np.empty(k * payload, np.uint8), new_slab(k, width)
+    if not sealer.keyed:
+        joined.data[start : start + len(block.data)] = block.data
+    seal_block(sealer, block.head, memoryview(block.data), joined.data)
+    rows[:, :payload] = joined.reshape(k, payload)
+    append_crcs(rows, 0, k, width)
+    return rows, k
+
+
+def _open(source: RowSource, key: bytes | None, number: int, held: Generation) -> Block | None:
+    opener = Opener(key, transfer_context(source.transfer))
+    with contextlib.suppress(BadCheck, Malformed):
+        block = open_block(opener, number, join_payloads(held).data)
+        if (block.head.content, opener.session) == (source.content, source.session):
+            return block
+    return None

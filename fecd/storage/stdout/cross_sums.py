@@ -1,0 +1,77 @@
+"""Lets go of blocks that an output has had, without costing the cross code anything.
+
+A rebuild needs only the sums that a stripe's known blocks add to its checks. So those blocks are
+*folded* into the sums, which take as much room as the span's cross rows. Sums that have been harmed
+can only make a rebuilt block fail its check.
+"""
+
+import contextlib
+import os
+from collections.abc import Generator
+from pathlib import Path
+
+from fecd.codes.cross import CrossCode
+from fecd.engine.receive.events import RowSource
+from fecd.kernels.arrays import Slab, new_slab
+from fecd.storage.fs import disk
+from fecd.storage.staging.rebuild import rows_of
+from fecd.storage.staging.tasks import Task
+from fecd.storage.stdout.block_spool import BlockSpool
+from fecd.wire.block import Block
+from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.sealing import Sealer, transfer_context
+
+
+class CrossSums:
+    """The blocks of a shelf as the cross code sees them. Sums serve one transfer only."""
+
+    def __init__(self, shelf: BlockSpool, directory: Path, key: bytes | None) -> None:
+        self._shelf, self._directory, self._key = shelf, directory, key
+        self._folded: dict[tuple[int, int], set[int]] = {}
+        """By transfer and stripe."""
+
+    def read(self, generation: int) -> Generator[int, None, Block | None]:
+        yield 0
+        return self._shelf.block(generation) if generation < self._shelf.total else None
+
+    def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> tuple[Slab, set[int]] | None:
+        if not (folded := self._folded.get((transfer, stripe))):
+            return None
+        sums = new_slab(layout.checks, layout.width)
+        with disk.opened(self._path(transfer, stripe), os.O_RDONLY | disk.PLAIN) as fd:
+            os.preadv(fd, [sums.data.cast("B")], 0)
+        return sums, folded
+
+    def fold(self, source: RowSource, layout: CrossLayout, span: int) -> Task:
+        """All that the output has had of the first span that lacks a block."""
+        for transfer, stripe in list(self._folded):
+            if transfer != source.transfer or stripe // layout.stripes != span:
+                del self._folded[transfer, stripe]
+                disk.remove(self._path(transfer, stripe))
+        by_stripe: dict[int, list[int]] = {}
+        for generation in self._shelf.spent_in(layout.span(span)):
+            by_stripe.setdefault(layout.stripe_of(generation), []).append(generation)
+        for stripe, generations in by_stripe.items():
+            with contextlib.suppress(OSError):  # the stripe then has to do without its cross rows
+                yield from self._fold_stripe(source, layout, stripe, generations)
+
+    def _fold_stripe(
+        self, source: RowSource, layout: CrossLayout, stripe: int, generations: list[int]
+    ) -> Task:
+        transfer, code = source.transfer, CrossCode(layout.checks, source.transfer)
+        sealer = Sealer(self._key, transfer_context(transfer), source.session)
+        before = self.sums(transfer, stripe, layout)
+        sums, folded = before or (new_slab(layout.checks, layout.width), set())
+        self._folded.pop((transfer, stripe), None)
+        for generation in generations:
+            if block := self._shelf.block(generation):
+                code.add(generation, *rows_of(block, sealer, layout.width), sums)
+                folded.add(generation)
+                self._shelf.release(generation)
+                yield len(block.data)
+        with disk.opened(self._path(transfer, stripe), os.O_WRONLY | os.O_CREAT | disk.PLAIN) as fd:
+            disk.write_at(fd, sums.data.cast("B"), 0)
+        self._folded[transfer, stripe] = folded
+
+    def _path(self, transfer: int, stripe: int) -> Path:
+        return self._directory / f"{transfer:08x}-{stripe}.sums"

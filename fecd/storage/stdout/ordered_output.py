@@ -1,0 +1,341 @@
+"""Turns the blocks of one content into the bytes of its files, in the order named.
+
+What it gives is always a prefix of those files as they were read. Small files wait for their
+manifest, which says whether each is void. A large one is given as it comes, except for zeros that
+may stand for bytes that the sender could not read: those wait until something vouches for them.
+
+An output of limited capacity, which is a device, gets nothing until all the files are known to fit.
+"""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias, TypeVar
+
+from blake3 import blake3
+
+from fecd.engine.receive.events import Previewed
+from fecd.patterns import Patterns
+from fecd.storage.results import FileDelivered
+from fecd.storage.source.content import VOID
+from fecd.storage.stdout.block_spool import BlockSpool
+from fecd.storage.stdout.output_size import OutputSize
+from fecd.text import printable
+from fecd.wire.block import DIGEST_SIZE, Block, Part
+from fecd.wire.header import Malformed
+from fecd.wire.holes import MAGIC, Unpacker
+from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.preview import LoneFile
+
+Result = TypeVar("Result")
+Piece: TypeAlias = memoryview | FileDelivered
+Playing: TypeAlias = Generator[Piece | None, None, Result]
+"""Yields None while it waits for a block, or for a name."""
+
+_STREAMED = 8 << 20
+"""No group of small files has this much data, so a part that has is one file."""
+_MOST_NAMED = 4096
+"""Files ahead of the output. Any others are known in time, or by their manifests."""
+_ZEROS = memoryview(bytes(1 << 20))
+
+
+class OutputFailed(Exception):
+    """Its text is for the user."""
+
+
+@dataclass
+class _Reading:
+    """How far the output has got in a part."""
+
+    part: Part
+    offset: int = 0
+    """Of its bytes in the part."""
+    written: int = 0
+    """Of a sparse file, with its zeros."""
+    unpacker: Unpacker | None = None
+    chain: blake3 = field(default_factory=blake3)
+    """Of the digests of the blocks that were written ahead of the manifest."""
+    digests: bytes = b""
+    """Of the others, once they have passed the part's digest."""
+    block: Block | None = None
+    """The last one read, for the next small file."""
+
+    @property
+    def generation(self) -> int:
+        return self.part.first + self.offset // self.part.block_size
+
+
+class _SmallFile(NamedTuple):
+    reading: _Reading
+    entry: Entry
+    last: bool
+    """Of its part."""
+
+
+class OrderedOutput:
+    """Take from `pieces` whenever a block or a name has come, or the output has room."""
+
+    def __init__(
+        self,
+        content: bytes,
+        shelf: BlockSpool,
+        only: Patterns | None,
+        on_left_out: Callable[[bytes], None],
+        capacity: int | None = None,
+    ) -> None:
+        self._content, self.shelf = content, shelf
+        self._only, self._on_left_out = only, on_left_out
+        self._named: dict[int, LoneFile] = {}
+        self._start = 0
+        self._small: deque[_SmallFile] = deque()
+        self.position = 0
+        """The furthest generation that the output has reached."""
+        self.unwanted: list[range] = []
+        """Generations that it can do without. Take them from here."""
+        self.left_out = False
+        self._totals: tuple[int, int] | None = None
+        self.awaits_size = False
+        """True while it has something to write, but cannot yet tell whether all will fit."""
+        pieces = self._play() if capacity is None else self._play_within(capacity)
+        self.pieces: Iterator[Piece | None] = pieces
+        """Raises OutputFailed, Malformed and OSError."""
+
+    def handle_preview(self, news: Previewed) -> None:
+        self._totals = news.totals or self._totals
+        if news.transfer is not None:
+            self.shelf.trust(news.transfer)
+        if self._only and news.preview.start > self._start:
+            self._start = news.preview.start
+            self._do_without(range(self._start))
+        for file in news.preview.files:
+            first = file.generations.start
+            if first in self._named and file.turn is None:
+                continue
+            if file.generations.stop > self.position and len(self._named) < _MOST_NAMED:
+                self._named[first] = file
+                if file.turn is not None and self._refuses(file.name):
+                    self._do_without(file.generations)
+
+    def _do_without(self, generations: range) -> None:
+        self.shelf.do_without(generations)
+        self.unwanted.append(generations)
+
+    def _refuses(self, name: bytes) -> bool:
+        return bool(self._only and name and not self._only.match(name))
+
+    def _leave_out(self, name: bytes) -> None:
+        self.left_out = True
+        self._on_left_out(name)
+
+    def _play_within(self, capacity: int) -> Playing[None]:
+        """Play up to the first piece, and hold that back until the whole is known to fit."""
+        pieces, size = self._play(), OutputSize(self.shelf, self._only, _STREAMED)
+        held: Piece | None = None
+        while True:
+            least, most = size.bounds(self._start, self._named, self._totals)
+            if most <= capacity:
+                break
+            if least > capacity:
+                yield _ZEROS[:0]  # it takes the output, so that no other content begins on it
+                raise OutputFailed(
+                    f"it has {'at least ' * (least < most)}{least} bytes, and the device on "
+                    f"standard output has room for {capacity}; nothing was written"
+                )
+            if held is None:
+                try:
+                    held = next(pieces)
+                except StopIteration:
+                    return
+                if held is not None:
+                    self.awaits_size = True
+                    yield _ZEROS[:0]
+                    continue
+            yield None
+        self.awaits_size = False
+        if held is not None:
+            yield held
+        yield from pieces
+
+    def _play(self) -> Playing[None]:
+        """Each small file with the turn bit follows the large files up to one that has it."""
+        first, turned = 0, False
+        while self._small or first < self.shelf.total:
+            at_end = first == self.shelf.total
+            if self._small and (turned or at_end or not self._small[0].entry.turn):
+                yield from self._small_file(self._small.popleft())
+                turned = False
+            else:
+                self.position = first
+                stop, turned = yield from self._part(first)
+                self._named.pop(first, None)
+                first = stop
+        self.position = first
+
+    def _part(self, first: int) -> Playing[tuple[int, bool]]:
+        """Returns where the next part starts, and whether a small file comes next."""
+        reading = None
+        while True:
+            begun = reading is not None and reading.offset > 0
+            if not begun and (skipped := self._skip(first)):
+                return skipped
+            if reading is None and (head := self.shelf.head(first)):
+                if head.part.first != first:
+                    raise Malformed("its blocks disagree")
+                reading = _Reading(head.part)
+            if reading is None:
+                yield None
+            elif self.shelf.first_missing >= reading.part.generations.stop:
+                if (entries := self._manifest(reading)) is not None:
+                    turn = yield from self._whole(reading, entries)
+                    return reading.part.generations.stop, turn
+                yield None
+            elif block := self._ahead_of_manifest(reading):
+                reading.chain.update(block.head.digest)
+                self.shelf.spend(range(reading.generation, reading.generation + 1))
+                self.position = reading.generation + 1
+                yield from self._data(reading, memoryview(block.data))
+            else:
+                yield None
+
+    def _skip(self, first: int) -> tuple[int, bool] | None:
+        """A label does not tell the turn bit, which matters only while small files wait."""
+        if first < self._start:
+            self.shelf.spend(range(first, self._start))
+            return self._start, False
+        file = self._named.get(first)
+        if file is None or not self._refuses(file.name) or (file.turn is None and self._small):
+            return None
+        self._leave_out(file.name)
+        self.shelf.spend(file.generations)
+        self.unwanted.append(file.generations)
+        return file.generations.stop, bool(file.turn)
+
+    def _ahead_of_manifest(self, reading: _Reading) -> Block | None:
+        """The next block of a large file, if it is certain to belong in the output."""
+        part, generation = reading.part, reading.generation
+        named = self._named.get(part.first)
+        wanted = not self._only or bool(named and named.name and not self._refuses(named.name))
+        if not (
+            part.size - part.manifest_size >= _STREAMED
+            and (wanted or reading.offset)
+            and part.data_in(generation) == part.block_size
+            and self.shelf.is_certain(part.first, generation)
+            and (block := self.shelf.block(generation))
+        ):
+            return None
+        if block.head.part != part:
+            raise Malformed("its blocks disagree")
+        if not reading.offset:
+            sparse = named.sparse if named else None
+            if sparse is None and MAGIC.startswith(block.data[: len(MAGIC)]):
+                return None
+            reading.unpacker = Unpacker() if sparse else None
+        return block
+
+    def _manifest(self, reading: _Reading) -> list[Entry] | None:
+        """Check the part's digest, and read its entries. None if a block turns out to be lost."""
+        part, digests, head = reading.part, bytearray(), None
+        rest = range(reading.generation, part.generations.stop)
+        heads = map(self.shelf.head, rest)
+        for head in heads:
+            if head is None:
+                deque(heads, maxlen=0)  # so that all that are lost are asked for together
+                return None
+            if head.part != part:
+                raise Malformed("its blocks disagree")
+            digests += head.digest
+        if head is None or reading.chain.copy().update(digests).digest() != head.part_digest:
+            if self.shelf.doubt_zeros(rest):
+                return None
+            raise Malformed("its digest does not match")
+        if (entries := self.shelf.manifest(part)) is None:
+            return None
+        if sum(entry.packed_size for entry in entries) != part.size - part.manifest_size:
+            raise Malformed("its manifest does not match its size")
+        reading.digests = bytes(digests)
+        return entries
+
+    def _whole(self, reading: _Reading, entries: list[Entry]) -> Playing[bool]:
+        """Write a large file and return its turn bit, or queue small ones."""
+        files = [entry for entry in entries if entry.type in (EntryType.FILE, EntryType.VOID)]
+        for entry in entries:
+            if entry.type == EntryType.LINK and self._refuses(entry.name):
+                self._leave_out(entry.name)
+            if entry.size and entry.type not in (EntryType.FILE, EntryType.VOID):
+                raise Malformed("the manifest has an impossible entry")
+        large = len(entries) == len(files) == 1 and files[0].large
+        if reading.offset and not (
+            large
+            and bool(files[0].holes) == bool(reading.unpacker)
+            and not self._refuses(files[0].name)
+        ):
+            raise Malformed("its manifest differs from what was said of it before")
+        if large:
+            yield from self._file(reading, files[0], files[0].packed_size, large=True)
+            return files[0].turn
+        self._small += (_SmallFile(reading, entry, entry is files[-1]) for entry in files)
+        if not files:
+            self.shelf.spend(reading.part.generations)
+        return False
+
+    def _small_file(self, file: _SmallFile) -> Playing[None]:
+        reading, entry, last = file
+        yield from self._file(reading, entry, reading.offset + entry.packed_size, large=False)
+        if last:
+            self.shelf.spend(reading.part.generations)
+        elif self._small[0].entry.turn:
+            reading.block = None
+
+    def _file(self, reading: _Reading, entry: Entry, end: int, *, large: bool) -> Playing[None]:
+        """The rest of a file, which stops at `end` in its checked part."""
+        part, spent = reading.part, reading.generation
+        if self._refuses(entry.name):
+            self._leave_out(entry.name)
+            reading.offset = end
+        elif entry.type == EntryType.VOID:
+            where = "inside" if large and reading.offset else "before"
+            raise OutputFailed(f"the output ends {where} {printable(entry.name)}: {VOID}")
+        else:
+            reading.unpacker = reading.unpacker or (Unpacker() if entry.holes else None)
+            while reading.offset < end:
+                block = yield from self._checked_block(reading)
+                if large:
+                    self.shelf.spend(range(spent, spent + 1))
+                    self.position = spent = spent + 1
+                within = reading.offset % part.block_size
+                yield from self._data(
+                    reading, memoryview(block.data)[within:][: end - reading.offset]
+                )
+            if reading.unpacker:
+                if reading.unpacker.holes != entry.holes:
+                    raise Malformed("its two maps of holes differ")
+                yield from _zeros(entry.size - reading.written)
+            yield FileDelivered(entry.name, entry.size, True, self._content)
+        if large:
+            self.shelf.spend(range(spent, part.generations.stop))
+
+    def _checked_block(self, reading: _Reading) -> Playing[Block]:
+        generation, block = reading.generation, reading.block
+        if block is None or block.head.generation != generation:
+            while (block := self.shelf.block(generation)) is None:
+                yield None
+            at = len(reading.digests) - (reading.part.generations.stop - generation) * DIGEST_SIZE
+            if block.head.digest != reading.digests[at : at + DIGEST_SIZE]:
+                raise Malformed("its digest does not match")
+        reading.block = block
+        return block
+
+    def _data(self, reading: _Reading, data: memoryview) -> Playing[None]:
+        reading.offset += len(data)
+        if reading.unpacker is None:
+            yield data
+            return
+        for place, piece in reading.unpacker.feed(data):
+            yield from _zeros(place - reading.written)
+            reading.written = place + len(piece)
+            yield piece
+
+
+def _zeros(size: int) -> Iterator[memoryview]:
+    for done in range(0, size, len(_ZEROS)):
+        yield _ZEROS[: size - done]
