@@ -74,6 +74,7 @@ class Console:
         self, *, json_lines: bool, stdout_taken: bool = False, environment: Environment = REAL
     ) -> None:
         self.writer = Worker("console", environment)
+        self._clock = environment.clock
         self._json_fd = (_STDERR if stdout_taken else _STDOUT) if json_lines else None
         self._topics: dict[str, tuple[float, int]] = {}
         data_on_screen = stdout_taken and os.isatty(_STDOUT)
@@ -114,7 +115,7 @@ class Console:
 
     def warn(self, topic: str, text: str, *, varies: bool = False) -> None:
         """Say something that the network could otherwise make us repeat without end."""
-        now = time.monotonic()
+        now = self._clock.monotonic()
         since, count = self._topics.get(topic, (now, 0))
         if now - since > _REPEAT_AFTER:
             since, count = now, 0
@@ -132,7 +133,8 @@ class Console:
         """Show how many bytes are done. The note's clauses are shown as far as they fit."""
         if self.shows_progress:
             bar = self._bar = self._bar or ProgressBar(sys.stderr.encoding)
-            self._show(partial(bar.line, printable(title), done, total, note, time.monotonic()))
+            now = self._clock.monotonic()
+            self._show(partial(bar.line, printable(title), done, total, note, now))
 
     def status(self, text: str) -> None:
         """Show a line in the bar's place, for work that is not counted in bytes."""
@@ -145,7 +147,7 @@ class Console:
             self.writer.submit(self._erase)
 
     def _show(self, render: Callable[[int], str]) -> None:
-        if (now := time.monotonic()) >= self._redraw_at and not self.writer.backlog:
+        if (now := self._clock.monotonic()) >= self._redraw_at and not self.writer.backlog:
             self._redraw_at = now + _REDRAW_AFTER
             self.writer.submit(partial(self._draw, render))
 

@@ -8,7 +8,6 @@ import math
 import os
 import resource
 import signal
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
@@ -38,10 +37,16 @@ _NETWORK_RETRY = 0.1
 
 
 class Timer:
-    """One callback, at the earliest of the times asked for."""
+    """A timer calls its callback once, at the earliest of the times that were asked for."""
 
-    def __init__(self, callback: Callable[[], None]) -> None:
-        self._callback, self._loop = callback, asyncio.get_running_loop()
+    def __init__(
+        self, callback: Callable[[], None], environment: Environment | None = None
+    ) -> None:
+        self._callback = callback
+        self._loop = asyncio.get_running_loop()
+        self._resolution = (
+            environment.intervals.timer_resolution if environment else _TIMER_RESOLUTION
+        )
         self._due = math.inf
         self._handle: asyncio.Handle | None = None
 
@@ -49,11 +54,10 @@ class Timer:
         if due < self._due:
             self.cancel()
             self._due = due
-            # uvloop rounds delays to milliseconds, so a shorter one would spin.
             if due <= now:
                 self._handle = self._loop.call_soon(self._fire)
             else:
-                self._handle = self._loop.call_later(max(due - now, _TIMER_RESOLUTION), self._fire)
+                self._handle = self._loop.call_later(max(due - now, self._resolution), self._fire)
 
     def cancel(self) -> None:
         if self._handle is not None:
@@ -107,12 +111,12 @@ class Daemon(ABC):
 
     @property
     def uptime(self) -> float:
-        return time.monotonic() - (self._ready_at or 0.0)
+        return self.environment.clock.monotonic() - (self._ready_at or 0.0)
 
     def announce_ready(self, text: str, gauges: list[Gauge], **fields: Any) -> None:
         if self.exporter is not None:
             fields["metrics"] = str(self.exporter.serve(self.counters, gauges))
-        self._ready_at = time.monotonic()
+        self._ready_at = self.environment.clock.monotonic()
         self.console.event("ready", text, **fields)
         self._service_manager.ready(text)
 
@@ -131,7 +135,7 @@ class Daemon(ABC):
 
     def follow_name(self, to: Address, check: Callable[[Address], None]) -> NameFollower:
         """A command that ends keeps its first address, so that no transfer is split between two."""
-        follower = NameFollower(to, self.console, check)
+        follower = NameFollower(to, self.console, check, self.environment)
         if self._waits_for_network:
             self.network.follow(follower.look)
         return follower

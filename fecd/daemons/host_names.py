@@ -14,6 +14,7 @@ from functools import partial
 from typing import TypeVar
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.settings import DaemonSettings
 from fecd.daemons.systemd import NOTIFY_SOCKET, ServiceManager
 from fecd.daemons.worker import Worker
@@ -35,20 +36,25 @@ class NameFollower:
     """
 
     def __init__(
-        self, address: Address, console: Console, check: Callable[[Address], None]
+        self,
+        address: Address,
+        console: Console,
+        check: Callable[[Address], None],
+        environment: Environment = REAL,
     ) -> None:
         self.address, self._console, self._check = address, console, check
-        self._worker = Worker("lookup") if address.hostname else None
+        self._worker = Worker("lookup", environment) if address.hostname else None
+        self._clock = environment.clock
         self._due = self._next_due()
 
     def look(self) -> None:
         """Starts a lookup if one is due. Call it often."""
-        if self._worker is not None and time.monotonic() >= self._due:
+        if self._worker is not None and self._clock.monotonic() >= self._due:
             self._due = math.inf
             self._worker.submit(partial(_look_up, self.address), self._handle_answer)
 
     def _next_due(self) -> float:
-        return time.monotonic() + (_REFRESH if self.address.host else _RETRY)
+        return self._clock.monotonic() + (_REFRESH if self.address.host else _RETRY)
 
     def _handle_answer(self, answer: Address | None) -> None:
         name, host = self.address.hostname, self.address.host
