@@ -8,6 +8,7 @@ receiver whose confirmation has been acknowledged falls silent, so the rest are 
 import math
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from typing import Any
 
 from fecd.engine.feedback.congestion import RateControl, RoundTrips, StandingQueue
 from fecd.wire.control import RESUMED, Control, Notice, Report
@@ -33,6 +34,26 @@ _MAX_MEMBERS, _MAX_POLLS = 100_000, 256
 _LOSS_MEMORY = 2.0
 _STOPPED = 1.0
 """Seconds without progress after which an output is more than slow."""
+
+
+@dataclass(frozen=True)
+class PollSettings:
+    """A poller is given these, and they are the same for all of a sender's transfers."""
+
+    expected: int | None
+    """The sender waits for this many receivers, or with None for all that answer."""
+    patience: float
+    """A receiver that is silent or makes no progress is waited for this many seconds."""
+    cap: float
+    """The rate never exceeds this many bits a second."""
+    frame_bits: int
+    """A full packet takes this many bits on the wire."""
+    adapt_first: bool
+    """If this is False, the configured redundancy is used until loss has been measured."""
+    poll_interval: float = field(default_factory=lambda: _POLL_INTERVAL)
+    """Polls are at most this many seconds apart."""
+    quickest_polls: float = field(default_factory=lambda: _QUICKEST_POLLS)
+    """Polls are at least this many seconds apart."""
 
 
 @dataclass(slots=True)
@@ -66,11 +87,13 @@ class _Poll:
 class Poller:
     """Turns a sender's notices into polls, and learns from the reports who lacks what."""
 
-    def __init__(
-        self, expected: int | None, patience: float, cap: float, frame_bits: int, adapt_first: bool
-    ) -> None:
-        """Unless `adapt_first`, the configured redundancy stands until loss has been measured."""
-        self.expected = expected
+    def __init__(self, settings: Any, *rest: Any, **named: Any) -> None:
+        """Give it one `PollSettings`. The fields of that may also be given one by one."""
+        if not isinstance(settings, PollSettings):
+            settings = PollSettings(settings, *rest, **named)
+        self._settings: PollSettings = settings
+        expected, cap = self._settings.expected, self._settings.cap
+        self.expected: int | None = expected
         self.members: dict[bytes, Member] = {}
         self.confirmed = self.declined = 0
         self.limit = MAX_GENERATIONS
@@ -79,7 +102,9 @@ class Poller:
         self._limits: dict[bytes, int] = {}
         self.greeting = True
         self.loss = 0.0
-        self._patience, self._frame_bits, self._measured = patience, frame_bits, adapt_first
+        self._patience: float = self._settings.patience
+        self._frame_bits = self._settings.frame_bits
+        self._measured = self._settings.adapt_first
         self._control = RateControl(cap)
         self._slowed_for: Member | None = None
         self._cap = cap
@@ -106,13 +131,14 @@ class Poller:
 
     def interval(self, now: float, *, idle: bool) -> float:
         """Seconds between polls. The sender is `idle` if it has nothing else to send."""
-        crowd = _POLL_INTERVAL * len(self.members) / _REPORTS_PER_POLL
+        longest, quickest = self._settings.poll_interval, self._settings.quickest_polls
+        crowd = longest * len(self.members) / _REPORTS_PER_POLL
         opening = self._next_poll < _OPENING_POLLS and self._slowed_for is None
         packets = _OPENING_PACKETS if opening else _PACKETS_PER_POLL
-        least = _QUICKEST_POLLS if opening or idle else _CRUISING * _QUICKEST_POLLS
+        least = quickest if opening or idle else _CRUISING * quickest
         sample = packets * self._frame_bits / self._control.rate
         lull = _LULL_SHARE * (now - self._asked_at) if idle else 0.0
-        return min(max(crowd, sample, least, lull), _POLL_INTERVAL)
+        return min(max(crowd, sample, least, lull), longest)
 
     @property
     def succeeded(self) -> bool:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping, Set
+from dataclasses import replace
+from typing import Any
 
-from fecd.engine.feedback.poller import Member, Poller
+from fecd.engine.feedback.poller import Member, Poller, PollSettings
 from fecd.wire.control import Control, Report
 from fecd.wire.shipment import RECEIVER_ID_SIZE, QueueStatus
 
@@ -14,13 +16,15 @@ _DOZE_AFTER, _DOZING_INTERVAL = 1.0, 0.5
 class QueuePoller(Poller):
     """A receiver that lacks an earlier shipment is *behind*: it may store this one, and waits."""
 
-    def __init__(
+    def __init__(self, *given: Any, **named: Any) -> None:
+        """Give it one `PollSettings`, and the other arguments of `_start` as keywords."""
+        if not isinstance(given[0], PollSettings):
+            given = (PollSettings(*given[:5]), *given[5:])
+        self._start(*given, **named)
+
+    def _start(
         self,
-        expected: int | None,
-        patience: float,
-        cap: float,
-        frame_bits: int,
-        adapt_first: bool,
+        settings: PollSettings,
         confirmed: Mapping[bytes, bytes],
         awaited: Set[bytes],
         oldest: int,
@@ -30,9 +34,8 @@ class QueuePoller(Poller):
 
         The offer does not end before the `awaited` receivers have answered.
         """
-        super().__init__(
-            expected and max(1, expected - len(confirmed)), patience, cap, frame_bits, adapt_first
-        )
+        expected = settings.expected
+        super().__init__(replace(settings, expected=expected and max(1, expected - len(confirmed))))
         self.expected, self.confirmed = expected, len(confirmed)
         for receiver, name in confirmed.items():
             self.members[receiver] = Member(name, -math.inf, -math.inf, done=True)

@@ -17,13 +17,15 @@ _MANY = 64
 class Pacer:
     """From `paid_until` on, ask for an `allowance`, and `pay` for the batch that was made of it."""
 
-    def __init__(self, overhead: int) -> None:
+    def __init__(self, overhead: int, catch_up: float | None = None) -> None:
         self._overhead = overhead
+        self._catch_up = _CATCH_UP if catch_up is None else catch_up
         self.paid_until = self._start = -math.inf
 
     def allowance(self, now: float, rate: float) -> int:
         """Bytes on the wire."""
-        self._start = now if math.isinf(self.paid_until) else max(self.paid_until, now - _CATCH_UP)
+        earliest = now - self._catch_up
+        self._start = now if math.isinf(self.paid_until) else max(self.paid_until, earliest)
         if rate == math.inf:
             return _MAX_BATCH
         return min(int((now + _QUANTUM - self._start) * rate / 8), _MAX_BATCH)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
+from fecd.engine.send.limits import SendLimits
 from fecd.engine.send.pacer import Pacer
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Control, Notice, SeriesInfo, Sizes, draft_control
@@ -42,18 +43,19 @@ class Sender(ABC):
         coding: Coding,
         pacing: Pacing,
         counters: SendCounters,
+        limits: SendLimits | None = None,
     ) -> None:
         self.identity, self.coding, self.counters = identity, coding, counters
         self.rate = pacing.rate
         self._overhead = pacing.overhead
         self._sealer = identity.sealer()
-        self._pacer = Pacer(pacing.overhead)
+        self._pacer = Pacer(pacing.overhead, limits.catch_up if limits else None)
         self._serial = 0
         self._notices = 0
         self._notice_due = -math.inf
         self._notice_planned = math.inf
         """When the next one is due, unless something brings it forward."""
-        self._farewells = FAREWELLS
+        self._farewells = self._all_farewells = limits.farewells if limits else FAREWELLS
         self._again = False
 
     @property
@@ -73,7 +75,7 @@ class Sender(ABC):
         return batch
 
     def _start_again(self) -> None:
-        self._farewells = FAREWELLS
+        self._farewells = self._all_farewells
         self._pacer.paid_until = self._notice_due = -math.inf
 
     def deadline(self) -> float:

@@ -8,10 +8,12 @@ from collections.abc import Callable, Sequence
 from blake3 import blake3
 
 from fecd.engine.send.files.layout import lay_out
+from fecd.engine.send.limits import SendLimits
 from fecd.storage.fs import packed
 from fecd.storage.fs.batch import Batch, Step, is_worthwhile
+from fecd.storage.resources import Resources
 from fecd.storage.source import devices
-from fecd.storage.source.scan import Item, is_same_file
+from fecd.storage.source.scan import REAL, Item, is_same_file
 from fecd.text import reason
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import EntryType
@@ -34,11 +36,15 @@ class FileContent:
         key: bytes | None,
         on_void: Callable[[Item, str], None],
         name: Callable[[bytes], bytes] | None = None,
+        *,
+        limits: SendLimits | None = None,
+        resources: Resources = REAL,
     ) -> None:
         """With `name`, which makes its id of its digest, it is a shipment and keeps its order."""
         self.items = items
+        self._resources = resources
         entries = [item.entry for item in items]
-        self.layout = lay_out(entries, block_size, in_order=name is not None)
+        self.layout = lay_out(entries, block_size, in_order=name is not None, limits=limits)
         self.void: set[int] = set()
         self._on_void = on_void
         self._manifest_read: set[int] = set()
@@ -142,7 +148,9 @@ class FileContent:
             if not given_up and is_same_file(self._fd, item):
                 done = packed.read_into(self._fd, item.entry, start, into)
                 at_end = start + done == item.entry.packed_size
-                unchanged = devices.is_unchanged(self._fd, item, at_end=at_end)
+                unchanged = devices.is_unchanged(
+                    self._fd, item, self._resources.clock, at_end=at_end
+                )
                 if done == len(into) and (unchanged or not first_reading):
                     return
         except OSError as error:

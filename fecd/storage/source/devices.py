@@ -9,14 +9,18 @@ import functools
 import itertools
 import os
 import stat
-import time
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from cachetools import LRUCache, cached
+
+from fecd.clock import Clock
 from fecd.errors import UsageError
 from fecd.storage.fs import disk
+from fecd.storage.resources import Resources
 from fecd.storage.source import scan
-from fecd.storage.source.scan import Item, Scan, Skipped, Version
+from fecd.storage.source.scan import REAL, Item, Scan, Skipped, Version
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
@@ -66,23 +70,31 @@ def _name_device(source: str) -> dict[bytes, bytes]:
 
 
 def scan_with_devices(
-    sources: dict[bytes, bytes], others: Callable[[dict[bytes, bytes]], Scan] = scan.scan
+    sources: dict[bytes, bytes],
+    exclude: Sequence[str] | Callable[[dict[bytes, bytes]], Scan] = (),
+    resources: Resources = REAL,
 ) -> Scan:
-    """Scan the sources in order, and leave those that are no block devices to `others`."""
+    """Scan the sources in order, whether they are block devices or not."""
+    others = (
+        exclude
+        if callable(exclude)
+        else functools.partial(scan.scan, exclude=exclude, resources=resources)
+    )
     found = Scan([], [])
     for devices, group in itertools.groupby(sources.items(), lambda source: is_device(source[1])):
-        some = (_scan_devices if devices else others)(dict(group))
+        named = dict(group)
+        some = _scan_devices(named, resources.clock) if devices else others(named)
         found.items.extend(some.items)
         found.skipped.extend(some.skipped)
     return found
 
 
-def _scan_devices(sources: dict[bytes, bytes]) -> Scan:
+def _scan_devices(sources: dict[bytes, bytes], clock: Clock) -> Scan:
     found = Scan([], [])
     for name, path in sources.items():
         try:
             with disk.opened(path, os.O_RDONLY) as fd:
-                version = _version(fd, flush=True)
+                version = _version(fd, clock, flush=True)
         except OSError as error:
             found.skipped.append(Skipped(path, reason(error), by_rule=False))
         else:
@@ -91,10 +103,10 @@ def _scan_devices(sources: dict[bytes, bytes]) -> Scan:
     return found
 
 
-def is_unchanged(fd: int, item: Item, *, at_end: bool) -> bool:
+def is_unchanged(fd: int, item: Item, clock: Clock, *, at_end: bool) -> bool:
     """Of an open file or device. `at_end`, writes that are still in the page cache count too."""
     if isinstance(item.version, DeviceVersion):
-        return _version(fd, flush=at_end) == item.version
+        return _version(fd, clock, flush=at_end) == item.version
     return scan.is_same_version(item.version, Version.of(os.fstat(fd)), item.path)
 
 
@@ -103,7 +115,7 @@ def salt(items: Sequence[Item]) -> bytes:
     return os.urandom(16) if DeviceVersion in {type(item.version) for item in items} else b""
 
 
-def _version(fd: int, *, flush: bool) -> DeviceVersion:
+def _version(fd: int, clock: Clock, *, flush: bool) -> DeviceVersion:
     status, changes = os.fstat(fd), 0
     if flush:
         with contextlib.suppress(OSError):
@@ -113,12 +125,13 @@ def _version(fd: int, *, flush: bool) -> DeviceVersion:
         changes += sum(map(int, counts))
         changes += int((_in_sysfs(status.st_rdev) / "diskseq").read_bytes())  # another medium
     size = os.lseek(fd, 0, os.SEEK_END)
-    return DeviceVersion(status.st_ino, size, _first_seen(status.st_rdev, size, changes), changes)
+    first_seen = _first_seen(clock, status.st_rdev, size, changes)
+    return DeviceVersion(status.st_ino, size, first_seen, changes)
 
 
-@functools.lru_cache(maxsize=1024)
-def _first_seen(*_state: int) -> int:
-    return time.time_ns()
+@cached(LRUCache(1024), key=lambda _clock, *state: state, lock=threading.Lock())
+def _first_seen(clock: Clock, *_state: int) -> int:
+    return clock.time_ns()
 
 
 def _in_sysfs(device: int) -> Path:

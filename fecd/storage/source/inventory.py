@@ -4,10 +4,10 @@ import enum
 import errno
 import os
 import stat
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from fecd.clock import Clock
 from fecd.storage.fs.file_systems import Kind, kind_of
 from fecd.storage.source.exclusion import Exclusion, is_temporary
 from fecd.storage.source.notifications import Notifications
@@ -59,7 +59,9 @@ class Inventory:
         notifications: Notifications,
         on_state: Callable[[State, bytes, Item | None], None],
         on_skip: Callable[[Skipped], None],
+        clock: Clock,
     ) -> None:
+        self._clock = clock
         self._sources, self._exclusion = sources, Exclusion(exclude)
         self._notifications, self._on_state, self._on_skip = notifications, on_state, on_skip
         self._known = dict(known)
@@ -111,7 +113,7 @@ class Inventory:
     ) -> Item | None:
         before = folder.entries.setdefault(name)
         if before is None and is_temporary(name):
-            self.temporary.setdefault(name, time.monotonic())
+            self.temporary.setdefault(name, self._clock.monotonic())
             return None
         item = describe(name, path, status)
         if isinstance(item, Skipped):

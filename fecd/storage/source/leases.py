@@ -9,7 +9,8 @@ from collections.abc import Iterable
 
 from fecd.storage.fs.batch import Batch, Step, is_worthwhile
 from fecd.storage.fs.file_systems import Kind, kind_of
-from fecd.storage.source.scan import Item
+from fecd.storage.resources import Resources
+from fecd.storage.source.scan import REAL, Item
 from fecd.wire.manifest import EntryType
 
 _READ = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
@@ -61,7 +62,7 @@ def open_for_writing(item: Item) -> bool:
     return user_of(item) in (Use.WRITTEN, Use.LEASED)
 
 
-def break_leases(items: Iterable[Item]) -> list[Item]:
+def break_leases(items: Iterable[Item], resources: Resources = REAL) -> list[Item]:
     """Ask for every write lease on these files to be given up. Returns those that still have one.
 
     The kernel ends a lease itself after `fs.lease-break-time`.

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
 
+from fecd.clock import Clock
 from fecd.errors import FecdError
 from fecd.storage.fs import disk
 from fecd.storage.source.scan import Item, Version
@@ -76,8 +77,10 @@ class Shipment:
 class Queue:
     """A name is in at most one shipment, so no older version can follow a newer."""
 
-    def __init__(self, directory: Path | None, sources: Mapping[bytes, bytes]) -> None:
-        self.series, self.began, self.latest = os.urandom(8), time.time(), 0
+    def __init__(
+        self, directory: Path | None, sources: Mapping[bytes, bytes], clock: Clock = time
+    ) -> None:
+        self.series, self.began, self.latest = os.urandom(8), clock.time(), 0
         self.shipments: dict[int, Shipment] = {}
         self.known: dict[bytes, Version] = {}
         """What earlier runs had sent or queued."""

@@ -7,13 +7,16 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
+from fecd.clock import Clock
 from fecd.errors import UsageError
 from fecd.storage.fs.batch import Batch, Step, is_worthwhile
 from fecd.storage.fs.file_systems import Kind, is_generated, kind_of, renumbers_files
+from fecd.storage.resources import Resources
 from fecd.storage.source.exclusion import Exclusion
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
+REAL = Resources()
 ABSENT = (FileNotFoundError, NotADirectoryError)
 COARSEST_NS = 2 * 10**9
 """The step of times on FAT."""
@@ -93,7 +96,9 @@ def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
     return named
 
 
-def scan(sources: dict[bytes, bytes], exclude: Sequence[str] = ()) -> Scan:
+def scan(
+    sources: dict[bytes, bytes], exclude: Sequence[str] = (), resources: Resources = REAL
+) -> Scan:
     """Walk the sources in order. A link is followed only where the user named it."""
     found, exclusion = Scan([], []), Exclusion(exclude)
     waiting: list[Item | tuple[bytes, bytes]] = list(reversed(sources.items()))
@@ -177,12 +182,12 @@ def _is_sizeless(path: bytes, status: os.stat_result) -> bool:
     return False
 
 
-def seconds_until_distinct(items: Iterable[Item]) -> float:
+def seconds_until_distinct(items: Iterable[Item], clock: Clock = time) -> float:
     """How long to wait before reading these, so that any later version must have other times.
 
     Where inode numbers do not count, nothing else tells two writes within one step of time apart.
     """
-    now_ns = time.time_ns()
+    now_ns = clock.time_ns()
     fresh = (item for item in items if 0 <= now_ns - item.version.ctime_ns < COARSEST_NS)
     latest = {os.path.dirname(item.path): item for item in sorted(fresh, key=_ctime)}
     ctimes = [_ctime(item) for item in latest.values() if renumbers_files(item.path)]

@@ -7,10 +7,10 @@ long: either it settles, or it changes and moves back. One that is in use steps 
 import heapq
 import itertools
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fecd.clock import Clock
 from fecd.storage.fs.file_systems import Kind
 from fecd.storage.source.completion_order import TICK_NS, Moment, Place, place_found
 from fecd.storage.source.inventory import Inventory
@@ -60,7 +60,9 @@ class Line:
         inventory: Inventory,
         on_complete: Callable[[Item], None],
         on_failure: Callable[[], None],
+        clock: Clock,
     ) -> None:
+        self._clock = clock
         self._inventory, self._on_complete, self._on_failure = inventory, on_complete, on_failure
         self.waiting: dict[bytes, Waiting] = {}
         self.earliest = Moment()
@@ -76,7 +78,10 @@ class Line:
 
     def join(self, item: Item, place: Place, still_since: float) -> Waiting:
         name = item.entry.name
-        new, old = Waiting(item, place, still_since, time.monotonic()), self.waiting.get(name)
+        new, old = (
+            Waiting(item, place, still_since, self._clock.monotonic()),
+            self.waiting.get(name),
+        )
         if old is not None:
             new.joined, new.failed = old.joined, old.failed
         if item.entry.type == EntryType.DIRECTORY:
@@ -92,14 +97,14 @@ class Line:
 
     def join_found(self, item: Item, earliest: Moment, not_before: float) -> Waiting:
         """For a change that no event has told of, and that came after both of these."""
-        folder, still_since = self._inventory.parent(item.entry.name), time.monotonic()
+        folder, still_since = self._inventory.parent(item.entry.name), self._clock.monotonic()
         place = place_found(item, max(earliest, self.earliest), folder.entries)
         old = self.waiting.get(item.entry.name)
         if old and place.moment <= old.place.moment and still_since - old.joined > _STUCK:
             place = place._replace(moment=Moment(place.moment.time_ns + 1))
         if self._inventory.folders.get(item.entry.name, folder).kind == Kind.LOCAL:
             error = TICK_NS if place.ctime_ns % _SECOND_NS else COARSEST_NS
-            age = max(time.time_ns() - place.moment.time_ns - error, 0) / _SECOND_NS
+            age = max(self._clock.time_ns() - place.moment.time_ns - error, 0) / _SECOND_NS
             still_since = max(still_since - age, not_before)
         return self.join(item, place, still_since)
 

@@ -8,15 +8,15 @@ that began after it was seen, since the scan that found a marker may have missed
 import heapq
 import itertools
 import math
-import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from fecd.storage.resources import Resources
 from fecd.storage.source.completion_order import Moment, Place, arrival, time_limits
 from fecd.storage.source.inventory import Inventory, State
 from fecd.storage.source.notifications import Event, Notifications, Overflow
-from fecd.storage.source.scan import Item, Skipped, Version, looks_alike
+from fecd.storage.source.scan import REAL, Item, Skipped, Version, looks_alike
 from fecd.storage.source.settling import Line, Waiting
 
 _SLICE = 1000
@@ -64,8 +64,8 @@ class _Scan:
     """What it finds has changed after this."""
     whole: bool
     """Whether it covers all the sources."""
+    started: float
     steps: Iterator[None] = field(init=False)
-    started: float = field(default_factory=lambda: time.monotonic())
     seconds: float = 0.0
     """Spent on it so far."""
     news: list[Waiting] = field(default_factory=list)
@@ -78,16 +78,27 @@ class Watcher:
     """Works in short steps that may block on the disk. Only one thread may use it at a time."""
 
     def __init__(
-        self, sources: dict[bytes, bytes], exclude: Sequence[str], known: Mapping[bytes, Version]
+        self,
+        sources: dict[bytes, bytes],
+        exclude: Sequence[str],
+        known: Mapping[bytes, Version],
+        resources: Resources = REAL,
     ) -> None:
+        self._clock = resources.clock
         self._sources, self._findings = list(sources), Findings()
         self._notifications = Notifications()
         self.fd = self._notifications.fd
         """Becomes readable when events wait for a step."""
         self._inventory = Inventory(
-            sources, exclude, known, self._notifications, self._note, self._note_skipped
+            sources,
+            exclude,
+            known,
+            self._notifications,
+            self._note,
+            self._note_skipped,
+            self._clock,
         )
-        self._line = Line(self._inventory, self._note_complete, self._note_failure)
+        self._line = Line(self._inventory, self._note_complete, self._note_failure, self._clock)
         self._numbers = itertools.count(1)
         self._event_ns = Moment().time_ns
         """The time given to the latest event. The next gets no earlier one."""
@@ -107,7 +118,7 @@ class Watcher:
 
     def step(self) -> Findings:
         suspects = self._continue_scans()
-        now = time.monotonic()
+        now = self._clock.monotonic()
         self._read_events(now)
         if any(self._line.waiting.get(each.item.entry.name) is each for each in suspects):
             # Events have missed these, and may have missed earlier ones that the scan has passed.
@@ -256,7 +267,7 @@ class Watcher:
         deep: bool = True,
         whole: bool = False,
     ) -> _Scan:
-        scan = _Scan(since, whole)
+        scan = _Scan(since, whole, self._clock.monotonic())
         scan.steps = self._walk(scan, [(name, earliest or Moment(), deep) for name in names])
         return scan
 
@@ -304,9 +315,9 @@ class Watcher:
 
     def _continue(self, scan: _Scan, most: int) -> int:
         """How many of those entries were not needed. With none left, the scan may not be over."""
-        started, scan.news = time.monotonic(), []
+        started, scan.news = self._clock.monotonic(), []
         left = most - sum(1 for _ in itertools.islice(scan.steps, most))
-        scan.seconds += time.monotonic() - started
+        scan.seconds += self._clock.monotonic() - started
         scan.fruitful |= bool(scan.news)
         return left
 
@@ -315,12 +326,12 @@ class Watcher:
             self._inventory.report_vanished()
             rest = scan.seconds / _RESCAN_SHARE
             rest = min(rest, _FIRST_RESCAN) if scan.fruitful else rest
-            self._rescan_due = time.monotonic() + max(_RESCAN, rest)
+            self._rescan_due = self._clock.monotonic() + max(_RESCAN, rest)
             if self._polled_at == -math.inf:
                 self._finish_poll(scan)
 
     def _finish_poll(self, scan: _Scan) -> None:
-        now, seconds = time.monotonic(), scan.seconds if self._inventory.unwatched else 0
+        now, seconds = self._clock.monotonic(), scan.seconds if self._inventory.unwatched else 0
         self._polled_at = scan.started
         self._busy_poll_due = now + max(_POLL, seconds / _BUSY_POLL_SHARE - seconds)
         self._poll_due = now + max(_POLL, seconds / _POLL_SHARE - seconds)

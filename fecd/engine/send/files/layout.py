@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from fecd.engine.send.limits import SendLimits
 from fecd.wire.block import Part
 from fecd.wire.header import MAX_GENERATIONS
 from fecd.wire.manifest import Entry, EntryType
@@ -41,11 +42,18 @@ class Layout(NamedTuple):
         return self.entries[next(files, members[0])].name
 
 
-def lay_out(entries: Sequence[Entry], block_size: int, *, in_order: bool = False) -> Layout:
+def lay_out(
+    entries: Sequence[Entry],
+    block_size: int,
+    *,
+    in_order: bool = False,
+    limits: SendLimits | None = None,
+) -> Layout:
     """Small files go first and share fewer parts, unless the parts are to be `in_order`."""
     large = [at for at, entry in enumerate(entries) if entry.large]
     entries = _with_turns(entries) if large and not in_order else list(entries)
-    members = list(_bundles(entries, set(large), in_order=in_order))
+    limits = limits or SendLimits(bundle_bytes=_BUNDLE_BYTES, bundle_entries=_BUNDLE_ENTRIES)
+    members = list(_bundles(entries, set(large), limits, in_order=in_order))
     members += [[at] for at in large]
     if in_order:
         members.sort()
@@ -72,7 +80,9 @@ def _with_turns(entries: Sequence[Entry]) -> list[Entry]:
     return marked
 
 
-def _bundles(entries: Sequence[Entry], large: set[int], *, in_order: bool) -> Iterator[list[int]]:
+def _bundles(
+    entries: Sequence[Entry], large: set[int], limits: SendLimits, *, in_order: bool
+) -> Iterator[list[int]]:
     bundle: list[int] = []
     size = names = 0
     for at, entry in enumerate(entries):
@@ -84,7 +94,8 @@ def _bundles(entries: Sequence[Entry], large: set[int], *, in_order: bool) -> It
         bundle.append(at)
         size += entry.size
         names += len(entry.name) + len(entry.target)
-        if size >= _BUNDLE_BYTES or len(bundle) >= _BUNDLE_ENTRIES or names >= _BUNDLE_MANIFEST:
+        full = size >= limits.bundle_bytes or len(bundle) >= limits.bundle_entries
+        if full or names >= _BUNDLE_MANIFEST:
             yield bundle
             bundle, size, names = [], 0, 0
     if bundle:

@@ -16,6 +16,7 @@ from fecd.engine.send.files.block_encoder import BlockEncoder
 from fecd.engine.send.files.content import Content
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.interleave import Burst, Serials, Window
+from fecd.engine.send.limits import SendLimits
 from fecd.engine.send.sender import Sender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
@@ -59,9 +60,10 @@ class FileSender(Sender):
         cross: CrossEncoder | None = None,
         pause: float = 0.0,
         cores: Cores = ONE_CORE,
+        limits: SendLimits | None = None,
     ) -> None:
         """`pause` comes before the last pass. A transfer with a `poller` has no `cross` code."""
-        super().__init__(identity, coding, pacing, counters)
+        super().__init__(identity, coding, pacing, counters, limits)
         if series_info is None and (passes > 1 or cross):
             series_info = SeriesInfo(identity.transfer, 0, repeats=passes > 1)
         layout = cross.layout if cross else None
