@@ -1,17 +1,19 @@
-"""Spreads hashing and coding over the host's cores. Both run without the GIL."""
+"""This module spreads hashing and coding over the host's cores. Both run without the GIL."""
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future
 from typing import TypeVar
+
+from fecd.threads import THREADS, Threads, in_parallel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 6
-"""With the loop and the writer they fill eight cores. More would only wait for those two."""
+"""These fill eight cores, with the loop and the writer. More would only wait for those two."""
 _WORTH_A_THREAD = 512 << 10
-"""Bytes. Handing work to a thread takes about as long as hashing half of that."""
+"""Work on fewer bytes stays with its caller. Handing it over takes as long as hashing half."""
 
 
 def usable_cores() -> int:
@@ -19,19 +21,19 @@ def usable_cores() -> int:
 
 
 def spare_cores(busy: int) -> int:
-    """Of those that this process may use, when so many of its threads are busy already."""
+    """Returns how many cores are left for coding when `busy` threads have one each already."""
     return max(0, min(usable_cores() - busy, _MOST_THREADS))
 
 
 class Cores:
-    """With no threads, all work is done at once by the caller, and so in a repeatable order."""
+    """Shares work with `spare` threads. With none, the caller does it all in a repeatable order."""
 
-    def __init__(self, threads: int = 0) -> None:
-        self.threads = threads
-        self._pool = ThreadPoolExecutor(threads, "code") if threads else None
+    def __init__(self, spare: int = 0, source: Threads = THREADS) -> None:
+        self.threads = spare
+        self._pool = source.pool("code", spare) if spare else None
 
     def start(self, work: Callable[[], Result], size: int) -> Future[Result]:
-        """Work on `size` bytes. It may wait for any that was started before it."""
+        """Starts work on `size` bytes. The work may wait for any that was started before it."""
         if self._pool is not None and size >= _WORTH_A_THREAD:
             return self._pool.submit(work)
         done: Future[Result] = Future()
@@ -39,7 +41,7 @@ class Cores:
         return done
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item], size: int) -> list[Result]:
-        """Items of `size` bytes in all. The caller takes a share, and waits for the rest."""
+        """Works on items of `size` bytes in all. The caller does a share and waits for the rest."""
         shares = min(self.threads + 1, len(items), size // _WORTH_A_THREAD)
         if self._pool is None or shares < 2:
             return [work(item) for item in items]
@@ -48,12 +50,7 @@ class Cores:
             first, end = (len(items) * each // shares for each in (share, share + 1))
             return [work(item) for item in items[first:end]]
 
-        others = [self._pool.submit(do, share) for share in range(1, shares)]
-        try:
-            results = do(0)
-        finally:
-            wait(others)
-        return results + [result for other in others for result in other.result()]
+        return [result for some in in_parallel(self._pool, do, range(shares)) for result in some]
 
 
 ONE_CORE = Cores()

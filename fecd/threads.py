@@ -4,8 +4,10 @@ import queue
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Job = Callable[[], None]
 
 
@@ -41,3 +43,17 @@ class Threads:
 
 
 THREADS = Threads()
+
+
+def in_parallel(
+    pool: Executor, work: Callable[[Item], Result], items: Sequence[Item]
+) -> list[Result]:
+    """Does the first item in this thread and the others in the pool, and returns their results.
+
+    All the work has ended by the time that this returns or raises.
+    """
+    others = [pool.submit(work, item) for item in items[1:]]
+    try:
+        return [*map(work, items[:1]), *(other.result() for other in others)]
+    finally:
+        wait(others)

@@ -6,6 +6,7 @@ are coarser.
 
 from typing import Any
 
+from checks.faults.batch_twin import run_with_os
 from checks.faults.clock import Clock
 from checks.faults.nodes import PAGE
 from fecd.daemons.environment import Environment, Intervals
@@ -48,4 +49,4 @@ _INTERVALS = Intervals(
 
 
 def environment_of(clock: Clock, threads: Any) -> Environment:
-    return Environment(Resources(STORAGE, clock, threads), _SENDING, _INTERVALS)
+    return Environment(Resources(STORAGE, clock, threads, run_with_os), _SENDING, _INTERVALS)

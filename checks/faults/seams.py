@@ -22,9 +22,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from checks.faults.batch_twin import run_with_os
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
-from checks.faults.environment import LARGE
+from checks.faults.environment import LARGE, environment_of
 from checks.faults.nodes import PAGE
 from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons.receive import identity
@@ -204,6 +205,9 @@ class _Seams:
             self._process.sink = made.sink
             return made
 
+        def resources() -> object:
+            return environment_of(world.clock, self._process.threads).resources
+
         def chance() -> random.Random:
             return random.Random(world.chance.random())
 
@@ -214,10 +218,7 @@ class _Seams:
         no_collector = SimpleNamespace(freeze=nothing, set_threshold=nothing, enable=nothing)
         in_packages: list[tuple[str, str, object]] = [
             *_SIZES,
-            ("storage.staging.whole_part", "_threads", lambda: self._process.threads.pool("")),
-            ("storage.fs.threads", "pool", lambda *how: self._process.threads.pool(*how)),
-            ("storage.directory.copies", "wait", late_wait),
-            ("storage.fs.batch", "_is_compiled", lambda: False),
+            ("storage.fs.batch", "KERNEL", run_with_os),
             ("storage", "better_synced_at_once", lambda fd, count: count > 3),
             ("storage", "sync_file_system", self._sync_file_system),
             ("storage", "sqlite3", sqlite),
@@ -227,6 +228,7 @@ class _Seams:
             ("storage.source.notifications", "sys", elsewhere),
             ("daemons.receive", "tempfile", temporary),
             ("daemons.receive", "shutil", SimpleNamespace(rmtree=nothing, which=shutil.which)),
+            ("daemons.receive", "Resources", resources),
             ("daemons.receive", "Intake", intake),
             ("daemons.receive", "divide_memory", lambda *_: MemoryShares(64 << 20, 64 << 20)),
             ("daemons.daemon", "gc", no_collector),

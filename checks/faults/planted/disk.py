@@ -6,7 +6,7 @@ from checks.faults.inbox import CrowdScenario
 from checks.faults.pipe import PipeScenario
 from checks.faults.planted.fault import Fault
 from checks.faults.rules import BYTES, CLAIMS, DESTRUCTION
-from fecd.storage.directory import copies, tree
+from fecd.storage.directory import batch_copies, tree
 from fecd.storage.directory.journal import Journal
 from fecd.storage.directory.tree import Tree
 from fecd.storage.fs.batch import Step
@@ -21,12 +21,14 @@ def _unchecked_block(whole: WholePart, data: int, number: int) -> bytes:
     return whole.file.read(data, generation).ljust(whole.part.span(generation)[1], b"\0")
 
 
-def _sync_once(copier: copies.Copier, copied: Future[int], number: int, directory: int) -> None:
+def _sync_once(
+    copier: batch_copies.Copier, copied: Future[int], number: int, directory: int
+) -> None:
     if number == 1:
         _SYNC(copier, copied, number, directory)
 
 
-_SYNC = copies.Copier._sync
+_SYNC = batch_copies.Copier._sync
 
 FAULTS = {
     "stored blocks are trusted": Fault({BYTES}, 170, [(WholePart, "_block", _unchecked_block)]),
@@ -34,17 +36,17 @@ FAULTS = {
     "notes of delivery are trusted": Fault(
         {CLAIMS}, 0, [(DeliveryRecord, "still_there", lambda *_: True)]
     ),
-    "queued hooks are forgotten": Fault({CLAIMS}, 64, [(Journal, "inherit", lambda _: [])]),
+    "queued hooks are forgotten": Fault({CLAIMS}, 64, [(Journal, "take_over", lambda _: [])]),
     "a batch is renamed unchecked": Fault(
         {BYTES}, 3, [(tree, "_RENAME", (Step.EXPECT_TARGET, Step.RENAME))], CrowdScenario
     ),
     "a sync serves batches that came after it": Fault(
-        {CLAIMS}, 13, [(copies.Copier, "_sync", _sync_once)], CrowdScenario
+        {CLAIMS}, 13, [(batch_copies.Copier, "_sync", _sync_once)], CrowdScenario
     ),
     "streamed zeros are trusted": Fault(
         {BYTES},
         197,
-        [(BlockSpool, "is_certain", lambda shelf, _, number: shelf.has(number))],
+        [(BlockSpool, "is_certain", lambda spool, _, number: spool.has(number))],
         PipeScenario,
     ),
     "a device that is too small is overwritten": Fault(

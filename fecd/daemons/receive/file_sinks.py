@@ -25,6 +25,7 @@ from fecd.storage.directory.journal import JournalEntry, PendingAction
 from fecd.storage.directory.selective import SelectiveStore
 from fecd.storage.directory.store import prepare_directory
 from fecd.storage.directory.stream_file import StreamFile
+from fecd.storage.resources import Resources
 from fecd.storage.results import Outcome
 from fecd.storage.staging.rebuilding import RebuildingStaging
 from fecd.wire.header import Kind
@@ -231,7 +232,10 @@ class FileSink(Sink):
         raise NotImplementedError
 
 
-def open_store(settings: ReceiveSettings, key: bytes | None) -> Inbox:
+def open_store(
+    settings: ReceiveSettings, key: bytes | None, resources: Resources | None = None
+) -> Inbox:
+    resources = resources or Resources()
     owes = (
         PendingAction.EVENT | PendingAction.HOOK
         if settings.exec
@@ -242,8 +246,10 @@ def open_store(settings: ReceiveSettings, key: bytes | None) -> Inbox:
     quota = math.inf if settings.disk is None else settings.disk
     setup = prepare_directory(Path(settings.out)), quota, owes, key
     if settings.only:
-        return SelectiveStore(*setup, Patterns(settings.only), asks=settings.feedback)
-    return Inbox(*setup, asks=settings.feedback)
+        return SelectiveStore(
+            *setup, Patterns(settings.only), asks=settings.feedback, resources=resources
+        )
+    return Inbox(*setup, asks=settings.feedback, resources=resources)
 
 
 @dataclass
@@ -345,14 +351,14 @@ class DirectorySink(FileSink):
             self.console.after_writing(partial(self._after_events, told))
 
     def _take_over(self, ticket: JournalEntry) -> None:
-        if PendingAction.EVENT in ticket.debt:
+        if PendingAction.EVENT in ticket.pending:
             file = results.FileDelivered(ticket.name, ticket.size, written=True)
             self.outcomes.deliver_files(self.store.root, [file])
             self.outcomes.delivered_earlier -= 1  # it counts if its transfer is resumed
             self._told.append(ticket)
-        if PendingAction.HOOK in ticket.debt and self._hooks is None:
+        if PendingAction.HOOK in ticket.pending and self._hooks is None:
             self.console.warn("owed", "an earlier run's hooks still wait for a start with --exec")
-        elif PendingAction.HOOK in ticket.debt:
+        elif PendingAction.HOOK in ticket.pending:
             self.console.warn("owed", "running --exec for the files that an earlier run left")
             self._run_hook(ticket.name, ticket)
 

@@ -18,6 +18,7 @@ from fecd.errors import FecdError
 from fecd.patterns import Patterns
 from fecd.storage import results
 from fecd.storage.fs import disk
+from fecd.storage.resources import Resources
 from fecd.storage.results import Outcome
 from fecd.storage.stdout.ordered_output import OutputFailed, Piece
 from fecd.storage.stdout.store import Spool
@@ -132,7 +133,9 @@ class PipeSink(FileSink):
                 self.handle_outcomes(list(refusal))
                 return False
             limits = self.settings.disk, self._capacity
-            self.store = self._spool = Spool(root, self.key, self._only, *limits)
+            self.store = self._spool = Spool(
+                root, self.key, self._only, *limits, resources=Resources()
+            )
         return True
 
     def _concerns_output(self, content: bytes | None) -> bool:

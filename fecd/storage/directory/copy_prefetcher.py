@@ -6,44 +6,42 @@ A head start is never needed. Whatever goes wrong with it, the delivery meets th
 import contextlib
 from collections.abc import Iterator
 
-from fecd.storage.directory.copies import MOST_BYTES, Copier, Copies
+from fecd.storage.directory.batch_copies import MOST_BYTES, BatchCopies, Copier
 from fecd.storage.fs.disk import StoredDataChanged
+from fecd.storage.resources import Resources
 from fecd.storage.staging.part_file import PartFile
 from fecd.storage.staging.whole_part import WholePart
 from fecd.wire.header import Malformed
-
-_PARTS = 8
-"""Enough that copying goes on throughout a sync. Each part takes memory and room."""
-_MANIFESTS = range(400, 512 << 10)
-"""Sizes. A smaller one lists too few files for a batch, and a larger takes much memory to hold."""
 
 
 class CopyPrefetcher:
     """Takes the parts in the order in which they were queued."""
 
-    def __init__(self) -> None:
-        self._copier = Copier()
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
+        self._copier = Copier(resources.threads)
         self._waiting: dict[PartFile, None] = {}
-        self._begun: dict[PartFile, Copies] = {}
+        self._begun: dict[PartFile, BatchCopies] = {}
         self._barred: set[bytes] = set()
         """Contents whose copies have had to give way."""
 
     def add(self, file: PartFile) -> None:
-        suits = file.part.size <= MOST_BYTES and file.part.manifest_size in _MANIFESTS
+        manifests = self._resources.limits.prefetched_manifests
+        suits = file.part.size <= MOST_BYTES and file.part.manifest_size in manifests
         if suits and file.content not in self._barred and file not in self._begun:
             self._waiting[file] = None
             self._advance()
 
     def _advance(self) -> None:
-        while self._waiting and len(self._begun) < _PARTS:
+        while self._waiting and len(self._begun) < self._resources.limits.prefetched_parts:
             del self._waiting[file := next(iter(self._waiting))]
             with contextlib.suppress(OSError, StoredDataChanged, Malformed):
-                whole = WholePart(file)
-                if copies := Copies.begin(whole, range(len(whole.entries)), self._copier):
+                whole = WholePart(file, self._resources)
+                if copies := BatchCopies.begin(whole, range(len(whole.entries)), self._copier):
                     self._begun[file] = copies
 
     @contextlib.contextmanager
-    def taken(self, file: PartFile) -> Iterator[Copies | None]:
+    def taken(self, file: PartFile) -> Iterator[BatchCopies | None]:
         """Its turn has come."""
         self._waiting.pop(file, None)
         copies = self._begun.pop(file, None)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fecd.storage.staging.finished import SeriesMarker
+from fecd.storage.staging.series_markers import SeriesMarker
 
 _MOST_NAMES = 65536
 """Bounds the memory that a delivery can cost by waiting, to about 10 MiB."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from fecd.paths import names_down_to
 from fecd.storage.directory.journal import JournalEntry
-from fecd.storage.fs.room import Room
+from fecd.storage.fs.free_space import Room
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.storage.staging.tasks import Task
 from fecd.wire.manifest import Entry, EntryType
@@ -55,7 +55,8 @@ def _count_down(counts: Counter[bytes], names: list[bytes]) -> None:
 class OwedHooks:
     """The delivered files whose hooks this receiver has yet to finish."""
 
-    def __init__(self) -> None:
+    def __init__(self, page: int) -> None:
+        self._page = page
         self.names = Names()
         self._tickets: set[JournalEntry] = set()
         self._size = 0
@@ -63,7 +64,7 @@ class OwedHooks:
     @property
     def room(self) -> Room:
         """The disk gains this much if every hook takes its file away."""
-        return Room.of_files(self._size, len(self._tickets))
+        return Room.of_files(self._size, len(self._tickets), self._page)
 
     def add(self, ticket: JournalEntry) -> None:
         self._tickets.add(ticket)

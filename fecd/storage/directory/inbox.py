@@ -18,11 +18,18 @@ from fecd.storage.directory.part_delivery import PartDelivery
 from fecd.storage.directory.scheduler import DeliveryScheduler
 from fecd.storage.directory.store import Store
 from fecd.storage.fs import disk
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.results import Adopted, FinishedEarlier, GaveWay, Outcome, Owed, Resumed
 from fecd.storage.staging.block_reuse import BlockReuse
 from fecd.storage.staging.delivery_record import DeliveryRecord, delivered_names
-from fecd.storage.staging.finished import BEGUN, WAITING, FinishedTransfers, SeriesMarker, marks_in
 from fecd.storage.staging.part_file import PartFile
+from fecd.storage.staging.series_markers import (
+    BEGUN,
+    WAITING,
+    FinishedTransfers,
+    SeriesMarker,
+    markers_in,
+)
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.storage.staging.whole_part import WholePart
 from fecd.wire.block import Block, Part
@@ -37,10 +44,12 @@ _MOST_HELD = 256
 """Shipments of which it is remembered what their failed deliveries did place."""
 
 
-def _names_in(file: PartFile) -> Names:
+def _names_in(file: PartFile, resources: Resources) -> Names:
     """A part that cannot be read has none. Its own delivery will find out why."""
     with contextlib.suppress(OSError, disk.StoredDataChanged, Malformed):
-        entries = unpack_manifest(file.manifest) if file.manifest else WholePart(file).entries
+        entries = (
+            unpack_manifest(file.manifest) if file.manifest else WholePart(file, resources).entries
+        )
         return Names(entry.name for entry in entries if entry.type != EntryType.DIRECTORY)
     return Names()
 
@@ -56,13 +65,16 @@ class Inbox(Store):
         key: bytes | None = None,
         *,
         asks: bool = False,
+        resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
         """A receiver `asks` if it gives feedback."""
-        super().__init__(root, quota, owes, key)
-        self.finished = FinishedTransfers(self.state)
+        super().__init__(root, quota, owes, key, resources=resources)
+        self.finished = FinishedTransfers(self.state, resources.clock)
         self._unmarked: deque[tuple[bytes, int | None]] = deque(maxlen=_UNMARKED)
         self._turns = DeliveryScheduler(self.finished, self.report, asks=asks)
-        self._adoption = BlockReuse(self.state, self._open, self._new_partial, self.report)
+        self._adoption = BlockReuse(
+            self.state, self._open, self._new_partial, self.report, resources.limits.chunk
+        )
         self._opened: dict[StagedContent, int] = {}
         """For each shipment, its place among the deliveries of other series."""
         self._placed: dict[bytes, set[bytes]] = {}
@@ -202,8 +214,8 @@ class Inbox(Store):
     def _enter(self, partial: StagedContent, *, recovered: bool) -> None:
         if partial in self._turns or not (recovered or token_of(partial.content)):
             return
-        begun = marks_in(partial.directory, BEGUN)
-        partial.mark = next(iter(begun or marks_in(partial.directory, WAITING)), partial.mark)
+        begun = markers_in(partial.directory, BEGUN)
+        partial.mark = next(iter(begun or markers_in(partial.directory, WAITING)), partial.mark)
         if token_of(partial.content):
             self._opened[partial] = self._order.begin(others_wait=self._others_wait(partial))
             self._turns.add(partial, come=bool(begun), recovered=recovered)
@@ -247,7 +259,7 @@ class Inbox(Store):
         if token := token_of(partial.content):
             yield from self._placed.get(token, ())
             for content in self._adoption.siblings(partial.content):
-                yield from delivered_names(self.state / content.hex())
+                yield from delivered_names(self.state / content.hex(), self.resources.limits.chunk)
 
     def _names_ahead(self, partial: StagedContent, rank: Rank) -> list[Names]:
         """Another sender's part that waits for a hook holds up the rest of its series too."""
@@ -257,7 +269,7 @@ class Inbox(Store):
         for other, begun in self._opened.items():
             if other.mark and other.mark.series in held_up and begun < rank.begun:
                 whole = (f for f in other.files.values() if f.complete and other.takes(f.part))
-                ahead += map(_names_in, whole)
+                ahead += (_names_in(file, self.resources) for file in whole)
         return ahead
 
     def _transfer_of(self, partial: StagedContent) -> int | None:
@@ -273,7 +285,7 @@ class Inbox(Store):
         mark = partial.mark
         finished = self.finished.numbers().get(mark.series, ()) if mark else ()
         in_turn = mark and partial in self._turns and max(finished, default=0) < mark.number
-        marks = marks_in(partial.directory, BEGUN) if in_turn else ()
+        marks = markers_in(partial.directory, BEGUN) if in_turn else ()
         turns = filter(None, (disk.version_at(m.path(partial.directory, BEGUN)) for m in marks))
         return max([super()._arrived_ns(partial, whole), *(turn.mtime_ns + 1 for turn in turns)])
 

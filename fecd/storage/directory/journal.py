@@ -10,7 +10,6 @@ import functools
 import itertools
 import os
 import struct
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntFlag
@@ -18,8 +17,9 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from fecd.storage.directory.tree import Staged
+from fecd.storage.directory.tree import StagedFile
 from fecd.storage.fs import disk
+from fecd.storage.resources import Resources
 
 _SUFFIX = ".owed"
 _RECORD = struct.Struct("<QqH")
@@ -54,7 +54,7 @@ class JournalEntry:
     name: bytes
     size: int
     mtime_ns: int
-    debt: PendingAction
+    pending: PendingAction
     page: _Page
     offset: int
 
@@ -62,26 +62,27 @@ class JournalEntry:
 class Journal:
     """Writes each debt down before its file gets its name, and strikes it out once paid."""
 
-    def __init__(self, state: Path, debt: PendingAction) -> None:
-        """`debt` is what this receiver owes for each file."""
-        self._state, self.debt = state, debt
+    def __init__(self, state: Path, pending: PendingAction, resources: Resources) -> None:
+        """`pending` is what this receiver owes for each file."""
+        self._state, self.pending = state, pending
+        self._resources = resources
         self._page: _Page | None = None
 
-    def enter(self, files: Sequence[Staged]) -> list[JournalEntry]:
+    def enter(self, files: Sequence[StagedFile]) -> list[JournalEntry]:
         page = self._page
         if page is None or page.size > _FULL or disk.version_at(page.path) is None:
             page = self._page = self._new_page()
-        raw, tickets, debt = bytearray(), [], self.debt | PendingAction.UNSURE
-        mark = bytes([debt])
+        raw, tickets, pending = bytearray(), [], self.pending | PendingAction.UNSURE
+        mark = bytes([pending])
         for _, entry, (_, size, mtime_ns, _), _ in files:
             name = entry.name
-            tickets.append(JournalEntry(name, size, mtime_ns, debt, page, page.size + len(raw)))
+            tickets.append(JournalEntry(name, size, mtime_ns, pending, page, page.size + len(raw)))
             record = _RECORD.pack(size, mtime_ns, len(name)) + name
             raw += mark + record + blake3(record).digest(_CHECK_SIZE)
         try:
             disk.write_at(page.fd, raw, page.size)
             # An event goes to a log that a power cut may take too, so only a hook is worth a sync.
-            if PendingAction.HOOK in self.debt:
+            if PendingAction.HOOK in self.pending:
                 self._sync(page)
         except OSError:
             self._page = None
@@ -99,22 +100,23 @@ class Journal:
 
     def _new_page(self) -> _Page:
         disk.make_directory(self._state)
-        path = self._state / f"{time.time_ns():016x}-{os.urandom(4).hex()}{_SUFFIX}"
+        now_ns = self._resources.clock.time_ns()
+        path = self._state / f"{now_ns:016x}-{os.urandom(4).hex()}{_SUFFIX}"
         return _locked(path, os.O_CREAT | os.O_EXCL)
 
-    def pay(self, tickets: Iterable[JournalEntry], paid: PendingAction) -> None:
-        unpaid = (ticket for ticket in tickets if ticket.debt)
+    def mark_done(self, tickets: Iterable[JournalEntry], paid: PendingAction) -> None:
+        unpaid = (ticket for ticket in tickets if ticket.pending)
         for page, group in itertools.groupby(unpaid, key=lambda ticket: ticket.page):
             marks = {}
             for ticket in group:
-                ticket.debt = marks[ticket.offset] = _less(ticket.debt, paid)
-                page.unpaid -= not ticket.debt
+                ticket.pending = marks[ticket.offset] = _less(ticket.pending, paid)
+                page.unpaid -= not ticket.pending
             with contextlib.suppress(OSError):
                 _mark(page.fd, marks)
             self._delete_if_paid(page)
 
     def cancel(self, tickets: Iterable[JournalEntry]) -> None:
-        self.pay(tickets, PendingAction.EVENT | PendingAction.HOOK)
+        self.mark_done(tickets, PendingAction.EVENT | PendingAction.HOOK)
 
     def _delete_if_paid(self, page: _Page) -> None:
         if not page.unpaid:
@@ -122,7 +124,7 @@ class Journal:
             os.close(page.fd)
             self._page = None if page is self._page else self._page
 
-    def inherit(self) -> list[JournalEntry]:
+    def take_over(self) -> list[JournalEntry]:
         """What receivers that are no longer running left unpaid, oldest first."""
         try:
             names = sorted(name for name in os.listdir(self._state) if name.endswith(_SUFFIX))
@@ -134,7 +136,7 @@ class Journal:
                 with contextlib.suppress(BlockingIOError, FileNotFoundError):
                     page = _locked(self._state / name, 0)
                     locks.callback(os.close, page.fd)
-                    pages[page] = b"".join(disk.chunks(page.fd))
+                    pages[page] = b"".join(disk.chunks(page.fd, self._resources.limits.chunk))
             locks.pop_all()
         for page, raw in pages.items():
             found = list(_unpaid(page, raw))
@@ -145,8 +147,8 @@ class Journal:
 
 
 @functools.cache
-def _less(debt: PendingAction, paid: PendingAction) -> PendingAction:
-    return debt & ~(paid | PendingAction.UNSURE)
+def _less(pending: PendingAction, paid: PendingAction) -> PendingAction:
+    return pending & ~(paid | PendingAction.UNSURE)
 
 
 def _mark(fd: int, marks: dict[int, PendingAction]) -> None:
@@ -154,8 +156,8 @@ def _mark(fd: int, marks: dict[int, PendingAction]) -> None:
     first = min(marks)
     size = max(marks) + 1 - first
     raw = bytearray(os.pread(fd, size, first).ljust(size, b"\0"))
-    for offset, debt in marks.items():
-        raw[offset - first] = debt
+    for offset, pending in marks.items():
+        raw[offset - first] = pending
     disk.write_at(fd, raw, first)
 
 
@@ -178,8 +180,8 @@ def _unpaid(page: _Page, raw: bytes) -> Iterator[JournalEntry]:
         if blake3(raw[at + 1 : end]).digest(_CHECK_SIZE) != raw[end : end + _CHECK_SIZE]:
             return
         if raw[at] & (PendingAction.EVENT | PendingAction.HOOK):
-            debt = PendingAction(
+            pending = PendingAction(
                 raw[at] & (PendingAction.EVENT | PendingAction.HOOK | PendingAction.UNSURE)
             )
-            yield JournalEntry(raw[end - name_size : end], size, mtime_ns, debt, page, at)
+            yield JournalEntry(raw[end - name_size : end], size, mtime_ns, pending, page, at)
         at = end + _CHECK_SIZE

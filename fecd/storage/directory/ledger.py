@@ -11,7 +11,7 @@ import sqlite3
 from pathlib import Path
 
 from fecd.storage.fs import disk
-from fecd.storage.fs.room import PASSING
+from fecd.storage.fs.free_space import TRANSIENT
 
 _SETUP = (
     "PRAGMA temp_store = MEMORY",  # a service may have no writable temporary directory
@@ -89,6 +89,6 @@ def _is_taken(ledger: Path, name: bytes) -> bool:
         with disk.opened(ledger.parents[2], disk.DIRECTORY) as root:
             return b"\0" in name or disk.version_at(name, root) is not None
     except OSError as error:
-        if error.errno in PASSING:
+        if error.errno in TRANSIENT:
             raise
         return True

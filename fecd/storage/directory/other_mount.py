@@ -13,12 +13,13 @@ import re
 from collections.abc import Callable, Generator, Iterable
 from pathlib import Path
 
-from fecd.storage.directory.tree import Staged, Tree
+from fecd.storage.directory.tree import StagedFile, Tree
 from fecd.storage.directory.unpack import fill_in_steps
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.room import require_room
-from fecd.storage.source.scan import Version
+from fecd.storage.fs.free_space import require_room
+from fecd.storage.fs.version import Version
+from fecd.storage.resources import Resources
 from fecd.wire.manifest import Entry, EntryType
 
 _SUFFIX = ".temporary"
@@ -40,7 +41,9 @@ class OtherMountCopy:
         self._list: int | None = None
         self._copies: list[_Copy] = []
 
-    def copy(self, staged: Staged, data: Iterable[memoryview]) -> Generator[int, None, Staged]:
+    def copy(
+        self, staged: StagedFile, data: Iterable[memoryview]
+    ) -> Generator[int, None, StagedFile]:
         """Yields the bytes done in each step. The copy lasts until `release`."""
         entry = staged.entry
         with self._tree.directory(os.path.dirname(entry.name)) as directory:
@@ -49,7 +52,7 @@ class OtherMountCopy:
         self._copies.append(copy)
         if entry.type == EntryType.LINK:
             return staged._replace(copy=copy)
-        version = yield from copy.fill(data)
+        version = yield from copy.fill(data, self._tree.resources)
         return staged._replace(version=version, copy=copy)
 
     def _temporary_name(self, entry: Entry) -> bytes:
@@ -92,9 +95,11 @@ class _Copy:
         """Its temporary name, while it has one."""
         self._version: Version | None = None
 
-    def fill(self, data: Iterable[memoryview]) -> Generator[int, None, Version]:
+    def fill(
+        self, data: Iterable[memoryview], resources: Resources
+    ) -> Generator[int, None, Version]:
         fd = self._fd = self._create()
-        version = self._version = yield from fill_in_steps(fd, self._entry, data)
+        version = self._version = yield from fill_in_steps(fd, self._entry, data, resources)
         return version
 
     def _create(self) -> int:
@@ -152,7 +157,7 @@ def remove_strays(tree: Tree, state: Path) -> None:
     for path in lists:
         with contextlib.suppress(OSError), disk.opened(path, os.O_RDWR | disk.PLAIN) as fd:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            names = b"".join(disk.chunks(fd)).split(b"\0")
+            names = b"".join(disk.chunks(fd, tree.resources.limits.chunk)).split(b"\0")
             _remove_listed(tree, path, list(filter(_TEMPORARY.fullmatch, names)))
 
 

@@ -9,18 +9,18 @@ from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from pathlib import Path
 
 from fecd.patterns import Patterns
-from fecd.storage.directory.copies import Copies
+from fecd.storage.directory.batch_copies import BatchCopies
 from fecd.storage.directory.delivery_order import DeliveryOrder, Rank
 from fecd.storage.directory.hook_wait import MustWait, Names
 from fecd.storage.directory.other_mount import OtherMountCopy
 from fecd.storage.directory.publisher import Publisher
-from fecd.storage.directory.tree import Staged
+from fecd.storage.directory.tree import StagedFile
 from fecd.storage.directory.unpack import is_in_place, stage_copies, stage_in_place
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.room import FULL, PAGE, PASSING, Room
+from fecd.storage.fs.free_space import FULL, TRANSIENT, Room
+from fecd.storage.fs.version import VOID
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, LeftOut, Outcome
-from fecd.storage.source.content import VOID
 from fecd.storage.staging.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
@@ -133,7 +133,7 @@ class PartDelivery:
         whole: WholePart,
         superseded: Collection[bytes],
         taken: Collection[bytes],
-        copies: Copies | None = None,
+        copies: BatchCopies | None = None,
     ) -> Generator[int, None, None]:
         """Neither `superseded` nor `taken` names are written. Only the former is a failure."""
         wanted, directories = set(), []
@@ -192,11 +192,11 @@ class PartDelivery:
 
     def _publish_what_fits(
         self,
-        staged: list[Staged],
+        staged: list[StagedFile],
         directories: Sequence[Entry],
         kept: Collection[bytes],
         taken: Collection[bytes],
-    ) -> list[Staged]:
+    ) -> list[StagedFile]:
         """If the staged copies leave no room to record their hooks, the later ones make way."""
         while True:
             try:
@@ -208,7 +208,7 @@ class PartDelivery:
                 self._unstage(staged[half:], error)
                 staged = staged[:half]
 
-    def _unstage(self, staged: list[Staged], error: OSError) -> None:
+    def _unstage(self, staged: list[StagedFile], error: OSError) -> None:
         for one in staged:
             disk.remove(one.path)
             self._fail(one.entry, error)
@@ -216,11 +216,11 @@ class PartDelivery:
 
     def _publish(
         self,
-        staged: Sequence[Staged],
+        staged: Sequence[StagedFile],
         directories: Sequence[Entry],
         kept: Collection[bytes],
         taken: Collection[bytes],
-    ) -> list[Staged]:
+    ) -> list[StagedFile]:
         """Returns those whose names lie on another mount."""
         abroad = set()
         for outcome in self._publisher.publish(self._content, staged, directories, kept):
@@ -238,7 +238,7 @@ class PartDelivery:
     def _cross(
         self,
         whole: WholePart,
-        abroad: list[Staged],
+        abroad: list[StagedFile],
         kept: Collection[bytes],
         taken: Collection[bytes],
     ) -> Generator[int, None, None]:
@@ -265,10 +265,11 @@ class PartDelivery:
         here = [
             e for e in entries if e.name in self._not_staged or tree.device_of(e.name) == device
         ]
+        page = whole.resources.limits.page
         pages = sum(
-            -(-entry.packed_size // PAGE) for entry in here if entry.name in self._not_staged
+            -(-entry.packed_size // page) for entry in here if entry.name in self._not_staged
         )
-        needed = Room(max(pages, 1) * PAGE, len(here)) if here else None
+        needed = Room(max(pages, 1) * len(here)) if here else None
         raise Unwritten(self._unwritten[(here or entries)[0].name], needed)
 
     def fail_unwritten(self) -> None:
@@ -289,8 +290,8 @@ class PartDelivery:
         return True
 
     def _stage(
-        self, whole: WholePart, wanted: set[int], copies: Copies | None
-    ) -> Generator[int, None, list[Staged]]:
+        self, whole: WholePart, wanted: set[int], copies: BatchCopies | None
+    ) -> Generator[int, None, list[StagedFile]]:
         if wanted and whole.becomes_its_file:
             return [(yield from stage_in_place(whole))]
         staged, errors = yield from stage_copies(whole, wanted, copies)
@@ -305,7 +306,7 @@ class PartDelivery:
         return staged
 
     def _record(self, outcome: Outcome) -> None:
-        if isinstance(outcome, FileFailed) and outcome.errno in PASSING:
+        if isinstance(outcome, FileFailed) and outcome.errno in TRANSIENT:
             self._unwritten[outcome.name] = outcome
             return
         if isinstance(outcome, EntryPlaced | FileFailed | LeftOut):

@@ -4,10 +4,9 @@ from collections.abc import Callable, Collection, Sequence
 
 from fecd.storage.directory.hook_wait import OwedHooks
 from fecd.storage.directory.journal import Journal, JournalEntry, PendingAction
-from fecd.storage.directory.tree import Collision, Renames, Staged, Tree
-from fecd.storage.fs.batch import is_worthwhile
+from fecd.storage.directory.tree import NameCollision, Renames, StagedFile, Tree
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.room import PASSING
+from fecd.storage.fs.free_space import TRANSIENT
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome, Owed, Trouble
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType
@@ -24,14 +23,14 @@ class Publisher:
         self.tree, self._journal = tree, journal
         self._unclaimed: dict[bytes, JournalEntry | None] = {}
         """Files that got their names, which then failed to sync. Their hooks are still owed."""
-        self.owed = OwedHooks()
+        self.owed = OwedHooks(tree.resources.limits.page)
         self._inherited: list[JournalEntry] = []
-        self._inherit_again = False
+        self._must_retry = False
 
     def publish(
         self,
         content: bytes,
-        staged: Sequence[Staged],
+        staged: Sequence[StagedFile],
         directories: Sequence[Entry] = (),
         superseded: Collection[bytes] = (),
     ) -> list[Outcome]:
@@ -63,14 +62,15 @@ class Publisher:
     def _place_all(
         self,
         content: bytes,
-        staged: Sequence[Staged],
+        staged: Sequence[StagedFile],
         superseded: Collection[bytes],
         report: Callable[[Outcome], None],
     ) -> list[tuple[Entry, bool]]:
         """In their order. Returns those that have their names, each with whether it moved."""
         placed: list[tuple[Entry, bool]] = []
-        plain = is_worthwhile(len(staged)) and not (superseded or any(one.copy for one in staged))
-        at, renames = 0, Renames(staged) if plain else None
+        runner = self.tree.resources.runner_for(len(staged))
+        plain = not (superseded or any(one.copy for one in staged))
+        at, renames = 0, Renames(runner, staged) if runner and plain else None
         while at < len(staged):
             one, at, moved = staged[at], at + 1, None
             name = one.entry.name
@@ -78,7 +78,7 @@ class Publisher:
                 moved = self._place(one, token_of(content), replace=name not in superseded)
             except StoredDataChanged:
                 pass
-            except Collision:
+            except NameCollision:
                 report(FileFailed(name, _COLLISION, True, content))
             except OSError as error:
                 report(FileFailed(name, reason(error), False, content, errno=error.errno))
@@ -92,7 +92,7 @@ class Publisher:
                 placed += [(one.entry, True) for one in staged[first:at]]
         return placed
 
-    def _place(self, staged: Staged, token: bytes | None, *, replace: bool) -> bool | None:
+    def _place(self, staged: StagedFile, token: bytes | None, *, replace: bool) -> bool | None:
         try:
             return self.tree.place(staged, replace=replace, token=token)
         except FileNotFoundError:
@@ -101,7 +101,7 @@ class Publisher:
             return self.tree.place(staged)  # its directory was cleared away under our hands
 
     def _enter(
-        self, files: list[Staged], report: Callable[[Outcome], None]
+        self, files: list[StagedFile], report: Callable[[Outcome], None]
     ) -> dict[bytes, JournalEntry]:
         tickets: dict[bytes, JournalEntry] = {}
         if self._journal is not None and files:
@@ -111,7 +111,7 @@ class Publisher:
                         self._cancel(tickets[ticket.name])
                     tickets[ticket.name] = ticket
             except OSError as error:
-                if PendingAction.HOOK in self._journal.debt:
+                if PendingAction.HOOK in self._journal.pending:
                     raise
                 risk = "if this receiver stops now, events may be lost"
                 report(Trouble(f"cannot write to {self.tree.root}: {reason(error)}; {risk}"))
@@ -138,50 +138,53 @@ class Publisher:
         if self._journal is not None and any(tickets):
             self._journal.cancel(filter(None, tickets))
 
-    def pay(self, tickets: list[JournalEntry], paid: PendingAction) -> None:
+    def mark_done(self, tickets: list[JournalEntry], paid: PendingAction) -> None:
         assert self._journal is not None
-        self._journal.pay(tickets, paid)
+        self._journal.mark_done(tickets, paid)
         for ticket in tickets if PendingAction.HOOK in paid else ():
             self.owed.remove(ticket)
 
     def _owe(self, ticket: JournalEntry) -> None:
         """Only a receiver that runs hooks can wait for them."""
-        if self._journal is not None and PendingAction.HOOK in self._journal.debt & ticket.debt:
+        if (
+            self._journal is not None
+            and PendingAction.HOOK in self._journal.pending & ticket.pending
+        ):
             self.owed.add(ticket)
 
-    def inherit(self) -> list[Outcome]:
+    def take_over(self) -> list[Outcome]:
         """What an earlier run still owes, for the files that it did deliver."""
         try:
             return self._take_over()
         except OSError as error:
-            hooks = self._journal is not None and PendingAction.HOOK in self._journal.debt
-            self._inherit_again = hooks and error.errno in PASSING
+            hooks = self._journal is not None and PendingAction.HOOK in self._journal.pending
+            self._must_retry = hooks and error.errno in TRANSIENT
             text = f"cannot read what an earlier run left in {self.tree.root}: {reason(error)}"
-            until = "the next delivery" if self._inherit_again else "the next start"
+            until = "the next delivery" if self._must_retry else "the next start"
             return [Trouble(f"{text}; its events and hooks wait for {until}")]
 
-    def inherit_again(self) -> list[Outcome]:
+    def take_over_again(self) -> list[Outcome]:
         """Call this before a delivery, which must know the hooks that are owed. Raises OSError."""
-        outcomes = self._take_over() if self._inherit_again else []
-        self._inherit_again = False
+        outcomes = self._take_over() if self._must_retry else []
+        self._must_retry = False
         return outcomes
 
     def _take_over(self) -> list[Outcome]:
         if self._journal is None:
             return []
-        self._inherited = self._inherited or self._journal.inherit()
+        self._inherited = self._inherited or self._journal.take_over()
         if not (names := [ticket.name for ticket in self._inherited]):
             return []
         self.tree.sync(names)
         outcomes: list[Outcome] = []
         for ticket, there in zip(self._inherited, self.tree.versions(names), strict=True):
             ours = there is not None and there[1:3] == (ticket.size, ticket.mtime_ns)
-            if PendingAction.UNSURE in ticket.debt and not ours:
+            if PendingAction.UNSURE in ticket.pending and not ours:
                 self._cancel(ticket)
                 continue
             if there is None:
-                self._journal.pay([ticket], PendingAction.HOOK)
-            if ticket.debt:
+                self._journal.mark_done([ticket], PendingAction.HOOK)
+            if ticket.pending:
                 self._owe(ticket)
                 outcomes.append(Owed(ticket))
         self._inherited = []

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 from fecd.engine.receive.events import QueueHeard
 from fecd.storage.results import Outcome, SkippedMissing, WaitsForTurn
-from fecd.storage.staging.finished import BEGUN, WAITING, FinishedTransfers, SeriesMarker
 from fecd.storage.staging.part_file import PartFile
+from fecd.storage.staging.series_markers import BEGUN, WAITING, FinishedTransfers, SeriesMarker
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.wire.shipment import awaits_confirmation, token_of
 

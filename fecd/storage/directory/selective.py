@@ -11,6 +11,7 @@ from fecd.paths import names_down_to
 from fecd.patterns import Patterns
 from fecd.storage.directory.inbox import Inbox
 from fecd.storage.directory.journal import PendingAction
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.results import (
     ContentDone,
     EntryPlaced,
@@ -52,8 +53,9 @@ class SelectiveStore(Inbox):
         only: Patterns,
         *,
         asks: bool = False,
+        resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
-        super().__init__(root, quota, owes, key, asks=asks)
+        super().__init__(root, quota, owes, key, asks=asks, resources=resources)
         self._only = only
         self._choices: dict[bytes, _Choice] = {}
 

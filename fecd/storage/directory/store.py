@@ -11,7 +11,7 @@ from pathlib import Path
 from fecd.engine.receive.events import TransferInfo
 from fecd.errors import FecdError
 from fecd.patterns import Patterns
-from fecd.storage.directory.copies import Copies
+from fecd.storage.directory.batch_copies import BatchCopies
 from fecd.storage.directory.copy_prefetcher import CopyPrefetcher
 from fecd.storage.directory.delivery_order import DeliveryOrder, Rank
 from fecd.storage.directory.hook_wait import MustWait, Names, WaitingParts
@@ -23,7 +23,8 @@ from fecd.storage.directory.tree import Tree
 from fecd.storage.directory.unpack import SyncFailed
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.room import FULL, PAGE, PASSING, Room
+from fecd.storage.fs.free_space import FULL, TRANSIENT, Room
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.results import (
     Adopted,
     BlocksLost,
@@ -34,7 +35,7 @@ from fecd.storage.results import (
     WaitsForHook,
 )
 from fecd.storage.staging.blocks import KEEPS_CHANGING, TRIES
-from fecd.storage.staging.delivery_record import DeliveryRecord, Stage
+from fecd.storage.staging.delivery_record import DeliveryRecord, DeliveryStage
 from fecd.storage.staging.part_file import PartFile
 from fecd.storage.staging.rebuilding import RebuildingStaging
 from fecd.storage.staging.staged_content import (
@@ -77,9 +78,9 @@ def _describe_held(names: list[bytes]) -> str:
     )
 
 
-def _room_needed(error: OSError) -> Room | None:
+def _room_needed(error: OSError, page: int) -> Room | None:
     """What a failed delivery needs on the file system of `.fecd`."""
-    return error.needed if isinstance(error, Unwritten) else Room(PAGE, 1)
+    return error.needed if isinstance(error, Unwritten) else Room(page, 1)
 
 
 class Store(RebuildingStaging):
@@ -93,14 +94,16 @@ class Store(RebuildingStaging):
         quota: float = math.inf,
         owes: PendingAction | None = None,
         key: bytes | None = None,
+        *,
+        resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
         """`owes` is what must follow each delivery, even after a restart."""
-        super().__init__(root, quota, key)
-        self._tree = Tree(root)
-        self._journal = Journal(self.state, owes) if owes else None
+        super().__init__(root, quota, key, resources)
+        self._tree = Tree(root, resources)
+        self._journal = Journal(self.state, owes, resources) if owes else None
         self.publisher = Publisher(self._tree, self._journal)
         self._order = DeliveryOrder()
-        self._head_start, self._unlimited = CopyPrefetcher(), quota == math.inf
+        self._head_start, self._unlimited = CopyPrefetcher(resources), quota == math.inf
         self._counted: dict[bytes, dict[int, int]] = {}
         """Of each unfinished content, the files of each part that this run has counted."""
         self._recovered: set[bytes] = set()
@@ -134,7 +137,7 @@ class Store(RebuildingStaging):
         return partial.run.transfer
 
     def pay(self, tickets: list[JournalEntry], paid: PendingAction) -> list[Outcome]:
-        self.publisher.pay(tickets, paid)
+        self.publisher.mark_done(tickets, paid)
         self._invite_deferred()
         self.tidy()
         return self._take()
@@ -150,7 +153,7 @@ class Store(RebuildingStaging):
     def recover(self) -> list[Outcome]:
         """Finish what an earlier run left: its debts, and the parts that had all arrived."""
         remove_strays(self._tree, self.state)
-        self._outcomes += self.publisher.inherit()
+        self._outcomes += self.publisher.take_over()
         for directory in sorted(contents_in(self.state), key=last_block_ns):
             partial = self._new_partial(bytes.fromhex(directory.name))
             self._open[partial.content], partial.wanted = partial, False
@@ -167,17 +170,17 @@ class Store(RebuildingStaging):
         held = set()
         for note in partial.load():
             file = partial.files.get(note.part.first)
-            partial.run = TransferInfo(sent_at=max(partial.run.sent_at, note.record.sent_at))
+            partial.run = TransferInfo(sent_at=max(partial.run.sent_at, note.last_block.sent_at))
             renamed = file is not None and disk.version_at(file.data_path) is None
-            if note.stage >= Stage.DELIVERED or (renamed and self._still_there(note)):
+            if note.stage >= DeliveryStage.DELIVERED or (renamed and self._still_there(note)):
                 partial.settle(settled := Settled.of(note))
-                if note.stage < Stage.DELIVERED and token_of(partial.content):
-                    note = note._replace(stage=Stage.DELIVERED, files=settled.files)
+                if note.stage < DeliveryStage.DELIVERED and token_of(partial.content):
+                    note = note._replace(stage=DeliveryStage.DELIVERED, files=settled.files)
                     note.write(partial.directory, sync=True)
-            elif note.stage == Stage.HELD:
+            elif note.stage == DeliveryStage.HELD:
                 held.add(note.part.first)
         for first, file in sorted(partial.files.items()):
-            if first not in held and file.claims_all():
+            if first not in held and file.has_all_records():
                 self._queue(partial, file)
         self._rebuild_unasked(partial)
 
@@ -196,7 +199,7 @@ class Store(RebuildingStaging):
             if self._holds(partial, note):
                 partial.settle(Settled.of(note))
                 self._outcomes += [EntryPlaced(e.name, partial.content) for e in note.entries()]
-            elif note.stage >= Stage.DELIVERED:
+            elif note.stage >= DeliveryStage.DELIVERED:
                 partial.remove_note(note.part.first)
         before = self._counted.pop(partial.content, {})
         now = {first: settled.files for first, settled in partial.settled.items()}
@@ -206,18 +209,20 @@ class Store(RebuildingStaging):
 
     def _holds(self, partial: StagedContent, note: DeliveryRecord) -> bool:
         if not note.names_files:  # nothing can be checked, so it serves only for want of better
-            return note.stage == Stage.DELIVERED and not partial.run.offers_all
-        whole = note.stage == Stage.DELIVERED
-        if note.stage >= Stage.DELIVERED and partial.stays_delivered(note.transfer, whole=whole):
+            return note.stage == DeliveryStage.DELIVERED and not partial.run.offers_all
+        whole = note.stage == DeliveryStage.DELIVERED
+        if note.stage >= DeliveryStage.DELIVERED and partial.stays_delivered(
+            note.transfer, whole=whole
+        ):
             return True
-        unfinished = note.stage < Stage.DELIVERED and note.part.first in partial.files
+        unfinished = note.stage < DeliveryStage.DELIVERED and note.part.first in partial.files
         return not (unfinished and len(note.entries()) > 1) and self._still_there(note)
 
     def _still_there(self, note: DeliveryRecord) -> bool:
         names = [entry.name for entry in note.entries()]
-        if note.stage == Stage.REFUSED or any(map(self.publisher.is_unclaimed, names)):
+        if note.stage == DeliveryStage.REFUSED or any(map(self.publisher.is_unclaimed, names)):
             return False
-        if there := note.still_there(self.root):
+        if there := note.still_there(self.root, self.resources.limits.chunk):
             self._tree.sync(names)
         return there
 
@@ -266,7 +271,7 @@ class Store(RebuildingStaging):
             except OSError as error:
                 if delivery.waited:  # later parts may now go past it
                     disk.remove(file.waits_path)
-                if error.errno not in PASSING or not self._may_wait(partial, part):
+                if error.errno not in TRANSIENT or not self._may_wait(partial, part):
                     raise
                 if not isinstance(error, SyncFailed):
                     now, postponement = time.monotonic(), self._put_off(partial, part, error)
@@ -284,7 +289,7 @@ class Store(RebuildingStaging):
 
     def _put_off(self, partial: StagedContent, part: Part, error: OSError) -> Postponement:
         """On another mount than that of `.fecd`, only hooks can free any room."""
-        if needed := _room_needed(error):
+        if needed := _room_needed(error, self.resources.limits.page):
             return self._postpone(partial, part, error, needed=needed)
         crowded = error.errno in FULL and bool(self.publisher.owed.names)
         return self._set_aside(partial, part, error, (), crowded=crowded)
@@ -344,7 +349,7 @@ class Store(RebuildingStaging):
             self._quota.release(partial.content, file.part)
             raise
         except OSError as error:
-            needed = _room_needed(error)
+            needed = _room_needed(error, self.resources.limits.page)
             if partial.wanted and needed and self._make_room_for(partial, file.part, needed, error):
                 return False
             raise
@@ -376,15 +381,15 @@ class Store(RebuildingStaging):
         partial: StagedContent,
         whole: WholePart,
         delivery: PartDelivery,
-        copies: Copies | None,
+        copies: BatchCopies | None,
     ) -> Generator[int, None, DeliveryRecord]:
-        self._outcomes += self.publisher.inherit_again()
+        self._outcomes += self.publisher.take_over_again()
         delivery.pass_over(self._placed_before(partial))
         if delivery.only_news and not delivery.waited:
             delivery.taken = self._written_since(partial, whole)
         yield from delivery.check_hooks(whole, self._names_ahead(partial, delivery.rank))
-        sent_at = max(whole.record.sent_at, partial.run.sent_at)
-        record = whole.record._replace(sent_at=sent_at)
+        sent_at = max(whole.last_block.sent_at, partial.run.sent_at)
+        record = whole.last_block._replace(sent_at=sent_at)
         note = DeliveryRecord(record, whole.file.manifest, transfer=self._transfer_of(partial))
         note.write(partial.directory)
         if not delivery.cramped:  # or letting go of it would pass for new room, time after time
@@ -400,12 +405,12 @@ class Store(RebuildingStaging):
         return note
 
     def _read_whole(
-        self, partial: StagedContent, file: PartFile, copies: Copies | None
+        self, partial: StagedContent, file: PartFile, copies: BatchCopies | None
     ) -> WholePart:
         try:
-            whole = copies.whole if copies else WholePart(file)
+            whole = copies.whole if copies else WholePart(file, self.resources)
         except Malformed:
-            if file.give_back():
+            if file.drop_borrowed():
                 raise StoredDataChanged from None
             raise
         if whole.has_borrowed:
@@ -450,7 +455,7 @@ class Store(RebuildingStaging):
         failures = [failure for failure in delivery.failures if not (shipment and failure.void)]
         partial.queued.discard(part.first)
         if delivery.held_back or not all(failure.for_good for failure in failures):
-            note._replace(stage=Stage.HELD).write(partial.directory)
+            note._replace(stage=DeliveryStage.HELD).write(partial.directory)
             whole.file.blocks, whole.file.suspect = 0, True
             if delivery.held_back and partial.wanted:  # a sender has come to vouch for it meanwhile
                 partial.queued.add(part.first)  # which has been told that no block is lacking
@@ -462,7 +467,7 @@ class Store(RebuildingStaging):
                 if delivery.held_back:
                     self.report(Trouble(_describe_held(delivery.held_back)))
             return
-        stage = Stage.REFUSED if failures or delivery.left_out else Stage.DELIVERED
+        stage = DeliveryStage.REFUSED if failures or delivery.left_out else DeliveryStage.DELIVERED
         note = note._replace(
             stage=stage, files=delivery.files, delivered_ns=delivery.delivered_ns()
         )

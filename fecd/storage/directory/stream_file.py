@@ -8,12 +8,12 @@ from pathlib import Path
 from blake3 import blake3
 
 from fecd.storage.directory.store import Store
-from fecd.storage.directory.tree import Staged
+from fecd.storage.directory.tree import StagedFile
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.room import Room
+from fecd.storage.fs.free_space import Room
+from fecd.storage.fs.version import Version
 from fecd.storage.results import FileFailed, Outcome, Trouble
-from fecd.storage.source.scan import Version
 from fecd.text import dated_name, reason
 from fecd.wire.manifest import Entry, EntryType
 
@@ -98,19 +98,19 @@ class StreamFile:
         for outcome in outcomes:
             self._store.report(outcome)
 
-    def _check(self) -> Generator[int, None, Staged]:
+    def _check(self) -> Generator[int, None, StagedFile]:
         if self._path is None:
             self._append(0, b"")
         assert self._path is not None
         with disk.opened(self._path, os.O_RDONLY | disk.PLAIN) as fd:
             version, found = Version.of(os.fstat(fd)), blake3()
             disk.sync(fd)
-            for chunk in disk.chunks(fd):
+            for chunk in disk.chunks(fd, self._store.resources.limits.chunk):
                 found.update(chunk)
                 yield len(chunk)
         if found.digest() != self._digest.digest():
             raise StoredDataChanged
-        return Staged(
+        return StagedFile(
             os.fsencode(self._path),
             Entry(EntryType.FILE, 0, 0, self._size, self._name.encode()),
             version,

@@ -16,11 +16,12 @@ from typing import NamedTuple, Protocol
 from fecd.paths import names_down_to
 from fecd.storage.directory.inheritance import Inheritance, inherit, set_directory_mode
 from fecd.storage.fs import disk
-from fecd.storage.fs.batch import Batch, Step, Target, is_worthwhile
+from fecd.storage.fs.batch import BatchRunner, FileBatch, Step, Target
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.threads import in_parallel
-from fecd.storage.source.own_output import note_found
-from fecd.storage.source.scan import ABSENT, Version
+from fecd.storage.fs.found_token import leave_token
+from fecd.storage.fs.version import Version
+from fecd.storage.resources import Resources
+from fecd.threads import in_parallel
 from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
 
 _DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
@@ -42,7 +43,7 @@ class Copy(Protocol):
         """After `move`, which has changed its count of names."""
 
 
-class Staged(NamedTuple):
+class StagedFile(NamedTuple):
     """A file or link that is whole and on disk, and waits for its name."""
 
     path: bytes
@@ -53,20 +54,20 @@ class Staged(NamedTuple):
     """If there is one, it gets the name, and `version` is its own."""
 
 
-class Collision(Exception):
+class NameCollision(Exception):
     """The file system takes the name for another one that it has."""
 
 
 class Renames:
     """Staged files that have no `copy`, as a batch for `place_new`."""
 
-    def __init__(self, staged: Sequence[Staged]) -> None:
+    def __init__(self, runner: BatchRunner, staged: Sequence[StagedFile]) -> None:
         paths = [one.path for one in staged]
         self.source = os.path.commonpath(list(map(os.path.dirname, (min(paths), max(paths)))))
         self.directories, _, self.names = zip(
             *[one.entry.name.rpartition(b"/") for one in staged], strict=True
         )
-        self.batch = Batch([path[len(self.source) + 1 :] for path in paths], self.names)
+        self.batch = FileBatch(runner, [path[len(self.source) + 1 :] for path in paths], self.names)
         self.batch.expect([one.version for one in staged])
         lengths = (len(list(run)) for _, run in itertools.groupby(self.directories))
         self._ends = list(itertools.accumulate(lengths))
@@ -79,7 +80,8 @@ class Renames:
 class Tree:
     """Makes, renames and syncs entries by descriptors, so that no link leads it astray."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, resources: Resources) -> None:
+        self.resources = resources
         self.root = root
         self._anchored: int | None = None
         """The root's inode, once the way to it is durable."""
@@ -123,7 +125,7 @@ class Tree:
                 disk.sync_file_system(root)
 
     def place(
-        self, staged: Staged, *, replace: bool = True, token: bytes | None = None
+        self, staged: StagedFile, *, replace: bool = True, token: bytes | None = None
     ) -> bool | None:
         """Give a file or link its name. Says whether it moved, or the same was there already.
 
@@ -133,11 +135,11 @@ class Tree:
         fd = self._parent(directory, create=replace)
         there = disk.version_at(name, fd)
         if there and not self._spelled_so(directory, fd, name):
-            raise Collision
+            raise NameCollision
         if staged.copy is None:
-            same = there is not None and _holds_same(fd, name, staged)
+            same = there is not None and _holds_same(fd, name, staged, self.resources.limits.chunk)
             if same and token:
-                note_found(fd, token)
+                leave_token(fd, token)
                 same = disk.version_at(name, fd) == there  # or its sender was quicker to remove it
             if disk.version_at(staged.path) != staged.version:
                 raise StoredDataChanged
@@ -226,7 +228,7 @@ class Tree:
                 self._sync_other_mounts(root, directories - {b""})
                 return
             ordered = sorted(directories, reverse=True)
-            if is_worthwhile(len(names)) and len(ordered) <= _SYNCED_TOGETHER:
+            if len(names) > self.resources.limits.few_files and len(ordered) <= _SYNCED_TOGETHER:
                 self._sync_together(ordered)
             else:
                 for directory in ordered:
@@ -243,7 +245,7 @@ class Tree:
             for directory in directories:
                 with _unless_taken():
                     fds.append(opened.enter_context(self.directory(directory, create=False)))
-            in_parallel(disk.sync, fds)
+            in_parallel(self.resources.helpers, disk.sync, fds)
 
     def _sync_other_mounts(self, root: int, directories: set[bytes]) -> None:
         device = os.fstat(root).st_dev
@@ -254,7 +256,7 @@ class Tree:
                         disk.sync(fd)
 
 
-def _move(staged: Staged, directory: int, name: bytes) -> None:
+def _move(staged: StagedFile, directory: int, name: bytes) -> None:
     try:
         if staged.copy is None:
             touched = inherit(staged.path, directory)
@@ -312,10 +314,10 @@ def _is_directory(parent: int, name: bytes) -> bool:
 
 def _unless_taken() -> contextlib.suppress:
     """Whoever empties the output directory may have been quicker, or a file has replaced it."""
-    return contextlib.suppress(*ABSENT)
+    return contextlib.suppress(*disk.ABSENT)
 
 
-def _holds_same(parent: int, name: bytes, staged: Staged) -> bool:
+def _holds_same(parent: int, name: bytes, staged: StagedFile, chunk_size: int) -> bool:
     """If so it is synced as well, since it may not be of our writing."""
     with contextlib.suppress(OSError):
         if staged.entry.type == EntryType.LINK:
@@ -325,10 +327,12 @@ def _holds_same(parent: int, name: bytes, staged: Staged) -> bool:
             return False
         flags = os.O_RDONLY | disk.PLAIN
         with disk.opened(name, flags, parent) as theirs, disk.opened(staged.path, flags) as ours:
-            pairs = itertools.zip_longest(disk.chunks(theirs), disk.chunks(ours))
+            pairs = itertools.zip_longest(
+                disk.chunks(theirs, chunk_size), disk.chunks(ours, chunk_size)
+            )
             if all(a == b for a, b in pairs):
                 disk.sync(theirs)
-                return disk.version_at(name, parent) == Version.of(old)
+                return bool(disk.version_at(name, parent) == Version.of(old))
     return False
 
 

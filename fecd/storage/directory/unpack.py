@@ -7,11 +7,12 @@ from collections.abc import Generator, Iterable
 
 from blake3 import blake3
 
-from fecd.storage.directory.copies import Copier, Copies
-from fecd.storage.directory.tree import Staged, Tree, stamp
+from fecd.storage.directory.batch_copies import BatchCopies, Copier
+from fecd.storage.directory.tree import StagedFile, Tree, stamp
 from fecd.storage.fs import disk, packed
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.source.scan import Version
+from fecd.storage.fs.version import Version
+from fecd.storage.resources import Resources
 from fecd.storage.staging.whole_part import WholePart, sync_in_steps
 from fecd.wire.manifest import Entry, EntryType
 
@@ -24,7 +25,7 @@ class SyncFailed(OSError):
     """The kernel reports this once, and may then serve from memory what never reached the disk."""
 
 
-def stage_in_place(whole: WholePart) -> Generator[int, None, Staged]:
+def stage_in_place(whole: WholePart) -> Generator[int, None, StagedFile]:
     """For a part of one file, whose data becomes that file."""
     [entry] = whole.entries
     fd = os.dup(whole.file.descriptors().data)
@@ -40,7 +41,7 @@ def stage_in_place(whole: WholePart) -> Generator[int, None, Staged]:
             raise SyncFailed(*error.args) from None
     finally:
         os.close(fd)
-    return Staged(os.fsencode(whole.file.data_path), entry, version)
+    return StagedFile(os.fsencode(whole.file.data_path), entry, version)
 
 
 def is_in_place(
@@ -50,6 +51,7 @@ def is_in_place(
     if entry.type != EntryType.FILE:
         return False
     there, ours = blake3(), blake3()
+    chunk_size = whole.resources.limits.chunk
     directory, _, name = entry.name.rpartition(b"/")
     try:
         with (
@@ -60,9 +62,9 @@ def is_in_place(
             expected = stat.S_IFREG | entry.mode, entry.size, entry.mtime_ns
             if (status.st_mode, status.st_size, status.st_mtime_ns) != expected:
                 return False
-            for chunk in packed.read_back(fd, entry):
+            for chunk in packed.read_back(fd, entry, chunk_size):
                 there.update(chunk)
-                yield len(chunk) or disk.CHUNK
+                yield len(chunk) or chunk_size
     except (OSError, StoredDataChanged):
         return False
     for piece in whole.read(start, entry.packed_size):
@@ -72,15 +74,17 @@ def is_in_place(
 
 
 def stage_copies(
-    whole: WholePart, wanted: set[int], copies: Copies | None = None
-) -> Generator[int, None, tuple[list[Staged], dict[int, OSError]]]:
+    whole: WholePart, wanted: set[int], copies: BatchCopies | None = None
+) -> Generator[int, None, tuple[list[StagedFile], dict[int, OSError]]]:
     """Stage the files and links at these places in the manifest, and say which failed.
 
     The `copies` are those that had a head start.
     """
-    staged: dict[int, Staged] = {}
+    staged: dict[int, StagedFile] = {}
     errors: dict[int, OSError] = {}
-    if copies := copies or Copies.begin(whole, sorted(wanted), Copier()):
+    if copies := copies or BatchCopies.begin(
+        whole, sorted(wanted), Copier(whole.resources.threads)
+    ):
         with contextlib.closing(copies):
             staged = yield from copies.hand_over(wanted)
         yield whole.size + len(staged) * _FILE_COST
@@ -90,7 +94,7 @@ def stage_copies(
 
 
 def _stage_each(
-    whole: WholePart, wanted: set[int], staged: dict[int, Staged], errors: dict[int, OSError]
+    whole: WholePart, wanted: set[int], staged: dict[int, StagedFile], errors: dict[int, OSError]
 ) -> Generator[int, None, None]:
     offset, stem = 0, os.fsencode(whole.file.data_path.with_suffix(""))
     data = os.dup(whole.file.descriptors().data)
@@ -108,7 +112,7 @@ def _stage_each(
                     version = yield from _stage_sparse(path, entry, whole)
                 else:
                     version = _stage_file(path, entry, whole, offset - entry.size, sync=not at_once)
-                staged[number] = Staged(path, entry, version)
+                staged[number] = StagedFile(path, entry, version)
             except FileNotFoundError:
                 raise StoredDataChanged from None
             except OSError as error:
@@ -133,6 +137,7 @@ def _stage_link(path: bytes, entry: Entry) -> Version:
 
 def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync: bool) -> Version:
     """It is read back, since until it has its final time a change to it would leave no trace."""
+    chunk_size = whole.resources.limits.chunk
     fd = _create(path)
     try:
         written, found, offset = blake3(), blake3(), 0
@@ -144,8 +149,8 @@ def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync
         version = Version.of(os.fstat(fd))
         if sync:
             disk.sync(fd)
-        for offset in range(0, entry.size, disk.CHUNK):
-            found.update(os.pread(fd, min(disk.CHUNK, entry.size - offset), offset))
+        for offset in range(0, entry.size, chunk_size):
+            found.update(os.pread(fd, min(chunk_size, entry.size - offset), offset))
     finally:
         os.close(fd)
     if version.size != entry.size or found.digest() != written.digest():
@@ -156,7 +161,9 @@ def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync
 def _stage_sparse(path: bytes, entry: Entry, whole: WholePart) -> Generator[int, None, Version]:
     fd = _create(path)
     try:
-        return (yield from fill_in_steps(fd, entry, whole.read(0, entry.packed_size)))
+        return (
+            yield from fill_in_steps(fd, entry, whole.read(0, entry.packed_size), whole.resources)
+        )
     except BaseException:
         disk.remove(path)
         raise
@@ -165,19 +172,20 @@ def _stage_sparse(path: bytes, entry: Entry, whole: WholePart) -> Generator[int,
 
 
 def fill_in_steps(
-    fd: int, entry: Entry, data: Iterable[memoryview]
+    fd: int, entry: Entry, data: Iterable[memoryview], resources: Resources
 ) -> Generator[int, None, Version]:
     """Write an empty file, sync it and read it back. Yields the bytes done in each step."""
     written, found = blake3(), blake3()
+    chunk_size = resources.limits.chunk
     for piece in packed.write(fd, entry, data):
         written.update(piece)
         yield len(piece)
     stamp(fd, entry)
     version = Version.of(os.fstat(fd))
-    yield from sync_in_steps(fd, entry.packed_size)
-    for chunk in packed.read_back(fd, entry):
+    yield from sync_in_steps(fd, entry.packed_size, resources)
+    for chunk in packed.read_back(fd, entry, chunk_size):
         found.update(chunk)
-        yield len(chunk) or disk.CHUNK
+        yield len(chunk) or chunk_size
     if found.digest() != written.digest():
         raise StoredDataChanged
     return version

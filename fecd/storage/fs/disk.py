@@ -8,11 +8,14 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from fecd.storage.fs.file_systems import has_sound_syncfs
-from fecd.storage.source.scan import Version
+from fecd.storage.fs.version import Version
 
 CHUNK = 1 << 20
+"""This serves the callers of `read_whole` that do not pass `StorageLimits.chunk` yet."""
+ABSENT = (FileNotFoundError, NotADirectoryError)
 DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 PLAIN = os.O_NOFOLLOW | os.O_NONBLOCK
 """So that a link or a pipe in a file's place can neither mislead nor block."""
@@ -44,22 +47,30 @@ def write_at(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None
         view, offset = view[written:], offset + written
 
 
-def chunks(fd: int) -> Iterator[bytes]:
+def chunks(fd: int, chunk_size: int) -> Iterator[bytes]:
     offset = 0
-    while chunk := os.pread(fd, CHUNK, offset):
+    while chunk := os.pread(fd, chunk_size, offset):
         yield chunk
         offset += len(chunk)
 
 
-def read_whole(path: Path) -> bytes:
+def read_whole(path: Path, chunk_size: int | None = None) -> bytes:
     with opened(path, os.O_RDONLY | PLAIN) as fd:
-        return b"".join(chunks(fd))
+        return b"".join(chunks(fd, chunk_size or CHUNK))
 
 
-def version_at(path: Path | bytes, dir_fd: int | None = None) -> Version | None:
+def next_data(fd: int, offset: int, end: int) -> int:
+    """The first offset from this one that is not known to lie in a hole, or else `end`."""
+    try:
+        return min(os.lseek(fd, offset, os.SEEK_DATA), end)
+    except OSError as error:  # a device cannot tell
+        return end if error.errno == errno.ENXIO else offset
+
+
+def version_at(path: Path | bytes, dir_fd: int | None = None) -> Any:
     try:
         return Version.of(os.stat(path, dir_fd=dir_fd, follow_symlinks=False))
-    except (FileNotFoundError, NotADirectoryError):
+    except ABSENT:
         return None
 
 

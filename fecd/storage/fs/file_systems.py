@@ -8,7 +8,7 @@ import re
 import sys
 
 
-class Kind(enum.Enum):
+class FileSystemKind(enum.Enum):
     LOCAL = enum.auto()
     """Every change passes through this kernel, and gets its time from this host's clock."""
     OPAQUE = enum.auto()
@@ -17,6 +17,8 @@ class Kind(enum.Enum):
     """It may change unseen, and may refuse a lease on a file that nobody writes."""
 
 
+Kind = FileSystemKind
+"""This name serves the callers that have yet to say `FileSystemKind`."""
 _FUSE = 0x65735546
 _NETWORK = {
     0x00006969: "nfs",
@@ -68,11 +70,11 @@ _GENERATED = {
 }
 
 
-def kind_of(path: bytes) -> Kind:
+def kind_of(path: bytes) -> FileSystemKind:
     magic = _magic(path)
     if magic in _NETWORK:
-        return Kind.NETWORK
-    return Kind.OPAQUE if magic in (None, _FUSE) else Kind.LOCAL
+        return FileSystemKind.NETWORK
+    return FileSystemKind.OPAQUE if magic in (None, _FUSE) else FileSystemKind.LOCAL
 
 
 def renumbers_files(path: bytes) -> bool:

@@ -10,7 +10,7 @@ import struct
 from pathlib import Path
 
 from fecd.storage.fs import disk
-from fecd.storage.fs.file_systems import Kind, kind_of
+from fecd.storage.fs.file_systems import FileSystemKind, kind_of
 
 _FLOCK = struct.Struct("hhqqi0q")
 """This is `struct flock`: the type, whence, start, length and process."""
@@ -21,7 +21,7 @@ def lock_across_hosts(directory: Path) -> int | None:
 
     Raises BlockingIOError if another receiver has it.
     """
-    if kind_of(os.fsencode(directory)) != Kind.NETWORK:
+    if kind_of(os.fsencode(directory)) != FileSystemKind.NETWORK:
         return None
     place = int(directory.name, 16) % (2**63 - 25)  # a prime, so that every digit counts
     fd = os.open(directory.with_name("locks"), os.O_RDWR | os.O_CREAT | disk.PLAIN, 0o600)

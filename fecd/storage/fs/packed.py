@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterable, Iterator
 
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
-from fecd.storage.fs.zeros import next_data
 from fecd.wire.header import Malformed
 from fecd.wire.holes import Unpacker
 from fecd.wire.manifest import Entry
@@ -34,18 +33,18 @@ def read(fd: int, entry: Entry, offset: int, size: int) -> bytes:
     return bytes(data[: read_into(fd, entry, offset, data)])
 
 
-def read_back(fd: int, entry: Entry) -> Iterator[bytes]:
+def read_back(fd: int, entry: Entry, chunk_size: int) -> Iterator[bytes]:
     """All of a file's bytes in its part. Raises Harmed if there is data where a hole should be."""
     if not entry.holes:
-        yield from disk.chunks(fd)
+        yield from disk.chunks(fd, chunk_size)
         return
     if os.fstat(fd).st_size != entry.size:
         raise StoredDataChanged
-    for offset in range(0, entry.packed_size, disk.CHUNK):
-        yield read(fd, entry, offset, min(disk.CHUNK, entry.packed_size - offset))
+    for offset in range(0, entry.packed_size, chunk_size):
+        yield read(fd, entry, offset, min(chunk_size, entry.packed_size - offset))
     for offset, end in entry.holes.holes():
-        while (offset := next_data(fd, offset, end)) < end:
-            chunk = os.pread(fd, min(disk.CHUNK, end - offset), offset)
+        while (offset := disk.next_data(fd, offset, end)) < end:
+            chunk = os.pread(fd, min(chunk_size, end - offset), offset)
             if not chunk or chunk != bytes(len(chunk)):
                 raise StoredDataChanged
             offset += len(chunk)

@@ -1,85 +1,15 @@
-"""Finds the holes and runs of zeros in what is to be sent, so that they can be left out."""
+"""This module serves callers that have yet to call `fecd.storage.source.zeros` with limits."""
 
-import errno
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fecd.storage.fs import disk
-from fecd.storage.source.scan import Item, is_same_file
-from fecd.wire.holes import MAX_EXTENTS, HoleMap
-from fecd.wire.manifest import EntryType
+from fecd.storage.limits import StorageLimits
+from fecd.storage.source import zeros
+from fecd.storage.source.scan import Item
 
 _GRAIN = 4096
-"""Zeros are left out in whole blocks of this size, which is what a file system can leave out."""
 _GRAINS_AT_ONCE = 256
-"""As many as stay in a core's cache."""
 
 
 def without_zeros(items: list[Item], stopped: Callable[[], bool] = bool) -> list[Item]:
-    """The same items, with a map of holes for each large file that gains by one.
-
-    It reads them, so call it in a thread. Once `stopped`, the rest are left as they are. So is a
-    file that cannot be read. Each keeps its version, so a change from its scan on is noticed.
-    """
-    return [_with_map(item, stopped) for item in items]
-
-
-def _with_map(item: Item, stopped: Callable[[], bool]) -> Item:
-    path, entry, size = item.path, item.entry, item.entry.size
-    if entry.type != EntryType.FILE or not entry.large or stopped():
-        return item
-    found, count = [np.empty(0, np.int64)], 0
-    try:
-        with disk.opened(path, os.O_RDONLY | os.O_NONBLOCK) as fd:
-            if not is_same_file(fd, item):
-                return item
-            for edges in _extents(fd, size):
-                if stopped():
-                    return item
-                if len(edges):
-                    found.append(edges)
-                    count += len(edges) + _GRAINS_AT_ONCE // 16  # an array costs that much itself
-                if count > 4 * MAX_EXTENTS:
-                    found = [_joined(found)]
-                    count = len(found[0])
-    except OSError:
-        return item
-    holes = HoleMap.of(size, _joined(found))
-    worth_it = holes.packed_size + len(holes.raw) < size
-    return item._replace(entry=entry._replace(holes=holes)) if worth_it else item
-
-
-def _extents(fd: int, size: int) -> Iterator[NDArray[np.int64]]:
-    """For each stretch that is read, the starts and ends of its data."""
-    words = np.empty((_GRAINS_AT_ONCE, _GRAIN // 8), np.uint64)
-    raw, offset = words.reshape(-1).view(np.uint8), 0
-    while (offset := next_data(fd, offset, size)) < size:
-        offset -= offset % _GRAIN
-        length = min(len(raw), size - offset)
-        if os.preadv(fd, [raw.data[:length]], offset) < length:
-            raise OSError(errno.EIO, os.strerror(errno.EIO))
-        raw[length:] = 0
-        used = np.zeros(_GRAINS_AT_ONCE + 2, np.bool_)
-        used[1:-1] = words.max(axis=1)
-        yield np.minimum(offset + np.flatnonzero(used[1:] != used[:-1]) * _GRAIN, size)
-        offset += length
-
-
-def next_data(fd: int, offset: int, end: int) -> int:
-    """The first offset from this one that is not known to lie in a hole, or else `end`."""
-    try:
-        return min(os.lseek(fd, offset, os.SEEK_DATA), end)
-    except OSError as error:  # a device cannot tell
-        return end if error.errno == errno.ENXIO else offset
-
-
-def _joined(found: list[NDArray[np.int64]]) -> NDArray[np.int64]:
-    """Extents that touch become one. If there are too many, so do those that are closest."""
-    edges = np.concatenate(found)
-    gaps = edges[1:-1].reshape(-1, 2)
-    sizes = gaps[:, 1] - gaps[:, 0]
-    widest = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), MAX_EXTENTS - 1)]
-    return np.concatenate([edges[:1], gaps[np.sort(widest)].reshape(-1), edges[-1:]])
+    limits = StorageLimits(zero_grain=_GRAIN, zero_grains_at_once=_GRAINS_AT_ONCE)
+    return zeros.without_zeros(items, limits, stopped)

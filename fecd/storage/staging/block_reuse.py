@@ -13,7 +13,7 @@ from pathlib import Path
 from fecd.engine.receive.events import PartsListed
 from fecd.storage.fs import disk
 from fecd.storage.results import BlocksLost, Outcome
-from fecd.storage.staging.part_file import BORROWED, RECORD_SIZE, PartFile, Stored
+from fecd.storage.staging.part_file import BORROWED, RECORD_SIZE, BlockRecord, PartFile
 from fecd.storage.staging.staged_content import Settled, StagedContent, contents_in, read_ids
 from fecd.wire.block import Part
 from fecd.wire.part_ids import PartId
@@ -35,9 +35,14 @@ class BlockReuse:
         in_use: Mapping[bytes, StagedContent],
         new_partial: Callable[[bytes], StagedContent],
         report: Callable[[Outcome], None],
+        chunk_size: int,
     ) -> None:
+        self._chunk_size = chunk_size
         self._in_use, self._new_partial, self._report = in_use, new_partial, report
-        self._ids = {bytes.fromhex(path.name): _files_in(path) for path in contents_in(state)}
+        self._ids = {
+            bytes.fromhex(path.name): _files_in(path, self._chunk_size)
+            for path in contents_in(state)
+        }
         """Of each content on disk. Release 0.1 kept none."""
         self._delivered: dict[tuple[bytes, bytes], Settled] = {}
         self._rounds: deque[tuple[bytes, bytes]] = deque()
@@ -141,8 +146,8 @@ class BlockReuse:
         return gained
 
 
-def _files_in(directory: Path) -> set[bytes]:
-    return {each.files for each in read_ids(directory)}
+def _files_in(directory: Path, chunk_size: int) -> set[bytes]:
+    return {each.files for each in read_ids(directory, chunk_size)}
 
 
 def _counterpart(partial: StagedContent, file: PartFile, first: int, total: int) -> PartFile | None:
@@ -156,13 +161,13 @@ def _counterpart(partial: StagedContent, file: PartFile, first: int, total: int)
 def _adopt(own: PartFile, donor: PartFile, total: int, *, sure: bool, move: bool) -> None:
     """Whichever has fewer blocks is copied into the other's data, and `own` ends with that."""
     part, have = own.part, own.stored()
-    taken: dict[int, Stored] = {}
+    taken: dict[int, BlockRecord] = {}
     for head, sent_at in donor.records():
         generation = head.generation - donor.part.first + part.first
         if sure or generation != part.generations[-1]:
             head = head._replace(content=own.content, total=total, generation=generation, part=part)
             head = head if sure else head._replace(part_digest=BORROWED)
-            taken[generation] = Stored(head, sent_at)
+            taken[generation] = BlockRecord(head, sent_at)
     for generation in have:
         taken.pop(generation, None)
     own.suspect = True

@@ -14,7 +14,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from fecd.engine.receive.events import BlockDecoded, TransferInfo
-from fecd.storage.fs.room import FULL, PASSING, Room, require_room, shortage
+from fecd.storage.fs.free_space import FULL, TRANSIENT, Room, require_room, shortage
+from fecd.storage.resources import Resources
 from fecd.storage.results import (
     BlocksLost,
     ContentDone,
@@ -28,11 +29,11 @@ from fecd.storage.results import (
     Working,
 )
 from fecd.storage.staging import tasks
+from fecd.storage.staging.consecutive import consecutive_blocks
 from fecd.storage.staging.crowding import Crowding, Holding, Prospect
 from fecd.storage.staging.leftovers import Leftovers
 from fecd.storage.staging.part_file import OpenParts, PartFile
 from fecd.storage.staging.quota import OverLimit, Quota
-from fecd.storage.staging.runs import side_by_side
 from fecd.storage.staging.staged_content import Postponement, StagedContent
 from fecd.storage.staging.tasks import Task, Tasks
 from fecd.text import reason
@@ -63,7 +64,7 @@ def _unless_passing() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in PASSING:
+        if error.errno not in TRANSIENT:
             raise
 
 
@@ -76,11 +77,12 @@ def _room_to_go_on(partial: StagedContent, block: Block) -> Room:
 class Staging(ABC):
     """What every store does with blocks. Subclasses say what delivery means."""
 
-    def __init__(self, root: Path, quota: float) -> None:
+    def __init__(self, root: Path, quota: float, resources: Resources) -> None:
+        self.resources = resources
         self.root, self.state = root, state_of(root)
         self._open: dict[bytes, StagedContent] = {}
-        self._open_parts = OpenParts()
-        self._leftovers = Leftovers(self.state, self._open, self._gave_way)
+        self._open_parts = OpenParts(resources.limits.open_parts)
+        self._leftovers = Leftovers(self.state, self._open, self._gave_way, resources.limits)
         self._quota = Quota(self._leftovers, quota, self._open)
         self._crowding = Crowding(self.state, self._open, self._leftovers, self._quota)
         self._served: frozenset[bytes] = frozenset()
@@ -113,7 +115,7 @@ class Staging(ABC):
                 have += self._stored(partial, file)
         except OSError as error:
             self._outcomes.append(Resumed(content, [], 0, run.transfer))
-            if fresh and error.errno in PASSING:
+            if fresh and error.errno in TRANSIENT:
                 self._start_over(partial, error)
             else:
                 self._abandon(partial, self._explain(error))
@@ -134,12 +136,12 @@ class Staging(ABC):
         self.report(Trouble(f"{text}; taking the transfer from its start"))
 
     def _new_partial(self, content: bytes) -> StagedContent:
-        return StagedContent(self.state / content.hex(), self._open_parts)
+        return StagedContent(self.state / content.hex(), self.resources.limits, self._open_parts)
 
     def _stored(self, partial: StagedContent, file: PartFile) -> list[int]:
         if file.part.first in partial.queued:
             return list(file.part.generations)
-        file.look()
+        file.notice_changes()
         if file.suspect:
             self._recheck(partial, file)
         # A borrowed block that proves wrong can come again only with feedback.
@@ -153,7 +155,7 @@ class Staging(ABC):
     def add_all(self, decoded: Sequence[BlockDecoded]) -> list[Outcome]:
         """As `add` for each, with fewer calls to the disk for those that lie side by side."""
         idle = not self.busy
-        for blocks, sent_at in side_by_side(decoded):
+        for blocks, sent_at in consecutive_blocks(decoded):
             # The last takes the usual way, which finds out whether the part is harmed or complete.
             for block in blocks[-1:] if self._add_run(blocks[:-1], sent_at) else blocks:
                 self._add(block, sent_at)
@@ -166,7 +168,7 @@ class Staging(ABC):
         file = partial.files.get(blocks[0].head.part.first)
         if file is None or not partial.takes(file.part) or partial.postponed:
             return False
-        stored = file.add_run(blocks, sent_at)
+        stored = file.add_consecutive(blocks, sent_at)
         for block in blocks if stored and not partial.rebuilds else ():
             partial.rows.discard_generation(block.head.generation)
         return stored
@@ -184,7 +186,7 @@ class Staging(ABC):
             try:
                 self._write_block(partial, block, sent_at)
             except OSError as error:
-                if error.errno not in PASSING:
+                if error.errno not in TRANSIENT:
                     raise
                 needed = _room_to_go_on(partial, block)
                 self._postpone(partial, part, error, [block.head.generation], needed)
@@ -285,7 +287,7 @@ class Staging(ABC):
 
     def make_room(self, needed: Room, error: int | None, spare: bytes = b"") -> bool:
         """After a write's error, delete leftovers if that will help. Says whether any went."""
-        if error in PASSING and self._let_go():
+        if error in TRANSIENT and self._let_go():
             return True
         try:
             lacking = shortage(self.state, needed, error)
@@ -378,7 +380,7 @@ class Staging(ABC):
             current = partial.files.get(file.part.first) is file and partial.takes(file.part)
             if current and partial.wanted and self._open.get(partial.content) is partial:
                 with self._refusing(partial, file.part), _unless_passing():
-                    file.look()
+                    file.notice_changes()
                     if file.suspect:
                         self._recheck(partial, file)
                         self._queue_if_complete(partial, file)
@@ -456,7 +458,7 @@ class Staging(ABC):
             lost = sorted(set(file.part.generations).difference(good))
             harmed = max(0, before - len(good))
             self.report(BlocksLost(partial.content, file.part.first, lost, harmed))
-        elif file.rescued:
+        elif file.rewritten:
             text = f"what was stored in {self.state.parent} was removed or changed"
             self.report(Trouble(f"{text}; it was still open, and has been written again"))
         return good

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from fecd.storage.fs.room import PAGE, Room, enough, lack_of, total
+from fecd.storage.fs.free_space import Room, enough, lack_of, total
 from fecd.storage.staging.leftovers import Leftovers
 from fecd.storage.staging.part_file import PartFile
 from fecd.storage.staging.quota import Quota, claim_of
@@ -54,7 +54,7 @@ class Crowding:
         """
         if part.first in partial.files and part.first not in partial.queued:
             needed = needed._replace(size=min(needed.size, part.block_size))
-        lack = lack_of(self._state, needed) or Room(PAGE)
+        lack = lack_of(self._state, needed) or Room(partial.limits.page)
         return self._by_quota(partial, part) or self._by_disk(partial, part, lack)
 
     def must_wait(self, partial: StagedContent, part: Part) -> bool:
@@ -123,7 +123,9 @@ class Crowding:
         for partial in reversed(self._ranked()):
             if partial.comes_again and partial.rows.size and not partial.rebuilds:
                 files = sum(len(rows.kept) for rows in partial.rows.transfers.values())
-                yield Holding(partial, None, Room.of_files(partial.rows.size, files))
+                yield Holding(
+                    partial, None, Room.of_files(partial.rows.size, files, partial.limits.page)
+                )
 
 
 def _room_held(file: PartFile) -> Room:
@@ -131,7 +133,7 @@ def _room_held(file: PartFile) -> Room:
     size = min(file.part.size, file.blocks * file.part.block_size)
     with contextlib.suppress(OSError):
         size = max(size, 512 * os.stat(file.data_path).st_blocks)
-    return Room.of_files(size, 2)
+    return Room.of_files(size, 2, file.limits.page)
 
 
 def _is_set_back(partial: StagedContent, part: Part) -> bool:

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 from blake3 import blake3
 
 from fecd.storage.fs import disk, packed
-from fecd.storage.staging.part_file import RECORD_SIZE, Stored
+from fecd.storage.staging.part_file import RECORD_SIZE, BlockRecord
 from fecd.wire.block import Part
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import Entry, EntryType, objection, unpack_manifest
@@ -27,7 +27,7 @@ _RESULT = struct.Struct("<?I")
 """In a `G.done`: whether the part was whole, and how many files it delivered."""
 
 
-class Stage(IntEnum):
+class DeliveryStage(IntEnum):
     """How far a part's delivery has got."""
 
     BEGUN = 0
@@ -41,11 +41,11 @@ class Stage(IntEnum):
 class DeliveryRecord(NamedTuple):
     """A part's manifest and stage, which outlive its blocks."""
 
-    record: Stored
+    last_block: BlockRecord
     """Of the part's last block."""
     manifest: bytes
     """From a `G.done`, only the directories."""
-    stage: Stage = Stage.BEGUN
+    stage: DeliveryStage = DeliveryStage.BEGUN
     transfer: int | None = None
     files: int = 0
     delivered_ns: int = 0
@@ -55,12 +55,14 @@ class DeliveryRecord(NamedTuple):
 
     @property
     def part(self) -> Part:
-        return self.record.head.part
+        return self.last_block.head.part
 
     def write(self, directory: Path, *, sync: bool = False) -> None:
         """A note that fails to be written, or that a crash takes, costs only its part's blocks."""
         transfer = -1 if self.transfer is None else self.transfer
-        raw = self.record.pack() + _FIELDS.pack(self.stage, transfer, self.files, self.delivered_ns)
+        raw = self.last_block.pack() + _FIELDS.pack(
+            self.stage, transfer, self.files, self.delivered_ns
+        )
         raw += self.manifest
         path = directory / f"{self.part.first}.note"
         flags = os.O_WRONLY | os.O_CREAT | disk.PLAIN
@@ -73,15 +75,15 @@ class DeliveryRecord(NamedTuple):
                     disk.sync_directory(each)
 
     @classmethod
-    def read(cls, path: Path) -> Self | None:
+    def read(cls, path: Path, chunk_size: int) -> Self | None:
         """From a `G.note`, or from the `G.done` that release 0.1 wrote in its place."""
         with contextlib.suppress(FileNotFoundError, struct.error, ValueError):
-            raw = disk.read_whole(path)
-            if (record := Stored.unpack(raw)) is None:
+            raw = disk.read_whole(path, chunk_size)
+            if (record := BlockRecord.unpack(raw)) is None:
                 return None
             if path.suffix == ".done":
                 whole, files = _RESULT.unpack_from(raw, RECORD_SIZE)
-                stage = Stage.DELIVERED if whole else Stage.REFUSED
+                stage = DeliveryStage.DELIVERED if whole else DeliveryStage.REFUSED
                 directories = raw[RECORD_SIZE + _RESULT.size :]
                 return cls(record, directories, stage, files=files, names_files=False)
             raw, check = raw[:-_CHECK_SIZE], raw[-_CHECK_SIZE:]
@@ -89,7 +91,7 @@ class DeliveryRecord(NamedTuple):
                 number, transfer, files, delivered_ns = _FIELDS.unpack_from(raw, RECORD_SIZE)
                 manifest = raw[RECORD_SIZE + _FIELDS.size :]
                 transfer = None if transfer < 0 else transfer
-                return cls(record, manifest, Stage(number), transfer, files, delivered_ns)
+                return cls(record, manifest, DeliveryStage(number), transfer, files, delivered_ns)
         return None
 
     def entries(self) -> list[Entry]:
@@ -98,7 +100,7 @@ class DeliveryRecord(NamedTuple):
         except Malformed:
             return []
 
-    def still_there(self, root: Path) -> bool:
+    def still_there(self, root: Path, chunk_size: int) -> bool:
         """Whether the output directory holds all of the part now.
 
         If a file's times have changed since its delivery, all are read to find out.
@@ -116,8 +118,8 @@ class DeliveryRecord(NamedTuple):
                 return False
             if all(self._untouched(entry, status) for entry, status in found):
                 return True
-            data = itertools.chain(_contents(fd, files), [self.manifest])
-            head = self.record.head
+            data = itertools.chain(_contents(fd, files, chunk_size), [self.manifest])
+            head = self.last_block.head
             return _part_digest(data, head.part.block_size) == head.part_digest
         return False
 
@@ -126,12 +128,16 @@ class DeliveryRecord(NamedTuple):
         return as_left or entry.type != EntryType.FILE
 
 
-def delivered_names(directory: Path) -> Iterator[bytes]:
+def delivered_names(directory: Path, chunk_size: int) -> Iterator[bytes]:
     """The files of a content's parts that were delivered whole."""
     with contextlib.suppress(FileNotFoundError):
         for name in os.listdir(directory):
-            note = DeliveryRecord.read(directory / name) if name.endswith(".note") else None
-            if note and note.stage == Stage.DELIVERED:
+            note = (
+                DeliveryRecord.read(directory / name, chunk_size)
+                if name.endswith(".note")
+                else None
+            )
+            if note and note.stage == DeliveryStage.DELIVERED:
                 yield from (entry.name for entry in note.entries() if entry.type == EntryType.FILE)
 
 
@@ -147,11 +153,11 @@ def _looks_right(root: int, entry: Entry, status: os.stat_result) -> bool:
     return stat.S_ISREG(status.st_mode) and status.st_size == entry.size
 
 
-def _contents(root: int, files: list[Entry]) -> Iterator[bytes]:
+def _contents(root: int, files: list[Entry], chunk_size: int) -> Iterator[bytes]:
     for entry in files:
         with disk.opened(entry.name, os.O_RDONLY | disk.PLAIN, root) as fd:
             disk.sync(fd)  # another program may have put it there
-            yield from packed.read_back(fd, entry)
+            yield from packed.read_back(fd, entry, chunk_size)
 
 
 def _part_digest(data: Iterable[bytes], block_size: int) -> bytes:

@@ -55,7 +55,10 @@ class TransferRows:
 class HeldRows:
     """Those of one content."""
 
-    def __init__(self, directory: Path, make_directory: Callable[[], None]) -> None:
+    def __init__(
+        self, directory: Path, make_directory: Callable[[], None], chunk_size: int
+    ) -> None:
+        self._chunk_size = chunk_size
         self._directory, self._make_directory = directory, make_directory
         self.transfers: dict[int, TransferRows] = {}
         self.size = 0
@@ -108,7 +111,7 @@ class HeldRows:
         if transfer not in self.transfers or generation not in self.transfers[transfer].kept:
             return None
         try:
-            raw = disk.read_whole(self._path(transfer, generation))
+            raw = disk.read_whole(self._path(transfer, generation), self._chunk_size)
         except FileNotFoundError:
             return None
         start = _HEAD.size + _CHECK_SIZE

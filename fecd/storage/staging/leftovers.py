@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fecd.storage.fs import disk
-from fecd.storage.fs.room import Room, enough, total
+from fecd.storage.fs.free_space import Room, enough, total
+from fecd.storage.limits import StorageLimits
 from fecd.storage.results import GaveWay
 from fecd.storage.staging.part_file import COPIES, records
 from fecd.storage.staging.staged_content import StagedContent, contents_in
@@ -30,8 +31,13 @@ class Leftovers:
     """Finds and deletes them. One that another receiver has locked is left alone."""
 
     def __init__(
-        self, state: Path, in_use: Mapping[bytes, StagedContent], report: Callable[[GaveWay], None]
+        self,
+        state: Path,
+        in_use: Mapping[bytes, StagedContent],
+        report: Callable[[GaveWay], None],
+        limits: StorageLimits,
     ) -> None:
+        self._limits = limits
         self._state, self._in_use, self._report = state, in_use, report
         self.idle: frozenset[bytes] = frozenset()
         """Contents that are still open, though their senders have ended or fallen silent."""
@@ -78,7 +84,10 @@ class Leftovers:
         if not enough(total(one.room for one in leftovers), lacking):
             return []
         chosen, gain = [], Room(0)
-        for one in sorted(leftovers, key=lambda one: _has_whole_part(self._path(one.content))):
+        at_once = self._limits.records_at_once
+        for one in sorted(
+            leftovers, key=lambda one: _has_whole_part(self._path(one.content), at_once)
+        ):
             if not enough(gain, lacking) and self._can_lock(one.content):
                 chosen.append(one)
                 gain = Room(gain.size + one.room.size, gain.inodes + one.room.inodes)
@@ -95,7 +104,7 @@ class Leftovers:
         return self._state / content.hex()
 
     def _can_lock(self, content: bytes) -> bool:
-        partial = self._in_use.get(content) or StagedContent(self._path(content))
+        partial = self._in_use.get(content) or StagedContent(self._path(content), self._limits)
         try:
             partial.lock()
         except OSError:
@@ -107,7 +116,7 @@ class Leftovers:
     def delete(self, content: bytes) -> list[range]:
         """Returns the parts that an open content has lost. Raises OSError if it stays."""
         self.look_again()
-        partial = self._in_use.get(content) or StagedContent(self._path(content))
+        partial = self._in_use.get(content) or StagedContent(self._path(content), self._limits)
         partial.lock()
         parts = [file.part for file in partial.files.values()]
         for part in parts:
@@ -126,19 +135,19 @@ def _measure(directory: Path) -> Leftover:
     return Leftover(max(status.st_mtime for status in files), bytes.fromhex(directory.name), room)
 
 
-def _has_whole_part(directory: Path) -> bool:
+def _has_whole_part(directory: Path, at_once: int) -> bool:
     """Whether it holds files that have arrived, and only wait for their delivery."""
     with contextlib.suppress(OSError):
         for path in directory.iterdir():
             if path.suffix == ".heads":
                 with disk.opened(path, os.O_RDONLY | disk.PLAIN) as heads:
-                    if _has_every_record(heads):
+                    if _has_every_record(heads, at_once):
                         return True
     return False
 
 
-def _has_every_record(heads: int) -> bool:
-    for count, (place, stored) in enumerate(records(heads), 1):
+def _has_every_record(heads: int, at_once: int) -> bool:
+    for count, (place, stored) in enumerate(records(heads, at_once), 1):
         if stored is None or place >= count:
             return False
         if count == len(stored.head.part.generations):

@@ -21,7 +21,8 @@ from fecd.storage.fs.disk import (
     version_at,
     write_at,
 )
-from fecd.storage.source.scan import Version
+from fecd.storage.fs.version import Version
+from fecd.storage.limits import StorageLimits
 from fecd.wire.block import DIGEST_SIZE, HEAD_SIZE, Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
 
@@ -31,14 +32,11 @@ RECORD_SIZE = _RECORD.size + _CHECK_SIZE
 _NO_RECORD = bytes(RECORD_SIZE)
 BORROWED = b"\xff" * DIGEST_SIZE
 """In a record's part digest: the block is of another content, and only probably the same."""
-_RECORDS_AT_ONCE = 4096
 COPIES = ".copies"
 """Ends the name of the directory in which a part's small files wait for their names."""
-_MOST_OPEN = 128
-"""Parts whose files are held open, which also keeps their blocks if the files are deleted."""
 
 
-class Stored(NamedTuple):
+class BlockRecord(NamedTuple):
     """The record of one block."""
 
     head: Head
@@ -65,14 +63,14 @@ class Stored(NamedTuple):
             return None
 
 
-def records(heads: int) -> Iterator[tuple[int, Stored | None]]:
+def records(heads: int, at_once: int) -> Iterator[tuple[int, BlockRecord | None]]:
     """Each place in a file of heads that is not empty, with its record if that is sound."""
     first = 0
-    while raw := os.pread(heads, _RECORDS_AT_ONCE * RECORD_SIZE, first * RECORD_SIZE):
+    while raw := os.pread(heads, at_once * RECORD_SIZE, first * RECORD_SIZE):
         for place, at in enumerate(range(0, len(raw), RECORD_SIZE), first):
             if (record := raw[at : at + RECORD_SIZE]) != _NO_RECORD:
-                yield place, Stored.unpack(record)
-        first += _RECORDS_AT_ONCE
+                yield place, BlockRecord.unpack(record)
+        first += at_once
 
 
 class _Descriptors(NamedTuple):
@@ -83,13 +81,14 @@ class _Descriptors(NamedTuple):
 class OpenParts:
     """Bounds the descriptors that a store holds, by closing the part that was used longest ago."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int) -> None:
+        self._most = most
         self._parts: dict[PartFile, None] = {}
 
     def use(self, part: "PartFile") -> None:
         self._parts.pop(part, None)
         self._parts[part] = None
-        if len(self._parts) > _MOST_OPEN:
+        if len(self._parts) > self._most:
             next(iter(self._parts)).close()
 
     def forget(self, part: "PartFile") -> None:
@@ -100,8 +99,14 @@ class PartFile:
     """Stores one part's blocks, and finds out which of them are still sound."""
 
     def __init__(
-        self, directory: Path, part: Part, open_parts: OpenParts, make_directory: Callable[[], None]
+        self,
+        directory: Path,
+        part: Part,
+        open_parts: OpenParts,
+        make_directory: Callable[[], None],
+        limits: StorageLimits,
     ) -> None:
+        self.limits = limits
         self.content, self.part = bytes.fromhex(directory.name), part
         self.data_path = directory / f"{self.part.first}.data"
         self.heads_path = directory / f"{self.part.first}.heads"
@@ -113,7 +118,7 @@ class PartFile:
         """Once known. It stands in for the end of the data, which delivery cuts off."""
         self.suspect = False
         """Its files were not as we left them, so `blocks` may be wrong until `recheck`."""
-        self.rescued = False
+        self.rewritten = False
         """The last `recheck` found them deleted or replaced, and wrote them again."""
         self._open_parts, self._make_directory = open_parts, make_directory
         self._fds: _Descriptors | None = None
@@ -129,7 +134,7 @@ class PartFile:
     def descriptors(self) -> _Descriptors:
         """Valid until another part is used."""
         if self._fds is None:
-            self.look()
+            self.notice_changes()
             first, self._fds = self._data_left is None, self._open()
             self._note_files()
             if first and self._heads_left[1]:
@@ -165,7 +170,7 @@ class PartFile:
         remove(self.heads_path)
         remove(self.data_path)
 
-    def look(self) -> None:
+    def notice_changes(self) -> None:
         """A cheap early warning, which sets `suspect`. Delivery does not rely on it."""
         if self._data_left is not None:
             data, heads = version_at(self.data_path), version_at(self.heads_path)
@@ -181,12 +186,14 @@ class PartFile:
         at = (head.generation - self.part.first) * RECORD_SIZE
         self.suspect |= Version.of(os.fstat(data))[:3] != self._data_left
         record = os.pread(heads, RECORD_SIZE, at)
-        known = Stored.unpack(record) if record.strip(b"\0") else None  # a full disk can tear one
+        known = (
+            BlockRecord.unpack(record) if record.strip(b"\0") else None
+        )  # a full disk can tear one
         if known and not (self.suspect or known.borrowed):
             return False
         try:
             write_at(data, block.data, self.part.span(head.generation)[0])
-            write_at(heads, Stored(head, sent_at).pack(), at)
+            write_at(heads, BlockRecord(head, sent_at).pack(), at)
         except OSError:
             self._note_files()  # the change is our own, and no reason to read every block again
             raise
@@ -195,12 +202,15 @@ class PartFile:
         self._heads_left = self._heads_left[0], max(self._heads_left[1], at + RECORD_SIZE)
         return not known
 
-    def add_run(self, blocks: Sequence[Block], sent_at: int) -> bool:
+    def add_consecutive(self, blocks: Sequence[Block], sent_at: int) -> bool:
         """Store consecutive blocks that are all new. If it cannot, `add` must take each."""
         if self._fds is None or self.suspect or blocks[0].head.part != self.part:
             return False
         (heads, data), place = self._fds, blocks[0].head.generation - self.part.first
-        at, packed = place * RECORD_SIZE, b"".join(Stored(b.head, sent_at).pack() for b in blocks)
+        at, packed = (
+            place * RECORD_SIZE,
+            b"".join(BlockRecord(b.head, sent_at).pack() for b in blocks),
+        )
         try:
             self.suspect = Version.of(os.fstat(data))[:3] != self._data_left
             if self.suspect or os.pread(heads, len(packed), at).strip(b"\0"):
@@ -220,7 +230,7 @@ class PartFile:
         """The generations that have a record."""
         return [one.head.generation for one in self.records() if borrowed or not one.borrowed]
 
-    def give_back(self) -> list[int]:
+    def drop_borrowed(self) -> list[int]:
         """Forget the borrowed blocks, and say which they were."""
         borrowed = [one.head.generation for one in self.records() if one.borrowed]
         for place in (generation - self.part.first for generation in borrowed):
@@ -228,18 +238,18 @@ class PartFile:
         self.blocks -= len(borrowed)
         return borrowed
 
-    def claims_all(self) -> bool:
+    def has_all_records(self) -> bool:
         """Whether it has a record of every block."""
         blocks = len(self.part.generations)
         heads, data = version_at(self.heads_path), version_at(self.data_path)
         long_enough = data is not None and heads is not None and heads.size >= blocks * RECORD_SIZE
         return long_enough and len(self.stored()) == blocks
 
-    def records(self) -> Iterator[Stored]:
-        found = records(self.descriptors().heads)
+    def records(self) -> Iterator[BlockRecord]:
+        found = records(self.descriptors().heads, self.limits.records_at_once)
         return (stored for at, stored in found if stored and self._belongs(stored, at))
 
-    def _belongs(self, stored: Stored, place: int) -> bool:
+    def _belongs(self, stored: BlockRecord, place: int) -> bool:
         head = stored.head
         found = head.content, head.part, head.generation
         return found == (self.content, self.part, self.part.first + place)
@@ -251,8 +261,8 @@ class PartFile:
         """
         old = self.descriptors()
         there = [version_at(path) for path in (self.heads_path, self.data_path)]
-        self.rescued = [v and v.inode for v in there] != [os.fstat(fd).st_ino for fd in old]
-        if not self.rescued:
+        self.rewritten = [v and v.inode for v in there] != [os.fstat(fd).st_ino for fd in old]
+        if not self.rewritten:
             good = self._sift(old, copy_to=None)
         else:
             remove(self.heads_path)
@@ -269,7 +279,7 @@ class PartFile:
 
     def _sift(self, fds: _Descriptors, copy_to: _Descriptors | None) -> list[int]:
         good = []
-        for place, stored in records(fds.heads):
+        for place, stored in records(fds.heads, self.limits.records_at_once):
             generation, data = self.part.first + place, None
             if stored and self._belongs(stored, place):
                 data = self.read(fds.data, generation)
@@ -294,13 +304,13 @@ class PartFile:
     def block(self, generation: int) -> Block | None:
         """If it is there, and passes its digest."""
         (heads, data), place = self.descriptors(), generation - self.part.first
-        stored = Stored.unpack(os.pread(heads, RECORD_SIZE, place * RECORD_SIZE))
+        stored = BlockRecord.unpack(os.pread(heads, RECORD_SIZE, place * RECORD_SIZE))
         if stored is None or stored.borrowed or not self._belongs(stored, place):
             return None
         raw = self.read(data, generation)
         return Block(stored.head, raw) if digest_of(raw) == stored.head.digest else None
 
-    def digests(self) -> tuple[Stored, bytes, bool]:
+    def digests(self) -> tuple[BlockRecord, bytes, bool]:
         """The last record, with the latest sending time; all digests; and whether any is borrowed.
 
         Raises Harmed if one is missing, and Malformed unless they are of one version of the part.
@@ -313,7 +323,7 @@ class PartFile:
             raise StoredDataChanged
         if digest_of(digests) != last.head.part_digest:
             raise Malformed("its digest does not match")
-        return Stored(last.head, sent_at), bytes(digests), borrowed
+        return BlockRecord(last.head, sent_at), bytes(digests), borrowed
 
 
 def _open_file(path: Path) -> int:

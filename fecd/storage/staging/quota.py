@@ -6,9 +6,9 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 
-from fecd.storage.fs.room import Room
-from fecd.storage.staging.finished import KEEP_DAYS
+from fecd.storage.fs.free_space import Room
 from fecd.storage.staging.leftovers import Leftover, Leftovers
+from fecd.storage.staging.series_markers import KEEP_DAYS
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.units import format_size
 from fecd.wire.block import Part

@@ -5,13 +5,19 @@ from abc import ABC
 from pathlib import Path
 
 from fecd.engine.receive.events import Previewed, RebuildDue, RowsHeld, RowSource, SeriesInfoHeard
-from fecd.storage.fs.room import Room, require_room
+from fecd.storage.fs.free_space import Room, require_room
+from fecd.storage.resources import Resources
 from fecd.storage.results import Outcome, RebuildOver, Rebuilt, Trouble
 from fecd.storage.staging.blocks import Staging
-from fecd.storage.staging.delivered import FEW_PARTS
-from fecd.storage.staging.rebuild import StripeRebuild, combine, has_cross_rows, stripes_to_try
+from fecd.storage.staging.delivered_blocks import FEW_PARTS
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.storage.staging.stored_blocks import BlockSource, StoredBlocks, missing_from
+from fecd.storage.staging.stripe_rebuild import (
+    StripeRebuild,
+    combine,
+    has_cross_rows,
+    stripes_to_try,
+)
 from fecd.storage.staging.tasks import Task
 from fecd.storage.staging.whole_part import WholePart
 from fecd.text import reason
@@ -24,8 +30,8 @@ _STEPS_PER_LOOK = 64
 class RebuildingStaging(Staging, ABC):
     """Nothing here can cost a block: at worst, one is not rebuilt."""
 
-    def __init__(self, root: Path, quota: float, key: bytes | None) -> None:
-        super().__init__(root, quota)
+    def __init__(self, root: Path, quota: float, key: bytes | None, resources: Resources) -> None:
+        super().__init__(root, quota, resources)
         self._key = key
 
     def expect(self, heard: SeriesInfoHeard) -> list[Outcome]:

@@ -13,14 +13,15 @@ from typing import NamedTuple, Self
 
 from fecd.engine.receive.events import SeriesInfoHeard, TransferInfo
 from fecd.storage.fs import disk
+from fecd.storage.fs.free_space import Room
 from fecd.storage.fs.network_lock import lock_across_hosts
-from fecd.storage.fs.room import Room
+from fecd.storage.limits import StorageLimits
 from fecd.storage.staging import held_rows
-from fecd.storage.staging.delivered import DeliveredParts
-from fecd.storage.staging.delivery_record import DeliveryRecord, Stage
-from fecd.storage.staging.finished import BEGUN, WAITING, SeriesMarker
+from fecd.storage.staging.delivered_blocks import DeliveredParts
+from fecd.storage.staging.delivery_record import DeliveryRecord, DeliveryStage
 from fecd.storage.staging.held_rows import HeldRows
 from fecd.storage.staging.part_file import COPIES, OpenParts, PartFile, records
+from fecd.storage.staging.series_markers import BEGUN, WAITING, SeriesMarker
 from fecd.wire.block import Head, Part
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.manifest import Entry, EntryType, objection
@@ -53,9 +54,9 @@ class Settled(NamedTuple):
         entries = [entry for entry in note.entries() if not objection(entry)]
         types, files = [entry.type for entry in entries], note.files
         directories = [entry for entry in entries if entry.type == EntryType.DIRECTORY]
-        if note.stage < Stage.DELIVERED:
+        if note.stage < DeliveryStage.DELIVERED:
             files = types.count(EntryType.FILE)
-        whole = note.stage != Stage.REFUSED
+        whole = note.stage != DeliveryStage.REFUSED
         return cls(note.part, whole, files, note.transfer, directories, EntryType.VOID in types)
 
 
@@ -81,7 +82,10 @@ class Postponement:
 class StagedContent:
     """The parts of one content: those on disk, those delivered and those given up."""
 
-    def __init__(self, directory: Path, open_parts: OpenParts | None = None) -> None:
+    def __init__(
+        self, directory: Path, limits: StorageLimits, open_parts: OpenParts | None = None
+    ) -> None:
+        self.limits = limits
         self.directory = directory
         self.content = bytes.fromhex(directory.name)
         self.run = TransferInfo()
@@ -106,7 +110,7 @@ class StagedContent:
         """Complete parts that wait for delivery."""
         self.postponed: dict[int, Postponement] = {}
         self.failed_syncs: Counter[int] = Counter()
-        self.rows, self.delivered = HeldRows(directory, self.lock), DeliveredParts()
+        self.rows, self.delivered = HeldRows(directory, self.lock, limits.chunk), DeliveredParts()
         self.rebuilds = 0
         """Those that are queued or under way."""
         self.heard: SeriesInfoHeard | None = None
@@ -120,7 +124,7 @@ class StagedContent:
         """Parts that have been given what release 0.1 had left of their size."""
         self._settled_below = self._released_below = 0
         self.closed_generations, self._tried_at = 0, -math.inf
-        self._open_parts = open_parts or OpenParts()
+        self._open_parts = open_parts or OpenParts(limits.open_parts)
         self._lock: int | None = None
         self._network_lock: int | None = None
 
@@ -206,7 +210,9 @@ class StagedContent:
     def file_of(self, part: Part, total: int) -> PartFile:
         self.total = total
         if part.first not in self.files:
-            self.files[part.first] = PartFile(self.directory, part, self._open_parts, self.lock)
+            self.files[part.first] = PartFile(
+                self.directory, part, self._open_parts, self.lock, self.limits
+            )
         return self.files[part.first]
 
     def learn_ids(self, ids: Iterable[PartId]) -> None:
@@ -269,7 +275,9 @@ class StagedContent:
             return []
         self.lock()
         notes = {}
-        self.ids = {each.first: each for each in read_ids(self.directory)} | self.ids
+        self.ids = {
+            each.first: each for each in read_ids(self.directory, self.limits.chunk)
+        } | self.ids
         for path in (self.directory / name for name in names):
             if path.suffix == ".heads":
                 self._find_part(path)
@@ -278,7 +286,7 @@ class StagedContent:
             elif path.suffix in (".note", ".done") and (note := self._read_note(path)):
                 notes[path.stem] = note
         for note in notes.values():
-            self.total = note.record.head.total
+            self.total = note.last_block.head.total
             if (file := self.files.get(note.part.first)) and note.names_files:
                 file.manifest = note.manifest
         return list(notes.values())
@@ -286,13 +294,14 @@ class StagedContent:
     def load_settled(self) -> None:
         """`load`, and believe the notes of delivery."""
         for note in self.load():
-            if note.stage >= Stage.DELIVERED:
+            if note.stage >= DeliveryStage.DELIVERED:
                 self.settle(Settled.of(note))
 
     def _find_part(self, path: Path) -> None:
         with contextlib.suppress(FileNotFoundError):
             with disk.opened(path, os.O_RDONLY | disk.PLAIN) as heads:
-                found = (stored.head for _, stored in records(heads) if stored)
+                places = records(heads, self.limits.records_at_once)
+                found = (stored.head for _, stored in places if stored)
                 head = next((head for head in found if self._owns(path, head)), None)
             if head is None:
                 os.unlink(path)
@@ -303,8 +312,8 @@ class StagedContent:
         return self._read_note(self.directory / f"{first}.note")
 
     def _read_note(self, path: Path) -> DeliveryRecord | None:
-        note = DeliveryRecord.read(path)
-        return note if note and self._owns(path, note.record.head) else None
+        note = DeliveryRecord.read(path, self.limits.chunk)
+        return note if note and self._owns(path, note.last_block.head) else None
 
     def _owns(self, path: Path, head: Head) -> bool:
         return (head.content, str(head.part.first)) == (self.content, path.stem)
@@ -350,9 +359,9 @@ class StagedContent:
         self.close()
 
 
-def read_ids(directory: Path) -> tuple[PartId, ...]:
+def read_ids(directory: Path, chunk_size: int) -> tuple[PartId, ...]:
     try:
-        raw = disk.read_whole(directory / _IDS)
+        raw = disk.read_whole(directory / _IDS, chunk_size)
     except OSError:
         return ()
     return PartIds.unpack(raw[: len(raw) - len(raw) % PART_ID_SIZE]).entries

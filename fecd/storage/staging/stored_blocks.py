@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecd.kernels.arrays import Slab
-from fecd.storage.staging.delivered import NamedPart
+from fecd.storage.staging.delivered_blocks import NamedPart
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.wire.block import Block
 from fecd.wire.cross_layout import CrossLayout

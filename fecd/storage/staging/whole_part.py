@@ -1,23 +1,19 @@
 """Reads a part that has all its blocks. Every byte that it gives has just passed its digest."""
 
-import functools
 import os
 from collections.abc import Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
-from fecd.cores import usable_cores
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
+from fecd.storage.resources import Resources
 from fecd.storage.staging.part_file import PartFile
 from fecd.wire.block import DIGEST_SIZE, digest_of
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import EntryType, unpack_manifest
 
-_READERS = min(usable_cores(), 4)
-_SHARE = 16 << 20
-"""Bytes that one thread checks at a time. A smaller part is not worth a thread."""
 _SYNC_WAIT = 0.005
 """Seconds to wait for a slow disk before new blocks get their turn."""
 
@@ -25,9 +21,10 @@ _SYNC_WAIT = 0.005
 class WholePart:
     """Its methods raise Harmed if the disk no longer has what was stored."""
 
-    def __init__(self, file: PartFile) -> None:
+    def __init__(self, file: PartFile, resources: Resources) -> None:
+        self.resources = resources
         self.file, self.part = file, file.part
-        self.record, self.digests, self.has_borrowed = file.digests()
+        self.last_block, self.digests, self.has_borrowed = file.digests()
         self.size = self.part.size - self.part.manifest_size
         self._last_read = -1, b""
         file.manifest = b"".join(self.read(self.size, self.part.manifest_size))
@@ -66,25 +63,28 @@ class WholePart:
 
     def sync_and_check(self, data: int) -> Generator[int, None, None]:
         """Check every block while the disk writes them out. Yields the bytes done in each step."""
-        blocks, share = range(len(self.part.generations)), -(-_SHARE // self.part.block_size)
+        limits, threads = self.resources.limits, self.resources.threads
+        blocks = range(len(self.part.generations))
+        share = -(-limits.reader_share // self.part.block_size)
         if len(blocks) <= share:
             disk.sync(data)
             self._check(data, blocks)
             yield self.size
             return
-        syncing = _threads().submit(disk.sync, data)
+        pool = _pool(self.resources)
+        syncing = pool.submit(disk.sync, data)
         checks: list[Future[None]] = []
         try:
-            for first in range(0, len(blocks), share * _READERS):
-                starts = range(first, first + share * _READERS, share)
-                checks = [_threads().submit(self._check, data, blocks[n:][:share]) for n in starts]
+            for first in range(0, len(blocks), share * limits.readers):
+                starts = range(first, first + share * limits.readers, share)
+                checks = [pool.submit(self._check, data, blocks[n:][:share]) for n in starts]
                 for check in checks:
                     check.result()
-                yield _SHARE * _READERS
-            while not wait([syncing], timeout=_SYNC_WAIT).done:
-                yield _SHARE * _READERS
+                yield limits.reader_share * limits.readers
+            while not threads.wait([syncing], timeout=_SYNC_WAIT):
+                yield limits.reader_share * limits.readers
         finally:
-            wait([syncing, *checks])  # they use the descriptor
+            threads.wait([syncing, *checks])  # they use the descriptor
         syncing.result()
 
     def _check(self, data: int, blocks: range) -> None:
@@ -97,20 +97,20 @@ class WholePart:
                 self._block(data, number)  # its end may be a manifest that has been cut off
 
 
-def sync_in_steps(fd: int, size: int) -> Generator[int, None, None]:
+def sync_in_steps(fd: int, size: int, resources: Resources) -> Generator[int, None, None]:
     """Sync a file of this size, and let new blocks have their turn if that may take long."""
-    if size <= _SHARE:
+    limits, threads = resources.limits, resources.threads
+    if size <= limits.reader_share:
         disk.sync(fd)
         return
-    syncing = _threads().submit(disk.sync, fd)
+    syncing = _pool(resources).submit(disk.sync, fd)
     try:
-        while not wait([syncing], timeout=_SYNC_WAIT).done:
-            yield _SHARE * _READERS
+        while not threads.wait([syncing], timeout=_SYNC_WAIT):
+            yield limits.reader_share * limits.readers
     finally:
-        wait([syncing])  # it uses the descriptor
+        threads.wait([syncing])  # it uses the descriptor
     syncing.result()
 
 
-@functools.cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_READERS + 1, "check")
+def _pool(resources: Resources) -> Executor:
+    return resources.threads.pool("check", resources.limits.readers + 1)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fecd.storage.fs import disk
 from fecd.storage.staging.blocks import KEEPS_CHANGING, TRIES
-from fecd.storage.staging.part_file import RECORD_SIZE, Stored
+from fecd.storage.staging.part_file import RECORD_SIZE, BlockRecord
 from fecd.wire.block import Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import Entry, unpack_manifest
@@ -90,7 +90,9 @@ class BlockSpool:
             self._make_directory()
             if not zeros:
                 self._write(self._path(head.generation), block.data, 0)
-            self._write(self._path("heads"), Stored(head, 0).pack(), head.generation * RECORD_SIZE)
+            self._write(
+                self._path("heads"), BlockRecord(head, 0).pack(), head.generation * RECORD_SIZE
+            )
             self._states[head.generation] = _ZEROS + origin if zeros else _DATA
         # A block that reaches into the manifest is not all zeros even if its file is void.
         if origin and not zeros and head.part.data_in(head.generation) == len(block.data):
@@ -113,7 +115,7 @@ class BlockSpool:
             return None
         with contextlib.suppress(OSError):
             with disk.opened(self._path("heads"), os.O_RDONLY | disk.PLAIN) as fd:
-                stored = Stored.unpack(os.pread(fd, RECORD_SIZE, generation * RECORD_SIZE))
+                stored = BlockRecord.unpack(os.pread(fd, RECORD_SIZE, generation * RECORD_SIZE))
             if stored and stored.head.generation == generation:
                 return stored.head
         self._lose(generation)

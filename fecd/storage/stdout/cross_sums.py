@@ -14,7 +14,7 @@ from fecd.codes.cross import CrossCode
 from fecd.engine.receive.events import RowSource
 from fecd.kernels.arrays import Slab, new_slab
 from fecd.storage.fs import disk
-from fecd.storage.staging.rebuild import rows_of
+from fecd.storage.staging.stripe_rebuild import rows_of
 from fecd.storage.staging.tasks import Task
 from fecd.storage.stdout.block_spool import BlockSpool
 from fecd.wire.block import Block
@@ -25,14 +25,14 @@ from fecd.wire.sealing import Sealer, transfer_context
 class CrossSums:
     """The blocks of a shelf as the cross code sees them. Sums serve one transfer only."""
 
-    def __init__(self, shelf: BlockSpool, directory: Path, key: bytes | None) -> None:
-        self._shelf, self._directory, self._key = shelf, directory, key
+    def __init__(self, spool: BlockSpool, directory: Path, key: bytes | None) -> None:
+        self._spool, self._directory, self._key = spool, directory, key
         self._folded: dict[tuple[int, int], set[int]] = {}
         """By transfer and stripe."""
 
     def read(self, generation: int) -> Generator[int, None, Block | None]:
         yield 0
-        return self._shelf.block(generation) if generation < self._shelf.total else None
+        return self._spool.block(generation) if generation < self._spool.total else None
 
     def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> tuple[Slab, set[int]] | None:
         if not (folded := self._folded.get((transfer, stripe))):
@@ -49,7 +49,7 @@ class CrossSums:
                 del self._folded[transfer, stripe]
                 disk.remove(self._path(transfer, stripe))
         by_stripe: dict[int, list[int]] = {}
-        for generation in self._shelf.spent_in(layout.span(span)):
+        for generation in self._spool.spent_in(layout.span(span)):
             by_stripe.setdefault(layout.stripe_of(generation), []).append(generation)
         for stripe, generations in by_stripe.items():
             with contextlib.suppress(OSError):  # the stripe then has to do without its cross rows
@@ -64,10 +64,10 @@ class CrossSums:
         sums, folded = before or (new_slab(layout.checks, layout.width), set())
         self._folded.pop((transfer, stripe), None)
         for generation in generations:
-            if block := self._shelf.block(generation):
+            if block := self._spool.block(generation):
                 code.add(generation, *rows_of(block, sealer, layout.width), sums)
                 folded.add(generation)
-                self._shelf.release(generation)
+                self._spool.release(generation)
                 yield len(block.data)
         with disk.opened(self._path(transfer, stripe), os.O_WRONLY | os.O_CREAT | disk.PLAIN) as fd:
             disk.write_at(fd, sums.data.cast("B"), 0)

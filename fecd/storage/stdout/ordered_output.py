@@ -16,8 +16,8 @@ from blake3 import blake3
 
 from fecd.engine.receive.events import Previewed
 from fecd.patterns import Patterns
+from fecd.storage.fs.version import VOID
 from fecd.storage.results import FileDelivered
-from fecd.storage.source.content import VOID
 from fecd.storage.stdout.block_spool import BlockSpool
 from fecd.storage.stdout.output_size import OutputSize
 from fecd.text import printable
@@ -32,8 +32,8 @@ Piece: TypeAlias = memoryview | FileDelivered
 Playing: TypeAlias = Generator[Piece | None, None, Result]
 """Yields None while it waits for a block, or for a name."""
 
-_STREAMED = 8 << 20
-"""No group of small files has this much data, so a part that has is one file."""
+_STREAMED = 0
+"""This serves the checks that have yet to set `StorageLimits.streamed_part` instead."""
 _MOST_NAMED = 4096
 """Files ahead of the output. Any others are known in time, or by their manifests."""
 _ZEROS = memoryview(bytes(1 << 20))
@@ -78,12 +78,15 @@ class OrderedOutput:
     def __init__(
         self,
         content: bytes,
-        shelf: BlockSpool,
+        spool: BlockSpool,
         only: Patterns | None,
         on_left_out: Callable[[bytes], None],
+        *,
+        streamed_part: int,
         capacity: int | None = None,
     ) -> None:
-        self._content, self.shelf = content, shelf
+        self._streamed_part = _STREAMED or streamed_part
+        self._content, self.spool = content, spool
         self._only, self._on_left_out = only, on_left_out
         self._named: dict[int, LoneFile] = {}
         self._start = 0
@@ -103,7 +106,7 @@ class OrderedOutput:
     def handle_preview(self, news: Previewed) -> None:
         self._totals = news.totals or self._totals
         if news.transfer is not None:
-            self.shelf.trust(news.transfer)
+            self.spool.trust(news.transfer)
         if self._only and news.preview.start > self._start:
             self._start = news.preview.start
             self._do_without(range(self._start))
@@ -117,7 +120,7 @@ class OrderedOutput:
                     self._do_without(file.generations)
 
     def _do_without(self, generations: range) -> None:
-        self.shelf.do_without(generations)
+        self.spool.do_without(generations)
         self.unwanted.append(generations)
 
     def _refuses(self, name: bytes) -> bool:
@@ -129,7 +132,7 @@ class OrderedOutput:
 
     def _play_within(self, capacity: int) -> Playing[None]:
         """Play up to the first piece, and hold that back until the whole is known to fit."""
-        pieces, size = self._play(), OutputSize(self.shelf, self._only, _STREAMED)
+        pieces, size = self._play(), OutputSize(self.spool, self._only, self._streamed_part)
         held: Piece | None = None
         while True:
             least, most = size.bounds(self._start, self._named, self._totals)
@@ -159,8 +162,8 @@ class OrderedOutput:
     def _play(self) -> Playing[None]:
         """Each small file with the turn bit follows the large files up to one that has it."""
         first, turned = 0, False
-        while self._small or first < self.shelf.total:
-            at_end = first == self.shelf.total
+        while self._small or first < self.spool.total:
+            at_end = first == self.spool.total
             if self._small and (turned or at_end or not self._small[0].entry.turn):
                 yield from self._small_file(self._small.popleft())
                 turned = False
@@ -178,20 +181,20 @@ class OrderedOutput:
             begun = reading is not None and reading.offset > 0
             if not begun and (skipped := self._skip(first)):
                 return skipped
-            if reading is None and (head := self.shelf.head(first)):
+            if reading is None and (head := self.spool.head(first)):
                 if head.part.first != first:
                     raise Malformed("its blocks disagree")
                 reading = _Reading(head.part)
             if reading is None:
                 yield None
-            elif self.shelf.first_missing >= reading.part.generations.stop:
+            elif self.spool.first_missing >= reading.part.generations.stop:
                 if (entries := self._manifest(reading)) is not None:
                     turn = yield from self._whole(reading, entries)
                     return reading.part.generations.stop, turn
                 yield None
             elif block := self._ahead_of_manifest(reading):
                 reading.chain.update(block.head.digest)
-                self.shelf.spend(range(reading.generation, reading.generation + 1))
+                self.spool.spend(range(reading.generation, reading.generation + 1))
                 self.position = reading.generation + 1
                 yield from self._data(reading, memoryview(block.data))
             else:
@@ -200,13 +203,13 @@ class OrderedOutput:
     def _skip(self, first: int) -> tuple[int, bool] | None:
         """A label does not tell the turn bit, which matters only while small files wait."""
         if first < self._start:
-            self.shelf.spend(range(first, self._start))
+            self.spool.spend(range(first, self._start))
             return self._start, False
         file = self._named.get(first)
         if file is None or not self._refuses(file.name) or (file.turn is None and self._small):
             return None
         self._leave_out(file.name)
-        self.shelf.spend(file.generations)
+        self.spool.spend(file.generations)
         self.unwanted.append(file.generations)
         return file.generations.stop, bool(file.turn)
 
@@ -216,11 +219,11 @@ class OrderedOutput:
         named = self._named.get(part.first)
         wanted = not self._only or bool(named and named.name and not self._refuses(named.name))
         if not (
-            part.size - part.manifest_size >= _STREAMED
+            part.size - part.manifest_size >= self._streamed_part
             and (wanted or reading.offset)
             and part.data_in(generation) == part.block_size
-            and self.shelf.is_certain(part.first, generation)
-            and (block := self.shelf.block(generation))
+            and self.spool.is_certain(part.first, generation)
+            and (block := self.spool.block(generation))
         ):
             return None
         if block.head.part != part:
@@ -236,7 +239,7 @@ class OrderedOutput:
         """Check the part's digest, and read its entries. None if a block turns out to be lost."""
         part, digests, head = reading.part, bytearray(), None
         rest = range(reading.generation, part.generations.stop)
-        heads = map(self.shelf.head, rest)
+        heads = map(self.spool.head, rest)
         for head in heads:
             if head is None:
                 deque(heads, maxlen=0)  # so that all that are lost are asked for together
@@ -245,10 +248,10 @@ class OrderedOutput:
                 raise Malformed("its blocks disagree")
             digests += head.digest
         if head is None or reading.chain.copy().update(digests).digest() != head.part_digest:
-            if self.shelf.doubt_zeros(rest):
+            if self.spool.doubt_zeros(rest):
                 return None
             raise Malformed("its digest does not match")
-        if (entries := self.shelf.manifest(part)) is None:
+        if (entries := self.spool.manifest(part)) is None:
             return None
         if sum(entry.packed_size for entry in entries) != part.size - part.manifest_size:
             raise Malformed("its manifest does not match its size")
@@ -275,14 +278,14 @@ class OrderedOutput:
             return files[0].turn
         self._small += (_SmallFile(reading, entry, entry is files[-1]) for entry in files)
         if not files:
-            self.shelf.spend(reading.part.generations)
+            self.spool.spend(reading.part.generations)
         return False
 
     def _small_file(self, file: _SmallFile) -> Playing[None]:
         reading, entry, last = file
         yield from self._file(reading, entry, reading.offset + entry.packed_size, large=False)
         if last:
-            self.shelf.spend(reading.part.generations)
+            self.spool.spend(reading.part.generations)
         elif self._small[0].entry.turn:
             reading.block = None
 
@@ -300,7 +303,7 @@ class OrderedOutput:
             while reading.offset < end:
                 block = yield from self._checked_block(reading)
                 if large:
-                    self.shelf.spend(range(spent, spent + 1))
+                    self.spool.spend(range(spent, spent + 1))
                     self.position = spent = spent + 1
                 within = reading.offset % part.block_size
                 yield from self._data(
@@ -312,12 +315,12 @@ class OrderedOutput:
                 yield from _zeros(entry.size - reading.written)
             yield FileDelivered(entry.name, entry.size, True, self._content)
         if large:
-            self.shelf.spend(range(spent, part.generations.stop))
+            self.spool.spend(range(spent, part.generations.stop))
 
     def _checked_block(self, reading: _Reading) -> Playing[Block]:
         generation, block = reading.generation, reading.block
         if block is None or block.head.generation != generation:
-            while (block := self.shelf.block(generation)) is None:
+            while (block := self.spool.block(generation)) is None:
                 yield None
             at = len(reading.digests) - (reading.part.generations.stop - generation) * DIGEST_SIZE
             if block.head.digest != reading.digests[at : at + DIGEST_SIZE]:

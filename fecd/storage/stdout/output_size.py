@@ -31,9 +31,9 @@ class _Measure(NamedTuple):
 class OutputSize:
     """Ask for `bounds` before the output has spent any block, and whenever more has come."""
 
-    def __init__(self, shelf: BlockSpool, only: Patterns | None, least_alone: int) -> None:
+    def __init__(self, spool: BlockSpool, only: Patterns | None, least_alone: int) -> None:
         """A part with `least_alone` bytes of data is known to be one file."""
-        self._shelf, self._only, self._least_alone = shelf, only, least_alone
+        self._spool, self._only, self._least_alone = spool, only, least_alone
         self._measured = _Measure(0, 0)
         """The sum of the parts that have been measured."""
         self._block_size = 0
@@ -47,12 +47,12 @@ class OutputSize:
         generations, and `totals` are the content's files and their packed bytes.
         """
         done = self._measured._replace(stop=max(self._measured.stop, start))
-        while done.stop < self._shelf.total and (part := self._measure(done.stop, named)):
+        while done.stop < self._spool.total and (part := self._measure(done.stop, named)):
             done = _Measure(part.stop, *(a + b for a, b in zip(done[1:], part[1:], strict=True)))
         self._measured = done
         ahead = [file for first, file in named.items() if first >= done.stop]
         files, packed = totals or (math.inf, math.inf)
-        unnamed = self._shelf.total - done.stop - sum(len(file.generations) for file in ahead)
+        unnamed = self._spool.total - done.stop - sum(len(file.generations) for file in ahead)
         wanted = [file for file in ahead if not self._refuses(file.name)]
         least = done.output + (int(packed) - done.packed if totals and not self._only else 0)
         if (unnamed and done.files + len(ahead) != files) or any(
@@ -70,10 +70,10 @@ class OutputSize:
         file = named.get(first)
         if file and self._refuses(file.name):
             return _Measure(file.generations.stop, 1)
-        if (head := self._shelf.head(first)) is None or head.part.first != first:
+        if (head := self._spool.head(first)) is None or head.part.first != first:
             return None
         part, self._block_size = head.part, head.part.block_size
-        if self._shelf.first_missing >= part.generations.stop:
+        if self._spool.first_missing >= part.generations.stop:
             return self._from_manifest(part)
         alone = file or part.size - part.manifest_size >= self._least_alone
         if alone and (not self._only or (file and file.name)):
@@ -82,7 +82,7 @@ class OutputSize:
 
     def _from_manifest(self, part: Part) -> _Measure | None:
         packed = part.size - part.manifest_size
-        if (entries := self._shelf.manifest(part)) is None:
+        if (entries := self._spool.manifest(part)) is None:
             return None
         files = sum(entry.type == EntryType.FILE for entry in entries)
         output = sum(entry.size for entry in entries if not self._refuses(entry.name))
@@ -91,8 +91,8 @@ class OutputSize:
     def _from_first_block(self, part: Part, sparse: bool | None) -> _Measure | None:
         size = packed = part.size - part.manifest_size
         if sparse is not False:
-            shelf, first = self._shelf, part.first
-            if not (shelf.is_certain(first, first) and (block := shelf.block(first))):
+            spool, first = self._spool, part.first
+            if not (spool.is_certain(first, first) and (block := spool.block(first))):
                 return None
             if sparse is None and MAGIC.startswith(block.data[: len(MAGIC)]):
                 return None

@@ -15,7 +15,8 @@ from pathlib import Path
 from fecd.engine.receive.events import Previewed, RowSource, TransferInfo
 from fecd.patterns import Patterns
 from fecd.storage import results
-from fecd.storage.fs.room import PAGE, PASSING, Room, require_room
+from fecd.storage.fs.free_space import TRANSIENT, Room, require_room
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.results import ContentDone, Outcome, Resumed
 from fecd.storage.staging.part_file import PartFile
 from fecd.storage.staging.rebuilding import RebuildingStaging
@@ -36,6 +37,8 @@ _BEHIND = 8
 _BATCH, _BATCHES = 4 << 20, 2
 """Bytes handed out at once, and how many such may be with the output."""
 _PIECE_COST = 4096
+_LEAST_BLOCK = 4096
+"""A block's file takes at least this many bytes, on most file systems."""
 
 
 @dataclass
@@ -67,9 +70,11 @@ class Spool(RebuildingStaging):
         only: Patterns | None = None,
         room: int | None = None,
         capacity: int | None = None,
+        *,
+        resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
         """`room` is for the blocks that wait, and `capacity` is what the output can hold."""
-        super().__init__(root, math.inf, key)
+        super().__init__(root, math.inf, key, resources)
         self._capacity, self._explained_wait = capacity, False
         self._only, self._room = only, min(room or _ROOM, _ROOM)
         with contextlib.suppress(OSError):
@@ -89,7 +94,7 @@ class Spool(RebuildingStaging):
         partial = self._open[content] = self._open.get(content) or self._new_partial(content)
         partial.run, have = run, []
         if feed := self._feeds.get(content):
-            have = feed.playback.shelf.settled(doubted_from=feed.playback.position)
+            have = feed.playback.spool.settled(doubted_from=feed.playback.position)
             self.report(results.OutputLimit(content, feed.limit or MAX_GENERATIONS))
         self.report(Resumed(content, have, 0, run.transfer))
         return self._take()
@@ -99,7 +104,7 @@ class Spool(RebuildingStaging):
             feed = self._feed(partial, news.total)
             if news.transfer is not None:
                 feed.source = RowSource(news.content, news.transfer, news.session, None)
-            if news.total == feed.playback.shelf.total:
+            if news.total == feed.playback.spool.total:
                 feed.playback.handle_preview(news)
                 self._advance(partial, may_rebuild=news.may_rebuild)
         return self._take()
@@ -114,10 +119,17 @@ class Spool(RebuildingStaging):
 
     def _feed(self, partial: StagedContent, total: int) -> _Feed:
         if (content := partial.content) not in self._feeds:
-            shelf = BlockSpool(partial.directory, total, partial.lock, bound(self._lose, content))
+            spool = BlockSpool(partial.directory, total, partial.lock, bound(self._lose, content))
             leave_out = bound(self._leave_out, content)
-            playback = OrderedOutput(content, shelf, self._only, leave_out, self._capacity)
-            self._feeds[content] = _Feed(playback, CrossSums(shelf, partial.directory, self._key))
+            playback = OrderedOutput(
+                content,
+                spool,
+                self._only,
+                leave_out,
+                streamed_part=self.resources.limits.streamed_part,
+                capacity=self._capacity,
+            )
+            self._feeds[content] = _Feed(playback, CrossSums(spool, partial.directory, self._key))
         return self._feeds[content]
 
     def _lose(self, content: bytes, generations: list[int], harmed: int) -> None:
@@ -129,10 +141,10 @@ class Spool(RebuildingStaging):
     def _write_block(self, partial: StagedContent, block: Block, sent_at: int) -> None:
         feed, part = self._feed(partial, block.head.total), block.head.part
         origin, self._origin = self._origin, None
-        feed.blocks = feed.blocks or max(2, self._room // max(part.block_size, PAGE))
+        feed.blocks = feed.blocks or max(2, self._room // max(part.block_size, _LEAST_BLOCK))
         while True:
             try:
-                feed.playback.shelf.add(block, origin)
+                feed.playback.spool.add(block, origin)
                 break
             except OSError as error:
                 if not self.make_room(Room(len(block.data)), error.errno):
@@ -143,8 +155,8 @@ class Spool(RebuildingStaging):
 
     def make_room(self, needed: Room, error: int | None, spare: bytes = b"") -> bool:
         """Blocks that are kept only for the cross code give way."""
-        shelves = [feed.playback.shelf for feed in self._feeds.values()]
-        return error in PASSING and any(shelf.release_below(math.inf) for shelf in shelves)
+        shelves = [feed.playback.spool for feed in self._feeds.values()]
+        return error in TRANSIENT and any(spool.release_below(math.inf) for spool in shelves)
 
     def _fits(self, partial: StagedContent, block: Block) -> bool:
         try:
@@ -180,7 +192,7 @@ class Spool(RebuildingStaging):
             self._end(partial, feed.ending._replace(took_some=self._taken is not None))
             return
         playback = feed.playback
-        if may_rebuild is False or playback.shelf.first_missing == playback.shelf.total:
+        if may_rebuild is False or playback.spool.first_missing == playback.spool.total:
             self._outcomes += (results.Unwanted(partial.content, run) for run in playback.unwanted)
             playback.unwanted.clear()
         self._give_room(partial, feed)
@@ -204,17 +216,17 @@ class Spool(RebuildingStaging):
 
     def _give_room(self, partial: StagedContent, feed: _Feed) -> None:
         """While the output waits for the sender, the sender must not wait for the output."""
-        shelf, position, behind = (
-            feed.playback.shelf,
+        spool, position, behind = (
+            feed.playback.spool,
             feed.playback.position,
             feed.blocks // _BEHIND,
         )
-        gap, layout = shelf.first_missing, partial.layout
-        if layout and layout.total == shelf.total and gap < shelf.total:
-            shelf.release_below(layout.span(layout.span_of(gap)).start)
+        gap, layout = spool.first_missing, partial.layout
+        if layout and layout.total == spool.total and gap < spool.total:
+            spool.release_below(layout.span(layout.span_of(gap)).start)
             self._fold_if_due(partial, feed, layout, layout.span_of(gap))
         else:
-            shelf.release_below(position - behind)
+            spool.release_below(position - behind)
         if feed.playback.awaits_size and gap > position + feed.blocks and not self._explained_wait:
             self._explained_wait = True
             text = "cannot tell yet whether all the files will fit the device"

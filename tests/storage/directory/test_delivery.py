@@ -9,8 +9,9 @@ from fecd.engine.receive.events import TransferInfo
 from fecd.engine.send.files.layout import lay_out
 from fecd.storage.directory.journal import PendingAction
 from fecd.storage.directory.store import Store
+from fecd.storage.limits import StorageLimits
+from fecd.storage.resources import Resources
 from fecd.storage.results import BlocksLost, ContentDone, FileDelivered, Owed, PartRefused, Resumed
-from fecd.storage.staging import part_file, whole_part
 from fecd.storage.staging.delivery_record import DeliveryRecord
 from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
@@ -54,6 +55,10 @@ def opened(root, transfer=1, **options):
     return store
 
 
+def limited(**limits):
+    return Resources(StorageLimits(**limits))
+
+
 def overwrite_quietly(path, offset):
     before = path.stat()
     with path.open("r+b") as file:
@@ -63,10 +68,8 @@ def overwrite_quietly(path, offset):
 
 
 @pytest.mark.parametrize("threads", [False, True])
-def test_a_change_that_keeps_size_and_time_is_found_at_delivery(tmp_path, monkeypatch, threads):
-    if threads:
-        monkeypatch.setattr(whole_part, "_SHARE", 2 * BLOCK)
-    store = opened(tmp_path)
+def test_a_change_that_keeps_size_and_time_is_found_at_delivery(tmp_path, threads):
+    store = opened(tmp_path, resources=limited(reader_share=2 * BLOCK) if threads else Resources())
     feed(store, BLOCKS[: A[-1]])
     overwrite_quietly(store.state / CONTENT.id.hex() / f"{A[0]}.data", 7 * BLOCK)
     [lost] = feed(store, [BLOCKS[A[-1]]])[-1:]
@@ -76,18 +79,16 @@ def test_a_change_that_keeps_size_and_time_is_found_at_delivery(tmp_path, monkey
     assert (tmp_path / "a").read_bytes() == FILES[b"a"]
 
 
-def test_deleted_files_that_are_no_longer_open_are_asked_for_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(part_file, "_MOST_OPEN", 1)
-    store = opened(tmp_path)
+def test_deleted_files_that_are_no_longer_open_are_asked_for_again(tmp_path):
+    store = opened(tmp_path, resources=limited(open_parts=1))
     feed(store, [BLOCKS[A[0]], BLOCKS[B[0]]])
     (store.state / CONTENT.id.hex() / f"{A[0]}.data").unlink()
     assert store.audit() == [BlocksLost(CONTENT.id, A[0], list(A), 1)]
 
 
 def test_blocks_are_stored_while_a_long_delivery_goes_on(tmp_path, monkeypatch):
-    monkeypatch.setattr(whole_part, "_SHARE", BLOCK)
     monkeypatch.setattr("fecd.storage.staging.tasks.STEP", BLOCK)
-    store = opened(tmp_path)
+    store = opened(tmp_path, resources=limited(reader_share=BLOCK))
     feed(store, BLOCKS[: A[-1]])
     for block in BLOCKS[A[-1] : B[-1]]:
         store.add(block, 0)
@@ -124,7 +125,7 @@ def test_a_note_of_release_0_1_serves_only_a_transfer_that_cannot_send_again(tmp
     store.close()
     path = store.state / CONTENT.id.hex() / "0.note"
     path.with_suffix(".done").write_bytes(
-        DeliveryRecord.read(path).record.pack() + struct.pack("<?I", 1, 1)
+        DeliveryRecord.read(path, MIB).last_block.pack() + struct.pack("<?I", 1, 1)
     )
     path.unlink()
     [resumed] = Store(tmp_path).open(CONTENT.id, TransferInfo(2, offers_all=offers_all))

@@ -5,6 +5,7 @@ import os
 import pytest
 
 from fecd.storage.directory.tree import Tree
+from fecd.storage.resources import Resources
 from fecd.storage.results import FileFailed
 from fecd.wire.manifest import Entry, EntryType
 from rig import disks
@@ -78,7 +79,7 @@ def test_a_replay_removes_nothing(out, old, new):
 def test_a_file_stays_where_replacing_is_not_allowed(out):
     (out / "m/x").write_bytes(b"newer")
     with pytest.raises(NotADirectoryError):
-        Tree(out).make_directory(DIRECTORY, replace=False)
+        Tree(out, Resources()).make_directory(DIRECTORY, replace=False)
     assert (out / "m/x").read_bytes() == b"newer"
 
 
@@ -88,5 +89,5 @@ def test_a_file_whose_name_differs_in_case_stays(tmp_path):
         (root / "m").mkdir()
         (root / "m/X").write_bytes(b"other")
         with pytest.raises(NotADirectoryError):
-            Tree(root).make_directory(DIRECTORY)
+            Tree(root, Resources()).make_directory(DIRECTORY)
         assert (root / "m/X").read_bytes() == b"other"

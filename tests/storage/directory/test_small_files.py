@@ -8,14 +8,15 @@ import pytest
 
 from fecd.engine.send.files import layout
 from fecd.storage.directory import store as store_module
-from fecd.storage.directory.copies import Copier
+from fecd.storage.directory.batch_copies import Copier
 from fecd.storage.directory.store import Store
 from fecd.storage.fs import batch, disk
-from fecd.storage.fs.room import Room
+from fecd.storage.fs.free_space import Room
 from fecd.storage.results import FileDelivered, Postponed
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
 from fecd.storage.staging.leftovers import _measure
+from fecd.threads import THREADS
 from fecd.wire.block import Block, Head, digest_of
 from tests.pair import noise
 from tests.storage.directory.test_store import snapshot
@@ -177,7 +178,7 @@ def test_a_sync_serves_only_the_batches_that_ended_before_it(monkeypatch):
         assert copied.wait(30), "the last batch was never copied"
 
     monkeypatch.setattr(disk, "sync_file_system", sync)
-    copier = Copier()
+    copier = Copier(THREADS)
     copier.submit(lambda _: 1, 1)
     assert syncing.wait(30), "the first sync never began"
     copier.submit(lambda _: 1, 2)

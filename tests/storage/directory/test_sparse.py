@@ -11,11 +11,12 @@ from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.sender import FileSender
 from fecd.storage.directory.store import Store
-from fecd.storage.fs import zeros
-from fecd.storage.fs.zeros import without_zeros
+from fecd.storage.limits import StorageLimits
 from fecd.storage.results import FileFailed, Rebuilt, Resumed
+from fecd.storage.source import zeros
 from fecd.storage.source.content import CHANGED, FileContent
 from fecd.storage.source.scan import name_sources, scan
+from fecd.storage.source.zeros import without_zeros
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, SEALED, Kind
 from rig import disks
@@ -28,7 +29,7 @@ HOW = coding(k=8, redundancy=0.25)
 
 
 def items_of(*paths):
-    return without_zeros(scan(name_sources(list(map(str, paths)))).items)
+    return without_zeros(scan(name_sources(list(map(str, paths)))).items, StorageLimits())
 
 
 def sender_of(items, key=None, voids=None, *, cross=False):
@@ -82,7 +83,7 @@ def test_what_gains_nothing_is_sent_as_ever(tmp_path):
 
 def test_a_search_that_is_stopped_leaves_the_items_as_they_were(tmp_path):
     items = scan(name_sources([str(write(tmp_path / "a"))])).items
-    assert without_zeros(items, iter([False, False, True]).__next__) == items
+    assert without_zeros(items, StorageLimits(), iter([False, False, True]).__next__) == items
 
 
 def test_a_badly_fragmented_file_keeps_its_widest_holes(tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.sender import FileSender
 from fecd.storage.directory.store import Store
+from fecd.storage.limits import StorageLimits
 from fecd.storage.results import ContentDone, FileDelivered, FileFailed, Resumed
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
@@ -238,12 +239,12 @@ def test_a_block_beyond_4_gib_is_read_and_stored_in_its_place(tmp_path, out):
     head = Head(
         content.id, len(part.generations), part.generations[-1], part, *[digest_of(data)] * 2
     )
-    partial = StagedContent(out / content.id.hex())
+    partial = StagedContent(out / content.id.hex(), StorageLimits())
     partial.file_of(head.part, head.total).add(Block(Head.unpack(head.pack()), data), 0)
     partial.close()
     with partial.files[0].data_path.open("rb") as stored:
         stored.seek(size - 3)
         assert stored.read(3) == b"end"
-    partial = StagedContent(partial.directory)
+    partial = StagedContent(partial.directory, StorageLimits())
     partial.load()
     assert partial.files[0].recheck() == [part.generations[-1]]

@@ -6,6 +6,7 @@ The second is what a receiver that was not cleared left after the golden `shipme
 import contextlib
 import shutil
 import sqlite3
+import time
 from pathlib import Path
 
 import pytest
@@ -13,10 +14,10 @@ import pytest
 from fecd.errors import FecdError
 from fecd.storage.directory.inbox import Inbox
 from fecd.storage.fs import disk
+from fecd.storage.fs.version import Version
 from fecd.storage.results import FileDelivered
 from fecd.storage.source.queue import Queue, Stage
-from fecd.storage.source.scan import Version
-from fecd.storage.staging.finished import FinishedTransfers, SeriesMarker
+from fecd.storage.staging.series_markers import FinishedTransfers, SeriesMarker
 from fecd.wire.header import Kind
 from tests import golden
 from tests.pair import Station, identity, unpacked
@@ -113,5 +114,5 @@ def test_a_shipment_that_waited_replaces_no_newer_file_of_another_sender(tmp_pat
 def test_a_mark_that_a_killed_run_left_is_synced_before_it_is_believed(tmp_path, monkeypatch):
     SeriesMarker(series=7, number=1, transfer=7, content=bytes(16)).write(tmp_path, "finished")
     monkeypatch.setattr(disk, "sync_directory", (synced := []).append)
-    assert FinishedTransfers(tmp_path).has(7, bytes(16))
+    assert FinishedTransfers(tmp_path, time).has(7, bytes(16))
     assert synced == [tmp_path]

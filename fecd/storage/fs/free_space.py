@@ -9,15 +9,13 @@ from typing import NamedTuple, Self
 from fecd.units import format_size
 
 FULL = (errno.ENOSPC, errno.EDQUOT)
-PASSING = (
+TRANSIENT = (
     *FULL,
     *(errno.EIO, errno.EROFS),
     *(errno.EMFILE, errno.ENFILE, errno.ENOMEM),
     *(errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN),
 )
 """Errors of the disk, the host or a file server. They say nothing against what was written."""
-PAGE = 4096
-"""The least that a file with any data takes, on most file systems."""
 
 
 class Room(NamedTuple):
@@ -27,9 +25,9 @@ class Room(NamedTuple):
     inodes: int = 0
 
     @classmethod
-    def of_files(cls, size: int, files: int) -> Self:
+    def of_files(cls, size: int, files: int, page: int) -> Self:
         """The most that so many files take, with so many bytes in all."""
-        return cls(size + files * PAGE, files)
+        return cls(size + files * page, files)
 
 
 def total(rooms: Iterable[Room]) -> Room:
@@ -60,7 +58,7 @@ def lack_of(path: Path, needed: Room) -> Room | None:
 
 def shortage(path: Path, needed: Room, error: int | None) -> Room | None:
     """What must be freed, now that a write has met this error. None if that would not help."""
-    if error not in PASSING:
+    if error not in TRANSIENT:
         return None
     if (lacking := lack_of(path, needed)) and error != errno.EDQUOT:
         return lacking

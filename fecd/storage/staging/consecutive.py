@@ -6,7 +6,7 @@ from fecd.engine.receive.events import BlockDecoded
 from fecd.wire.block import Block
 
 
-def side_by_side(decoded: Sequence[BlockDecoded]) -> Iterator[tuple[list[Block], int]]:
+def consecutive_blocks(decoded: Sequence[BlockDecoded]) -> Iterator[tuple[list[Block], int]]:
     """Runs of consecutive blocks of one part and transfer, each with its sending time or 0."""
     transfers: dict[int | None, list[BlockDecoded]] = {}
     for each in decoded:

@@ -63,7 +63,7 @@ class DeliveredParts:
         alone = whole.becomes_its_file
         with contextlib.suppress(OSError):
             fd = os.open(whole.file.data_path, os.O_RDONLY | disk.PLAIN)
-            held = _Held(fd, whole.record.head, whole.digests, whole.file.manifest * alone)
+            held = _Held(fd, whole.last_block.head, whole.digests, whole.file.manifest * alone)
             self._held[whole.part.first] = held
             self.pinned += held.pinned
 
@@ -98,11 +98,17 @@ class NamedPart:
                 return None
             digests += digest_of(data)
             yield len(data)
-        return bytes(digests) if digest_of(digests) == self._note.record.head.part_digest else None
+        return (
+            bytes(digests) if digest_of(digests) == self._note.last_block.head.part_digest else None
+        )
 
     def block(self, digests: bytes, generation: int) -> Block | None:
         data = self._read(generation)
-        return None if data is None else _checked(self._note.record.head, digests, generation, data)
+        return (
+            None
+            if data is None
+            else _checked(self._note.last_block.head, digests, generation, data)
+        )
 
     def _read(self, generation: int) -> bytes | None:
         (offset, length), pieces = self._note.part.span(generation), []

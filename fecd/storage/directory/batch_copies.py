@@ -9,16 +9,17 @@ import contextlib
 import itertools
 import os
 from collections.abc import Callable, Collection, Generator, Iterable
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from fecd.storage.directory.tree import Staged
-from fecd.storage.fs import disk, threads
-from fecd.storage.fs.batch import Batch, Step
-from fecd.storage.source.scan import Version
+from fecd.storage.directory.tree import StagedFile
+from fecd.storage.fs import disk
+from fecd.storage.fs.batch import BatchRunner, FileBatch, Step
+from fecd.storage.fs.version import Version
 from fecd.storage.staging.whole_part import WholePart
+from fecd.threads import Threads
 from fecd.wire.block import digest_of
 from fecd.wire.manifest import EntryType
 
@@ -39,7 +40,8 @@ _Work: TypeAlias = Callable[[memoryview], int]
 class Copier:
     """Runs batches on one file system in their order. One sync serves all that ended before it."""
 
-    def __init__(self) -> None:
+    def __init__(self, threads: Threads) -> None:
+        self._threads = threads
         self._begun = self._ended = self._durable = 0
         """Counts of batches. Each is written by one thread only."""
         self._buffer = np.empty(MOST_BYTES, np.uint8).data
@@ -51,8 +53,8 @@ class Copier:
         open before any of the later ones wrote.
         """
         self._begun += 1
-        copied = threads.pool("copy").submit(self._copy, work, self._begun)
-        return copied, threads.pool("sync").submit(self._sync, copied, self._begun, directory)
+        copied = self._threads.pool("copy").submit(self._copy, work, self._begun)
+        return copied, self._threads.pool("sync").submit(self._sync, copied, self._begun, directory)
 
     def _copy(self, work: _Work, number: int) -> int:
         done, self._ended = work(self._buffer), number
@@ -65,17 +67,19 @@ class Copier:
             self._durable = ended
 
 
-class Copies:
+class BatchCopies:
     """Close it, whatever has happened. That removes the copies which were not handed over."""
 
-    def __init__(self, whole: WholePart, numbers: list[int], copier: Copier) -> None:
+    def __init__(
+        self, whole: WholePart, numbers: list[int], runner: BatchRunner, copier: Copier
+    ) -> None:
         self.whole, self._numbers = whole, numbers
         entries = [whole.entries[number] for number in numbers]
         starts = [0, *itertools.accumulate([entry.size for entry in whole.entries])]
         self._names = [_NAME % number for number in numbers]
         path = whole.file.copies_path
         self._prefix = os.fsencode(path) + b"/"
-        self._batch = Batch(self._names)
+        self._batch = FileBatch(runner, self._names)
         files = self._batch.files
         files["start"] = [starts[number] for number in numbers]
         _, files["mode"], files["mtime_ns"], files["size"], *_ = zip(*entries, strict=True)
@@ -113,22 +117,24 @@ class Copies:
             return None
         if not disk.better_synced_at_once(whole.file.descriptors().data, len(files)):
             return None
+        if (runner := whole.resources.runner_for(len(files))) is None:
+            return None
         try:
-            return cls(whole, files, copier)
+            return cls(whole, files, runner, copier)
         except FileNotFoundError:
             raise disk.StoredDataChanged from None
         except OSError:
             return None
 
-    def hand_over(self, wanted: Collection[int]) -> Generator[int, None, dict[int, Staged]]:
+    def hand_over(self, wanted: Collection[int]) -> Generator[int, None, dict[int, StagedFile]]:
         """Those of the wanted that are checked and durable. Raises OSError if the sync failed."""
-        while not wait([self._synced], timeout=_WAIT).done:
+        while not self.whole.resources.threads.wait([self._synced], timeout=_WAIT):
             yield _WAIT_COST
         self._synced.result()
         entries, prefix, new = self.whole.entries, self._prefix, tuple.__new__
         versions = self._batch.versions()[: self._copied.result()]
         staged = {
-            number: new(Staged, (prefix + name, entries[number], new(Version, version), None))
+            number: new(StagedFile, (prefix + name, entries[number], new(Version, version), None))
             for number, name, version in zip(self._numbers, self._names, versions, strict=False)
             if number in wanted
         }
@@ -137,7 +143,7 @@ class Copies:
         return staged
 
     def close(self) -> None:
-        wait([self._synced])  # the threads use the descriptors
+        self.whole.resources.threads.wait([self._synced])  # the threads use the descriptors
         self._opened.close()
 
     def _remove_others(self) -> None:
