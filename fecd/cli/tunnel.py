@@ -41,8 +41,6 @@ def tunnel(
     settings = load(TunnelSettings, "tunnel", context.params)
 
     from fecd.daemons.console import Console
-    from fecd.daemons.tunnel.accepting import AcceptingDaemon
-    from fecd.daemons.tunnel.forwarding import ForwardingDaemon
+    from fecd.daemons.tunnel.daemon import TunnelDaemon
 
-    end = AcceptingDaemon if settings.accept else ForwardingDaemon
-    options.run(lambda: end(settings, Console(json_lines=settings.json_lines), *settings.addresses))
+    options.run(lambda: TunnelDaemon(settings, Console(json_lines=settings.json_lines)))

@@ -1,9 +1,8 @@
-"""What both ends of `fecd tunnel` do: run the engine on its socket, and say what happens."""
+"""This daemon runs either end of a tunnel on the socket towards the other end."""
 
 import asyncio
+import copy
 import math
-import time
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -11,31 +10,34 @@ from typing import Any, cast
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.listener import Listener
 from fecd.daemons.settings import TunnelSettings
-from fecd.daemons.tunnel.flows import Flows
+from fecd.daemons.tunnel.accepting import AcceptingSide
+from fecd.daemons.tunnel.forwarding import ForwardingSide
 from fecd.daemons.tunnel.outlet import Outlet
+from fecd.daemons.tunnel.side import Side, SideContext
 from fecd.daemons.window_advice import STARVED
-from fecd.engine.send.coding import Pacing
-from fecd.engine.send.streams.generations import MAX_AGE
-from fecd.engine.tunnel.connection import Connection, TunnelOptions
+from fecd.engine.tunnel.connection import Connection
 from fecd.engine.tunnel.counters import TunnelCounters
-from fecd.engine.tunnel.end import Changed, Delivered, End, Refusal
+from fecd.engine.tunnel.end import Changed, Delivered, Refusal
 from fecd.engine.tunnel.server import MAX_CONNECTIONS
-from fecd.kernels.batch import Batch
-from fecd.net import sockets, udp
+from fecd.net import sockets
 from fecd.net.address import Address
-from fecd.net.kernel_queues import ReceiveQueueLimit
 from fecd.storage.keys import read_key
 from fecd.text import reason
 from fecd.units import format_size
 
-_TURN = 0.002
-"""Seconds of sending before the loop gets a turn for input and signals."""
+_TIME_SLICE = 0.002
+"""After this many seconds of sending, the loop gets to handle input and signals."""
 _RETRY = 0.001
-_GLANCE, _LAST_GLANCE = 0.25, 0.005
+"""Packets for which the link had no room are offered again after this many seconds."""
+_CHECK_INTERVAL = 0.25
+"""The daemon forgets idle flows and warns of losses once in this many seconds."""
 _LINGER = 1.0
-"""Seconds after a signal for the last datagrams to be acknowledged."""
+"""After a signal, the last datagrams have this many seconds to be acknowledged."""
+_LINGER_INTERVAL = 0.005
+"""While it lingers, the daemon checks once in this many seconds whether it can exit."""
 _REFUSALS = {
     Refusal.NO_KEY: "the other end has a key and this one has none; give it --key-file",
     Refusal.NOT_SEALED: "ignoring a tunnel that has no key; give the other end --key-file",
@@ -46,136 +48,120 @@ _REFUSALS = {
 
 
 class TunnelDaemon(Daemon):
-    """`bind` sets `link`, the socket towards the other end."""
+    """This is `fecd tunnel`. Its settings decide which side, and so which end, it has."""
 
     role = "tunnel"
-    link: Listener
-    engine: End
-    flows: Flows[Any, Any]
 
-    def __init__(self, settings: TunnelSettings, console: Console) -> None:
-        super().__init__(settings, console)
-        self.settings, self.counters = settings, TunnelCounters()
-        self.key = read_key(settings.key_file)
+    def __init__(
+        self, settings: TunnelSettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
+        self._settings = settings
+        self.counters = TunnelCounters()
+        self._clock = environment.clock
+        self._timer = Timer(self._transmit, environment)
+        key = read_key(settings.key_file)
         self.try_network(partial(sockets.interface_index, settings.interface))
-        self._timer = Timer(self.transmit)
-        self._lost = 0
-        self.longest_stall = max(settings.latency, MAX_AGE)
-        """Seconds for which datagrams may wait unread. A batch goes with its oldest."""
+        self._context = SideContext(
+            settings=settings,
+            key=key,
+            destination=self.follow_name(settings.addresses[1], settings.check_destination),
+            counters=self.counters,
+            console=console,
+            network=self.network,
+            clock=self._clock,
+            transmit=self._transmit,
+        )
+        self._side: Side = (AcceptingSide if settings.accept else ForwardingSide)(self._context)
+        self.try_network(self._side.link_address)  # A mistake then shows before the compiling.
 
     def kernels(self) -> list[str]:
         return ["sockets", "window-send", "window-receive", "tunnel"]
 
-    def open_link(self, at: Address) -> None:
-        settings, checksum = self.settings, not self.settings.no_udp_checksum
-        self.link = Listener(
-            at, self.network, self.console, settings.interface, checksum=checksum, two_way=True
+    def bind(self) -> None:
+        settings = self._settings
+        self._link = Listener(
+            self._side.link_address(),
+            self.network,
+            self.console,
+            settings.interface,
+            checksum=not settings.no_udp_checksum,
+            two_way=True,
         )
-        self._link_limit = ReceiveQueueLimit(self.link.socket, self.longest_stall)
-        self._outlet = Outlet(self.link.replies, settings.latency, self.counters, self.console)
-
-    def options(self, packet_size: int, like: Address) -> TunnelOptions:
-        pacing = Pacing(self.settings.rate, like.frame_overhead)
-        return TunnelOptions(self.settings.latency, packet_size, pacing, self.key)
-
-    @abstractmethod
-    def start(self) -> None:
-        """Make the engine, announce that it is ready, and begin to take datagrams."""
-
-    @abstractmethod
-    def stop_taking(self) -> None: ...
-
-    @abstractmethod
-    def deliver(self, event: Delivered, now: float) -> None: ...
-
-    @abstractmethod
-    def report(self, event: Changed) -> None: ...
-
-    def other_ends(self) -> list[Address]:
-        return [cast(Address, each.address) for each in self.engine.connections]
-
-    def why_dropping(self) -> str:
-        if self._outlet.cut_off:
-            return "the link is down"
-        if time.monotonic() - self._outlet.full_at < 2 * _GLANCE:
-            return "they come faster than the link takes them"
-        if self.settings.rate < math.inf:
-            return "they come faster than --rate allows"
-        return "this process cannot keep up"
+        self._link_limit = self._context.limit_queue(self._link.socket)
+        self._outlet = Outlet(self._link.replies, settings.latency, self.counters, self.console)
+        self._side.bind(self._link)
 
     async def serve(self) -> int:
-        self.start()
-        self.link.read_with(self._read)
-        self.network.follow(lambda: self._outlet.check_carriers(self.other_ends()))
-        self.transmit()
-        dropped = 0
+        self._engine = self._side.make_engine()
+        text, fields = self._side.describe()
+        self.announce_ready(text, self._gauges(), **fields)
+        self._side.start_taking()
+        self._link.read_with(self._read)
+        self.network.follow(lambda: self._outlet.check_carriers(self._other_ends()))
+        self._transmit()
+        before = TunnelCounters()
         while not self.stopping.is_set():
-            await self.pause(_GLANCE)
-            self._look_around(dropping=self.counters.datagrams_dropped > dropped)
-            dropped = self.counters.datagrams_dropped
-        self.stop_taking()
-        until = time.monotonic() + _LINGER
-        while not self.engine.settled() and time.monotonic() < until:
-            await asyncio.sleep(_LAST_GLANCE)
-        self.link.read_with(None)
-        self._timer.cancel()
-        for batch, to in self.engine.close(time.monotonic()):
-            self.link.socket.send_all(batch, cast(Address, to))
+            await self.pause(_CHECK_INTERVAL)
+            self._check(before)
+            before = copy.copy(self.counters)
+        await self._close()
         return 0
 
-    def _look_around(self, *, dropping: bool) -> None:
-        counters, console = self.counters, self.console
-        self.flows.expire(time.monotonic())
-        for sock in (self.link.socket, *self.link.replies.opened.values()):
-            sock.restore_features()
-        if drops := self.link.socket.new_drops():
-            counters.kernel_drops += drops
-            console.warn("drops", "the kernel is dropping the other end's packets here")
-        if counters.datagrams_lost > self._lost:
-            self._lost = counters.datagrams_lost
-            console.warn("datagrams", f"losing datagrams: {self._lost} so far")
-        if dropping:
-            console.warn("dropping", f"dropping datagrams: {self.why_dropping()}")
-        streams = (each.outbound.stream for each in self.engine.connections)
-        if any(time.monotonic() - stream.starved_at < _GLANCE for stream in streams):
-            console.warn("starved", STARVED)
-        console.status(self.summary()[0])
+    async def _close(self) -> None:
+        self._side.stop_taking()
+        until = self._clock.monotonic() + _LINGER
+        while not self._engine.settled() and self._clock.monotonic() < until:
+            await asyncio.sleep(_LINGER_INTERVAL)
+        self._link.read_with(None)
+        self._timer.cancel()
+        for batch, to in self._engine.close(self._clock.monotonic()):
+            self._link.socket.send_all(batch, cast(Address, to))
 
     def _read(self) -> None:
-        now, sock = time.monotonic(), self.link.socket
-        stale, batch = self._link_limit.next_is_stale(now), sock.receive()
-        self.counters.packets_refused += stale * len(batch.starts)
-        for origin, run in () if stale else sock.by_origin(batch):
-            self.engine.handle_batch(run, origin, now)
+        now = self._clock.monotonic()
+        sock = self._link.socket
+        stale = self._link_limit.next_is_stale(now)
+        batch = sock.receive()
+        if stale:
+            self.counters.packets_refused += len(batch.starts)
+        else:
+            for origin, run in sock.by_origin(batch):
+                self._engine.handle_batch(run, origin, now)
         self._dispatch(now)
-        self.transmit()
+        self._transmit()
 
-    def transmit(self) -> None:
-        """Call it after giving the engine any input."""
-        now = started = time.monotonic()
-        outlet = self._outlet
+    def _transmit(self) -> None:
+        """Sends what is due, handles the engine's events, and sets the timer for its deadline."""
+        engine, outlet = self._engine, self._outlet
+        now = started = self._clock.monotonic()
         outlet.retry(now)
-        while self.engine.deadline() <= now < started + _TURN:
-            if packets := self.engine.poll_transmit(now, outlet.held):
+        while engine.deadline() <= now < started + _TIME_SLICE:
+            if packets := engine.poll_transmit(now, outlet.held):
                 outlet.send(packets[0], cast(Address, packets[1]), now)
-            now = time.monotonic()
+            now = self._clock.monotonic()
         self._dispatch(now)
-        due = self.engine.deadline()
+        due = engine.deadline()
         self._timer.fire_by(min(due, now + _RETRY) if outlet.held else due, now)
 
     def _dispatch(self, now: float) -> None:
-        while self.engine.events:
-            match event := self.engine.events.popleft():
+        while self._engine.events:
+            match event := self._engine.events.popleft():
                 case Delivered():
-                    self.deliver(event, now)
+                    self._deliver(event, now)
                 case Changed():
-                    self.report(event)
-                    self._outlet.keep_lanes(self.other_ends())
+                    self._side.handle_change(event)
+                    self._outlet.keep_lanes(self._other_ends())
                 case Refusal():
                     self.console.warn(event.name, _REFUSALS[event])
 
-    def pass_on(self, sock: udp.UdpSocket, datagrams: Batch, to: Address) -> None:
-        errors, counters = sock.send_all(datagrams, to), self.counters
+    def _deliver(self, event: Delivered, now: float) -> None:
+        datagrams, counters = event.datagrams, self.counters
+        if (route := self._side.route(event, now)) is None:
+            counters.datagrams_lost += len(datagrams.starts)
+            return
+        sock, to = route
+        errors = sock.send_all(datagrams, to)
         counters.datagrams_delivered += len(datagrams.starts) - len(errors)
         counters.bytes_delivered += len(datagrams.data)
         for at, error in errors.items():
@@ -183,20 +169,47 @@ class TunnelDaemon(Daemon):
             counters.bytes_delivered -= int(datagrams.sizes[at])
             self.console.warn("output", f"cannot send to {to}: {reason(error)}")
 
-    def has_room_for_flow(self, now: float) -> bool:
-        if not (room := self.flows.make_room(now)):
-            self.console.warn("flows", f"ignoring new clients: {len(self.flows)} are active")
-        return room
+    def _other_ends(self) -> list[Address]:
+        return [cast(Address, each.address) for each in self._engine.connections]
 
-    def gauges(self) -> list[Gauge]:
-        engine = self.engine
+    def _check(self, before: TunnelCounters) -> None:
+        """Tidies up, and warns of what has gone wrong since the counters were as `before`."""
+        counters, console = self.counters, self.console
+        now = self._clock.monotonic()
+        self._side.flows.expire(now)
+        for sock in (self._link.socket, *self._link.replies.opened.values()):
+            sock.restore_features()
+        if drops := self._link.socket.new_drops():
+            counters.kernel_drops += drops
+            console.warn("drops", "the kernel is dropping the other end's packets here")
+        if counters.datagrams_lost > before.datagrams_lost:
+            console.warn("datagrams", f"losing datagrams: {counters.datagrams_lost} so far")
+        if counters.datagrams_dropped > before.datagrams_dropped:
+            why = self._side.why_dropping() or self._why_dropping(now)
+            console.warn("dropping", f"dropping datagrams: {why}")
+        streams = (each.outbound.stream for each in self._engine.connections)
+        if any(now - stream.starved_at < _CHECK_INTERVAL for stream in streams):
+            console.warn("starved", STARVED)
+        console.status(self.summary()[0])
+
+    def _why_dropping(self, now: float) -> str:
+        if self._outlet.cut_off:
+            return "the link is down"
+        if now - self._outlet.full_at < 2 * _CHECK_INTERVAL:
+            return "they come faster than the link takes them"
+        if self._settings.rate < math.inf:
+            return "they come faster than --rate allows"
+        return "this process cannot keep up"
+
+    def _gauges(self) -> list[Gauge]:
+        engine = self._engine
 
         def worst(read: Callable[[Connection], float]) -> Callable[[], float]:
             return lambda: max(filter(math.isfinite, map(read, engine.connections)), default=0.0)
 
         return [
             Gauge("connections", "Other ends heard of late", lambda: len(engine.connections)),
-            Gauge("flows", "Clients remembered", lambda: len(self.flows)),
+            Gauge("flows", "Clients remembered", lambda: len(self._side.flows)),
             Gauge("buffer_bytes", "Held in windows and queues", lambda: engine.memory_used),
             Gauge("round_trip_seconds", "The longest", worst(lambda each: each.round_trip.mean)),
             Gauge(

@@ -1,24 +1,35 @@
-"""The programs that use a tunnel, each of which has a *flow* of its own."""
+"""Each program that uses a tunnel has a *flow* of its own, by which its replies find it."""
 
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
+
+from fecd.daemons.console import Console
 
 Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
 
 MAX_FLOWS = 4096
+"""An end remembers at most this many clients, which bounds its memory and its sockets."""
 IDLE = 180.0
-"""Seconds after which a flow is forgotten. Linux's NAT gives a UDP stream 120."""
+"""A flow is forgotten after this many idle seconds. Linux's NAT gives a UDP stream 120."""
 _DISPLACEABLE = 2.0
-"""Seconds of rest after which a flow gives way to a new one. A DNS answer has come by then."""
+"""After this many idle seconds a flow gives way to a new one. A DNS answer has come by then."""
 
 
 class Flows(Generic[Key, Value]):
-    """A bounded table, with the least recently used first."""
+    """This table is bounded. Unlike a cache, it refuses a new flow rather than evict an active one.
 
-    def __init__(self, forget: Callable[[Value], object], most: int = MAX_FLOWS) -> None:
-        self._forget, self._most = forget, most
+    It calls `forget` with the value of each flow that it removes.
+    """
+
+    def __init__(
+        self, forget: Callable[[Value], object], console: Console, most: int = MAX_FLOWS
+    ) -> None:
+        self._forget = forget
+        self._console = console
+        self._most = most
         self._flows: dict[Key, tuple[Value, float]] = {}
+        """Each flow's value is kept with the time of its last use, the least recent first."""
 
     def __len__(self) -> int:
         return len(self._flows)
@@ -30,9 +41,12 @@ class Flows(Generic[Key, Value]):
         return found[0]
 
     def make_room(self, now: float) -> bool:
+        """Says whether a new flow may be added, and warns if it may not."""
         if len(self._flows) >= self._most:
             self._remove_oldest(now - _DISPLACEABLE)
-        return len(self._flows) < self._most
+        if not (room := len(self._flows) < self._most):
+            self._console.warn("flows", f"ignoring new clients: {len(self._flows)} are active")
+        return room
 
     def add(self, key: Key, value: Value, now: float) -> None:
         self._flows[key] = value, now

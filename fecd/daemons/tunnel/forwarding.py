@@ -1,15 +1,15 @@
-"""The server's end of a tunnel, which passes datagrams to one address."""
+"""The server's end of a tunnel passes its clients' datagrams to one address."""
 
+import asyncio
 import os
 import resource
-import time
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from fecd.daemons.console import Console
-from fecd.daemons.settings import TunnelSettings
-from fecd.daemons.tunnel.daemon import TunnelDaemon
+from fecd.daemons.listener import Listener
 from fecd.daemons.tunnel.flows import MAX_FLOWS, Flows
+from fecd.daemons.tunnel.side import SideContext
 from fecd.engine.send.defaults import DEFAULT_PACKET
 from fecd.engine.tunnel.connection import Connection
 from fecd.engine.tunnel.end import Change, Changed, Delivered
@@ -20,9 +20,9 @@ from fecd.net.address import Address
 from fecd.net.kernel_queues import ReceiveQueueLimit
 
 _OTHER_FILES = 64
-"""Descriptors that are kept for the loop and for scrapes of the metrics."""
+"""This many descriptors are kept for the loop and for scrapes of the metrics."""
 _FEWEST_LINK_SOCKETS = 16
-"""Under a low limit, this many of those may give connections a queue of their own."""
+"""However low the limit on open files is, this many connections may have a socket of their own."""
 _CHANGES = {
     Change.CONNECTED: "{} has connected",
     Change.MOVED: "a connection has moved to {}",
@@ -32,102 +32,109 @@ _CHANGES = {
     Change.EXPIRED: "forgetting {}, which has stayed silent",
 }
 
+_Flow: TypeAlias = tuple[Connection, int]
 
-class ForwardingDaemon(TunnelDaemon):
-    """Each flow has a socket of its own, so that the server tells the clients apart."""
 
-    engine: Server
+class ForwardingSide:
+    """This side gives each flow a socket of its own, so that the server can tell clients apart."""
 
-    def __init__(
-        self, settings: TunnelSettings, console: Console, at: Address, to: Address
-    ) -> None:
-        super().__init__(settings, console)
-        self._at, self._to = at, to
-        self._name = self.follow_name(to, settings.check_destination)
+    def __init__(self, context: SideContext) -> None:
+        self._context = context
+        self._console = context.console
+        self._loop = asyncio.get_running_loop()
+        self._at, self._to = context.settings.addresses
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         most = max(min(MAX_FLOWS, files - _OTHER_FILES), 1)
         if most < MAX_FLOWS:
-            console.say(f"the limit of {files} open files leaves room for only {most} clients")
-        self.flows: Flows[tuple[Connection, int], udp.UdpSocket] = Flows(self._close, most)
+            self._console.say(
+                f"the limit of {files} open files leaves room for only {most} clients"
+            )
+        self.flows: Flows[_Flow, udp.UdpSocket] = Flows(self._close, context.console, most)
         self._link_sockets = max(files - _OTHER_FILES - most, _FEWEST_LINK_SOCKETS)
-        self._taking = True
+        self._taking = False
 
-    def bind(self) -> None:
-        self.open_link(self._at)
-        self.link.replies.most = min(self.link.replies.most, self._link_sockets)
+    def link_address(self) -> Address:
+        return self._at
 
-    def start(self) -> None:
+    def bind(self, link: Listener) -> None:
+        self._link = link
+        link.replies.most = min(link.replies.most, self._link_sockets)
+
+    def make_engine(self) -> Server:
+        context = self._context
         self._follow_name()
-        self.network.follow(self._follow_name)
-        options = self.options(self.settings.packet_size or DEFAULT_PACKET, self._to)
-        self.engine = Server(options, self.counters, os.urandom)
-        at, to = str(self.link.socket.address), str(self._to)
-        text = f"listening at {at}, and forwarding to {to}"
-        self.announce_ready(text, self.gauges(), listen=at, forward=to)
-        if self.key is None and not self._at.is_loopback:
-            self.console.say(f"without --key-file, anyone who can reach {at} can talk to {to}")
+        options = context.engine_options(context.settings.packet_size or DEFAULT_PACKET, self._to)
+        self._engine = Server(options, context.counters, os.urandom)
+        return self._engine
 
-    def _follow_name(self) -> None:
-        if self._name.address != self._to:
-            self._to = self._name.address
-            self.flows.remove_if(lambda _: True)  # their sockets suit the old address
+    def describe(self) -> tuple[str, dict[str, Any]]:
+        at, to = str(self._link.socket.address), str(self._to)
+        return f"listening at {at}, and forwarding to {to}", {"listen": at, "forward": to}
+
+    def start_taking(self) -> None:
+        if self._context.key is None and not self._at.is_loopback:
+            at, to = self._link.socket.address, self._to
+            self._console.say(f"without --key-file, anyone who can reach {at} can talk to {to}")
+        self._taking = True
+        self._context.network.follow(self._follow_name)
 
     def stop_taking(self) -> None:
         self._taking = False
 
-    def deliver(self, event: Delivered, now: float) -> None:
-        flow = event.connection, event.flow
-        if sock := self.flows.use(flow, now) or self._open(flow, now):
-            self.pass_on(sock, event.datagrams, self._to)
-        else:
-            self.counters.datagrams_lost += len(event.datagrams.starts)
+    def _follow_name(self) -> None:
+        if (latest := self._context.destination.address) != self._to:
+            self._to = latest
+            self.flows.remove_if(lambda _: True)  # Their sockets were made for the old address.
 
-    def _open(self, flow: tuple[Connection, int], now: float) -> udp.UdpSocket | None:
-        if not self.has_room_for_flow(now):
+    def route(self, event: Delivered, now: float) -> tuple[udp.UdpSocket, Address] | None:
+        flow = event.connection, event.flow
+        sock = self.flows.use(flow, now) or self._open(flow, now)
+        return None if sock is None else (sock, self._to)
+
+    def _open(self, flow: _Flow, now: float) -> udp.UdpSocket | None:
+        if not self.flows.make_room(now):
             return None
         try:
-            sock = udp.wrap(
-                sockets.open_listener(sockets.reply_address(self._to), buffer=sockets.ENOUGH_BUFFER)
-            )
+            at = sockets.reply_address(self._to)
+            sock = udp.wrap(sockets.open_listener(at, buffer=sockets.ENOUGH_BUFFER))
         except FecdError as error:
-            self.console.warn("socket", str(error))
+            self._console.warn("socket", str(error))
             return None
-        self.loop.add_reader(
-            sock.fd, self._take, sock, ReceiveQueueLimit(sock, self.longest_stall), flow
-        )
+        self._loop.add_reader(sock.fd, self._take, sock, self._context.limit_queue(sock), flow)
         self.flows.add(flow, sock, now)
         return sock
 
     def _close(self, sock: udp.UdpSocket) -> None:
-        self.loop.remove_reader(sock.fd)
+        self._loop.remove_reader(sock.fd)
         sock.close()
 
-    def _take(
-        self, sock: udp.UdpSocket, limit: ReceiveQueueLimit, flow: tuple[Connection, int]
-    ) -> None:
-        """The socket is not connected, since the loop stops watching one that has had an error."""
-        now, (connection, number) = time.monotonic(), flow
+    def _take(self, sock: udp.UdpSocket, limit: ReceiveQueueLimit, flow: _Flow) -> None:
+        """Passes the server's replies to the engine, and ignores datagrams from anyone else.
+
+        A connected socket would filter them, but the loop stops watching one that has had an error.
+        """
+        context = self._context
+        connection, number = flow
+        now = context.clock.monotonic()
         stale = limit.next_is_stale(now)
         for origin, batch in sock.by_origin(sock.receive()):
             if origin[:2] != self._to[:2]:
                 text = f"ignoring datagrams from {origin}: replies must come from {self._to}"
-                self.console.warn("stranger", text)
+                self._console.warn("stranger", text)
             elif stale or not self._taking:
-                self.counters.datagrams_dropped += len(batch.starts)
+                context.counters.datagrams_dropped += len(batch.starts)
             elif len(batch.starts):
                 self.flows.use(flow, now)
                 flows = np.full(len(batch.starts), number)
-                self.engine.handle_datagrams(connection, batch, flows, now)
-                self.counters.datagrams_dropped += sock.new_drops() if len(flows) > 1 else 0
-        self.transmit()
+                self._engine.handle_datagrams(connection, batch, flows, now)
+                context.counters.datagrams_dropped += sock.new_drops() if len(flows) > 1 else 0
+        context.transmit()
 
-    def report(self, event: Changed) -> None:
+    def handle_change(self, event: Changed) -> None:
         connection, change = event
         if change in (Change.CLOSED, Change.EXPIRED):
             self.flows.remove_if(lambda flow: flow[0] is connection)
-        self.console.warn("connection", _CHANGES[change].format(connection.address), varies=True)
+        self._console.warn("connection", _CHANGES[change].format(connection.address), varies=True)
 
-    def why_dropping(self) -> str:
-        return (
-            "their client has fallen silent" if self.engine.any_silent else super().why_dropping()
-        )
+    def why_dropping(self) -> str | None:
+        return "their client has fallen silent" if self._engine.any_silent else None

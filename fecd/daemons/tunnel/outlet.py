@@ -1,4 +1,4 @@
-"""Hands a tunnel's packets to the kernel no faster than the link takes them."""
+"""The outlet hands a tunnel's packets to the kernel no faster than the link takes them."""
 
 import errno
 import math
@@ -15,14 +15,15 @@ from fecd.net.udp import UdpSocket
 from fecd.text import reason
 
 _SHARE_OF_BUDGET = 0.25
-"""For which a packet may wait here, and again in the kernel."""
+"""A packet may wait here for this share of the latency budget, and as long again in the kernel."""
 _FULL = errno.EAGAIN, errno.ENOBUFS
 
 
 class Outlet:
-    """Each connected end has a *lane*: a queue in the kernel, and one batch that waits for it.
+    """An outlet gives each connected end a *lane*: a queue in the kernel, and one waiting batch.
 
-    Meanwhile its datagrams wait in the engine, which drops them by age, and the other lanes go on.
+    While a batch waits, that end's further datagrams stay in the engine, which drops them by age.
+    The other lanes go on meanwhile.
     """
 
     def __init__(
@@ -32,15 +33,19 @@ class Outlet:
         counters: TunnelCounters,
         console: Console,
     ) -> None:
-        self._sockets, self._counters, self._console = sockets, counters, console
+        self._sockets = sockets
+        self._counters = counters
+        self._console = console
         self._patience = _SHARE_OF_BUDGET * latency
         self._lanes: dict[Address, SendQueueLimit | None] = {}
         self.held: dict[Address, tuple[Batch, float]] = {}
-        """The packets that wait for each address, and the time at which they are dropped."""
+        """This holds the batch that waits for each address, and the time at which it is dropped."""
         self.full_at = -math.inf
-        """When the link last took less than there was."""
-        self._links: dict[Address, int] = {}
+        """The link last refused a packet for want of room at this time."""
+        self._interfaces: dict[Address, int] = {}
+        """This holds the index of the interface that leads to each address."""
         self.cut_off: set[Address] = set()
+        """The interfaces that lead to these addresses have no carrier."""
 
     def keep_lanes(self, connected: Iterable[Address]) -> None:
         lanes = {to: self._lanes.get(to) for to in connected}
@@ -51,15 +56,20 @@ class Outlet:
         self._lanes = lanes
 
     def check_carriers(self, destinations: Iterable[Address]) -> None:
-        """Without one, the kernel keeps packets for seconds while it asks for the neighbour."""
-        indexes = set(self._links.values())
+        """Notes which destinations lie behind an interface without a carrier.
+
+        Nothing is sent to those, since the kernel would keep the packets for seconds while it asks
+        for the neighbour's address.
+        """
+        indexes = set(self._interfaces.values())
         up = {index for index in indexes if (link := netlink.link_at(index)) and link.has_carrier}
-        known, self._links, self.cut_off = self._links, {}, set()
+        known, self._interfaces = self._interfaces, {}
+        self.cut_off = set()
         for to in destinations:
             if known.get(to) in up:
-                self._links[to] = known[to]
+                self._interfaces[to] = known[to]
             elif link := netlink.link_towards(to._replace(host=to.plain_host), source=to.local):
-                self._links[to] = link.number
+                self._interfaces[to] = link.number
                 if not link.has_carrier:
                     self.cut_off.add(to)
                     self._console.warn(
@@ -67,12 +77,12 @@ class Outlet:
                     )
 
     def send(self, batch: Batch, to: Address, now: float) -> None:
-        """What the link has no room for is `held`. Call `retry` until it has gone."""
+        """Sends what the link has room for. The rest is `held`, and leaves through `retry`."""
         if to in self.cut_off or to in self.held:
             self._counters.send_errors += len(batch.starts)
         elif to in self._lanes:
             self._drain(batch, to, now + self._patience, now)
-        else:  # a challenge, a query, or a status that tries to connect
+        else:  # This is a challenge, a query, or a status that tries to connect.
             for error in self._sockets.for_host(to).send_all(batch, to).values():
                 self._give_up(1, to, error)
 
@@ -82,7 +92,8 @@ class Outlet:
             self._drain(batch, to, until, now)
 
     def _drain(self, batch: Batch, to: Address, until: float, now: float) -> None:
-        sock, limit = self._sockets.for_client(to), self._lanes[to]
+        sock = self._sockets.for_client(to)
+        limit = self._lanes[to]
         if limit is None or limit.socket is not sock:
             limit = self._lanes[to] = SendQueueLimit(sock, self._patience)
         try:
@@ -103,7 +114,7 @@ class Outlet:
             self._counters.send_errors += len(batch.starts)
 
     def _give_up(self, packets: int, to: Address, error: OSError) -> None:
-        """What cannot be sent is like any other loss."""
+        """Counts packets that cannot be sent. The other end treats them like any other loss."""
         self._counters.send_errors += packets
-        if error.errno not in (*_FULL, errno.EBADF):  # the listener says when its interface is gone
+        if error.errno not in (*_FULL, errno.EBADF):  # The listener reports a lost interface.
             self._console.warn(f"send {error.errno}", f"cannot send to {to}: {reason(error)}")
