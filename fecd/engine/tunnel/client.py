@@ -1,4 +1,4 @@
-"""The end of a tunnel that makes the connection."""
+"""The client is the end of a tunnel that makes the connection."""
 
 import math
 from collections.abc import Container, Hashable
@@ -6,7 +6,7 @@ from collections.abc import Container, Hashable
 from fecd.engine.send.coding import TransferIdentity
 from fecd.engine.tunnel.connection import SILENCE, Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
-from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, Control, End
+from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, End, SealedControl
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.header import Kind
@@ -15,17 +15,22 @@ from fecd.wire.short import ShortPackets, query
 from fecd.wire.window_control import Challenge, Status, server_context
 
 _RETRY = 0.2
-"""Seconds between statuses while the server does not answer, until it counts as silent."""
+"""While the server does not answer, a status leaves once in this many seconds at first."""
 _BACK_OFF = 0.1
-"""The pause then grows by this share of the silence, until it is that of an idle tunnel."""
+"""Once the server counts as silent, that pause grows by this share of the further silence.
+
+It stops growing at the interval of an idle tunnel.
+"""
 _LONG_OUTAGE = 120.0
-"""Seconds of silence within which a datagram that wants to leave brings back the quick pace."""
-_FIRST_PORT_CHANGE, _LAST_PORT_CHANGE = 10.0, 60.0
-"""Seconds of silence for which a port is kept. They double from the first to the last."""
+"""Within this many seconds of silence, a datagram to send brings back the short pause."""
+_FIRST_PORT_CHANGE = 10.0
+"""After this many seconds of silence the client asks for a new port. The wait then doubles."""
+_LAST_PORT_CHANGE = 60.0
+"""The wait for a new port stops doubling at this many seconds."""
 
 
 class Client(End):
-    """It has one connection, and keeps trying until the server answers."""
+    """A client has one connection, and keeps trying until the server answers."""
 
     def __init__(
         self,
@@ -41,28 +46,31 @@ class Client(End):
             identity.transfer, sealer, server, options, counters, self._reserve
         )
         self.connection.heard_at = now
-        self._session, self._query = sealer.session, query(identity.transfer)
-        self._silent = False
+        self._session = sealer.session
+        self._query = query(identity.transfer)
         self._silent_since = self._port_since = now
         self._port_kept_for = _FIRST_PORT_CHANGE
         self._busy_until = -math.inf
         self._challenged = self._attached = 0
-        """An answer must echo a later status than these, or it may be a replay."""
+        """A challenge, or a new stream's status, may be a replay unless it echoes a later
+        counter.
+        """
 
     @property
     def connections(self) -> list[Connection]:
-        return [self.connection] * (self.connection.inbound is not None and not self._silent)
+        connection = self.connection
+        return [] if connection.inbound is None or connection.silent else [connection]
 
     def redirect(self, server: Hashable) -> None:
-        """Try another address from now on, or the same one from a new port."""
+        """Tries another address from now on, or the same one from a new port."""
         self.connection.address = server
-        self.connection.speak_within(0.0)
+        self.connection.send_status_within(0.0)
 
     def handle_batch(self, batch: Batch, origin: Hashable, now: float) -> None:
         queries = batch.sizes == len(self._query)
         if queries.any():
             if self._query in batch.select(queries).datagrams():
-                self.connection.speak_within()
+                self.connection.send_status_within()
             batch = batch.select(~queries)
         super().handle_batch(batch, origin, now)
 
@@ -74,7 +82,7 @@ class Client(End):
             self._deliver(self.connection, data, packets, now)
         return known
 
-    def _handle_control(self, control: Control, origin: Hashable, now: float) -> None:
+    def _handle_control(self, control: SealedControl, origin: Hashable, now: float) -> None:
         connection, inbound = self.connection, self.connection.inbound
         if known := inbound is not None and inbound.transfer == control.transfer:
             assert inbound is not None
@@ -88,7 +96,9 @@ class Client(End):
             return
         status = Status.unpack(message)
         if not known and (connection.round_trip.echoed(status.echo) or 0) > self._attached:
-            self._attached, self._silent, known = connection.round_trip.counter, False, True
+            known = True
+            self._attached = connection.round_trip.counter
+            connection.silent = False
             connection.attach(control.transfer, opener, status, now)
             self.events.append(Changed(connection, Change.CONNECTED))
         if known and control.counter > connection.peer_counter:
@@ -102,15 +112,15 @@ class Client(End):
         connection = self.connection
         if (echo := connection.round_trip.echoed(challenge.echo) or 0) > self._challenged:
             self._challenged = echo
-            connection.speak_within(0.0 if challenge.cookie != connection.cookie else _RETRY)
+            connection.send_status_within(0.0 if challenge.cookie != connection.cookie else _RETRY)
             connection.cookie = challenge.cookie
 
     def handle_datagrams(
         self, connection: Connection, batch: Batch, flows: Indexes, now: float
     ) -> None:
-        if self._silent and now < connection.heard_at + _LONG_OUTAGE:
-            connection.speak_within(_RETRY)
-        if self._silent and connection.inbound is not None:
+        if connection.silent and now < connection.heard_at + _LONG_OUTAGE:
+            connection.send_status_within(_RETRY)
+        if connection.silent and connection.inbound is not None:
             self.counters.datagrams_dropped += len(batch.starts)
         else:
             connection.handle_datagrams(batch, flows, now)
@@ -123,24 +133,22 @@ class Client(End):
             self._busy_until = now + BUSY_WAIT
             return None
         self._busy_until = -math.inf
-        if (now >= connection.heard_at + SILENCE) != self._silent:
-            self._silent = not self._silent
-            change = Change.SILENT if self._silent else Change.HEARD_AGAIN
-            self.events.append(Changed(connection, change))
+        if (now >= connection.heard_at + SILENCE) != connection.silent:
+            self._toggle_silence(connection)
             self._silent_since = self._port_since = connection.heard_at
             self._port_kept_for = _FIRST_PORT_CHANGE
-        if self._silent and now >= self._port_since + self._port_kept_for:
+        if connection.silent and now >= self._port_since + self._port_kept_for:
             self._port_kept_for = min(2 * self._port_kept_for, _LAST_PORT_CHANGE)
             self._port_since = now
             self.events.append(Changed(connection, Change.STILL_SILENT))
         batch = connection.poll_transmit(now)
         if not self.connections:
             overdue = max(now - connection.heard_at - SILENCE, 0.0)
-            connection.speak_within(_RETRY + _BACK_OFF * overdue)
+            connection.send_status_within(_RETRY + _BACK_OFF * overdue)
         return None if batch is None else (batch, connection.address)
 
     def deadline(self) -> float:
-        if not self._silent:
+        if not self.connection.silent:
             change_at = self.connection.heard_at + SILENCE
         elif self.connection.heard_at > self._silent_since:
             change_at = -math.inf

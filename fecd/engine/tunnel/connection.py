@@ -1,4 +1,4 @@
-"""What the two ends of a tunnel have alike: both halves of the traffic, and the statuses."""
+"""A connection holds both directions of the traffic between two ends, and sends the statuses."""
 
 import math
 from collections.abc import Hashable
@@ -23,28 +23,29 @@ from fecd.wire.window_control import COOKIE_SIZE, DEFAULT_LATENCY, MAX_HOLES, St
 from fecd.wire.window_record import TUNNEL_PREFIX
 
 _IDLE_INTERVAL = 2.0
-"""Seconds between statuses while no data flows. That keeps a NAT open."""
+"""While no data flows, a status leaves once in this many seconds, which keeps a NAT open."""
 SILENCE = 3.5 * _IDLE_INTERVAL
-"""Seconds without a word after which the other end counts as gone."""
+"""The other end counts as gone once nothing has come from it for this many seconds."""
 _PROMPT = 0.01
-"""Seconds between the statuses that the other end's packets can call for."""
+"""Statuses that the other end's packets call for are at least this many seconds apart."""
 _FIRST_WAIT = 1.0
-"""Seconds for which datagrams wait for the first connection, whatever the budget."""
+"""Datagrams wait this many seconds for the first connection, whatever the latency budget is."""
 _FAREWELLS = 3
+"""The closing status is sent this many times, since nothing acknowledges it."""
 
 
 @dataclass(frozen=True)
 class TunnelOptions:
-    """What an end has settled before its first packet."""
+    """An end settles these options before its first packet."""
 
     latency: float = DEFAULT_LATENCY
     packet_size: int = DEFAULT_PACKET
-    pacing: Pacing = Pacing(math.inf)  # noqa: RUF009 (a tuple)
+    pacing: Pacing = Pacing(math.inf)  # noqa: RUF009 (it is immutable)
     key: bytes | None = field(default=None, repr=False)
 
 
 class Connection:
-    """Data leaves only while it is `attached` to a stream of the other end."""
+    """A connection sends data only while it is attached to a stream of the other end."""
 
     def __init__(
         self,
@@ -55,47 +56,61 @@ class Connection:
         counters: TunnelCounters,
         reserve: Reserve,
     ) -> None:
-        self.transfer, self._sealer, self.address = transfer, sealer, address
-        self._options, self._counters, self._reserve = options, counters, reserve
-        self.round_trip, self._pacer = RoundTrip(), Pacer(options.pacing.overhead)
-        sizes = options.packet_size, TUNNEL_PREFIX
-        terms = WindowTerms(transfer, sealer, *sizes, options.latency, options.pacing)
+        self.transfer = transfer
+        self.address = address
+        self._sealer = sealer
+        self._options = options
+        self._counters = counters
+        self._reserve = reserve
+        self.round_trip = RoundTrip()
+        self._pacer = Pacer(options.pacing.overhead)
+        terms = WindowTerms(
+            transfer, sealer, options.packet_size, TUNNEL_PREFIX, options.latency, options.pacing
+        )
         self.outbound = Outbound(terms, self.round_trip, counters, reserve)
         self.inbound: Inbound | None = None
         self.cookie = bytes(COOKIE_SIZE)
-        self.peer_counter, self._peer_status_at = 0, 0.0
-        self.heard_at = self._status_at = -math.inf
+        self.peer_counter = 0
+        """This is the counter of the other end's latest status."""
+        self._peer_status_at = 0.0
+        self.heard_at = -math.inf
+        self.silent = False
+        """This is true while the other end is reported as silent."""
+        self._status_at = -math.inf
         self._status_interval = _IDLE_INTERVAL
         self._announced = 0
-        """The source packets that the last status told of."""
+        """The last status said that this many source packets had been sent."""
         self._first_wait_ends = math.inf
 
     def attach(self, transfer: int, opener: Opener, status: Status, now: float) -> None:
+        """Begins to receive the stream that `status` describes, in place of any other."""
         self.detach(now)
         self.inbound = Inbound(transfer, opener, status, self._counters, self._reserve)
         self.outbound.loss.start_again()
         self._first_wait_ends = min(self._first_wait_ends, now + self._options.latency)
         self._counters.connections_made += 1
-        self.speak_within(0.0)
+        self.send_status_within(0.0)
 
     def detach(self, now: float) -> None:
         if self.inbound is not None:
             self.inbound.release(now)
-        self.inbound, self.peer_counter = None, 0
+        self.inbound = None
+        self.peer_counter = 0
 
-    def speak_within(self, seconds: float = _PROMPT) -> None:
-        """Send the next status no later than this after the last."""
+    def send_status_within(self, seconds: float = _PROMPT) -> None:
+        """Makes the next status leave no later than this many seconds after the last."""
         self._status_interval = min(self._status_interval, seconds)
 
     def handle_status(self, status: Status, counter: int, now: float) -> None:
         assert self.inbound is not None
-        self.peer_counter, self._peer_status_at, self.heard_at = counter, now, now
+        self.peer_counter = counter
+        self._peer_status_at = self.heard_at = now
         self.inbound.handle_status(status, now)
         if status.peer == self.transfer and status.echo:
             self.round_trip.handle_echo(status.echo, status.held, now)
             self.outbound.handle_status(status, now)
         else:
-            self.speak_within()
+            self.send_status_within()
 
     def handle_datagrams(self, batch: Batch, flows: Indexes, now: float) -> None:
         self.outbound.stream.handle_datagrams(batch, flows, now)
@@ -110,7 +125,10 @@ class Connection:
         return due
 
     def deadline(self) -> float:
-        """Statuses are small and cannot wait, so the rate holds back only the rest."""
+        """Returns when to poll next.
+
+        The rate never holds back a status, which is small and urgent.
+        """
         if self.inbound is None:
             return self._status_due()
         data_due = max(self._pacer.paid_until, self.outbound.due())
@@ -119,7 +137,8 @@ class Connection:
     def poll_transmit(self, now: float) -> Batch | None:
         stream, rate = self.outbound.stream, self._options.pacing.rate
         stream.drop_datagrams(now - self._longest_wait(now))
-        batch, allowance = None, self._pacer.allowance(now, rate)
+        allowance = self._pacer.allowance(now, rate)
+        batch = None
         if self.inbound is not None and now >= self.inbound.expiry():
             self.inbound.expire(now)
         if now >= self._status_due():
@@ -127,13 +146,13 @@ class Connection:
         elif self.inbound is not None and now >= max(self._pacer.paid_until, self.outbound.due()):
             batch = self.outbound.poll(now, allowance)
             if stream.encoder.sources > self._announced:
-                self.speak_within(0.0 if stream.in_tail else BUSY_INTERVAL)
+                self.send_status_within(0.0 if stream.in_tail else BUSY_INTERVAL)
         if batch is not None:
             self._counters.wire_bytes += self._pacer.pay(batch, rate)
         return batch
 
     def close(self, now: float) -> Batch:
-        """Give back all memory. Returns the packets that tell the other end."""
+        """Gives back all memory, and returns the packets that tell the other end."""
         farewell = finish([self._status(now, closing=True) for _ in range(_FAREWELLS)], 0)
         self.detach(now)
         self.outbound.stream.drop_datagrams(math.inf)
@@ -143,16 +162,22 @@ class Connection:
     def _statuses(self, now: float) -> Batch:
         holes = self.inbound.requests(self.round_trip.mean, now) if self.inbound else []
         shares = [holes[at : at + MAX_HOLES] for at in range(0, max(len(holes), 1), MAX_HOLES)]
-        self._status_at, self._status_interval = now, _IDLE_INTERVAL
+        self._status_at = now
+        self._status_interval = _IDLE_INTERVAL
         self._announced = self.outbound.stream.encoder.sources
         return finish([self._status(now, tuple(share)) for share in shares], 0)
 
     def _status(self, now: float, holes: tuple[range, ...] = (), *, closing: bool = False) -> bytes:
         stream, options = self.outbound.stream, self._options
         status = Status(
-            *(closing, options.packet_size, options.latency, self.cookie),
-            *(stream.encoder.sources, self.outbound.recoverable(now)),
-            *(stream.encoder.repairs, stream.position),
+            closing=closing,
+            packet_size=options.packet_size,
+            latency=options.latency,
+            cookie=self.cookie,
+            sources=stream.encoder.sources,
+            recoverable=self.outbound.recoverable(now),
+            repairs=stream.encoder.repairs,
+            position=stream.position,
         )
         if self.inbound is not None:
             losses = self.inbound.decoder.losses

@@ -1,4 +1,4 @@
-"""What an end of a tunnel counts."""
+"""These are the counters of one end of a tunnel."""
 
 from dataclasses import dataclass
 

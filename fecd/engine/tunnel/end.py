@@ -1,4 +1,4 @@
-"""What the shell around a tunnel's end gives it and gets from it, and the reading of a batch."""
+"""This module holds the interface and the events of a tunnel's end, and its reading of packets."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,15 +22,17 @@ from fecd.wire.short import ShortPackets, sort_out
 from fecd.wire.window_record import FLOW_SHIFT
 
 MEMORY = 256 << 20
-"""Bytes for the windows and queues of all connections."""
-_SMALL, _SHARE_FOR_LARGE = 256 << 10, 0.75
-"""Larger claims leave the rest to smaller ones, so that fast streams do not starve slow ones."""
+"""The windows and queues of all connections may take this many bytes."""
+_SMALL_CLAIM = 256 << 10
+"""A claim of up to this many bytes may take the last of the memory."""
+_SHARE_FOR_LARGE = 0.75
+"""Larger claims stop at this share of the memory, so that fast streams do not starve slow ones."""
 BUSY_WAIT = 0.0005
-"""Seconds after which an end tries again for an address whose link had no room."""
+"""An end waits this many seconds before it tries again for an address whose link had no room."""
 
 
 class Delivered(NamedTuple):
-    """Whole datagrams of one flow, back to back in a buffer of their own."""
+    """These whole datagrams of one flow lie back to back, in a buffer of their own."""
 
     connection: Connection
     flow: int
@@ -38,7 +40,7 @@ class Delivered(NamedTuple):
 
 
 class Change(Enum):
-    """What has become of a connection."""
+    """A change says what has become of a connection."""
 
     CONNECTED = auto()
     MOVED = auto()
@@ -56,7 +58,7 @@ class Changed(NamedTuple):
 
 
 class Refusal(Enum):
-    """Why packets are going to waste. It may come with every batch."""
+    """A refusal says why packets are going to waste. It may come with every batch."""
 
     NO_KEY = auto()
     NOT_SEALED = auto()
@@ -68,8 +70,8 @@ class Refusal(Enum):
 Event: TypeAlias = Delivered | Changed | Refusal
 
 
-class Control(NamedTuple):
-    """A status or a challenge, still sealed."""
+class SealedControl(NamedTuple):
+    """This is a status or a challenge that has not been opened or authenticated yet."""
 
     kind: int
     transfer: int
@@ -78,43 +80,51 @@ class Control(NamedTuple):
 
 
 class End(ABC):
-    """Feed it with `handle_*`. Then, and at `deadline`, drain `poll_transmit` and `events`."""
+    """An end takes input through `handle_*`.
+
+    After each input, and at `deadline`, its owner drains `poll_transmit` and `events`.
+    """
 
     def __init__(self, options: TunnelOptions, counters: TunnelCounters) -> None:
-        self._options, self.counters = options, counters
+        self._options = options
+        self.counters = counters
         self.events: deque[Event] = deque()
         self.memory_used = 0
 
     def _reserve(self, size: int) -> bool:
-        limit = MEMORY if size <= _SMALL else _SHARE_FOR_LARGE * MEMORY
+        limit = MEMORY if size <= _SMALL_CLAIM else _SHARE_FOR_LARGE * MEMORY
         granted = size <= 0 or self.memory_used + size <= limit
         self.memory_used += size * granted
         return granted
 
     def handle_batch(self, batch: Batch, origin: Hashable, now: float) -> None:
-        """Datagrams from one address. Data comes first, as a status speaks of what went before."""
+        """Takes packets from one address.
+
+        Data is read first, as a status counts what went before.
+        """
         short, rest = sort_out(batch)
         unknown = [
-            n
-            for n, packets in short.items()
-            if not self._handle_data(n, batch.data, packets, origin, now)
+            transfer
+            for transfer, packets in short.items()
+            if not self._handle_data(transfer, batch.data, packets, origin, now)
         ]
         for control in self._controls(rest) if len(rest.starts) else ():
             try:
                 self._handle_control(control, origin, now)
             except (BadCheck, Malformed) as error:
                 self.counters.packets_refused += 1
-                self.events += [Refusal.WRONG_KEY] * (isinstance(error, BadCheck) and self._keyed)
-        for number in unknown:
-            if not self._handle_data(number, batch.data, short[number], origin, now):
-                self.counters.packets_refused += len(short[number])
-                self._handle_stranger(number, origin)
+                if isinstance(error, BadCheck) and self._keyed:
+                    self.events.append(Refusal.WRONG_KEY)
+        for transfer in unknown:  # A status of this batch may have made its connection.
+            if not self._handle_data(transfer, batch.data, short[transfer], origin, now):
+                self.counters.packets_refused += len(short[transfer])
+                self._handle_unexpected_data(transfer, origin)
 
     @property
     def _keyed(self) -> bool:
         return self._options.key is not None
 
-    def _controls(self, batch: Batch) -> Iterator[Control]:
+    def _controls(self, batch: Batch) -> Iterator[SealedControl]:
         packets = inspect(batch, repair=True)[0]
         packets = packets[packets["state"] == INTACT]
         self.counters.packets_invalid += len(batch.starts) - len(packets)
@@ -122,7 +132,7 @@ class End(ABC):
             kind, sealed = packet.kind & ~SEALED, bool(packet.kind & SEALED)
             if kind in (Kind.STATUS, Kind.CHALLENGE) and sealed == self._keyed:
                 counter = control_counter(packet.generation, packet.packet_index)
-                yield Control(kind, packet.transfer, counter, payload_of(batch.data, packet))
+                yield SealedControl(kind, packet.transfer, counter, payload_of(batch.data, packet))
                 continue
             self.counters.packets_refused += 1
             mismatch = Refusal.NO_KEY if sealed else Refusal.NOT_SEALED
@@ -133,24 +143,33 @@ class End(ABC):
     ) -> None:
         assert connection.inbound is not None
         for pieces in connection.inbound.handle_packets(data, packets, now):
-            connection.heard_at, flows = now, pieces.prefixes >> FLOW_SHIFT
+            connection.heard_at = now
+            flows = pieces.prefixes >> FLOW_SHIFT
             distinct = dict.fromkeys(flows.tolist())
             for flow in distinct:
                 own = pieces if len(distinct) == 1 else pieces.chosen(np.flatnonzero(flows == flow))
                 self.events.append(Delivered(connection, flow, own.batch))
 
+    def _toggle_silence(self, connection: Connection) -> None:
+        """Records that the other end has fallen silent, or that it is heard again."""
+        connection.silent = not connection.silent
+        change = Change.SILENT if connection.silent else Change.HEARD_AGAIN
+        self.events.append(Changed(connection, change))
+
     @abstractmethod
     def _handle_data(
         self, transfer: int, data: Bytes, packets: ShortPackets, origin: Hashable, now: float
     ) -> bool:
-        """Says whether the stream is known."""
+        """Decodes the packets if their transfer belongs to a connection, and says whether it
+        does.
+        """
 
-    def _handle_stranger(self, transfer: int, origin: Hashable) -> None:  # noqa: B027 (optional)
-        """Data has come from where none was expected."""
+    def _handle_unexpected_data(self, transfer: int, origin: Hashable) -> None:  # noqa: B027
+        """Reacts to data from an address at which its transfer is not known."""
 
     @abstractmethod
-    def _handle_control(self, control: Control, origin: Hashable, now: float) -> None:
-        """May raise BadCheck or Malformed."""
+    def _handle_control(self, control: SealedControl, origin: Hashable, now: float) -> None:
+        """Opens a message and acts on it. A bad one raises BadCheck or Malformed."""
 
     @abstractmethod
     def handle_datagrams(
@@ -160,21 +179,21 @@ class End(ABC):
     @property
     @abstractmethod
     def connections(self) -> list[Connection]:
-        """Those whose other end has been heard of late."""
+        """Returns the connections whose other end has been heard of late."""
 
     @abstractmethod
     def poll_transmit(
         self, now: float, busy: Container[Hashable] = ()
     ) -> tuple[Batch, Hashable] | None:
-        """A connection to a `busy` address gives nothing, and its datagrams wait."""
+        """Returns packets and their address. Datagrams for a `busy` address go on waiting."""
 
     @abstractmethod
     def deadline(self) -> float: ...
 
     @abstractmethod
     def close(self, now: float) -> list[tuple[Batch, Hashable]]:
-        """Returns the last packets to send."""
+        """Ends every connection, and returns the last packets to send."""
 
     def settled(self) -> bool:
-        """Whether all that it was given has been acknowledged, or has had its chance."""
+        """Says whether all that it was given has been acknowledged, or has had its chance."""
         return all(each.outbound.due() == math.inf for each in self.connections)

@@ -1,4 +1,4 @@
-"""The receiving half of a connection: a window's decoder, and when to speak of what it has."""
+"""The receiving half of a connection decodes a window, and decides when a status is due."""
 
 import math
 
@@ -17,15 +17,17 @@ from fecd.wire.window_control import MAX_HOLES, Status
 from fecd.wire.window_record import TUNNEL_PREFIX, Pieces
 
 _MOST_HOLES = 8 * MAX_HOLES
-"""Asked for at once. The latest have the best chance."""
+"""At most this many holes are asked for at once: the latest, which have the best chance."""
 _ACK_AFTER = MOST_ROWS // 4
+"""A fast stream is acknowledged after this many packets, a quarter of the largest ring."""
 _PROMPT = 0.001
-"""Seconds between statuses, even for a new hole."""
+"""Statuses are at least this many seconds apart, even when a new hole has shown."""
 _SETTLE = 1.0
+"""The counts of lost packets are brought up to date once in this many seconds."""
 
 
 class Inbound:
-    """Starts at the first packet that the other end can still bring."""
+    """This half starts at the first packet that the other end could still send again."""
 
     def __init__(
         self,
@@ -35,19 +37,25 @@ class Inbound:
         counters: TunnelCounters,
         reserve: Reserve,
     ) -> None:
-        self.transfer, self.opener, self._counters = transfer, opener, counters
-        self._latency, self._step, self._reserve = status.latency, step_of(status.latency), reserve
+        self.transfer = transfer
+        self.opener = opener
+        self._counters = counters
+        self._reserve = reserve
+        self._latency = status.latency
+        self._step = step_of(status.latency)
         terms = StreamTerms(transfer, opener, status.packet_size, TUNNEL_PREFIX, status.latency)
-        firsts = status.sources - status.recoverable, status.repairs
-        sources, repairs = (LossCounter(first, counters, newcomer=True) for first in firsts)
+        sources = LossCounter(status.sources - status.recoverable, counters, newcomer=True)
+        repairs = LossCounter(status.repairs, counters, newcomer=True)
         self.decoder = WindowDecoder(
             terms, (sources, repairs), counters, ChannelEstimator(), reserve, repair=True
         )
-        self._joiner, self._charged = DatagramJoiner(), 0
+        self._joiner = DatagramJoiner()
+        self._charged = 0
+        """This many bytes are reserved for the pieces that wait in the joiner."""
         self._ack_due = math.inf
         self._packet_at = -math.inf
         self._told = self.decoder.holes.top
-        """The `heard_up_to` of the last status."""
+        """The last status acknowledged the source packets below this number."""
         self._told_at = self._asked_at = self._settle_at = -math.inf
 
     def handle_packets(self, data: Bytes, packets: ShortPackets, now: float) -> list[Pieces]:
@@ -60,7 +68,10 @@ class Inbound:
         return [each for each in datagrams if len(each.prefixes)]
 
     def _owe_ack(self, now: float) -> None:
-        """Only a pause makes the other end doubt, so a steady stream needs few statuses."""
+        """Plans an acknowledgement.
+
+        The other end needs one only when its stream pauses, so a steady stream gets few.
+        """
         pause = ACK_STEPS * self._step
         alone = now - self._packet_at > pause
         self._ack_due = now if alone else min(now + pause, self._told_at + BUSY_INTERVAL)
@@ -76,6 +87,7 @@ class Inbound:
         self.expire(now)
 
     def expire(self, now: float, *, final: bool = False) -> None:
+        """Gives up the holes that are past the budget, or all of them if memory has run out."""
         decoder, joiner = self.decoder, self._joiner
         crowded = joiner.size != self._charged and not self._reserve(joiner.size - self._charged)
         if crowded:
@@ -91,11 +103,12 @@ class Inbound:
             decoder.repair_losses.settle(final=final)
 
     def expiry(self) -> float:
+        """Returns when the oldest hole is to be given up."""
         oldest = next(iter(self.decoder.holes), None)
         return math.inf if oldest is None else oldest.since + self._latency + _PROMPT
 
     def _timely(self, round_trip: float, now: float) -> float:
-        """Holes known since before this time cannot be filled within the budget."""
+        """Returns the time before which a hole is too old to be filled within the budget."""
         return now - self._latency + (round_trip if round_trip < math.inf else 0)
 
     def status_due(self, round_trip: float) -> float:
@@ -111,19 +124,24 @@ class Inbound:
         return min(due, again) if holes.newest.since >= self._timely(round_trip, again) else due
 
     def requests(self, round_trip: float, now: float) -> list[range]:
-        """For a status that is leaving: the new holes, and after each step all that are timely."""
-        timely, repeat = self._timely(round_trip, now), now >= self._asked_at + self._step
+        """Returns the holes that a status which is leaving now should ask for.
+
+        Those are the new ones, and once in each step all that can still be filled in time.
+        """
+        timely = self._timely(round_trip, now)
+        repeat = now >= self._asked_at + self._step
         holes = [
             range(hole.first, hole.end)
             for hole in self.decoder.holes
             if hole.since >= timely and (repeat or hole.end > self._told)
         ]
         self._asked_at = now if repeat and self.decoder.holes else self._asked_at
-        self._told, self._told_at, self._ack_due = self.decoder.holes.top, now, math.inf
+        self._told, self._told_at = self.decoder.holes.top, now
+        self._ack_due = math.inf
         return holes[-_MOST_HOLES:]
 
     def release(self, now: float) -> None:
-        """Give up all holes, and give back the memory."""
+        """Gives up all holes, and gives back the memory."""
         self.expire(now, final=True)
         self._counters.datagrams_lost += self._joiner.drop_all()
         self.decoder.release()

@@ -1,4 +1,4 @@
-"""What an end measures of the way to the other: the round trip and the loss."""
+"""An end measures the round trip and the loss on its way to the other end."""
 
 import math
 from collections import deque
@@ -6,26 +6,29 @@ from collections import deque
 from fecd.wire.window_control import COUNTS, Status
 
 _STATUSES = 1024
-"""Those sent whose echo can still be timed."""
+"""The sending times of this many statuses are kept, so that their echoes can be timed."""
 _MEMORY = 2000
-"""Packets after which a loss counts for 1/e of what it did."""
+"""After this many packets a loss counts for 1/e of what it did."""
 _PRIOR_PACKETS = 20
-"""The estimate starts from one loss in so many, and never forgets that one loss."""
+"""The estimate starts from one loss in this many packets, and never forgets that one loss."""
 _LONGEST_RUN = 16
-"""A longer run is an outage, which no redundancy would have covered, and counts as this many."""
+"""A longer run of losses counts as this many, since no redundancy would cover an outage."""
 
 
 class RoundTrip:
-    """Numbers the statuses from 1, and smooths their round trips as RFC 6298 does."""
+    """This meter numbers the statuses from 1, and smooths their round trips as RFC 6298 does."""
 
     def __init__(self) -> None:
         self.counter = 0
         self._sent_at: deque[float] = deque(maxlen=_STATUSES)
-        self.mean, self._deviation = math.inf, 0.0
+        self.mean = math.inf
+        self._deviation = 0.0
 
     @property
     def bound(self) -> float:
-        """Seconds within which an answer nearly always comes. Infinite until measured."""
+        """Returns the seconds within which nearly every answer comes, or infinity until
+        measured.
+        """
         return self.mean + 2 * self._deviation
 
     def next_counter(self, now: float) -> int:
@@ -34,7 +37,7 @@ class RoundTrip:
         return self.counter
 
     def echoed(self, echo: int) -> int | None:
-        """The whole counter of a recent status."""
+        """Returns the whole counter of the recent status that has these low bits, if any has."""
         back = (self.counter - echo) % COUNTS
         return self.counter - back if back < len(self._sent_at) else None
 
@@ -49,7 +52,9 @@ class RoundTrip:
 
 
 class LossMeter:
-    """A moving estimate, from the other end's running counts."""
+    """This meter keeps a moving estimate of the loss, from the counts in the other end's
+    statuses.
+    """
 
     def __init__(self) -> None:
         self._counts = 0, 0, 0
@@ -61,16 +66,16 @@ class LossMeter:
 
     @property
     def measured(self) -> float:
-        """The share without the estimate's caution."""
+        """Returns the share of packets lost, without the one loss that `share` assumes."""
         return min(self._lost / max(self._packets, 1), 1.0)
 
     @property
     def run(self) -> float:
-        """The mean number of packets lost in a row."""
+        """Returns the mean number of packets lost in a row."""
         return max((self._lost + 1) / (self._runs + 1), 1.0)
 
     def start_again(self) -> None:
-        """The counts are another end's from now on."""
+        """Expects counts that start from zero, as a new stream's do. The estimate is kept."""
         self._counts = 0, 0, 0
 
     def handle_status(self, status: Status) -> None:
@@ -79,7 +84,8 @@ class LossMeter:
         expected, intact, gaps = changes
         self._counts = counts
         runs = max(gaps, expected > intact)
-        lost = min(expected - intact, _LONGEST_RUN * runs)  # below zero for stragglers
+        lost = min(expected - intact, _LONGEST_RUN * runs)  # Late packets make it negative.
         kept = math.exp(-(intact + lost) / _MEMORY)
         self._packets = self._packets * kept + intact + lost
-        self._lost, self._runs = max(self._lost * kept + lost, 0.0), self._runs * kept + runs
+        self._lost = max(self._lost * kept + lost, 0.0)
+        self._runs = self._runs * kept + runs

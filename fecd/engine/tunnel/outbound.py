@@ -1,4 +1,4 @@
-"""The sending half of a connection: a window whose protection follows the link, and its resends."""
+"""The sending half of a connection fits a window's redundancy to the link, and answers requests."""
 
 import math
 
@@ -14,20 +14,27 @@ from fecd.kernels.batch import Batch
 from fecd.wire.window_control import Status
 
 _ANSWER = np.dtype([("number", np.int64), ("at", np.float64), ("last_tries", np.int8)])
+"""This records when a packet was last sent again, and how often within its last round trip."""
 _ROUNDS_KEPT = 6
-"""Round trips for which a packet may be asked for. On a short path that spares the cache."""
+"""A packet is kept for requests for this many round trips.
+
+On a short path that spares the cache.
+"""
 _EARLY = 0.8
 """A repeated request is answered after this share of a step, as timers are not exact."""
 
 
 class Outbound:
-    """A request names packets, and this end decides which are worth sending again."""
+    """The other end asks for packets by number, and this half decides which are worth a copy."""
 
     def __init__(
         self, terms: WindowTerms, round_trip: RoundTrip, counters: TunnelCounters, reserve: Reserve
     ) -> None:
-        self._terms, self._round_trip, self._counters = terms, round_trip, counters
-        self._step, self.loss = policy.step_of(terms.latency), LossMeter()
+        self._terms = terms
+        self._round_trip = round_trip
+        self._counters = counters
+        self._step = policy.step_of(terms.latency)
+        self.loss = LossMeter()
         protection = policy.protection(terms.latency, math.inf, self.loss, 1)
         self.stream = WindowStream(terms, protection, counters, reserve)
         self._answers = np.zeros(0, _ANSWER)
@@ -35,6 +42,7 @@ class Outbound:
         self._review_at = -math.inf
 
     def recoverable(self, now: float) -> int:
+        """Returns how many of the latest packets are neither acknowledged nor past the budget."""
         encoder = self.stream.encoder
         first = max(encoder.first_since(now - self._terms.latency), self.stream.acknowledged)
         return encoder.sources - first
@@ -53,10 +61,15 @@ class Outbound:
             self._answer(np.unique(np.concatenate(wanted)), now)
 
     def _answer(self, numbers: Indexes, now: float) -> None:
-        """Once in a round trip. When no further one would fit, a few times in quick succession."""
+        """Queues copies of requested packets, each at most once in a round trip.
+
+        When no further round trip fits a packet's budget, it is sent a few times in quick
+        succession.
+        """
         if not len(self._answers):
             self._answers = np.full(MOST_ROWS, np.array((-1, 0, 0), _ANSWER))
-        places, round_trip = numbers % MOST_ROWS, min(self._round_trip.bound, self._terms.latency)
+        places = numbers % MOST_ROWS
+        round_trip = min(self._round_trip.bound, self._terms.latency)
         answers = self._answers[places]
         answers[answers["number"] != numbers] = -1, -math.inf, 0
         last_round = now - self._terms.latency + round_trip + 2 * self._step
@@ -74,7 +87,7 @@ class Outbound:
 
     def poll(self, now: float, allowance: int) -> Batch | None:
         stream, encoder, latency = self.stream, self.stream.encoder, self._terms.latency
-        if len(self._requested):  # they go first, being data that has waited longest
+        if len(self._requested):  # Copies go first, since their data has waited longest.
             timely = self._requested[self._requested >= encoder.first_since(now - latency)]
             count = 1 + max(allowance, 0) // self._terms.packet_size
             chosen, self._requested = timely[:count], timely[count:]

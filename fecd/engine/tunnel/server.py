@@ -1,7 +1,7 @@
-"""The end of a tunnel that waits for connections.
+"""The server is the end of a tunnel that waits for connections.
 
-It keeps nothing for an address until that has returned a cookie, and answers it only with packets
-that are shorter than those that came.
+It keeps nothing for an address until that has returned a cookie, and until then answers it only
+with packets that are shorter than those that came.
 """
 
 import dataclasses
@@ -11,10 +11,11 @@ from collections import deque
 from collections.abc import Callable, Container, Hashable
 
 from blake3 import blake3
+from cachetools import TTLCache
 
 from fecd.engine.tunnel.connection import SILENCE, Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
-from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, Control, End, Refusal
+from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, End, Refusal, SealedControl
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.control import draft_control
@@ -25,37 +26,49 @@ from fecd.wire.short import ShortPackets, query
 from fecd.wire.window_control import COOKIE_SIZE, Challenge, Status, server_context
 
 MAX_CONNECTIONS = 256
+"""Beyond this many connections, a new client is admitted only in place of a silent one."""
 EXPIRY = 60.0
-"""Seconds of silence after which a connection is forgotten."""
+"""A connection is forgotten after this many seconds of silence."""
 _COOKIE_PERIOD = 25.0
-"""A cookie holds in its period and the next, so none outlives what is remembered of its use."""
+"""A cookie is valid in its own period of this many seconds, and in the next.
+
+Two periods are less than `EXPIRY`, so no cookie outlives the memory of the connection that it made.
+"""
 _MOST_REMEMBERED = 1 << 16
+"""At most this many ended connections are remembered, which bounds the memory for them."""
 _MOST_ANSWERS = 256
-"""Challenges and queries that wait to be sent."""
+"""At most this many challenges and queries wait to be sent. The oldest give way."""
 
 
 class Server(End):
-    """Connections go by the transfers of their clients, whatever their addresses."""
+    """A server knows each connection by its client's transfer id, whatever the client's address."""
 
     def __init__(
         self, options: TunnelOptions, counters: TunnelCounters, entropy: Callable[[int], bytes]
     ) -> None:
         super().__init__(options, counters)
-        self._entropy, self._secret = entropy, entropy(KEY_SIZE)
+        self._entropy = entropy
+        self._secret = entropy(KEY_SIZE)
         self._clients: dict[int, Connection] = {}
         self._deadlines: dict[int, float] = {}
-        self._silent: set[int] = set()
-        self._gone: dict[int, tuple[float, int]] = {}
-        """When each recent connection ended, and its client's last counter."""
+        self._removed_at = -math.inf
+        self._last_counters: TTLCache[int, int] = TTLCache(
+            _MOST_REMEMBERED, EXPIRY, timer=lambda: self._removed_at
+        )
+        """This holds each ended connection's last counter, so that a recording cannot reopen it.
+
+        Its clock is the time of the latest removal, since an engine has no clock of its own.
+        """
         self._answers: deque[tuple[Batch, Hashable]] = deque(maxlen=_MOST_ANSWERS)
 
     @property
     def connections(self) -> list[Connection]:
-        return [each for client, each in list(self._clients.items()) if client not in self._silent]
+        # The copy is for the thread that serves metrics, which reads this while clients come.
+        return [each for each in list(self._clients.values()) if not each.silent]
 
     @property
     def any_silent(self) -> bool:
-        return bool(self._silent)
+        return any(each.silent for each in self._clients.values())
 
     def _handle_data(
         self, transfer: int, data: Bytes, packets: ShortPackets, origin: Hashable, now: float
@@ -65,13 +78,13 @@ class Server(End):
             self._deliver(connection, data, packets, now)
             self._deadlines[transfer] = -math.inf
             if connection.address != origin:
-                self._handle_stranger(transfer, origin)
+                self._handle_unexpected_data(transfer, origin)
         return connection is not None
 
-    def _handle_stranger(self, transfer: int, origin: Hashable) -> None:
+    def _handle_unexpected_data(self, transfer: int, origin: Hashable) -> None:
         self._answers.append((Batch.of([query(transfer)]), origin))
 
-    def _handle_control(self, control: Control, origin: Hashable, now: float) -> None:
+    def _handle_control(self, control: SealedControl, origin: Hashable, now: float) -> None:
         if control.kind != Kind.STATUS:
             raise Malformed("a challenge has come to a server")
         client, counter = control.transfer, control.counter
@@ -80,7 +93,7 @@ class Server(End):
         opener = inbound.opener if inbound else Opener(self._options.key, transfer_context(client))
         status = Status.unpack(opener.open(Kind.STATUS, counter, control.sealed))
         if counter <= (
-            connection.peer_counter if connection else self._gone.get(client, (0, 0))[1]
+            connection.peer_counter if connection else self._last_counters.get(client, 0)
         ):
             return
         if status.closing:
@@ -117,8 +130,9 @@ class Server(End):
     def _admit(
         self, client: int, opener: Opener, status: Status, origin: Hashable, now: float
     ) -> Connection | None:
-        if len(self._clients) >= MAX_CONNECTIONS and self._silent:
-            longest = min(self._silent, key=lambda each: self._clients[each].heard_at)
+        if len(self._clients) >= MAX_CONNECTIONS and self.any_silent:
+            silent = (number for number, each in self._clients.items() if each.silent)
+            longest = min(silent, key=lambda number: self._clients[number].heard_at)
             self._remove(longest, Change.EXPIRED, now)
         if len(self._clients) >= MAX_CONNECTIONS:
             self.counters.packets_refused += 1
@@ -126,8 +140,8 @@ class Server(End):
             return None
         size = min(self._options.packet_size, status.packet_size)
         options = dataclasses.replace(self._options, packet_size=size)
-        stream = self._new_stream(client, opener)
-        connection = Connection(*stream, origin, options, self.counters, self._reserve)
+        transfer, sealer = self._new_stream(client, opener)
+        connection = Connection(transfer, sealer, origin, options, self.counters, self._reserve)
         connection.attach(client, opener, status, now)
         self._clients[client] = connection
         self.events.append(Changed(connection, Change.CONNECTED))
@@ -135,27 +149,25 @@ class Server(End):
 
     def _move(self, connection: Connection, origin: Hashable) -> None:
         connection.address = origin
-        connection.speak_within(0.0)
+        connection.send_status_within(0.0)
         self.counters.address_changes += 1
         self.events.append(Changed(connection, Change.MOVED))
 
     def _remove(self, client: int, why: Change, now: float, counter: int = 0) -> None:
         if (connection := self._clients.pop(client, None)) is None:
             return
-        gone = self._gone
-        gone.pop(client, None)
-        gone[client] = now, max(counter, connection.peer_counter)
-        while len(gone) > _MOST_REMEMBERED or now - next(iter(gone.values()))[0] > EXPIRY:
-            del gone[next(iter(gone))]
+        self._removed_at = now
+        self._last_counters[client] = max(counter, connection.peer_counter)
         del self._deadlines[client]
-        self._silent.discard(client)
         connection.close(now)
         self.events.append(Changed(connection, why))
 
     def handle_datagrams(
         self, connection: Connection, batch: Batch, flows: Indexes, now: float
     ) -> None:
-        """Nothing goes to a client that has fallen silent: its address may be another's by now."""
+        """Queues the datagrams, unless their client is silent, whose address may be another's
+        now.
+        """
         client = connection.inbound.transfer if connection.inbound else None
         if client is None or now >= connection.heard_at + SILENCE:
             self.counters.datagrams_dropped += len(batch.starts)
@@ -166,7 +178,9 @@ class Server(End):
     def poll_transmit(
         self, now: float, busy: Container[Hashable] = ()
     ) -> tuple[Batch, Hashable] | None:
-        """The connection that has waited longest goes first."""
+        """Returns any challenge or query first, and then serves the connection that is longest
+        due.
+        """
         if self._answers:
             return self._answers.popleft()
         while self._deadlines:
@@ -184,9 +198,8 @@ class Server(End):
 
     def _poll(self, client: int, connection: Connection, now: float) -> Batch | None:
         silent_at = connection.heard_at + SILENCE
-        if (silent := now >= silent_at) != (client in self._silent):
-            self._silent ^= {client}
-            self.events.append(Changed(connection, Change.SILENT if silent else Change.HEARD_AGAIN))
+        if (silent := now >= silent_at) != connection.silent:
+            self._toggle_silence(connection)
         batch = None if silent else connection.poll_transmit(now)
         due = connection.heard_at + EXPIRY if silent else min(connection.deadline(), silent_at)
         self._deadlines[client] = max(due, now if batch else math.nextafter(now, math.inf))
@@ -196,10 +209,7 @@ class Server(End):
         return -math.inf if self._answers else min(self._deadlines.values(), default=math.inf)
 
     def close(self, now: float) -> list[tuple[Batch, Hashable]]:
-        farewells = [(each.close(now), each.address) for each in self.connections]
-        for client in self._silent:
-            self._clients[client].close(now)
+        closed = [(each, each.close(now)) for each in self._clients.values()]
         self._clients.clear()
         self._deadlines.clear()
-        self._silent.clear()
-        return farewells
+        return [(farewell, each.address) for each, farewell in closed if not each.silent]

@@ -1,4 +1,4 @@
-"""Calls each kernel that an end of a tunnel needs once, with the types that real calls have."""
+"""This module calls each kernel of a tunnel's end once, with the types that real calls have."""
 
 from fecd.engine.receive.streams import window_decoder
 from fecd.engine.send.coding import TransferIdentity

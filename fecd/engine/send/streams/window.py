@@ -9,7 +9,7 @@ from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.pacer import Pacer
 from fecd.engine.send.sender import FAREWELL_INTERVAL, FAREWELLS, NOTICE_INTERVAL, NOTICE_SHARE
-from fecd.engine.send.streams.window_stream import Protection, WindowStream, WindowTerms
+from fecd.engine.send.streams.window_stream import WindowProtection, WindowStream, WindowTerms
 from fecd.kernels.batch import Batch
 from fecd.wire.control import draft_control
 from fecd.wire.header import MIN_PACKET, Kind
@@ -44,7 +44,7 @@ class WindowSender:
             identity.transfer, sealer, coding.packet_size, PREFIXES[kind], latency, pacing
         )
         tail = _LEAST_TAIL[kind] + int(coding.redundancy) if coding.redundancy else 0
-        protection = Protection(coding.redundancy, coding.field_size == 2, latency / 2, tail)
+        protection = WindowProtection(coding.redundancy, coding.field_size == 2, latency / 2, tail)
         self.stream = WindowStream(self._terms, protection, counters, lambda _: True)
         self._ending, self._farewells = Ending.NOT_YET, FAREWELLS
         self._notices, self._inner = 0, coding.inner

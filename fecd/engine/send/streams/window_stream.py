@@ -43,7 +43,7 @@ _PACKETS_BETWEEN = 3
 _ROUNDING = 1e-9
 
 
-class Protection(NamedTuple):
+class WindowProtection(NamedTuple):
     """How many repair packets go ahead of any request."""
 
     redundancy: float
@@ -80,7 +80,7 @@ class WindowStream:
     def __init__(
         self,
         terms: WindowTerms,
-        protection: Protection,
+        protection: WindowProtection,
         counters: WindowCounts,
         reserve: Reserve,
     ) -> None:
