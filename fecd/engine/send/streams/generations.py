@@ -14,6 +14,7 @@ import numpy as np
 
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
+from fecd.engine.send.limits import SendLimits
 from fecd.engine.send.sender import Sender
 from fecd.engine.send.streams.open_generations import OpenGenerations, Repairs
 from fecd.engine.send.streams.stream_input import StreamInput
@@ -45,8 +46,9 @@ class StreamSender(Sender):
         pacing: Pacing,
         counters: SendCounters,
         flush: float,
+        limits: SendLimits | None = None,
     ) -> None:
-        super().__init__(identity, coding, pacing, counters)
+        super().__init__(identity, coding, pacing, counters, limits)
         self._kind, self._flush = kind, flush
         self._perishable = kind == Kind.DATAGRAMS
         self._open = OpenGenerations(kind, identity, coding, pacing.overhead)

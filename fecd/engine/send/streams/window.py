@@ -7,8 +7,9 @@ import numpy as np
 from fecd.codes.catalog import CodeName
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
+from fecd.engine.send.limits import SendLimits
 from fecd.engine.send.pacer import Pacer
-from fecd.engine.send.sender import FAREWELL_INTERVAL, FAREWELLS, NOTICE_INTERVAL, NOTICE_SHARE
+from fecd.engine.send.sender import FAREWELL_INTERVAL, NOTICE_INTERVAL, NOTICE_SHARE
 from fecd.engine.send.streams.window_stream import WindowProtection, WindowStream, WindowTerms
 from fecd.kernels.batch import Batch
 from fecd.wire.control import draft_control
@@ -20,6 +21,8 @@ from fecd.wire.window_record import PREFIXES
 
 _OPENING = (0.0, 0.002, 0.005, 0.02, 0.06)
 """Seconds between the first notices. A receiver can use no packet until it has had one."""
+_FAREWELLS = 8
+"""The last notice is sent this many times, so that loss is unlikely to take all of them."""
 _IDLE_INTERVAL = 1.5
 """Seconds between notices while no data flows: less than a receiver waits before it gives up."""
 _LEAST_TAIL = {Kind.DATAGRAMS: 2, Kind.BYTES: 12}
@@ -37,16 +40,19 @@ class WindowSender:
         pacing: Pacing,
         counters: SendCounters,
         latency: float,
+        limits: SendLimits | None = None,
     ) -> None:
         self._kind, sealer = kind, identity.sealer()
-        self.counters, self.rate, self._pacer = counters, pacing.rate, Pacer(pacing.overhead)
+        self.counters = counters
+        self.rate = pacing.rate
+        self._pacer = Pacer(pacing.overhead, limits.catch_up if limits else None)
         self._terms = WindowTerms(
             identity.transfer, sealer, coding.packet_size, PREFIXES[kind], latency, pacing
         )
         tail = _LEAST_TAIL[kind] + int(coding.redundancy) if coding.redundancy else 0
         protection = WindowProtection(coding.redundancy, coding.field_size == 2, latency / 2, tail)
         self.stream = WindowStream(self._terms, protection, counters, lambda _: True)
-        self._ending, self._farewells = Ending.NOT_YET, FAREWELLS
+        self._ending, self._farewells = Ending.NOT_YET, _FAREWELLS
         self._notices, self._inner = 0, coding.inner
         self._notice_due = self._notice_before_data = -math.inf
 
@@ -80,7 +86,7 @@ class WindowSender:
 
     @property
     def _begins_farewell(self) -> bool:
-        return self._over and self._farewells == FAREWELLS
+        return self._over and self._farewells == _FAREWELLS
 
     def poll_transmit(self, now: float) -> Batch | None:
         if self.finished or now < self._pacer.paid_until:
