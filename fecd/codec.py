@@ -208,7 +208,7 @@ class Decoder:
                     self._hints[_HINTS[event]] = None
 
     def _what_is_missing(self) -> str:
-        latest = max(self._engine.contents, key=lambda transfer: transfer.heard_at, default=None)
+        latest = self._engine.latest()
         if latest is None or latest.total is None:
             return "no message is complete, and too little has come to tell what is missing"
         return f"{latest.total - latest.done} of {latest.total} generations are missing"

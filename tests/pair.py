@@ -213,12 +213,14 @@ class Station:
             if isinstance(outcome, Resumed):
                 self.engine.contents.handle_stored(outcome.content, outcome.generations, now)
             elif isinstance(outcome, BlocksLost):
-                self.engine.handle_lost(outcome.content, outcome.generations, now)
+                self.engine.contents.handle_lost(outcome.content, outcome.generations, now)
             elif isinstance(outcome, Rebuilt):
                 self.engine.contents.handle_rebuilt(*outcome, now)
             elif isinstance(outcome, RebuildOver):
                 stored = outcome.cross_rows_stored
-                self.engine.handle_rebuild_over(outcome.transfer, now, cross_rows_stored=stored)
+                self.engine.contents.handle_rebuild_over(
+                    outcome.transfer, now, cross_rows_stored=stored
+                )
             elif isinstance(outcome, results.Unwanted):
                 self.engine.contents.handle_unwanted(*outcome, now)
             elif isinstance(outcome, results.OutputLimit):

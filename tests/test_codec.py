@@ -116,7 +116,7 @@ def test_a_message_waits_for_its_rest_however_many_packets_come_between():
 
 
 def test_messages_that_there_is_no_room_for_are_counted(monkeypatch):
-    monkeypatch.setattr("fecd.engine.receive.transfer_table.MAX_TRANSFERS", 16)
+    monkeypatch.setattr("fecd.engine.receive.routing.transfer_table.MAX_TRANSFERS", 16)
     decoder = fecd.Decoder()
     for _ in range(20):
         assert not decoder.add(next(fecd.encode(b"only its first notice comes")))

@@ -25,11 +25,10 @@ from fecd.daemons.receive.sinks import Sink, UdpSink, udp_output
 from fecd.daemons.receive.wording import transfer_name
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive.events import GenerationDecoded
-from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.link_meters import LinkMeters
-from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.options import STALE, ReceiverOptions
 from fecd.engine.receive.receiver import Receiver
-from fecd.engine.receive.transfer import IncomingTransfer
+from fecd.engine.receive.status import TransferStatus
 from fecd.errors import UsageError
 from fecd.net import sockets
 from fecd.net.address import UDP_SCHEME
@@ -168,8 +167,7 @@ class ReceiveDaemon(Daemon):
         if self._settings.once:
             return "without the whole transfer that --once asks for"
         # Datagrams, and bytes with --skip-gaps, flow until they are stopped.
-        chosen = intake.engine.transfers.selector.chosen
-        flowed = chosen is not None and chosen.kind != Kind.FILES and self.counters.bytes_decoded
+        flowed = intake.engine.chose_stream and self.counters.bytes_decoded
         if intake.sink.single and not (outcomes.whole or outcomes.closed or flowed):
             return "without a whole transfer for standard output"
         return None
@@ -201,12 +199,15 @@ class ReceiveDaemon(Daemon):
             deadline=settings.deadline,
             rebuilds=True,
             finished=self._finished_earlier,
-            cores=Cores(spare_cores(busy=2)),
+            cores=Cores(spare_cores(busy=2), self.environment.threads),
+            tick=self.environment.intervals.receiver_tick,
         )
         identity = identity_of(settings) if settings.feedback else None
         engine = Receiver(options, identity, self.counters, self._link)
-        repairer = None if settings.repair == "off" else Repairer(settings.repair, self._link.left)
-        shared = settings, self.console, self._outcomes, engine, self._now
+        repairer = (
+            None if settings.repair == "off" else Repairer(settings.repair, self._link.estimator)
+        )
+        shared = settings, self.console, self._outcomes, engine, self._now, self.environment
         sink = kind(*shared, *self._sink_arguments)
         return Pipeline(engine, repairer, sink, output_queue, self._observe)
 
@@ -291,7 +292,10 @@ class ReceiveDaemon(Daemon):
         intake.sink.look_around()
         self._failures.report_due(now, partial(engine.contents.successor_under_way, now=now))
         if self.console.shows_progress:
-            if (latest := engine.latest(now)) is None and engine.contents.any_rebuilding():
+            latest = engine.latest()
+            if latest is not None and now - latest.heard_at > STALE:
+                latest = None
+            if latest is None and engine.contents.any_rebuilding():
                 self.console.status("rebuilding what the link lost")
             else:
                 self._show_progress(latest)
@@ -308,7 +312,7 @@ class ReceiveDaemon(Daemon):
         silence = f"nothing heard at {intake.socket.address} for {intake.silence:.0f} s"
         self.console.warn("silence", f"{silence}; {advice}")
 
-    def _show_progress(self, transfer: IncomingTransfer | None) -> None:
+    def _show_progress(self, transfer: TransferStatus | None) -> None:
         counters = self.counters
         note = (
             f"{counters.packets_lost} lost, {counters.packets_damaged} damaged, "
@@ -316,8 +320,10 @@ class ReceiveDaemon(Daemon):
         )
         if transfer is None:
             self.console.end_progress()
-        elif isinstance(transfer, IncomingFiles) and (notice := transfer.notice):
-            name = "..." * (len(notice.label) == MAX_LABEL) + transfer_name(transfer.id, notice)
+        elif notice := transfer.notice:
+            name = "..." * (len(notice.label) == MAX_LABEL) + transfer_name(
+                transfer.transfer, notice
+            )
             self.console.progress(name, transfer.progress * notice.size, notice.size, note)
         else:
             self.console.progress("receiving", counters.bytes_decoded, None, note)
@@ -329,7 +335,7 @@ class ReceiveDaemon(Daemon):
             Gauge("estimated_burst_length", "Mean bits in an error burst", lambda: link.burst),
             Gauge("inner_margin_ratio", "Unused of the inner code", lambda: link.inner_margin),
             Gauge("repair_margin_ratio", "Left in the latest search", lambda: link.repair_margin),
-            Gauge("transfers", "Transfers remembered", lambda: len(engine.transfers)),
+            Gauge("transfers", "Transfers remembered", lambda: engine.transfer_count),
             Gauge("buffer_bytes", "Held for decoding", lambda: engine.memory.used),
             Gauge("repair_backlog", "Generations awaiting repair", lambda: engine.repair_backlog),
             Gauge("output_backlog_bytes", "Waiting to be written", lambda: intake.backlog),

@@ -14,7 +14,6 @@ from fecd.daemons.receive.file_lists import FileLists
 from fecd.daemons.receive.wording import describe_failure
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Origin, TransferFailed
-from fecd.engine.receive.files.missing import may_be_made_up
 from fecd.wire.control import MAX_LABEL, SeriesInfo
 
 _REMEMBERED = 4096
@@ -98,7 +97,7 @@ class Failures:
             text = f"{cause}; {text}" if lacking.generations else cause
         about = text, event.ended, subject, event.origin
         failure = _Failure(*about, labels, lacking.exact, lacking.uncounted, frozenset(labels))
-        if may_be_made_up(series_info, event.content) and not reported:
+        if event.origin.may_be_made_up and not reported:
             failure.due = now + _HOLD
         if lacking.queued and not reported:
             failure.due = math.inf

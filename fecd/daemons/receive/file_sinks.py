@@ -17,7 +17,6 @@ from fecd.daemons.receive.sinks import Sink
 from fecd.daemons.receive.wording import content_name, describe_missed, describe_turn
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive import events
-from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.patterns import Patterns
 from fecd.storage import results
 from fecd.storage.directory.inbox import Inbox
@@ -28,20 +27,14 @@ from fecd.storage.directory.stream_file import StreamFile
 from fecd.storage.resources import Resources
 from fecd.storage.results import Outcome
 from fecd.storage.staging.rebuilding import RebuildingStaging
+from fecd.wire.content_kind import ContentKind
 from fecd.wire.header import Kind
-from fecd.wire.shipment import token_of
 
 _IDLE_REST, _MANY_CONTENTS = 0.02, 64
 """Seconds between looks for idle contents, for each so many that there are to look through."""
 _SHIPMENT_GLANCE = 0.5
 _HOOK_GLANCE = 0.02
 """Seconds between looks at whether parts still wait for hooks, as the receiver ends."""
-
-
-def _is_served(transfer: IncomingFiles) -> bool:
-    """Whether its sender will send what this receiver asks for."""
-    polled = transfer.asks and transfer.notice is not None and transfer.notice.share > 0
-    return transfer.queued or (polled and not transfer.ended)
 
 
 class FileSink(Sink):
@@ -101,9 +94,7 @@ class FileSink(Sink):
         if (idle := contents.idle()) != self._idle:
             self._idle = idle
             self.submit(partial(self.store.note_idle, idle))
-        if (
-            served := frozenset(t.content or b"" for t in contents if _is_served(t))
-        ) != self._served:
+        if (served := contents.served()) != self._served:
             self._served = served
             self.submit(partial(self.store.note_served, served))
 
@@ -143,18 +134,17 @@ class FileSink(Sink):
             self.deliver(files)
 
     def _handle_others(self, outcomes: Iterable[Outcome]) -> None:
-        engine, failures, now = self.engine, self.outcomes.failures, self.clock()
-        contents = engine.contents
+        contents, failures, now = self.engine.contents, self.outcomes.failures, self.clock()
         for outcome in outcomes:
             match outcome:
                 case results.Resumed(content, generations, files, transfer):
                     self.outcomes.delivered_earlier += files
                     contents.handle_stored(content, generations, now, transfer)
                 case results.BlocksLost(content, first, generations, harmed):
-                    engine.handle_lost(content, generations, now)
-                    self._warn_of_harm(content_name(contents.of(content), first), harmed)
+                    contents.handle_lost(content, generations, now)
+                    self._warn_of_harm(content_name(contents.status(content), first), harmed)
                 case results.PartRefused(content, generations, why):
-                    name_of_part = content_name(contents.of(content), generations.start)
+                    name_of_part = content_name(contents.status(content), generations.start)
                     text = f"{name_of_part} was not delivered: {why}"
                     failures.add(content + b"%d" % generations.start, text, content)
                     contents.handle_unwanted(content, generations, now)
@@ -168,15 +158,15 @@ class FileSink(Sink):
                     contents.handle_rebuilt(content, generation, size, now)
                 case results.RebuildOver(transfer, stored, rejected):
                     self.counters.checks_failed += rejected
-                    engine.handle_rebuild_over(transfer, now, cross_rows_stored=stored)
+                    contents.handle_rebuild_over(transfer, now, cross_rows_stored=stored)
                 case results.FinishedEarlier(content, delivered, declined):
                     contents.handle_outcome(content, delivered=delivered, declined=declined)
                 case results.Adopted(content, generations):
                     contents.handle_unwanted(content, generations, now)
                 case results.WaitsForTurn() | results.SkippedMissing():
-                    transfers = contents.of(outcome.content)
-                    text = describe_turn(outcome, content_name(transfers))
-                    self.console.warn("turn" if transfers else text, text, varies=bool(transfers))
+                    status = contents.status(outcome.content)
+                    text = describe_turn(outcome, content_name(status))
+                    self.console.warn("turn" if status else text, text, varies=bool(status))
                 case results.Working(content):
                     contents.handle_progress(content)
                 case results.EntryPlaced(name, content):
@@ -185,8 +175,9 @@ class FileSink(Sink):
                     text = f"{os.fsdecode(name)} was not delivered: {why}"
                     if not void:
                         failures.add(b"/" + name, text, content)
-                    elif not contents.is_optional(content):
-                        origin, queued = contents.origin(content), bool(token_of(content))
+                    elif not ((status := contents.status(content)) and status.optional):
+                        origin = contents.origin(content)
+                        queued = ContentKind.of(content).is_shipment
                         failures.add_void(b"/" + name, text, origin, now, queued=queued)
                 case results.LeftOut(name):
                     self.counters.files_left_out += 1
@@ -200,13 +191,15 @@ class FileSink(Sink):
                     whole, taken = delivered or declined, took_some or not self.settings.only
                     self._setbacks.forget(content, now)
                     if why:
-                        text = f"{content_name(contents.of(content))} was not delivered: {why}"
+                        text = f"{content_name(contents.status(content))} was not delivered: {why}"
                         failures.add(content, text, content)
                     else:
                         failures.note_content(content, contents.origin(content), delivered=whole)
                     # A content that an earlier run had wholly delivered is nothing new.
-                    news = bool(contents.of(content) or self.counters.files_delivered)
-                    news &= not contents.is_empty_shipment(content)
+                    status = contents.status(content)
+                    news = (
+                        not status.empty_shipment if status else self.counters.files_delivered > 0
+                    )
                     self.outcomes.whole_transfers += whole and taken and news
                     contents.handle_outcome(content, delivered=delivered, declined=declined)
                     self.outcomes.closed |= self.single and (taken or not whole)
@@ -214,13 +207,13 @@ class FileSink(Sink):
                     self.console.warn("trouble", text, varies=True)
 
     def _note_deletion(self, content: bytes, parts: list[range], now: float) -> None:
-        transfers = self.engine.contents.of(content)
-        whose = f"the transfer of {content_name(transfers)}" if transfers else "an earlier transfer"
+        status = self.engine.contents.status(content)
+        whose = f"the transfer of {content_name(status)}" if status else "an earlier transfer"
         text = f"to make room, deleted what {whose} had left in {self.store.state.parent}"
         self.console.warn("room", text, varies=True)
-        if not all(transfer.ended for transfer in transfers):  # its sender may yet come back
+        if status and not status.ended:  # its sender may yet come back
             for part in parts:
-                self.engine.handle_lost(content, part, now)
+                self.engine.contents.handle_lost(content, part, now)
 
     def _warn_of_harm(self, label: str, blocks: int) -> None:
         if blocks:
@@ -292,7 +285,7 @@ class DirectorySink(FileSink):
     def look_around(self) -> None:
         crowded = self._hooks and self._hooks.backlog and self._setbacks.defer_requests
         if crowded or self._held_up_by_hooks:  # `--timeout` must not count our own silence
-            self.engine.usable_at = self.clock()
+            self.engine.handle_output_busy(self.clock())
         super().look_around()
 
     def handle_blocks(self, blocks: list[events.BlockDecoded]) -> None:

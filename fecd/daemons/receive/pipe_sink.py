@@ -165,8 +165,7 @@ class PipeSink(FileSink):
     def _take(self, content: bytes) -> None:
         if self._taken is None and self._only:
             self._taken = content
-            for transfer in self.engine.contents.of(content)[:1]:
-                self.engine.transfers.selector.choose(transfer)
+            self.engine.contents.handle_chosen(content)
             if failure := self._others.get(content):
                 self.handle(failure)
         self._taken = content
@@ -186,7 +185,8 @@ class PipeSink(FileSink):
     def _note_progress(self) -> None:
         """Neither the sender nor `--timeout` should run out of patience with a slow reader."""
         if self._taken and self._written != (written := self._output.written):
-            self._written, self.engine.usable_at = written, self.clock()
+            self._written = written
+            self.engine.handle_output_busy(self.clock())
             self.engine.contents.handle_progress(self._taken)
 
     def write(self, data: events.StreamData) -> None:

@@ -14,7 +14,7 @@ from fecd.daemons.receive.replay import Replay, ReplayClock
 from fecd.daemons.receive.replay_pieces import CarryOver
 from fecd.daemons.settings import ReceiveSettings
 from fecd.daemons.worker import Worker
-from fecd.engine.receive.files.incoming import IncomingFiles
+from fecd.engine.receive.status import TransferStatus
 from fecd.errors import FecdError, UsageError
 from fecd.net import sockets
 from fecd.net.address import UDP_SCHEME, Address
@@ -51,7 +51,7 @@ class ReplayDaemon(ReceiveDaemon):
         self._replay: Replay | None = None
         to_directory = settings.out != "-" and not settings.out.startswith(UDP_SCHEME)
         self._carry_over = CarryOver(state_of(Path(settings.out))) if to_directory else None
-        self._at_the_end: list[IncomingFiles] = []
+        self._at_the_end: dict[int, TransferStatus] = {}
         """The transfers that the engine knew at the last frame."""
 
     def kernels(self) -> list[str]:
@@ -77,7 +77,9 @@ class ReplayDaemon(ReceiveDaemon):
             return 1
         status = await self._conclude(self._replay)
         if carry_over := self._carry_over:
-            self._leave_for_next_piece(carry_over)
+            at_exit = self._replay.engine.file_transfers()
+            transfers = [at_exit.get(number, old) for number, old in self._at_the_end.items()]
+            self._leave_for_next_piece(carry_over, transfers)
             if carry_over.passed_over and not self._replay.heard:
                 rest = "has only the rest of what an earlier recording delivered"
                 self.console.say(f"{self._recording.name} {rest}")
@@ -86,9 +88,9 @@ class ReplayDaemon(ReceiveDaemon):
             await self.wait_with_grace(self._explain_silence(), grace=0)
         return status or int(not (read_all or self._has_enough() or self._outcomes.closed))
 
-    def _leave_for_next_piece(self, carry_over: CarryOver) -> None:
+    def _leave_for_next_piece(self, carry_over: CarryOver, transfers: list[TransferStatus]) -> None:
         try:
-            if carry_over.save(self._at_the_end, goes_on=not self._is_over()):
+            if carry_over.save(transfers, goes_on=not self._is_over()):
                 advice = "if it has a next piece, read that into the same directory"
                 self.console.say(f"{self._recording.name} ends within a transfer; {advice}")
         except OSError as error:
@@ -168,7 +170,7 @@ class ReplayDaemon(ReceiveDaemon):
             if self.counters.frames_truncated:
                 self.console.warn("snap", f"{recording.name} has packets cut short; {_SNAP_ADVICE}")
             chunk = None if recording.ended or self._is_over() else await self._read()
-        self._at_the_end = [t for t in replay.engine.transfers if isinstance(t, IncomingFiles)]
+        self._at_the_end = replay.engine.file_transfers()
         if not self._is_over():
             if recording.flaw:
                 self.console.say(recording.flaw)

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fecd.engine.receive.files.incoming import IncomingFiles
+from fecd.engine.receive.status import TransferStatus
 from fecd.kernels.batch import Batch
 from fecd.net.capture.survey import find_headers
 from fecd.storage.fs import disk
@@ -77,7 +77,7 @@ class CarryOver:
             self.passed_over.add(transfer)
         return []
 
-    def save(self, transfers: Iterable[IncomingFiles], *, goes_on: bool) -> bool:
+    def save(self, transfers: Iterable[TransferStatus], *, goes_on: bool) -> bool:
         """Call this once their outcomes are known. Says whether any can go on in the next piece.
 
         Unless the work `goes_on`, it only deletes what is no longer needed. Raises OSError.
@@ -90,7 +90,7 @@ class CarryOver:
         recent = list(dict.fromkeys(self._recent)) if cut else []
         (headers, places), unfinished = self._headers(recent), False
         for transfer in cut:
-            own = headers["transfer"] == transfer.id
+            own = headers["transfer"] == transfer.transfer
             if transfer.delivered:
                 own &= headers["kind"] & ~SEALED == Kind.FILES
             packets = [recent[place] for place in np.sort(places[own])]
@@ -106,8 +106,8 @@ class CarryOver:
             os.rmdir(self._state.parent)
         return unfinished
 
-    def _path(self, transfer: IncomingFiles, suffix: str) -> Path:
-        return self._state / f"{transfer.id:08x}{suffix}"
+    def _path(self, transfer: TransferStatus, suffix: str) -> Path:
+        return self._state / f"{transfer.transfer:08x}{suffix}"
 
     def _headers(self, datagrams: list[bytes]) -> tuple[Packets, NDArray[np.intp]]:
         """This works on a copy, since finding the headers mends them in place."""

@@ -8,7 +8,6 @@ from fecd.daemons.console import Console
 from fecd.daemons.receive.failures import Failures
 from fecd.daemons.receive.wording import content_name
 from fecd.engine.receive.events import TransferFailed
-from fecd.engine.receive.options import EXPIRY
 from fecd.engine.receive.receiver import Receiver
 from fecd.storage.results import Postponed
 
@@ -55,7 +54,7 @@ class Setbacks:
 
     def add(self, postponed: Postponed, now: float) -> None:
         content, part, lost, why, crowded, deferred = postponed
-        if not (transfers := self._engine.contents.of(content)):
+        if not (status := self._engine.contents.status(content)):
             return
         if content not in self._by_content:
             self._console.warn("setback", f"{why}; trying again while the transfer lasts")
@@ -64,28 +63,25 @@ class Setbacks:
         if not deferred:
             self._ask_again(content, setback, now)
         setback.since = math.inf if crowded else min(setback.since, now)
-        setback.text = f"{content_name(transfers, part.start)} was not delivered: {why}"
+        setback.text = f"{content_name(status, part.start)} was not delivered: {why}"
         if now - setback.since < PATIENCE:
             return
-        live = [t for t in transfers if not t.ended and now - t.heard_at < EXPIRY]
-        if not live or any(transfer.waits_for_answer for transfer in live):
+        if self._engine.contents.needs_verdict(content, now):
             self._give_up(content, part)
         elif not setback.reported:
             setback.reported = True
             self._failures.add(_subject(content, part), setback.text, content)
-            for transfer in transfers:
-                transfer.futile.mark(part, futile=True)
+            self._engine.contents.handle_failing(content, part, failing=True)
 
     def _ask_again(self, content: bytes, setback: _Setback, now: float) -> None:
         if lost := setback.deferred:
             setback.deferred = []
-            self._engine.handle_lost(content, lost, now)
+            self._engine.contents.handle_lost(content, lost, now)
 
     def remove(self, content: bytes, part: range, now: float) -> None:
         """The part has got further, has room, or has a failure of its own by now."""
         self._failures.withdraw(_subject(content, part))
-        for transfer in self._engine.contents.of(content):
-            transfer.futile.mark(part, futile=False)
+        self._engine.contents.handle_failing(content, part, failing=False)
         setbacks = self._by_content.get(content, {})
         if setback := setbacks.pop(part, None):
             self._ask_again(content, setback, now)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import Environment
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.receive.outcomes import Outcomes
 from fecd.daemons.settings import ReceiveSettings
@@ -31,7 +32,8 @@ class Sink:
     outcomes: Outcomes
     engine: Receiver
     clock: Callable[[], float]
-    """The engine's, which for a recording is not the host's."""
+    """This is the engine's clock, which for a recording is not the host's."""
+    environment: Environment
 
     kinds = frozenset({Kind.BYTES, Kind.DATAGRAMS})
     single = False
@@ -42,7 +44,7 @@ class Sink:
 
     def __post_init__(self) -> None:
         self.counters = self.engine.counters
-        self.worker = Worker("output")
+        self.worker = Worker("output", self.environment)
         self._flawed: set[int] = set()
         """Streams of which something is missing."""
         self._stopped: set[int] = set()

@@ -3,6 +3,7 @@
 import os
 
 from fecd.engine.receive.events import (
+    MOST_RUNS,
     Caution,
     JoinedLate,
     KindRefused,
@@ -11,9 +12,8 @@ from fecd.engine.receive.events import (
     TransferFailed,
     TransfersMissed,
 )
-from fecd.engine.receive.files.incoming import IncomingFiles
-from fecd.engine.receive.files.missing import MOST_RUNS
-from fecd.engine.receive.transfer_table import MAX_TRANSFERS
+from fecd.engine.receive.routing.transfer_table import MAX_TRANSFERS
+from fecd.engine.receive.status import ContentStatus
 from fecd.storage.results import SkippedMissing, WaitsForTurn
 from fecd.wire.control import Notice
 from fecd.wire.header import Kind
@@ -87,15 +87,14 @@ def transfer_name(transfer: int, notice: Notice | None) -> str:
     return _part_name(notice) if notice else f"transfer {transfer:08x}"
 
 
-def content_name(transfers: list[IncomingFiles], part: int | None = None) -> str:
-    """Of the content that these transfers carry, or of its part that opens with a generation."""
-    if not transfers:
+def content_name(status: ContentStatus | None, part: int | None = None) -> str:
+    """Names a content, or the part of it that opens with the generation `part`."""
+    if status is None:
         return "a transfer"
-    first = transfers[0]
-    if part is not None and part in first.parts:
-        return _part_name(first.parts[part])
-    name = transfer_name(first.id, first.notice)
-    return f"a part of the transfer of {name}" if first.notice and part is not None else name
+    if part is not None and part in status.labels:
+        return _part_name(status.labels[part])
+    name = transfer_name(status.transfer, status.notice)
+    return f"a part of the transfer of {name}" if status.notice and part is not None else name
 
 
 def _part_name(notice: Notice) -> str:

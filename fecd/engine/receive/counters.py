@@ -1,4 +1,4 @@
-"""What a receiver counts."""
+"""These are the counters of the receiving engine and its outputs."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The one policy of files and streams for decoding a generation, repairing it, and counting it.
+"""Files and streams share this policy for decoding a generation, repairing it, and counting it.
 
 They differ only in how they hold packets, and in how they tell that no more will come.
 """
@@ -12,12 +12,14 @@ from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Event, GenerationDecoded, Obstacle
 from fecd.repair.estimator import ChannelEstimator
 
-_CHECKS_WANTED, _ROWS_PER_CHECK = 12, 32
-"""Packets beyond K with which a search mostly succeeds: this many, and one for so many of K."""
+_CHECKS_WANTED = 12
+"""A search of a small generation mostly succeeds with this many packets beyond K."""
+_ROWS_PER_CHECK = 32
+"""It needs one packet more for each so many source packets."""
 
 
-class Holding(NamedTuple):
-    """A generation's code and size, and how many of its packets are here."""
+class Census(NamedTuple):
+    """This gives a generation's code and size, and counts the packets of it that are here."""
 
     code: int
     k: int
@@ -25,8 +27,11 @@ class Holding(NamedTuple):
     damaged: int
 
 
+Holding = Census
+
+
 class Decoding:
-    """Decodes one transfer's generations, queues their searches, and counts how each one ends."""
+    """It decodes one transfer's generations, queues their searches, and counts how each ends."""
 
     def __init__(
         self,
@@ -39,7 +44,7 @@ class Decoding:
         self._transfer, self._repair = transfer, repair
         self._counters, self._estimator, self._events = counters, estimator, events
         self.due: dict[int, None] = {}
-        """The generations that wait for a search, oldest first."""
+        """These generations wait for a search, the oldest first."""
         self.running: set[int] = set()
         self._repaired: set[int] = set()
 
@@ -63,17 +68,20 @@ class Decoding:
                 self._events.append(Obstacle.UNREPAIRABLE_CODE)
         return rank
 
-    def consider_search(self, number: int, holding: Holding) -> None:
-        """The generation is short of rank, and no more packets are expected for now."""
-        code, k, intact, damaged = holding
+    def consider_search(self, number: int, census: Census) -> None:
+        """Queues a search, if one may help a short generation that expects no more packets."""
+        code, k, intact, damaged = census
         if self._repair and damaged and not is_binary(code):
             self._events.append(Obstacle.UNREPAIRABLE_CODE)
         elif self._repair and damaged and intact + damaged > k:
             self.due[number] = None
 
-    def packets_wanted(self, holding: Holding, rank: int | None) -> int:
-        """Each packet beyond K is a parity check, and a few of those repair many packets."""
-        code, k, intact, damaged = holding
+    def packets_wanted(self, census: Census, rank: int | None) -> int:
+        """Returns how many packets to ask for.
+
+        Each packet beyond K is a parity check, and a few of those repair many damaged packets.
+        """
+        code, k, intact, damaged = census
         lack = k - intact if intact < k else 1 if rank is None else k - rank
         if not (self._repair and damaged and is_binary(code)):
             return lack
@@ -86,6 +94,13 @@ class Decoding:
         del self.due[number]
         self.running.add(number)
         return cast(BinaryCode, make_code(code, k, self._transfer, number))
+
+    def end_search(self, number: int) -> None:
+        self.running.discard(number)
+
+    def cancel_searches(self) -> None:
+        """Drops the searches that have not begun."""
+        self.due.clear()
 
     def count_repaired(self, number: int, packets: int) -> None:
         if packets:

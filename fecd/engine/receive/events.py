@@ -1,4 +1,4 @@
-"""What a receiver tells the shell around it: facts, which the shell puts in words."""
+"""These are a receiver's events. They state facts, and the daemon puts them in words."""
 
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
@@ -9,56 +9,72 @@ from numpy.typing import NDArray
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.block import Block
+from fecd.wire.content_kind import ContentKind
 from fecd.wire.control import Notice, SeriesInfo
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.part_ids import PartId
 from fecd.wire.preview import Preview
 
+MOST_RUNS = 7
+"""A failure lists this many stretches of missing generations, to show the pattern of the loss."""
+
 
 class TransferInfo(NamedTuple):
-    """The transfer that carries a content. Each run of a sender makes a new one."""
+    """This describes the transfer that carries a content. Each run of a sender makes a new one."""
 
     transfer: int | None = None
     sent_at: int = 0
-    """Its authenticated start, in nanoseconds. Zero without a key."""
+    """This is its authenticated start, in nanoseconds. It is zero without a key."""
     offers_all: bool = True
     """False if it was joined late, and has no feedback by which to ask for what went before."""
     polled: bool = False
-    """Whether its sender asks for feedback."""
+    """True if its sender asks for feedback."""
 
 
 class Origin(NamedTuple):
-    """What tells whether one transfer makes up for another."""
+    """These facts about a transfer tell whether it makes up for another."""
 
     started: float
-    """When it was first heard."""
+    """The transfer was first heard at this time."""
     series_info: SeriesInfo | None = None
     totals: tuple[int, int] | None = None
-    """Its files, and their bytes."""
+    """Its notices announce this many files, and this many bytes."""
+    kind: ContentKind = ContentKind()
+
+    @property
+    def may_be_made_up(self) -> bool:
+        """Says whether the sender may yet bring what the transfer lacks.
+
+        A shipment is always part of a series, even if no series info was heard.
+        """
+        return self.series_info.promises_more if self.series_info else self.kind.is_shipment
 
 
 class Lacking(NamedTuple):
-    """What a transfer lacks."""
+    """This describes what a transfer lacks."""
 
     parts: tuple[Notice, ...] = ()
-    """A notice about each short part that has had one, in their order."""
+    """Each incomplete part that has been named has a notice here, in the order of the parts."""
     exact: bool = False
-    """Whether their labels are whole names, and nothing else is missing."""
+    """True if those notices' labels are whole names, and nothing else is missing."""
     uncounted: int = 0
-    """Generations not yet counted as failed, since a later transfer should make up for them."""
+    """This many generations do not count as failed yet, since a later transfer may bring them."""
     generations: int = 0
     total: int = 0
     runs: tuple[range, ...] = ()
-    """The first few stretches of missing generations."""
+    """These are the first few stretches of missing generations."""
     queued: bool = False
-    """Its sender keeps it for this receiver, however long that takes."""
+    """True if the sender keeps the content for this receiver, however long that takes."""
 
 
 class ContentAnnounced(NamedTuple):
-    """Answer with `handle_stored`, so that generations kept from before are not decoded again."""
+    """A transfer has named its content, and waits for `Contents.handle_stored`.
+
+    That answer lists the generations that were kept from before, so they are not decoded again.
+    """
 
     content: bytes
-    run: TransferInfo
+    transfer: TransferInfo
 
 
 class BlockDecoded(NamedTuple):
@@ -66,27 +82,27 @@ class BlockDecoded(NamedTuple):
 
     block: Block
     sent_at: int | None
-    """The authenticated start of its transfer, in nanoseconds. None without a key."""
+    """This is its transfer's authenticated start, in nanoseconds. It is None without a key."""
     transfer: int | None = None
 
 
 class Previewed(NamedTuple):
-    """News of a content's files, ahead of their manifests."""
+    """Something has been learnt of a content's files, ahead of their manifests."""
 
     content: bytes
     total: int
     preview: Preview
     transfer: int | None
-    """The one that sent it. None if it was made of a notice's label, and so promises nothing."""
+    """This transfer sent the preview. It is None for a notice's label, which promises nothing."""
     session: bytes
     may_rebuild: bool
-    """Whether a cross code may yet need blocks that are not wanted for themselves."""
+    """True if a cross code may yet need blocks that are not wanted for themselves."""
     totals: tuple[int, int] | None = None
-    """The content's files and their packed bytes, once a notice has given them."""
+    """This counts the content's files and their packed bytes, once a notice has given them."""
 
 
 class SeriesInfoHeard(NamedTuple):
-    """A transfer's first outlook, or one that takes back its cross code."""
+    """A transfer's first series info has come, or its cross code has been taken back."""
 
     content: bytes
     transfer: int
@@ -94,13 +110,13 @@ class SeriesInfoHeard(NamedTuple):
 
 
 class PartsListed(NamedTuple):
-    """The ids of some of a content's parts."""
+    """The sender has given the ids of some of a content's parts."""
 
     content: bytes
     total: int
     ids: tuple[PartId, ...]
     carousel: int | None
-    """Its series, if it is of one."""
+    """If the content is of a carousel, this is its series."""
 
 
 class QueueHeard(NamedTuple):
@@ -109,13 +125,13 @@ class QueueHeard(NamedTuple):
     series: int
     oldest: int
     content: bytes = b""
-    """The shipment that it is sending, if any."""
+    """The watcher is sending this shipment. It is empty if there is none."""
     cleared: bool = False
-    """That shipment is to wait for no other at this receiver."""
+    """True if that shipment is to wait for no other at this receiver."""
 
 
 class RowSource(NamedTuple):
-    """All that it takes, with the key, to make sense of a transfer's packets."""
+    """With the key, this is all that it takes to make sense of a transfer's packets."""
 
     content: bytes
     transfer: int
@@ -124,7 +140,7 @@ class RowSource(NamedTuple):
 
 
 class RowsHeld(NamedTuple):
-    """Intact packets for the store to keep: of a short generation, or of a cross generation."""
+    """The store should keep these intact packets of a short generation or a cross generation."""
 
     source: RowSource
     generation: int
@@ -132,17 +148,17 @@ class RowsHeld(NamedTuple):
     k: int
     indexes: Indexes
     rows: Bytes
-    """One for each index, without padding."""
+    """There is one row for each index, without padding."""
 
 
 class RebuildDue(NamedTuple):
-    """The store should rebuild what it can. Answer with `handle_rebuild_over`."""
+    """The store should rebuild what it can, and answer with `Contents.handle_rebuild_over`."""
 
     source: RowSource
     missing: NDArray[np.bool_]
-    """For each generation."""
+    """There is one flag for each generation."""
     sizes: dict[int, int]
-    """The K of some of those that are short."""
+    """This has the K of some of the missing generations, where it is less than the usual."""
     last_chance: bool
 
 
@@ -161,14 +177,14 @@ class ContentDropped(NamedTuple):
 
 
 class StreamData(NamedTuple):
-    """Checked bytes of a stream, or whole datagrams."""
+    """Bytes of a stream, or whole datagrams, have passed their check and are for the output."""
 
     transfer: int
     kind: int
     pieces: Batch
-    """They lie back to back, and fill a buffer that is theirs alone."""
+    """The pieces lie back to back, and fill a buffer that is theirs alone."""
     offset: int
-    """Of the first piece, in a byte stream."""
+    """In a byte stream, the first piece starts at this offset."""
 
 
 class StreamJoined(NamedTuple):
@@ -184,7 +200,7 @@ class StreamGap(NamedTuple):
     transfer: int
     offset: int
     size: int | None
-    """None if the gap reaches the end of what was sent."""
+    """This is None if the gap reaches the end of what was sent."""
 
 
 class DatagramsLost(NamedTuple):
@@ -198,16 +214,16 @@ class Displaced(NamedTuple):
 
     kind: int
     followed: bool
-    """Whether the output goes on with the new one."""
+    """True if the output goes on with the new one."""
 
 
 class StreamEnded(NamedTuple):
-    """A stream's last event."""
+    """A stream is over, and has no further event."""
 
     transfer: int
     kind: int
     whole: bool
-    """Whether it reached the end that its sender marked."""
+    """True if it reached the end that its sender marked."""
 
 
 class TransferFailed(NamedTuple):
@@ -217,23 +233,23 @@ class TransferFailed(NamedTuple):
     content: bytes | None
     notice: Notice | None
     ended: bool
-    """Whether its sender said that it had finished."""
+    """True if its sender said that it had finished."""
     late: bool
-    """Whether it was under way when it was first heard."""
+    """True if the transfer was under way when it was first heard."""
     origin: Origin
     lacking: Lacking
 
 
 class ReportReady(NamedTuple):
-    """A packet for a sender that asked for feedback."""
+    """A packet is to go to a sender that asked for feedback."""
 
     packet: bytes
     notice_at: int
-    """Where the notice that it answers starts in the current batch."""
+    """The notice that it answers starts at this offset of the current batch."""
 
 
 class GenerationDecoded(NamedTuple):
-    """What a generation took: the packets that it had beyond K, and the time."""
+    """A generation has been decoded, with so many packets beyond K and in so many seconds."""
 
     spare: int
     seconds: float
@@ -258,7 +274,7 @@ class RivalIgnored(NamedTuple):
 
 
 class Obstacle(Enum):
-    """Why packets are going to waste. It may come with every batch."""
+    """Packets are going to waste for this reason. The event may come with every batch."""
 
     OVERLOAD = auto()
     OUT_OF_MEMORY = auto()

@@ -1,29 +1,30 @@
-"""Counts the transfers that a receiver turns away, each once."""
+"""Each transfer that a receiver turns away is counted once."""
+
+from cachetools import LRUCache
 
 from fecd.engine.receive.counters import ReceiveCounters
 
 _FEW_PACKETS = 4
-"""Fewer are taken for strays. The smallest real transfer has ten."""
+"""Fewer packets are taken for strays. The smallest real transfer has ten."""
 _REMEMBERED = 4096
+"""This many transfers are remembered, so that a flood of ids takes little memory."""
 
 
 class IgnoredTransfers:
-    """Tells a transfer that was turned away from a few stray packets."""
+    """It tells a transfer that was turned away from a few stray packets."""
 
     def __init__(self, counters: ReceiveCounters) -> None:
         self._counters = counters
-        self._packets: dict[int, int] = {}
-        """By transfer id, the most recently heard last."""
+        self._packets: LRUCache[int, int] = LRUCache(_REMEMBERED)
+        """This counts the packets of each transfer id."""
 
     def __contains__(self, transfer: int) -> bool:
         return transfer in self._packets
 
     def note(self, transfer: int, packets: int | None = None, *, counted: bool = True) -> bool:
-        """Says whether this made the transfer count. Without `packets` it is known to be real."""
-        before = self._packets.pop(transfer, 0)
+        """Says whether these packets made the transfer count. With None it is known to be real."""
+        before = self._packets.get(transfer, 0)
         after = self._packets[transfer] = before + (_FEW_PACKETS if packets is None else packets)
-        if len(self._packets) > _REMEMBERED:
-            del self._packets[next(iter(self._packets))]
         counts = counted and before < _FEW_PACKETS <= after
         self._counters.transfers_ignored += counts
         return counts

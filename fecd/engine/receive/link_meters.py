@@ -1,4 +1,4 @@
-"""What a receiver knows of the link's bit errors, from both of the layers that mend them."""
+"""The link's bit errors are measured in both layers that mend them: the inner code, and repair."""
 
 import math
 from typing import Any
@@ -8,17 +8,19 @@ from fecd.wire.inner import TALLY
 
 
 class LinkMeters:
-    """Moving averages over the latest packets."""
+    """The figures are moving averages over the latest packets."""
 
     def __init__(self) -> None:
-        self.left = ChannelEstimator()
-        """Of the errors that any inner code leaves, which are those that a search meets."""
-        self.rows_searched = 0
-        """In the latest search."""
+        self.estimator = ChannelEstimator()
+        """It sees the errors that any inner code leaves, which are those that a search meets."""
+        self._rows_searched = 0
         self._inner = dict.fromkeys(TALLY.names or (), 0.0)
 
+    def observe_search(self, rows: int) -> None:
+        self._rows_searched = rows
+
     def observe_inner(self, tally: Any | None, packets: int) -> None:
-        """Of a batch with so many packets, protected or not."""
+        """Takes the inner code's tally of a batch. `packets` counts those without that code too."""
         if tally is not None or self._inner["packets"]:
             kept = math.exp(-packets / MEMORY)
             totals = {
@@ -33,19 +35,19 @@ class LinkMeters:
 
     @property
     def ber(self) -> float:
-        return self._ratio("wrong_bits", "bits") + self.left.ber
+        return self._ratio("wrong_bits", "bits") + self.estimator.ber
 
     @property
     def burst(self) -> float:
-        return self._ratio("wrong_bits", "bursts") or self.left.burst
+        return self._ratio("wrong_bits", "bursts") or self.estimator.burst
 
     @property
     def inner_margin(self) -> float:
-        """The share of the strength that a packet's worst word leaves unused, or 0 without one."""
+        """Returns the share of the inner code's strength that a packet's worst word leaves over."""
         return self._ratio("margin", "packets")
 
     @property
     def repair_margin(self) -> float:
-        """How far the latest search was from one new burst in each bit column, where it fails."""
-        bursts = self.left.ber / (self.left.burst or ASSUMED_BURST)
-        return max(1 - self.rows_searched * bursts, 0.0)
+        """Returns how far the latest search was from failing, at one burst in each bit column."""
+        bursts = self.estimator.ber / (self.estimator.burst or ASSUMED_BURST)
+        return max(1 - self._rows_searched * bursts, 0.0)

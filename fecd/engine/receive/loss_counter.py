@@ -1,4 +1,4 @@
-"""Counts a transfer's packets by their serial numbers, which reveal loss and duplicates."""
+"""A transfer's packets are counted by their serial numbers, which reveal loss and duplicates."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +17,7 @@ _OPENING = 64
 
 
 class PacketCounts(Protocol):
-    """The counters that a `LossCounter` adds to."""
+    """A `LossCounter` adds to these counters."""
 
     packets_intact: int
     packets_damaged: int
@@ -27,14 +27,14 @@ class PacketCounts(Protocol):
 
 
 class Mended(NamedTuple):
-    """Of the packets that were new: those mended by a look-up, and by their inner code alone."""
+    """This counts the new packets that a look-up of their CRC mended, or their inner code alone."""
 
     by_crc: int
     by_inner_code: int
 
 
 class LossCounter:
-    """Counts one transfer's packets as intact, damaged, lost or repeated."""
+    """It counts one transfer's packets as intact, damaged, lost or repeated."""
 
     def __init__(self, first_serial: int, counters: PacketCounts, *, newcomer: bool) -> None:
         """A `newcomer` has just begun to listen, so whatever it missed was not lost on the way."""
@@ -43,11 +43,13 @@ class LossCounter:
         self.first_heard = first_serial
         self._first = first_serial if self.late else 0
         self.next_serial = self._first
-        """One past the highest serial number heard, not wrapped."""
+        """This is one past the highest serial number heard, and does not wrap."""
         self.heard = self.intact = self.bytes = self.gaps = 0
-        self._lost, self._settled = 0, False
-        self._mark, self._heard_below_mark = self._first, 0
-        """The serial number that the last `settle` found next."""
+        self._lost = 0
+        self._settled = False
+        self._mark = self._first
+        """This was `next_serial` at the last call of `settle`."""
+        self._heard_below_mark = 0
         self._recent = np.full(_RECENT, WRAP // 2, np.uint32)
 
     @property
@@ -63,10 +65,11 @@ class LossCounter:
         self.next_serial, clean, damaged, mended, restored, corrected = counts[:6]
         size, gaps, stragglers, lowest = counts[6:]
         self._heard_below_mark += stragglers
-        if 0 <= lowest < self._first and self.heard < _RECENT:  # the first one overtook others
+        if 0 <= lowest < self._first and self.heard < _RECENT:  # The first overtook others.
             self.first_heard = lowest
             self._first = lowest if self.late else 0
-        heard, counters = clean + damaged, self._counters
+        counters = self._counters
+        heard = clean + damaged
         self.heard += heard
         self.intact += clean + restored
         self.bytes += size
@@ -81,21 +84,26 @@ class LossCounter:
             link.observe_packets(clean + corrected, damaged - corrected, 8 * size // heard)
         return Mended(mended, corrected)
 
+    def add_bytes(self, size: int) -> None:
+        """Credits the transfer with the bytes of packets that another counter numbers."""
+        self.bytes += size
+
     def note_serial(self, serial: int) -> None:
-        """A notice says how many packets came before it."""
+        """Takes a notice's serial number, which says how many packets were sent before it."""
         ahead = (serial - self.next_serial) % WRAP
         if ahead < WRAP // 2:
             self.next_serial += ahead
 
     def settle(self, *, final: bool = False) -> None:
-        """Count as lost what was already missing at the last call, and has not come since.
+        """Counts as lost what was already missing at the last call, and has not come since.
 
         The total never falls, so a packet that comes later still offsets a later loss.
         """
         lost = self._mark - self._first - self._heard_below_mark if self._settled else 0
         lost = max(self._lost, self.sent - self.heard if final else lost)
         self._counters.packets_lost += lost - self._lost
-        self._lost, self._settled = lost, True
+        self._lost = lost
+        self._settled = True
         self._mark, self._heard_below_mark = self.next_serial, self.heard
 
 

@@ -1,86 +1,49 @@
-"""The memory that a receiver's transfers share, and what is evicted when it runs out."""
+"""A receiver's transfers share one budget of memory, in which each has an account."""
 
 import math
 from collections import deque
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TypeAlias
 
-from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Event, Obstacle
-from fecd.engine.receive.options import STALE
-
-if TYPE_CHECKING:
-    from fecd.engine.receive.transfer import IncomingTransfer
-    from fecd.engine.receive.transfer_table import TransferTable
 
 RETRY_EVICTION = 0.05
 """Seconds after a vain search for something to evict, so that a flood cannot keep us searching."""
 _HEADROOM = 8
 """One eviction frees at least one part in this many, so that the next is some way off."""
 
+Evict: TypeAlias = Callable[["MemoryAccount", Callable[[], bool], float], None]
+"""It gets the account that asks, a test of whether enough is free, and the time."""
+
 
 class MemoryBudget:
-    """Keeps the transfers of a table within one limit."""
+    """A budget keeps its accounts within one limit, and calls `evict` when that is reached."""
 
-    def __init__(
-        self,
-        limit: int,
-        transfers: "TransferTable",
-        counters: ReceiveCounters,
-        events: deque[Event],
-    ) -> None:
-        self.limit, self.used = limit, 0
-        self._transfers, self._counters, self._events = transfers, counters, events
+    def __init__(self, limit: int, events: deque[Event], evict: Evict) -> None:
+        self.limit = limit
+        self.used = 0
+        self._events, self._evict = events, evict
         self._evict_again_at = -math.inf
 
     def make_room(self, account: "MemoryAccount", size: int, now: float) -> bool:
         if size <= self.limit < self.used + size and now >= self._evict_again_at:
-            self._evict(account, self.limit - max(size, self.limit // _HEADROOM), now)
+            goal = self.limit - max(size, self.limit // _HEADROOM)
+            self._evict(account, lambda: self.used <= goal, now)
             if self.used + size > self.limit:
                 self._evict_again_at = now + RETRY_EVICTION
         if not (fits := self.used + size <= self.limit):
             self._events.append(Obstacle.OUT_OF_MEMORY)
         return fits
 
-    def _evict(self, account: "MemoryAccount", goal: int, now: float) -> None:
-        """Free spare buffers, then wasteful transfers, then the emptiest idle generations.
-
-        A generation that is still filling never gives way to another, or neither would finish.
-        """
-        transfers = self._transfers
-        asker = next((transfer for transfer in transfers if transfer.memory is account), None)
-        holders = [transfer for transfer in transfers if transfer.memory.held]
-        for holder in holders:
-            holder.trim()
-        wasteful = [t for t in holders if not transfers.protects(t) and _expendable(t, asker, now)]
-        for holder in sorted(wasteful, key=lambda t: (t.established, t.proven, t.fill)):
-            if self.used <= goal:
-                return
-            self._counters.generations_evicted += len(list(holder.evictable(math.inf)))
-            transfers.forget(holder, now)
-        idle = [(*generation, holder) for holder in holders for generation in holder.evictable(now)]
-        for number, _, holder in sorted(idle, key=lambda generation: generation[1]):
-            if self.used <= goal:
-                return
-            self._counters.generations_evicted += 1
-            self._counters.repairs_skipped += number in holder.decoding.due
-            holder.evict(number)
-
-
-def _expendable(holder: "IncomingTransfer", asker: "IncomingTransfer | None", now: float) -> bool:
-    """Every interleaved transfer is wasteful at its start, so that alone does not condemn it."""
-    if holder is asker or not holder.wasteful:
-        return False
-    if not holder.established or now - holder.heard_at > STALE:
-        return True
-    return asker is not None and asker.established and not asker.wasteful
-
 
 class MemoryAccount:
-    """One transfer's share of the budget."""
+    """An account counts the bytes of one transfer."""
 
     def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget
-        self.held = self.claimed = 0
+        self.held = 0
+        self.claimed = 0
+        """This is the sum of all that was ever reserved."""
 
     @property
     def over_budget(self) -> bool:
@@ -88,17 +51,17 @@ class MemoryAccount:
 
     @property
     def unused(self) -> int:
-        """Of the whole budget."""
+        """Returns the bytes that are free in the whole budget."""
         return self._budget.limit - self._budget.used
 
     def reserve(self, size: int, now: float) -> bool:
-        """This may evict idle generations, the account's own among them."""
+        """Asks for memory. This may evict idle generations, the account's own among them."""
         if granted := self._budget.make_room(self, size, now):
             self.charge(size)
             self.claimed += size
         return granted
 
     def charge(self, size: int) -> None:
-        """For memory that is taken already. A negative size gives it back."""
+        """Counts memory that is taken already. A negative size gives it back."""
         self.held += size
         self._budget.used += size

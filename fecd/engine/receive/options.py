@@ -1,4 +1,4 @@
-"""What a receiver has settled before its first packet."""
+"""These options and timeouts are settled before a receiver's first packet."""
 
 import math
 from collections.abc import Mapping
@@ -15,35 +15,39 @@ EXPIRY = 600.0
 
 @dataclass(frozen=True)
 class ReceiverOptions:
-    """A receiver's limits, and what its output can take."""
+    """These are a receiver's limits, and what its output can take."""
 
     memory: int = 256 << 20
-    """Bytes for unfinished generations."""
+    """Unfinished generations may take this many bytes."""
     repair: bool = True
     key: bytes | None = field(default=None, repr=False)
     kinds: frozenset[Kind] = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
     single: bool = False
-    """Keep to the first transfer that proves genuine."""
+    """The output takes one transfer, which is the first that proves genuine."""
     picky: bool = False
     """The output wants only some names. With `single`, it says itself which transfer it takes."""
     follow: bool = False
-    """With `single`: once a byte stream has fallen silent, go on with the next."""
+    """A `single` output goes on with the next byte stream once its own has fallen silent."""
     past_gaps: bool = False
     """The output has a use for the bytes of a stream that follow a gap."""
     started: float = -math.inf
-    """When the receiver began to listen."""
+    """The receiver began to listen at this time."""
     ordered: bool = False
+    """Datagrams go out in the order in which they were sent."""
     deadline: float | None = None
+    """A hole in a stream is awaited for this many seconds. With None the stream decides."""
     rebuilds: bool = False
     """A store keeps the packets of short generations, and rebuilds blocks from them."""
     finished: Mapping[int, frozenset[int]] = field(default_factory=dict)
-    """By series, the latest of a watcher's transfers that earlier runs finished."""
+    """For each watcher's series, these are the latest numbers that earlier runs finished."""
     cores: Cores = ONE_CORE
-    """For decoding and checking the generations of files."""
+    """These cores decode and check the generations of files."""
     expires: bool = True
-    """Whether silence settles a transfer's losses and ends it. If not, only want of room does."""
+    """Silence settles a transfer's losses and ends it. If this is false, only want of room does."""
+    tick: float = 0.005
+    """The engine looks at its timeouts after this many seconds, while a transfer needs it to."""
 
     @property
     def relates_contents(self) -> bool:
-        """Whether the output is a directory, whose store keeps order and progress across them."""
+        """Says whether the output is a directory, which keeps order and blocks across contents."""
         return self.rebuilds and Kind.FILES in self.kinds and not self.single

@@ -1,4 +1,4 @@
-"""What incoming files and incoming streams have in common."""
+"""This module has what incoming files and incoming streams share."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,8 +13,10 @@ from fecd.engine.receive.decoding import Decoding
 from fecd.engine.receive.events import Event
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount
-from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.options import STALE, ReceiverOptions
+from fecd.engine.receive.status import TransferStatus
 from fecd.kernels.arrays import Bytes
+from fecd.repair.estimator import ChannelEstimator
 from fecd.repair.repairer import Repairer, RepairResult
 from fecd.wire.control import Notice
 from fecd.wire.header import Kind
@@ -23,20 +25,25 @@ from fecd.wire.sealing import Opener, transfer_context
 
 FEW_PACKETS = 8
 """An unproven transfer with fewer is taken for stray packets, and not reported as missing."""
-_ESTABLISHED, _PACKETS_PER_REJECTION = 16, 256
-"""Packets that earn a transfer its place under overload, and those that a failed check costs."""
+_ESTABLISHED = 16
+"""This many packets earn a transfer its place under overload."""
+_PACKETS_PER_REJECTION = 256
+"""Each failed check makes it take this many more, so that forgeries do not keep their place."""
 _LEAST_FILL = 0.25
-"""Of the memory that a transfer has claimed. A forged header claims megabytes with one packet."""
+"""A transfer is wasteful if its packets fill less than this share of the memory that it claimed.
+
+A forged header claims megabytes with one packet.
+"""
 
 
 @dataclass
 class RepairJob:
-    """A search on a private copy of a generation. `run` may be called from any thread."""
+    """A job searches a private copy of a generation, so `run` may be called from any thread."""
 
     transfer: "IncomingTransfer"
     number: int
     original: object
-    """What the copy was made from, so that its transfer can tell if it has been replaced since."""
+    """The copy was made from this. By it, the transfer can tell if that has been replaced since."""
     code: BinaryCode
     held: Generation
     result: RepairResult = field(default=RepairResult(repaired=0, rank=0))
@@ -50,7 +57,7 @@ class RepairJob:
 
 @dataclass(eq=False)
 class IncomingTransfer(ABC):
-    """The receiver's state for one transfer of one sender."""
+    """This is the receiver's state for one transfer of one sender."""
 
     id: int
     kind: Kind
@@ -61,36 +68,35 @@ class IncomingTransfer(ABC):
     memory: MemoryAccount
     decoding: Decoding
 
+    ended = False
+    """True once its sender has said that no more will come."""
+
     def __post_init__(self) -> None:
         self.opener = Opener(self.options.key, transfer_context(self.id))
         self.events: deque[Event] = deque()
         """The receiver passes these on, if the output is to have this transfer."""
         self.heard_at = self.started
         self.usable_at = -math.inf
-        """When the last packet came that could help."""
+        """The last packet that could help came at this time."""
         self.notice_interval = math.inf
-        """The shortest time between two notices."""
+        """This is the shortest time that has passed between two notices."""
         self._notice_at = -math.inf
         self.proven = False
-        """Something of it has passed the second check."""
+        """True once some of its data has passed its digest or its authentication."""
         self.rejected = 0
-        """How often something of it has failed the second check."""
+        """This counts how often its data has failed that check."""
         self.finished = False
-        self.ended = False
-        """Its sender has said that no more will come."""
-        self.optional = False
-        """A watcher first sent it before this receiver listened, so to lack it is no failure."""
         self.content: bytes | None = None
-        """The id of its files, once known."""
+        """This is the id of its files, once that is known. A stream has none."""
 
     @property
     def established(self) -> bool:
-        """It has sent a fair number of packets, and hardly any that proved false."""
+        """Says whether it has brought a fair number of packets, and hardly any false ones."""
         return self.losses.heard >= _ESTABLISHED + _PACKETS_PER_REJECTION * self.rejected
 
     @property
     def fill(self) -> float:
-        """The bytes of its packets, for each byte of memory that it has claimed."""
+        """Returns the bytes of its packets, for each byte of memory that it has claimed."""
         return self.losses.bytes / self.memory.claimed if self.memory.claimed else math.inf
 
     @property
@@ -99,8 +105,20 @@ class IncomingTransfer(ABC):
 
     @property
     def complete(self) -> bool:
-        """It needs no more packets."""
+        """Says whether it needs no more packets."""
         return self.finished
+
+    def is_arriving(self, now: float) -> bool:
+        return not (self.ended or self.finished) and now - self.heard_at < STALE
+
+    def status(self) -> TransferStatus:
+        return TransferStatus(self.id, self.heard_at, self.ended)
+
+    def drop_events(self) -> None:
+        self.events.clear()
+
+    def note_heard(self, now: float) -> None:
+        self.heard_at = now
 
     def note_notice(self, serial: int, now: float) -> None:
         self.losses.note_serial(serial)
@@ -118,28 +136,42 @@ class IncomingTransfer(ABC):
 
     @abstractmethod
     def handle_tick(self, now: float) -> bool:
-        """Do what is due, and say whether more ticks are needed before the next packet."""
+        """Does what is due, and says whether more ticks are needed before the next packet."""
 
     @abstractmethod
     def handle_repair(self, job: RepairJob, now: float) -> None: ...
 
     @abstractmethod
     def evictable(self, now: float) -> Iterator[tuple[int, float]]:
-        """The generations that expect no more packets for now, with how full each is."""
+        """Yields each generation that expects no more packets for now, with how full it is."""
 
     @abstractmethod
     def evict(self, number: int) -> None: ...
 
     def trim(self) -> None:  # noqa: B027 (optional)
-        """Give back memory that holds nothing of value."""
+        """Gives back memory that holds nothing of value."""
 
     @abstractmethod
     def conclude(self, now: float) -> None:
-        """Stop waiting, say what is missing, and give back all memory."""
+        """Stops waiting, reports what is missing, and gives back all memory."""
 
 
 class IncomingGenerations(IncomingTransfer):
-    """Files, or a stream without a sliding window."""
+    """This is a transfer of files, or a stream without a sliding window."""
+
+    def join_session(self, opener: Opener) -> bool:
+        """Takes over the opener of a genuine notice, unless the transfer has another session."""
+        if same := self.opener.session in (b"", opener.session):
+            self.opener = opener
+        return same
+
+    def count_packets(self, packets: Packets, link: ChannelEstimator) -> None:
+        self._count(self.losses, packets, link)
+
+    def _count(self, losses: LossCounter, packets: Packets, link: ChannelEstimator) -> None:
+        mended = losses.count(packets, link)
+        self.counters.headers_repaired += mended.by_crc
+        self.counters.packets_corrected += mended.by_inner_code
 
     def poll_repair(self) -> RepairJob | None:
         if (number := self.decoding.next_search()) is None:
@@ -154,7 +186,7 @@ class IncomingGenerations(IncomingTransfer):
 
     @abstractmethod
     def _copy_generation(self, number: int) -> tuple[object, int, Generation]:
-        """What holds its packets now, the id of its code, and a copy to search."""
+        """Returns what holds a generation now, the id of its code, and a copy to search."""
 
     @abstractmethod
     def handle_notice(self, notice: Notice, now: float) -> None: ...

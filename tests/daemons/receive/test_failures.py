@@ -5,6 +5,7 @@ import pytest
 from fecd.daemons.receive.failures import Failures
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Lacking, Origin, TransferFailed
+from fecd.wire.content_kind import ContentKind
 from fecd.wire.control import Notice, SeriesInfo
 from fecd.wire.header import Kind
 from fecd.wire.shipment import shipment_id
@@ -55,10 +56,11 @@ def test_one_name_does_not_make_a_whole_group_good(totals, still_open):
 
 
 @pytest.mark.parametrize("shipped", [True, False])
-def test_a_shipment_whose_outlook_was_lost_is_given_time_to_come_again(shipped):
+def test_a_shipment_whose_series_info_was_lost_is_given_time_to_come_again(shipped):
     book, lacking = Book(), Lacking(generations=1, total=2, runs=(range(1),))
     content = shipment_id(bytes(8), bytes(16), confirmed=False) if shipped else bytes(16)
-    book.add_transfer(TransferFailed(0, content, None, True, False, Origin(0.0), lacking), 0.0)
+    origin = Origin(0.0, kind=ContentKind.of(content))
+    book.add_transfer(TransferFailed(0, content, None, True, False, origin, lacking), 0.0)
     assert book.open != shipped
     book.report_due(61, lambda _: False)
     assert book.open

@@ -183,12 +183,12 @@ def test_old_state_expires():
     station = Station().feed(datagrams_of(file_sender(FILE))[:100])
     assert station.engine.memory.used > 0
     station.settle(start=700)
-    assert (station.engine.memory.used, len(station.engine.transfers)) == (0, 0)
+    assert (station.engine.memory.used, station.engine.transfer_count) == (0, 0)
 
 
 def test_a_failed_transfer_gives_back_its_memory_once_its_sender_has_ended():
     station = Station(impairment(0.5)).feed(datagrams_of(file_sender(FILE))).settle(seconds=4)
-    assert (station.engine.memory.used, len(station.engine.transfers)) == (0, 0)
+    assert (station.engine.memory.used, station.engine.transfer_count) == (0, 0)
     assert len(station.said(events.TransferFailed)) == len(station.said(events.ContentDropped)) == 1
 
 

@@ -1,4 +1,4 @@
-"""Memory for the generations of one file transfer: reserved, used again, and given back."""
+"""The pool reserves the arrays of a transfer's generations, reuses them, and gives them back."""
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from fecd.engine.receive.memory import MemoryAccount
 from fecd.kernels.arrays import stride_for
 
 _MOST_SPARES = 64
+"""The arrays of this many finished generations are kept for the next ones."""
 _BOOKKEEPING = 1024
+"""Bytes that Python and numpy spend on a generation, beside its arrays."""
 _BLOCK_BYTES = 24 << 20
-"""Enough for two windows of the default interleave."""
+"""Blocks may take this many bytes, which is enough for two windows of the default interleave."""
 
 
 def _footprint(k: int, width: int, spare: int) -> int:
@@ -22,17 +24,17 @@ def _footprint_of(held: Generation) -> int:
 
 
 def is_full(held: Generation) -> bool:
-    """Whether more packets can be had only by dropping some."""
+    """Says whether a generation can take more packets only by dropping some."""
     return held.used - held.k >= 2 * held.k + 256
 
 
 class BufferPool:
-    """Hands out generations' arrays. Any request may be refused, or evict idle generations."""
+    """Any request for memory may be refused, or may evict idle generations."""
 
     def __init__(self, memory: MemoryAccount) -> None:
         self._memory = memory
         self._spares: list[Generation] = []
-        """Of one shape. Using them again saves the page faults of fresh memory."""
+        """All spares have one shape. Using them again saves the page faults of fresh memory."""
 
     def take(self, k: int, width: int, now: float) -> Generation | None:
         if self._spares and self._fits(k, width):
@@ -45,11 +47,11 @@ class BufferPool:
         return Generation.empty(k, width, spare)
 
     def has_room_for_blocks(self, blocks: int, held: Generation) -> bool:
-        """For one more. They only save a copy, so they get a little of what nothing else wants."""
+        """Says whether one more block fits. Blocks only save a copy, so they get little memory."""
         return (blocks + 1) * held.k * held.width <= min(_BLOCK_BYTES, self._memory.unused // 4)
 
     def enlarge(self, held: Generation, now: float) -> Generation | None:
-        """A copy with free rows: a larger one, or at the limit a thinned one."""
+        """Returns a copy with free rows. It is larger, or at the limit it has fewer packets."""
         spare = held.used - held.k
         at_limit = is_full(held)
         if not self._memory.reserve(_footprint(held.k, held.width, spare * (2 - at_limit)), now):
@@ -67,7 +69,7 @@ class BufferPool:
             self.give_back(self._spares.pop())
 
     def grow_table(self, table: GenerationTable, generations: int, most: int, now: float) -> bool:
-        """Make the table of generations at least this long."""
+        """Makes the table at least this many generations long, and says whether it could."""
         if generations > len(table.slot_of):
             wanted = max(generations, min(2 * generations, most))
             if not self._memory.reserve(wanted * table.slot_of.itemsize, now):
@@ -81,8 +83,9 @@ class BufferPool:
 
 
 def _thinned(held: Generation) -> Generation:
-    """A copy with half of the repair rows: the intact ones first, then the newest."""
-    k, spare = held.k, held.used - held.k
+    """Returns a copy with half of the repair rows. It prefers the intact, and then the newest."""
+    k = held.k
+    spare = held.used - k
     newest_first = np.arange(held.used - 1, k - 1, -1)
     keep = newest_first[np.argsort(held.state[newest_first] != INTACT, kind="stable")]
     rows = np.concatenate([np.arange(k), np.sort(keep[: spare // 2])])

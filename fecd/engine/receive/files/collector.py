@@ -1,4 +1,4 @@
-"""Gathers the packets of a file transfer by generation, until each generation has full rank."""
+"""A collector gathers packets by generation, until each generation has full rank."""
 
 from collections.abc import Generator, Iterator
 from time import perf_counter
@@ -35,50 +35,64 @@ SILENCE = 0.25
 
 
 class Decoded(NamedTuple):
-    """A generation of full rank. Whoever takes it must `close` it at once."""
+    """This is a generation of full rank. Whoever takes it must `close` it at once."""
 
     number: int
     held: Generation
     effort: GenerationDecoded
     repaired: int = 0
-    """Packets that the search which finished it has mended."""
+    """If a search finished the generation, it mended this many packets."""
     block: Bytes | None = None
-    """Its payloads, if they were gathered there and not in `held`."""
+    """The payloads are here, if they were not gathered in `held`."""
 
     def payloads(self) -> Bytes:
         return join_payloads(self.held) if self.block is None else self.block
 
 
+class Harm(NamedTuple):
+    """This counts a short generation's missing source packets, and its damaged packets."""
+
+    missing: int
+    damaged: int
+
+
 class Collector:
-    """Holds the open generations of one kind of packet."""
+    """It holds the open generations of a transfer's data, or those of its cross code."""
 
     def __init__(
         self,
         numbers: range,
+        *,
         memory: MemoryAccount,
         decoding: Decoding,
         counters: ReceiveCounters,
         cores: Cores,
         now: float,
-        *,
         of_blocks: bool,
     ) -> None:
         """If the generations are `of_blocks`, only their payloads are wanted."""
         self.numbers = numbers
-        """Of the generations that it takes."""
+        """It takes only the generations with these numbers."""
         self._decoding, self._counters, self._cores = decoding, counters, cores
-        self.table, self._pool = GenerationTable(), BufferPool(memory)
+        self.table = GenerationTable()
+        self._pool = BufferPool(memory)
         self.short = Shortfalls()
         self.intact = self.damaged = 0
-        """Packets filed so far."""
+        """These count the packets that have been filed."""
         self._packet_at = now
-        self._of_blocks, self._link_is_clean = of_blocks, False
+        self._of_blocks = of_blocks
+        self._link_is_clean = False
         self._ranks: dict[int, int] = {}
-        self.failed: set[int] = set()
-        """Open generations that have been counted as failed."""
+        self._failed: set[int] = set()
+        """These open generations have been counted as failed."""
+
+    def accept_only(self, numbers: range) -> None:
+        self.numbers = numbers
 
     def file(self, data: Bytes, packets: Packets, now: float) -> Iterator[list[Decoded]]:
-        self._packet_at, at = now, 0
+        """Files packets, and yields the generations that reach full rank."""
+        self._packet_at = now
+        at = 0
         while at < len(packets):
             at, intact, damaged = self.table.file(data, packets, at, now)
             self.intact += intact
@@ -89,7 +103,7 @@ class Collector:
             yield self._decode(ready)
 
     def _make_room(self, packet: Packet, now: float) -> Generator[list[Decoded], None, bool]:
-        """Open, enlarge or replace the generation of a packet that could not be filed."""
+        """Opens, enlarges or replaces a packet's generation, and says whether to file it again."""
         number, table = packet.generation, self.table
         if number not in self.numbers or not is_valid(packet.code, packet.k):
             self._counters.packets_invalid += 1
@@ -105,8 +119,7 @@ class Collector:
                     self.short.note_overflow(number, int(slot["intact"]))
                 return self._enlarge(number, now)
             # The majority decides what a generation is, in case its first packet was the odd one.
-            slot["conflicts"] += 1
-            if slot["conflicts"] < slot["intact"] + slot["damaged"]:
+            if not table.outvoted(number):
                 self._counters.packets_invalid += 1
                 return False
             self.close(number, UNOPENED)
@@ -120,13 +133,13 @@ class Collector:
         return True
 
     def _enlarge(self, number: int, now: float) -> bool:
-        held, code = self.table.held(number), self.table.holding(number).code
+        held, code = self.table.held(number), self.table.census(number).code
         if (larger := self._pool.enlarge(held, now)) is None:
             self._counters.packets_refused += 1
             return False
         if number in self.table.open:
             self._pool.give_back(held)
-        else:  # it was evicted to make the room
+        else:  # It was evicted to make the room.
             self.table.add(number, code, larger, now, block=False)
         self.table.replace(number, larger, now)
         return True
@@ -134,10 +147,19 @@ class Collector:
     def grow(self, length: int, now: float) -> bool:
         return self._pool.grow_table(self.table, length, self.numbers.stop, now)
 
+    def skip(self, number: int, now: float) -> bool:
+        """Takes a generation as done without decoding it, and says whether that is news."""
+        if not self.grow(number + 1, now) or self.table.is_done(number):
+            return False
+        if number in self.table.open:
+            self.close(number, UNOPENED)
+        self.table.mark_done(number)
+        return True
+
     def _decode(self, numbers: list[int]) -> list[Decoded]:
-        """Returns those that have reached full rank."""
-        table, decoded = self.table, []
-        tries = table.prepare_decoding(numbers)
+        """Tries to decode these generations, and returns those that have reached full rank."""
+        decoded = []
+        tries = self.table.prepare_decoding(numbers)
         self._link_is_clean = self._of_blocks and all(one.whole for one in tries)
         # Damaged rows teach the estimator, which only this thread may do.
         alone = any(one.damaged for one in tries)
@@ -148,13 +170,12 @@ class Collector:
                 effort = GenerationDecoded(one.spare, seconds)
                 decoded.append(Decoded(one.number, one.held, effort, block=one.block))
             else:
-                table.recount(one.number)
-                slot = table.slot(one.number)
-                self._ranks[one.number], slot["goal"] = rank, slot["intact"] + 1
+                self.table.await_more(one.number)
+                self._ranks[one.number] = rank
         return decoded
 
     def _try(self, one: Candidate) -> tuple[int, float]:
-        """The rank, and the seconds that it took."""
+        """Returns the rank, and the seconds that decoding took."""
         started = perf_counter()
         rank = one.held.k if one.whole else self._decoding.decode(one.number, one.code, one.held)
         return rank, perf_counter() - started
@@ -164,7 +185,7 @@ class Collector:
         self._ranks.pop(number, None)
         self._decoding.close(number)
         self.short.clear(number)
-        self.failed.discard(number)
+        self._failed.discard(number)
         self._pool.give_back(held, reusable=mark == DONE and number not in self._decoding.running)
 
     def silent(self, now: float) -> bool:
@@ -182,14 +203,14 @@ class Collector:
         return stalled
 
     def judge(self, number: int, over: bool, now: float) -> None:
-        """No more packets are expected for now, and the generation is short of rank."""
-        self.table.slot(number)["fresh"] = False
-        self._decoding.consider_search(number, self.table.holding(number))
+        """Deals with a short generation that has stalled. Its round of packets may be `over`."""
+        self.table.mark_judged(number)
+        self._decoding.consider_search(number, self.table.census(number))
         if over:
             self.short.note_round(number, now, repairable=number in self._decoding.due)
 
     def take_search(self, job: RepairJob, now: float) -> Decoded | None:
-        """For a generation that is still open."""
+        """Takes the result of a search, whose generation must still be open."""
         number, table = job.number, self.table
         slot = table.slot(number)
         if job.result.rank == job.held.k:
@@ -206,7 +227,7 @@ class Collector:
         return None
 
     def needs(self, frontier: int, now: float) -> list[Need]:
-        """What to ask for among the generations that the sender has been through."""
+        """Returns what to ask for, among the generations that the sender has been through."""
         if not self.grow(frontier, now):
             return []
         table = self.table
@@ -220,12 +241,17 @@ class Collector:
         return needs + [Need(run.start, min(len(run), EVERYTHING), EVERYTHING) for run in unheard]
 
     def _packets_wanted(self, number: int) -> int:
-        return self._decoding.packets_wanted(self.table.holding(number), self._ranks.get(number))
+        return self._decoding.packets_wanted(self.table.census(number), self._ranks.get(number))
 
-    def harm(self, number: int) -> tuple[int, int]:
-        """An open generation's source packets that are lacking, and its damaged packets."""
+    def harm(self, number: int) -> Harm:
         held = self.table.held(number)
-        return int(np.count_nonzero(held.state[: held.k] != INTACT)), held.count(DAMAGED)
+        return Harm(int(np.count_nonzero(held.state[: held.k] != INTACT)), held.count(DAMAGED))
+
+    def has_failed(self, number: int) -> bool:
+        return number in self._failed
+
+    def mark_failed(self, number: int) -> None:
+        self._failed.add(number)
 
     def trim(self) -> None:
         self._pool.trim()

@@ -1,4 +1,4 @@
-"""The open generations of one file transfer, laid out so that compiled code can file a batch.
+"""The table lays out a transfer's open generations so that compiled code can file a batch.
 
 The kernel reaches each generation's arrays through addresses in a table of slots. Only the table
 writes those addresses, and it keeps the arrays alive for as long as a slot names them.
@@ -8,14 +8,14 @@ instead of into their rows. If they all arrive intact, that is the result, with 
 Otherwise they are moved to their rows when those are first asked for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fecd.codes.generation import ABSENT, DAMAGED, INTACT, Generation
-from fecd.engine.receive.decoding import Holding
+from fecd.engine.receive.decoding import Census
 from fecd.kernels.arrays import Bytes, Indexes, Slab
 from fecd.kernels.crc import CRC_SIZE
 from fecd.kernels.jit import carray, inline, kernel
@@ -23,53 +23,58 @@ from fecd.kernels.memory import byte_pointer, copy_bytes, load32, load64, prefet
 from fecd.wire.header import WRAP
 from fecd.wire.packets import Packets
 
-UNOPENED, DONE, _FIRST_SLOT = 0, 1, 2
+UNOPENED = 0
+"""In place of a slot, this marks a generation of which nothing is held."""
+DONE = 1
+"""In place of a slot, this marks a generation that needs no more packets."""
+_FIRST_SLOT = 2
 MAX_OPEN = 60_000
-"""Slot numbers are 16 bits."""
+"""This many generations may be open at once, since slot numbers have 16 bits."""
 _NEVER = 1 << 62
+"""This is the goal of a free slot, which no count of packets reaches."""
 _NO_BLOCK = np.empty(0, np.uint8)
 _LEAST_INTERLEAVE = 64
-"""Generations assumed to share a window, since those that are done no longer show."""
+"""At least this many generations are taken to share a window, as those that are done have left."""
 
 _SLOT = np.dtype(
     [
         *((name, np.int64) for name in ("rows_at", "state_at", "index_at", "capacity", "stride")),
         *((name, np.int64) for name in ("generation", "code", "k", "width")),
         *((name, np.int64) for name in ("intact", "damaged", "sources")),
-        ("block_at", np.int64),  # 0 without a block; with one, `index` has the sources' CRCs
+        ("block_at", np.int64),  # This is 0 without a block. With one, `index` has the CRCs.
         ("used", np.int64),
-        ("conflicts", np.int64),
-        ("goal", np.int64),  # decoding is worth a try at this many intact rows
-        ("left", np.int64),  # of the latest packet, as is the serial number
+        ("conflicts", np.int64),  # So many packets have had another code, K or width.
+        ("goal", np.int64),  # Decoding is worth a try at this many intact rows.
+        ("left", np.int64),  # This and the serial number are those of the latest packet.
         ("serial", np.int64),
         ("heard_at", np.float64),
-        ("fresh", np.bool_),  # it has had packets since its round was last judged over
+        ("fresh", np.bool_),  # It has had packets since it was last judged.
     ],
     align=True,
 )
 
 
 class Candidate(NamedTuple):
-    """An open generation with enough packets to be worth decoding."""
+    """This is an open generation with enough packets to be worth decoding."""
 
     number: int
     code: int
     held: Generation
     whole: bool
-    """It has all its source packets."""
+    """True if it has all its source packets."""
     block: Bytes | None
-    """If so, perhaps their payloads, which `held` then lacks."""
+    """A whole generation may have its payloads here, and `held` then lacks them."""
     damaged: int
     spare: int
-    """Packets beyond K that it has, or that are on their way."""
+    """This counts the packets beyond K that it has, or that are on their way."""
 
 
 class GenerationTable:
-    """Which generations are done, and the packets of those that are open."""
+    """It knows which generations are done, and has the packets of those that are open."""
 
     def __init__(self) -> None:
         self.slot_of = np.zeros(0, np.uint16)
-        """For each generation: UNOPENED, DONE or its slot."""
+        """Each generation has its slot here, or else UNOPENED or DONE."""
         self.slots: Any = np.zeros(_FIRST_SLOT, _SLOT)
         self.slots["goal"] = _NEVER
         self.open: dict[int, Generation] = {}
@@ -81,11 +86,49 @@ class GenerationTable:
         longer[: len(self.slot_of)] = self.slot_of
         self.slot_of = longer
 
+    def is_done(self, number: int) -> bool:
+        return number < len(self.slot_of) and bool(self.slot_of[number] == DONE)
+
+    def absent(self, total: int) -> NDArray[np.bool_]:
+        """Returns a flag for each of so many generations, which is true unless it is done."""
+        flags = np.ones(total, np.bool_)
+        np.not_equal(self.slot_of[:total], DONE, out=flags[: len(self.slot_of)])
+        return flags
+
+    def mark_done(self, number: int) -> None:
+        """Marks a generation that is not open."""
+        self.slot_of[number] = DONE
+
+    def mark_undone(self, numbers: Sequence[int] | None) -> int:
+        """Wants these generations again, or with None all. Returns how many had been done."""
+        done = np.flatnonzero(self.slot_of == DONE)
+        if numbers is not None:
+            done = np.intersect1d(done, numbers)
+        if len(done):
+            self.slot_of[done] = UNOPENED
+        return len(done)
+
+    def mark_judged(self, number: int) -> None:
+        self.slot(number)["fresh"] = False
+
+    def outvoted(self, number: int) -> bool:
+        """Counts a packet of another shape, and says whether such packets are now the majority."""
+        slot = self.slot(number)
+        slot["conflicts"] += 1
+        return bool(slot["conflicts"] >= slot["intact"] + slot["damaged"])
+
+    def await_more(self, number: int) -> None:
+        """Puts off the next try at decoding until a generation has one more intact packet."""
+        self._recount(number)
+        slot = self.slot(number)
+        slot["goal"] = slot["intact"] + 1
+
     def slot(self, number: int) -> Any:
-        """A view that is valid until the next `put`."""
+        """Returns a view for reading, which is valid until the next `add`."""
         return self.slots[self.slot_of[number]]
 
     def held(self, number: int) -> Generation:
+        """Returns an open generation, with all its packets in their rows."""
         held, slot = self.open[number], self.slot(number)
         held.used = int(slot["used"])
         if (block := self.blocks.pop(number, None)) is not None:
@@ -94,22 +137,30 @@ class GenerationTable:
         return held
 
     def add(self, number: int, code: int, held: Generation, now: float, *, block: bool) -> None:
-        """Open a generation with empty arrays."""
-        slot = self.slot_of[number] = self._free.pop() if self._free else self._more_slots()
-        self.open[number], k, payloads = held, held.k, _NO_BLOCK
+        """Opens a generation with empty arrays."""
+        self.slot_of[number] = self._free.pop() if self._free else self._more_slots()
         if block:
-            payloads = self.blocks[number] = np.empty(k * (held.width - CRC_SIZE), np.uint8)
-        *addresses, block_at = _addresses(held.rows, held.state, held.index, payloads)
-        shape, contents = (number, code, k, held.width), (0, 0, 0, block_at * block, k, 0)
-        self.slots[slot] = (*addresses, *held.rows.shape, *shape, *contents, k, 0, 0, now, False)
+            self.blocks[number] = np.empty(held.k * (held.width - CRC_SIZE), np.uint8)
+        self._fill_slot(number, code, held, (0, 0, 0), now)
 
     def replace(self, number: int, held: Generation, now: float) -> None:
-        """Give an open generation a copy of what `held` returned."""
-        self.open[number], code = held, self.slot(number)["code"]
-        *addresses, _ = _addresses(held.rows, held.state, held.index, _NO_BLOCK)
-        shape, contents = (number, code, held.k, held.width), (*_census(held), 0, held.used, 0)
-        record = (*addresses, *held.rows.shape, *shape, *contents, held.k, 0, 0, now, False)
-        self.slots[self.slot_of[number]] = record
+        """Gives an open generation other arrays, which are a copy of what `held` returned."""
+        self._fill_slot(number, self.slot(number)["code"], held, _count_rows(held), now)
+
+    def _fill_slot(
+        self, number: int, code: int, held: Generation, counts: tuple[int, int, int], now: float
+    ) -> None:
+        """Writes all the fields of `_SLOT` at once, which is much quicker than one by one."""
+        self.open[number] = held
+        block = self.blocks.get(number, _NO_BLOCK)
+        *arrays_at, block_at = _addresses(held.rows, held.state, held.index, block)
+        self.slots[self.slot_of[number]] = (
+            *(*arrays_at, *held.rows.shape),
+            *(number, code, held.k, held.width),
+            *counts,
+            *(0 if block is _NO_BLOCK else block_at, held.used),
+            *(0, held.k, 0, 0, now, False),
+        )
 
     def _more_slots(self) -> int:
         size = len(self.slots)
@@ -117,9 +168,9 @@ class GenerationTable:
         self._free += range(2 * size - 1, size, -1)
         return size
 
-    def recount(self, number: int) -> None:
+    def _recount(self, number: int) -> None:
         held, slot = self.held(number), self.slot(number)
-        slot["intact"], slot["damaged"], slot["sources"] = _census(held)
+        slot["intact"], slot["damaged"], slot["sources"] = _count_rows(held)
 
     def remove(self, number: int, mark: int) -> Generation:
         slot = int(self.slot_of[number])
@@ -135,35 +186,38 @@ class GenerationTable:
         return ready
 
     def prepare_decoding(self, numbers: list[int]) -> list[Candidate]:
-        slots, candidates = self.slots[self.slot_of[numbers]], []
+        slots = self.slots[self.slot_of[numbers]]
+        candidates = []
         fields = (slots[name].tolist() for name in ("code", "sources", "intact", "damaged", "left"))
         for number, code, sources, intact, damaged, left in zip(numbers, *fields, strict=True):
             held = self.open[number]
-            whole, spare = sources >= held.k, intact + left - held.k
+            whole = sources >= held.k
+            spare = intact + left - held.k
             block = self.blocks.get(number) if whole else None
             held = self.held(number) if block is None else held
             candidates.append(Candidate(number, code, held, whole, block, damaged, spare))
         return candidates
 
-    def holding(self, number: int) -> Holding:
+    def census(self, number: int) -> Census:
         slot = self.slot(number)
-        return Holding(int(slot["code"]), int(slot["k"]), int(slot["intact"]), int(slot["damaged"]))
+        return Census(int(slot["code"]), int(slot["k"]), int(slot["intact"]), int(slot["damaged"]))
 
     def fills(self) -> NDArray[np.float64]:
-        """For each slot, its packets as a share of K."""
+        """Returns the packets in each slot, as a share of its K."""
         slots = self.slots
         return np.asarray((slots["intact"] + slots["damaged"]) / np.maximum(slots["k"], 1))
 
     def idle(self, stale_before: float) -> Iterator[tuple[int, float]]:
-        """The generations that expect no more packets for now, each with its fill."""
+        """Yields each generation that expects no more packets for now, with how full it is."""
         slots, fills = self.slots, self.fills()
         waiting = ~slots["fresh"] & (fills > 0) | (slots["heard_at"] < stale_before)
         idle = waiting & (slots["k"] > 0)
         return zip(slots["generation"][idle].tolist(), fills[idle].tolist(), strict=True)
 
     def rounds_over(self, next_serial: int) -> NDArray[np.bool_]:
-        """For each slot: its last packet has come, or so many others have that it was lost."""
-        left, behind = self.slots["left"], (next_serial - self.slots["serial"]) % WRAP
+        """Says of each slot whether its last packet has come, or is so overdue that it is lost."""
+        left = self.slots["left"]
+        behind = (next_serial - self.slots["serial"]) % WRAP
         due = (left + 2) * 2 * max(len(self.open), _LEAST_INTERLEAVE)
         return np.asarray((left == 0) | ((behind > due) & (behind < WRAP // 2)))
 
@@ -171,18 +225,18 @@ class GenerationTable:
         held, used = self.held(number), searched.used
         gained = ((searched.state[:used] == INTACT) & (held.state[:used] != INTACT)).nonzero()[0]
         held.rows[gained], held.state[gained] = searched.rows[gained], INTACT
-        self.recount(number)
+        self._recount(number)
 
     def file(self, data: Bytes, packets: Packets, at: int, now: float) -> tuple[int, int, int]:
-        """File packets from `at` on, up to the first that needs a generation opened or enlarged.
+        """Files packets from `at` on, up to the first that needs a generation opened or enlarged.
 
         Returns that packet's position, and how many intact and damaged packets were new.
         """
         return _file(data, packets, at, self.slot_of, self.slots, now)
 
 
-def _census(held: Generation) -> tuple[int, int, int]:
-    """Intact rows, damaged rows, and intact source rows."""
+def _count_rows(held: Generation) -> tuple[int, int, int]:
+    """Counts the intact rows, the damaged rows, and the intact source rows."""
     states = held.state[: held.used].tobytes()
     return states.count(INTACT), states.count(DAMAGED), states.count(INTACT, 0, held.k)
 
@@ -229,7 +283,7 @@ def _file(
 
 @inline
 def _keep(data: Bytes, start: int, slot: Any, row: int) -> None:
-    """The generation's next packet comes a round of the interleave later, to the next row."""
+    """Copies a packet in, and prefetches the next row, which its generation will fill next."""
     if slot.block_at and row < slot.k:
         size = stride = slot.width - CRC_SIZE
         target = carray(byte_pointer(slot.block_at), slot.k * stride)
@@ -252,7 +306,7 @@ def _move_to_rows(block: Bytes, payload: int, state: Bytes, crcs: Indexes, rows:
 
 @inline
 def _row_for(slot: Any, packet_index: int) -> int:
-    """The row that holds this packet or is to hold it, or the capacity if there is none."""
+    """Returns the row that holds this packet or is to hold it, or the capacity if there is none."""
     if packet_index < slot.k:
         return packet_index
     index = carray(byte_pointer(slot.index_at), 8 * slot.capacity)

@@ -1,4 +1,4 @@
-"""The transfers that a receiver remembers: whose events go out, and when each is forgotten."""
+"""The table remembers a receiver's transfers, and decides when each is forgotten."""
 
 import math
 from collections import deque
@@ -13,31 +13,34 @@ from fecd.engine.receive.events import (
     Event,
     RivalIgnored,
 )
-from fecd.engine.receive.files.content_index import ContentIndex
 from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.ignored import IgnoredTransfers
 from fecd.engine.receive.memory import RETRY_EVICTION
 from fecd.engine.receive.options import EXPIRY, STALE, ReceiverOptions
-from fecd.engine.receive.selector import Selector, Verdict
+from fecd.engine.receive.routing.content_index import ContentIndex
+from fecd.engine.receive.routing.schedule import TransferSchedule
+from fecd.engine.receive.routing.selector import Selector, Verdict
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingTransfer
+from fecd.wire.header import Kind
 
 MAX_TRANSFERS = 2048
-"""Remembered at once, finished ones included."""
+"""This many transfers are remembered at once, finished ones included."""
+_FORGOTTEN_AT_ONCE = 8
+"""A full table forgets up to one transfer in this many, so that it is not sorted for each."""
 
 
 class TransferTable:
-    """Holds transfers by id and kind, and passes on the events of those that the output takes."""
+    """It holds transfers by id and kind, and passes on the events of those the output takes."""
 
     def __init__(
         self, options: ReceiverOptions, counters: ReceiveCounters, events: deque[Event]
     ) -> None:
         self._events = events
         self._transfers: dict[tuple[int, int], IncomingTransfer] = {}
-        self.contents, self.selector = ContentIndex(), Selector(options)
+        self.by_content = ContentIndex()
+        self.selector = Selector(options)
         self.ignored = IgnoredTransfers(counters)
-        self.ticking: dict[IncomingTransfer, None] = {}
-        self.repairing: dict[IncomingTransfer, None] = {}
-        """In the order of their turns."""
+        self.schedule = TransferSchedule(options.tick)
         self._forget_again_at = -math.inf
 
     def __iter__(self) -> Iterator[IncomingTransfer]:
@@ -49,20 +52,39 @@ class TransferTable:
     def get(self, transfer: int, kind: int) -> IncomingTransfer | None:
         return self._transfers.get((transfer, kind))
 
+    def files(self, number: int) -> IncomingFiles | None:
+        transfer = self.get(number, Kind.FILES)
+        return transfer if isinstance(transfer, IncomingFiles) else None
+
+    def stream(self, number: int) -> IncomingTransfer | None:
+        return self.get(number, Kind.DATAGRAMS) or self.get(number, Kind.BYTES)
+
+    def of_files(self) -> Iterator[IncomingFiles]:
+        return (transfer for transfer in self if isinstance(transfer, IncomingFiles))
+
     def add(self, transfer: IncomingTransfer) -> None:
         self._transfers[transfer.id, transfer.kind] = transfer
 
     def collect(self, transfer: IncomingTransfer, now: float) -> None:
-        """Pass on a transfer's events, and share its blocks with others of the same content."""
+        """Passes on a transfer's events, and shares its blocks with others of the same content."""
         if not self.selector.admits(transfer, now):
             return
         while transfer.events:
             self._events.append(event := transfer.events.popleft())
             if isinstance(event, ContentAnnounced) and isinstance(transfer, IncomingFiles):
-                self.contents.add(event.content, transfer)
+                self.by_content.add(event.content, transfer)
             elif isinstance(event, BlockDecoded):
-                for other in self.contents.beside(transfer):
+                for other in self.by_content.beside(transfer):
                     other.handle_stored([event.block.head.generation], now)
+
+    def handle_tick(self, now: float) -> None:
+        for transfer in self.schedule.awake():
+            if isinstance(transfer, IncomingFiles):
+                others = self.by_content.beside(transfer)
+                transfer.promises.set_relieved(any(other.is_arriving(now) for other in others))
+            self.schedule.tick(transfer, now)
+            self.collect(transfer, now)
+        self.judge_rivals(now)
 
     def judge_rivals(self, now: float, *, final: bool = False) -> None:
         selector = self.selector
@@ -89,11 +111,14 @@ class TransferTable:
             self._events.append(RivalIgnored(transfer))
 
     def protects(self, transfer: IncomingTransfer) -> bool:
-        """Whether a single output has it, or may yet take it."""
+        """Says whether a single output has taken the transfer, or may yet take it."""
         return transfer is self.selector.chosen or self.selector.is_rival(transfer)
 
     def sweep(self, now: float) -> None:
-        """Streams and finished transfers are kept as long as there is room, to refuse repeats."""
+        """Counts losses, and forgets the unfinished transfers of files that have long been silent.
+
+        Streams and finished transfers are kept as long as there is room, to refuse repeats.
+        """
         for transfer in self:
             transfer.settle_losses()
             if isinstance(transfer, IncomingFiles) and not transfer.complete:
@@ -103,7 +128,7 @@ class TransferTable:
                     self.forget(transfer, now)
 
     def make_room(self, now: float) -> bool:
-        """For a new transfer, at the cost of the unproven, and then of the idle or finished."""
+        """Says whether a new transfer fits. The unproven give way first, then the idle or done."""
         if len(self) < MAX_TRANSFERS or now < self._forget_again_at:
             return len(self) < MAX_TRANSFERS
         idle = [
@@ -113,15 +138,17 @@ class TransferTable:
             and (t.finished or t.losses.heard < FEW_PACKETS or now - t.heard_at > STALE)
         ]
         idle.sort(key=lambda t: (t.proven, t.losses.heard > 0, t.heard_at))
-        for transfer in idle[: MAX_TRANSFERS // 8]:
+        for transfer in idle[: MAX_TRANSFERS // _FORGOTTEN_AT_ONCE]:
             self.forget(transfer, now)
         if not idle:
             self._forget_again_at = now + RETRY_EVICTION
         return bool(idle)
 
     def conclude(self, transfer: IncomingTransfer, now: float) -> None:
-        if isinstance(transfer, IncomingFiles):  # the last of a content's transfers speaks for all
-            transfer.relieved = not all(other.finished for other in self.contents.beside(transfer))
+        if isinstance(transfer, IncomingFiles):
+            # Only the last of a content's transfers reports what is lacking.
+            others = self.by_content.beside(transfer)
+            transfer.promises.set_relieved(not all(other.finished for other in others))
         transfer.conclude(now)
         self.collect(transfer, now)
 
@@ -132,7 +159,6 @@ class TransferTable:
 
     def _remove(self, transfer: IncomingTransfer) -> None:
         self._transfers.pop((transfer.id, transfer.kind), None)
-        self.repairing.pop(transfer, None)
-        self.ticking.pop(transfer, None)
-        if transfer.content and self.contents.remove(transfer.content, transfer):
+        self.schedule.remove(transfer)
+        if transfer.content and self.by_content.remove(transfer.content, transfer):
             self._events.append(ContentDropped(transfer.content))

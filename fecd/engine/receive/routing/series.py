@@ -1,8 +1,10 @@
-"""Finds the transfers of a one-way watcher that never arrived, by the gaps in their numbers."""
+"""Gaps in the numbers of a one-way watcher's transfers show which of them never arrived."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+
+from cachetools import FIFOCache
 
 from fecd.engine.receive.events import TransfersMissed
 from fecd.engine.receive.options import STALE
@@ -10,19 +12,22 @@ from fecd.wire.control import SeriesInfo
 
 _GONE = 60.0
 """Seconds of silence after which a watcher's promise to send again no longer counts."""
-_MOST_SERIES, _MOST_GAPS = 1024, 1024
+_MOST_SERIES = 1024
+"""This many series are remembered, which bounds the memory that forged ones can take."""
+_MOST_GAPS = 1024
+"""A series gets no new gap while it has this many, for the same reason."""
 
 
 @dataclass
 class _Series:
     next: int
-    """The first number that is neither heard nor in a gap."""
+    """This is the first number that is neither heard nor in a gap."""
     heard_at: float
     first: int
-    """Those before it were sent before this receiver listened."""
+    """Transfers with lower numbers were sent before this receiver listened."""
     oldest: int = 0
     gaps: dict[range, float] = field(default_factory=dict)
-    """Each with the time at which it was found."""
+    """Each gap has the time at which it was found."""
 
 
 class SeriesTable:
@@ -31,18 +36,18 @@ class SeriesTable:
     def __init__(self, started: float, finished: Mapping[int, frozenset[int]]) -> None:
         """`finished` has the latest numbers of each series that earlier runs finished."""
         self._started, self._finished = started, finished
-        self._series: dict[int, _Series] = {}
-        """The most recently heard last."""
+        self._series: FIFOCache[int, _Series] = FIFOCache(_MOST_SERIES)
+        """`note` puts a series in afresh, so the one that was heard longest ago gives way."""
 
     def heard_at(self, series: int) -> float:
         return self._series[series].heard_at if series in self._series else -math.inf
 
     def skips(self, series: int, number: int) -> bool:
-        """Whether this number may open a new gap."""
+        """Says whether this number may open a new gap."""
         return series not in self._series or number >= self._series[series].next
 
     def was_due(self, series_info: SeriesInfo, now: float) -> bool:
-        """Whether a transfer was first sent while this receiver, or an earlier run, listened."""
+        """Says whether a transfer was first sent while this receiver or an earlier run listened."""
         if series := self._series.get(series_info.series):
             return series_info.number >= series.first
         if finished := self._finished.get(series_info.series):
@@ -52,12 +57,14 @@ class SeriesTable:
     def note(
         self, series_info: SeriesInfo, now: float, *, arrived: bool, nameless: int = 0
     ) -> None:
-        """`arrived` if its own transfer has. `nameless` ones came without their outlooks."""
+        """Notes a watcher's latest number, and whether the transfer with that number has `arrived`.
+
+        `nameless` transfers have come without a series info, and are taken to fill the next gap.
+        """
         series = self._series.pop(series_info.series, None) or self._begin(series_info, now)
         self._series[series_info.series] = series
-        if len(self._series) > _MOST_SERIES:
-            del self._series[next(iter(self._series))]
-        series.heard_at, series.oldest = now, max(series.oldest, series_info.oldest)
+        series.heard_at = now
+        series.oldest = max(series.oldest, series_info.oldest)
         if series_info.number >= series.next + nameless and len(series.gaps) < _MOST_GAPS:
             series.gaps[range(series.next + nameless, series_info.number + 1)] = now
         series.next = max(series.next, series_info.number + 1)
@@ -65,7 +72,10 @@ class SeriesTable:
             _fill(series, series_info.number)
 
     def pass_over(self, series_info: SeriesInfo, now: float) -> None:
-        """A queue with feedback answers for its own numbers, and may later go on one way."""
+        """Moves past a number without opening a gap.
+
+        A queue with feedback answers for its own numbers, but it may later go on one way.
+        """
         if series_info.series in self._series or len(self._series) < _MOST_SERIES:
             series = self._series.setdefault(
                 series_info.series, _Series(0, now, series_info.number + 1)
@@ -73,7 +83,7 @@ class SeriesTable:
             series.next = max(series.next, series_info.number + 1)
 
     def _begin(self, series_info: SeriesInfo, now: float) -> _Series:
-        """What a watcher sent before this receiver first listened was not missed."""
+        """Starts a series. What it had before this receiver first listened was not missed."""
         if finished := self._finished.get(series_info.series):
             series = _Series(max(finished) + 1, now, min(finished))
             series.gaps[range(min(finished), series.next)] = now
@@ -90,7 +100,7 @@ class SeriesTable:
         for name, series in self._series.items():
             given_up = math.inf if final or now - series.heard_at > _GONE else series.oldest
             for gap, found_at in list(series.gaps.items()):
-                # The outlook of a transfer can come just ahead of the rest of it.
+                # The series info of a transfer can come just ahead of the rest of it.
                 if gap.start < given_up and (final or now - found_at > STALE):
                     del series.gaps[gap]
                     if gap.stop > given_up:

@@ -1,4 +1,4 @@
-"""Which transfer goes to an output that takes only one: the first that proves genuine.
+"""An output that takes only one transfer gets the first that proves genuine.
 
 Another that comes meanwhile is a *rival*. It is either a second sender or the first one restarted,
 and only time tells which, so its data is held back until the chosen transfer has shown a sign of
@@ -12,45 +12,49 @@ from fecd.engine.receive.options import ReceiverOptions
 from fecd.engine.receive.transfer import IncomingTransfer
 from fecd.wire.header import Kind
 
-_GONE, _NOTICES_MISSED = 2.0, 4
-"""A sender is gone after this many seconds of silence, or on a slow link this many notices."""
+_GONE = 2.0
+"""Seconds of silence after which the chosen transfer's sender is taken to have gone."""
+_NOTICES_MISSED = 4
+"""On a slow link, the silence must also be as long as this many notices take."""
 _STRAGGLERS = 0.1
-"""Seconds after a rival's start in which a packet of the chosen may be from before it."""
+"""Seconds after a rival's start in which a packet of the chosen transfer may be from before it."""
 
 
 class Verdict(Enum):
-    """What becomes of a rival."""
+    """A verdict says what becomes of a rival."""
 
     IGNORE = auto()
     """The chosen transfer lives, and the rival's data is lost to this output."""
     TOO_LATE = auto()
     """The chosen transfer was all there before the rival began."""
     FOLLOW = auto()
+    """The chosen transfer is dead, and the output goes on with the rival."""
     GIVE_UP = auto()
     """The chosen transfer is dead, and the output cannot go on with the rival."""
 
 
 class Selector:
-    """Admits every transfer, or for a single output only the one that it has chosen."""
+    """It admits every transfer, or for a single output only the one that it has chosen."""
 
     def __init__(self, options: ReceiverOptions) -> None:
         self._options = options
         self.chosen: IncomingTransfer | None = None
         self._carriers: list[IncomingTransfer] = []
-        """The chosen transfer, and others of the same content."""
+        """These are the chosen transfer, and the others that have the same content."""
         self._rivals: dict[IncomingTransfer, float] = {}
-        """Since when each has been waiting, or infinity if it came too late."""
+        """Each rival has the time at which it began to wait, or infinity if it came too late."""
         self._turned_away: set[int] = set()
-        self._left: set[int] = set()
+        self._replaced: set[int] = set()
+        """These transfers were chosen once, and the output has gone on with another."""
 
     def shuts_out(self, transfer: int, now: float) -> bool:
-        """Whether to drop its packets unread."""
+        """Says whether to drop a transfer's packets unread."""
         if transfer in self._turned_away:
             return self._complete or now - self._heard_at < self._patience
-        return transfer in self._left
+        return transfer in self._replaced
 
     def admits(self, transfer: IncomingTransfer, now: float) -> bool:
-        """Whether its events go to the output now."""
+        """Says whether a transfer's events go to the output now."""
         if not self._options.single or transfer in self._carriers:
             return True
         if self.chosen is None:
@@ -60,21 +64,22 @@ class Selector:
         if transfer.content and transfer.content == self.chosen.content:
             self._carriers.append(transfer)
             return True
-        if self._options.picky and transfer.finished:  # declined, and its sender may yet ask
-            return True
+        if self._options.picky and transfer.finished:
+            return True  # The output has declined it, and its sender may yet poll.
         if transfer.proven:
             # Within one batch, a stream's end may be handled before what came ahead of it.
             overlaps = transfer.kind != Kind.FILES and self._heard_at == now
             self._rivals.setdefault(transfer, math.inf if self._complete and not overlaps else now)
         if not (transfer.proven and self._can_follow(transfer)):
-            transfer.events.clear()
+            transfer.drop_events()
         return False
 
     def choose(self, transfer: IncomingTransfer) -> None:
         if self.chosen is not None:
-            self._left.add(self.chosen.id)
+            self._replaced.add(self.chosen.id)
         self._turned_away.discard(transfer.id)
-        self.chosen, self._carriers = transfer, [transfer]
+        self.chosen = transfer
+        self._carriers = [transfer]
 
     def turn_away(self, transfer: IncomingTransfer) -> None:
         self._turned_away.add(transfer.id)
