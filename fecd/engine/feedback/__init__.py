@@ -1,1 +1,12 @@
-"""Both halves of feedback: the sender's polls, the receivers' reports, and rate control."""
+"""Feedback lets receivers tell a sender of files what they lack, and how fast it may send.
+
+- On the sender, `poller` turns each notice into a poll, and keeps track of the receivers that
+  answer. It has two parts: `poll_share` keeps the number of reports small, and `adaptation` sets
+  the rate and the redundancy. `queue_poller` has the stricter rules of a queue's shipments.
+- On a receiver, `reporter` decides whether to answer a poll, and writes the report.
+- `congestion` has the arithmetic of rate control, for both ends.
+
+A confirmation is never taken back, and a receiver repeats it until the sender acknowledges it. A
+receiver that has failed, fallen silent or stalled holds up no other. This package imports neither
+engine, so that both can use it.
+"""

@@ -1,4 +1,4 @@
-"""Rate control on links that lose packets at random, where loss alone proves nothing.
+"""Controls the rate on links that lose packets at random, where loss alone proves nothing.
 
 A receiver learns its link's own loss, and calls only a significant excess over it congestion. The
 sender slows to what that receiver was getting, and otherwise speeds up.
@@ -8,62 +8,90 @@ import math
 from typing import NamedTuple
 
 _SAMPLE = 32
-"""The fewest packets from which a receiver draws a conclusion."""
-_FEW_GAPS, _BURST_SHARE = 3, 0.1
-"""A sample that has lost over this share in so few runs may have met a burst, and grows on."""
+"""A receiver draws no conclusion from fewer packets than this."""
+_FEW_GAPS = 3
+"""A sample whose losses lie in fewer runs than this may have met one burst."""
+_BURST_SHARE = 0.1
+"""Such a sample grows on if it has lost more than this share of its packets."""
 _MEMORY = 4000
-"""Packets over which the link's own loss is averaged."""
+"""The link's own loss is averaged over this many packets."""
 _PRIOR = 0.02, 12.0
-"""The loss assumed at first, and how many packets that assumption is worth."""
+"""These are the loss that is assumed at first, and how many packets that assumption is worth."""
 _SIGNIFICANCE = 3.2
-"""Standard deviations of excess loss. Chance alone gives more in under one sample of 1,000."""
+"""Congestion is an excess loss of this many standard deviations.
+
+Chance alone gives more in under one sample of 1,000.
+"""
 _TOLERATED_EXCESS = 0.005
-"""So little more loss is never worth slowing down for."""
-_FASTER, _RATE_MEMORY = 1.03, 12
-"""A rate counts as raised when it is this many times the average over about so many samples."""
+"""So small an excess share of loss is never worth slowing down for."""
+_FASTER = 1.03
+"""A rate counts as raised when it is this many times the usual rate."""
+_RATE_MEMORY = 12
+"""The usual rate is the average over about this many samples."""
 _SLOWER = 0.7
 """Arrivals that fall to this share have not stayed level, as they would behind a bottleneck."""
 _SUSPECT_LOSS = 0.2
-"""More than this may have been learned from a bottleneck, and is learned again after congestion."""
+"""A higher loss than this may have come from a bottleneck, and is relearned after congestion."""
 _HOPELESS_LOSS = 0.7
-"""Always taken for congestion."""
+"""This much loss is always taken for congestion."""
 _LONGEST_EPISODE = 20
+"""Excess loss that lasts for more than this many samples is taken to be the link's own."""
 _OUTAGE = 0.5
-"""Seconds without a poll after which heavy loss may have been an outage."""
+"""After this many seconds without a poll, heavy loss may have been an outage."""
 
 _QUEUE_DELAY = 0.06
-"""A round trip this much above a receiver's best means that a queue is filling."""
-_QUEUE_STATUS = 0.045
-"""Seconds for which that must last. It spans two polls even where they are slowest."""
+"""A round trip this many seconds above a receiver's best means that a queue is filling."""
+_QUEUE_LASTS = 0.045
+"""That delay must last this many seconds, which span two polls even where they are slowest."""
 _SHRINKING = 0.05
-"""Seconds a second. It is half of what a queue loses once the rate has been lowered."""
+"""A queue is shrinking if its delay falls by this many seconds a second.
 
-_START, _FLOOR = 8e6, 128e3
+That is half of what a queue loses once the rate has been lowered.
+"""
+
+_START = 8e6
+"""A sender starts at this many bits a second, unless its cap is lower."""
+_FLOOR = 128e3
+"""Congestion never lowers the rate below this many bits a second."""
 _DECREASE = 0.9
+"""After congestion the rate is this share of the bottleneck's, so that its queue empties."""
 _RELIEF = 2
-"""The most that a rate is raised at once. A host empties its socket faster than any link."""
-_GENTLEST, _STEEPEST, _ACCELERATION = 0.02, 0.6, 1.25
-"""Past the last bottleneck the rate rises ever faster, so a false alarm costs little."""
+"""A recovered host raises the rate at most this many times at once.
+
+It empties its socket faster than any link could deliver.
+"""
+_GENTLEST = 0.02
+"""Just after congestion, each step raises the rate by this share."""
+_STEEPEST = 0.6
+"""At the start, and at most, each step raises the rate by this share."""
+_ACCELERATION = 1.25
+"""Past the last bottleneck, each step is this many times the one before.
+
+A false alarm then costs little.
+"""
 
 
 class Totals(NamedTuple):
-    """A receiver's packet counts for one transfer, up to a moment."""
+    """These are a receiver's packet counts for one transfer, up to some time."""
 
     sent: int
     heard: int
     gaps: int
-    """Runs of packets that were not heard."""
+    """This many runs of packets were not heard."""
     time: float
 
 
 def _is_outage(before: Totals, after: Totals) -> bool:
-    """It says nothing of the link's speed. A bottleneck lets packets through one by one."""
+    """Says whether the loss between two polls was an outage, which tells nothing of the rate.
+
+    A bottleneck would have let packets through one by one, with many gaps.
+    """
     sent, heard, gaps, seconds = (new - old for new, old in zip(after, before, strict=True))
     return seconds > _OUTAGE and 2 * gaps < heard < (1 - _HOPELESS_LOSS) * sent
 
 
 class LinkMonitor:
-    """The receiver's half."""
+    """This is the receiver's half of rate control. It tells the link's own loss from congestion."""
 
     def __init__(self) -> None:
         self.loss, self._weight = _PRIOR
@@ -106,7 +134,7 @@ class LinkMonitor:
             if self.loss > _SUSPECT_LOSS:
                 self.loss, self._weight = _PRIOR
         elif rate < _SLOWER * self._episode_rate or self._episode > _LONGEST_EPISODE:
-            # No bottleneck, then: the link got worse.
+            # This is no bottleneck, so the link itself has got worse.
             self.loss, self._weight, self._episode = loss, min(count, _MEMORY), 0
         else:
             self._episode, self.congested = self._episode + 1, True
@@ -114,7 +142,7 @@ class LinkMonitor:
 
 
 class RoundTrips:
-    """The best recent round trip. An older one would make a longer route look like a queue."""
+    """This keeps the best recent round trip. An older one would make a new route look queued."""
 
     __slots__ = ("_best", "_previous_best", "_renew_at")
 
@@ -123,6 +151,7 @@ class RoundTrips:
         self._renew_at = -math.inf
 
     def queueing(self, round_trip: float, now: float) -> float:
+        """Takes in a round trip, and returns by how many seconds it exceeds the best."""
         if now >= self._renew_at:
             self._previous_best, self._best = self._best, math.inf
             self._renew_at = now + 1 + 4 * round_trip
@@ -131,31 +160,31 @@ class RoundTrips:
 
 
 class Drain(NamedTuple):
-    """How a queue has behaved for a while."""
+    """A drain says how a queue has behaved for a while."""
 
     rate: float
-    """Packets a second that left it."""
+    """This many packets a second left the queue."""
     shrinking: bool
 
 
 class StandingQueue:
-    """Tells a queue that stays from a moment in which either host was held up."""
+    """This tells a queue that stays from a moment in which either host was held up."""
 
     __slots__ = ("_arrived", "_delay", "_latest", "_since", "present")
 
     def __init__(self) -> None:
         self.present = False
-        """The latest report was late, for whichever reason."""
+        """This is True if the latest report was late, for whichever reason."""
         self._since = self._latest = self._delay = self._arrived = 0.0
 
     def observe(self, delay: float, arrival_rate: float, now: float) -> Drain | None:
-        """Take a report, and say what the queue did if it has stood for long enough or is gone."""
+        """Takes in a report, and says what the queue did, once it has lasted or has gone."""
         was_present, self.present = self.present, delay > _QUEUE_DELAY
         drain = None
         if was_present:
             self._arrived += arrival_rate * (now - self._latest)
             self._latest, elapsed = now, now - self._since
-            if self.present and elapsed < _QUEUE_STATUS:
+            if self.present and elapsed < _QUEUE_LASTS:
                 return None
             shrinking = not self.present or delay < self._delay - _SHRINKING * elapsed
             drain = Drain(self._arrived / elapsed, shrinking) if elapsed else None
@@ -164,7 +193,7 @@ class StandingQueue:
 
 
 class RateControl:
-    """The sender's half. It acts once a round trip, on polls sent since its last change."""
+    """This is the sender's half. It acts once a round trip, on polls sent since it last acted."""
 
     def __init__(self, cap: float) -> None:
         self._cap = cap
@@ -189,6 +218,6 @@ class RateControl:
             self._raise_from = self._lower_from = next_poll + 1
 
     def handle_relief(self, drain_rate: float) -> None:
-        """The queue for which the rate was lowered empties this fast, so its host has recovered."""
+        """Raises the rate after a host has recovered, which its quickly emptying queue shows."""
         if (raised := min(_DECREASE * drain_rate, _RELIEF * self.rate, self._cap)) > self.rate:
             self.rate, self._bottleneck = raised, raised / _DECREASE

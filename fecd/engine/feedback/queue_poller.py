@@ -1,4 +1,4 @@
-"""The poller of one offer of a queued shipment, which ends only once that is confirmed."""
+"""Polls the receivers during one offer of a queued shipment."""
 
 import math
 from collections.abc import Callable, Mapping, Set
@@ -9,12 +9,14 @@ from fecd.engine.feedback.poller import Member, Poller, PollSettings
 from fecd.wire.control import Control, Report
 from fecd.wire.shipment import RECEIVER_ID_SIZE, QueueStatus
 
-_DOZE_AFTER, _DOZING_INTERVAL = 1.0, 0.5
-"""Seconds. With nobody to serve, polls serve only to find a receiver that has come back."""
+_DOZE_AFTER = 1.0
+"""After this many seconds with nobody to serve, polls only look for a receiver that is back."""
+_DOZING_INTERVAL = 0.5
+"""Those polls are this many seconds apart."""
 
 
 class QueuePoller(Poller):
-    """A receiver that lacks an earlier shipment is *behind*: it may store this one, and waits."""
+    """This poller never gives up: its transfer ends only once the shipment is confirmed."""
 
     def __init__(self, *given: Any, **named: Any) -> None:
         """Give it one `PollSettings`, and the other arguments of `_start` as keywords."""
@@ -30,25 +32,32 @@ class QueuePoller(Poller):
         oldest: int,
         is_behind: Callable[[bytes], bool],
     ) -> None:
-        """`confirmed` has the names of those that did so in earlier offers, by their ids.
+        """Begins an offer, which does not end before the `awaited` receivers have answered.
 
-        The offer does not end before the `awaited` receivers have answered.
+        `confirmed` has the names of the receivers that confirmed in earlier offers, by their ids.
+        `oldest` is the lowest number in the queue, and `is_behind` says whether a receiver lacks an
+        earlier shipment.
         """
         expected = settings.expected
         super().__init__(replace(settings, expected=expected and max(1, expected - len(confirmed))))
-        self.expected, self.confirmed = expected, len(confirmed)
+        self.expected = expected
+        self.confirmed = len(confirmed)
         for receiver, name in confirmed.items():
             self.members[receiver] = Member(name, -math.inf, -math.inf, done=True)
         self._resumed.update(confirmed)
         self._awaited = awaited
         self.complete = False
+        """This is True if the latest poll found the shipment confirmed by all that it needs."""
         self.least = 1
-        """Confirmations that it takes when no number is expected."""
+        """This many confirmations are needed if no number of receivers is expected."""
         self.heard: set[bytes] = set()
         self.behind: set[bytes] = set()
-        self._oldest, self._is_behind = oldest, is_behind
+        """These receivers lack an earlier shipment. They may store this one, and then wait."""
+        self._oldest = oldest
+        self._is_behind = is_behind
         self._to_clear: dict[bytes, None] = {}
-        self._served_at = self._now = -math.inf
+        """These receivers are to be told that they need wait for no earlier shipment."""
+        self._served_at = -math.inf
 
     def handle_report(self, report: Report, now: float, *, busy: bool) -> bool:
         receiver = report.receiver
@@ -73,7 +82,6 @@ class QueuePoller(Poller):
         return [QueueStatus(self._oldest, cleared)]
 
     def is_over(self, now: float, *, idle: bool) -> bool:
-        self._now = now
         if not idle or self._served_at == -math.inf:
             self._served_at = now
         self.complete = self.has_enough and super().is_over(now, idle=idle)
@@ -81,16 +89,17 @@ class QueuePoller(Poller):
 
     @property
     def has_enough(self) -> bool:
+        """Says whether enough receivers have confirmed, and every awaited one has answered."""
         enough = self.succeeded and (self.expected is not None or self.confirmed >= self.least)
         return enough and self._awaited <= self.heard
 
     def interval(self, now: float, *, idle: bool) -> float:
         idle &= not self.has_enough
-        dozing = idle and self._now - self._served_at > _DOZE_AFTER and not self._serving(self._now)
+        dozing = idle and self.rested(now) > _DOZE_AFTER
         return _DOZING_INTERVAL if dozing else super().interval(now, idle=idle)
 
     def rested(self, now: float) -> float:
-        """For how long there has been nothing to do for any receiver."""
+        """Returns for how many seconds there has been nothing to do for any receiver."""
         return 0.0 if self._served_at == -math.inf or self._serving(now) else now - self._served_at
 
     def _serving(self, now: float) -> bool:
@@ -100,13 +109,13 @@ class QueuePoller(Poller):
         )
 
     def failed(self, now: float) -> set[bytes]:
-        """Those that have given this shipment up, or that gain nothing from its answers."""
+        """Returns the receivers that have given this shipment up, or gain nothing from answers."""
         return {
             receiver
             for receiver, member in self.members.items()
-            if not member.done and (member.failed or self._futile(receiver, member, now))
+            if not member.done and (member.failed or self._is_futile(receiver, member, now))
         }
 
-    def _futile(self, receiver: bytes, member: Member, now: float) -> bool:
-        there = now - member.heard_at < self._patience / 2
-        return there and receiver not in self.behind and self._stalled(member, now)
+    def _is_futile(self, receiver: bytes, member: Member, now: float) -> bool:
+        there = now - member.heard_at < self._settings.patience / 2
+        return there and receiver not in self.behind and self._is_stalled(member, now)

@@ -1,4 +1,4 @@
-"""The receiver's half of feedback: when to answer a poll, and with what."""
+"""Decides when a receiver answers a poll, and writes its report."""
 
 import math
 import random
@@ -11,47 +11,56 @@ from fecd.wire.packets import finish
 from fecd.wire.sealing import SESSION_SIZE, Sealer
 
 MOST_NEEDS = 120
-"""Keeps a report within 1,200 bytes."""
+"""A report lists at most this many needs, which keeps it within 1,200 bytes."""
 _UNCALIBRATED_PAUSE = 1.0
-"""Until the sender has counted its receivers, each reports no more often than this."""
+"""Until the sender has counted its receivers, each one's reports are this many seconds apart."""
 _SENDER_GONE = 10.0
-"""Seconds without a poll after which a confirmation is given up: a sender's default patience."""
+"""A confirmation is given up after this many seconds without a poll.
+
+That is a sender's default patience.
+"""
 
 
 @dataclass(frozen=True)
 class ReceiverIdentity:
-    """Who a receiver is to its senders."""
+    """This says who a receiver is to its senders."""
 
     receiver: bytes
     name: bytes
     chance: random.Random
-    """Also the source of session values, so with a key it must be `random.SystemRandom`."""
+    """This also makes session values, so with a key it must be `random.SystemRandom`."""
 
 
 class Reporter:
-    """Answers the polls of one transfer."""
+    """A reporter answers the polls of one transfer."""
 
     def __init__(
         self, identity: ReceiverIdentity, transfer: int, session: bytes, key: bytes | None
     ) -> None:
-        self._identity, self._transfer = identity, transfer
+        self._identity = identity
+        self._transfer = transfer
         own_session = identity.chance.randbytes(SESSION_SIZE)
         self._sealer = Sealer(key, report_context(transfer, session), own_session)
         self._monitor = LinkMonitor()
-        self._reports, self._poll = 0, -1
+        self._reports = 0
+        self._poll = -1
         self._reported_at = self._polled_at = -math.inf
         self._acknowledged = False
         self._limit: int | None = None
-        """As last reported."""
+        """This is the limit that the latest report named."""
 
     def awaited(self, now: float) -> bool:
-        """Whether a sender still waits for this receiver's last word."""
+        """Says whether the sender still waits to hear how the transfer ended here."""
         return now - self._polled_at < _SENDER_GONE and not self._acknowledged
 
     def handle_poll(
         self, notice: Notice, poll: int, totals: Totals, limit: int | None, *, finished: bool
     ) -> bool:
-        """Says whether to `report`. One that holds up the sender in vain does so out of turn."""
+        """Takes in a poll, and says whether to `report`.
+
+        If the sender has stopped at a limit that this receiver has since raised, the receiver
+        answers whatever the share.
+        """
         if poll <= self._poll:
             return False
         self._poll, self._polled_at = poll, totals.time
@@ -71,7 +80,7 @@ class Reporter:
         *,
         declined: bool = False,
     ) -> bytes:
-        """`delivered` is None while the transfer is unfinished."""
+        """Returns the packet of a report. `delivered` is None while the transfer is unfinished."""
         report = Report(
             self._identity.receiver,
             self._poll % WRAP,
@@ -87,6 +96,7 @@ class Reporter:
             declined=declined,
         )
         self._limit = limit
-        self._reports, self._reported_at = self._reports + 1, self._polled_at
+        self._reports = self._reports + 1
+        self._reported_at = self._polled_at
         draft = draft_control(self._sealer, self._transfer, self._reports, report)
         return finish([draft], 0).data.tobytes()

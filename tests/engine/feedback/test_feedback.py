@@ -169,7 +169,7 @@ def test_feedback_from_a_thousand_receivers_is_bounded(expected):
 
 def test_polls_thin_out_while_a_receiver_only_delivers():
     polls = poller(cap=math.inf)
-    polls._control.rate = 1e9
+    polls._adaptation.control.rate = 1e9
 
     def answer(poll, now, needs=(), busy=False):
         polls.poll(Notice(*[0] * (len(Notice._fields) - len(Notice._field_defaults))), poll, now, 0)
