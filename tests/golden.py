@@ -1,11 +1,12 @@
-"""The transfers in proto/golden, as today's sender would make them."""
+"""Makes the transfers in proto/golden, as the current sender would send them."""
 
 from pathlib import Path
 
+from fecd.engine.feedback.poller import PollSettings
 from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.files.beacon import Beacon
+from fecd.engine.send.files.beacon import Heartbeat
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.sender import FileSender
@@ -51,16 +52,19 @@ ALL = NAMES + CROSS + WATCHER + SPARSE + SHIPMENT
 WINDOW = [f"window-{of}-{form}" for of in ("bytes", "datagrams") for form in ("rlc", "rlc256")]
 WINDOW += ["window-bytes-keyed", "window-datagrams-keyed"]
 TUNNEL = ["tunnel-plain", "tunnel-keyed"]
-"""These and `WINDOW` have short packets, and are not in `ALL`."""
+"""These transfers and those of `WINDOW` have short packets, and are not in `ALL`."""
 INNER = {"inner-files": "files-rlc", "inner-window": "window-datagrams-rlc"}
-"""Those packets, protected at strength 3."""
-LEFT_OUT, FLOW = (0, 3), 0x010203
-"""The source packets that the files of `WINDOW` lack, and the flow of `TUNNEL`."""
+"""Each of these has the packets of another transfer, protected at strength 3."""
+LEFT_OUT = (0, 3)
+"""The files of `WINDOW` lack these source packets."""
+FLOW = 0x010203
+"""The datagrams of `TUNNEL` belong to this flow."""
 IMAGE_SIZE, EXTENTS = 2 << 20, {4096: TEXT[:700], 1 << 20: TEXT[700:]}
 LONG_TEXT = b"".join(b"line %d\n" % number for number in range(450))
 SERIES = 0x0123456789ABCDEF
-TOKEN, CLEARED = b"shipment", 7
-"""The second is the id of a receiver, as a `Station` makes one of its seed."""
+TOKEN = b"shipment"
+CLEARED = 7
+"""The shipment clears the receiver with this id, which a `Station` makes of its seed."""
 SHIPPED = {
     Entry(EntryType.FILE, 0o644, TIME, 100, b"first"): TEXT[:100],
     **sparse(b"disk.img", IMAGE_SIZE, EXTENTS),
@@ -111,7 +115,7 @@ def _sender(name, files, how, series_info=None, cross=None):
     content = content_of(files, block_size(how, who.key is not None))
     encoder = cross and CrossEncoder(cross, who.transfer, None)
     return FileSender(
-        content, who, how, Pacing(100e6), SendCounters(), 1, None, series_info, encoder
+        content, who, how, Pacing(100e6), SendCounters(), series_info=series_info, cross=encoder
     )
 
 
@@ -122,7 +126,7 @@ def whole_cross_transfer(name):
 
 
 def _left_out(packet):
-    """Generation 0, most of generation 2, the short last one, and the later farewells."""
+    """Picks generation 0, most of generation 2, the short last one, and the later farewells."""
     _, kind, *_, generation, index, _, _ = HEADER.unpack_from(packet)
     if kind & 0x3F == Kind.FILES:
         return generation in (0, 5) or (generation == 2 and index not in (1, 4))
@@ -130,7 +134,7 @@ def _left_out(packet):
 
 
 def _watcher(name):
-    """Its first transfer, the same again, and then a sign of life."""
+    """Returns a watcher's first transfer, the same again, and then a sign of life."""
     series_info = SeriesInfo(SERIES, 1, resends=True, oldest=1, age_ms=1000)
     sender = _sender(name, TREE, coding("rlc", 6, 0.5, 256, 2), series_info)
     first = datagrams_of(sender)
@@ -141,18 +145,21 @@ def _watcher(name):
         batch = sender.poll_transmit(now)
         again += batch.datagrams() if batch else []
         now = max(now + 1e-6, sender.deadline())
-    beacon = Beacon(identity(0x5678EF01, key_of(name)), Pacing(1e6), SendCounters())
-    beacon.announce(series_info._replace(oldest=2, age_ms=60_000))
-    return first + again + beacon.poll_transmit(0).datagrams()
+    heartbeat = Heartbeat(identity(0x5678EF01, key_of(name)), Pacing(1e6), SendCounters())
+    heartbeat.announce(series_info._replace(oldest=2, age_ms=60_000))
+    return first + again + heartbeat.poll_transmit(0).datagrams()
 
 
 def shipment(files, who, number=2, token=TOKEN):
-    """Of a queue that still has number 1. One receiver answers, is cleared, and confirms it."""
+    """Sends a shipment while number 1 is still queued. One receiver is cleared, and confirms."""
     how, receiver = coding("rlc", 6, 0.5, 256, 2), CLEARED.to_bytes(8)
     content = shipment_of(files, block_size(how, who.key is not None), token, confirmed=True)
-    poller = QueuePoller(1, 10.0, 100e6, 8 * 298, False, {}, set(), 1, lambda _: False)
+    settings = PollSettings(1, patience=10.0, cap=100e6, frame_bits=8 * 298, adapt_first=False)
+    poller = QueuePoller(settings, confirmed={}, awaited=set(), oldest=1, is_behind=lambda _: False)
     series_info = SeriesInfo(SERIES, number, resends=True)
-    sender = FileSender(content, who, how, Pacing(100e6), SendCounters(), 1, poller, series_info)
+    sender = FileSender(
+        content, who, how, Pacing(100e6), SendCounters(), poller=poller, series_info=series_info
+    )
     now, packets = 0.0, []
     while not sender.finished:
         sent = batch.datagrams() if (batch := sender.poll_transmit(now)) else []
@@ -169,7 +176,7 @@ def _is_left_out(packet):
 
 
 def _window(name):
-    """Without copies of single rows, so that a reader must solve for those that are left out."""
+    """Leaves out copies of single rows too, so that a reader must solve for the missing rows."""
     kind, inputs = (Kind.BYTES, [TEXT]) if "bytes" in name else (Kind.DATAGRAMS, DATAGRAMS)
     code = "rlc256" if name.endswith(("rlc256", "datagrams-keyed")) else "rlc"
     who = identity(key=key_of(name))

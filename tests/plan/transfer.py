@@ -21,12 +21,12 @@ NAME = "x" * 255
 class Result(NamedTuple):
     delivered: list
     wire_bytes: int
-    """Without control packets."""
+    """Control packets are not counted."""
     rebuilt: int
 
 
 def sender_for(arguments, data, seed):
-    """As `fecd send` would make it of these flags."""
+    """Returns the sender that `fecd send` would make of these flags."""
     names = (name[2:].replace("-", "_") for name in arguments[::2])
     flags = SendSettings(
         sources=["file"], to=["127.0.0.1:9"], **dict(zip(names, arguments[1::2], strict=False))
@@ -40,20 +40,20 @@ def sender_for(arguments, data, seed):
         flags.interleave,
         flags.inner,
     )
-    content, who = content_of({NAME.encode(): data}, block_size(coding, False)), identity(seed + 1)
-    pacing, packets = (
-        Pacing(flags.rate or FILES.rate),
-        packets_in_pass(content.layout, coding, False),
-    )
+    content = content_of({NAME.encode(): data}, block_size(coding, False))
+    who = identity(seed + 1)
+    pacing = Pacing(flags.rate or FILES.rate)
+    packets = packets_in_pass(content.layout, coding, False)
     plan = plan_outage(content.layout.generations, packets, coding, pacing, flags.outage)
     cross = plan.layout and CrossEncoder(plan.layout, who.transfer, None)
     passes = max(flags.passes or 1, 1 + bool(plan.pause))
-    setup = who, coding, pacing, SendCounters()
-    return FileSender(content, *setup, passes, cross=cross, pause=plan.pause)
+    return FileSender(
+        content, who, coding, pacing, SendCounters(), passes=passes, cross=cross, pause=plan.pause
+    )
 
 
 def transfer(arguments, link, data, starts, directory, seed=0):
-    """To one receiver for each moment at which an outage starts."""
+    """Sends to one receiver for each moment at which an outage starts."""
     sender, stations = sender_for(arguments, data, seed), []
     noise = impairment(link.loss, link.loss_burst, ber=link.ber, burst=link.burst)
     mode = "turbo" if "--no-udp-checksum" in arguments or link.captured else "off"

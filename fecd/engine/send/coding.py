@@ -1,4 +1,4 @@
-"""What a sender has settled before its first packet."""
+"""Holds what a sender has settled before its first packet."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,21 +13,21 @@ from fecd.wire.inner import overhead, protected_size, strength_for
 from fecd.wire.sealing import Sealer, new_session, transfer_context
 
 MAX_WINDOW_BYTES = 48 << 20
-"""A window stops growing here, whatever the interleave. The sender holds two."""
+"""A window stops growing at this many bytes, whatever the interleave. The sender holds two."""
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How data is cut into packets and generations, and protected."""
+    """A coding says how data is cut into packets and generations, and how it is protected."""
 
     code: CodeName
     k: int
     redundancy: float
     packet_size: int
-    """Without the inner code."""
+    """A full packet has this many bytes, without the inner code."""
     interleave: int
     inner: int = 0
-    """The inner code's strength, or 0 for none."""
+    """This is the inner code's strength, or 0 if there is none."""
 
     @classmethod
     def from_defaults(
@@ -40,7 +40,7 @@ class Coding:
         interleave: int | None = None,
         inner: float = 0.0,
     ) -> Self:
-        """Fill in each setting that is None. The share `inner` comes out of `packet_size`."""
+        """Fills in each setting that is None. The share `inner` comes out of `packet_size`."""
         strength = strength_for(inner, packet_size)
         packet_size -= overhead(strength, packet_size)
         if packet_size < MIN_PACKET:
@@ -55,7 +55,7 @@ class Coding:
 
     @property
     def wire_size(self) -> int:
-        """The UDP payload of a full packet."""
+        """Returns the size of the UDP payload of a full packet."""
         return int(protected_size(self.packet_size, self.inner)) if self.inner else self.packet_size
 
     @property
@@ -80,7 +80,7 @@ def deepest_interleave(k: int, packet_size: int) -> int:
 
 @dataclass(frozen=True)
 class TransferIdentity:
-    """The random values of one transfer. Its id is also the seed of its coefficients."""
+    """These are the random values of one transfer. Its id also seeds its coefficients."""
 
     transfer: int
     session: bytes
@@ -99,9 +99,9 @@ class TransferIdentity:
 
 
 class Pacing(NamedTuple):
-    """How fast packets may leave."""
+    """A pacing says how fast packets may leave."""
 
     rate: float
-    """Bits a second on the wire. May be infinite."""
+    """The rate is in bits a second on the wire, and may be infinite."""
     overhead: int = FRAME_HEADERS
-    """Bytes of Ethernet, IP and UDP headers in each frame."""
+    """Each frame has this many bytes of Ethernet, IP and UDP headers."""

@@ -1,4 +1,4 @@
-"""What a sender counts."""
+"""Defines what a sender counts."""
 
 from dataclasses import dataclass
 

@@ -1,26 +1,26 @@
-"""A sender's defaults and limits. The daemons, the planner and the library all read them here."""
+"""Holds a sender's defaults and bounds, for the daemons, the planner and the library alike."""
 
 import math
 from typing import NamedTuple
 
 DEFAULT_PACKET = 1436
-"""It fits a 1,500-byte MTU over IPv6, and makes rows a whole number of lanes."""
+"""A packet of this many bytes fits a 1,500-byte MTU over IPv6, and its rows are whole lanes."""
 MAX_REDUNDANCY = 10
-"""Repair packets for each source packet, in one pass."""
+"""One pass has at most this many repair packets for each source packet."""
 MAX_INNER = 0.5
-"""The greatest share of a packet that an inner code can take."""
+"""An inner code takes at most this share of a packet."""
 FRAME_HEADERS = 42
-"""Bytes of Ethernet, IPv4 and UDP headers around each packet."""
+"""Each packet has this many bytes of Ethernet, IPv4 and UDP headers around it."""
 
 
 class Defaults(NamedTuple):
-    """The settings for one kind of source, where the user gives none."""
+    """These settings apply to one kind of source, where the user gives none."""
 
     k: int
     redundancy: float
     rate: float
     interleaved_packets: int
-    """Source packets in the generations that are sent together."""
+    """The generations that are sent together have this many source packets."""
 
 
 FILES = Defaults(k=256, redundancy=0.2, rate=100e6, interleaved_packets=8192)

@@ -1,4 +1,4 @@
-"""The sizes and times of a sender that no flag sets."""
+"""Holds the sizes and times of a sender that no flag sets."""
 
 from dataclasses import dataclass
 

@@ -7,15 +7,18 @@ from fecd.kernels.batch import Batch
 _CATCH_UP = 0.008
 """After a stall, at most this many seconds' worth of packets leave back to back."""
 _QUANTUM = 0.001
-"""Packets leave up to this early, so that a fast sender handles batches and sleeps between them."""
+"""Packets leave up to this many seconds early, so a fast sender sleeps between whole batches."""
 _MAX_BATCH = 4 << 20
-"""Bytes in one batch, which bounds the time between two looks at the socket and signals."""
+"""A batch has at most this many bytes, which bounds the wait of the socket and of signals."""
 _MANY = 64
-"""Packets. For fewer, a call to numpy takes longer than adding up in Python."""
+"""For fewer packets than this, a call to numpy takes longer than adding up in Python."""
 
 
 class Pacer:
-    """From `paid_until` on, ask for an `allowance`, and `pay` for the batch that was made of it."""
+    """This is a token bucket, which saves up at most `catch_up` seconds of the rate.
+
+    From `paid_until` on, ask for an `allowance`, and `pay` for the batch that was made of it.
+    """
 
     def __init__(self, overhead: int, catch_up: float | None = None) -> None:
         self._overhead = overhead
@@ -23,7 +26,7 @@ class Pacer:
         self.paid_until = self._start = -math.inf
 
     def allowance(self, now: float, rate: float) -> int:
-        """Bytes on the wire."""
+        """Returns how many bytes may go on the wire now."""
         earliest = now - self._catch_up
         self._start = now if math.isinf(self.paid_until) else max(self.paid_until, earliest)
         if rate == math.inf:
@@ -31,7 +34,7 @@ class Pacer:
         return min(int((now + _QUANTUM - self._start) * rate / 8), _MAX_BATCH)
 
     def pay(self, batch: Batch, rate: float) -> int:
-        """Returns its bytes on the wire."""
+        """Charges for a batch, and returns its bytes on the wire."""
         sizes = batch.sizes
         size = sum(sizes.tolist()) if len(sizes) < _MANY else int(sizes.sum())
         size += len(sizes) * self._overhead

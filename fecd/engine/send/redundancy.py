@@ -1,4 +1,4 @@
-"""How many repair packets a generation gets.
+"""Works out how many repair packets a generation gets.
 
 The same share of repair packets protects a short generation far less than a full one: its losses
 stray further from their mean, and a binary code's few extra packets weigh more. So a short
@@ -11,18 +11,18 @@ import math
 import numpy as np
 
 FILE_RISK = 1e-9
-"""The chance of failure at which a short generation of a file must equal a full one."""
+"""A generation of a file survives a link if it fails there with at most this chance."""
 STREAM_RISK = 1e-6
-"""The same for streams, where most generations may be short and their cost counts."""
+"""A stream accepts this higher chance, since most of its generations may be short."""
 _BURST_FLOOR = 12
-"""Even one source packet gets this many, since a few in a row could all fall in one burst."""
+"""Even one source packet gets this many repair packets, since one burst could take a few."""
 
 
 @functools.lru_cache(maxsize=4096)
 def repair_count(
     k: int, full_k: int, redundancy: float, field: int = 2, risk: float = FILE_RISK
 ) -> int:
-    """Repair packets for `k` source packets, where a full generation has `full_k`."""
+    """Returns the repair packets for `k` source packets, where a full generation has `full_k`."""
     full = max(1, round(full_k * redundancy)) if redundancy else 0
     if k >= full_k or full == 0:
         return full
@@ -49,7 +49,10 @@ def _tolerated_loss(k: int, repair: int, field: int, risk: float) -> float:
 
 
 def failure_bound(k: int, repair: int, loss: float, field: int) -> float:
-    """An upper bound: with s packets to spare, rank falls short with chance below field**-s."""
+    """Returns an upper bound on the chance that random loss leaves a generation short of rank.
+
+    With s packets to spare, rank falls short with a chance below field**-s.
+    """
     n = k + repair
     lost = np.arange(1, n + 1)
     log_ways = np.cumsum(np.log((n + 1 - lost) / lost))

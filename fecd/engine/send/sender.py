@@ -1,4 +1,4 @@
-"""What the file sender and the stream sender share: pacing, numbering and notices."""
+"""Does what the senders of files and of streams have in common: pacing, numbering and notices."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,10 +14,12 @@ from fecd.wire.inner import protect
 from fecd.wire.packets import finish
 
 NOTICE_INTERVAL = 0.25
+"""Without feedback, regular notices are at least this many seconds apart."""
 NOTICE_SHARE = 0.02
 """On a slow link, periodic notices take no more than this share of the rate."""
-FAREWELLS, FAREWELL_INTERVAL = 8, 0.01
-OPENING_NOTICES = 3
+FAREWELLS = 8
+FAREWELL_INTERVAL = 0.01
+"""The farewells, which are the notices that end a transfer, are this many seconds apart."""
 
 
 class Transmitter(Protocol):
@@ -34,8 +36,8 @@ class Transmitter(Protocol):
     def deadline(self) -> float: ...
 
 
-class Sender(ABC):
-    """The `Transmitter` of one transfer."""
+class TransferSender(ABC):
+    """This is the `Transmitter` of one transfer. A subclass supplies the notices and the data."""
 
     def __init__(
         self,
@@ -45,7 +47,9 @@ class Sender(ABC):
         counters: SendCounters,
         limits: SendLimits | None = None,
     ) -> None:
-        self.identity, self.coding, self.counters = identity, coding, counters
+        self.identity = identity
+        self.coding = coding
+        self.counters = counters
         self.rate = pacing.rate
         self._overhead = pacing.overhead
         self._sealer = identity.sealer()
@@ -54,16 +58,17 @@ class Sender(ABC):
         self._notices = 0
         self._notice_due = -math.inf
         self._notice_planned = math.inf
-        """When the next one is due, unless something brings it forward."""
+        """The next notice is due at this time, unless something brings it forward."""
         self._farewells = self._all_farewells = limits.farewells if limits else FAREWELLS
         self._again = False
+        """If True, control messages are marked as those of a repeat."""
 
     @property
     def finished(self) -> bool:
         return self._farewells == 0
 
     def poll_transmit(self, now: float) -> Batch | None:
-        """The packets to send now. They are valid until the next call."""
+        """Returns the packets to send now. They are valid until the next call."""
         if self.finished or now < self._pacer.paid_until:
             return None
         allowance = self._pacer.allowance(now, self.rate)
@@ -83,30 +88,33 @@ class Sender(ABC):
 
     def _poll_notice(self, now: float) -> Batch:
         notice = self._notice(now)
-        about = self._sealer, self.identity.transfer, self._notices
-        messages = notice, *self._control_messages(notice, now)
-        drafts = [draft_control(*about, message, again=self._again) for message in messages]
+        messages = [notice, *self._control_messages(notice, now)]
+        transfer = self.identity.transfer
+        drafts = [
+            draft_control(self._sealer, transfer, self._notices, message, again=self._again)
+            for message in messages
+        ]
         self._notices += 1
         self.counters.notices += len(drafts)
         if notice.ended:
             self._farewells -= 1
             self._notice_due = now + FAREWELL_INTERVAL
         else:
-            # A slower poll is a slower transfer, and previews and ids follow few of the notices.
-            usual = 1 + (not notice.share) * sum(
-                isinstance(m, SeriesInfo | Sizes) for m in messages
-            )
-            paced = drafts[:usual]
+            # A poll pays only for itself, since slower polls make a slower transfer. Previews and
+            # part ids are never paid for, since they follow few of the notices.
+            regular = sum(isinstance(message, SeriesInfo | Sizes) for message in messages)
+            paced = drafts[: 1 if notice.share else 1 + regular]
             cost = 8 * sum(len(draft) + self._overhead for draft in paced) / self.rate
             self._notice_due = now + self._notice_interval(cost / NOTICE_SHARE, now)
             self._notice_planned = self._notice_due
         return finish(drafts, self._serial)
 
     def _control_messages(self, notice: Notice, now: float) -> list[Control]:
-        """What follows a notice, one message of each kind at most."""
+        """Returns the messages that follow a notice, with at most one of each kind."""
         return []
 
     def _notice_interval(self, affordable: float, now: float) -> float:
+        """Returns the seconds until the next notice, given the fewest that the rate affords."""
         return max(NOTICE_INTERVAL, affordable)
 
     @abstractmethod
@@ -114,8 +122,11 @@ class Sender(ABC):
 
     @abstractmethod
     def _poll_data(self, now: float, allowance: int) -> Batch | None:
-        """Packets worth `allowance` bytes on the wire, and one more."""
+        """Returns packets worth up to `allowance` bytes on the wire, and one packet more."""
 
     @abstractmethod
     def _data_due(self) -> float:
-        """When `_poll_data` next has something to do."""
+        """Returns the time at which `_poll_data` next has something to do."""
+
+
+Sender = TransferSender

@@ -12,9 +12,10 @@ from fecd.wire.manifest import Entry, EntryType
 
 
 def warm_up() -> None:
-    setup = TransferIdentity(0, b""), Coding("rlc", 1, 1, 256, 1), Pacing(math.inf), SendCounters()
+    identity = TransferIdentity(0, b"")
+    coding = Coding("rlc", k=1, redundancy=1, packet_size=256, interleave=1)
     content = MemoryContent({Entry(EntryType.FILE, 0, 0, 0, b"-"): b""}, block_size=64)
-    sender = FileSender(content, *setup)
+    sender = FileSender(content, identity, coding, Pacing(math.inf), SendCounters())
     while sender.poll_transmit(0):
         pass
     code, sums = CrossCode(FEWEST_CHECKS, 0), new_slab(FEWEST_CHECKS, 1)

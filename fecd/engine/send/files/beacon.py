@@ -1,4 +1,4 @@
-"""What an idle watcher sends, so that a receiver can tell that it missed the last transfer."""
+"""Sends signs of life for an idle watcher, so that a receiver can tell if it missed a transfer."""
 
 import math
 
@@ -9,14 +9,18 @@ from fecd.wire.control import SeriesInfo, draft_control
 from fecd.wire.packets import finish
 
 INTERVAL = 2.0
+"""An idle watcher sends a sign of life once in this many seconds."""
 
 
-class Beacon:
-    """Outlooks of a transfer that has no data. Drive it after each `announce`."""
+class Heartbeat:
+    """This `Transmitter` sends series info and no data. Drive it after each `announce`."""
 
     def __init__(self, identity: TransferIdentity, pacing: Pacing, counters: SendCounters) -> None:
-        self._transfer, self._sealer = identity.transfer, identity.sealer()
-        self.counters, (self.rate, self._overhead) = counters, pacing
+        self._transfer = identity.transfer
+        self._sealer = identity.sealer()
+        self.counters = counters
+        self.rate = pacing.rate
+        self._overhead = pacing.overhead
         self._drafts: list[bytes] = []
         self._sent = 0
 
@@ -36,3 +40,6 @@ class Beacon:
 
     def deadline(self) -> float:
         return -math.inf
+
+
+Beacon = Heartbeat

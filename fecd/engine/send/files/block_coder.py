@@ -1,4 +1,4 @@
-"""Turns a block that has been read into packets: hash, seal, cut, code and frame.
+"""Turns a block that has been read into packets, by hashing, sealing, coding and framing it.
 
 Several threads may do so at once, each for other generations.
 """
@@ -22,21 +22,21 @@ from fecd.wire.packets import frame_rows
 _NO_DIGEST = bytes(DIGEST_SIZE)
 
 
-class Reading(NamedTuple):
-    """One generation's data, just read."""
+class ReadBlock(NamedTuple):
+    """This is one generation's data, just after it was read."""
 
     generation: int
     k: int
     part: Part
     buffer: Bytes
-    """Room for a whole block, with `data` at its place."""
+    """The buffer has room for a whole block, and `data` lies at its place in it."""
     data: memoryview
     first_time: bool
     ends_part: bool
 
 
-class Workspace:
-    """The buffers of one thread's work, which are used again and again."""
+class CodingBuffers:
+    """One thread at a time works in these buffers, which are used again and again."""
 
     def __init__(self, coding: Coding) -> None:
         self._coding = coding
@@ -51,7 +51,7 @@ class Workspace:
 
     @property
     def sealed(self) -> Bytes:
-        """For a block that is encrypted."""
+        """Returns the buffer into which a block is encrypted."""
         if self._sealed is None:
             self._sealed = self._new_block()
         return self._sealed
@@ -66,54 +66,59 @@ class Workspace:
 
 
 class BlockCoder:
-    """Remembers each block's digest, and refuses a block that has another."""
+    """The coder remembers each block's digest, and refuses a block that comes with another."""
 
     def __init__(self, content: Content, identity: TransferIdentity, coding: Coding) -> None:
-        self._content, self._total = content, content.layout.generations
-        self._transfer, self._coding = identity.transfer, coding
+        self._content = content
+        self._total = content.layout.generations
+        self._transfer = identity.transfer
+        self._coding = coding
         self._sealer = identity.sealer()
-        self._payload, self._width = coding.payload, coding.width
+        self._payload = coding.payload
+        self._width = coding.width
         self._digests = np.zeros(self._total * DIGEST_SIZE, np.uint8).data
         self._codes: dict[int, int] = {}
-        """Their ids, by K."""
+        """This has the id of the code to use for each K."""
         self.keyed = self._sealer.keyed
         self.data_offset = data_offset(self.keyed)
 
-    def seal(self, reading: Reading, space: Workspace) -> Slab | None:
-        """The payloads of its source packets, unless it is not what was read the first time.
+    def seal(self, reading: ReadBlock, buffers: CodingBuffers) -> Slab | None:
+        """Returns the payloads of a block's source packets, or None if the block has changed.
 
-        The block that ends a part needs the digests of all the others.
+        The block that ends a part needs the digests of all the others, so seal those first.
         """
         generation, k, part, block, data, first_time, ends_part = reading
         digest, at = digest_of(data), generation * DIGEST_SIZE
         if first_time:
             self._digests[at : at + DIGEST_SIZE] = digest
         elif self._digests[at : at + DIGEST_SIZE] != digest:
-            return None  # other bytes would corrupt receivers, and reuse a nonce
+            return None  # Other bytes would corrupt receivers, and reuse a nonce.
         part_digest = _NO_DIGEST
         if ends_part:
             part_digest = digest_of(self._digests[part.first * DIGEST_SIZE : at + DIGEST_SIZE])
         head = Head(self._content.id, self._total, generation, part, digest, part_digest)
-        block = (space.sealed if self.keyed else block)[: k * self._payload]
+        block = (buffers.sealed if self.keyed else block)[: k * self._payload]
         seal_block(self._sealer, head, data, block.data)
         return block.reshape(k, self._payload)
 
-    def to_rows(self, payloads: Slab, space: Workspace, repairs: int = 0) -> Slab:
-        """What a code works on, with room for so many repair rows."""
-        rows = space.rows(len(payloads) + repairs)
+    def to_rows(self, payloads: Slab, buffers: CodingBuffers, repairs: int = 0) -> Slab:
+        """Returns the payloads as rows for a code, with room for this many repair rows."""
+        rows = buffers.rows(len(payloads) + repairs)
         _add_crcs(payloads, rows)
         return rows
 
     def make_packets(self, window: Window, at: int, kind: int, rows: Slab) -> None:
-        """Put a burst's packets in their places. Payloads will do for rows if it has no repair."""
+        """Puts a burst's packets in their places. Without repair, `rows` may be bare payloads."""
         generation, k, first, _ = burst = window.bursts[at]
         if (code := self._codes.get(k)) is None:
             code = self._codes[k] = choose_code(self._coding.code, k, self._coding.repair_for(k))
         if repairs := burst.repairs:
             coder = make_code(code, k, self._transfer, generation)
             coder.encode(rows, self._width, max(first, k), repairs)
-        fields = VERSION, kind, code, 0, k, self._width, self._transfer, generation, first, 0, 0
-        header = np.frombuffer(bytearray(HEADER.pack(*fields)), np.uint8)
+        packed = HEADER.pack(
+            VERSION, kind, code, 0, k, self._width, self._transfer, generation, first, 0, 0
+        )
+        header = np.frombuffer(bytearray(packed), np.uint8)
         frame_rows(header, rows, min(first, k), window.places[at], window.serials, window.buffer)
 
 

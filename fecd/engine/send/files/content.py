@@ -1,4 +1,4 @@
-"""What a sender of files reads from."""
+"""Defines what a sender of files reads from."""
 
 from collections.abc import Mapping, Sequence
 from typing import Protocol
@@ -12,23 +12,24 @@ from fecd.wire.part_ids import PartId
 
 
 class Content(Protocol):
-    """The files of one transfer."""
+    """A content is the files of one transfer, laid out in parts."""
 
     id: bytes
     layout: Layout
     part_ids: Sequence[PartId]
-    """One for each part, or none at all."""
+    """There is either an id for each part, or none at all."""
 
     def read(self, part: int, offset: int, into: memoryview) -> None:
-        """Fill `into` from a part. Each part is first read from start to end, in order."""
+        """Fills `into` from a part. Each part is first read from start to end, in order."""
 
 
 class MemoryContent:
-    """Files that are bytes in memory. It keeps a copy of its own."""
+    """This content is made of bytes in memory, of which it keeps a copy of its own."""
 
     def __init__(self, files: Mapping[Entry, bytes | memoryview], block_size: int) -> None:
         self.layout = lay_out(list(files), block_size)
-        data, packed = list(files.values()), [entry.pack() for entry in self.layout.entries]
+        data = list(files.values())
+        packed = [entry.pack() for entry in self.layout.entries]
         self.parts = [
             b"".join([*(data[at] for at in members), *(packed[at] for at in members)])
             for members in self.layout.members

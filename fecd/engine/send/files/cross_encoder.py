@@ -1,7 +1,8 @@
 """Makes the cross rows of a transfer, span after span, within a fixed amount of memory.
 
-A stripe's sums grow as its generations are sent. Where they do not all fit, the others' generations
-are read again once the span is over, and finished rows wait in a scratch file.
+A stripe's sums grow as its generations are sent. If not all of a span's stripes fit in memory, the
+generations of the others are read again once the span is over, and finished rows wait in a scratch
+file.
 """
 
 import threading
@@ -16,11 +17,14 @@ from fecd.kernels.arrays import Slab, new_slab, stride_for
 from fecd.wire.cross_layout import CrossLayout
 
 _MEMORY = 224 << 20
-"""Bytes of sums. They cover the default outage up to about 700 Mbit/s, and any pass of 2 GiB."""
+"""The sums take at most this many bytes.
+
+That covers the default outage up to about 700 Mbit/s, and any pass of 2 GiB.
+"""
 
 
 class Scratch(Protocol):
-    """Room on a disk. Its methods raise OSError."""
+    """This is temporary room on a disk. Its methods raise OSError."""
 
     def write(self, offset: int, data: memoryview) -> None: ...
 
@@ -28,11 +32,12 @@ class Scratch(Protocol):
 
 
 class CrossEncoder:
-    """Has one span that is being added up, and at most one whose cross generations are owed."""
+    """The encoder adds up one span, while it owes the cross generations of at most one."""
 
     def __init__(self, layout: CrossLayout, seed: int, scratch: Scratch | None) -> None:
-        """Without `scratch` it keeps everything in memory."""
-        self.layout, self._scratch = layout, scratch
+        """Without `scratch`, the encoder keeps everything in memory."""
+        self.layout = layout
+        self._scratch = scratch
         self._code = CrossCode(layout.checks, seed)
         self._stride = stride_for(layout.width)
         fitting = max(2, _MEMORY // (layout.checks * self._stride))
@@ -42,34 +47,45 @@ class CrossEncoder:
         self._adding: dict[int, Slab] = {}
         self._locks = [threading.Lock() for _ in range(self._at_once)]
         self._finished: dict[int, Slab | None] = {}
-        """By stripe, or None for one in the scratch file. One that has been lost is absent."""
+        """This has each finished stripe's rows, or None if they are in the scratch file.
+
+        A stripe that has been lost is absent.
+        """
         self._to_read: deque[tuple[int, deque[int]]] = deque()
         self._rereading: Slab | None = None
-        self._owed, self._closed = range(0), False
+        self._owed = range(0)
+        self._closed = False
         self.troubles: list[OSError | None] = []
-        """Why stripes were lost: the scratch file's error, or None for a file that has changed."""
+        """Each lost stripe adds the scratch file's error here, or None if a file has changed."""
 
     @property
     def owes(self) -> bool:
         return bool(self._owed)
 
     def admit(self, generations: range) -> bool:
-        """Whether these can be sent next. A span's end waits for the last one's cross rows."""
+        """Says whether these generations can be sent next.
+
+        The end of a span must wait until the cross generations of the span before it are taken.
+        """
         span = self.layout.span_of(generations.start)
         if generations.stop < self.layout.span(span).stop:
             return True
         if admitted := not self._owed:
-            self._owed, self._closed = self.layout.carriers(span), False
+            self._owed = self.layout.carriers(span)
+            self._closed = False
         return admitted
 
     def take(self, most: int) -> range:
-        """The next cross generations, if they are ready. Load them before any that is admitted."""
+        """Returns the next cross generations, if they are ready.
+
+        The caller must load them before it builds any generation that is admitted afterwards.
+        """
         taken = self._owed[: most if self._closed and not self._to_read else 0]
         self._owed = self._owed[len(taken) :]
         return taken
 
     def open(self, generation: int) -> None:
-        """Each generation of a pass in turn, once all of the span before it is closed."""
+        """Begins a generation. Call it in order, and only once the span before it is closed."""
         if generation in self._span and generation != self._span.start:
             return
         number = self.layout.span_of(generation)
@@ -87,32 +103,34 @@ class CrossEncoder:
         return generation == self._span.stop - 1
 
     def add(self, generation: int, rows: Slab, k: int) -> None:
-        """Between its `open` and its `close`, from any thread."""
+        """Adds a generation's rows, between its `open` and its `close`. Any thread may call it."""
         stripe = self.layout.stripe_of(generation)
         if (sums := self._adding.get(stripe)) is not None:
             with self._locks[stripe % len(self._locks)]:
                 self._code.add(generation, rows, k, sums)
 
     def close(self, generation: int, *, added: bool) -> None:
-        """In the order of `open`. One that could not be read costs its stripe."""
+        """Ends a generation, in the order of `open`. If it was not `added`, its stripe is lost."""
         if not added:
             self._adding.pop(self.layout.stripe_of(generation), None)
         if self.ends_span(generation):
             for sums in self._adding.values():
                 self._code.finish(sums)
-            self._finished, self._adding, self._closed = dict(self._adding), {}, True
+            self._finished = dict(self._adding)
+            self._adding = {}
+            self._closed = True
             members, rest = self.layout.members, self._stripes[self._at_once :]
             self._to_read = deque((each, deque(members(each).tolist())) for each in rest)
 
     def catch_up(self, read: Callable[[int], tuple[Slab | None, int]], most: int) -> None:
-        """Add up to this many generations to the stripes that did not fit in memory."""
+        """Adds up to `most` generations to the stripes that did not fit in memory."""
         for _ in range(most):
             if not self._to_read:
                 return
             stripe, members = self._to_read[0]
-            sums = self._rereading = (
-                self._new_sums() if self._rereading is None else self._rereading
-            )
+            if self._rereading is None:
+                self._rereading = self._new_sums()
+            sums = self._rereading
             rows, k = read(generation := members.popleft())
             if rows is None:
                 self.troubles.append(None)
@@ -126,7 +144,7 @@ class CrossEncoder:
             self._rereading = None
 
     def load(self, generation: int, rows: Slab) -> bool:
-        """Put a cross generation's source rows in `rows`, unless its stripe has been lost."""
+        """Puts a cross generation's source rows in `rows`. Returns False if its stripe is lost."""
         layout = self.layout
         stripe, first = layout.carried_by(generation)
         if stripe not in self._finished:

@@ -1,4 +1,4 @@
-"""How a list of files becomes parts and generations."""
+"""Divides a list of files into parts and generations."""
 
 import bisect
 import itertools
@@ -10,8 +10,10 @@ from fecd.wire.block import Part
 from fecd.wire.header import MAX_GENERATIONS
 from fecd.wire.manifest import Entry, EntryType
 
-_BUNDLE_BYTES, _BUNDLE_ENTRIES, _BUNDLE_MANIFEST = 4 << 20, 1024, 1 << 20
-"""Small files share a part up to these limits, which bound what one lost generation costs."""
+_BUNDLE_BYTES = 4 << 20
+_BUNDLE_ENTRIES = 1024
+_BUNDLE_MANIFEST = 1 << 20
+"""Small files share a part until their names have this many bytes, which bounds its manifest."""
 
 
 class TooManyGenerations(ValueError):
@@ -19,14 +21,14 @@ class TooManyGenerations(ValueError):
 
 
 class Layout(NamedTuple):
-    """Which entries go into which part, and so into which generations."""
+    """A layout says which entries go into which part, and so into which generations."""
 
     parts: list[Part]
     members: list[list[int]]
-    """For each part, the positions of its entries in `entries`."""
+    """For each part, this has the positions of its entries in `entries`."""
     entries: Sequence[Entry]
     packed: Sequence[bytes]
-    """Each entry as its manifest has it."""
+    """This has each entry in the form that it has in its manifest."""
 
     @property
     def generations(self) -> int:
@@ -36,7 +38,7 @@ class Layout(NamedTuple):
         return bisect.bisect_right(self.parts, generation, key=lambda part: part.first) - 1
 
     def label(self, part: int) -> bytes:
-        """The name of a part's first file, or of its first entry if it has no file."""
+        """Returns the name of a part's first file, or of its first entry if it has no file."""
         members = self.members[part]
         files = (member for member in members if self.entries[member].type == EntryType.FILE)
         return self.entries[next(files, members[0])].name
@@ -49,7 +51,10 @@ def lay_out(
     in_order: bool = False,
     limits: SendLimits | None = None,
 ) -> Layout:
-    """Small files go first and share fewer parts, unless the parts are to be `in_order`."""
+    """Gives each large file a part, and bundles the other entries into shared parts.
+
+    Unless the parts are to be `in_order`, the bundles go first, and so there are fewer of them.
+    """
     large = [at for at, entry in enumerate(entries) if entry.large]
     entries = _with_turns(entries) if large and not in_order else list(entries)
     limits = limits or SendLimits(bundle_bytes=_BUNDLE_BYTES, bundle_entries=_BUNDLE_ENTRIES)
@@ -57,7 +62,9 @@ def lay_out(
     members += [[at] for at in large]
     if in_order:
         members.sort()
-    parts, first, packed = [], 0, [entry.pack() for entry in entries]
+    parts = []
+    first = 0
+    packed = [entry.pack() for entry in entries]
     for group in members:
         manifest_size = sum([len(packed[member]) for member in group])
         size = sum([entries[member].packed_size for member in group]) + manifest_size
@@ -71,6 +78,10 @@ def lay_out(
 
 
 def _with_turns(entries: Sequence[Entry]) -> list[Entry]:
+    """Sets the order bit on each large file that a small one follows, and on that small one.
+
+    A receiver can then restore the order in which the files were named.
+    """
     marked = list(entries)
     files = (at for at, entry in enumerate(entries) if entry.type == EntryType.FILE)
     for pair in itertools.pairwise(files):

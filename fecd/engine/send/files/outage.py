@@ -1,7 +1,7 @@
-"""What a one-way transfer spends on outages, and how long a one it then survives.
+"""Works out what a one-way transfer spends on outages, and how long an outage it then survives.
 
-An outage is counted in the packets that it takes. Interleaving covers a short one, the cross code
-a longer one, and a later pass one that is about as long as the transfer.
+An outage is counted in the packets that it takes. Interleaving covers a short one, the cross code a
+longer one, and a later pass one that is about as long as the transfer.
 """
 
 import functools
@@ -13,48 +13,54 @@ from fecd.engine.send.coding import MAX_WINDOW_BYTES, Coding, Pacing
 from fecd.engine.send.redundancy import failure_bound
 from fecd.wire.cross_layout import CrossLayout, most_checks
 
-USUAL_SECONDS, USUAL_SHARE = 2.0, 0.08
-"""By default the outages may add up to this time or this share of a pass, whichever is less."""
+USUAL_SECONDS = 2.0
+"""By default, the outages that a transfer survives add up to at most this many seconds."""
+USUAL_SHARE = 0.08
+"""By default, they also add up to at most this share of a pass."""
 USUAL_LOSS = 0.02
-"""The random loss that is survived besides."""
+"""This share of random loss is survived besides the outages."""
 TOP_RATE = 10e9
-"""Bits a second that `--rate max` is taken for. One core sends no faster."""
+"""`--rate max` is taken to mean this many bits a second, since one core sends no faster."""
 
 _BUDGET = 0.099
-"""The most that the default adds to a pass. With its notices that is under a tenth."""
-_FULL_LOAD, _EASY_LOAD = 0.925, 0.75
-"""Rows lacking for each cross row. Decoding fails above 0.94, and is quickest below 0.79."""
+"""The default adds at most this share to a pass. With its notices, that is under a tenth."""
+_FULL_LOAD = 0.925
+"""A stripe may lack this many rows for each cross row, since decoding fails above 0.94."""
+_EASY_LOAD = 0.75
+"""Where the budget allows, it lacks only this many, since decoding is quickest below 0.79."""
 _ROWS_PER_UNKNOWN = 0.85
-"""With fewer for each source row lost, a generation's own packets cannot be put to use."""
+"""With fewer cross rows for each lost source row, a generation's own packets are of no use."""
 _SPARE_CHECKS = 8
-"""A small stripe strays further from those loads."""
+"""A stripe gets this many more cross rows, since a small one strays further from those loads."""
 _FEWEST_ROWS = FEWEST_CHECKS + _SPARE_CHECKS
 _LEAST_ROWS = 0.01
-"""For each source packet, to mend the generations that random loss defeats."""
+"""Each source packet gets this many cross rows, to mend generations that random loss defeats."""
 _OUTAGES_PER_SPAN = 48
 """A span is at least this many times as long as its outage, and so costs under 3% more."""
-_RISK_ALONE, _RISK_WITH_CROSS = 1e-5, 1e-2
-"""The chance that random loss may have of leaving a generation short."""
+_RISK_ALONE = 1e-5
+"""Without a cross code, random loss may leave a generation short with this chance."""
+_RISK_WITH_CROSS = 1e-2
+"""With a cross code to mend such generations, the chance may be this high."""
 _LATE_QUEUE = 0.25
-"""Seconds by which a queue on the way may shorten a pause."""
+"""A queue on the way may shorten a pause by this many seconds."""
 
 
 class OutagePlan(NamedTuple):
-    """How a transfer meets outages."""
+    """A plan says how a transfer meets outages."""
 
     layout: CrossLayout | None = None
     pause: float = 0.0
-    """Seconds before one last pass. Zero if none is needed."""
+    """The sender waits this many seconds before one last pass. Zero means that none is needed."""
     seconds: float = 0.0
-    """The outage that it survives."""
+    """The transfer survives an outage of this many seconds."""
     share: float = 0.0
-    """The share of a pass's packets that outages may take without that last pass."""
+    """Without that last pass, outages may take this share of a pass's packets."""
     loss: float = 0.0
-    """The random loss that it survives besides."""
+    """The transfer survives this share of random loss besides."""
 
 
 def cross_packets(layout: CrossLayout | None, coding: Coding) -> int:
-    """In one pass."""
+    """Returns the number of packets that the cross code adds to one pass."""
     if layout is None:
         return 0
     return (layout.end - layout.total) * (layout.cross_k + coding.repair_for(layout.cross_k))
@@ -63,38 +69,41 @@ def cross_packets(layout: CrossLayout | None, coding: Coding) -> int:
 def plan_outage(
     generations: int, packets: int, coding: Coding, pacing: Pacing, outage: float | None
 ) -> OutagePlan:
-    """For a pass of this many generations and packets. An `outage` of None means the default."""
+    """Plans for a pass of this many generations and packets. An `outage` of None is the default."""
     if outage == 0:
         return OutagePlan()
     each_second = min(pacing.rate, TOP_RATE) / (8 * (coding.wire_size + pacing.overhead))
-    sizes = _Sizes(generations, packets, coding)
+    sizer = _CrossSizer(generations, packets, coding)
     if outage is not None:
         wanted = outage * each_second
-        layout, covered = sizes.cover(wanted, budget=packets)
+        layout, covered = sizer.cover(wanted, budget=packets)
         if covered >= wanted:
-            return sizes.plan(layout, wanted, each_second)
+            return sizer.plan(layout, wanted, each_second)
     longest = USUAL_SECONDS * each_second
-    layout, covered = sizes.cover(min(longest, USUAL_SHARE * packets), _BUDGET * packets)
+    layout, covered = sizer.cover(min(longest, USUAL_SHARE * packets), _BUDGET * packets)
     wanted = min(longest, USUAL_SHARE * (packets + cross_packets(layout, coding)))
-    plan = sizes.plan(layout, min(covered, wanted), each_second)
+    plan = sizer.plan(layout, min(covered, wanted), each_second)
     return plan if outage is None else plan._replace(pause=outage + _LATE_QUEUE, seconds=outage)
 
 
 def plan_carousel(generations: int, packets: int, coding: Coding) -> OutagePlan:
-    """It outlasts any outage as it is, so this only mends what random loss leaves short."""
-    layout, _ = _Sizes(generations, packets, coding).cover(0, _BUDGET * packets)
+    """Plans only to mend what random loss leaves short, since a carousel outlasts any outage."""
+    layout, _ = _CrossSizer(generations, packets, coding).cover(0, _BUDGET * packets)
     return OutagePlan(layout, seconds=math.inf)
 
 
-class _Sizes:
-    """Works out the cross code for one pass."""
+class _CrossSizer:
+    """This works out the size of the cross code for one pass."""
 
     def __init__(self, generations: int, packets: int, coding: Coding) -> None:
-        self._generations, self._packets, self._coding = generations, packets, coding
-        self._k, self._repair = coding.k, coding.repair_for(coding.k)
+        self._generations = generations
+        self._packets = packets
+        self._coding = coding
+        self._k = coding.k
+        self._repair = coding.repair_for(coding.k)
         fitting = MAX_WINDOW_BYTES // (coding.packet_size * (self._k + self._repair))
         self._depth = max(1, min(generations // max(1, generations // coding.interleave), fitting))
-        """Generations in a window."""
+        """A window has this many generations."""
 
     def plan(self, layout: CrossLayout | None, covered: float, each_second: float) -> OutagePlan:
         share = covered / (self._packets + cross_packets(layout, self._coding))
@@ -103,7 +112,7 @@ class _Sizes:
         return OutagePlan(layout, 0.0, covered / each_second, share, USUAL_LOSS * takes_loss)
 
     def cover(self, outage: float, budget: float) -> tuple[CrossLayout | None, float]:
-        """The layout for an outage, as far as a budget of packets goes, and what it covers."""
+        """Returns the layout for an outage, within a budget of packets, and what that covers."""
         interleaved = self._interleaved()
         if interleaved >= outage and self._generations == self._depth:
             return None, interleaved
@@ -118,24 +127,29 @@ class _Sizes:
         return layout, max(interleaved, self._covered(layout) if layout else 0)
 
     def _interleaved(self) -> float:
-        """The outage that the generations' own repair packets cover."""
+        """Returns the outage that the generations' own repair packets cover."""
         spare = _spare_packets(self._coding, USUAL_LOSS, _RISK_ALONE)
         window = self._packets * self._depth / self._generations
         return spare / (self._k + self._repair) * window
 
     @property
     def _rows_per_packet(self) -> float:
-        """At worst an outage takes whole generations, or else only their source packets."""
+        """Returns the cross rows that each packet of an outage calls for.
+
+        At worst an outage takes whole generations, or else only their source packets.
+        """
         k, repair = self._k, self._repair
         return max(k / (k + repair) / _FULL_LOAD, _ROWS_PER_UNKNOWN * k / max(k, repair + k / 4))
 
     def _layout(self, spans: int, rows: int, budget: int) -> CrossLayout | None:
-        """With up to this many rows and packets in each span."""
+        """Returns the largest layout with up to this many rows and packets in each span."""
         coding, k = self._coding, self._k
         rows = min(rows, budget * k // (k + self._repair))
         most = most_checks(coding.width)
         stripes = max(1, min(-(-rows // most), self._generations // spans))
-        rows, budget, best = min(rows // stripes, most), budget // stripes, (0, 0)
+        rows = min(rows // stripes, most)
+        budget = budget // stripes
+        best = (0, 0)
         for count in {max(1, rows // k), max(1, -(-rows // k))}:
             cross_k = min(k, rows // count)
             while cross_k and count * (cross_k + coding.repair_for(cross_k)) > budget:
@@ -143,17 +157,21 @@ class _Sizes:
             best = max(best, (count, cross_k), key=math.prod)
         if math.prod(best) < _FEWEST_ROWS:
             return None
-        return CrossLayout(self._generations, k, coding.width, spans, stripes, *best)
+        count, cross_k = best
+        return CrossLayout(self._generations, k, coding.width, spans, stripes, count, cross_k)
 
     def _covered(self, layout: CrossLayout) -> float:
-        """One stripe may lose nearly two generations more than its share."""
+        """Returns the outage that a layout covers.
+
+        One stripe may lose nearly two generations more than its share.
+        """
         unfair = self._k * (2 - 2 / layout.stripes) / _FULL_LOAD
         return layout.stripes * (layout.checks - _SPARE_CHECKS - unfair) / self._rows_per_packet
 
 
 @functools.lru_cache(maxsize=16)
 def _spare_packets(coding: Coding, loss: float, risk: float) -> int:
-    """How many packets a full generation can lose on top of random loss."""
+    """Returns how many packets a full generation can lose on top of random loss."""
     repair = coding.repair_for(coding.k)
     low, high = 0, repair
     while low < high:

@@ -1,4 +1,4 @@
-"""The packets that a sender of files owes, because receivers have reported that they lack them."""
+"""Keeps count of the packets that a sender owes, because receivers report that they lack them."""
 
 import math
 from collections.abc import Callable
@@ -9,40 +9,45 @@ from fecd.engine.send.coding import Coding
 from fecd.wire.control import EVERYTHING, Report
 
 _GATHER = 0.02
-"""Seconds to wait for other receivers' reports, so that one answer serves them all."""
+"""The sender waits this many seconds for more reports, so that one answer serves them all."""
 _MOST_ASKED = 1024
-"""Generations taken from one report. More would not leave before the next report."""
+"""This many generations are taken from one report. More would not leave before the next."""
 _IN_FLIGHT = 1 << 62
+"""This lies beyond every notice's index, so no report counts for a generation in a window."""
 
 
-class Answers:
-    """For each generation, as many packets as its neediest receiver lacks."""
+class RepairRequests:
+    """Each generation is owed as many packets as its neediest receiver lacks."""
 
     def __init__(self, total: int, coding: Coding, source_packets: Callable[[int], int]) -> None:
-        self._coding, self._source_packets = coding, source_packets
+        self._coding = coding
+        self._source_packets = source_packets
         self._owed: dict[int, int] = {}
         self._due = math.inf
-        self._settled_at = np.zeros(total, np.int64)
-        """Reports on earlier notices than this predate some of a generation's packets."""
+        self._complete_from = np.zeros(total, np.int64)
+        """For each generation, this is the first notice that followed all its packets.
+
+        A report on an earlier notice may ask for what is on its way.
+        """
 
     def __len__(self) -> int:
         return len(self._owed)
 
     def clear(self) -> None:
-        """Forget what is owed, and what was on its way."""
+        """Forgets what is owed, and what was on its way."""
         self._owed.clear()
-        self._settled_at[:] = 0
+        self._complete_from[:] = 0
 
     @property
     def due(self) -> float:
-        """Infinite while nothing is owed."""
+        """Returns when the owed packets should leave, or infinity if none are owed."""
         return self._due if self._owed else math.inf
 
     def handle_report(self, report: Report, frontier: int, now: float) -> bool:
-        """Says whether it asked for anything that is not on its way."""
+        """Takes in a report, and says whether it asked for anything that is not on its way."""
         due, asked = self.due, 0
         for first, generations, lack in report.needs:
-            span = self._settled_at[first : min(first + generations, frontier)]
+            span = self._complete_from[first : min(first + generations, frontier)]
             for offset in (span <= report.poll).nonzero()[0][: _MOST_ASKED - asked].tolist():
                 self._owe(first + offset, lack, report.loss)
                 asked += 1
@@ -57,7 +62,7 @@ class Answers:
         self._owed[generation] = max(self._owed.get(generation, 1), count)
 
     def for_window(self, room: int, now: float) -> dict[int, int]:
-        """The packets that are due, by generation, until there is no room for more."""
+        """Returns the packets that are due, by generation, until they exceed `room` packets."""
         counts: dict[int, int] = {}
         for generation in sorted(self._owed) if now >= self.due else ():
             counts[generation] = self._owed[generation]
@@ -67,8 +72,8 @@ class Answers:
         return counts
 
     def note_planned(self, generation: int) -> None:
-        self._settled_at[generation] = _IN_FLIGHT
+        self._complete_from[generation] = _IN_FLIGHT
         self._owed.pop(generation, None)
 
     def note_sent(self, generations: list[int], next_notice: int) -> None:
-        self._settled_at[generations] = next_notice
+        self._complete_from[generations] = next_notice
