@@ -1,4 +1,4 @@
-"""Key files: one line, `fecd-key-1:` and 64 hexadecimal digits."""
+"""Reads and writes key files, which have one line of `fecd-key-1:` and 64 hexadecimal digits."""
 
 import contextlib
 import os
@@ -6,10 +6,12 @@ import re
 from pathlib import Path
 
 from fecd.errors import FecdError, UsageError
+from fecd.storage.fs.disk import sync_directory
 from fecd.storage.fs.textfile import read_text
 from fecd.text import reason
 
-_PREFIX, _DIGITS = "fecd-key-1:", "([0-9a-fA-F]{64})"
+_PREFIX = "fecd-key-1:"
+_DIGITS = "([0-9a-fA-F]{64})"
 
 
 def write_new_key(path: Path) -> None:
@@ -19,12 +21,8 @@ def write_new_key(path: Path) -> None:
             file.write(f"{_PREFIX}{os.urandom(32).hex()}\n")
             file.flush()
             os.fsync(fd)
-        with contextlib.suppress(OSError):  # not every directory can be read, or synced
-            directory = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(directory)
-            finally:
-                os.close(directory)
+        with contextlib.suppress(OSError):  # Not every directory can be read, or synced.
+            sync_directory(path.parent)
     except FileExistsError:
         raise FecdError(f"{path} exists, and a key is never overwritten") from None
     except OSError as error:

@@ -11,23 +11,25 @@ from fecd.engine.send.files.layout import lay_out
 from fecd.engine.send.limits import SendLimits
 from fecd.storage.fs import packed
 from fecd.storage.fs.batch import Batch, Step, is_worthwhile
-from fecd.storage.resources import Resources
+from fecd.storage.fs.version import CHANGED as CHANGED
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.source import devices
-from fecd.storage.source.scan import REAL, Item, is_same_file
+from fecd.storage.source.scan import Item, is_same_file
 from fecd.text import reason
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import EntryType
 from fecd.wire.part_ids import CHANGE_ID_SIZE, FILES_ID_SIZE, PartId
 from fecd.wire.sealing import KEY_SIZE
 
-CHANGED = "it changed while it was being sent"
-VOID = f"{CHANGED}, or could not be read"
-"""All that a receiver can tell."""
 _READ = Step.OPEN, Step.EXPECT_OPEN, Step.READ, Step.EXPECT_OPEN
 
 
 class FileContent:
-    """A file that fails its first reading is marked void in the manifest, which follows it."""
+    """This is the `Content` of files on disk.
+
+    A file that changes or fails during its first reading is sent as zeros from there on. It is
+    marked void in its part's manifest, which follows the data.
+    """
 
     def __init__(
         self,
@@ -38,23 +40,28 @@ class FileContent:
         name: Callable[[bytes], bytes] | None = None,
         *,
         limits: SendLimits | None = None,
-        resources: Resources = REAL,
+        resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
-        """With `name`, which makes its id of its digest, it is a shipment and keeps its order."""
+        """Lays the items out. `on_void` is told of each file that becomes void, and why.
+
+        Give a shipment `name`, which makes the content's id of its digest. It then keeps its order.
+        """
         self.items = items
         self._resources = resources
         entries = [item.entry for item in items]
         self.layout = lay_out(entries, block_size, in_order=name is not None, limits=limits)
         self.void: set[int] = set()
+        """These are the positions in `items` of the files that are void."""
         self._on_void = on_void
         self._manifest_read: set[int] = set()
         self._part = -1
         self._members: list[int] = []
-        """Those of that part which have any bytes."""
+        """These are the members of the current part that have any bytes."""
         self._bounds = [0]
-        """Where each of them starts, and where the last ends."""
+        """These are the offsets at which those members start, and at which the last ends."""
         self._batch: Batch | None = None
-        self._member, self._fd = -1, -1
+        self._member = -1
+        self._fd = -1
         # The same files get the same id from a restarted sender, so that receivers can resume.
         digest = blake3(b"fecd 1 content %d" % block_size, key=key or bytes(KEY_SIZE))
         as_found = [
@@ -65,11 +72,11 @@ class FileContent:
             self._identify(part, as_found, digest.copy()) for part in range(len(self.layout.parts))
         ]
         versions = (item.version for item in items)
-        marks = [
+        stamps = [
             b"%b%d %d;" % (raw, inode, ctime_ns)
             for raw, (inode, _, _, ctime_ns) in zip(as_found, versions, strict=True)
         ]
-        digest.update(b"".join(marks) + devices.salt(items))
+        digest.update(b"".join(stamps) + devices.salt(items))
         self.id = digest.digest(CONTENT_ID_SIZE)
         if name is not None:
             self.id = name(self.id)
@@ -80,13 +87,13 @@ class FileContent:
             b"".join([b"%b%d;" % (as_found[at], items[at].version.inode) for at in members])
         )
         files = digest.digest(FILES_ID_SIZE)
-        # A turn bit follows from the neighbours, and changes only the manifest.
+        # An order bit follows from the neighbours, and changes only the manifest.
         changes = [b"%d %d;" % (items[at].version.ctime_ns, entries[at].turn) for at in members]
         digest.update(b"".join(changes) + devices.salt([items[at] for at in members]))
         return PartId(self.layout.parts[part].first, files, digest.digest(CHANGE_ID_SIZE))
 
     def is_unread(self, part: int) -> bool:
-        """Whether some of a part has yet to be read for the first time."""
+        """Says whether some of a part has yet to be read for the first time."""
         return part not in self._manifest_read
 
     def make_void(self, member: int, why: str) -> None:
@@ -101,7 +108,7 @@ class FileContent:
 
     def read(self, part: int, offset: int, into: memoryview) -> None:
         if part != self._part:
-            self._turn_to(part)
+            self._enter_part(part)
         members, bounds = self._members, self._bounds
         while len(into) and offset < bounds[-1]:
             at = bisect.bisect_right(bounds, offset) - 1
@@ -114,19 +121,20 @@ class FileContent:
         if len(into):
             into[:] = self._manifest(part)[offset - bounds[-1] :][: len(into)]
 
-    def _turn_to(self, part: int) -> None:
+    def _enter_part(self, part: int) -> None:
         items = self.items
         self._members = [member for member in self.layout.members[part] if items[member].entry.size]
         files = [items[member] for member in self._members]
         self._bounds = [0, *itertools.accumulate([item.entry.packed_size for item in files])]
-        self._part, self._batch = part, None
+        self._part = part
+        self._batch = None
         if is_worthwhile(len(files)):
             self._batch = Batch([item.path for item in files])
             self._batch.expect([item.version for item in files])
             self._batch.files["start"] = self._bounds[:-1]
 
     def _read_whole_files(self, first: int, into: memoryview) -> int:
-        """As many as fit and are unchanged. Returns the place of the next."""
+        """Reads in one batch as many files as fit and are unchanged. Returns the next index."""
         origin = self._bounds[first]
         stop = bisect.bisect_right(self._bounds, origin + len(into)) - 1
         if self._batch is None or stop == first:
@@ -136,14 +144,15 @@ class FileContent:
         return self._batch.run(_READ, first, stop, data=into, origin=origin)
 
     def _read_file(self, part: int, member: int, start: int, into: memoryview) -> None:
-        item, why = self.items[member], CHANGED
+        item = self.items[member]
+        why = CHANGED
         first_reading = part not in self._manifest_read
         try:
             if member != self._member:
                 self.close()
                 self._fd, self._member = os.open(item.path, os.O_RDONLY | os.O_NONBLOCK), member
-            # Checked before reading too, in case the name now leads somewhere else altogether.
-            # No data follows a void file's zeros, since it would vouch for them: see `Preview`.
+            # The file is checked before reading too, in case its name now leads to another.
+            # No data follows a void file's zeros, or a receiver would trust them: see `Preview`.
             given_up = first_reading and member in self.void
             if not given_up and is_same_file(self._fd, item):
                 done = packed.read_into(self._fd, item.entry, start, into)

@@ -1,4 +1,4 @@
-"""Block devices that the user names, each of which is sent as a file.
+"""Lets the block devices that the user names be sent as files.
 
 A device's times say nothing about its bytes. So a write is noticed by the kernel's count of sectors
 written, and no two transfers of a device have the same content id.
@@ -18,20 +18,25 @@ from cachetools import LRUCache, cached
 from fecd.clock import Clock
 from fecd.errors import UsageError
 from fecd.storage.fs import disk
-from fecd.storage.resources import Resources
+from fecd.storage.fs.version import Version
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.source import scan
-from fecd.storage.source.scan import REAL, Item, Scan, Skipped, Version
+from fecd.storage.source.scan import Item, Scan, Skipped
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
 _MODE = 0o600
-"""An image has every file on the device, whoever may read those."""
+"""An image is private, since it has every file on the device, whoever may read those."""
 _SECTOR_COUNTS = slice(6, 14, 7)
-"""Those written and those discarded, among the fields of a device's `stat` in sysfs."""
+"""These fields of a device's `stat` in sysfs count the sectors written and those discarded."""
 
 
 class DeviceVersion(Version):
-    """Its mtime is when this process first saw it so, and its ctime a count that writes raise."""
+    """This type marks an item as a device, and adds nothing else to `Version`.
+
+    The mtime is when this process first saw the device in this state. The ctime is a count that
+    writes raise.
+    """
 
     __slots__ = ()
 
@@ -44,7 +49,7 @@ def is_device(path: str | bytes) -> bool:
 
 
 def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
-    """As `scan.name_sources`, with block devices."""
+    """Does what `scan.name_sources` does, but also accepts block devices."""
     scan.name_sources([source for source in sources if not is_device(source)])
     named: dict[bytes, bytes] = {}
     for source in sources:
@@ -72,9 +77,9 @@ def _name_device(source: str) -> dict[bytes, bytes]:
 def scan_with_devices(
     sources: dict[bytes, bytes],
     exclude: Sequence[str] | Callable[[dict[bytes, bytes]], Scan] = (),
-    resources: Resources = REAL,
+    resources: Resources = DEFAULT_RESOURCES,
 ) -> Scan:
-    """Scan the sources in order, whether they are block devices or not."""
+    """Scans the sources in order, whether they are block devices or not."""
     others = (
         exclude
         if callable(exclude)
@@ -104,26 +109,31 @@ def _scan_devices(sources: dict[bytes, bytes], clock: Clock) -> Scan:
 
 
 def is_unchanged(fd: int, item: Item, clock: Clock, *, at_end: bool) -> bool:
-    """Of an open file or device. `at_end`, writes that are still in the page cache count too."""
+    """Says whether an open file or device still has the version of its item.
+
+    With `at_end`, a device is flushed first, so that writes in the page cache count too.
+    """
     if isinstance(item.version, DeviceVersion):
         return _version(fd, clock, flush=at_end) == item.version
     return scan.is_same_version(item.version, Version.of(os.fstat(fd)), item.path)
 
 
 def salt(items: Sequence[Item]) -> bytes:
-    """For the content id. A device may have changed in ways that nothing shows."""
+    """Returns random bytes for an id if any item is a device, which may have changed unseen."""
     return os.urandom(16) if DeviceVersion in {type(item.version) for item in items} else b""
 
 
 def _version(fd: int, clock: Clock, *, flush: bool) -> DeviceVersion:
-    status, changes = os.fstat(fd), 0
+    status = os.fstat(fd)
+    changes = 0
     if flush:
         with contextlib.suppress(OSError):
             os.fsync(fd)
     with contextlib.suppress(OSError):
         counts = (_in_sysfs(status.st_rdev) / "stat").read_bytes().split()[_SECTOR_COUNTS]
         changes += sum(map(int, counts))
-        changes += int((_in_sysfs(status.st_rdev) / "diskseq").read_bytes())  # another medium
+        # This number rises when another medium is put in.
+        changes += int((_in_sysfs(status.st_rdev) / "diskseq").read_bytes())
     size = os.lseek(fd, 0, os.SEEK_END)
     first_seen = _first_seen(clock, status.st_rdev, size, changes)
     return DeviceVersion(status.st_ino, size, first_seen, changes)
@@ -139,7 +149,7 @@ def _in_sysfs(device: int) -> Path:
 
 
 def warnings(sources: dict[bytes, bytes]) -> Iterator[str]:
-    """About the devices that may be written to while they are sent."""
+    """Yields a warning for each way in which a write could spoil the image of a device."""
     for path in filter(is_device, sources.values()):
         if not _counts_writes(path):
             yield (
@@ -164,15 +174,13 @@ def _counts_writes(path: bytes) -> bool:
 
 
 def _writable_mount(device: int) -> str | None:
-    """Of the device, a partition of it, or a volume on either."""
+    """Returns where the device, a partition of it, or a volume on either is mounted writable."""
     within = set(_built_on(_in_sysfs(device))) | {device}
     for line in os.fsdecode(Path("/proc/self/mountinfo").read_bytes()).splitlines():
         mount, _, file_system = line.partition(" - ")
-        (_, _, number, _, place, *_), (_, source, options, *_) = (
-            mount.split(),
-            file_system.split(" "),
-        )
-        # btrfs has numbers of its own, so only its source tells.
+        _, _, number, _, place, *_ = mount.split()
+        _, source, options, *_ = file_system.split(" ")
+        # btrfs has device numbers of its own, so only a mount's source shows its device.
         named = source.startswith("/dev/") and is_device(source) and os.stat(source).st_rdev
         if options.startswith("rw") and within & {_number(number), named}:
             return place.replace("\\040", " ")

@@ -1,4 +1,4 @@
-"""Names that are left out: those that the user excludes, and those of unfinished files."""
+"""Tells which names are left out, because the user excludes them or their files are unfinished."""
 
 import fnmatch
 import os
@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 _OURS = b"/.fecd"
-"""Starts the names of fecd's own state and temporary files."""
+"""The names of fecd's own state and temporary files start with this."""
 _UNFINISHED = re.compile(
     rb"""
     .*(\.tmp|\.part|\.partial|\.crdownload|\.filepart|~)
@@ -23,7 +23,7 @@ _MEANINGS = {"*": "[^/]*", "?": "[^/]", "**/": "(?:.*/)?"}
 
 
 class Exclusion:
-    """Glob patterns, matched against names as they would arrive."""
+    """An exclusion is a set of glob patterns, which are matched against names as they arrive."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
         self._directories = _compile(pattern.rstrip("/") for pattern in patterns)
@@ -34,14 +34,17 @@ class Exclusion:
         return _OURS in name or bool(patterns and patterns.search(os.fsdecode(name)))
 
     def without_covered(self, names: list[bytes]) -> list[bytes]:
-        """Those of the names that a file may have."""
+        """Returns the names that would not be excluded if they were files."""
         if self._anything is None and _OURS not in b"\0".join(names):
             return names
         return [name for name in names if not self.covers(name, directory=False)]
 
 
 def is_temporary(name: bytes) -> bool:
-    """A leading dot is enough directly in a source. Deeper down, a tree keeps its dot files."""
+    """Says whether a name is that of an unfinished or hidden file.
+
+    A leading dot is enough directly in a source. Deeper down, a tree keeps its dot files.
+    """
     parent, _, base = name.rpartition(b"/")
     if not parent:
         return False

@@ -1,4 +1,4 @@
-"""What is in the watched directories, as of the last look at each entry."""
+"""Remembers what is in the watched directories, as of the last look at each entry."""
 
 import enum
 import errno
@@ -8,48 +8,44 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fecd.clock import Clock
-from fecd.storage.fs.file_systems import Kind, kind_of
+from fecd.storage.fs.disk import ABSENT
+from fecd.storage.fs.file_systems import FileSystemKind, kind_of
+from fecd.storage.fs.version import Version
 from fecd.storage.source.exclusion import Exclusion, is_temporary
 from fecd.storage.source.notifications import Notifications
-from fecd.storage.source.scan import (
-    ABSENT,
-    Item,
-    Skipped,
-    Version,
-    describe,
-    is_same_version,
-    status_of,
-    vanished,
-)
+from fecd.storage.source.scan import Item, Skipped, describe, is_same_version, status_of, vanished
 from fecd.text import reason
 
 
-class State(enum.Enum):
-    """What an entry has turned out to be."""
+class EntryState(enum.Enum):
+    """A state says what an entry has turned out to be."""
 
     KNOWN = enum.auto()
-    """As it was in an earlier run."""
+    """The entry is as it was in an earlier run."""
     CHANGING = enum.auto()
     COMPLETE = enum.auto()
     GONE = enum.auto()
 
 
+State = EntryState
+
+
 @dataclass(slots=True)
 class Folder:
-    """A directory, and the version of each entry in it. One that is left out has none."""
+    """A folder is a directory with the version of each entry, or None for one that is left out."""
 
     path: bytes
     identity: tuple[int, int] | None = None
-    kind: Kind = Kind.OPAQUE
+    kind: FileSystemKind = FileSystemKind.OPAQUE
     entries: dict[bytes, Version | None] = field(default_factory=dict)
     unread: bool = True
-    """It is new, or another directory has taken its name, and no scan has that in hand."""
+    """If True, the directory is new or has been replaced, and no scan is under way for it."""
     inherited: bool = False
-    """An earlier run saw it under this name."""
+    """If True, an earlier run saw this directory under this name."""
 
 
 class Inventory:
-    """Compares the disk with what was seen before, and keeps a watch on each directory."""
+    """The inventory compares the disk with what it saw before, and watches each directory."""
 
     def __init__(
         self,
@@ -57,21 +53,24 @@ class Inventory:
         exclude: Sequence[str],
         known: Mapping[bytes, Version],
         notifications: Notifications,
-        on_state: Callable[[State, bytes, Item | None], None],
+        on_state: Callable[[EntryState, bytes, Item | None], None],
         on_skip: Callable[[Skipped], None],
         clock: Clock,
     ) -> None:
         self._clock = clock
-        self._sources, self._exclusion = sources, Exclusion(exclude)
-        self._notifications, self._on_state, self._on_skip = notifications, on_state, on_skip
+        self._sources = sources
+        self._exclusion = Exclusion(exclude)
+        self._notifications = notifications
+        self._on_state = on_state
+        self._on_skip = on_skip
         self._known = dict(known)
-        """Those that have not been seen yet."""
+        """An earlier run knew these entries, and this run has not seen them yet."""
         self.folders = {b"": Folder(b"")}
-        """The one without a name holds the sources."""
+        """These are the directories by name. The one with the empty name holds the sources."""
         self.unwatched: set[bytes] = set()
-        """Directories of whose changes the kernel may not tell."""
+        """The kernel may not tell of changes in these directories."""
         self.temporary: dict[bytes, float] = {}
-        """Entries with temporary names, and when each was first seen."""
+        """These entries have temporary names. Each has the time at which it was first seen."""
         self.unreadable: dict[bytes, str] = {}
         self._unlisted: set[bytes] = set()
         self._ruled_out: set[bytes] = set()
@@ -84,7 +83,10 @@ class Inventory:
         return folder.entries.get(name) if folder else None
 
     def look(self, name: bytes, *, anyway: bool = False) -> Item | None:
-        """The entry, if it may be sent and has changed since the last look, or `anyway`."""
+        """Looks at an entry, and returns it if it may be sent and has changed since the last look.
+
+        With `anyway`, it need not have changed.
+        """
         parent, _, base = name.rpartition(b"/")
         if (folder := self.folders.get(parent)) is None:
             return None
@@ -99,11 +101,11 @@ class Inventory:
                 return self._compare(name, path, status, folder, anyway)
             self.unreadable.pop(name, None)
         except OSError as error:
-            # A loop: a link has just taken the place of a directory above it.
+            # ELOOP means that a link has just taken the place of a directory above it.
             absent = isinstance(error, ABSENT) or error.errno == errno.ELOOP
             if absent and (parent or folder.entries.get(name)):
                 self._forget(name)
-            if not (absent and parent):  # a missing source is worth a word
+            if not (absent and parent):  # A missing source is reported.
                 folder.entries.setdefault(name)
                 self._skip(name, Skipped(path, reason(error), by_rule=False))
         return None
@@ -125,13 +127,14 @@ class Inventory:
         self._ruled_out.discard(name)
         if name not in self._unlisted:
             self.unreadable.pop(name, None)
-        folder.entries[name], known = item.version, self._known.pop(name, None)
+        folder.entries[name] = item.version
+        known = self._known.pop(name, None)
         if stat.S_ISDIR(status.st_mode):
             self._note_folder(name, path, status, known)
         else:
             self._forget_folder(name)
         if known and is_same_version(known, item.version, path):
-            self._on_state(State.KNOWN, name, item)
+            self._on_state(EntryState.KNOWN, name, item)
             before = known
         return (
             item if anyway or not (before and is_same_version(before, item.version, path)) else None
@@ -142,20 +145,23 @@ class Inventory:
     ) -> None:
         if name not in self.folders:
             self.folders[name] = Folder(os.path.join(path, b""))
-        folder, identity = self.folders[name], (status.st_dev, status.st_ino)
+        folder = self.folders[name]
+        identity = (status.st_dev, status.st_ino)
         if folder.identity != identity:
             above = self.parent(name)
             same_device = above.identity is not None and above.identity[0] == status.st_dev
             folder.kind = above.kind if same_device else kind_of(path)
-            folder.identity, folder.unread = identity, True
+            folder.identity = identity
+            folder.unread = True
             folder.inherited = known is not None and known.inode == status.st_ino
 
     def read(self, name: bytes) -> list[bytes]:
-        """The names in a directory. It is watched first, so that no change falls in between."""
+        """Returns the names in a directory. That is watched first, so that no change is missed."""
         if (folder := self.folders.get(name)) is None:
             return []
-        path, folder.unread = folder.path[:-1], False
-        watched = self._notifications.watch(name, path) and folder.kind == Kind.LOCAL
+        path = folder.path[:-1]
+        folder.unread = False
+        watched = self._notifications.watch(name, path) and folder.kind == FileSystemKind.LOCAL
         try:
             names = [name + b"/" + base for base in os.listdir(path)]
         except OSError as error:
@@ -172,11 +178,11 @@ class Inventory:
         return names
 
     def report_vanished(self) -> None:
-        """After a scan of everything: those known from an earlier run that it did not find."""
+        """Reports the entries of an earlier run that are gone. Call it after a whole scan."""
         for name in vanished(self._sources, self._known):
             del self._known[name]
-            self._on_state(State.GONE, name, None)
-        self._known = dict(self._known)  # a dict never shrinks by itself
+            self._on_state(EntryState.GONE, name, None)
+        self._known = dict(self._known)  # A dict never shrinks by itself.
 
     def _skip(self, name: bytes, skipped: Skipped) -> None:
         if name not in (self._ruled_out if skipped.by_rule else self.unreadable):
@@ -192,7 +198,7 @@ class Inventory:
         self.unreadable.pop(name, None)
         self._ruled_out.discard(name)
         if self.parent(name).entries.pop(name, None):
-            self._on_state(State.GONE, name, None)
+            self._on_state(EntryState.GONE, name, None)
 
     def _forget_folder(self, name: bytes) -> None:
         if folder := self.folders.get(name):

@@ -8,62 +8,67 @@ import sys
 from collections.abc import Iterable
 
 from fecd.storage.fs.batch import Batch, Step, is_worthwhile
-from fecd.storage.fs.file_systems import Kind, kind_of
-from fecd.storage.resources import Resources
-from fecd.storage.source.scan import REAL, Item
+from fecd.storage.fs.file_systems import FileSystemKind, kind_of
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
+from fecd.storage.source.scan import Item
 from fecd.wire.manifest import EntryType
 
 _READ = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
-"""On a file with a write lease, such an open fails, and asks the holder to give the lease up."""
+"""Such an open fails on a file with a write lease, and asks the holder to give the lease up."""
 
 
-class Use(enum.Enum):
+class FileUse(enum.Enum):
+    """This says what other programs are doing with a file."""
+
     IDLE = enum.auto()
     WRITTEN = enum.auto()
     LEASED = enum.auto()
     UNKNOWN = enum.auto()
 
 
-def use_of(path: bytes, kind: Kind) -> Use:
-    """Raises OSError if the file cannot be read.
+Use = FileUse
+
+
+def use_of(path: bytes, kind: FileSystemKind) -> FileUse:
+    """Finds out how a file is being used, or raises OSError if it cannot be read.
 
     Linux grants a read lease only on a file that nobody is writing, and only to its owner.
     """
     try:
         fd = os.open(path, _READ)
     except BlockingIOError:
-        return Use.LEASED
+        return FileUse.LEASED
     try:
-        if sys.platform != "linux" or kind == Kind.NETWORK:
-            return Use.UNKNOWN
+        if sys.platform != "linux" or kind == FileSystemKind.NETWORK:
+            return FileUse.UNKNOWN
         # A writer that comes during the lease signals us. Unlike SIGIO, this one is ignored.
         fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
         fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
-        return Use.WRITTEN
+        return FileUse.WRITTEN
     except OSError:
-        return Use.UNKNOWN
+        return FileUse.UNKNOWN
     finally:
         os.close(fd)
-    return Use.IDLE
+    return FileUse.IDLE
 
 
-def user_of(item: Item) -> Use:
+def use_of_item(item: Item) -> FileUse:
     if item.entry.type != EntryType.FILE or sys.platform != "linux":
-        return Use.UNKNOWN
+        return FileUse.UNKNOWN
     try:
         return use_of(item.path, kind_of(item.path))
     except OSError:
-        return Use.UNKNOWN
+        return FileUse.UNKNOWN
 
 
 def open_for_writing(item: Item) -> bool:
-    """Whether a process is known to have it open for writing, or to hold a write lease on it."""
-    return user_of(item) in (Use.WRITTEN, Use.LEASED)
+    """Says whether a process is known to be writing an item, or to hold a write lease on it."""
+    return use_of_item(item) in (FileUse.WRITTEN, FileUse.LEASED)
 
 
-def break_leases(items: Iterable[Item], resources: Resources = REAL) -> list[Item]:
-    """Ask for every write lease on these files to be given up. Returns those that still have one.
+def break_leases(items: Iterable[Item], resources: Resources = DEFAULT_RESOURCES) -> list[Item]:
+    """Asks for every write lease on these files to be given up, and returns those still leased.
 
     The kernel ends a lease itself after `fs.lease-break-time`.
     """

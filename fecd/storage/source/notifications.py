@@ -1,6 +1,7 @@
-"""The kernel's reports of changes in directories, by the names under which entries are sent.
+"""Reads the kernel's reports of changes in directories, by the names of the entries.
 
-Single writes are not subscribed to, so a flood of them costs nothing. Their file's close counts.
+Single writes are not subscribed to, so a flood of them costs nothing. The close of their file
+counts instead.
 """
 
 import contextlib
@@ -25,16 +26,21 @@ _LIMITS = {
 
 
 class Event(enum.Enum):
+    """An event says what last happened to an entry."""
+
     CREATED = enum.auto()
-    """It may still be open."""
+    """The entry has been created, and may still be open."""
     ARRIVED = enum.auto()
-    """Renamed to here, or made and closed with no event between. Its ctime follows all before."""
+    """The entry was renamed to here, or was made and closed with no other event between.
+
+    So its ctime is later than all earlier events.
+    """
     FINISHED = enum.auto()
-    """Closed or removed. It may have been written long before."""
+    """The entry was closed or removed. It may have been written long before."""
     TOUCHED = enum.auto()
-    """Only its mode, owner, times or links have changed."""
+    """Only the entry's mode, owner, times or links have changed."""
     RETOUCHED = enum.auto()
-    """Finished and then touched, so that its ctime is later than its turn."""
+    """The entry was finished and then touched, so its ctime is later than its completion."""
 
 
 class Overflow(Exception):
@@ -42,11 +48,11 @@ class Overflow(Exception):
 
 
 class Notifications:
-    """Watches single directories. Where the system cannot, `watch` says so and nothing is read."""
+    """This watches single directories. Where the system cannot, `watch` returns False."""
 
     def __init__(self) -> None:
         self.trouble: str | None = None
-        """Why a directory could not be watched, if the operator can do something about it."""
+        """This says why a directory could not be watched, if the operator can mend that."""
         self._watches: dict[bytes, int] = {}
         self._names: dict[int, set[bytes]] = {}
         """A directory has two names if sources overlap, and for a moment after a rename."""
@@ -61,7 +67,7 @@ class Notifications:
         self.fd: int | None = None if self._inotify is None else self._inotify.fileno()
 
     def watch(self, name: bytes, path: bytes) -> bool:
-        """Watch the directory that is at this path now, in place of any earlier one."""
+        """Watches the directory that is at this path now, in place of any earlier one."""
         if self._inotify is None:
             return False
         options = flags.ONLYDIR | flags.EXCL_UNLINK | (flags.DONT_FOLLOW if b"/" in name else 0)
@@ -84,11 +90,11 @@ class Notifications:
         self._names[watch].remove(name)
         if not self._names[watch]:
             del self._names[watch]
-            with contextlib.suppress(OSError):  # it has ended with its directory
+            with contextlib.suppress(OSError):  # The watch may have ended with its directory.
                 self._inotify.rm_watch(watch)
 
     def read(self) -> dict[bytes, Event]:
-        """The last event of each name since the last call, in the order in which those happened."""
+        """Returns each name's last event since the previous call, in the order of those events."""
         events, self._events = self.peek(), {}
         if self._overflowed:
             self._overflowed = False
@@ -97,10 +103,11 @@ class Notifications:
 
     @property
     def unread(self) -> bool:
-        """Whether `peek` has taken something from the descriptor that `read` has not returned."""
+        """Says whether `peek` has taken events from the kernel that `read` has not returned."""
         return bool(self._events) or self._overflowed
 
     def peek(self) -> dict[bytes, Event]:
+        """Returns what `read` would, and keeps it for `read`."""
         events = self._events
         for watch, mask, _, base in self._inotify.read(timeout=0) if self._inotify else ():
             self._overflowed |= watch < 0
@@ -110,7 +117,7 @@ class Notifications:
                     if events.setdefault(name, Event.TOUCHED) in (Event.ARRIVED, Event.FINISHED):
                         events[name] = Event.RETOUCHED
                     continue
-                event = Event.FINISHED  # without a base name, the directory has gone
+                event = Event.FINISHED  # Without a base name, the directory has gone.
                 just_made = next(reversed(events.items()), None) == (name, Event.CREATED)
                 if mask & flags.CREATE.value:
                     event = Event.CREATED

@@ -1,6 +1,6 @@
-"""A sender's queue: the shipments that it is not done with, and the versions that it has sent.
+"""Keeps a sender's queue, which has its unfinished shipments and the versions that it has sent.
 
-Memory holds the truth. With a state directory, `save` brings an SQLite database up to it.
+The queue lives in memory. With a state directory, `save` brings an SQLite database up to date.
 """
 
 import contextlib
@@ -16,7 +16,8 @@ from pathlib import Path
 from fecd.clock import Clock
 from fecd.errors import FecdError
 from fecd.storage.fs import disk
-from fecd.storage.source.scan import Item, Version
+from fecd.storage.fs.version import Version
+from fecd.storage.source.scan import Item
 from fecd.text import reason
 from fecd.wire.manifest import EntryType, unpack_manifest
 from fecd.wire.shipment import RECEIVER_ID_SIZE, TOKEN_SIZE
@@ -43,47 +44,56 @@ _SOUND = {
     "confirmations": "typeof(receiver) = 'blob' AND typeof(name) = 'blob'"
     f" AND length(receiver) = {RECEIVER_ID_SIZE}",
 }
-"""What holds for every row. SQLite does not notice damage within one."""
+"""Every row of a table meets its condition here. SQLite does not notice damage within a row."""
 
 
-class Stage(IntEnum):
-    """How far a shipment has got."""
+class ShipmentStage(IntEnum):
+    """A stage says how far a shipment has got. Its number is stored."""
 
     NEW = 0
     SENT = 1
     """Each file has been sent once."""
     DONE = 2
-    """Confirmed, or one way sent for the last time. Its events and removals are left."""
+    """The shipment is confirmed, or one way has been sent for the last time.
+
+    Its events and removals are left to do.
+    """
     REMOVING = 3
-    """Only removals are."""
+    """Its events have been reported, and only the removal of its files is left."""
+
+
+Stage = ShipmentStage
 
 
 @dataclass(eq=False)
 class Shipment:
-    """Files that travel together, in their order."""
+    """A shipment is some files that travel together, in their order."""
 
     number: int
     token: bytes
     since: float
-    """When its first file joined the queue, by the wall clock."""
-    stage: Stage = Stage.NEW
+    """Its first file joined the queue at this time, by the wall clock."""
+    stage: ShipmentStage = ShipmentStage.NEW
     items: dict[bytes, Item] = field(default_factory=dict)
     confirmed: dict[bytes, bytes] = field(default_factory=dict)
-    """The receivers' names, by their ids."""
+    """These are the names of the receivers that have confirmed it, by their ids."""
     voided: list[Item] = field(default_factory=list)
-    """Those that this run has taken out while it was reading them."""
+    """This run took these items out of the shipment while it was reading them."""
 
 
 class Queue:
-    """A name is in at most one shipment, so no older version can follow a newer."""
+    """The queue has each name in at most one shipment, so no older version can follow a newer."""
 
     def __init__(
         self, directory: Path | None, sources: Mapping[bytes, bytes], clock: Clock = time
     ) -> None:
-        self.series, self.began, self.latest = os.urandom(8), clock.time(), 0
+        self.series = os.urandom(8)
+        self.began = clock.time()
+        self.latest = 0
+        """This is the number of the latest shipment."""
         self.shipments: dict[int, Shipment] = {}
         self.known: dict[bytes, Version] = {}
-        """What earlier runs had sent or queued."""
+        """Earlier runs had sent or queued these versions."""
         self.path = directory and directory / "queue.sqlite"
         self._holders: dict[bytes, Shipment] = {}
         self._unsaved: list[tuple[str, tuple[object, ...]]] = []
@@ -95,7 +105,7 @@ class Queue:
         try:
             disk.make_directory(directory)
             disk.sync_ancestors(directory)
-            # NFS shares only a file's lock between hosts, and release 0.2 takes only the other.
+            # NFS shares only a file's lock between hosts, and release 0.2 locks only the directory.
             for path, flags in (directory, disk.DIRECTORY), (directory / "lock", _LOCK_FILE):
                 fcntl.flock(os.open(path, flags, 0o666), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -126,8 +136,8 @@ class Queue:
     def _connect(self) -> sqlite3.Connection:
         assert self.path is not None
         database = sqlite3.connect(self.path, timeout=1)
-        database.execute("PRAGMA synchronous = EXTRA")  # FULL lets a power cut undo a commit
-        database.execute("PRAGMA temp_store = MEMORY")  # there may be no temporary directory
+        database.execute("PRAGMA synchronous = EXTRA")  # FULL lets a power cut undo a commit.
+        database.execute("PRAGMA temp_store = MEMORY")  # There may be no temporary directory.
         return database
 
     def _read(self, database: sqlite3.Connection, sources: Mapping[bytes, bytes]) -> None:
@@ -136,7 +146,7 @@ class Queue:
                 raise ValueError(f"an impossible value in {table}")
         [(self.series, self.began, self.latest)] = database.execute("SELECT * FROM series")
         for number, token, since, stage in database.execute("SELECT * FROM shipments ORDER BY 1"):
-            self.shipments[number] = Shipment(number, token, since, Stage(stage))
+            self.shipments[number] = Shipment(number, token, since, ShipmentStage(stage))
         for number, receiver, name in database.execute("SELECT * FROM confirmations"):
             self.shipments[number].confirmed[receiver] = name
         files = "SELECT name, version, shipment, entry FROM files ORDER BY position"
@@ -144,29 +154,32 @@ class Queue:
             version = self.known[name] = Version(*map(int, text.split()))
             if number is not None:
                 source, _, rest = name.partition(b"/")
-                top = sources.get(source, b"")  # no file has that path, so it counts as gone
+                top = sources.get(source, b"")  # No file has the empty path, so it is gone.
                 path = os.path.join(top, rest) if rest and top else top
-                [entry], self._holders[name] = unpack_manifest(raw), self.shipments[number]
+                [entry] = unpack_manifest(raw)
+                self._holders[name] = self.shipments[number]
                 size = version.size if entry.type == EntryType.FILE else 0
                 if (entry.name, entry.size) != (name, size):
                     raise ValueError("an entry is not that of its file")
                 self.shipments[number].items[name] = Item(path, entry, version)
 
     def add(self, items: Iterable[Item], since: float) -> Shipment:
-        """Their names must have been dropped."""
+        """Makes a shipment of these items. The caller must first `drop` their names."""
         number = self.latest = self.latest + 1
         shipment = self.shipments[number] = Shipment(number, os.urandom(TOKEN_SIZE), since)
         self._write("UPDATE series SET latest = ?", number)
         self._write("INSERT INTO shipments VALUES (?, ?, ?, 0)", number, shipment.token, since)
         for position, item in enumerate(items):
-            name, version = item.entry.name, " ".join(map(str, item.version))
-            shipment.items[name], self._holders[name] = item, shipment
-            row = name, version, number, position, item.entry.pack()
-            self._write("REPLACE INTO files VALUES (?, ?, ?, ?, ?)", *row)
+            name = item.entry.name
+            version = " ".join(map(str, item.version))
+            shipment.items[name] = item
+            self._holders[name] = shipment
+            statement = "REPLACE INTO files VALUES (?, ?, ?, ?, ?)"
+            self._write(statement, name, version, number, position, item.entry.pack())
         return shipment
 
     def take_back_number(self) -> None:
-        """The latest, whose shipment is closed."""
+        """Frees the number of the latest shipment, which must be closed, for the next one."""
         self.latest -= 1
         self._write("UPDATE series SET latest = ?", self.latest)
 
@@ -174,13 +187,13 @@ class Queue:
         return self._holders.get(name)
 
     def drop(self, name: bytes) -> None:
-        """Forget a name altogether."""
+        """Forgets a name altogether."""
         if shipment := self._holders.pop(name, None):
             del shipment.items[name]
         self._write("DELETE FROM files WHERE name = ?", name)
 
     def release(self, name: bytes) -> None:
-        """Take a name out of its shipment, and remember its version as sent."""
+        """Takes a name out of its shipment, and remembers its version as sent."""
         del self._holders.pop(name).items[name]
         self._write("UPDATE files SET shipment = NULL, entry = NULL WHERE name = ?", name)
 
@@ -188,13 +201,13 @@ class Queue:
         shipment.confirmed[receiver] = name
         self._write("REPLACE INTO confirmations VALUES (?, ?, ?)", shipment.number, receiver, name)
 
-    def advance(self, shipment: Shipment, stage: Stage) -> None:
+    def advance(self, shipment: Shipment, stage: ShipmentStage) -> None:
         if stage > shipment.stage and shipment.number in self.shipments:
             shipment.stage = stage
             self._write("UPDATE shipments SET stage = ? WHERE number = ?", stage, shipment.number)
 
     def close(self, shipment: Shipment) -> None:
-        """Its files count as sent."""
+        """Removes a shipment, and remembers its files as sent."""
         for name in list(shipment.items):
             self.release(name)
         del self.shipments[shipment.number]
@@ -206,7 +219,7 @@ class Queue:
             self._unsaved.append((statement, values))
 
     def save(self) -> None:
-        """All changes or none. After OSError they wait for the next try."""
+        """Writes all changes or none. If it raises OSError, they wait for the next call."""
         if not self._unsaved:
             return
         try:

@@ -22,22 +22,27 @@ from fecd.wire.manifest import EntryType
 
 _WRITTEN = "a program has it open for writing"
 _ASIDE = re.compile(rb"\.fecd-sent-[0-9a-f]{16}(?:-(.+))?", re.DOTALL)
-"""The digest of a name, and then the name. Release 0.2 left that out, and so do long names."""
+"""A file that lies aside is named by the digest of its name, and then by that name.
+
+Release 0.2 left the name out, and it is also left out where it is too long.
+"""
 _LONGEST_NAME = 143
-"""Bytes. Most file systems allow 255, and eCryptfs this many."""
+"""A name has at most this many bytes on eCryptfs. Most file systems allow 255."""
 
 
 class Removal(NamedTuple):
-    """Items in none of the lists are gone already, or have changed."""
+    """This is the result of `remove_sent`. An item in none of its lists has gone or changed."""
 
     removed: list[Item]
     left: list[tuple[Item, str]]
-    """Each with the reason. They are worth another try."""
+    """These items could not be removed, each for its reason, and are worth another try."""
     only_copies: list[Item]
+    """These items were kept, because they are the receiver's copies too."""
 
 
 def remove_sent(items: Sequence[Item], is_only_copy: Callable[[Item], bool]) -> Removal:
-    result, unchanged = Removal([], [], []), []
+    result = Removal([], [], [])
+    unchanged = []
 
     def finish(item: Item) -> None:
         if _is_same(item, _aside(item.path)) and is_only_copy(item):
@@ -46,9 +51,10 @@ def remove_sent(items: Sequence[Item], is_only_copy: Callable[[Item], bool]) -> 
         elif _unlink_or_put_back(item, _aside(item.path)):
             result.removed.append(item)
 
-    for item in items:  # all at first, since removing a hard link changes the others' versions
+    # All are compared first, since removing a hard link changes the other links' versions.
+    for item in items:
         try:
-            if disk.version_at(_aside(item.path)):  # an earlier try failed here
+            if disk.version_at(_aside(item.path)):  # An earlier try left it aside.
                 finish(item)
             found = disk.version_at(item.path)
             if found and is_same_version(item.version, found, item.path):
@@ -68,8 +74,9 @@ def remove_sent(items: Sequence[Item], is_only_copy: Callable[[Item], bool]) -> 
             pass
         except OSError as error:
             result.left.append((item, reason(error)))
-    for directory in sorted({os.path.dirname(item.path) for item in items}):  # a killed run's too
-        with contextlib.suppress(OSError):  # at worst a file comes back, and is sent again
+    # Every directory is synced, since a run that was killed may have left removals unsynced.
+    for directory in sorted({os.path.dirname(item.path) for item in items}):
+        with contextlib.suppress(OSError):  # At worst a file comes back, and is sent again.
             disk.sync_directory(Path(os.fsdecode(directory)))
     return result
 
@@ -77,13 +84,14 @@ def remove_sent(items: Sequence[Item], is_only_copy: Callable[[Item], bool]) -> 
 def put_back_strays(
     items: Iterable[Item], queued: Iterable[Item], removing: Iterable[Item]
 ) -> list[tuple[bytes, str]]:
-    """Undo the removals that a kill interrupted. Returns the files that stay aside, and why.
+    """Undoes the removals that a kill interrupted. Returns the files that stay aside, and why.
 
-    It looks in each directory among the `items`, and beside each file that the user named. What
-    the queue is still `removing` is left aside, for `remove_sent` to finish.
+    It looks in each directory among the `items`, and beside each file that the user named. What the
+    queue is still `removing` is left aside, for `remove_sent` to finish.
     """
     paths = {_short_aside(item.path): item.path for item in queued}
-    under_way, stuck = {item.path for item in removing}, []
+    under_way = {item.path for item in removing}
+    stuck = []
     for stray, named in _strays(items):
         try:
             if not (path := named or paths.get(stray)):
@@ -98,7 +106,7 @@ def put_back_strays(
 
 
 def _strays(items: Iterable[Item]) -> Iterator[tuple[bytes, bytes | None]]:
-    """Yield the path of each file that lies aside, and its own path if its name tells that."""
+    """Yields the path of each file that lies aside, and its own path if its name tells that."""
     directories = [
         item.path if item.entry.type == EntryType.DIRECTORY else os.path.dirname(item.path)
         for item in items
@@ -122,7 +130,7 @@ def _aside(path: bytes) -> bytes:
 
 
 def _is_same(item: Item, path: bytes) -> bool:
-    """But for the change time, which a rename sets."""
+    """Says whether a path has the item's version, apart from the ctime, which a rename sets."""
     found = disk.version_at(path)
     return found is not None and is_same_version(
         item.version, found._replace(ctime_ns=item.version.ctime_ns), path
@@ -130,7 +138,7 @@ def _is_same(item: Item, path: bytes) -> bool:
 
 
 def _unlink_or_put_back(item: Item, aside: bytes) -> bool:
-    """Unlink what has been moved aside if it is the item, and say whether it was."""
+    """Unlinks what has been moved aside if it is the item, and says whether it was."""
     if _is_same(item, aside) and not open_for_writing(item._replace(path=aside)):
         os.unlink(aside)
         return True
@@ -141,5 +149,5 @@ def _unlink_or_put_back(item: Item, aside: bytes) -> bool:
 def _put_back(aside: bytes, path: bytes) -> None:
     if disk.version_at(path) is None:
         os.rename(aside, path)
-    else:  # its writer has replaced it in turn
+    else:  # A newer version has taken its name meanwhile.
         os.unlink(aside)

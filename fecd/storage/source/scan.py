@@ -1,53 +1,40 @@
-"""Finds what to send: the entries under the paths that the user named."""
+"""Finds what there is to send under the paths that the user named, and tells if it has changed."""
 
 import contextlib
 import os
 import stat
 import time
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from fecd.clock import Clock
 from fecd.errors import UsageError
 from fecd.storage.fs.batch import Batch, Step, is_worthwhile
-from fecd.storage.fs.file_systems import Kind, is_generated, kind_of, renumbers_files
-from fecd.storage.resources import Resources
+from fecd.storage.fs.disk import ABSENT
+from fecd.storage.fs.file_systems import FileSystemKind, is_generated, kind_of, renumbers_files
+from fecd.storage.fs.version import Version as Version
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.source.exclusion import Exclusion
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
 
-REAL = Resources()
-ABSENT = (FileNotFoundError, NotADirectoryError)
 COARSEST_NS = 2 * 10**9
-"""The step of times on FAT."""
+"""File times advance in steps of at most this many nanoseconds, which is the step on FAT."""
 _SIZELESS = "its contents are made up as they are read, so their size is not known"
 
 
-class Version(NamedTuple):
-    """Changes whenever a file does. A program can set the mtime, but not the ctime."""
-
-    inode: int
-    size: int
-    mtime_ns: int
-    ctime_ns: int
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> Self:
-        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-
-
 def looks_alike(known: Version, found: Version) -> bool:
-    """Compare all but inode numbers. A file system that stores no ctime reports the mtime."""
+    """Compares all but the inode numbers. A file system that stores no ctime reports the mtime."""
     return known[1:3] == found[1:3] and found.ctime_ns in (known.ctime_ns, found.mtime_ns)
 
 
 def is_same_version(known: Version, found: Version, path: bytes) -> bool:
-    """Compare two looks at a file, trusting inode numbers only where they last."""
+    """Compares two looks at a file, and trusts inode numbers only where they last."""
     return known == found or (looks_alike(known, found) and renumbers_files(path))
 
 
 class Item(NamedTuple):
-    """One entry to send, and the version of it that was found."""
+    """An item is one entry to send, with its path and the version of it that was found."""
 
     path: bytes
     entry: Entry
@@ -55,23 +42,23 @@ class Item(NamedTuple):
 
 
 class Skipped(NamedTuple):
-    """A path that is left out, and why."""
+    """This is a path that is left out, with the reason."""
 
     path: bytes
     why: str
     by_rule: bool
-    """Links that lead outside and special files are left out by rule, which is no failure."""
+    """Special files and links that lead outside are left out by rule, which is no failure."""
 
 
 class Scan(NamedTuple):
-    """All that was found under the sources."""
+    """A scan is all that was found under the sources."""
 
     items: list[Item]
     skipped: list[Skipped]
 
 
 def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
-    """Each source by the name that it will arrive under."""
+    """Checks the user's paths, and returns each by the name that it will arrive under."""
     named: dict[bytes, bytes] = {}
     for source in sources:
         try:
@@ -97,10 +84,13 @@ def name_sources(sources: Sequence[str]) -> dict[bytes, bytes]:
 
 
 def scan(
-    sources: dict[bytes, bytes], exclude: Sequence[str] = (), resources: Resources = REAL
+    sources: dict[bytes, bytes],
+    exclude: Sequence[str] = (),
+    resources: Resources = DEFAULT_RESOURCES,
 ) -> Scan:
-    """Walk the sources in order. A link is followed only where the user named it."""
-    found, exclusion = Scan([], []), Exclusion(exclude)
+    """Walks the sources in order. A link is followed only where the user named it."""
+    found = Scan([], [])
+    exclusion = Exclusion(exclude)
     waiting: list[Item | tuple[bytes, bytes]] = list(reversed(sources.items()))
     while waiting:
         if isinstance(next_up := waiting.pop(), Item):
@@ -124,8 +114,12 @@ def scan(
 
 
 def _children(name: bytes, path: bytes, exclusion: Exclusion) -> list[Item | tuple[bytes, bytes]]:
-    """An item for each plain file, and a name and a path for whatever needs a closer look."""
-    above, within = name + b"/", os.path.join(path, b"")
+    """Lists a directory, with an item for each plain file that a batch could describe.
+
+    Every other child comes as a name and a path, and needs a closer look.
+    """
+    above = name + b"/"
+    within = os.path.join(path, b"")
     names = exclusion.without_covered([above + child for child in sorted(os.listdir(path))])
     paths = [within + each[len(above) :] for each in names]
     if not is_worthwhile(len(names)):
@@ -134,7 +128,8 @@ def _children(name: bytes, path: bytes, exclusion: Exclusion) -> list[Item | tup
     batch.files["mode"][batch.run_all([Step.LOOK])] = 0
     children: list[Item | tuple[bytes, bytes]] = []
     looks = zip(names, paths, batch.files["mode"].tolist(), batch.versions(), strict=True)
-    file, new = EntryType.FILE, tuple.__new__  # twice as quick as the classes' own constructors
+    file = EntryType.FILE
+    new = tuple.__new__  # This is twice as quick as the classes' own constructors.
     for name, path, mode, version in looks:
         _, size, mtime_ns, _ = version
         entry = new(Entry, (file, mode & 0o777, mtime_ns, size, name, b"", False, None))
@@ -144,7 +139,10 @@ def _children(name: bytes, path: bytes, exclusion: Exclusion) -> list[Item | tup
 
 
 def status_of(name: bytes, path: bytes, exclusion: Exclusion) -> os.stat_result | None:
-    """None if it is excluded, even where it cannot be read."""
+    """Returns an entry's status, or None if it is excluded.
+
+    A name that is excluded whatever its type is not looked at, so it need not be readable.
+    """
     named = b"/" not in name
     if not named and exclusion.covers(name, directory=False):
         return None
@@ -166,12 +164,12 @@ def describe(name: bytes, path: bytes, status: os.stat_result) -> Item | Skipped
 
 
 def _is_sizeless(path: bytes, status: os.stat_result) -> bool:
-    """Say whether it lies in /proc or the like, or has bytes although it claims to be empty."""
+    """Says whether a path lies in /proc or the like, or has bytes though it claims to be empty."""
     if status.st_blocks or stat.S_ISLNK(status.st_mode):
         return False
     if is_generated(path):
         return True
-    if status.st_size or stat.S_ISDIR(status.st_mode) or kind_of(path) != Kind.OPAQUE:
+    if status.st_size or stat.S_ISDIR(status.st_mode) or kind_of(path) != FileSystemKind.OPAQUE:
         return False
     with contextlib.suppress(OSError):
         fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
@@ -183,9 +181,9 @@ def _is_sizeless(path: bytes, status: os.stat_result) -> bool:
 
 
 def seconds_until_distinct(items: Iterable[Item], clock: Clock = time) -> float:
-    """How long to wait before reading these, so that any later version must have other times.
+    """Returns how long to wait before reading these, so that any later version has other times.
 
-    Where inode numbers do not count, nothing else tells two writes within one step of time apart.
+    Where inode numbers do not last, nothing else tells two writes within one step of time apart.
     """
     now_ns = clock.time_ns()
     fresh = (item for item in items if 0 <= now_ns - item.version.ctime_ns < COARSEST_NS)
@@ -199,7 +197,11 @@ def _ctime(item: Item) -> int:
 
 
 def is_unchanged(item: Item) -> bool:
-    """A directory need only be one still. Devices and errors are left for the reader."""
+    """Says whether an item is still as it was scanned.
+
+    A directory need only be a directory still. Devices, and errors other than absence, count as
+    unchanged, since the reader will deal with them.
+    """
     try:
         status = os.stat(item.path, follow_symlinks=b"/" not in item.entry.name)
     except OSError as error:
@@ -211,19 +213,19 @@ def is_unchanged(item: Item) -> bool:
 
 
 def is_same_file(fd: int, item: Item) -> bool:
-    """Say whether a descriptor leads to the item's file, even if that has been written to."""
+    """Says whether a descriptor leads to the item's file, even if that has been written to."""
     found = Version.of(os.fstat(fd))
     return found.inode == item.version.inode or is_same_version(item.version, found, item.path)
 
 
 def as_known(item: Item, known: Version | None) -> Item:
-    """Return the item under the version that it is known by, if only its numbering differs."""
+    """Returns the item under the version that it is known by, if only its numbering differs."""
     renumbered = known and known != item.version and is_same_version(known, item.version, item.path)
     return item._replace(version=known) if known and renumbered else item
 
 
 def vanished(sources: dict[bytes, bytes], names: Iterable[bytes]) -> list[bytes]:
-    """Those that no longer exist under the sources, as opposed to being excluded or unreadable."""
+    """Returns the names that are gone from the sources, and not just excluded or unreadable."""
     gone = []
     for name in names:
         source, _, rest = name.partition(b"/")

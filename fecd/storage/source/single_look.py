@@ -4,16 +4,17 @@ import itertools
 from collections.abc import Container
 
 from fecd.paths import names_down_to
-from fecd.storage.source.completion_order import Moment, place_found
+from fecd.storage.source.completion_order import EventTime, key_of_found
 from fecd.storage.source.exclusion import is_temporary
-from fecd.storage.source.leases import Use, user_of
+from fecd.storage.source.leases import FileUse, use_of_item
 from fecd.storage.source.scan import Item
 
 
 def complete_now(items: list[Item], names: Container[bytes]) -> tuple[list[Item], dict[bytes, str]]:
-    """Also the names that are held back, each with the reason. `names` is all that was found.
+    """Returns the complete items in order, and the names that are held back with their reasons.
 
-    Sources keep the order in which they were named, and a file that is named is always taken.
+    `names` has all that the scan found. Sources keep the order in which they were named, and a file
+    that is named is always taken.
     """
     complete: list[Item] = []
     held: dict[bytes, str] = {}
@@ -24,9 +25,9 @@ def complete_now(items: list[Item], names: Container[bytes]) -> tuple[list[Item]
             path = names_down_to(name)
             if temporary := next(filter(is_temporary, path), None):
                 held[temporary] = "it has a temporary name"
-            elif b"/" in name and user_of(item) == Use.WRITTEN:
+            elif b"/" in name and use_of_item(item) == FileUse.WRITTEN:
                 held[name] = "a program has it open for writing"
             else:
                 found.append(item)
-        complete += sorted(found, key=lambda item: place_found(item, Moment(), names))
+        complete += sorted(found, key=lambda item: key_of_found(item, EventTime(), names))
     return complete, held

@@ -1,8 +1,12 @@
 """Finds the changes in watched directories, by events where it can and by scans where it must.
 
-Nothing is handed out until every change before it is known. So while a scan looks for what events
-cannot tell, later entries wait. Where directories are polled, an entry waits for the end of a scan
-that began after it was seen, since the scan that found a marker may have missed its data.
+There are three kinds of scan. An *urgent* one reads what events cannot tell of, such as a new
+directory. A *poll* reads the directories that give no events. A *rescan* reads everything now and
+then, in case events have missed a change.
+
+Nothing is handed out until every change before it is known. So later entries wait for an urgent
+scan. Where directories are polled, an entry waits for the end of a poll that began after it was
+seen, since the poll that found a marker such as `data.done` may have missed its data.
 """
 
 import heapq
@@ -12,83 +16,102 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from fecd.storage.resources import Resources
-from fecd.storage.source.completion_order import Moment, Place, arrival, time_limits
-from fecd.storage.source.inventory import Inventory, State
+from fecd.storage.fs.version import Version
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
+from fecd.storage.source.completion_order import CompletionKey, EventTime, arrival, time_limits
+from fecd.storage.source.inventory import EntryState, Inventory
 from fecd.storage.source.notifications import Event, Notifications, Overflow
-from fecd.storage.source.scan import REAL, Item, Skipped, Version, looks_alike
-from fecd.storage.source.settling import Line, Waiting
+from fecd.storage.source.scan import Item, Skipped, looks_alike
+from fecd.storage.source.settling import WaitingEntry, WaitingList
 
 _SLICE = 1000
-"""Entries that a step takes from each scan and from the line: some tens of milliseconds."""
-_RESCAN, _RESCAN_SHARE = 30.0, 0.003
-"""The least seconds between scans for what events miss, and the most of the time that they take."""
+"""A step takes this many entries from each scan and from the waiting list.
+
+That takes some tens of milliseconds.
+"""
+_RESCAN = 30.0
+"""Rescans are at least this many seconds apart."""
+_RESCAN_SHARE = 0.003
+"""Rescans take at most this share of the time."""
 _FIRST_RESCAN = 120.0
-"""The most seconds until one after a scan that had much to note, whose length says little."""
-_POLL, _POLL_SHARE, _BUSY_POLL_SHARE = 0.5, 0.05, 0.25
-"""The same where there are no events. More is spent while a new file waits for the next scan."""
+"""A rescan follows within this many seconds of a scan that found new files.
+
+Such a scan had much to note, so its length says little about the next.
+"""
+_POLL = 0.5
+"""Polls are at least this many seconds apart."""
+_POLL_SHARE = 0.05
+"""Polls take at most this share of the time."""
+_BUSY_POLL_SHARE = 0.25
+"""While a new file waits for the next poll, polls may take this share of the time."""
 _SOON = 0.05
-"""Seconds until a step for events that came during the last, and no longer wake the caller."""
+"""Events that were read ahead cannot wake the caller, so a step is due in this many seconds."""
 _SOURCE_CHECK = 1.0
-"""Seconds. No event tells that a source has been renamed, made again or mounted over."""
-_REVIEW, _REVIEW_EACH = 1.0, 0.004
-"""Seconds between looks at all that is held back: at least, and for each such entry."""
+"""The sources themselves are looked at once in this many seconds.
+
+No event tells that a source has been renamed, made again or mounted over.
+"""
+_REVIEW = 1.0
+"""Reviews of all that is held back are at least this many seconds apart."""
+_REVIEW_EACH = 0.004
+"""Reviews are also apart by at least this many seconds for each entry that is held back."""
 _TEMPORARY_STAY = 60.0
-"""Seconds after which a temporary name counts as held back."""
+"""After this many seconds, an entry with a temporary name counts as held back."""
 _TEMPORARY = "its name marks it as temporary or hidden"
 
 
 @dataclass
 class Findings:
-    """What one step has brought."""
+    """The findings are what one step has brought."""
 
-    states: list[tuple[State, bytes, Item | None]] = field(default_factory=list)
+    states: list[tuple[EntryState, bytes, Item | None]] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     failures: int = 0
-    """Files that have turned out to be unreadable. They are among the `held`."""
+    """This many files have turned out to be unreadable. They are among the `held`."""
     held: dict[bytes, str] | None = None
-    """All that is held back, with the reasons, if this step has reviewed that."""
+    """If this step had a review, these are all the names held back, with their reasons."""
     unreadable: int = 0
-    """Entries that were `skipped` for an error, and still have it."""
+    """This many entries were `skipped` for an error, and still have it."""
     trouble: str | None = None
-    """Why directories are polled that could have been watched."""
+    """This says why directories are polled that could have been watched."""
     scanned: bool = False
-    """Whether the first scan is over."""
+    """This is True once the first scan is over."""
     due: float = 0.0
-    """When the next step is needed, if no event comes."""
+    """The next step is needed at this time, unless an event comes first."""
 
 
 @dataclass(eq=False)
 class _Scan:
     since: float
-    """What it finds has changed after this."""
+    """What the scan finds has changed after this time."""
     whole: bool
-    """Whether it covers all the sources."""
+    """If True, the scan covers all the sources."""
     started: float
     steps: Iterator[None] = field(init=False)
     seconds: float = 0.0
-    """Spent on it so far."""
-    news: list[Waiting] = field(default_factory=list)
-    """Files that joined the line in its latest slice."""
+    """The scan has taken this many seconds of work so far."""
+    news: list[WaitingEntry] = field(default_factory=list)
+    """These files joined the waiting list in the scan's latest slice."""
     fruitful: bool = False
-    """Whether any slice had such files."""
+    """This is True if any slice had such files."""
 
 
 class Watcher:
-    """Works in short steps that may block on the disk. Only one thread may use it at a time."""
+    """A watcher works in short steps that may block on the disk, in one thread at a time."""
 
     def __init__(
         self,
         sources: dict[bytes, bytes],
         exclude: Sequence[str],
         known: Mapping[bytes, Version],
-        resources: Resources = REAL,
+        resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
         self._clock = resources.clock
-        self._sources, self._findings = list(sources), Findings()
+        self._sources = list(sources)
+        self._findings = Findings()
         self._notifications = Notifications()
         self.fd = self._notifications.fd
-        """Becomes readable when events wait for a step."""
+        """This descriptor becomes readable when events wait for a step."""
         self._inventory = Inventory(
             sources,
             exclude,
@@ -98,13 +121,15 @@ class Watcher:
             self._note_skipped,
             self._clock,
         )
-        self._line = Line(self._inventory, self._note_complete, self._note_failure, self._clock)
+        self._line = WaitingList(
+            self._inventory, self._note_complete, self._note_failure, self._clock
+        )
         self._numbers = itertools.count(1)
-        self._event_ns = Moment().time_ns
-        """The time given to the latest event. The next gets no earlier one."""
+        self._event_ns = EventTime().time_ns
+        """The latest event was given this time, and the next gets no earlier one."""
         self._read_at = self._polled_at = -math.inf
-        self._after_poll = Moment()
-        """The time of the last in line when the latest poll began."""
+        self._after_poll = EventTime()
+        """This was the time of the last waiting entry when the latest poll began."""
         self._urgent = deque([self._scan(self._sources, -math.inf, whole=True)])
         self._poll: _Scan | None = None
         self._rescan: _Scan | None = None
@@ -113,7 +138,7 @@ class Watcher:
         self._offers: list[tuple[float, int, bytes, Version]] = []
 
     def offer_again(self, item: Item, due: float) -> None:
-        """Unless another version has been seen by then, which is handed out in any case."""
+        """Hands an item out again when it is `due`, unless another version is seen by then."""
         heapq.heappush(self._offers, (due, next(self._numbers), item.entry.name, item.version))
 
     def step(self) -> Findings:
@@ -131,7 +156,8 @@ class Watcher:
             self._review(now)
         findings, self._findings = self._findings, Findings()
         findings.trouble = self._notifications.trouble
-        findings.scanned, findings.due = self._polled_at > -math.inf, self._due(now)
+        findings.scanned = self._polled_at > -math.inf
+        findings.due = self._due(now)
         return findings
 
     def close(self) -> None:
@@ -139,7 +165,7 @@ class Watcher:
 
     @property
     def _covered(self) -> float:
-        """All changes before this are known."""
+        """Returns the time before which all changes are known."""
         polled = self._polled_at if self._inventory.unwatched or self._poll else math.inf
         return min([polled, *(scan.since for scan in self._urgent)])
 
@@ -163,11 +189,11 @@ class Watcher:
                 self._look_at_folder(name, now)
         if inventory.unwatched and not self._poll and now >= self._poll_due:
             self._line.earliest = self._after_poll
-            places = (waiting.place.moment.time_ns for waiting in self._line.waiting.values())
-            self._after_poll = Moment(max(places, default=Moment().time_ns))
+            times = (waiting.key.time.time_ns for waiting in self._line.waiting.values())
+            self._after_poll = EventTime(max(times, default=EventTime().time_ns))
             self._poll = self._scan(sorted(inventory.unwatched), self._polled_at, deep=False)
         elif not inventory.unwatched:
-            self._line.earliest = self._after_poll = Moment()
+            self._line.earliest = self._after_poll = EventTime()
         if now >= self._rescan_due and not (self._rescan or self._urgent):
             self._rescan = self._scan(self._sources, now, whole=True)
         while self._offers and self._offers[0][0] <= now:
@@ -178,13 +204,13 @@ class Watcher:
 
     def _offer(self, name: bytes, version: Version, now: float) -> None:
         if (item := self._inventory.look(name, anyway=True)) is None:
-            if self._inventory.version(name):  # it is there, but cannot be read just now
+            if self._inventory.version(name):  # It is there, but cannot be read just now.
                 retry = now + _RESCAN, next(self._numbers), name, version
                 heapq.heappush(self._offers, retry)
         elif item.version == version:
-            self._line.join(item, Place(Moment(event=next(self._numbers))), -math.inf)
+            self._line.join(item, CompletionKey(EventTime(event=next(self._numbers))), -math.inf)
         else:
-            self._join_found(item, Moment(), now)
+            self._join_found(item, EventTime(), now)
 
     def _review(self, now: float) -> None:
         temporary, held = self._inventory.temporary, self._line.held(now)
@@ -192,7 +218,8 @@ class Watcher:
         held |= {name: _TEMPORARY for name, at in temporary.items() if now - at >= _TEMPORARY_STAY}
         for name in self._inventory.unreadable:
             held.pop(name, None)
-        self._findings.held, self._findings.unreadable = held, len(self._inventory.unreadable)
+        self._findings.held = held
+        self._findings.unreadable = len(self._inventory.unreadable)
         self._review_due = now + max(_REVIEW, count * _REVIEW_EACH)
 
     def _read_events(self, now: float) -> None:
@@ -204,7 +231,7 @@ class Watcher:
             self._scan_everything(since)
             return
         if not self._line.waiting:
-            self._event_ns = Moment().time_ns  # in case the clock has been set back
+            self._event_ns = EventTime().time_ns  # The clock may have been set back.
         for parent in {name.rpartition(b"/")[0] for name in events} - events.keys() - {b""}:
             self._look_at_folder(parent, now)
         look, waiting = self._inventory.look, self._line.waiting
@@ -220,38 +247,44 @@ class Watcher:
     def _handle_folder_event(
         self, name: bytes, item: Item | None, event: Event, limit_ns: int, now: float
     ) -> None:
-        folder, moment = self._inventory.folders[name], Moment(self._event_ns, next(self._numbers))
+        folder = self._inventory.folders[name]
+        event_time = EventTime(self._event_ns, next(self._numbers))
         if item:
-            self._join_found(item, moment, now)
+            self._join_found(item, event_time, now)
         if event == Event.ARRIVED:
-            arrived_ns = min(self._arrival(name, moment).time_ns, limit_ns)
+            arrived_ns = min(self._arrival(name, event_time).time_ns, limit_ns)
             self._event_ns = max(self._event_ns, arrived_ns)
         if event != Event.TOUCHED or folder.unread:
             folder.unread = False
-            self._urgent.append(self._scan([name], now, moment._replace(time_ns=self._event_ns)))
+            self._urgent.append(
+                self._scan([name], now, event_time._replace(time_ns=self._event_ns))
+            )
 
     def _handle_file_event(self, item: Item, event: Event, limit_ns: int, now: float) -> None:
         version, waiting = item.version, self._line.waiting.get(item.entry.name)
         if event == Event.TOUCHED and waiting and version[:2] == waiting.item.version[:2]:
-            waiting.item = item  # a chmod does not put data behind its marker
+            waiting.item = item  # A chmod must not put data behind its marker.
             return
         time_ns = max(min(version.ctime_ns, limit_ns), self._event_ns)
         if event not in (Event.CREATED, Event.TOUCHED):
             self._event_ns = time_ns
-        self._note(State.CHANGING, item.entry.name, item)
-        self._line.join(item, Place(Moment(time_ns, next(self._numbers))), now)
+        self._note(EntryState.CHANGING, item.entry.name, item)
+        self._line.join(item, CompletionKey(EventTime(time_ns, next(self._numbers))), now)
         if waiting is None:
             self._poll_due = self._busy_poll_due
 
     def _look_at_folder(self, name: bytes, now: float) -> None:
         if item := self._inventory.look(name):
-            self._join_found(item, Moment(), now)
+            self._join_found(item, EventTime(), now)
         if (folder := self._inventory.folders.get(name)) and folder.unread:
             folder.unread = False
             self._urgent.append(self._scan([name], now))
 
     def _scan_everything(self, since: float) -> None:
-        """The first urgent scan may be under way. A later one has yet to begin."""
+        """Has an urgent scan of all sources begin, or shares one that has yet to begin.
+
+        The first urgent scan cannot be shared, since it may be under way.
+        """
         self._rescan = None
         if waiting := [scan for scan in itertools.islice(self._urgent, 1, None) if scan.whole]:
             waiting[0].since = min(waiting[0].since, since)
@@ -262,16 +295,16 @@ class Watcher:
         self,
         names: Iterable[bytes],
         since: float,
-        earliest: Moment | None = None,
+        earliest: EventTime | None = None,
         *,
         deep: bool = True,
         whole: bool = False,
     ) -> _Scan:
         scan = _Scan(since, whole, self._clock.monotonic())
-        scan.steps = self._walk(scan, [(name, earliest or Moment(), deep) for name in names])
+        scan.steps = self._walk(scan, [(name, earliest or EventTime(), deep) for name in names])
         return scan
 
-    def _walk(self, scan: _Scan, folders: list[tuple[bytes, Moment, bool]]) -> Iterator[None]:
+    def _walk(self, scan: _Scan, folders: list[tuple[bytes, EventTime, bool]]) -> Iterator[None]:
         """Yields once for each entry. A scan that is not deep enters only new directories."""
         inventory = self._inventory
         while folders:
@@ -293,12 +326,12 @@ class Watcher:
                 elif folder and deep:
                     folders.append((child, earliest, True))
 
-    def _arrival(self, name: bytes, earliest: Moment) -> Moment:
+    def _arrival(self, name: bytes, earliest: EventTime) -> EventTime:
         own, above = map(self._inventory.version, (name, name.rpartition(b"/")[0]))
         return arrival(own, above, earliest) if own and above else earliest
 
-    def _continue_scans(self) -> list[Waiting]:
-        """Returns what a rescan has found in directories that should have had events."""
+    def _continue_scans(self) -> list[WaitingEntry]:
+        """Runs a slice of each scan, and returns what a rescan found that events have missed."""
         left = _SLICE
         while self._urgent and (left := self._continue(self._urgent[0], left)):
             self._finish(self._urgent.popleft())
@@ -314,8 +347,12 @@ class Watcher:
         return [w for w in rescan.news if w.item.entry.name.rpartition(b"/")[0] not in unwatched]
 
     def _continue(self, scan: _Scan, most: int) -> int:
-        """How many of those entries were not needed. With none left, the scan may not be over."""
-        started, scan.news = self._clock.monotonic(), []
+        """Scans up to `most` entries, and returns how many of those were not needed.
+
+        If that is zero, the scan may not be over.
+        """
+        started = self._clock.monotonic()
+        scan.news = []
         left = most - sum(1 for _ in itertools.islice(scan.steps, most))
         scan.seconds += self._clock.monotonic() - started
         scan.fruitful |= bool(scan.news)
@@ -331,26 +368,27 @@ class Watcher:
                 self._finish_poll(scan)
 
     def _finish_poll(self, scan: _Scan) -> None:
-        now, seconds = self._clock.monotonic(), scan.seconds if self._inventory.unwatched else 0
+        now = self._clock.monotonic()
+        seconds = scan.seconds if self._inventory.unwatched else 0
         self._polled_at = scan.started
         self._busy_poll_due = now + max(_POLL, seconds / _BUSY_POLL_SHARE - seconds)
         self._poll_due = now + max(_POLL, seconds / _POLL_SHARE - seconds)
-        if scan.whole:  # it has read the watched directories too, and has noted every entry
+        if scan.whole:  # Its length says little, since it read every directory and entry.
             self._busy_poll_due = now + _POLL
         if scan.fruitful or scan.whole:
             self._poll_due = self._busy_poll_due
 
-    def _join_found(self, item: Item, earliest: Moment, not_before: float) -> Waiting:
-        self._note(State.CHANGING, item.entry.name, item)
+    def _join_found(self, item: Item, earliest: EventTime, not_before: float) -> WaitingEntry:
+        self._note(EntryState.CHANGING, item.entry.name, item)
         return self._line.join_found(item, earliest, not_before)
 
-    def _note(self, state: State, name: bytes, item: Item | None) -> None:
-        if state == State.GONE:
+    def _note(self, state: EntryState, name: bytes, item: Item | None) -> None:
+        if state == EntryState.GONE:
             self._line.leave(name)
         self._findings.states.append((state, name, item))
 
     def _note_complete(self, item: Item) -> None:
-        self._note(State.COMPLETE, item.entry.name, item)
+        self._note(EntryState.COMPLETE, item.entry.name, item)
 
     def _note_skipped(self, skipped: Skipped) -> None:
         self._findings.skipped.append(skipped)

@@ -1,16 +1,17 @@
-"""Ties, which a real file system does not produce on demand."""
+"""These tests make ties by hand, since a real file system does not produce them on demand."""
 
 import pytest
 
+from fecd.storage.fs.version import Version
 from fecd.storage.source.completion_order import (
-    Moment,
-    Place,
+    CompletionKey,
+    EventTime,
+    key_of_found,
     parents_first,
-    place_found,
     time_limits,
 )
 from fecd.storage.source.notifications import Event
-from fecd.storage.source.scan import Item, Version
+from fecd.storage.source.scan import Item
 from fecd.wire.manifest import Entry, EntryType
 
 
@@ -24,10 +25,10 @@ def item(name, size=1, inode=1, ctime_ns=5):
     ("name", "size"), [(b"b/a", 0), (b"b/data.crc", 1), (b"b/SHA256SUMS", 1), (b"b/a.done", 1)]
 )
 def test_in_a_tie_a_marker_follows_data_whether_a_scan_or_an_event_found_that(name, size):
-    marker = place_found(item(name, size), Moment(), {b"b/data"})
-    assert marker > place_found(item(b"b/data", inode=2), Moment(), ())
-    assert marker > Place(Moment(5, 99))
-    assert marker < place_found(item(b"b/later", ctime_ns=6), Moment(), ())
+    marker = key_of_found(item(name, size), EventTime(), {b"b/data"})
+    assert marker > key_of_found(item(b"b/data", inode=2), EventTime(), ())
+    assert marker > CompletionKey(EventTime(5, 99))
+    assert marker < key_of_found(item(b"b/later", ctime_ns=6), EventTime(), ())
 
 
 def test_an_arrival_limits_the_times_of_earlier_events_and_a_late_close_does_not():
