@@ -1,8 +1,8 @@
 """Installs released commits beside the checkout, so that both can run at once.
 
 A release uses this environment's dependencies, and is kept under `.venv`. Release 0.1 has its
-kernels there too. Later ones share the checkout's cache, whose keys cover each kernel's source, so
-they compile only what the checkout has changed since.
+kernels there too. Later ones keep theirs in the user's cache, whose keys cover each kernel's source
+and the code that compiles it. So they outlast `.venv`, and never meet those of another version.
 `python -m rig.release` prepares every release ahead of time.
 """
 

@@ -1,4 +1,4 @@
-"""Loads the kernels before a daemon binds, so that no packet waits for the compiler.
+"""A daemon loads its kernels before it binds, so that no packet waits for the compiler.
 
 What the cache lacks is compiled in child processes. That uses several cores, lets a signal through
 at once, and keeps the compiler's memory out of the daemon. `python -m fecd.daemons.warm` compiles
@@ -14,8 +14,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from fecd.cores import spare_cores
-from fecd.kernels import jit
-from fecd.kernels.cache import cache_root
+from fecd.kernels.cache import NotCompiled, cache_root, only_from_cache
 
 if TYPE_CHECKING:
     from fecd.daemons.console import Console
@@ -40,35 +39,36 @@ GROUPS: dict[str, tuple[str, ...]] = {
     "inner-send": ("fecd.wire.inner", "send"),
     "tunnel": ("fecd.engine.tunnel.warm",),
 }
-"""The module whose `warm_up` calls a group's kernels, and its arguments.
+"""Each group names the module whose `warm_up` calls its kernels, and the arguments for that call.
 
 The slowest to compile come first, so that the compilers finish together.
 """
 _MOST_COMPILERS = 4
-"""Each takes some 250 MiB."""
-_GLANCE = 0.2
+"""No more children compile at once, since each takes some 300 MiB."""
+_PROGRESS_INTERVAL = 0.2
+"""The line that shows progress is drawn again after this many seconds."""
 
 
 def load(group: str) -> None:
-    """Compiles here whatever the cache lacks."""
+    """Loads a group's kernels, and compiles in this process whatever the cache lacks."""
     module, *arguments = GROUPS[group]
     importlib.import_module(module).warm_up(*arguments)
 
 
 def load_cached(groups: Sequence[str]) -> list[str]:
-    """Returns the groups that the cache does not hold whole."""
+    """Loads what the cache has, and returns the groups that it does not hold whole."""
     missing = []
     for group in sorted(set(groups), key=list(GROUPS).index):
         try:
-            with jit.only_from_cache():
+            with only_from_cache():
                 load(group)
-        except jit.NotCompiled:
+        except NotCompiled:
             missing.append(group)
     return missing
 
 
 class Compilers:
-    """Child processes that share some groups between them."""
+    """This runs child processes, which share the compiling of some groups between them."""
 
     def __init__(self, groups: Sequence[str]) -> None:
         self._groups = groups
@@ -116,7 +116,7 @@ async def _compile_showing_progress(groups: Sequence[str], console: "Console") -
     try:
         while not running.done():
             console.status(f"compiling: {len(compilers.done)} of {len(groups)} parts done")
-            await asyncio.wait([running], timeout=_GLANCE)
+            await asyncio.wait([running], timeout=_PROGRESS_INTERVAL)
     finally:
         running.cancel()
         await asyncio.wait([running])

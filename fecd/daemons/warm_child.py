@@ -1,6 +1,7 @@
-"""One of the processes that compile for `warm`. It prints each group that it finds done.
+"""This program is one of the processes that compile for `warm`.
 
-A lock on each group shares the work between them, and between daemons that start together.
+It prints each group that it finds done. A lock on each group shares the work between these
+processes, also those of daemons that start together.
 """
 
 import contextlib
@@ -10,10 +11,11 @@ import os
 import sys
 
 from fecd.daemons.warm import load
-from fecd.kernels.cache import cache_root, toolchain
+from fecd.kernels.cache import cache_root
+from fecd.kernels.cache_key import toolchain
 
 _COLLECT_AFTER = 200_000
-"""New objects. At Python's usual 700, the collector takes a good share of the compiler's time."""
+"""Garbage is collected after this many new objects. Python's usual 700 slows the compiler."""
 
 
 def _compile(group: str, *, wait: bool) -> bool:

@@ -1,141 +1,163 @@
-"""Where machine code is kept between runs: one file for each signature of each kernel.
+"""The cache keeps numba's compiled kernels between runs, in one file for each signature.
 
-A module's directory is named after its source, that of every fecd module it imports and that of the
-compiler, and after all else that shapes the code. A file that is damaged counts as missing.
+numba serialises and links the code, but its own files would not do. It numbers them in an index
+that it does not lock, so processes that compile at once can leave one signature's code under
+another's name. It also runs damaged code, and passes over a directory that it cannot write to.
+
+Here a file's name says what it holds, the file appears in one step, and a digest guards it. A file
+that is damaged counts as missing.
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import os
 import pickle
-import re
-import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import numpy as np
+import llvmlite.binding as llvm
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
-from fecd.kernels import cpu
-from fecd.kernels.loader import MachineCode, numba_folder
-from fecd.kernels.signature import Members, spell
+from fecd.kernels.cache_key import file_name
 from fecd.paths import expand_home
 
-_ROOT = str(Path(__file__).parents[2])
-_IMPORT = re.compile(rb"\nfrom (fecd[\w.]*) import (\([^)]*\)|.*)")
-_COMPILER = "fecd.kernels.compiler"
 _DIGEST_SIZE = hashlib.sha256().digest_size
+_may_compile = contextvars.ContextVar("may_compile", default=True)
 
 
-@functools.cache
-def cache_root() -> Path | None:
-    """The first writable place for compiled code, or None to compile on every start."""
-    chosen = os.environ.get("FECD_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if chosen and _usable(path := Path(expand_home(chosen))):
-        return path
-    if home.is_absolute() and _usable(home / "fecd"):
-        return home / "fecd"
+class NotCompiled(Exception):
+    """The cache lacks a kernel, and the caller did not want it compiled in this process."""
+
+
+@contextlib.contextmanager
+def only_from_cache() -> Iterator[None]:
+    """Within this block, a call to a kernel that the cache lacks raises `NotCompiled`."""
+    token = _may_compile.set(False)
     try:
-        shared = Path(tempfile.gettempdir()) / f"fecd-cache-{os.getuid()}"
-    except FileNotFoundError:
+        yield
+    finally:
+        _may_compile.reset(token)
+
+
+class KernelCache(NullCache):  # type: ignore[misc]
+    """A kernel's dispatcher asks this before it compiles, and hands it the result afterwards."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, argument_types: Sequence[Any], context: Any) -> Any:
+        name = file_name(self._function, argument_types)
+        if name is not None and (stored := read(name)) is not None:
+            # Linking needs only the runtime. numba's cache would also import its whole compiler.
+            rtsys.initialize(context)
+            return CompileResult._rebuild(context, *pickle.loads(stored))
+        if not _may_compile.get():
+            raise NotCompiled(self._function.__qualname__)
         return None
-    # The cache holds code that we run, so in a shared directory it must be ours alone.
-    if _usable(shared) and shared.lstat().st_uid == os.getuid():
-        return None if shared.lstat().st_mode & 0o022 else shared
+
+    def save_overload(self, argument_types: Sequence[Any], compiled: Any) -> None:
+        name = file_name(self._function, argument_types)
+        # Code with dynamic globals holds addresses that are valid in this process alone.
+        if name is not None and not compiled.library.has_dynamic_globals:
+            write(name, _serialise(compiled))
+
+
+def _serialise(compiled: Any) -> bytes:
+    """Returns numba's serialised form of a kernel, with a stub in place of its IR.
+
+    Parsing the IR would take most of the time of loading. numba keeps it for other compiled code to
+    call, which no kernel does, and to see there that the entry from Python exists.
+    """
+    (name, form, (machine_code, _)), *description = compiled._reduce()
+    entry = compiled.fndesc.llvm_cpython_wrapper_name
+    stub = llvm.parse_assembly(f'define void @"{entry}"() {{ ret void }}').as_bitcode()
+    return bytes(serialize.dumps(((name, form, (machine_code, stub)), *description)))
+
+
+def read(name: str) -> bytes | None:
+    """Returns what `write` stored under this name, from the first directory that has it whole."""
+    for directory in _directories():
+        with contextlib.suppress(OSError):
+            stored = (directory / name).read_bytes()
+            digest, body = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+            if digest == _digest(name, body):
+                return body
     return None
 
 
-def _usable(directory: Path) -> bool:
-    try:
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(directory, os.W_OK)
+def write(name: str, body: bytes) -> None:
+    """Stores a file if it can. A failure costs only the time to compile again.
 
-
-def path_for(function: Callable[..., Any], signature: Members) -> Path | None:
-    """None if the code must not be kept, since the name would not cover all that it depends on."""
-    root, module = cache_root(), function.__module__
-    if root is None or function.__closure__ or not module.startswith("fecd."):
-        return None
-    version = _short_digest(f"{function.__code__.co_firstlineno} {spell(signature)}".encode())
-    return root / f"{module}-{_module_digest(module)}" / f"{function.__name__}-{version}.kernel"
-
-
-def read(path: Path) -> MachineCode | None:
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    digest, body = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
-    return MachineCode(*pickle.loads(body)) if hashlib.sha256(body).digest() == digest else None
-
-
-def write(path: Path, code: MachineCode) -> None:
-    """A failure costs only the time to compile again."""
-    body = pickle.dumps(tuple(code))
+    Only the owner may change the file. Whoever can enter the cache's directory may read it, so one
+    user can fill a cache for others.
+    """
+    if (root := cache_root()) is None:
+        return
+    path = root / name
     draft = path.with_suffix(f".{os.urandom(8).hex()}")
     try:
-        path.parent.mkdir(mode=0o700, exist_ok=True)
-        draft.write_bytes(hashlib.sha256(body).digest() + body)
+        path.parent.mkdir(mode=0o755, exist_ok=True)
+        draft.touch(mode=0o644, exist_ok=False)
+        draft.write_bytes(_digest(name, body) + body)
         draft.replace(path)
     except OSError:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
-@functools.cache
-def toolchain() -> str:
-    """A digest of all that shapes machine code, apart from fecd's source."""
-    switches = [
-        f"{name}={value}"
-        for name, value in sorted(os.environ.items())
-        if name.startswith("NUMBA_") and name != "NUMBA_CACHE_DIR"
-    ]
-    versions = sys.version, np.__version__, llvmlite.__version__
-    traits = " ".join([*versions, cpu.LEVEL, cpu.name(), cpu.features(), *switches])
-    return _short_digest(os.fsencode(traits) + (numba_folder() / "_version.py").read_bytes())
+def _digest(name: str, body: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + body).digest()
 
 
-def _short_digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
+def cache_root() -> Path | None:
+    """Returns the directory for new code, or None if every start has to compile what is missing."""
+    return next((each for each in _directories() if os.access(each, os.W_OK)), None)
 
 
 @functools.cache
-def _module_digest(module: str) -> str:
-    sources: dict[str, bytes] = {}
-    waiting = [module, _COMPILER]
-    while waiting:
-        if (name := waiting.pop()) not in sources:
-            sources[name], imports = _read_module(name)
-            waiting += imports
-    return _short_digest(b"".join([toolchain().encode(), *sources.values()]))
+def _directories() -> list[Path]:
+    """Returns the directories to read, best first. The list ends at the first writable one."""
+    found = []
+    for directory in _candidates():
+        found.append(directory)
+        if os.access(directory, os.W_OK):
+            break
+    return found
 
 
-@functools.cache
-def _read_module(module: str) -> tuple[bytes, list[str]]:
-    """The digest of a module's source, and the names that it imports from fecd, if modules."""
+def _candidates() -> Iterator[Path]:
+    """Yields the directories that may hold the cache, and makes each only when it is reached."""
+    chosen = os.environ.get("FECD_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    if chosen and _make(path := Path(expand_home(chosen))):
+        yield path
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if home.is_absolute() and _make(home / "fecd"):
+        yield home / "fecd"
     try:
-        with open(f"{_place_of(module)}.py", "rb") as file:
-            source = file.read()
+        shared = Path(tempfile.gettempdir()) / f"fecd-cache-{os.getuid()}"
+    except FileNotFoundError:
+        return
+    # The cache holds code that we run, so in a shared directory it must be ours alone.
+    if _make(shared) and _is_ours_alone(shared):
+        yield shared
+
+
+def _is_ours_alone(directory: Path) -> bool:
+    status = directory.lstat()
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
+
+
+def _make(directory: Path) -> bool:
+    """Makes a private directory unless one is there, and says whether one is there afterwards."""
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
-        return b"", []
-    imports = []
-    for package, names in _IMPORT.findall(b"\n" + source):
-        imports.append(package.decode())
-        if _is_package(imports[-1]):
-            imports += [(package + b"." + name).decode() for name in re.findall(rb"\w+", names)]
-    return hashlib.sha256(source).digest(), imports
-
-
-@functools.cache
-def _is_package(module: str) -> bool:
-    return os.path.isdir(_place_of(module))
-
-
-def _place_of(module: str) -> str:
-    return f"{_ROOT}/{module.replace('.', '/')}"
+        return False
+    return True

@@ -1,11 +1,10 @@
-"""Which special instructions the kernels may use.
+"""This module decides which special instructions the kernels may use.
 
 `FECD_CPU` caps the choice, so that one machine can test every variant. `NUMBA_CPU_NAME`,
 `NUMBA_CPU_FEATURES` and `NUMBA_ENABLE_AVX` mean what they do to numba.
 """
 
 import os
-from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -17,11 +16,11 @@ _NEEDS = {
     "gfni": ("sse4.2", "avx2", "gfni", "avx512f", "avx512bw", "vpclmulqdq"),
 }
 _WITHOUT_AVX = {"corei7-avx", "core-avx-i", "sandybridge", "ivybridge", "nocona"}
-"""numba's list of CPUs on which AVX is slow or misreported. qemu's `kvm64` passes for the last."""
+"""numba takes AVX to be slow or misreported on these CPUs. qemu's `kvm64` passes for the last."""
 
 
 def supported_levels() -> list[str]:
-    """The levels that this CPU can run and that the compiler will emit, slowest first."""
+    """Returns the levels that this CPU can run and that the compiler will emit, slowest first."""
     if os.environ.get("NUMBA_CPU_NAME"):  # the code is for some other CPU
         return ["portable"]
     # LLVM aborts on an instruction that is off.
@@ -30,24 +29,13 @@ def supported_levels() -> list[str]:
 
 
 def name() -> str:
-    """Of the CPU to compile for."""
+    """Returns the name of the CPU to compile for."""
     return os.environ.get("NUMBA_CPU_NAME") or str(llvm.get_host_cpu_name())
 
 
 def features() -> str:
-    """Those to compile for, in LLVM's notation, like `+avx2,-gfni`."""
+    """Returns the features to compile for, in LLVM's notation, like `+avx2,-gfni`."""
     return os.environ.get("NUMBA_CPU_FEATURES", "" if name() == "generic" else _host_features())
-
-
-def target_machine() -> Any:
-    """With the options of numba's own, for code that may be loaded at any address."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
-    return target.create_target_machine(
-        name(), features(), opt=3, reloc=relocation, codemodel="jitdefault", jit=True
-    )
 
 
 def _host_features() -> str:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecd.kernels.arrays import Bytes, Indexes
-from fecd.kernels.deferred import deferred
 from fecd.kernels.jit import inline_routine, intrinsic, ir, kernel, routine, types
 from fecd.kernels.lanes import emit_pick
 from fecd.kernels.memory import copy_bytes, pointer
@@ -37,8 +36,8 @@ _FIRST_CHAIN = np.repeat(np.array(_IV, np.uint32), _COLUMNS).reshape(len(_IV), _
 _COUNTER, _LENGTH, _FLAGS, _ACTIVE = range(4)
 """The rows of a compression's parameters. The last says which columns take part."""
 
-_VECTOR = deferred(lambda: ir.VectorType(ir.IntType(32), _COLUMNS))
-_WORD = deferred(lambda: ir.IntType(64))
+_VECTOR = ir.VectorType(ir.IntType(32), _COLUMNS)
+_WORD = ir.IntType(64)
 
 
 def _splat(value: int) -> Any:

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from fecd.kernels.arrays import CACHE_LINE, LANE, Bytes
-from fecd.kernels.deferred import deferred
 from fecd.kernels.jit import cgutils, inline, intrinsic, ir, types
 from fecd.kernels.memory import lane_type, pointer
 
-BYTE, WORD = deferred(lambda: ir.IntType(8)), deferred(lambda: ir.IntType(64))
-LANE_BYTES = deferred(lambda: ir.VectorType(BYTE, LANE))
-LANE_WORDS = deferred(lambda: ir.VectorType(WORD, LANE // 8))
-_OCTET = deferred(lambda: types.UniTuple(lane_type, 8))
+BYTE = ir.IntType(8)
+WORD = ir.IntType(64)
+LANE_BYTES = ir.VectorType(BYTE, LANE)
+LANE_WORDS = ir.VectorType(WORD, LANE // 8)
+_OCTET = types.UniTuple(lane_type, 8)
 
 
 def emit_pick(builder: Any, left: Any, right: Any, elements: list[int]) -> Any:

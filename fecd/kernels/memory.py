@@ -6,25 +6,21 @@ Each takes an array and a byte offset from its start, whatever its number of dim
 
 from typing import Any
 
+from numba.extending import models, register_model
+
 from fecd.kernels.arrays import CACHE_LINE, LANE
-from fecd.kernels.deferred import deferred
 from fecd.kernels.jit import cgutils, intrinsic, ir, types
 
-_WORD = deferred(lambda: ir.IntType(64))
-_VECTOR = deferred(lambda: ir.VectorType(_WORD, LANE // 8))
+_WORD = ir.IntType(64)
+_VECTOR = ir.VectorType(_WORD, LANE // 8)
 
 
-def _new_lane_type() -> Any:
-    from numba.extending import models, register_model
-
-    class Lane(types.Type):  # type: ignore[misc]
-        pass
-
-    register_model(Lane)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-    return Lane(name="Lane")
+class _LaneType(types.Type):  # type: ignore[misc]
+    """This is numba's type for a lane, which LLVM holds as a vector of words."""
 
 
-lane_type = deferred(_new_lane_type)
+register_model(_LaneType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+lane_type = _LaneType(name="Lane")
 
 
 def pointer(context: Any, builder: Any, kind: Any, value: Any, offset: Any, size: Any) -> Any:

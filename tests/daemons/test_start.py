@@ -10,19 +10,22 @@ from pathlib import Path
 
 import pytest
 
-from fecd.kernels.cache import cache_root, toolchain
-from rig.daemons import ANY_PORT, wait_until
+from fecd.kernels.cache import cache_root
+from fecd.kernels.cache_key import toolchain
+from rig.daemons import ANY_PORT, FECD, wait_until
 
 PROXY = ("proxy", "--listen", ANY_PORT, "--to", "127.0.0.1:9")
-_FILES_READ = """
+_COMPILER = "numba.np.linalg"
+"""numba imports this module when it first compiles, and not before."""
+_FILES_READ = f"""
 import sys
 from fecd.daemons import warm
 from fecd.kernels import cache
 
 read = cache.read
-cache.read = lambda path: print(path) or read(path)
+cache.read = lambda name: print(cache.cache_root() / name) or read(name)
 assert warm.load_cached(list(warm.GROUPS)) == []
-assert "numba" not in sys.modules, "a module imports numba, or uses `ir` or `types` at its top"
+assert "{_COMPILER}" not in sys.modules, "loading from the cache imports the compiler"
 """
 
 
@@ -43,11 +46,11 @@ def cache(tmp_path, kernel_files):
 
 
 def using(cache):
-    return {"FECD_CACHE_DIR": str(cache)}
+    return {"FECD_CACHE_DIR": str(cache), "PYTHONPROFILEIMPORTTIME": "1"}
 
 
 def has_compiler(daemon):
-    return "/numba/_dispatcher" in Path(f"/proc/{daemon.popen.pid}/maps").read_text()
+    return _COMPILER in daemon.stderr
 
 
 def is_awaited(lock):
@@ -87,7 +90,30 @@ def test_a_cache_that_cannot_be_written_costs_only_time(rig, cache):
     path.parent.touch()
     proxy = rig.fecd(*PROXY, env=using(cache))
     proxy.ready()
-    assert "compiling" in proxy.stderr and proxy.stop() == 0
+    assert "compiling" in proxy.stderr and has_compiler(proxy) and proxy.stop() == 0
+
+
+def read_only(directory):
+    """Returns a command's first words, which let it see the directory on a read-only mount."""
+    script = 'mount --bind -o ro "$0" "$0" && exec "$@"'
+    return ["unshare", "--mount", "sh", "-c", script, directory]
+
+
+def test_a_whole_cache_on_a_read_only_mount_needs_no_compiler(rig, namespaces, cache, tmp_path):
+    variables = using(cache) | {"XDG_CACHE_HOME": str(tmp_path / "home")}
+    proxy = rig.start(*read_only(cache), *FECD, *PROXY, "--json", env=variables)
+    proxy.ready()
+    assert "compiling" not in proxy.stderr and not has_compiler(proxy)
+
+
+def test_what_a_read_only_cache_lacks_goes_to_the_next_place(rig, namespaces, cache, tmp_path):
+    (path,) = cache.glob("*/_survivors-*")
+    path.unlink()
+    variables = using(cache) | {"XDG_CACHE_HOME": str(tmp_path / "home")}
+    proxy = rig.start(*read_only(cache), *FECD, *PROXY, "--json", env=variables)
+    proxy.ready()
+    assert "compiling" in proxy.stderr and not has_compiler(proxy)
+    assert [each.name for each in tmp_path.glob("home/fecd/*/*.kernel")] == [path.name]
 
 
 def test_a_signal_ends_the_daemon_and_its_compilers(rig, cache, tmp_path):
