@@ -1,4 +1,4 @@
-"""Frames of unequal quality.
+"""Fading gives the frames of one link unequal quality.
 
 A frame's odds that a bit lies in a burst are log-normal, and independent of other frames'. A worse
 frame has both more bursts and longer ones, as behind a Viterbi decoder.
@@ -12,28 +12,28 @@ import numpy as np
 from fecd.kernels.jit import inline
 
 MAX_FADING = 30
-"""In dB. By then nearly every frame is either clean or one long burst."""
+"""Fading is at most this many dB. By then nearly every frame is either clean or one long burst."""
 _LENGTHENING = 0.25
 """A frame's bursts lengthen as this power of its odds. 802.11's code shows 0.2 to 0.3."""
 _DEVIATES = np.linspace(-8, 8, 321)
 _WEIGHTS = np.exp(-(_DEVIATES**2) / 2) / np.exp(-(_DEVIATES**2) / 2).sum()
-"""The standard normal distribution, finely enough to average over frames."""
+"""These weights follow the standard normal distribution, finely enough to average over frames."""
 _LOG_ODDS_RANGE, _BISECTIONS = 200.0, 50
-"""Wide enough for any rate and fading, and then exact to twelve digits."""
+"""The range is wide enough for any rate and fading, and the search is exact to twelve digits."""
 
 
 class Bursts(NamedTuple):
-    """The chain of the median frame, and how the other frames differ."""
+    """This holds the chain of the median frame, and how the other frames differ."""
 
     p01: float
     p10: float
     density: float
     spread: float
-    """The standard deviation of the natural logarithm of a frame's odds."""
+    """This is the standard deviation of the natural logarithm of a frame's odds."""
 
 
 def bursts_for(ber: float, burst: float, density: float, fading: float) -> Bursts:
-    """The chain that has this bit error rate and mean burst, taken over all frames."""
+    """Returns the chain that has this bit error rate and mean burst, taken over all frames."""
     share, spread = ber / density, fading * math.log(10) / 10
     if not (spread and share):
         return Bursts(share / (burst * (1 - share)), 1 / burst, density, 0.0)
@@ -49,7 +49,7 @@ def bursts_for(ber: float, burst: float, density: float, fading: float) -> Burst
 
 @inline
 def fade(bursts: Bursts, deviate: float) -> tuple[float, float]:
-    """The chances p01 and p10 in a frame that is so many standard deviations worse."""
+    """Returns the chances p01 and p10 in a frame that is so many standard deviations worse."""
     factor = math.exp(bursts.spread * deviate)
     p10 = bursts.p10 / factor**_LENGTHENING
     p01 = bursts.p01 * factor ** (1 - _LENGTHENING)

@@ -1,4 +1,4 @@
-"""Gilbert-Elliott models: bursts of flipped bits, and bursts of lost packets.
+"""These Gilbert-Elliott models give bursts of flipped bits, and bursts of lost packets.
 
 What a model does depends on its seed and on the packets so far, not on how they were batched.
 """
@@ -28,7 +28,7 @@ def _new_chain(seed: Seed) -> NDArray[np.void]:
 
 @inline
 def _uniform(chain: Any) -> float:
-    """A draw from (0, 1], by the 64-bit RXS-M-XS member of O'Neill's PCG family."""
+    """Returns a draw from (0, 1], by the 64-bit RXS-M-XS member of O'Neill's PCG family."""
     z = chain.random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
     chain.random = z
     z = (z ^ (z >> ((z >> np.uint64(59)) + np.uint64(5)))) * np.uint64(12605985483714917081)
@@ -37,13 +37,13 @@ def _uniform(chain: Any) -> float:
 
 @inline
 def _normal(chain: Any) -> float:
-    """A draw from the standard normal distribution, by Box and Muller's method."""
+    """Returns a draw from the standard normal distribution, by Box and Muller's method."""
     return math.sqrt(-2 * math.log(_uniform(chain))) * math.cos(2 * math.pi * _uniform(chain))
 
 
 @inline
 def _stay(chain: Any, leave: float) -> int:
-    """How many more steps a chain stays in a state that it leaves with this chance."""
+    """Returns how many more steps a chain stays in a state that it leaves with this chance."""
     if leave <= 0:
         return _NEVER
     if leave >= 1:
@@ -52,7 +52,7 @@ def _stay(chain: Any, leave: float) -> int:
 
 
 class BitNoise:
-    """A two-state Markov chain that flips bits sent in its bad state, most significant first.
+    """This two-state Markov chain flips bits sent in its bad state, most significant first.
 
     `ber` is the share of all bits flipped, `burst` the mean stay in the bad state, and `density`
     the share of bits flipped there. With `fading`, in dB, each packet has a chain of its own.
@@ -75,14 +75,14 @@ class BitNoise:
         self._chain["left"] = -1
 
     def damage(self, data: Bytes, starts: Indexes, sizes: Indexes) -> Indexes:
-        """Damage packets in a flat array, the chain running on from each to the next.
+        """Damages packets in a flat array, the chain running on from each to the next.
 
         Returns the number of bits flipped in each.
         """
         return _flip(self._chain, self._bursts, data, starts, 8 * sizes, False)
 
     def damage_rows(self, rows: Slab, bits: int) -> Indexes:
-        """The T-GRAND paper's model: each row's first `bits` get a chain that starts out good."""
+        """As in the T-GRAND paper, each row's first `bits` get a chain that starts out good."""
         starts = np.arange(len(rows)) * rows.shape[1]
         lengths = np.full(len(rows), min(bits, 8 * rows.shape[1]))
         return _flip(self._chain, self._bursts, rows.reshape(-1), starts, lengths, True)
@@ -120,7 +120,7 @@ def _flip(
 
 
 class LossModel(NamedTuple):
-    """The four numbers of netem's `loss gemodel`, in its order."""
+    """These are the four numbers of netem's `loss gemodel`, in its order."""
 
     good_to_bad: float
     bad_to_good: float
@@ -129,7 +129,7 @@ class LossModel(NamedTuple):
 
     @classmethod
     def from_rate(cls, loss: float, burst: float | None = None) -> Self:
-        """Lose this share of packets: independently, or in runs of mean length `burst`."""
+        """This share of packets is lost: independently, or in runs of mean length `burst`."""
         if burst is None:
             return cls(0.0, 1.0, loss, loss)
         if not 1 <= burst < math.inf:
@@ -147,14 +147,14 @@ class LossModel(NamedTuple):
 
 
 class PacketLoss:
-    """Draws losses from a model, starting in its good state. `model` may be replaced."""
+    """This draws losses from a model, starting in its good state. `model` may be replaced."""
 
     def __init__(self, model: LossModel, seed: Seed) -> None:
         self.model = model
         self._chain = _new_chain(seed)
 
     def draw(self, count: int) -> NDArray[np.bool_]:
-        """Whether each of the next `count` packets is lost."""
+        """Says whether each of the next `count` packets is lost."""
         return _lose(self._chain, np.array(self.model, np.float64), count)
 
 

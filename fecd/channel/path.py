@@ -1,4 +1,4 @@
-"""One impaired path through the proxy: loss, bit errors, duplicates, a rate limit, then delay."""
+"""A path through the proxy applies loss, bit errors, duplicates, a rate limit, and then delay."""
 
 import heapq
 import math
@@ -15,14 +15,14 @@ from fecd.kernels.jit import kernel
 from fecd.kernels.memory import copy_bytes
 
 _REORDER_DELAY = 0.005
-"""How much longer than the others a reordered packet takes."""
+"""A reordered packet takes this many seconds longer than the others."""
 _MAX_HELD = 128 << 20
 _BOOKKEEPING = 160
 
 
 @dataclass(frozen=True)
 class Impairment:
-    """What a path does to its packets."""
+    """This says what a path does to its packets."""
 
     loss: LossModel = field(default_factory=lambda: LossModel.from_rate(0))
     ber: float = 0.0
@@ -35,7 +35,7 @@ class Impairment:
     duplicate: float = 0.0
     rate: float = math.inf
     queue: float = 0.1
-    """Seconds of backlog at the rate limit, beyond which packets are dropped."""
+    """Packets are dropped once the backlog at the rate limit exceeds this many seconds."""
 
     def noise(self, seed: Seed) -> BitNoise:
         return BitNoise(self.ber, self.burst, seed, self.burst_density, self.fading)
@@ -66,7 +66,7 @@ class _Held(NamedTuple):
 
 
 class Path:
-    """Impairs the packets to one destination, and holds them until they are due."""
+    """This impairs the packets to one destination, and holds them until they are due."""
 
     def __init__(
         self,
@@ -131,7 +131,7 @@ class Path:
             heapq.heappush(self._held, held)
 
     def poll(self, now: float) -> dict[object, Batch]:
-        """The held packets whose time has come, by the client that sent them."""
+        """Returns the held packets whose time has come, by the client that sent them."""
         due: dict[object, list[bytes]] = {}
         while self._held and self._held[0].due <= now:
             held = heapq.heappop(self._held)
@@ -144,7 +144,7 @@ class Path:
 def _survivors(
     data: Bytes, starts: Indexes, sizes: Indexes, lost: np.typing.NDArray[np.bool_]
 ) -> tuple[Bytes, Indexes, Indexes]:
-    """A copy of the packets not lost, back to back so that they can leave as trains."""
+    """Returns a copy of the packets not lost, back to back so that they can leave as trains."""
     new_starts, new_sizes = np.empty(len(starts), np.int64), np.empty(len(starts), np.int64)
     total = 0
     for size in sizes:

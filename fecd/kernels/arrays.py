@@ -1,4 +1,4 @@
-"""The array shapes that kernels share.
+"""This module names the array shapes that kernels share.
 
 A *slab* holds one packet a row. Its rows are padded with zeros to a whole number of lanes.
 A *bit matrix* keeps column j of a row in bit `j & 63` of word `j >> 6`.
@@ -15,7 +15,7 @@ BitMatrix: TypeAlias = NDArray[np.uint64]
 Indexes: TypeAlias = NDArray[np.int64]
 
 LANE = 128
-"""Bytes that a kernel handles at a time: two AVX-512 registers, or four of AVX2."""
+"""A kernel handles this many bytes at a time: two AVX-512 registers, or four of AVX2."""
 CACHE_LINE = 64
 
 
@@ -24,13 +24,13 @@ def stride_for(width: int) -> int:
 
 
 def check_slab(slab: Slab, rows: int, width: int) -> None:
-    """Kernels write whole lanes, and check no bounds."""
+    """Refuses a slab that is too small, since kernels write whole lanes and check no bounds."""
     if len(slab) < rows or slab.shape[1] < width or slab.shape[1] % LANE:
         raise ValueError(f"a slab of shape {slab.shape} cannot hold {rows} rows of {width} bytes")
 
 
 def new_slab(rows: int, width: int) -> Slab:
-    """A slab of zeros whose rows start on cache lines."""
+    """Returns a slab of zeros whose rows start on cache lines."""
     stride = stride_for(width)
     memory = np.zeros(rows * stride + CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE

@@ -1,4 +1,4 @@
-"""Many datagrams in one buffer: the unit that sockets, engines and the proxy exchange."""
+"""Sockets, engines and the proxy exchange batches, which hold many datagrams in one buffer."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self

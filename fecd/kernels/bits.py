@@ -1,4 +1,4 @@
-"""Single bits of words and of bit matrices, for use inside kernels."""
+"""Kernels use these helpers on single bits of words and of bit matrices."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""CRC-32C without its initial and final inversion, which makes it linear.
+"""These kernels compute CRC-32C without its initial and final inversion, which makes it linear.
 
 A row that ends in the little-endian remainder of its other bytes has remainder zero. So has that
 row padded with zeros, and so has the XOR of any such rows.
@@ -24,9 +24,9 @@ from fecd.kernels.memory import lane_type, load64, load_lane, store32, xor_lanes
 
 CRC_SIZE = 4
 POLYNOMIAL = 0x82F63B78
-"""Castagnoli's polynomial, least significant bit first."""
+"""This is castagnoli's polynomial, least significant bit first."""
 _STREAM = 152
-"""Bytes of each of three streams: three rounds cover nearly all of an Ethernet-sized packet."""
+"""Each of three streams takes this many bytes, so three rounds cover most of an Ethernet frame."""
 
 
 def _slicing_tables() -> np.typing.NDArray[np.uint32]:
@@ -66,7 +66,7 @@ _TABLES = _slicing_tables()
 _SKIP_TABLES = _skip_tables()
 _FACTORS = _fold_factors()
 _FACTORS_TO_END = _FACTORS[LANE - 16 :: -16].copy()
-"""A lane of factors that move each block of a lane onto its last."""
+"""This is a lane of factors that move each block of a lane onto its last."""
 _KEEP = np.repeat(np.array([0xFF, 0], np.uint8), LANE)
 """The lane at `LANE - n` masks all but the first n bytes."""
 
@@ -91,7 +91,7 @@ def _step_by_table(state: int, word: np.uint64) -> int:
 
 
 step = _step_by_table if cpu.LEVEL == "portable" else _step_by_instruction
-"""Advance a remainder over one little-endian word."""
+"""This advances a remainder over one little-endian word."""
 
 
 @inline_routine
@@ -109,7 +109,7 @@ def _extend_serially(state: int, data: Bytes, start: int, size: int) -> int:
 
 @inline
 def _skip_stream(state: int) -> int:
-    """Advance a remainder over `_STREAM` zero bytes."""
+    """Advances a remainder over `_STREAM` zero bytes."""
     moved = 0
     for byte in range(CRC_SIZE):
         moved ^= _SKIP_TABLES[byte, (state >> (8 * byte)) & 0xFF]
@@ -132,7 +132,7 @@ def _extend_by_streams(state: int, data: Bytes, start: int, size: int) -> int:
 
 @intrinsic
 def _fold(_: Any, lane: Any, factors: Any) -> Any:
-    """In each 16-byte block, the sum of the carry-less products of two words by two factors."""
+    """Returns, in each 16-byte block, the sum of two words' carry-less products by two factors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name, register = "llvm.x86.pclmulqdq.512", ir.VectorType(WORD, 8)
@@ -144,7 +144,7 @@ def _fold(_: Any, lane: Any, factors: Any) -> Any:
 
 @inline_routine
 def _move(lane: Any, distance: int) -> Any:
-    """A lane with the same effect on the remainder, if it stood `distance` bytes further on."""
+    """Returns a lane that has the same effect on the remainder `distance` bytes further on."""
     return _fold(lane, repeat_block(_FACTORS, 16 * distance))
 
 
@@ -168,7 +168,7 @@ _extend = _extend_by_folding if cpu.LEVEL == "gfni" else _extend_by_streams
 
 @inline_routine
 def extend(state: int, data: Bytes, start: int, size: int) -> int:
-    """Advance a remainder over `size` bytes at byte offset `start` of a contiguous array."""
+    """Advances a remainder over `size` bytes at byte offset `start` of a contiguous array."""
     return _extend(np.int64(state), data, np.int64(start), np.int64(size))  # type: ignore[arg-type]
 
 
@@ -179,7 +179,7 @@ def remainder(data: Bytes, start: int, size: int) -> int:
 
 @kernel
 def append_crcs(rows: Bytes, first: int, count: int, width: int) -> None:
-    """Make the last four of each row's `width` bytes the remainder of the others."""
+    """Makes the last four of each row's `width` bytes the remainder of the others."""
     size = width - CRC_SIZE
     for row in range(first, first + count):
         start = row * rows.shape[1]

@@ -1,4 +1,4 @@
-"""Takes many files through the same system calls, without the interpreter or its lock.
+"""This kernel takes many files through the same system calls, without the interpreter or its lock.
 
 A thread that makes such calls from Python must win the lock back after each, which takes longer
 than the call. The kernel decides nothing: it stops at the first file where a step does not go as
@@ -17,7 +17,10 @@ from fecd.kernels.jit import inline_routine, kernel
 
 
 class Step(IntEnum):
-    """What is done with each file. One that a step has opened is closed after the last."""
+    """A step is done with each file.
+
+    A file that a step has opened is closed after the last step.
+    """
 
     LOOK = 0
     """Note the version and the mode of what has the name."""
@@ -36,7 +39,7 @@ class Step(IntEnum):
     EXPECT_TARGET = 9
     """The target's path must still lead to the target."""
     RENAME = 10
-    """Into the target, where nothing may have the new name."""
+    """Move the file into the target, where nothing may have the new name."""
 
 
 VERSION = ["inode", "size", "mtime_ns", "ctime_ns"]
@@ -44,9 +47,9 @@ FILE = np.dtype(
     [("inode", "u8")]
     + [(field, "i8") for field in (*VERSION[1:], "mode", "start", "name", "new_name")]
 )
-"""Its bytes are at `start` in the data. Its names are at their offsets, and end in a zero."""
+"""A file's bytes are at `start` in the data. Its names are at their offsets, and end in a zero."""
 PLACES = np.dtype([("directory", "i8"), ("target", "i8"), ("device", "u8"), ("inode", "u8")])
-"""The descriptors in which names and new names lie, and which directory the latter is."""
+"""These are the descriptors in which names and new names lie, and the identity of the latter."""
 WORKING_DIRECTORY = -100
 OPEN_FLAGS = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY | os.O_CLOEXEC
 CREATE_FLAGS = os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_CLOEXEC
@@ -65,25 +68,25 @@ _STATX_FIELDS = {
     "minor": ("u4", 140),
     "last_byte": ("u1", 255),
 }
-"""Of `struct statx`, with their offsets. Unlike `struct stat`, it is the same on every CPU."""
+"""These fields of `struct statx` have the same offsets on every CPU, unlike those of `stat`."""
 _STATX = np.dtype(_STATX_FIELDS)  # type: ignore[call-overload]
 _WANTED = 0x3C3
-"""STATX_TYPE, MODE, MTIME, CTIME, INO and SIZE."""
+"""This mask asks for STATX_TYPE, MODE, MTIME, CTIME, INO and SIZE."""
 _NO_FOLLOW, _NO_AUTOMOUNT, _EMPTY_PATH = 0x100, 0x800, 0x1000
 _NO_REPLACE = 1
 _SECOND = 10**9
 _MOST_SECONDS = 2**63 // _SECOND - 1
-"""Of a time that fits 64 bits as nanoseconds."""
+"""A time of up to this many seconds fits 64 bits as nanoseconds."""
 _CHUNK = 1 << 16
 
 
 def new_scratch() -> tuple[Any, Indexes, Bytes]:
-    """The last three arguments of `run`."""
+    """Returns the last three arguments of `run`."""
     return np.zeros(1, _STATX), np.zeros(4, np.int64), np.empty(_CHUNK, np.uint8)
 
 
 def device_number(device: int) -> int:
-    """For `PLACES`."""
+    """Returns a device's number in the form that `PLACES` holds."""
     return os.major(device) << 32 | os.minor(device)
 
 

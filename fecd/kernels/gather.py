@@ -1,4 +1,4 @@
-"""Copies some of a batch's datagrams into a buffer of their own."""
+"""This kernel copies some of a batch's datagrams into a buffer of their own."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fecd.kernels.memory import copy_bytes
 
 
 def gather(batch: Batch, chosen: Indexes) -> Batch:
-    """The datagrams at these places, back to back."""
+    """Returns the datagrams at these places, back to back."""
     sizes = batch.sizes[chosen]
     out = Batch(np.empty(sizes.sum(), np.uint8), sizes.cumsum() - sizes, sizes)
     _copy(batch.data, batch.starts[chosen], *out)

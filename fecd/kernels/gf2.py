@@ -1,4 +1,4 @@
-"""Linear algebra over GF(2): a bit matrix times a slab, and Gauss-Jordan elimination."""
+"""These kernels multiply a bit matrix by a slab, and do Gauss-Jordan elimination, over GF(2)."""
 
 from typing import Any
 
@@ -12,14 +12,14 @@ from fecd.kernels.lanes import add_affine, new_scratch, transpose_octet, zero_oc
 from fecd.kernels.memory import load_lane, store_lane, xor_lanes, zero_lane
 
 _TABLE = 16 * LANE
-"""Bytes in the table of all 16 sums of four lanes."""
+"""The table of all 16 sums of four lanes takes this many bytes."""
 _TABLES = 8
-"""Tables built at a time: 16 KiB, which leaves room for the sums in a first-level cache."""
+"""This many tables are built at a time. Their 16 KiB leave the sums room in a first-level cache."""
 _FEW_ROWS = 5 if cpu.LEVEL == "gfni" else 10
 """Up to this many products, tables and transposition cost more than they save."""
 _OCTET = 8 * LANE
 _OCTETS = 16
-"""Octets transposed at a time: 16 KiB again. It is even, since they are added in pairs."""
+"""This many octets, 16 KiB, are transposed at a time. It is even, as they are added in pairs."""
 
 
 @inline
@@ -68,7 +68,7 @@ def _multiply_by_four_russians(
 
 @inline_routine
 def _tabulate(rows: Slab, first: int, last: int, strip: int, scratch: Bytes, at: int) -> None:
-    """Write all sums of one strip of four rows. Rows past `last` are never selected."""
+    """Writes all sums of one strip of four rows. Rows past `last` are never selected."""
     stride = rows.shape[1]
     a = load_lane(rows, min(first, last) * stride + strip)
     b = load_lane(rows, min(first + 1, last) * stride + strip)
@@ -116,7 +116,7 @@ def _multiply_by_transposition(
 
 @inline_routine
 def _cut_into_blocks(matrix: BitMatrix, height: int, blocks: BitMatrix) -> None:
-    """A word for each 8 x 8 block, with the first row in the highest byte."""
+    """Writes a word for each 8 x 8 block, with the first row in the highest byte."""
     for band in range(len(blocks)):
         for group in range(blocks.shape[1]):
             block, shift = np.uint64(0), np.uint64(8 * (group & 7))
@@ -134,7 +134,7 @@ def _store_octet(data: Bytes, start: int, octet: tuple[Any, ...]) -> None:
 
 @inline_routine
 def _load_octet(data: Bytes, start: int, step: int, available: int) -> tuple[Any, ...]:
-    """Eight lanes `step` bytes apart. Those past the last available one repeat it."""
+    """Returns eight lanes `step` bytes apart. Those past the last available one repeat it."""
     last = available - 1
     return (
         load_lane(data, start),
@@ -149,7 +149,7 @@ def _load_octet(data: Bytes, start: int, step: int, available: int) -> tuple[Any
 
 
 multiply = kernel(_multiply_by_transposition if cpu.LEVEL == "gfni" else _multiply_by_four_russians)
-"""Set `out[targets[i]]` to the XOR of the rows that row i of `matrix` selects.
+"""This sets `out[targets[i]]` to the XOR of the rows that row i of `matrix` selects.
 
 The matrix selects among the first `count` rows. `out` may be `rows`, if no target is selected.
 """
@@ -157,7 +157,7 @@ The matrix selects among the first `count` rows. `out` may be `rows`, if no targ
 
 @kernel
 def eliminate(matrix: BitMatrix, columns: Indexes, pivots: Indexes) -> int:
-    """Reduce `matrix` in place on the given columns, and return their rank.
+    """Reduces `matrix` in place on the given columns, and returns their rank.
 
     Row i below the rank is then the only one with a bit in column `pivots[i]`. The rows from the
     rank on are zero in all the given columns.

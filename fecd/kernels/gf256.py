@@ -1,4 +1,4 @@
-"""Linear algebra over GF(256): a byte matrix times a slab, and Gauss-Jordan elimination."""
+"""These kernels multiply a byte matrix by a slab, and do Gauss-Jordan elimination, over GF(256)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,11 +21,14 @@ from fecd.kernels.lanes import (
 from fecd.kernels.memory import lane_type, load_lane, store_lane, xor_lanes, zero_lane
 
 POLYNOMIAL = 0x11D
-"""x**8 + x**4 + x**3 + x**2 + 1. Bit i of a byte is the coefficient of x**i."""
+"""The modulus is x**8 + x**4 + x**3 + x**2 + 1. Bit i of a byte is the coefficient of x**i."""
 _TERMS = 2 if cpu.LEVEL == "gfni" else 1
-"""Terms added to a sum at a time. AVX-512 has an XOR of three operands."""
+"""This many terms are added to a sum at a time. AVX-512 has an XOR of three operands."""
 _SPLIT_ROWS = 64
-"""Rows split into nibbles at a time: 16 KiB, which shares a first-level cache with the tables."""
+"""This many rows are split into nibbles at a time.
+
+Their 16 KiB share a first-level cache with the tables.
+"""
 
 
 def _logarithms() -> tuple[Bytes, Indexes]:
@@ -38,11 +41,11 @@ def _logarithms() -> tuple[Bytes, Indexes]:
 
 
 EXP, LOG = _logarithms()
-"""The powers of x, twice over so that a sum of two logarithms needs no reduction."""
+"""`EXP` has the powers of x twice over, so that a sum of two logarithms needs no reduction."""
 
 
 def _field_tables() -> tuple[Bytes, Bytes, Bytes]:
-    """For each element: its inverse, its products with all nibbles, and its bit matrix."""
+    """Returns each element's inverse, its products with all nibbles, and its bit matrix."""
 
     def times(factors: Indexes) -> Bytes:
         products = EXP[LOG[:, None] + LOG[factors]]
@@ -73,7 +76,7 @@ def _scale_by_gfni(lane: Any, factor: np.uint8) -> Any:
 
 @intrinsic
 def _nibbles(_: Any, lane: Any) -> Any:
-    """Two lanes: the low half of each byte, and the high half."""
+    """Returns two lanes: the low half of each byte, and the high half."""
     pair = types.UniTuple(lane_type, 2)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -86,7 +89,7 @@ def _nibbles(_: Any, lane: Any) -> Any:
 
 @intrinsic
 def _look_up(_: Any, table: Any, nibbles: Any) -> Any:
-    """Each nibble's entry in a table of 16 bytes, which is repeated to fill a lane."""
+    """Returns each nibble's entry in a table of 16 bytes, which is repeated to fill a lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return emit_instruction(builder, "llvm.x86.avx2.pshuf.b", ir.VectorType(BYTE, 32), args)
@@ -96,7 +99,7 @@ def _look_up(_: Any, table: Any, nibbles: Any) -> Any:
 
 @inline_routine
 def _scale_nibbles(nibbles: Any, half: int, factor: np.uint8) -> Any:
-    """The products with the low halves of some bytes, or for `half` 1 the high ones."""
+    """Returns the products with the low halves of some bytes, or for `half` 1 the high ones."""
     table = repeat_block(_NIBBLE_PRODUCTS, factor * _NIBBLE_PRODUCTS.shape[1] + 16 * half)
     return _look_up(table, nibbles)
 
@@ -109,7 +112,7 @@ def _scale_by_shuffle(lane: Any, factor: np.uint8) -> Any:
 
 @intrinsic
 def _scale_by_doubling(_: Any, lane: Any, factor: Any) -> Any:
-    """Shift and add, in plain vector operations. Products of one lane share the doublings."""
+    """Shifts and adds, in plain vector operations. Products of one lane share the doublings."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         power, total = builder.bitcast(args[0], LANE_BYTES), LANE_BYTES(None)
@@ -126,7 +129,7 @@ def _scale_by_doubling(_: Any, lane: Any, factor: Any) -> Any:
 scale: Callable[[Any, np.uint8], Any] = {"gfni": _scale_by_gfni, "avx2": _scale_by_shuffle}.get(
     cpu.LEVEL, _scale_by_doubling
 )
-"""Multiply every byte of a lane by one element."""
+"""This multiplies every byte of a lane by one element."""
 
 
 def _multiply_directly(matrix: Bytes, rows: Slab, count: int, out: Slab, targets: Indexes) -> None:
@@ -193,7 +196,7 @@ def _multiply_by_nibbles(
 
 
 multiply = kernel(_multiply_by_nibbles if cpu.LEVEL == "avx2" else _multiply_directly)
-"""Set `out[targets[i]]` to the sum of the first `count` rows, weighted by row i of `matrix`.
+"""This sets `out[targets[i]]` to the sum of the first `count` rows, weighted by row i of `matrix`.
 
 `count` is at least one. `out` may be `rows`, if every target has weight zero.
 """
@@ -201,7 +204,7 @@ multiply = kernel(_multiply_by_nibbles if cpu.LEVEL == "avx2" else _multiply_dir
 
 @kernel
 def eliminate(matrix: Slab, columns: Indexes, pivots: Indexes) -> int:
-    """Reduce `matrix` in place on the given columns, and return their rank.
+    """Reduces `matrix` in place on the given columns, and returns their rank.
 
     Row i below the rank then has a one in column `pivots[i]`, where all other rows have zero. The
     rows from the rank on are zero in all the given columns.

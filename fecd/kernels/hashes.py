@@ -1,4 +1,4 @@
-"""BLAKE3 (O'Connor, Aumasson, Neves and Wilcox-O'Hearn, 2020) of many short messages at once.
+"""BLAKE3 (O'Connor, Aumasson, Neves and Wilcox-O'Hearn, 2020) hashes many short messages at once.
 
 The `blake3` package fills its vectors with the chunks of one long message. Here each of a vector's
 16 words belongs to another message, so an array of words has a column for each. The vectors are
@@ -18,7 +18,10 @@ from fecd.kernels.memory import copy_bytes, pointer
 Words: TypeAlias = NDArray[np.uint32]
 
 _COLUMNS = 16
-"""Messages hashed side by side. With as many as a block has words, transposing is square."""
+"""This many messages are hashed side by side.
+
+A block has as many words, so transposing is square.
+"""
 _BLOCK, _CHUNK = 64, 1024
 _CHUNK_START, _CHUNK_END, _PARENT, _ROOT = 1, 2, 4, 8
 _IV = (
@@ -34,7 +37,7 @@ _QUARTERS = (
 _ROTATIONS = ((16, 12), (8, 7))
 _FIRST_CHAIN = np.repeat(np.array(_IV, np.uint32), _COLUMNS).reshape(len(_IV), _COLUMNS)
 _COUNTER, _LENGTH, _FLAGS, _ACTIVE = range(4)
-"""The rows of a compression's parameters. The last says which columns take part."""
+"""These are the rows of a compression's parameters. The last says which columns take part."""
 
 _VECTOR = ir.VectorType(ir.IntType(32), _COLUMNS)
 _WORD = ir.IntType(64)
@@ -45,7 +48,7 @@ def _splat(value: int) -> Any:
 
 
 def _emit_rows(context: Any, builder: Any, kind: Any, array: Any, offsets: Any) -> list[Any]:
-    """The addresses of the vectors at these byte offsets."""
+    """Returns the addresses of the vectors at these byte offsets."""
     places = (pointer(context, builder, kind, array, offset, _BLOCK) for offset in offsets)
     return [builder.bitcast(place, _VECTOR.as_pointer()) for place in places]
 
@@ -97,7 +100,7 @@ def _compress(chain: Words, block: Words, parameters: Words, rest: Words, out: W
 
 @intrinsic
 def _transpose(_: Any, chunks: Any, offset: Any, block: Any) -> Any:
-    """Make the block at `offset` in each chunk a column of `block`."""
+    """Makes the block at `offset` in each chunk a column of `block`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         offsets = [builder.add(args[1], _WORD(column * _CHUNK)) for column in range(_COLUMNS)]
@@ -119,7 +122,7 @@ def _transpose(_: Any, chunks: Any, offset: Any, block: Any) -> Any:
 
 @kernel
 def short_hashes(prefixes: Bytes, data: Bytes, starts: Indexes, sizes: Indexes) -> Indexes:
-    """The first 8 bytes of the hash of each message, after its row of `prefixes`.
+    """Returns the first 8 bytes of the hash of each message, after its row of `prefixes`.
 
     A prefix is at most a chunk long.
     """
@@ -157,7 +160,7 @@ def _pieces(length: int, size: int) -> int:
 def _stage(
     prefixes: Bytes, row: int, data: Bytes, start: int, size: int, chunk: int, out: Bytes, to: int
 ) -> None:
-    """Copy one chunk of a prefix and its message, and fill its last block with zeros."""
+    """Copies one chunk of a prefix and its message, and fills its last block with zeros."""
     prefix = prefixes.shape[1]
     length, lead = min(prefix + size - chunk * _CHUNK, _CHUNK), 0 if chunk else prefix
     if length >= 0:
@@ -194,7 +197,7 @@ def _hash_chunks(
 
 @inline_routine
 def _merge(chains: Words, lengths: Any, longest: int, parameters: Words) -> None:
-    """Join neighbours, level by level, until the root is first. An odd one moves up as it is."""
+    """Joins neighbours, level by level, until the root is first. An odd one moves up as it is."""
     span = _CHUNK
     while span < longest:
         for pair in range(_pieces(longest, 2 * span)):

@@ -5,8 +5,8 @@ once for each combination of their types, so a daemon's `warm_up` must pass the 
 calls have. These count as types of their own: a read-only or strided array, a member of an enum,
 and an argument that is left to its default. A Python integer must fit in `int64`.
 
-numba looks at every argument of every call. Arrays and numbers are the quickest, and a named tuple
-is the slowest, so keep that off the path of each packet.
+numba looks at every argument of every call. Numbers and plain arrays are the quickest, and a record
+or a named tuple costs several times as much.
 
 A module that defines intrinsics takes `ir`, `types` and `cgutils` from here.
 """

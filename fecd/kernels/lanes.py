@@ -1,4 +1,4 @@
-"""Vector operations on lanes beyond XOR, for use inside kernels.
+"""Kernels use these vector operations on lanes, beside the XOR that `memory` has.
 
 A lane is wider than a register, so each instruction is emitted once per register of the lane.
 An *octet* is a tuple of eight lanes. Callers check `cpu.LEVEL` before they use an x86 instruction.
@@ -21,19 +21,19 @@ _OCTET = types.UniTuple(lane_type, 8)
 
 
 def emit_pick(builder: Any, left: Any, right: Any, elements: list[int]) -> Any:
-    """The chosen elements of two vectors laid end to end."""
+    """Returns the chosen elements of two vectors laid end to end."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(elements)), elements)
     return builder.shuffle_vector(left, right, mask)
 
 
 def emit_repeat(builder: Any, value: Any, count: int) -> Any:
-    """A vector of `count` copies of a scalar."""
+    """Returns a vector of `count` copies of a scalar."""
     one = builder.insert_element(ir.VectorType(value.type, 1)(None), value, WORD(0))
     return emit_pick(builder, one, one, [0] * count)
 
 
 def emit_instruction(builder: Any, name: str, register: Any, lanes: Any, *constants: Any) -> Any:
-    """Apply an LLVM intrinsic whose operands and result have the type `register` to whole lanes."""
+    """Applies to whole lanes an LLVM intrinsic whose operands and result are each a `register`."""
     size = register.count
     whole = ir.VectorType(register.element, 8 * LANE // register.element.width)
     kind = ir.FunctionType(register, [register] * len(lanes) + [each.type for each in constants])
@@ -51,7 +51,7 @@ def emit_instruction(builder: Any, name: str, register: Any, lanes: Any, *consta
 
 
 def emit_affine(builder: Any, lane: Any, block: Any) -> Any:
-    """GFNI: multiply each byte by an 8 x 8 bit matrix whose row i is byte 7 - i of `block`."""
+    """GFNI multiplies each byte by an 8 x 8 bit matrix whose row i is byte 7 - i of `block`."""
     operands = [lane, emit_repeat(builder, block, LANE_WORDS.count)]
     name = "llvm.x86.vgf2p8affineqb.512"
     return emit_instruction(builder, name, ir.VectorType(BYTE, 64), operands, BYTE(0))
@@ -64,7 +64,7 @@ def and_lanes(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def word_as_lane(_: Any, word: Any) -> Any:
-    """One word followed by zeros."""
+    """Returns one word followed by zeros."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.insert_element(LANE_WORDS(None), args[0], WORD(0))
@@ -74,7 +74,7 @@ def word_as_lane(_: Any, word: Any) -> Any:
 
 @intrinsic
 def repeat_block(_: Any, array: Any, offset: Any) -> Any:
-    """A lane filled with copies of the 16 bytes at a byte offset."""
+    """Returns a lane filled with copies of the 16 bytes at a byte offset."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         at = pointer(context, builder, array, args[0], args[1], 16)
@@ -86,7 +86,7 @@ def repeat_block(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def prefetch_lane(_: Any, array: Any, offset: Any) -> Any:
-    """Start fetching a lane from memory, as far as the second-level cache.
+    """Starts fetching a lane from memory, as far as the second-level cache.
 
     That cache can wait for more lines at once than the first, which doubles the rate on an EPYC.
     """
@@ -105,7 +105,7 @@ def prefetch_lane(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def sum_blocks(_: Any, lane: Any) -> Any:
-    """The XOR of a lane's 16-byte blocks, as two words."""
+    """Returns the XOR of a lane's 16-byte blocks, as two words."""
     pair = types.UniTuple(types.uint64, 2)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -120,7 +120,7 @@ def sum_blocks(_: Any, lane: Any) -> Any:
 
 
 def _octet_emitter(emit_lanes: Callable[..., list[Any]]) -> Callable[..., Any]:
-    """Let an emitter take and return octets as lists of lanes."""
+    """Lets an emitter take and return octets as lists of lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [
@@ -139,7 +139,7 @@ def zero_octet(_: Any) -> Any:
 
 @intrinsic
 def transpose_octet(_: Any, octet: Any) -> Any:
-    """At each byte position, exchange bit j of lane i with bit i of lane j."""
+    """At each byte position, this exchanges bit j of lane i with bit i of lane j."""
 
     def emit(builder: Any, lanes: list[Any]) -> list[Any]:
         for distance, pattern in ((1, 0x55), (2, 0x33), (4, 0x0F)):
@@ -160,7 +160,7 @@ def transpose_octet(_: Any, octet: Any) -> Any:
 
 @intrinsic
 def add_affine(_: Any, totals: Any, octet: Any, block: Any) -> Any:
-    """GFNI: `totals` plus the product of one bit matrix with every byte of `octet`."""
+    """Returns `totals` plus the product of one bit matrix with every byte of `octet`, by GFNI."""
 
     def emit(builder: Any, totals: list[Any], lanes: list[Any], block: Any) -> list[Any]:
         products = [emit_affine(builder, lane, block) for lane in lanes]
@@ -171,6 +171,6 @@ def add_affine(_: Any, totals: Any, octet: Any, block: Any) -> Any:
 
 @inline
 def new_scratch(size: int) -> Bytes:
-    """Uninitialised bytes that start on a cache line."""
+    """Returns uninitialised bytes that start on a cache line."""
     memory = np.empty(size + CACHE_LINE, np.uint8)
     return memory[-np.int64(memory.ctypes.data) % CACHE_LINE :]

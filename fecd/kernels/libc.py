@@ -1,4 +1,4 @@
-"""Functions of Linux's C library, for use inside kernels.
+"""Kernels call these functions of Linux's C library.
 
 Each takes one tuple of integers, addresses among them, and returns what it does in C.
 """

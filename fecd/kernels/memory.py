@@ -1,4 +1,4 @@
-"""Wide loads, stores and copies on contiguous byte arrays, for use inside kernels.
+"""Kernels use these wide loads, stores and copies on contiguous byte arrays.
 
 Each takes an array and a byte offset from its start, whatever its number of dimensions. They obey
 `NUMBA_BOUNDSCHECK` as indexing does. Lanes are plain LLVM vectors, which every CPU can run.
@@ -24,7 +24,7 @@ lane_type = _LaneType(name="Lane")
 
 
 def pointer(context: Any, builder: Any, kind: Any, value: Any, offset: Any, size: Any) -> Any:
-    """Emit the address of `size` bytes at `offset` in a contiguous array."""
+    """Emits the address of `size` bytes at `offset` in a contiguous array."""
     if kind.layout != "C":
         raise TypeError("wide memory access needs a contiguous array")
     array = context.make_array(kind)(context, builder, value)
@@ -37,7 +37,7 @@ def pointer(context: Any, builder: Any, kind: Any, value: Any, offset: Any, size
 
 
 def _accessors(size: int) -> tuple[Any, Any]:
-    """Of an unsigned integer of this many bytes, or of a lane."""
+    """Returns the load and the store for an unsigned integer of this many bytes, or for a lane."""
 
     def value_type() -> Any:
         return lane_type if size == LANE else types.Integer.from_bitwidth(8 * size, signed=False)
@@ -80,7 +80,7 @@ def xor_lanes(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> Any:
-    """Copy between ranges that do not overlap."""
+    """Copies between ranges that do not overlap."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         into = pointer(context, builder, target, args[0], args[1], args[4])
@@ -92,7 +92,10 @@ def copy_bytes(_: Any, target: Any, to: Any, source: Any, start: Any, size: Any)
 
 @intrinsic
 def prefetch(_: Any, target: Any, start: Any, size: Any) -> Any:
-    """Start fetching a range that will soon be written. A hint, so it may lie out of bounds."""
+    """Starts fetching a range that will soon be written.
+
+    As a mere hint, it may lie out of bounds.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         i32, array = ir.IntType(32), context.make_array(target)(context, builder, args[0])
@@ -108,7 +111,7 @@ def prefetch(_: Any, target: Any, start: Any, size: Any) -> Any:
 
 @intrinsic
 def byte_pointer(_: Any, address: Any) -> Any:
-    """An integer address as an argument for `carray`."""
+    """Returns an integer address as an argument for `carray`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], cgutils.voidptr_t)

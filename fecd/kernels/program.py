@@ -1,4 +1,4 @@
-"""Straight-line XOR programs: recorded once without payloads, then replayed on a slab.
+"""A straight-line XOR program is recorded once without payloads, and then replayed on a slab.
 
 While recording, a *value* names a payload. `ZERO` is the row of zeros, `FIRST_ROW + i`
 is row i of the slab, and each sum that is recorded makes a new value.
@@ -21,22 +21,28 @@ _LEFT, _RIGHT, _RESULT = 0, 1, 2
 
 
 class Tape(NamedTuple):
-    """The sums recorded so far. Those before `first_sum` stand for zero and the slab's rows."""
+    """A tape holds the sums recorded so far.
+
+    Those before `first_sum` stand for zero and the slab's rows.
+    """
 
     operands: Values
-    """The two values that each value is the sum of."""
+    """These are the two values that each value is the sum of."""
     first_sum: int
     size: Indexes
-    """One number: how many values exist."""
+    """Its one number says how many values exist."""
 
 
 class Program(NamedTuple):
-    """Sums between *places*: slot i of scratch memory is i, and row i of the slab is `~i`."""
+    """A program adds *places*: slot i of scratch memory is i, and row i of the slab is `~i`."""
 
     steps: Values
-    """The places of each sum's operands and result. Results go to slots, and slot 0 is zero."""
+    """These are the places of each sum's operands and result.
+
+    Results go to slots, and slot 0 is zero.
+    """
     outputs: Values
-    """The place in which each wanted value ends."""
+    """This gives the place in which each wanted value ends."""
     slots: int
 
 
@@ -55,7 +61,7 @@ def room(tape: Tape) -> int:
 
 @inline_routine
 def add(tape: Tape, left: int, right: int) -> int:
-    """The sum of two known values. The caller makes sure that the tape has room."""
+    """Returns the sum of two known values. The caller makes sure that the tape has room."""
     if left == ZERO or right == ZERO:
         return left + right
     value = int(tape.size[0])
@@ -66,7 +72,7 @@ def add(tape: Tape, left: int, right: int) -> int:
 
 @inline
 def assemble(tape: Tape, wanted: Values) -> Program:
-    """Keep the sums that the wanted values need, and reuse each slot after its last reader."""
+    """Keeps the sums that the wanted values need, and reuses each slot after its last reader."""
     size = tape.size[0]
     last_reader = _last_readers(tape, wanted)
     place, free = np.empty(size, np.int32), np.empty(size, np.int32)
@@ -100,7 +106,10 @@ def assemble(tape: Tape, wanted: Values) -> Program:
 
 @inline
 def _last_readers(tape: Tape, wanted: Values) -> Values:
-    """For each value the last needed sum that reads it, or 0. Wanted values outlive every sum."""
+    """Returns for each value the last needed sum that reads it, or 0.
+
+    Wanted values outlive every sum.
+    """
     size = tape.size[0]
     last_reader = np.zeros(size, np.int32)
     for value in wanted:
@@ -115,7 +124,7 @@ def _last_readers(tape: Tape, wanted: Values) -> Values:
 
 @kernel
 def replay(program: Program, rows: Slab, targets: Indexes) -> None:
-    """Put each wanted value in its row. A strip of every slot at a time stays in the cache."""
+    """Puts each wanted value in its row. A strip of every slot at a time stays in the cache."""
     steps, outputs, slots = program
     scratch = new_scratch(slots * LANE)
     store_lane(scratch, 0, zero_lane())

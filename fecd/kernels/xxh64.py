@@ -1,4 +1,4 @@
-"""XXH64 (Yann Collet's specification, version 0.2), for kernels that check every packet.
+"""This is XXH64 (Yann Collet's specification, version 0.2), for kernels that check every packet.
 
 A call to a hashing library from Python would cost more than all the rest of a packet's way.
 """
@@ -33,7 +33,7 @@ def _merge(total: np.uint64, lane: np.uint64) -> np.uint64:
 
 @routine
 def xxh64(data: Bytes, start: int, size: int, seed: np.uint64) -> np.uint64:
-    """The hash of `size` bytes at byte offset `start` of a contiguous array."""
+    """Returns the hash of `size` bytes at byte offset `start` of a contiguous array."""
     end, stripes_end = start + size, start + size - size % _STRIPE
     total = seed + _P5
     if size >= _STRIPE:

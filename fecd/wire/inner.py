@@ -1,4 +1,4 @@
-"""The inner code: Reed-Solomon parity around any packet, its header too.
+"""The inner code puts Reed-Solomon parity around any packet, its header too.
 
 A *protected* packet is a byte that gives the strength, then the packet, then the parity. The
 receiver takes the packet out again, so nothing behind it need know. What the code cannot mend stays
@@ -26,38 +26,43 @@ from fecd.wire.mend import header_syndrome
 _NO_STRENGTH = 0x3F
 """The first byte is this plus the strength, which no other packet starts with."""
 _RESEMBLANCE = 2
-"""Wrong bits with which a byte is still taken for the version."""
+"""A byte with up to this many wrong bits is still taken for the version."""
 _LONGEST = 65535
 
 TALLY = np.dtype(
     [(name, np.int64) for name in ("packets", "bits", "wrong_bytes", "wrong_bits", "bursts")]
     + [("margin", np.float64)]
 )
-"""Of some protected packets: their number and size, what was mended, and their margins' sum.
+"""A tally counts protected packets, their size, what was mended, and the sum of their margins.
 
 A packet's margin is the share of the strength that its worst word left unused.
 """
 
 
 def strength_for(share: float, packet_size: int) -> int:
-    """At which the code takes about this share of a full packet. Any share gets at least 1."""
+    """Returns the strength at which the code takes about this share of a full packet, and at least
+    1.
+    """
     strength = round(share * packet_size / (2 * -(-packet_size // WORD)))
     return min(max(strength, 1), MAX_STRENGTH) if share else 0
 
 
 def overhead(strength: int, packet_size: int) -> int:
-    """The bytes that the code takes of a protected packet of this size."""
+    """Returns the bytes that the code takes of a protected packet of this size."""
     return 1 + 2 * strength * -(-packet_size // WORD) if strength else 0
 
 
 def first_byte_at(batch: Batch) -> int:
-    """Where the batch's first packet starts, within any protection."""
+    """Returns where the batch's first packet starts, within any protection."""
     start = int(batch.starts[0])
     return start + (0 < int(batch.data[start]) - _NO_STRENGTH <= MAX_STRENGTH)
 
 
 def protected_size(size: Any, strength: int) -> Any:
-    """Of a packet or an array of them. Each gets as few words as hold it."""
+    """Returns the size with protection, for one size or an array.
+
+    Each gets as few words as hold it.
+    """
     return size + 1 + 2 * strength * -(-(size + 1) // (WORD - 2 * strength))
 
 
@@ -87,14 +92,14 @@ def _protect(
 
 
 class Unwrapped(NamedTuple):
-    """A batch with the protection taken off those of its packets that had any."""
+    """This is a batch with the protection taken off those of its packets that had any."""
 
     batch: Batch
     corrected: NDArray[np.bool_]
     tally: Any
 
     def mark(self, packets: NDArray[np.void]) -> None:
-        """Set the field `corrected` of inspected packets, long or short."""
+        """Sets the field `corrected` of inspected packets, long or short."""
         starts, order = self.batch.starts, np.argsort(self.batch.starts)
         packets["corrected"] = self.corrected[
             order[starts.searchsorted(packets["start"], "right", order) - 1]
@@ -102,7 +107,7 @@ class Unwrapped(NamedTuple):
 
 
 class InnerDecoder:
-    """Mends packets in place. Each is judged alone, and an intact one is not decoded."""
+    """This mends packets in place. Each is judged alone, and an intact one is not decoded."""
 
     def __init__(self, *, repair: bool) -> None:
         self._repair = repair
@@ -112,7 +117,7 @@ class InnerDecoder:
         return Workspace.new(), np.zeros(_LONGEST + 1, np.uint8)
 
     def unwrap(self, batch: Batch) -> Unwrapped | None:
-        """None if no packet is protected."""
+        """Returns None if no packet is protected."""
         if _all_plain(*batch):
             return None
         out = Batch(batch.data, batch.starts.copy(), batch.sizes.copy())
@@ -128,7 +133,7 @@ def _distance(byte: int) -> int:
 
 @routine
 def _is_plain(data: Bytes, start: int, size: int) -> bool:
-    """Whether it surely has no protection, though it may be damaged."""
+    """Says whether a packet surely has no protection, though it may be damaged."""
     if not short.SHORTEST < size <= _LONGEST:
         return True
     first, second = _distance(data[start]), _distance(data[start + 1])
@@ -147,7 +152,7 @@ def _all_plain(data: Bytes, starts: Indexes, sizes: Indexes) -> bool:
 
 @inline_routine
 def _inside(size: int, strength: int) -> int:
-    """The size of the packet within, or 0 if the strength is impossible."""
+    """Returns the size of the packet within, or 0 if the strength is impossible."""
     inside = size - 1 - 2 * strength * words_in(size)
     return inside if 0 < strength <= MAX_STRENGTH and inside >= short.SHORTEST else 0
 
@@ -159,7 +164,7 @@ def _holds_a_long_packet(data: Bytes, start: int) -> bool:
 
 @inline_routine
 def _strength_by_first_byte(data: Bytes, start: int, size: int) -> int:
-    """0 unless a packet follows, as a plain packet's first byte may be hit to look the same."""
+    """Returns 0 unless a packet follows, as a plain one's damaged first byte may look alike."""
     strength = data[start] - _NO_STRENGTH
     holds = _holds_a_long_packet(data, start) or short.header_size(data, start + 1, size - 1)
     return int(strength) if holds and _inside(size, strength) else 0
@@ -167,7 +172,7 @@ def _strength_by_first_byte(data: Bytes, start: int, size: int) -> int:
 
 @inline_routine
 def _strength_by_width(data: Bytes, start: int, size: int) -> int:
-    """What the header of a long packet within implies, or 0."""
+    """Returns the strength that the header of a long packet within implies, or 0."""
     parity = size - 1 - HEADER_SIZE - load16(data, start + 1 + AT_WIDTH)
     strength, rest = divmod(parity, 2 * words_in(size))
     return (
@@ -255,7 +260,7 @@ def _count_errors(work: Workspace, changed: int, pattern: Bytes, tally: Any) -> 
 
 
 def warm_up(half: str) -> None:
-    """Load the kernels of the half that is named: `send` or `receive`."""
+    """Loads the kernels of the half that is named: `send` or `receive`."""
     batch = Batch.of([bytes(FRAMING)])
     if half == "send":
         protect(batch, 1)

@@ -1,4 +1,4 @@
-"""Repair of a damaged header from its CRC. The first of these searches to succeed decides.
+"""These searches repair a damaged header from its CRC. The first to succeed decides.
 
 1. One burst is looked up by its syndrome: any pattern within 8 bits, or a solid run of up to 32.
 2. The bits that recent headers predict are put right, and errors are trapped among the others.
@@ -29,11 +29,17 @@ _SLOTS = 1 << 17
 _RESEMBLANCE = 6
 """Of the 24 bits known in advance, no more than these may be wrong before the longer search."""
 _MOST_WRONG = 0.3
-"""Of some 160 predicted bits. A random datagram has half wrong, five standard deviations more."""
+"""This share of some 160 predicted bits may be wrong.
+
+A random datagram has half wrong, which is five standard deviations more.
+"""
 _PREDICTED_COST: Any = np.int64(BURST_COST + 32)
-"""One burst over the whole check. Both limits are typed, so that numba compiles one search."""
+"""This allows one burst over the whole check. Both limits are `int64`, as the search takes them."""
 _UNPREDICTED_COST: Any = np.int64(BURST_COST + 15)
-"""One burst of 16 bits. About one syndrome in a thousand has so cheap a pattern by accident."""
+"""This allows one burst of 16 bits.
+
+About one syndrome in a thousand has so cheap a pattern by accident.
+"""
 
 _BURST = np.dtype([("syndrome", "u4"), ("pattern", "u4"), ("first", "i2"), ("paired", "?")], True)
 """Bit i of `pattern` is bit `first + i` of the header, in the order of transmission."""
@@ -51,7 +57,7 @@ def header_syndrome(data: Bytes, start: int) -> int:
 
 @functools.cache
 def burst_table() -> NDArray[np.void]:
-    """A hash table by syndrome, followed by a list of the runs that may be paired."""
+    """Returns a hash table by syndrome, followed by a list of the runs that may be paired."""
     table = np.zeros(_SLOTS + _BITS * _LONGEST_PAIRED_RUN, _BURST)
     _fill(table)
     return table
@@ -98,7 +104,7 @@ def _flip(data: Bytes, start: int, first: int, pattern: int) -> None:
 def mend(
     table: Any, recent: RecentHeaders, data: Bytes, start: int, size: int, syndrome: int
 ) -> bool:
-    """Correct the header of a datagram of `size` bytes in place, if its errors can be told."""
+    """Corrects the header of a datagram of `size` bytes in place, if its errors can be told."""
     single = table[_find(table, syndrome)]
     if single.pattern:
         _flip(data, start, single.first, single.pattern)

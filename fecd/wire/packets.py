@@ -1,4 +1,4 @@
-"""Whole batches of packets, framed or inspected in one compiled call."""
+"""These kernels frame or inspect a whole batch of packets in one call."""
 
 import itertools
 from typing import Any, NamedTuple, TypeAlias
@@ -39,15 +39,15 @@ from fecd.wire.recent_headers import RecentHeaders, note
 
 
 class Packet(NamedTuple):
-    """An inspected packet. Its row is the `width` bytes of the batch from `start`."""
+    """This is an inspected packet. Its row is the `width` bytes of the batch from `start`."""
 
     start: int
     width: int
     state: int
     mended: int
-    """Whether its header had to be repaired."""
+    """This says whether its header had to be repaired."""
     kind: int
-    """With the SEALED bit, and without the AGAIN bit."""
+    """The kind has the SEALED bit, and lacks the AGAIN bit."""
     again: int
     code: int
     left: int
@@ -57,7 +57,7 @@ class Packet(NamedTuple):
     packet_index: int
     serial: int
     corrected: int
-    """Whether an inner code had to mend it. Only the caller of `inspect` can know."""
+    """This says whether an inner code had to mend it. Only the caller of `inspect` can know."""
 
 
 PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
@@ -71,7 +71,7 @@ _NO_MEMORY = RecentHeaders.empty(room=0)
 def inspect(
     batch: Batch, *, repair: bool, recent: RecentHeaders = _NO_MEMORY
 ) -> tuple[Packets, bool]:
-    """The batch's well-formed packets, and whether all are of one transfer and kind.
+    """Returns the batch's well-formed packets, and whether all are of one transfer and kind.
 
     Works in place: it mends headers and takes the header's offset off each row's CRC. Without
     `repair`, a packet whose header was damaged counts as damaged whatever its row. A caller
@@ -147,7 +147,7 @@ def _possible(packet: Any) -> bool:
 
 
 def by_transfer_and_kind(packets: Packets) -> list[Packets]:
-    """Split by transfer, in their order of arrival, and then by kind.
+    """Splits packets by transfer, in their order of arrival, and then by kind.
 
     Notices come last, since a poll covers the packets before it.
     """
@@ -164,7 +164,7 @@ def by_transfer_and_kind(packets: Packets) -> list[Packets]:
 
 
 def finish(drafts: list[bytes], serial: int) -> Batch:
-    """Number drafted packets from `serial`, and add their checks."""
+    """Numbers drafted packets from `serial`, and adds their checks."""
     batch = Batch.of(drafts)
     _finish(*batch, serial)
     return batch
@@ -199,7 +199,7 @@ def frame_rows(
     serials: Indexes,
     out: Bytes,
 ) -> None:
-    """Make packets of consecutive rows, at the given places in `out`.
+    """Makes packets of consecutive rows, at the given places in `out`.
 
     `header` is that of the first. The packet at place p gets the serial number `serials[p]`. Rows
     end in their CRCs, unless they are only as wide as a payload.

@@ -1,4 +1,4 @@
-"""What the last few headers say about the next one.
+"""This module predicts a packet's header from the last few.
 
 A transfer's headers differ only in the low bits of four counters. Every other bit of a damaged
 header is known in advance, and where those are wrong shows where the burst lies.
@@ -25,22 +25,22 @@ from fecd.wire.header import (
 )
 
 _KEPT = 64
-"""Twice the generations that a sender interleaves by default, so that all of them are seen."""
+"""The ring holds twice the generations that a sender interleaves by default, so it sees all."""
 _COUNTERS = ((AT_LEFT, 1), (AT_GENERATION, 4), (AT_INDEX, 4), (AT_SERIAL, 4))
-"""The offset and size of each field that changes from packet to packet."""
+"""These are the offset and size of each field that changes from packet to packet."""
 _BEFORE_LEFT = (1 << 8 * AT_LEFT) - 1
 _ENOUGH_PEERS = 8
 """Fewer headers than this say little about the range of a counter."""
 _SLACK, _WIDE_SLACK = 4, 256
-"""How far a counter may stray beyond half its range again: with enough peers, and with fewer."""
+"""A counter may stray this far beyond half its range again: with enough peers, and with fewer."""
 
 
 class RecentHeaders(NamedTuple):
-    """A ring of the last headers that passed their check, without the check."""
+    """This is a ring of the last headers that passed their check, without the check."""
 
     headers: Bytes
     total: Indexes
-    """One number: how many have been noted so far."""
+    """Its one number says how many headers have been noted so far."""
 
     @classmethod
     def empty(cls, room: int = _KEPT) -> Self:
@@ -57,7 +57,7 @@ def note(recent: RecentHeaders, data: Bytes, start: int) -> None:
 
 @routine
 def predict(recent: RecentHeaders, header: Bytes, width: int, expected: Bytes, free: Bytes) -> bool:
-    """Fill in the `expected` header and its `free` bits, if a recent packet had this width."""
+    """Fills in the `expected` header and its `free` bits, if a recent packet had this width."""
     headers, end = recent.headers, min(recent.total[0], _KEPT) * AT_CHECK
     nearest, least = -1, 8 * HEADER_SIZE
     for at in range(0, end, AT_CHECK):
@@ -82,7 +82,7 @@ def predict(recent: RecentHeaders, header: Bytes, width: int, expected: Bytes, f
 
 @inline_routine
 def _distance(one: Bytes, start: int, other: Bytes, at: int) -> int:
-    """The bits in which two headers differ, among version, kind, code, k and transfer."""
+    """Returns the bits in which two headers differ, among version, kind, code, k and transfer."""
     opening = (load32(one, start) ^ load32(other, at)) & _BEFORE_LEFT
     k = load16(one, start + AT_K) ^ load16(other, at + AT_K)
     transfer = load32(one, start + AT_TRANSFER) ^ load32(other, at + AT_TRANSFER)
@@ -91,7 +91,7 @@ def _distance(one: Bytes, start: int, other: Bytes, at: int) -> int:
 
 @routine
 def _varying_bits(headers: Bytes, peers: int, field: int, largest: int) -> int:
-    """The low bits that a counter needs, to cover its recent range and some way beyond."""
+    """Returns the low bits that a counter needs, to cover its recent range and some way beyond."""
     low, high = largest, 0
     for slot in range(_KEPT):
         if peers >> slot & 1:

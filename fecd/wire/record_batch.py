@@ -1,4 +1,4 @@
-"""The records of many packets, sealed or opened in one call.
+"""These kernels seal or open the records of many packets in one call.
 
 The bytes and the checks are those of `record` and `sealing`, which handle one at a time.
 """
@@ -29,13 +29,16 @@ _RECORD = np.dtype(
 RecordTable: TypeAlias = NDArray[np.void]
 
 _AT_PURPOSE, _AT_COUNTER, _PREFIX = 4, 8, 16
-"""What is hashed before a message: the transfer's id as the context, and the nonce."""
+"""A prefix is hashed before each message: the transfer's id as the context, and the nonce."""
 _FEW = 2
 """Up to this many records, the `blake3` package is quicker than vectors that are mostly empty."""
 
 
 class Records(NamedTuple):
-    """A row for each packet. A genuine record's data is the `size` bytes of `data` from `start`."""
+    """This has a row for each packet.
+
+    A genuine record's data is the `size` bytes of `data` from `start`.
+    """
 
     data: Bytes
     table: RecordTable
@@ -43,7 +46,7 @@ class Records(NamedTuple):
 
 @inline_routine
 def draft_record(out: Bytes, at: int, keyed: bool, piece: Any, number: int, position: int) -> int:
-    """Write a record but for its data and its seal. Returns where the data goes."""
+    """Writes a record but for its data and its seal. Returns where the data goes."""
     message = at + OUTER_SIZE + SESSION_SIZE * keyed
     store16(out, at, INNER_SIZE + piece.size + (SESSION_SIZE + TAG_SIZE if keyed else HASH_SIZE))
     store64(out, at + AT_NUMBER, number)
@@ -53,7 +56,7 @@ def draft_record(out: Bytes, at: int, keyed: bool, piece: Any, number: int, posi
 
 
 def seal_records(sealer: Sealer, kind: int, packets: Batch, first_number: int) -> None:
-    """Seal, in place, the drafted records of consecutive source packets."""
+    """Seals, in place, the drafted records of consecutive source packets."""
     if not sealer.keyed and len(packets.starts) > _FEW:
         _append_hashes(*packets, int.from_bytes(sealer.context, "little"), int(kind))
     elif sealer.keyed:
@@ -73,7 +76,7 @@ def _encrypt(sealer: Sealer, kind: int, packets: Batch, first_number: int) -> No
 
 @kernel
 def _set_aside(data: Bytes, starts: Indexes, sizes: Indexes, session: Bytes) -> tuple[Bytes, Any]:
-    """Write each record's session, and copy its message to where its cipher text cannot reach.
+    """Writes each record's session, and copies its message to where its cipher text cannot reach.
 
     Returns the copies, and rows of: their starts, their sizes, and where each came from.
     """
@@ -92,7 +95,7 @@ def _set_aside(data: Bytes, starts: Indexes, sizes: Indexes, session: Bytes) -> 
 
 @inline
 def _hashes(data: Bytes, records: Indexes, transfer: int, kind: int) -> Indexes:
-    """What should follow the messages of the records that start at these places."""
+    """Returns what should follow the messages of the records that start at these places."""
     prefixes = np.empty((len(records), _PREFIX), np.uint8)
     starts, sizes = np.empty_like(records), np.empty_like(records)
     for at, record in enumerate(records):
@@ -113,7 +116,7 @@ def _append_hashes(data: Bytes, starts: Indexes, sizes: Indexes, transfer: int, 
 
 
 def open_records(opener: Opener, kind: int, data: Bytes, packets: Packets) -> Records:
-    """Check the record at the start of each intact source packet's row."""
+    """Checks the record at the start of each intact source packet's row."""
     table = np.empty(len(packets), _RECORD)
     if not opener.keyed:
         _open_hashed(data, packets, int.from_bytes(opener.context, "little"), int(kind), table)
@@ -128,7 +131,7 @@ def open_records(opener: Opener, kind: int, data: Bytes, packets: Packets) -> Re
 
 @inline
 def _find(data: Bytes, packets: Any, seal_size: int, table: Any) -> Indexes:
-    """The packets whose records lie within their rows. Each passes for genuine until checked.
+    """Returns the packets whose records fit their rows. Each passes for genuine until checked.
 
     `start` and `size` are then those of its sealed part.
     """
@@ -169,7 +172,7 @@ def _open_hashed(data: Bytes, packets: Any, transfer: int, kind: int, table: Any
 
 @kernel
 def _find_encrypted(data: Bytes, packets: Any, table: Any) -> tuple[Indexes, Any, int]:
-    """Give each message a place in a new buffer.
+    """Gives each message a place in a new buffer.
 
     Returns the packets; rows of their sealed parts' starts and ends, and of those places; and the
     buffer's size.
@@ -193,5 +196,5 @@ def _read_messages(data: Bytes, table: Any) -> None:
 
 
 def warm_up() -> None:
-    """Load the kernel that only a sender with a key calls, without loading the cipher."""
+    """Loads the kernel that only a sender with a key calls, without loading the cipher."""
     _set_aside(*Batch.of([]), np.empty(0, np.uint8))

@@ -1,4 +1,4 @@
-"""Short packets: the source and repair packets of a sliding window.
+"""Short packets are the source and repair packets of a sliding window.
 
 They say only which stream and which rows they are of. The rest is in the stream's notices.
 """
@@ -17,13 +17,16 @@ from fecd.kernels.jit import inline_routine, kernel
 from fecd.kernels.memory import copy_bytes, load16, load32, store16, store32
 
 SOURCE, BINARY, LARGE, QUERY = 0x0C, 0x0D, 0x0E, 0x0F
-"""The first byte. Each is at least six bit errors away from a long packet's version."""
+"""These are the values of the first byte.
+
+Each is at least six bit errors away from a long packet's version.
+"""
 SOURCE_HEADER, REPAIR_HEADER = 9, 13
 SIZE_FIELD = 2
 """A row starts with the size of its record, which a source packet need not send."""
 ROW_FRAMING = SIZE_FIELD + CRC_SIZE
 REPAIR_FRAMING = REPAIR_HEADER + CRC_SIZE
-"""The most that a packet adds to a row. A sum over GF(256) needs a CRC of its own."""
+"""A packet adds at most this many bytes to a row. A sum over GF(256) needs a CRC of its own."""
 SHORTEST = REPAIR_HEADER + ROW_FRAMING + 1
 """No packet is shorter."""
 NUMBERS = 1 << 24
@@ -33,7 +36,7 @@ _COUNT_BITS = 11
 
 _FIELDS = "start width state type transfer number count fresh serial mended corrected"
 SHORT = np.dtype([(name, np.int64) for name in _FIELDS.split()])
-"""An inspected packet. Its row is the `width` bytes of the batch from `start`.
+"""This is an inspected packet. Its row is the `width` bytes of the batch from `start`.
 
 A repair packet's window is the `count` rows that end with row `number`.
 """
@@ -41,14 +44,14 @@ ShortPackets: TypeAlias = NDArray[np.void]
 
 
 class Sorted(NamedTuple):
-    """A batch's short packets by their transfers, and its other datagrams."""
+    """This holds a batch's short packets by their transfers, and its other datagrams."""
 
     short: dict[int, ShortPackets]
     others: Batch
 
 
 def sort_out(batch: Batch) -> Sorted:
-    """Works in place: each short packet is left holding its whole row."""
+    """Sorts a batch in place, so that each short packet is left holding its whole row."""
     packets, others = np.empty(len(batch.starts), SHORT), np.empty(len(batch.starts), np.bool_)
     count, uniform = _inspect(*batch, packets, others)
     if not count:
@@ -62,13 +65,13 @@ def sort_out(batch: Batch) -> Sorted:
 
 @inline_routine
 def _header_check(data: Bytes, start: int, size: int) -> int:
-    """Its low byte ends the header, and all of it is added to the row's CRC."""
+    """The check's low byte ends the header, and all of it is added to the row's CRC."""
     return extend(0xFFFFFFFF, data, start, size - 1) ^ 0xFFFFFFFF
 
 
 @inline_routine
 def header_size(data: Bytes, start: int, size: int) -> int:
-    """0 unless it is a short packet whose header passes its check."""
+    """Returns 0 unless the datagram is a short packet whose header passes its check."""
     if size < SHORTEST or not SOURCE <= data[start] <= LARGE:
         return 0
     if data[start] == LARGE and size < SHORTEST + CRC_SIZE:  # its own CRC is no part of the row
@@ -79,7 +82,7 @@ def header_size(data: Bytes, start: int, size: int) -> int:
 
 @inline_routine
 def is_intact(data: Bytes, start: int, size: int) -> bool:
-    """Unlike `sort_out`, it changes nothing."""
+    """Says whether a short packet passes its checks. Unlike `sort_out`, it changes nothing."""
     header = header_size(data, start, size)
     if not header:
         return False
@@ -129,7 +132,7 @@ def _read_header(data: Bytes, start: int, packet: Any) -> bool:
 
 
 def nearest(low_bits: Any, reference: int, modulus: int) -> Any:
-    """The numbers with these remainders that are nearest to the reference."""
+    """Returns the numbers with these remainders that are nearest to the reference."""
     return (low_bits - (reference - modulus // 2)) % modulus + (reference - modulus // 2)
 
 
@@ -137,7 +140,7 @@ def nearest(low_bits: Any, reference: int, modulus: int) -> Any:
 def write_source(
     out: Bytes, start: int, transfer: int, number: int, rows: Slab, at: int, width: int
 ) -> int:
-    """Make a packet of the row at byte offset `at`. Returns its size."""
+    """Makes a packet of the row at byte offset `at`. Returns its size."""
     out[start] = SOURCE
     store32(out, start + _AT_TRANSFER, transfer)
     store32(out, start + _AT_NUMBER, number % NUMBERS)
@@ -192,5 +195,5 @@ def _frame_repairs(
 
 
 def query(transfer: int) -> bytes:
-    """What a tunnel's server sends to an address from which it expected no data."""
+    """Returns what a tunnel's server sends to an address from which it expected no data."""
     return bytes([QUERY]) + transfer.to_bytes(4, "little")

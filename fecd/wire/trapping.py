@@ -1,4 +1,4 @@
-"""The likeliest errors of a header, of whatever shape, by error trapping.
+"""Error trapping finds the likeliest errors of a header, of whatever shape.
 
 Some of the header's bits are *free*, and the rest are known in advance. Any 32 independent free
 bits can account for the syndrome in just one way. That *basis* slides once round the free bits, so
@@ -27,19 +27,19 @@ _PIECE = 32
 _PIECES = _BITS // _PIECE
 _NO_PATTERN = 1 << 20
 _NO_BIT: Any = np.int64(-1)
-"""Typed, because numba would compile `_offer` once more for a literal."""
+"""This stands for no bit, where `_offer` takes a bit's position."""
 _OBVIOUS = BURST_COST + 6
 """A pattern that adds no more cost than this passes by accident too seldom to look for rivals."""
 _LEAD = 5
-"""Otherwise it must cost this much less than any rival: odds of 32 to 1."""
+"""A pattern that is not obvious must cost this much less than any rival: odds of 32 to 1."""
 _SWEEPS = 12
 """A bit outside the basis is tried with about this many bases, as neighbours are alike."""
 _SPARSE = 10
-"""And only with this many bits of the basis or fewer, as one random pattern in 40 has."""
+"""A bit outside the basis is tried with at most this many within, as 1 random pattern in 40 has."""
 
 
 def _bit_syndromes() -> NDArray[np.uint32]:
-    """What each bit of a header, in the order of transmission, adds to the syndrome."""
+    """Returns what each bit of a header, in the order of transmission, adds to the syndrome."""
     syndromes, state = np.empty(_BITS, np.uint32), 1
     for position in reversed(range(8 * AT_CHECK)):
         state = (state >> 1) ^ (POLYNOMIAL if state & 1 else 0)
@@ -52,22 +52,22 @@ _SYNDROMES = _bit_syndromes()
 
 
 class Trap(NamedTuple):
-    """Working memory."""
+    """This is the working memory of one search."""
 
     positions: Indexes
-    """Of the free bits."""
+    """These are the positions of the free bits."""
     sums: NDArray[np.uint32]
-    """Each free bit's syndrome as a sum of the basis, and then the header's."""
+    """This holds each free bit's syndrome as a sum of the basis, and then the header's."""
     basis: Indexes
-    """The position of the bit in each slot."""
+    """This holds the position of the bit in each slot."""
     entered: Indexes
-    """The step at which each slot was filled."""
+    """This holds the step at which each slot was filled."""
     evident: Indexes
-    """The pattern of errors among the known bits."""
+    """This is the pattern of errors among the known bits."""
     pattern: Indexes
     best: Indexes
     costs: Indexes
-    """Of the best pattern, and of its nearest rival."""
+    """These are the costs of the best pattern and of its nearest rival."""
 
 
 @inline
@@ -88,7 +88,7 @@ def new_trap() -> Trap:
 def trap_errors(
     trap: Trap, header: Bytes, syndrome: int, expected: Bytes, free: Bytes, limit: int
 ) -> bool:
-    """Correct `header`, if one pattern stands out, and adds at most `limit` to the evident cost.
+    """Corrects `header`, if one pattern stands out, and adds at most `limit` to the evident cost.
 
     All bits of the check must be free.
     """
@@ -114,7 +114,7 @@ def trap_errors(
 
 @inline_routine
 def _pose(trap: Trap, header: Bytes, syndrome: int, expected: Bytes, free: Bytes) -> int:
-    """Take out the evident errors, and make the check's bits the basis. Count the free bits."""
+    """Takes out the evident errors, makes the check's bits the basis, and counts the free bits."""
     for piece in range(_PIECES):
         trap.evident[piece] = 0
     count = 0
@@ -135,7 +135,10 @@ def _pose(trap: Trap, header: Bytes, syndrome: int, expected: Bytes, free: Bytes
 
 @inline_routine
 def _enter(trap: Trap, step: int, count: int) -> bool:
-    """Put a free bit in the place of the oldest that it can replace. Say if the solution moved."""
+    """Puts a free bit in the place of the oldest that it can replace.
+
+    Says if the solution moved.
+    """
     sums, entering = trap.sums, np.int64(trap.sums[step])
     oldest, slots = trailing_zeros(np.uint64(entering)), entering
     while slots:
@@ -152,7 +155,7 @@ def _enter(trap: Trap, step: int, count: int) -> bool:
 
 @routine
 def _offer(trap: Trap, slots: Any, outside: int) -> None:
-    """Rank the pattern of the evident errors, these slots of the basis, and a bit outside or -1."""
+    """Ranks a pattern: the evident errors, these slots of the basis, and a bit outside or -1."""
     pattern, best, costs = trap.pattern, trap.best, trap.costs
     for piece in range(_PIECES):
         pattern[piece] = trap.evident[piece]
@@ -179,7 +182,7 @@ def _toggle(pattern: Indexes, position: int) -> None:
 
 @inline_routine
 def _cost(pattern: Indexes) -> int:
-    """The bits that are wrong, or less than `BURST_COST` after one that is."""
+    """Counts the bits that are wrong, or less than `BURST_COST` after one that is."""
     cost = carried = 0
     for piece in range(_PIECES):
         covered = carried

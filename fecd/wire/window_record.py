@@ -1,4 +1,4 @@
-"""What a sliding window's source row holds: a sealed *message*, which is a prefix and some data."""
+"""A sliding window's source row holds a sealed *message*, which is a prefix and some data."""
 
 from typing import Any, NamedTuple
 
@@ -18,17 +18,17 @@ from fecd.wire.sealing import HASH_SIZE, TAG_SIZE, Opener, Sealer
 from fecd.wire.short import REPAIR_FRAMING, ROW_FRAMING, SIZE_FIELD, SOURCE_HEADER, write_source
 
 BYTES_PREFIX, DATAGRAM_PREFIX, TUNNEL_PREFIX = 8, 1, 4
-"""A byte stream's offset; a datagram's mark; the mark, and the number of a flow."""
+"""A prefix holds a byte stream's offset, or a datagram's mark, or the mark and a flow's number."""
 PREFIXES = {Kind.BYTES: BYTES_PREFIX, Kind.DATAGRAMS: DATAGRAM_PREFIX}
 FIRST, LAST = 1, 2
-"""In a mark: the first and the last piece of a datagram."""
+"""These bits of a mark stand for the first and the last piece of a datagram."""
 TAG_SHIFT, TAGS = 2, 64
 """The rest of a mark is the datagram's number, modulo this."""
 FLOW_SHIFT, FLOWS = 8, 1 << 24
 
 
 class Pieces(NamedTuple):
-    """Messages taken apart: the data of each, and its prefix as a little-endian number."""
+    """This holds the data of some messages, and each one's prefix as a little-endian number."""
 
     batch: Batch
     prefixes: Indexes
@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
         return Pieces(self.batch.part(first, end), self.prefixes[first:end])
 
     def chosen(self, places: Indexes) -> "Pieces":
-        """Back to back, in a buffer of their own."""
+        """Returns the pieces at these places, back to back in a buffer of their own."""
         return Pieces(gather(self.batch, places), self.prefixes[places])
 
 
@@ -61,7 +61,7 @@ def _seed(transfer: int, number: int) -> np.uint64:
 def frame_sources(
     sealer: Sealer, transfer: int, first: int, pieces: Pieces, prefix: int, ring: Ring
 ) -> Batch:
-    """Put the pieces in the ring as rows from number `first`, and make their packets."""
+    """Puts the pieces in the ring as rows from number `first`, and makes their packets."""
     count, seal = len(pieces.prefixes), seal_size(sealer.keyed)
     offsets, sizes = np.empty((2, count), np.int64)
     _lay(*pieces.batch, pieces.prefixes, prefix, seal, first, ring.rows, ring.slots, offsets)
@@ -115,7 +115,7 @@ def _finish(
 def open_rows(
     opener: Opener, transfer: int, numbers: Indexes, rows: Batch, prefix: int
 ) -> tuple[NDArray[np.bool_], Indexes, Pieces]:
-    """Check rows that may be padded. Returns which are genuine, their real widths and their pieces.
+    """Checks rows that may be padded. Returns which are genuine, their real widths and pieces.
 
     The pieces lie back to back in a buffer of their own. Other rows get empty ones.
     """
