@@ -94,7 +94,7 @@ class Course:
         flags = ("--rate", "max", "--receivers", 1, *common)
         sender = self.rig.send(source.directory, GROUP, *flags, host=self.sender)
         with receiver.open_stdout() as events:
-            _await_files(events, source.files, sender)
+            await_files(events, source.files, sender)
         seconds = time.monotonic() - started
         if sender.wait() or receiver.stop():
             raise RuntimeError(f"the transfer failed: {sender.stderr}{receiver.stderr}")
@@ -119,7 +119,7 @@ class Course:
         return _synced_after(receiver, out) - started
 
 
-def _await_files(events: BinaryIO, files: int, sender: Process) -> None:
+def await_files(events: BinaryIO, files: int, sender: Process) -> None:
     deadline, unfinished = time.monotonic() + _PATIENCE, b""
     while files > 0:
         time.sleep(0.01)
