@@ -1,4 +1,4 @@
-"""The source packets of a stream's open generations, and the repair packets that close them."""
+"""This module makes a stream's source packets, and the repair packets that close a generation."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -33,11 +33,11 @@ from fecd.wire.record_batch import draft_record
 
 @dataclass(slots=True)
 class Repairs:
-    """Drafts of repair packets, in the order in which they leave."""
+    """These are drafts of repair packets, in the order in which they leave."""
 
     drafts: Batch
     cost_before: Indexes
-    """For each, the bytes that those before it take on the wire."""
+    """This holds, for each draft, the bytes that those before it take on the wire."""
     taken: int = 0
 
     @property
@@ -45,80 +45,102 @@ class Repairs:
         return self.taken == len(self.cost_before)
 
     def take(self, allowance: int) -> Batch:
-        """Packets worth `allowance` bytes on the wire, and one more."""
+        """Returns packets worth `allowance` bytes on the wire, and one more."""
         first, costs = self.taken, self.cost_before
         self.taken = int(costs.searchsorted(costs[first] + allowance, "right"))
         return self.drafts.part(first, self.taken)
 
 
 class OpenGenerations:
-    """`interleave` generations, which take records in turn, in one buffer that they all reuse."""
+    """These `interleave` generations take records in rotation, in one buffer that is reused."""
 
     def __init__(
         self, kind: Kind, identity: TransferIdentity, coding: Coding, overhead: int
     ) -> None:
-        """`overhead` is what the wire adds to each packet."""
-        self._coding, self._overhead = coding, overhead
-        self._kind_byte, self._transfer = identity.kind_byte(kind), identity.transfer
-        keyed, most = identity.key is not None, coding.k * coding.interleave
+        """`overhead` is the number of bytes that the wire adds to each packet."""
+        self._coding = coding
+        self._overhead = overhead
+        self._kind_byte = identity.kind_byte(kind)
+        self._transfer = identity.transfer
+        keyed = identity.key is not None
+        most = coding.k * coding.interleave
         self.framing = FRAMING + record_overhead(keyed)
-        """What a packet adds to its piece."""
+        """A packet adds this many bytes to its piece."""
         self._form = int(kind == Kind.BYTES), int(keyed), self.framing, overhead, coding.interleave
         self._header = _template(Header(self._kind_byte, self._transfer))
         self._data = np.empty(most * coding.packet_size, np.uint8)
         self._starts, self._sizes, self.flags = np.empty((3, most), np.int64)
         self.count = 0
-        """Source packets in them."""
-        self.generation = self.records = self.position = 0
-        """The numbers of the first open generation, and of the next record, and its position."""
+        """The open generations have this many source packets in all."""
+        self.generation = 0
+        """This is the number of the first open generation."""
+        self.records = 0
+        """This many records have been drafted, so it is also the next one's number."""
+        self.position = 0
+        """The next record starts at this byte or datagram of the stream."""
 
     @property
     def full(self) -> bool:
         return self.count == len(self._starts)
 
     def draft(self, arrival: Arrival, allowance: int) -> tuple[int, int]:
-        """Make unsealed packets of its first pieces. Returns how many, and the bytes in those."""
+        """Makes unsealed packets of its first pieces. Returns how many, and their bytes of data."""
         numbers = self.count, self.generation, self.records, self.position
-        packets = self._data, self._starts, self._sizes, self.flags
         count, size, self.position = _draft(
-            arrival.data, arrival.pieces, allowance, self._header, self._form, numbers, *packets
+            arrival.data,
+            arrival.pieces,
+            allowance,
+            self._header,
+            self._form,
+            numbers,
+            self._data,
+            self._starts,
+            self._sizes,
+            self.flags,
         )
         self.count += count
         self.records += count
         return count, size
 
     def since(self, first: int) -> Batch:
-        """Valid until a packet is drafted after the next `close`."""
+        """Returns the packets from `first` on. The first draft after `close` overwrites them."""
         return Batch(self._data, self._starts[first : self.count], self._sizes[first : self.count])
 
     def close(self) -> int:
-        """Says how many had begun."""
+        """Closes the generations, and returns how many of them had a packet."""
         begun = min(self._coding.interleave, self.count)
-        self.generation, self.count = (self.generation + begun) % WRAP, 0
+        self.generation = (self.generation + begun) % WRAP
+        self.count = 0
         return begun
 
     def repairs(self) -> Repairs:
-        """The generations take turns here too. Every source packet must have been finished."""
-        coding, depth, sources = self._coding, self._coding.interleave, self.since(0)
-        turns = [sources.sizes[turn::depth] for turn in range(min(depth, self.count))]
-        counts = [coding.repair_for(len(sizes), STREAM_RISK) for sizes in turns]
-        sizes = np.zeros((max(counts), len(turns)), np.int64)
-        for turn, count in enumerate(counts):
-            sizes[:count, turn] = turns[turn].max()
+        """Returns the generations' repair packets, interleaved as their source packets are.
+
+        Every source packet must have been finished.
+        """
+        coding, depth = self._coding, self._coding.interleave
+        sources = self.since(0)
+        source_sizes = [sources.sizes[member::depth] for member in range(min(depth, self.count))]
+        counts = [coding.repair_for(len(sizes), STREAM_RISK) for sizes in source_sizes]
+        sizes = np.zeros((max(counts), len(source_sizes)), np.int64)
+        for member, count in enumerate(counts):
+            sizes[:count, member] = source_sizes[member].max()
         starts = sizes.cumsum().reshape(sizes.shape) - sizes
         data = np.empty(starts[-1, -1] + sizes[-1, -1] if sizes.size else 0, np.uint8)
-        for turn, count in enumerate(counts):
+        for member, count in enumerate(counts):
             if count:
-                places = starts[:count, turn].copy()
-                self._encode(turn, len(turns[turn]), int(sizes[0, turn]), places, data)
+                places = starts[:count, member].copy()
+                self._encode(member, len(source_sizes[member]), int(sizes[0, member]), places, data)
         drafts = Batch(data, starts[sizes > 0], sizes[sizes > 0])
         return Repairs(drafts, drafts.starts + self._overhead * np.arange(len(drafts.starts)))
 
-    def _encode(self, turn: int, k: int, size: int, places: Indexes, out: Bytes) -> None:
-        count, width = len(places), size - HEADER_SIZE
-        generation = (self.generation + turn) % WRAP
+    def _encode(self, member: int, k: int, size: int, places: Indexes, out: Bytes) -> None:
+        count = len(places)
+        width = size - HEADER_SIZE
+        generation = (self.generation + member) % WRAP
         rows = new_slab(k + count, width)
-        _fill_rows(*self.since(turn), self._coding.interleave, rows)
+        data, starts, sizes = self.since(member)
+        _fill_rows(data, starts, sizes, self._coding.interleave, rows)
         code = choose_code(self._coding.code, k, count)
         make_code(code, k, self._transfer, generation).encode(rows, width, k, count)
         header = _template(Header(self._kind_byte, self._transfer, generation, code=code, k=k))
@@ -164,7 +186,7 @@ def _draft(
 
 @kernel
 def _fill_rows(data: Bytes, starts: Indexes, sizes: Indexes, step: int, rows: Slab) -> None:
-    """Copy the row of every `step`th packet, and take the header's check off its CRC."""
+    """Copies the row of every `step`th packet, and takes the header's check off its CRC."""
     for row, packet in enumerate(range(0, len(starts), step)):
         start, width, to = starts[packet], sizes[packet] - HEADER_SIZE, row * rows.shape[1]
         copy_bytes(rows, to, data, start + HEADER_SIZE, width)

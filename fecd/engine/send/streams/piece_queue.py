@@ -1,4 +1,4 @@
-"""The input that waits for a sliding window, cut into the pieces that fit its packets."""
+"""Input waits here for a sliding window, cut into the pieces that fit its packets."""
 
 import math
 from collections import deque
@@ -13,8 +13,10 @@ from fecd.kernels.jit import kernel
 from fecd.kernels.memory import copy_bytes
 from fecd.wire.window_record import FIRST, FLOW_SHIFT, LAST, Pieces
 
-_PER_ENTRY, _PER_PIECE = 800, 24
-"""Bytes that Python and numpy spend beside the data."""
+_PER_ENTRY = 800
+"""Python and numpy spend this many bytes on each entry of the queue, beside its data."""
+_PER_PIECE = 24
+"""Each piece takes this many further bytes, for its start, its size and its prefix."""
 
 
 class _Entry(NamedTuple):
@@ -24,13 +26,14 @@ class _Entry(NamedTuple):
 
 
 class PieceQueue:
-    """First in, first out. It holds copies."""
+    """This queue holds copies of the input, and gives them out in their order."""
 
     def __init__(self, piece_size: int, reserve: Reserve) -> None:
-        self._piece_size, self._reserve = piece_size, reserve
+        self._piece_size = piece_size
+        self._reserve = reserve
         self._entries: deque[_Entry] = deque()
         self.size = 0
-        """Bytes of memory."""
+        """The entries take this many bytes of memory."""
 
     def __bool__(self) -> bool:
         return bool(self._entries)
@@ -41,7 +44,7 @@ class PieceQueue:
 
     @property
     def next_pieces(self) -> int:
-        """The most that the next `take` could give."""
+        """Returns the most pieces that the next `take` could give."""
         return len(self._entries[0].pieces.prefixes)
 
     def add_bytes(self, data: bytes, offset: int, now: float) -> bool:
@@ -51,8 +54,10 @@ class PieceQueue:
         return self._add(Pieces(batch, starts + offset), now)
 
     def add_datagrams(self, batch: Batch, flows: Indexes, now: float) -> bool:
-        """Says whether there was memory for them."""
-        data, starts, sizes, prefixes = _cut(*batch, flows, self._piece_size)
+        """Queues a copy of the datagrams, and says whether there was memory for them."""
+        data, starts, sizes, prefixes = _cut(
+            batch.data, batch.starts, batch.sizes, flows, self._piece_size
+        )
         return self._add(Pieces(Batch(data, starts, sizes), prefixes), now)
 
     def _add(self, pieces: Pieces, now: float) -> bool:
@@ -63,9 +68,10 @@ class PieceQueue:
         return granted
 
     def take(self, most: int, allowance: int, overhead: int) -> Pieces:
-        """Pieces worth `allowance` bytes with their `overhead`, and one more."""
+        """Returns pieces worth `allowance` bytes with their `overhead`, and one more."""
         entry = self._entries[0]
-        pieces, count = entry.pieces, min(most, self.next_pieces)
+        pieces = entry.pieces
+        count = min(most, self.next_pieces)
         if count > 1 and count * (self._piece_size + overhead) > allowance:
             totals = (pieces.batch.sizes[: count - 1] + overhead).cumsum()
             count = 1 + int(totals.searchsorted(allowance, "right"))
@@ -75,8 +81,10 @@ class PieceQueue:
         return pieces.part(0, count)
 
     def drop_datagrams(self, before: float, *, begun_too: bool) -> int:
-        """Drop what came before this time. Returns how many datagrams had not begun to leave."""
-        dropped, entries, begun = 0, self._entries, None
+        """Drops what came before this time. Returns how many datagrams had not begun to leave."""
+        entries = self._entries
+        dropped = 0
+        begun = None
         while entries and entries[0].came_at < before:
             firsts = np.flatnonzero((pieces := entries[0].pieces).prefixes & FIRST)
             dropped += len(firsts)
@@ -100,7 +108,7 @@ class PieceQueue:
 def _cut(
     data: Bytes, starts: Indexes, sizes: Indexes, flows: Indexes, longest: int
 ) -> tuple[Bytes, Indexes, Indexes, Indexes]:
-    """Equal pieces keep the repair packets, which are as long as the longest, short."""
+    """Cuts each datagram into equal pieces, since a repair packet is as long as the longest."""
     count = total = 0
     for size in sizes:
         count += max(-(-size // longest), 1)

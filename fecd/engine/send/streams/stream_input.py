@@ -1,4 +1,4 @@
-"""A stream's input while it waits for its turn, cut into the pieces that records will carry.
+"""A stream's input waits here, cut into the pieces that its records will carry.
 
 Nothing here has a number yet, so what is dropped leaves no hole for a receiver to wait for.
 """
@@ -20,10 +20,22 @@ from fecd.wire.record import END, FIRST, LAST
 _PIECE = np.dtype([(name, np.int64) for name in ("start", "size", "flags")])
 Pieces: TypeAlias = NDArray[np.void]
 
+_QUEUE_SECONDS = 0.1
+"""A queue of input holds this many seconds' worth at the sending rate."""
+_SMALLEST_QUEUE = 256 << 10
+"""A queue takes at least this many bytes, however low the rate is."""
+LARGEST_QUEUE = 8 << 20
+"""A queue takes at most this many bytes, which bounds it when the rate has no limit."""
+
+
+def queue_capacity(rate: float) -> float:
+    """Returns the bytes of input that may wait for a sender of this many bits a second."""
+    return min(max(rate / 8 * _QUEUE_SECONDS, _SMALLEST_QUEUE), LARGEST_QUEUE)
+
 
 @dataclass(slots=True)
 class Arrival:
-    """What is left of one call's input."""
+    """An arrival holds the pieces of one call's input that have not been sent yet."""
 
     time: float
     data: Bytes
@@ -31,11 +43,13 @@ class Arrival:
 
 
 class StreamInput:
-    """A queue of arrivals, with a limit on the bytes of the packets that they will make."""
+    """This queue of arrivals limits the bytes of the packets that they will make."""
 
     def __init__(self, piece_size: int, framing: int, capacity: int) -> None:
-        """`framing` is what a packet adds to its piece."""
-        self._piece_size, self._framing, self._capacity = piece_size, framing, capacity
+        """`framing` is the number of bytes that a packet adds to its piece."""
+        self._piece_size = piece_size
+        self._framing = framing
+        self._capacity = capacity
         self.arrivals: deque[Arrival] = deque()
         self._size = 0
 
@@ -44,7 +58,7 @@ class StreamInput:
         return self._size >= self._capacity
 
     def add_bytes(self, data: bytes) -> None:
-        """Takes all of it, whatever the limit, and keeps it for as long as it takes."""
+        """Takes all of the data, whatever the limit, and keeps it until it is sent."""
         if data:
             pieces = np.zeros(-(-len(data) // self._piece_size), _PIECE)
             pieces["start"] = np.arange(0, len(data), self._piece_size)
@@ -52,9 +66,11 @@ class StreamInput:
             self._add(Arrival(math.inf, np.frombuffer(bytearray(data), np.uint8), pieces))
 
     def add_datagrams(self, batch: Batch, now: float) -> int:
-        """Copies as many as there is room for, and says how many that leaves."""
+        """Copies as many datagrams as there is room for, and returns how many are left out."""
         room = self._capacity - self._size
-        data, pieces, taken = _cut(*batch, self._piece_size, self._framing, room)
+        data, pieces, taken = _cut(
+            batch.data, batch.starts, batch.sizes, self._piece_size, self._framing, room
+        )
         if taken:
             self._add(Arrival(now, data, pieces))
         return len(batch.starts) - taken
@@ -67,7 +83,7 @@ class StreamInput:
         self._size += len(arrival.data) + self._framing * len(arrival.pieces)
 
     def remove(self, count: int, size: int) -> None:
-        """The first arrival's first pieces have gone, which had this many bytes."""
+        """Removes the first `count` pieces of the first arrival, which have `size` bytes in all."""
         first = self.arrivals[0]
         self._size -= size + self._framing * count
         if count < len(first.pieces):
@@ -76,13 +92,17 @@ class StreamInput:
             self.arrivals.popleft()
 
     def drop_stale(self, before: float) -> int:
-        """Drop the datagrams that came before this time, but for one that has begun to leave."""
-        dropped, arrivals = 0, self.arrivals
+        """Drops the datagrams that came before this time, and returns how many they were.
+
+        A datagram that has begun to leave is kept.
+        """
+        arrivals = self.arrivals
         if not arrivals or arrivals[0].time >= before:
             return 0
         if begun := self._rest_of_begun():
             time, data, pieces = arrivals[0].time, arrivals[0].data, arrivals[0].pieces
             arrivals[0].pieces = pieces[begun:]
+        dropped = 0
         while arrivals and arrivals[0].time < before:
             dropped += self._drop(len(arrivals[0].pieces))
         if begun:
@@ -90,7 +110,7 @@ class StreamInput:
         return dropped
 
     def drop_begun(self) -> int:
-        """Drop the rest of a datagram that has begun to leave. Says whether there was one."""
+        """Drops the rest of a datagram that has begun to leave. Returns 1, or 0 if none has."""
         begun = self._rest_of_begun() if self.arrivals else 0
         return self._drop(begun) if begun else 0
 
@@ -108,7 +128,7 @@ class StreamInput:
 def _cut(
     data: Bytes, starts: Indexes, sizes: Indexes, longest: int, framing: int, room: int
 ) -> tuple[Bytes, Any, int]:
-    """A copy of the first datagrams, until there is no room; their pieces; and their number."""
+    """Copies datagrams until there is no room. Returns the copy, its pieces and how many fit."""
     taken = total = count = 0
     while taken < len(sizes) and total + framing * count < room:
         total += sizes[taken]
@@ -119,7 +139,7 @@ def _cut(
     for datagram in range(taken):
         size = sizes[datagram]
         copy_bytes(copy, end, data, starts[datagram], size)
-        # Equal pieces keep the repair packets, as long as the longest, short.
+        # A repair packet is as long as the longest piece, so equal pieces keep it short.
         parts = max(1, -(-size // longest))
         step = -(-size // parts)
         for part in range(parts):

@@ -1,4 +1,4 @@
-"""The sender of a one-way stream with a sliding window."""
+"""This module sends a one-way stream in a sliding window, with its pacing and its notices."""
 
 import math
 
@@ -20,17 +20,20 @@ from fecd.wire.window_control import Ending, WindowNotice
 from fecd.wire.window_record import PREFIXES
 
 _OPENING = (0.0, 0.002, 0.005, 0.02, 0.06)
-"""Seconds between the first notices. A receiver can use no packet until it has had one."""
+"""The first notices are this many seconds apart, as a receiver needs one to use any packet."""
 _FAREWELLS = 8
 """The last notice is sent this many times, so that loss is unlikely to take all of them."""
 _IDLE_INTERVAL = 1.5
-"""Seconds between notices while no data flows: less than a receiver waits before it gives up."""
+"""Notices are this many seconds apart while no data flows, less than a receiver waits for one."""
 _LEAST_TAIL = {Kind.DATAGRAMS: 2, Kind.BYTES: 12}
-"""A lone datagram then fails at the cube of the loss. A gap ends a byte stream, so it gets more."""
+"""At least this many repair packets follow the last source packet before a pause.
+
+A lone datagram then fails at the cube of the loss. A gap ends a byte stream, so that gets more.
+"""
 
 
 class WindowSender:
-    """The `Transmitter` for bytes or datagrams that have a budget of `latency` seconds."""
+    """This `Transmitter` sends bytes or datagrams that have a budget of `latency` seconds."""
 
     def __init__(
         self,
@@ -42,18 +45,27 @@ class WindowSender:
         latency: float,
         limits: SendLimits | None = None,
     ) -> None:
-        self._kind, sealer = kind, identity.sealer()
+        self._kind = kind
+        self._inner = coding.inner
         self.counters = counters
         self.rate = pacing.rate
         self._pacer = Pacer(pacing.overhead, limits.catch_up if limits else None)
         self._terms = WindowTerms(
-            identity.transfer, sealer, coding.packet_size, PREFIXES[kind], latency, pacing
+            identity.transfer,
+            identity.sealer(),
+            coding.packet_size,
+            PREFIXES[kind],
+            latency,
+            pacing,
         )
         tail = _LEAST_TAIL[kind] + int(coding.redundancy) if coding.redundancy else 0
-        protection = WindowProtection(coding.redundancy, coding.field_size == 2, latency / 2, tail)
+        protection = WindowProtection(
+            coding.redundancy, binary=coding.field_size == 2, silence=latency / 2, least_tail=tail
+        )
         self.stream = WindowStream(self._terms, protection, counters, lambda _: True)
-        self._ending, self._farewells = Ending.NOT_YET, _FAREWELLS
-        self._notices, self._inner = 0, coding.inner
+        self._ending = Ending.NOT_YET
+        self._farewells = _FAREWELLS
+        self._notices = 0
         self._notice_due = self._notice_before_data = -math.inf
 
     @property
@@ -65,14 +77,14 @@ class WindowSender:
         return self._farewells == 0
 
     def handle_bytes(self, data: bytes, now: float) -> None:
-        """Take in more of a byte stream. The caller holds back while `full`."""
+        """Takes in more of a byte stream. The caller holds back while the sender is `full`."""
         self.stream.handle_bytes(data, now)
 
     def handle_datagrams(self, batch: Batch, now: float) -> None:
         self.stream.handle_datagrams(batch, np.zeros(len(batch.starts), np.int64), now)
 
     def handle_end(self, now: float, *, whole: bool = True) -> None:
-        """No more input. Unless the stream is `whole`, receivers learn that it was cut short."""
+        """Ends the input. Unless the stream is `whole`, receivers learn that it was cut short."""
         self._ending = Ending.WHOLE if whole else Ending.CUT_SHORT
         self.stream.flush(now)
 
@@ -91,7 +103,8 @@ class WindowSender:
     def poll_transmit(self, now: float) -> Batch | None:
         if self.finished or now < self._pacer.paid_until:
             return None
-        stream, allowance = self.stream, self._pacer.allowance(now, self.rate)
+        stream = self.stream
+        allowance = self._pacer.allowance(now, self.rate)
         if self._kind == Kind.DATAGRAMS:
             stream.drop_datagrams(now - self._terms.latency)
         due = self._notice_before_data if stream.queue else self._notice_due
@@ -105,10 +118,16 @@ class WindowSender:
         return batch
 
     def _notice(self, now: float) -> Batch:
-        encoder, terms, over = self.stream.encoder, self._terms, self._over
-        ending = self._ending if over else Ending.NOT_YET
-        counts = encoder.sources, encoder.repairs, self.stream.position
-        notice = WindowNotice(self._kind, ending, terms.packet_size, terms.latency, *counts)
+        terms, over = self._terms, self._over
+        notice = WindowNotice(
+            kind=self._kind,
+            ending=self._ending if over else Ending.NOT_YET,
+            packet_size=terms.packet_size,
+            latency=terms.latency,
+            sources=self.stream.encoder.sources,
+            repairs=self.stream.encoder.repairs,
+            position=self.stream.position,
+        )
         draft = draft_control(terms.sealer, terms.transfer, self._notices, notice)
         affordable = 8 * (len(draft) + terms.pacing.overhead) / self.rate / NOTICE_SHARE
         busy, idle = max(NOTICE_INTERVAL, affordable), max(_IDLE_INTERVAL, affordable)
@@ -124,11 +143,12 @@ class WindowSender:
 
 
 def warm_up() -> None:
-    """Call each of a window's kernels once, with the types that real calls have."""
+    """Calls each of a window's kernels once, with the types that real calls have."""
     codes: tuple[CodeName, ...] = ("rlc", "rlc256")
     for code in codes:
-        setup = TransferIdentity(0, b""), Coding(code, 1, 1, MIN_PACKET, 1), Pacing(math.inf)
-        sender = WindowSender(Kind.DATAGRAMS, *setup, SendCounters(), latency=1)
+        coding = Coding(code, k=1, redundancy=1, packet_size=MIN_PACKET, interleave=1)
+        identity = TransferIdentity(0, b"")
+        sender = WindowSender(Kind.DATAGRAMS, identity, coding, Pacing(math.inf), SendCounters(), 1)
         sender.handle_datagrams(Batch.of([b"", b""]), 0.0)
         while sender.poll_transmit(0.0):
             pass

@@ -1,4 +1,4 @@
-"""Makes a sliding window's packets, and keeps the source rows that later ones may need."""
+"""This module makes a sliding window's packets, and keeps the source rows that repair may need."""
 
 from bisect import bisect_left
 from operator import itemgetter
@@ -14,53 +14,57 @@ from fecd.wire.sealing import Sealer
 from fecd.wire.short import frame_repairs
 from fecd.wire.window_record import Pieces, frame_sources, row_width
 
-_FAST_WINDOW, _FAST = 256, 0.05
-"""While the longest window fills within these seconds, it is cut to this, to bound the work."""
+_FAST_WINDOW = 256
+"""A fast stream's window is cut to this many packets, to bound the work."""
+_FAST = 0.05
+"""A stream counts as fast while its longest window fills within this many seconds."""
 _TRIM_AT = 4096
-"""Entries in the list of sending times, above which the useless ones are dropped."""
+"""Useless sending times are dropped whenever their list reaches a multiple of this length."""
 
 
 class WindowEncoder:
-    """Source rows are numbered from 0. `sources` and `repairs` count the packets made."""
+    """An encoder numbers source rows from 0. `sources` and `repairs` count the packets it made."""
 
     def __init__(
         self, transfer: int, sealer: Sealer, packet_size: int, prefix: int, reserve: Reserve
     ) -> None:
-        self._transfer, self._sealer, self._prefix = transfer, sealer, prefix
+        self._transfer = transfer
+        self._sealer = sealer
+        self._prefix = prefix
         self._ring = Ring(row_width(packet_size), reserve)
         self._longest = longest_window(row_width(packet_size))
         self.sources = self.repairs = 0
         self._oldest = 0
         """The ring has every row from this one on."""
         self._sent: list[tuple[float, int]] = []
-        """When each batch of source packets left, and the number of its first."""
+        """This lists when each batch of source packets left, and its first packet's number."""
         self.covered = 0
-        """The end of the latest repair packet's window."""
+        """The latest repair packet's window ends before this row."""
 
     @property
     def room(self) -> int:
-        """The most source packets in one batch: each must be in a few repair packets' windows."""
+        """Returns the most source packets in a batch, so that each is in a few repair windows."""
         return max(min(len(self._ring), self._longest, _FAST_WINDOW) // 2, 1)
 
     def keep_from(self, first: int, coming: int, now: float) -> None:
-        """Hold the rows from `first` on, and so many more, if there is memory for them."""
+        """Holds the rows from `first` on, and `coming` more, if there is memory for them."""
         self._ring.fit(self.sources - first + 2 * coming, now)
         self._oldest = max(self._oldest, self.sources - len(self._ring))
 
     def first_since(self, time: float) -> int:
-        """The first row that was sent at this time or later, and is still held."""
+        """Returns the first row that was sent at this time or later, and is still held."""
         at = bisect_left(self._sent, time, key=itemgetter(0))
         return max(self._sent[at][1], self._oldest) if at < len(self._sent) else self.sources
 
     def window_since(self, time: float, now: float, least: int) -> int:
-        """The first row of a window that reaches back to this time, or has `least` rows."""
+        """Returns the first row of a window that reaches back to this time, or has `least` rows."""
         fast = self.sources - self.first_since(now - _FAST) >= self._longest
         longest = min(_FAST_WINDOW, self._longest) if fast else self._longest
         first = min(self.first_since(time), self.sources - least)
         return max(first, self.sources - longest, self._oldest)
 
     def source_packets(self, pieces: Pieces, now: float) -> Batch:
-        """Of no more than `room` pieces."""
+        """Returns a source packet for each piece. There may be no more pieces than `room`."""
         ring, first = self._ring, self.sources
         batch = frame_sources(self._sealer, self._transfer, first, pieces, self._prefix, ring)
         self.sources += len(batch.starts)
@@ -71,7 +75,7 @@ class WindowEncoder:
         return batch
 
     def repair_packets(self, first: int, count: int, *, binary: bool) -> Batch:
-        """Each is a sum of the rows from `first` on. The first has all that are in none yet."""
+        """Returns sums of the rows from `first` on. The first includes all that are in none yet."""
         recipes = self._recipes(count, first, self.sources, binary or self.sources - first == 1)
         recipes["fresh"][0] = min(self.sources - self.covered, MAX_FRESH)
         self.covered = self.sources
@@ -80,8 +84,9 @@ class WindowEncoder:
         return frame_repairs(self._transfer, recipes, rows, np.arange(count), np.full(count, width))
 
     def copies(self, numbers: Indexes) -> Batch:
-        """Repair packets whose windows are one row each. The rows must be held."""
-        ring, recipes = self._ring, self._recipes(len(numbers), numbers, numbers + 1, True)
+        """Returns repair packets whose windows are one row each. The rows must be held."""
+        ring = self._ring
+        recipes = self._recipes(len(numbers), numbers, numbers + 1, binary=True)
         places = ring.places(numbers)
         return frame_repairs(
             self._transfer, recipes, ring.rows, places, ring.slots["width"][places]
@@ -97,6 +102,6 @@ class WindowEncoder:
         return recipes
 
     def release(self) -> None:
-        """Give back the memory."""
+        """Gives back the memory."""
         self._ring.clear()
         self._oldest = self.sources

@@ -1,7 +1,7 @@
-"""Decides what a sliding window sends next: a source packet, a repair packet, or its *tail*.
+"""This module decides what a sliding window sends next: source packets, repair, or its *tail*.
 
-Repair packets are earned by source packets, so their share is exact. The tail is a few more of
-them, for the last packets of a source that has fallen silent.
+Source packets earn repair packets, so their share is exact. The tail is a few more repair packets,
+which protect the last packets of a source that has fallen silent.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from fecd.codes.ring import Reserve
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.streams.piece_queue import PieceQueue
+from fecd.engine.send.streams.stream_input import LARGEST_QUEUE, queue_capacity
 from fecd.engine.send.streams.window_encoder import WindowEncoder
 from fecd.kernels.arrays import Indexes
 from fecd.kernels.batch import Batch
@@ -30,31 +31,33 @@ from fecd.wire.window_record import (
 _BYTES_WINDOW = 128
 """Bytes would rather be late than missing, so their window has at least this many packets."""
 _LONGEST_TAIL = 32
+"""The source packets in a window earn its tail at most this many repair packets."""
 _BINARY_SPARES = 2
-"""A binary sum of several rows lacks any one of them half the time."""
+"""A binary tail gets this many more packets, since each lacks any one row half the time."""
 _TAIL_ENDS = 0.9
-"""The share of the budget by which the tail has left."""
+"""The tail has left once this share of the latency budget has passed."""
 _GIVE_WAY = 0.005
-"""Seconds that a datagram may wait behind repair packets, or an eighth of the budget if less."""
-_QUEUE_SECONDS, _QUEUE_BYTES = 0.1, (256 << 10, 8 << 20)
-"""A byte stream's queue holds this much time at the sending rate, within these sizes."""
+"""A datagram waits behind repair for at most this many seconds, or an eighth of its budget."""
 _PACKETS_BETWEEN = 3
-"""Full packets' worth of time that may pass between two pieces of a datagram."""
+"""Two pieces of a datagram may be as far apart as the time that this many full packets take."""
 _ROUNDING = 1e-9
+"""This much credit is added to each batch's, so that rounding cannot hold back a repair packet."""
 
 
 class WindowProtection(NamedTuple):
-    """How many repair packets go ahead of any request."""
+    """This says how many repair packets a window sends without being asked."""
 
     redundancy: float
+    """Each source packet earns this many repair packets."""
     binary: bool
     silence: float
-    """Seconds without a source packet after which the tail begins."""
+    """The tail begins after this many seconds without a source packet."""
     least_tail: int
+    """The tail has at least this many packets. Zero means that there is no tail."""
 
 
 class WindowCounts(Protocol):
-    """The counters that a window adds to."""
+    """A window adds to these counters."""
 
     source_packets: int
     repair_packets: int
@@ -64,7 +67,7 @@ class WindowCounts(Protocol):
 
 
 class WindowTerms(NamedTuple):
-    """What a window has settled before its first packet."""
+    """A window settles these terms before its first packet."""
 
     transfer: int
     sealer: Sealer
@@ -75,7 +78,10 @@ class WindowTerms(NamedTuple):
 
 
 class WindowStream:
-    """A queue of input, and the encoder behind it. Its owner paces it and sends its notices."""
+    """This stream joins a queue of input to an encoder.
+
+    Its owner paces it and sends its notices.
+    """
 
     def __init__(
         self,
@@ -84,29 +90,35 @@ class WindowStream:
         counters: WindowCounts,
         reserve: Reserve,
     ) -> None:
-        self._terms, self.protection, self._counters = terms, protection, counters
+        self._terms = terms
+        self.protection = protection
+        self._counters = counters
         self.encoder = WindowEncoder(
             terms.transfer, terms.sealer, terms.packet_size, terms.prefix, reserve
         )
-        keyed, self.of_bytes = terms.sealer.keyed, terms.prefix == BYTES_PREFIX
+        self.of_bytes = terms.prefix == BYTES_PREFIX
+        keyed = terms.sealer.keyed
         self.queue = PieceQueue(piece_size(terms.packet_size, terms.prefix, keyed), reserve)
         framing = SOURCE_HEADER + terms.prefix + seal_size(keyed) + CRC_SIZE
         self._overhead = framing + terms.pacing.overhead
-        low, high = _QUEUE_BYTES
-        paced = min(max(terms.pacing.rate / 8 * _QUEUE_SECONDS, low), high)
-        self._capacity = paced if self.of_bytes else high
-        self.position = self._taken_in = 0
-        """Bytes or datagrams that have left, and bytes that have come."""
+        self._capacity = queue_capacity(terms.pacing.rate) if self.of_bytes else LARGEST_QUEUE
+        self.position = 0
+        """This many bytes or datagrams have left."""
+        self._bytes_taken = 0
         self.acknowledged = 0
-        """Source packets below this need no tail."""
+        """Source packets below this number have been acknowledged, and need no tail."""
         self.kept_for = 0.0
-        """Seconds for which source packets are held for requests, whatever the window."""
-        self.too_sparse, self.starved_at = False, -math.inf
-        """Why packets left the window unprotected: too little redundancy, or no room for it."""
+        """Source packets are held this many seconds for requests, whatever the window is."""
+        self.too_sparse = False
+        """This is true while the redundancy is too low to put every packet in a repair packet."""
+        self.starved_at = -math.inf
+        """At this time packets last left the window unprotected, for want of room for repair."""
         self._credit = 0.0
+        """This many repair packets have been earned and not yet sent."""
         self._newest_at = self._tail_due = math.inf
-        self._tail_left, self._tail_spacing = -1, 0.0
-        """Less than none until the tail has begun."""
+        self._tail_spacing = 0.0
+        self._tail_left = -1
+        """The tail has this many packets still to send. The count is negative until it begins."""
 
     @property
     def full(self) -> bool:
@@ -121,35 +133,39 @@ class WindowStream:
         return self._tail_left >= 0
 
     def handle_bytes(self, data: bytes, now: float) -> None:
-        """The caller holds back while `full`."""
-        self.queue.add_bytes(data, self._taken_in, now)
-        self._taken_in += len(data)
+        """Takes in more of a byte stream. The caller holds back while the stream is `full`."""
+        self.queue.add_bytes(data, self._bytes_taken, now)
+        self._bytes_taken += len(data)
 
     def handle_datagrams(self, batch: Batch, flows: Indexes, now: float) -> None:
         if self.full or not self.queue.add_datagrams(batch, flows, now):
             self._counters.datagrams_dropped += len(batch.starts)
 
     def drop_datagrams(self, before: float) -> None:
-        """One that has begun to leave is finished, unless more than the rate has held it up."""
+        """Drops the datagrams that came before this time.
+
+        One that has begun to leave is finished, unless something other than the rate has held it
+        up.
+        """
         if self.queue.waiting_since < before:
             paced = _PACKETS_BETWEEN * 8 * self._terms.packet_size / self._terms.pacing.rate
             stalled = self._newest_at + paced < before
             self._counters.datagrams_dropped += self.queue.drop_datagrams(before, begun_too=stalled)
 
     def flush(self, now: float) -> None:
-        """No more input will come, so the tail need not wait for it."""
+        """Sends the tail at once, since no more input will come."""
         self.protection = self.protection._replace(silence=0.0)
         if self._tail_due < math.inf:
             self._tail_due, self._tail_spacing = now, 0.0
 
     def due(self) -> float:
-        """When `poll` next has something to do."""
+        """Returns when `poll` next has something to do."""
         if self.queue or self._credit >= 1:
             return -math.inf
         return self._tail_due if self.acknowledged < self.encoder.sources else math.inf
 
     def poll(self, now: float, allowance: int) -> Batch | None:
-        """Packets worth `allowance` bytes on the wire, and one more."""
+        """Returns packets worth `allowance` bytes on the wire, and one more."""
         batch = None
         if self._credit >= 1 and not self._holds_up_data(now):
             batch = self._earned_repairs(now, allowance)
@@ -160,7 +176,7 @@ class WindowStream:
         return batch
 
     def _holds_up_data(self, now: float) -> bool:
-        """Whether datagrams wait for the link or the rate, so that repair must give way."""
+        """Says whether datagrams wait for the link or the rate, so that repair must give way."""
         patience = min(_GIVE_WAY, self._terms.latency / 8)
         return not self.of_bytes and now - self.queue.waiting_since > patience
 
@@ -169,7 +185,8 @@ class WindowStream:
         return self.encoder.window_since(now - self._terms.latency, now, least)
 
     def _sources(self, now: float, allowance: int) -> Batch:
-        encoder, counters, window = self.encoder, self._counters, self._window(now)
+        encoder, counters = self.encoder, self._counters
+        window = self._window(now)
         first = min(window, encoder.first_since(now - self.kept_for))
         encoder.keep_from(first, self.queue.next_pieces, now)
         if self._credit >= 1 and encoder.covered < window < encoder.sources:
@@ -188,9 +205,10 @@ class WindowStream:
         counters.source_bytes += size
         batch = encoder.source_packets(pieces, now)
         if now - self._newest_at > self.protection.silence > 0 and not self.of_bytes:
-            self._credit = 0.0  # a tail has taken its place, or was not needed
+            self._credit = 0.0  # A tail has taken its place, or was not needed.
         self._credit += count * self.protection.redundancy + _ROUNDING
-        self._newest_at, self._tail_left = now, -1
+        self._newest_at = now
+        self._tail_left = -1
         self._tail_due = now + self.protection.silence if self.protection.least_tail else math.inf
         return batch
 
@@ -211,7 +229,8 @@ class WindowStream:
 
     def _tail(self, now: float, allowance: int) -> Batch | None:
         first = max(self._window(now), self.acknowledged)
-        packets, protection = self.encoder.sources - first, self.protection
+        packets = self.encoder.sources - first
+        protection = self.protection
         if packets <= 0:
             self._tail_due = math.inf
             return None
@@ -221,7 +240,8 @@ class WindowStream:
             self._tail_left += _BINARY_SPARES * (protection.binary and packets > 1)
             ends = self._newest_at + _TAIL_ENDS * self._terms.latency
             self._tail_spacing = max(ends - now, 0) / self._tail_left if protection.silence else 0
-            self._tail_due, self._credit = now, 0.0
+            self._tail_due = now
+            self._credit = 0.0
         behind = (now - self._tail_due) / self._tail_spacing if self._tail_spacing else math.inf
         batch = self._repairs(first, int(min(behind + 1, self._tail_left)), allowance)
         self._tail_left -= len(batch.starts)
