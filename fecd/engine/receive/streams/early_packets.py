@@ -1,4 +1,4 @@
-"""Short packets that come ahead of their stream's first notice, without which they mean nothing."""
+"""A window's packets mean nothing without a notice, so those that come before one wait here."""
 
 from collections import deque
 from typing import NamedTuple
@@ -16,13 +16,16 @@ from fecd.wire.header import Kind
 from fecd.wire.short import NUMBERS, SOURCE, ShortPackets, nearest
 from fecd.wire.window_control import WindowNotice
 
-_SECONDS, _MOST_BYTES = 2.0, 4 << 20
-"""Longer than a sender goes without a notice; and as much as it sends in 0.25 s by default."""
+_SECONDS = 2.0
+"""A packet waits this many seconds, which is longer than a sender goes without a notice."""
+_MOST_BYTES = 4 << 20
+"""At most this many bytes wait, which is what a sender sends in 0.25 s at its default rate."""
 _BOOKKEEPING = 1024
+"""Python and numpy spend this many bytes on each copy, beside its packets."""
 
 
 class Early(NamedTuple):
-    """A copy of some packets of one transfer."""
+    """This is a copy of some packets of one transfer."""
 
     transfer: int
     came_at: float
@@ -35,12 +38,14 @@ class Early(NamedTuple):
 
 
 class EarlyPackets:
-    """One queue for all transfers. Those that no notice claims count as refused."""
+    """This one queue serves all transfers. Packets that no notice claims count as refused."""
 
     def __init__(
         self, counters: ReceiveCounters, ignored: IgnoredTransfers, events: deque[Event]
     ) -> None:
-        self._counters, self._ignored, self._events = counters, ignored, events
+        self._counters = counters
+        self._ignored = ignored
+        self._events = events
         self._waiting: deque[Early] = deque()
         self._size = 0
 
@@ -62,12 +67,12 @@ class EarlyPackets:
                 self._events.append(Obstacle.NO_NOTICE)
 
     def has_start(self, transfer: int) -> bool:
-        """Say whether the stream's first packet is here, or a repair packet for it alone."""
+        """Says whether the stream's first packet is here, or a repair packet for it alone."""
         mine = (each.packets for each in self._waiting if each.transfer == transfer)
         return any(0 in packets["number"][packets["state"] == INTACT] for packets in mine)
 
     def take(self, transfer: int, notice: WindowNotice, now: float) -> list[Early]:
-        """Its packets, but no datagrams that have outstayed their budget."""
+        """Hands over a transfer's packets, except for datagrams that are past their budget."""
         since = now - (notice.latency if notice.kind == Kind.DATAGRAMS else _SECONDS)
         taken = [each for each in self._waiting if each.transfer == transfer]
         if taken:
@@ -78,7 +83,7 @@ class EarlyPackets:
 
 
 def first_source(early: list[Early], notice: WindowNotice) -> int:
-    """The number of the first source packet that was heard, or else of the next."""
+    """Returns the number of the first source packet that was heard, or else of the next one."""
     first = notice.sources
     for _, _, _, packets in early:
         intact = packets[(packets["type"] == SOURCE) & (packets["state"] == INTACT)]

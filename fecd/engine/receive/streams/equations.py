@@ -1,4 +1,8 @@
-"""The repair rows and damaged source rows that may yet help a sliding window."""
+"""This module holds the repair rows and damaged source rows that may yet help a sliding window.
+
+To *solve* is to recover lost rows from intact ones. To *search* is to look for the wrong bits of
+damaged rows, which takes far longer and is done on another thread.
+"""
 
 from typing import NamedTuple
 
@@ -12,27 +16,31 @@ from fecd.kernels.arrays import Indexes, stride_for
 from fecd.kernels.batch import Batch
 
 _MOST_REPAIRS = 512
-"""More than the longest window earns at a redundancy of 40%. The oldest give way."""
+"""At most this many repair rows are held, and the oldest give way.
+
+The longest window earns fewer at a redundancy of 40%.
+"""
 _LONGEST_STRETCH = 2 * MAX_WINDOW
+"""One search covers at most this many source rows, which bounds its work."""
 _SEARCHED = 96
-"""Repair rows in one search: a round uses 64 checks, and lost packets use up some."""
+"""A search takes this many repair rows: a round uses 64 checks, and lost packets use up some."""
 
 _HELD = np.dtype([("recipe", RECIPE), ("number", np.int64), ("state", np.uint8)])
-"""A repair row, and its number in their ring."""
+"""This describes a repair row, with its number in the ring of repair rows."""
 
 
 class System(NamedTuple):
-    """A private copy of some rows, and the code that relates them."""
+    """A system is a private copy of some rows, with the code that relates them."""
 
     code: Stretch
     held: Generation
     unknown: Indexes
-    """Its source rows that were not intact."""
+    """These source rows were not intact when the copy was made."""
     repairs: Indexes
-    """The numbers of its repair rows in their ring."""
+    """These are the numbers of its repair rows in their ring."""
 
     def solved(self) -> tuple[Indexes, Batch]:
-        """The numbers and the rows of the sources that have become intact."""
+        """Returns the numbers and the rows of the sources that have become intact."""
         held = self.held
         rows = self.unknown[held.state[self.unknown] == INTACT]
         widths = np.full(len(rows), held.width)
@@ -40,15 +48,18 @@ class System(NamedTuple):
 
 
 class Equations:
-    """Holds rows until their windows have nothing left to recover."""
+    """Rows are held here until their windows have nothing left to recover."""
 
     def __init__(self, seed: int, width: int, sources: Ring, reserve: Reserve) -> None:
-        self._seed, self._sources = seed, sources
-        self._repairs, self._damaged = Ring(width, reserve), Ring(width, reserve)
-        self._held, self._count = np.empty(0, _HELD), 0
+        self._seed = seed
+        self._sources = sources
+        self._repairs = Ring(width, reserve)
+        self._damaged = Ring(width, reserve)
+        self._held = np.empty(0, _HELD)
+        self._count = 0
         self._search_from = 0
         self.unsearched = 0
-        """Repair rows that have come since the last search."""
+        """This many repair rows have come since the last search."""
 
     def __bool__(self) -> bool:
         return bool(len(self._held))
@@ -61,13 +72,13 @@ class Equations:
         self.unsearched += len(recipes)
         held = np.concatenate([self._held, added], dtype=_HELD)
         self._repairs.fit(min(self._count - int(held["number"].min()), _MOST_REPAIRS), now)
-        self._repairs.put(numbers, *rows)
+        self._repairs.put(numbers, rows.data, rows.starts, rows.sizes)
         held = held[self._repairs.has(held["number"])]
         self._held = held[np.argsort(held["recipe"]["end"], kind="stable")]
 
     def add_damaged(self, numbers: Indexes, rows: Batch, now: float) -> None:
         self._damaged.fit(min(len(self._sources), _LONGEST_STRETCH), now)
-        self._damaged.put(numbers, *rows)
+        self._damaged.put(numbers, rows.data, rows.starts, rows.sizes)
 
     def count_damaged(self, sources: range) -> int:
         numbers = np.arange(max(sources.start, sources.stop - len(self._damaged)), sources.stop)
@@ -77,13 +88,17 @@ class Equations:
         self._held = self._held[:0]
 
     def release(self) -> None:
-        """Give back the memory."""
+        """Gives back the memory."""
         self.forget()
         self._repairs.clear()
         self._damaged.clear()
 
     def _prune(self, floor: int) -> tuple[int, Indexes]:
-        """Returns a source's number, and the running count of unknown sources from there."""
+        """Drops the repair rows that can recover nothing from `floor` on.
+
+        Returns the first source that the rows covered, and a running count of unknown sources from
+        there.
+        """
         recipes = self._held["recipe"]
         top = int(recipes["end"].max(initial=0))
         near = (recipes["end"] > floor) & (recipes["first"] >= top - 2 * _LONGEST_STRETCH)
@@ -96,7 +111,7 @@ class Equations:
         return base, lacking
 
     def solvable(self, floor: int) -> System | None:
-        """The intact rows that may determine a source. Those below `floor` are not wanted."""
+        """Returns the intact rows that may determine a source from `floor` on."""
         base, lacking = self._prune(floor)
         intact = self._held[self._held["state"] == INTACT]
         if not len(intact):
@@ -105,13 +120,15 @@ class Equations:
         return self._system(chosen) if len(chosen) else None
 
     def searchable(self, floor: int) -> System | None:
-        """The next binary rows to search, if any of them is damaged."""
+        """Returns the next binary rows to search, if any of them is damaged."""
         self._prune(floor)
-        held, self.unsearched = self._held, 0
+        self.unsearched = 0
+        held = self._held
         held = held[(held["recipe"]["binary"] != 0) & (held["number"] >= self._search_from)]
-        if len(held) > _SEARCHED:  # so that a stretch beyond repair does not hold up the rest
+        if len(held) > _SEARCHED:  # Move on, or a stretch beyond repair would hold up the rest.
             self._search_from = int(held["number"][_SEARCHED // 2])
-            self.unsearched, held = len(held) - _SEARCHED, held[:_SEARCHED]
+            self.unsearched = len(held) - _SEARCHED
+            held = held[:_SEARCHED]
         ends = held["recipe"]["end"]
         held = held[ends <= held["recipe"]["first"].min(initial=1 << 62) + _LONGEST_STRETCH]
         system = self._system(held, damaged_too=True) if len(held) else None
@@ -122,8 +139,10 @@ class Equations:
         base, end = int(recipes["first"].min()), int(recipes["end"].max())
         k, numbers = end - base, np.arange(base, end)
         width = int(self._repairs.slots["width"][self._repairs.places(repairs)].max())
-        held, stride = Generation.empty(k, width, len(chosen)), stride_for(width)
-        held.used, held.index[:] = len(held.state), np.arange(len(held.state))
+        stride = stride_for(width)
+        held = Generation.empty(k, width, len(chosen))
+        held.used = len(held.state)
+        held.index[:] = np.arange(held.used)
         known = self._sources.has(numbers)
         held.rows[:k] = self._sources.rows[self._sources.places(numbers), :stride]
         held.rows[k:] = self._repairs.rows[self._repairs.places(repairs), :stride]
@@ -136,7 +155,7 @@ class Equations:
         return System(Stretch(self._seed, recipes, base, k), held, (~known).nonzero()[0], repairs)
 
     def adopt_repairs(self, system: System) -> None:
-        """Keep the repair rows that a search has mended."""
+        """Keeps the repair rows that a search has mended."""
         held, k = system.held, system.code.k
         still_damaged = self._held["number"][self._held["state"] == DAMAGED]
         mended = ((held.state[k:] == INTACT) & np.isin(system.repairs, still_damaged)).nonzero()[0]

@@ -1,15 +1,15 @@
-"""One incoming stream: from packets to checked records.
+"""This module turns the packets of a stream in generations into checked records.
 
-An intact source packet is passed on as it arrives. A slab is built only when a generation has
-holes and repair packets to fill them with.
+An intact source packet is passed on as it arrives. A slab is built only when a generation has holes
+and repair packets to fill them with.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
+from cachetools import FIFOCache
 
 from fecd.codes.catalog import is_valid
 from fecd.codes.generation import INTACT, Generation
@@ -23,8 +23,10 @@ from fecd.engine.receive.streams.held_packets import (
     group_packets,
     rows_as_packets,
 )
+from fecd.engine.receive.streams.limits import MODEST
 from fecd.engine.receive.streams.reassembly import ByteReassembly, DatagramReassembly
 from fecd.engine.receive.streams.record_runs import RecordRun, accepted_runs
+from fecd.engine.receive.streams.stream_generation import GenerationShape, StreamGeneration
 from fecd.engine.receive.streams.unheard import UnheardGenerations
 from fecd.engine.receive.transfer import IncomingGenerations, RepairJob
 from fecd.kernels.arrays import Bytes, Indexes
@@ -37,57 +39,51 @@ from fecd.wire.sealing import KEY_SIZE, BadCheck, Opener
 
 _FEW = 3
 """Up to this many packets are quicker one by one than through the kernels."""
-_PAUSE = 0.005
-"""Seconds without a repair packet after which the rest are not waited for."""
 _REMEMBERED = 512
-"""Closed generations whose stragglers are recognised."""
-_BOOKKEEPING, _OPEN_BOOKKEEPING = 160, 640
-"""Bytes that Python spends on a closed generation, and on an open one beside its packets."""
+"""This many closed generations are remembered, so that their late packets are recognised."""
+_BOOKKEEPING = 160
+"""Python spends this many bytes on remembering a closed generation."""
+_OPEN_BOOKKEEPING = 640
+"""Python spends this many bytes on an open generation, beside its packets."""
 _CROWDED = 2 * MAX_GENERATION_BYTES
-"""A generation that has more memory gets no more. It doubles, so it may have twice this."""
+"""A generation with more bytes than this may not grow.
+
+Growth doubles, so it may reach twice this.
+"""
 _LONG_FLUSH = 10
-"""Deadlines for which a generation with no repair packet yet is kept."""
+"""A generation that has had no repair packet yet is kept for this many deadlines."""
 _BLINK = 0.25
 """A generation's wait runs on for this share of the deadline after the stream falls silent."""
 _DORMANT = _LONG_FLUSH + 1
-"""Deadlines of silence after which every wait that can end by itself has ended."""
-
-
-@dataclass(slots=True)
-class _Open:
-    opened_at: float
-    heard_at: float
-    packets: HeldPackets = field(default_factory=HeldPackets)
-    shape: tuple[int, int, int] | None = None
-    """The code, K and width, which only repair packets tell."""
-    left: int = 0
-    unsearched: bool = False
+"""After this many deadlines of silence, every wait that can end by itself has ended."""
 
 
 class IncomingStream(IncomingGenerations):
-    """Passes on a stream's records, and fills the holes among them until their deadline."""
+    """This transfer passes on records, and fills the holes among them until their deadline."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._of_bytes = self.kind == Kind.BYTES
         self._reassembly = self._new_reassembly()
         self._deadline = self.options.deadline or self._reassembly.default_deadline
-        self._open: dict[int, _Open] = {}
-        self._closed: dict[int, bool] = {}
-        """Whether each was given up."""
-        self._data_at, self._batch_size = self.started, 0
+        self._open: dict[int, StreamGeneration] = {}
+        self._closed: FIFOCache[int, bool] = FIFOCache(_REMEMBERED)
+        """This says for each closed generation whether it was given up."""
+        self._data_at = self.started
+        self._batch_size = 0
         self._unheard = UnheardGenerations()
-        self._generations_heard = self._units_heard = self._units_sent = 0
+        self._units_heard = self._units_sent = 0
 
     def _new_reassembly(self) -> ByteReassembly | DatagramReassembly:
-        kind = ByteReassembly if self.kind == Kind.BYTES else DatagramReassembly
+        kind = ByteReassembly if self._of_bytes else DatagramReassembly
         return kind(self.id, self.options, self.counters, self.losses, self.memory, self.events)
 
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.finished:
             return
         self._discount_silence(now)
-        self._data_at, self._batch_size = now, len(packets)
+        self._data_at = now
+        self._batch_size = len(packets)
         taken = 0
         if len(packets) <= _FEW:
             for packet in map(Packet._make, packets.tolist()):
@@ -99,8 +95,9 @@ class IncomingStream(IncomingGenerations):
         self._deliver(now)
 
     def _take_alone(self, data: Bytes, packet: Packet, now: float) -> bool:
-        """The short way, for a genuine source packet that is its generation's latest."""
-        number, generation = packet.generation, self._open.get(packet.generation)
+        """Takes the packet if it is genuine and its generation's latest source, and says so."""
+        number = packet.generation
+        generation = self._open.get(number)
         if packet.k or packet.state != INTACT or number in self._closed:
             return False
         if generation and (generation.shape or packet.packet_index <= generation.packets.highest):
@@ -110,24 +107,24 @@ class IncomingStream(IncomingGenerations):
             record = open_record(self.opener, self.kind, row)
         except (BadCheck, Malformed):
             return False
-        generation = generation or _Open(now, now)
+        generation = generation or StreamGeneration(now, now)
         if not generation.packets.has_room(1, len(row)):
             self._make_room(generation, number, 1, len(row), now)
             if number in self._closed or not generation.packets.has_room(1, len(row)):
                 return False
         if number not in self._open:
             self._begin(number, generation, now)
-        end = self._reassembly.handle_run(RecordRun.of(record), now)
+        end = self._pass_on_run(RecordRun.of(record), now)
         generation.packets.append_source(packet.packet_index, row, unit=end - 1)
-        generation.heard_at, generation.unsearched = now, True
-        self.proven, self.usable_at, self._units_heard = True, now, max(self._units_heard, end)
+        generation.hear(now)
         return True
 
     def _take_together(self, data: Bytes, packets: Packets, now: float) -> None:
         groups, order = group_packets(packets, damaged_too=self.options.repair)
         if not (groups := [group for group in groups if self._closed.get(group.generation, True)]):
             return
-        records, touched = open_records(self.opener, self.kind, data, packets), set()
+        records = open_records(self.opener, self.kind, data, packets)
+        touched = set()
         for group in groups:
             chosen = order[group.first : group.end]
             generation = self._file(group, data, packets, chosen, records, now)
@@ -139,7 +136,10 @@ class IncomingStream(IncomingGenerations):
                 self._decode(number, now)
 
     def _discount_silence(self, now: float) -> None:
-        """A sender whose link is down holds its packets, so the rest of a generation may come."""
+        """Keeps a silence from ageing generations.
+
+        A sender whose link is down holds its packets, so the rest of a generation may still come.
+        """
         silence = now - self._last_sign(now)
         if silence > 0:
             for number in self._held():
@@ -147,17 +147,20 @@ class IncomingStream(IncomingGenerations):
             self._data_at += silence
 
     def _held(self) -> set[int]:
-        """Those that wait for the sender. Earlier bytes wait with them, and may be sent again."""
-        numbers = {number for number, each in self._open.items() if self._interrupted(each)}
-        return set(self._open) if numbers and self.kind == Kind.BYTES else numbers
+        """Returns the generations that wait for a silent sender.
 
-    def _interrupted(self, generation: _Open) -> bool:
-        """Whether it was still being sent when the last data came, or may be sent again."""
+        In a byte stream the earlier ones wait with them, since the sender may repeat those.
+        """
+        numbers = {number for number, each in self._open.items() if self._interrupted(each)}
+        return set(self._open) if numbers and self._of_bytes else numbers
+
+    def _interrupted(self, generation: StreamGeneration) -> bool:
+        """Says whether it was still being sent when the last data came, or may be sent again."""
         unfinished = self._of_bytes or generation.shape is None or generation.left > 0
         return unfinished and self._data_at - generation.heard_at <= self._deadline
 
     def _last_sign(self, now: float) -> float:
-        """The time, but it stands still while a stream that has not ended is silent."""
+        """Returns the time, which stands still while a stream that has not ended is silent."""
         return now if self.ended else min(now, self.heard_at + _BLINK * self._deadline)
 
     def _file(
@@ -168,22 +171,23 @@ class IncomingStream(IncomingGenerations):
         chosen: Indexes,
         records: Records,
         now: float,
-    ) -> _Open | None:
-        """Returns the group's generation, if that has gained a packet or is whole."""
-        number, shape = group.generation, (group.code, group.k, group.width)
-        generation = self._open.get(number) or _Open(now, now)
+    ) -> StreamGeneration | None:
+        """Keeps a group's packets. Returns its generation, if that has gained one or is whole."""
+        number = group.generation
+        shape = GenerationShape(group.code, group.k, group.width)
+        generation = self._open.get(number) or StreamGeneration(now, now)
         if group.k and not (
-            shape == generation.shape if generation.shape else is_valid(*shape[:2])
+            shape == generation.shape if generation.shape else is_valid(shape.code, shape.k)
         ):
             self.counters.packets_invalid += len(chosen) * (number not in self._closed)
             return None
-        if 0 < group.k <= generation.packets.sources:  # it is whole, so these are only to spare
+        if 0 < group.k <= generation.packets.sources:  # It is whole, so these are only to spare.
             generation.shape, generation.left = shape, group.left + len(chosen)
             return generation
         if number not in self._closed:
             self._make_room(generation, number, len(chosen), group.size, now)
-        if given_up := number in self._closed:  # a record needs nothing else of its generation
-            generation = _Open(now, now)
+        if given_up := number in self._closed:  # A record is of use without its generation.
+            generation = StreamGeneration(now, now)
         held = generation.packets
         filing = self._keep(generation, data, packets, chosen, records)
         self.counters.packets_invalid += filing.invalid
@@ -195,11 +199,13 @@ class IncomingStream(IncomingGenerations):
             self._begin(number, generation, now)
         if group.k:
             generation.shape, generation.left = shape, group.left
-        generation.heard_at, generation.unsearched = now, True
+        generation.hear(now)
         return generation
 
-    def _make_room(self, generation: _Open, number: int, count: int, size: int, now: float) -> None:
-        """This may evict the generation itself, if it has been idle."""
+    def _make_room(
+        self, generation: StreamGeneration, number: int, count: int, size: int, now: float
+    ) -> None:
+        """Reserves room for packets. That may evict the generation itself, if it has been idle."""
         held = generation.packets
         if held.has_room(count, size) or held.size > _CROWDED:
             return
@@ -209,15 +215,19 @@ class IncomingStream(IncomingGenerations):
             else:
                 held.grow(count, size)
 
-    def _begin(self, number: int, generation: _Open, now: float) -> None:
+    def _begin(self, number: int, generation: StreamGeneration, now: float) -> None:
         self._open[number] = generation
         self.memory.charge(_OPEN_BOOKKEEPING)
-        self._generations_heard += 1
         unseen = max(self.losses.sent - self.losses.heard, 0) + self._batch_size
         self._unheard.note(number, unseen, now, late=self.losses.late)
 
     def _keep(
-        self, generation: _Open, data: Bytes, packets: Packets, chosen: Indexes, records: Records
+        self,
+        generation: StreamGeneration,
+        data: Bytes,
+        packets: Packets,
+        chosen: Indexes,
+        records: Records,
     ) -> Filing:
         shape = generation.shape[1:] if generation.shape else (0, 0)
         filing = generation.packets.file(
@@ -230,13 +240,22 @@ class IncomingStream(IncomingGenerations):
 
     def _pass_on(self, records: Records, now: float) -> None:
         for run in accepted_runs(records, of_bytes=self._of_bytes):
-            self.proven, self.usable_at = True, now
-            self._units_heard = max(self._units_heard, self._reassembly.handle_run(run, now))
+            self._pass_on_run(run, now)
+
+    def _pass_on_run(self, run: RecordRun, now: float) -> int:
+        """Returns the number that follows the run's last record or datagram."""
+        self.proven = True
+        self.usable_at = now
+        end = self._reassembly.handle_run(run, now)
+        self._units_heard = max(self._units_heard, end)
+        return end
 
     def _decode(self, number: int, now: float) -> None:
         generation = self._open[number]
         assert generation.shape is not None
-        started, (code, k, width), packets = perf_counter(), generation.shape, generation.packets
+        started = perf_counter()
+        code, k, width = generation.shape
+        packets = generation.packets
         spare = packets.intact + generation.left - k
         if packets.sources < k and packets.intact > packets.sources:
             held = packets.slab(k, width)
@@ -246,8 +265,8 @@ class IncomingStream(IncomingGenerations):
             self.decoding.count_decoded(number, GenerationDecoded(spare, perf_counter() - started))
             self._close(number)
 
-    def _collect(self, generation: _Open, held: Generation, now: float) -> None:
-        """Keep the packets that decoding or repair has added, and pass on their records."""
+    def _collect(self, generation: StreamGeneration, held: Generation, now: float) -> None:
+        """Keeps the packets that decoding or repair has added, and passes on their records."""
         if count := len(rows := generation.packets.news_in(held)):
             data, packets = held.rows.reshape(-1), rows_as_packets(held, rows)
             self.memory.charge(generation.packets.growth(count, count * held.width))
@@ -259,14 +278,12 @@ class IncomingStream(IncomingGenerations):
     def _close(self, number: int, *, given_up: bool = False) -> None:
         self.memory.charge(-self._open.pop(number).packets.size - _OPEN_BOOKKEEPING)
         self.decoding.close(number)
-        self._closed[number] = given_up
-        if len(self._closed) > _REMEMBERED:
-            del self._closed[next(iter(self._closed))]
-        else:
+        if number in self._closed or len(self._closed) < _REMEMBERED:
             self.memory.charge(_BOOKKEEPING)
+        self._closed[number] = given_up
 
     def _deliver(self, now: float) -> None:
-        if self.memory.over_budget and self.memory.held > 1 << 20:
+        if self.memory.over_budget and self.memory.held > MODEST:
             self._reassembly.expire(now)
         self._reassembly.flush()
         if self._reassembly.reached_end:
@@ -275,7 +292,8 @@ class IncomingStream(IncomingGenerations):
     def handle_notice(self, notice: Notice, now: float) -> None:
         if not self.finished:
             self._discount_silence(now)
-            self.proven, self.usable_at = True, now
+            self.proven = True
+            self.usable_at = now
             self._units_sent = max(self._units_sent, notice.total)
             self.ended |= notice.ended
             self._reassembly.handle_notice(notice.total, now)
@@ -283,22 +301,22 @@ class IncomingStream(IncomingGenerations):
     def handle_tick(self, now: float) -> bool:
         if self.finished:
             return False
-        hope_since, last_sign, held = math.inf, self._last_sign(now), self._held()
+        last_sign, held = self._last_sign(now), self._held()
+        hope_since = math.inf
         for number, generation in list(self._open.items()):
-            paused = now - generation.heard_at > _PAUSE
-            if generation.unsearched and generation.shape and (paused or not generation.left):
-                generation.unsearched = False
-                counts = generation.packets.intact, generation.packets.damaged
-                self.decoding.consider_search(number, Holding(*generation.shape[:2], *counts))
+            if shape := generation.take_search(now):
+                packets = generation.packets
+                holding = Holding(shape.code, shape.k, packets.intact, packets.damaged)
+                self.decoding.consider_search(number, holding)
             quiet = (last_sign if number in held else now) - generation.heard_at
             searching = self.decoding.searching(number)
-            if quiet <= self._deadline or (searching and self.kind == Kind.BYTES):
+            if quiet <= self._deadline or (searching and self._of_bytes):
                 hope_since = min(hope_since, generation.opened_at)
             elif not self._may_continue(generation, quiet):
                 self.counters.repairs_skipped += searching
                 self.evict(number)
         before = now - self._deadline
-        if self.kind == Kind.BYTES:
+        if self._of_bytes:
             # Bytes would rather be late than missing, so they wait while their generation lives.
             before = min(before, hope_since - self._deadline)
         self._count_unheard(self._unheard.give_up(before))
@@ -317,8 +335,8 @@ class IncomingStream(IncomingGenerations):
         if self.proven:
             self.decoding.count_failed(generations)
 
-    def _may_continue(self, generation: _Open, quiet: float) -> bool:
-        """A generation with no repair packet yet may just have a long flush timer."""
+    def _may_continue(self, generation: StreamGeneration, quiet: float) -> bool:
+        """Says whether the generation may only have a long flush timer, and be open still."""
         return generation.shape is None and quiet < _LONG_FLUSH * self._deadline
 
     def _copy_generation(self, number: int) -> tuple[object, int, Generation]:
@@ -346,8 +364,10 @@ class IncomingStream(IncomingGenerations):
 
     def evict(self, number: int) -> None:
         generation = self._open[number]
-        k, packets = generation.shape[1] if generation.shape else 0, generation.packets
-        if not k:  # only repair packets tell, so judge by what came and by what followed it
+        packets = generation.packets
+        if generation.shape:
+            k = generation.shape.k
+        else:  # Only repair packets tell K, so judge it by what came and by what followed.
             k = packets.highest + 1
             k += self._reassembly.gave_up(packets.last_unit + 1)
         joined_in_it = self.losses.late and generation.opened_at - self.started < self._deadline
@@ -365,25 +385,21 @@ class IncomingStream(IncomingGenerations):
         self._reassembly.expire(math.inf)
         for number in list(self._open):
             self.evict(number)
-        self._count_unheard(self._unheard.give_up(math.inf) + self._unheard_at_end())
+        lost = min(self._units_sent - self._units_heard, self.losses.sent - self.losses.heard)
+        last = self._unheard.estimate_last(lost, self._units_heard)
+        self._count_unheard(self._unheard.give_up(math.inf) + last)
         if self.proven:
             self._reassembly.finish()
         self._reassembly = self._new_reassembly()
         self._closed.clear()
         self.memory.charge(-self.memory.held)
 
-    def _unheard_at_end(self) -> int:
-        """No later generation tells how many were lost last, so this goes by their mean size."""
-        units = min(self._units_sent - self._units_heard, self.losses.sent - self.losses.heard)
-        if units <= 0:
-            return 0
-        return max(1, units * self._generations_heard // max(self._units_heard, 1))
-
 
 def warm_up() -> None:
-    """Call each of these kernels once, with the types that real calls have."""
-    held, data = Generation.empty(1, 1, 0), np.zeros(1, np.uint8)
-    packets, kept = rows_as_packets(held, np.zeros(0, np.int64)), HeldPackets()
+    """Calls each kernel of this transfer once, with the types that real calls have."""
+    data = np.zeros(1, np.uint8)
+    packets = rows_as_packets(Generation.empty(1, 1, 0), np.zeros(0, np.int64))
+    kept = HeldPackets()
     _, order = group_packets(packets, damaged_too=True)
     for key in (None, bytes(KEY_SIZE)):
         records = open_records(Opener(key, b""), Kind.BYTES, data, packets)

@@ -1,7 +1,7 @@
-"""The packets that a receiver keeps of a stream's generation, in case it has to be decoded.
+"""A receiver keeps the packets of a stream's generation here, in case it has to be decoded.
 
-A generation's size and width are unknown until a repair packet comes. So rows are kept back to
-back as they arrive, and a slab is built only when there are holes to fill.
+A generation's size and width are unknown until a repair packet comes. So rows are kept back to back
+as they arrive, and a slab is built only when there are holes to fill.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -16,64 +16,70 @@ from fecd.wire.packets import PACKET, Packets
 from fecd.wire.record_batch import FALSE, GENUINE, UNOPENED, RecordTable
 
 ACCEPTED = GENUINE + 1
-"""The verdict on a genuine record whose packet is new, and fits its generation."""
+"""A genuine record gets this verdict when its packet is new, and fits its generation."""
 _ROW = np.dtype([(name, np.int64) for name in ("packet_index", "state", "start", "size")])
-_NO_BYTES, _NO_ROWS = np.empty(0, np.uint8), np.empty(0, _ROW)
+_NO_BYTES = np.empty(0, np.uint8)
+_NO_ROWS = np.empty(0, _ROW)
 _UNITS = 1 << 63
-"""Kernels take signed numbers. No real stream counts this far."""
+"""Numbers are reduced by this for the kernels, whose integers are signed. No stream gets so far."""
 _RECENT_GROUPS = 64
-"""Groups that a packet may join. With deeper interleaving a batch has few packets of each."""
-_ROWS_PER_SOURCE, _SPARE_ROWS = 3, 256
-"""Repair packets are kept while there are fewer rows than this for each of K, and this many."""
+"""A packet may join this many of the latest groups. Deeper interleaving leaves few to group."""
+_ROWS_PER_SOURCE = 3
+"""Repair packets are kept until there are this many rows for each of K, which bounds the memory."""
+_SPARE_ROWS = 256
+"""This many further rows are allowed, however small K is."""
 _Tally: TypeAlias = tuple[int, int, int, int, int, int]
-"""The counts of a `HeldPackets`. numba takes a plain tuple far quicker than a named one."""
+"""These are the counts of a `HeldPackets`.
+
+numba takes a plain tuple far quicker than a named one.
+"""
 
 
 class Group(NamedTuple):
-    """A generation's source packets in one batch, or its repair packets of one shape."""
+    """A group is a generation's source packets in one batch, or its repair packets of one shape."""
 
     generation: int
     code: int
     k: int
     width: int
-    """Of repair packets. Zero for source packets."""
+    """This is the width of repair packets. It is zero for source packets."""
     left: int
     size: int
-    """The bytes of its rows."""
+    """The group's rows have this many bytes in all."""
     first: int
     end: int
-    """It is this range of the batch's order."""
+    """The group's packets are those from `first` to before `end` in the batch's order."""
 
 
 _GROUP = np.dtype([(name, np.int64) for name in Group._fields])
 
 
 class Filing(NamedTuple):
-    """What became of a group's packets, but for the duplicates."""
+    """A filing says what became of a group's packets, apart from the duplicates."""
 
     filed: int
     invalid: int
     false: int
     refused: int
-    """For want of room. Their records are accepted all the same."""
+    """This many found no room. Their records are accepted all the same."""
 
 
 def group_packets(packets: Packets, *, damaged_too: bool) -> tuple[list[Group], Indexes]:
-    """The groups, by their first packets, and an order of the packets that has each together."""
+    """Returns the groups by first arrival, and an order of the packets that keeps each together."""
     groups, order = np.empty(len(packets), _GROUP), np.empty(len(packets), np.int64)
     count = _group(packets, damaged_too, groups, order)
     return list(map(Group._make, groups[:count].tolist())), order
 
 
 def rows_as_packets(held: Generation, rows: Indexes) -> Packets:
-    """Intact rows of a slab, as if they had come in packets."""
+    """Describes intact rows of a slab as if they had come in packets."""
     packets = np.zeros(len(rows), PACKET)
     _describe_rows(rows, held.index, held.k, held.width, held.rows.shape[1], packets)
     return packets
 
 
 class HeldPackets:
-    """One generation's rows. It has room for none until it is told to grow."""
+    """This holds one generation's rows. It has room for none until it is told to grow."""
 
     __slots__ = ("_data", "_end", "_rows", "count", "highest", "intact", "last_unit", "sources")
 
@@ -81,9 +87,9 @@ class HeldPackets:
         self._data, self._rows = _NO_BYTES, _NO_ROWS
         self.count = self.intact = self._end = 0
         self.sources = 0
-        """Source packets that are intact, and whose records are genuine."""
+        """This many source packets are intact, and have genuine records."""
         self.highest = self.last_unit = -1
-        """The highest packet index, and the number of the latest record or datagram."""
+        """These are the highest packet index, and the number of the latest record or datagram."""
 
     @property
     def damaged(self) -> int:
@@ -91,19 +97,19 @@ class HeldPackets:
 
     @property
     def size(self) -> int:
-        """The bytes that it has taken."""
+        """Returns the bytes of memory that it has taken."""
         return len(self._data) + len(self._rows) * _ROW.itemsize
 
     def has_room(self, packets: int, size: int) -> bool:
         return self._end + size <= len(self._data) and self.count + packets <= len(self._rows)
 
     def growth(self, packets: int, size: int) -> int:
-        """The further bytes that `grow` would take."""
+        """Returns the further bytes that `grow` would take."""
         data, rows = self._capacity(packets, size)
         return data + rows * _ROW.itemsize - self.size
 
     def grow(self, packets: int, size: int) -> None:
-        """Make room for so many more packets, whose rows have this size in all."""
+        """Makes room for so many more packets, whose rows have this size in all."""
         data, rows = self._capacity(packets, size)
         if data > len(self._data):
             old, self._data = self._data, np.empty(data, np.uint8)
@@ -129,37 +135,44 @@ class HeldPackets:
         *,
         by_position: bool,
     ) -> Filing:
-        """Keep the chosen packets that are new, and mark their records as accepted.
+        """Keeps the chosen packets that are new, and marks their records as accepted.
 
-        `shape` is K and the width, or zeros. Units are numbered `by_position`, or by record.
+        `shape` is K and the width, or zeros while they are unknown. `last_unit` follows the
+        records' positions if `by_position` is true, and otherwise their numbers.
         """
         tally = self.count, self.intact, self.sources, self._end, self.highest, self.last_unit
         tally, filing = _file(
             data, packets, chosen, records, shape, by_position, self._data, self._rows, tally
         )
         self.count, self.intact, self.sources, self._end, self.highest, self.last_unit = tally
-        return Filing(*filing)
+        return Filing._make(filing)
 
     def append_source(self, index: int, row: bytes, unit: int) -> None:
-        """Keep a genuine source packet above the `highest`, for which there is room."""
+        """Keeps a genuine source packet. Its index must be above `highest`, and it must fit."""
         start, self._end = self._end, self._end + len(row)
         self._data.data[start : self._end] = row
         self._rows[self.count] = index, INTACT, start, len(row)
-        self.count, self.intact, self.sources = self.count + 1, self.intact + 1, self.sources + 1
-        self.highest, self.last_unit = index, max(self.last_unit, unit % _UNITS)
+        self.count += 1
+        self.intact += 1
+        self.sources += 1
+        self.highest = index
+        self.last_unit = max(self.last_unit, unit % _UNITS)
 
     def has(self, index: int) -> bool:
         return bool((self._rows["packet_index"][: self.count] == index).any())
 
     def slab(self, k: int, width: int) -> Generation:
-        """Source packets that do not fit the shape were not part of this generation."""
+        """Builds a slab for decoding.
+
+        It leaves out packets that are too wide for the generation.
+        """
         rows = self._rows[: self.count]
         held = Generation.empty(k, width, int(np.count_nonzero(rows["packet_index"] >= k)))
         held.used = _fill_slab(self._data, rows, k, width, held.rows, held.state, held.index)
         return held
 
     def news_in(self, held: Generation) -> Indexes:
-        """The rows of a slab that decoding or repair has made intact, and that are not here."""
+        """Returns the rows of a slab that decoding or repair has made intact, and that it lacks."""
         rows = np.empty(held.used, np.int64)
         return rows[: _find_news(self._rows[: self.count], held.k, held.state, held.index, rows)]
 
@@ -185,17 +198,15 @@ def _group(packets: Any, damaged_too: bool, groups: Any, order: Indexes) -> int:
 
 @inline_routine
 def _join(packet: Any, groups: Any, count: int) -> int:
-    """Count it in the `end` of its group, which may be a new one."""
+    """Counts a packet in the `end` of its group, which may be new, and returns that group."""
     code, width = (packet.code, packet.width) if packet.k else (0, 0)
     for number in range(count - 1, max(count - _RECENT_GROUPS, 0) - 1, -1):
         group = groups[number]
         same_shape = group.k == packet.k and group.code == code and group.width == width
         if group.generation == packet.generation and same_shape:
-            group.left, group.size, group.end = (
-                packet.left,
-                group.size + packet.width,
-                group.end + 1,
-            )
+            group.left = packet.left
+            group.size += packet.width
+            group.end += 1
             return number
     group = groups[count]
     group.generation, group.code, group.k, group.width = packet.generation, code, packet.k, width
@@ -205,7 +216,7 @@ def _join(packet: Any, groups: Any, count: int) -> int:
 
 @inline_routine
 def _row_of(rows: Any, count: int, index: int) -> int:
-    """`count` if there is none."""
+    """Returns the row that has this packet index, or `count` if none has."""
     for row in range(count):
         if rows[row].packet_index == index:
             return row
@@ -256,7 +267,9 @@ def _file(
         row.packet_index, row.state = packet.packet_index, packet.state
         row.start, row.size = end, packet.width
         copy_bytes(kept, end, data, packet.start, packet.width)
-        count, end, highest = max(count, place + 1), end + row.size, max(highest, row.packet_index)
+        count = max(count, place + 1)
+        highest = max(highest, row.packet_index)
+        end += row.size
         filed += 1
         intact += packet.state != DAMAGED
         if record.verdict == ACCEPTED:
@@ -282,7 +295,7 @@ def _fill_slab(
 
 @kernel
 def _find_news(rows: Any, k: int, state: Bytes, index: Indexes, news: Indexes) -> int:
-    """A slab's repair rows are in the order of `rows`, in which they keep their places."""
+    """Lists the newly intact rows. A slab's repair rows are in the same order as in `rows`."""
     known, place = np.zeros(len(news), np.uint8), k
     for row in rows:
         if row.packet_index < k:

@@ -1,4 +1,4 @@
-"""Which of a sliding window's source packets are still awaited, and since when."""
+"""This module tracks which of a sliding window's source packets are awaited, and since when."""
 
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from operator import attrgetter
 
 @dataclass(slots=True)
 class Hole:
-    """The packets from `first` to before `end`."""
+    """The packets from `first` to before `end` have been missing since this time."""
 
     first: int
     end: int
@@ -37,18 +37,19 @@ class Holes:
         return self._holes[-1]
 
     def expect(self, end: int, now: float) -> None:
-        """All packets below `end` have been sent."""
+        """Notes that all packets below `end` have been sent."""
         if end > self.top:
             self._holes.append(Hole(self.top, end, now))
             self.top = end
 
     def reach_back(self, now: float) -> None:
-        """Wait for the packets before the first one too."""
+        """Waits for the packets before the first one too, back to the start of the stream."""
         self._holes.insert(0, Hole(0, self.floor, now))
 
     def fill(self, first: int, end: int, now: float) -> list[range]:
-        """These have come. Returns those that were awaited."""
-        awaited, holes = [], self._holes
+        """Notes that the packets from `first` to before `end` have come. Returns the new ones."""
+        holes = self._holes
+        awaited = []
         if first < self.top:
             start = stop = bisect_right(holes, first, key=attrgetter("end"))
             left = []
@@ -64,7 +65,7 @@ class Holes:
         return awaited
 
     def give_up(self, before: float, below: int) -> range | None:
-        """The oldest hole, if it was known before that time, or else its part below that number."""
+        """Gives up the oldest hole if it was known by `before`, or else its part under `below`."""
         if not self._holes:
             return None
         hole = self._holes[0]

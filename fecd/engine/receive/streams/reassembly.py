@@ -1,4 +1,7 @@
-"""From a stream's records, in any order, to its bytes or datagrams."""
+"""Reassembly turns a stream's records, which come in any order, into its bytes or datagrams.
+
+It counts in *units*, which are records in a byte stream and datagrams otherwise.
+"""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -17,6 +20,7 @@ from fecd.engine.receive.events import (
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount
 from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.streams.limits import BYTES_DEADLINE
 from fecd.engine.receive.streams.record_runs import WHOLE, RecordRun, join_pieces
 from fecd.engine.receive.streams.sequencer import Sequencer
 from fecd.kernels.batch import Batch
@@ -25,20 +29,23 @@ from fecd.wire.record import END, FIRST, LAST, MAX_DATAGRAM
 
 Unit = TypeVar("Unit")
 
-_PER_RUN, _PER_NUMBER = 720, 96
-"""Bytes that Python spends on a waiting run and on each of its records, beside their data."""
+_PER_RUN = 720
+"""Python spends this many bytes on a waiting run, beside its data."""
+_PER_NUMBER = 96
+"""Python spends this many further bytes on each record of a waiting run."""
 _PER_PIECE = 320
-"""The same for a piece of a datagram that waits for the others."""
+"""Python spends this many bytes on a datagram's piece that waits for the others."""
 _HOLES_REMEMBERED = 64
+"""This many of the holes that were given up are remembered, to count failed generations by."""
 _JOINING = 0.5
 """Holes that are found within this many seconds of the first are put down to joining late."""
 _STRAGGLING = 0.5
-"""Seconds by which the packets that a sender repeats after an outage may trail its notice."""
+"""Packets that a sender repeats after an outage may trail its notice by this many seconds."""
 
 
 @dataclass
 class Reassembly(ABC, Generic[Unit]):
-    """Puts one stream's records in order, and queues events for its data and its gaps."""
+    """A reassembly puts one stream's records in order, and queues events for its data and gaps."""
 
     transfer: int
     options: ReceiverOptions
@@ -48,6 +55,7 @@ class Reassembly(ABC, Generic[Unit]):
     events: deque[Event]
     kind: ClassVar[Kind]
     default_deadline: ClassVar[float]
+    """A hole is awaited for this many seconds, unless the options say otherwise."""
 
     def __post_init__(self) -> None:
         self.sequencer: Sequencer[Unit] = Sequencer()
@@ -57,8 +65,9 @@ class Reassembly(ABC, Generic[Unit]):
         self.reached_end = False
 
     def handle_run(self, run: RecordRun, now: float) -> int:
-        """Returns the number that follows its last unit."""
-        of_bytes, count = self.kind == Kind.BYTES, len(run.pieces.sizes)
+        """Takes the records of a run that are new. Returns the number after its last unit."""
+        of_bytes = self.kind == Kind.BYTES
+        count = len(run.pieces.sizes)
         first = run.number if of_bytes else run.position
         if self.sequencer.wants(first, count):
             self._take(run, count, now)
@@ -77,7 +86,7 @@ class Reassembly(ABC, Generic[Unit]):
     def _pass_on(self, units: list[Unit]) -> None: ...
 
     def expire(self, before: float) -> None:
-        """Give up the holes that have been known since before this time."""
+        """Gives up the holes that have been known since before this time."""
         while not self.reached_end:
             since = self.sequencer.hole_since
             if since is None or since > before:
@@ -91,7 +100,7 @@ class Reassembly(ABC, Generic[Unit]):
         self.sequencer.expect(units_sent, now)
 
     def gave_up(self, unit: int) -> bool:
-        """Whether it was in a recent hole."""
+        """Says whether the unit was in a hole that was given up lately."""
         return any(unit in hole for hole in self._holes)
 
     def flush(self) -> None:
@@ -107,21 +116,22 @@ class Reassembly(ABC, Generic[Unit]):
 
 
 class ByteReassembly(Reassembly[RecordRun]):
-    """Gives the bytes of a pipe, always in order."""
+    """This reassembly gives the bytes of a pipe, always in order."""
 
-    kind, default_deadline = Kind.BYTES, 2.0
+    kind = Kind.BYTES
+    default_deadline = BYTES_DEADLINE
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._offset = self._next_record = 0
-        """What follows the last record that was passed on."""
+        """This offset and this number follow the last record that was passed on."""
         self._joining = self._in_gap = False
         self._gap_confirmed_at: float | None = None
-        """When the sender was first heard to have gone on, after the open gap was given up."""
+        """The sender was first heard to have gone on past the open gap at this time."""
         self._gap_reported = False
 
     def handle_notice(self, units_sent: int, now: float) -> None:
-        """Report a gap that no bytes follow, once it is clear that the link is not just down."""
+        """Reports a gap that no bytes follow, once it is clear that the link is not just down."""
         super().handle_notice(units_sent, now)
         if not self._in_gap or self._joining or units_sent < self.sequencer.floor:
             return
@@ -131,7 +141,7 @@ class ByteReassembly(Reassembly[RecordRun]):
             self._report_gap(None)
 
     def handle_run(self, run: RecordRun, now: float) -> int:
-        """A hole that was given up can still be filled, as long as nothing beyond it is out."""
+        """Takes a run, even in a hole that was given up, as long as nothing beyond it is out."""
         if self._next_record <= run.number < self.sequencer.floor and not self.reached_end:
             self.sequencer.rewind(self._next_record, now)
             self._joining = self._in_gap = False
@@ -150,7 +160,7 @@ class ByteReassembly(Reassembly[RecordRun]):
         super().expire(before)
 
     def _join(self, until: float) -> None:
-        """The generation in which we came in has holes for good.
+        """Skips the holes that came of joining late, which no repair packet can fill.
 
         An output that stops at a gap starts after the last of them.
         """
@@ -199,6 +209,8 @@ class ByteReassembly(Reassembly[RecordRun]):
 
 @dataclass(slots=True)
 class _Pieces:
+    """These are the pieces of one datagram that have come, by the numbers of their records."""
+
     data: dict[int, bytes] = field(default_factory=dict)
     size: int = 0
     first: int | None = None
@@ -216,19 +228,20 @@ class _Pieces:
         return b"".join(self.data[number] for number in sorted(self.data))
 
 
-class _Turn(NamedTuple):
-    """Consecutive datagrams in the sequencer, or the end of the stream."""
+class _Slot(NamedTuple):
+    """A slot in the sequencer stands for consecutive datagrams, or for the end of the stream."""
 
     length: int
     waiting: Batch | None = None
-    """None if they are out already."""
+    """These datagrams wait for earlier ones. It is None if they have been passed on already."""
     ends: bool = False
 
 
-class DatagramReassembly(Reassembly[_Turn]):
-    """Gives whole datagrams, each once, and in order if the options say so."""
+class DatagramReassembly(Reassembly[_Slot]):
+    """This reassembly gives whole datagrams, each once, and in order if the options say so."""
 
-    kind, default_deadline = Kind.DATAGRAMS, 0.25
+    kind = Kind.DATAGRAMS
+    default_deadline = 0.25
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -236,21 +249,22 @@ class DatagramReassembly(Reassembly[_Turn]):
 
     def _take(self, run: RecordRun, count: int, now: float) -> None:
         if run.flags & END:
-            turn = _Turn(count, ends=True)
+            slot = _Slot(count, ends=True)
         elif (whole := run.pieces if run.flags == WHOLE else self._assemble(run, now)) is None:
             return
         elif self.options.ordered:
-            turn = _Turn(count, whole)
+            slot = _Slot(count, whole)
         else:
-            turn = _Turn(count)
+            slot = _Slot(count)
             self._out.append(whole)
         if self._split:
             self._forget_pieces(range(run.position, run.position + count))
-        self.memory.charge(_footprint(count, turn.waiting))
-        self._pass_on(self.sequencer.add(run.position, turn, now, count))
+        self.memory.charge(_footprint(count, slot.waiting))
+        self._pass_on(self.sequencer.add(run.position, slot, now, count))
 
     def _assemble(self, record: RecordRun, now: float) -> Batch | None:
-        pieces, data = self._split.setdefault(record.position, _Pieces()), record.pieces.data
+        pieces = self._split.setdefault(record.position, _Pieces())
+        data = record.pieces.data
         if record.number not in pieces.data and pieces.size + len(data) <= MAX_DATAGRAM:
             pieces.data[record.number] = data.tobytes()
             pieces.size += len(data)
@@ -276,7 +290,7 @@ class DatagramReassembly(Reassembly[_Turn]):
             self.counters.stream_gaps += 1
             self.events.append(DatagramsLost(size))
 
-    def _pass_on(self, units: list[_Turn]) -> None:
+    def _pass_on(self, units: list[_Slot]) -> None:
         for count, waiting, ends in units:
             self.memory.charge(-_footprint(count, waiting))
             self.reached_end |= ends

@@ -1,4 +1,4 @@
-"""Joins a batch's records into runs, so that reassembly takes a step for each run."""
+"""This module joins a batch's records into runs, so that reassembly takes one step for each run."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -18,19 +18,22 @@ _RUN = np.dtype(
     [("number", np.uint64), ("position", np.uint64)]
     + [(name, np.int64) for name in ("flags", "first", "end", "start", "stop")]
 )
-"""Its pieces are those from `first` to `end`, and its bytes those from `start` to `stop`."""
+"""A run's pieces are those from `first` to `end`, and its bytes those from `start` to `stop`."""
 _ONE = np.uint64(1)
 
 
 class RecordRun(NamedTuple):
-    """Consecutive records of bytes, consecutive whole datagrams, or any one other record."""
+    """A run is consecutive records of bytes, consecutive whole datagrams, or any one other record.
+
+    Its number, flags and position are those of its first record. A datagram whose pieces have been
+    joined counts as one record.
+    """
 
     number: int
     flags: int
     position: int
-    """These are the first's. A datagram whose pieces have been joined counts as one record."""
     pieces: Batch
-    """They lie back to back, and fill a buffer that is theirs alone."""
+    """The pieces lie back to back, and fill a buffer that is theirs alone."""
 
     @classmethod
     def of(cls, record: Record) -> Self:
@@ -44,12 +47,12 @@ class RecordRun(NamedTuple):
 
 
 def accepted_runs(records: Records, *, of_bytes: bool) -> list[RecordRun]:
-    """Copies of the accepted records, in their order of arrival."""
-    data, starts, sizes, table = _gather(*records, of_bytes)
+    """Returns copies of the accepted records, in their order of arrival."""
+    data, starts, sizes, table = _gather(records.data, records.table, of_bytes)
     runs = []
     for number, position, flags, first, end, start, stop in table.tolist():
         pieces = Batch(data, starts, sizes)
-        if len(table) > 1:  # a run that has to wait must not keep the others' memory
+        if len(table) > 1:  # A run that has to wait must not keep the others' memory.
             pieces = Batch(
                 data[start:stop].copy(), starts[first:end].copy(), sizes[first:end].copy()
             )
@@ -58,7 +61,7 @@ def accepted_runs(records: Records, *, of_bytes: bool) -> list[RecordRun]:
 
 
 def join_pieces(batches: list[Batch]) -> Batch:
-    """Each batch, and the result, fills its buffer."""
+    """Joins batches into one. Each must fill its buffer, and so does the result."""
     if len(batches) == 1:
         return batches[0]
     sizes = np.concatenate([batch.sizes for batch in batches])
@@ -72,7 +75,7 @@ def _follows(later: np.uint64, earlier: np.uint64, step: np.uint64) -> bool:
 
 @inline_routine
 def _datagram_end(table: Any, chosen: Indexes, first: int) -> int:
-    """Past the last piece, if all the pieces of a datagram are here in a row. Otherwise 0."""
+    """Returns the place after a datagram's last piece if all are here in a row, and otherwise 0."""
     head = table[chosen[first]]
     if head.flags == WHOLE:
         return first + 1
@@ -98,7 +101,7 @@ def _continues(record: Any, before: Any, of_bytes: bool) -> bool:
 
 @kernel
 def _gather(data: Bytes, table: Any, of_bytes: bool) -> tuple[Bytes, Indexes, Indexes, Any]:
-    """The data back to back, each piece's start within its run, its size, and the runs."""
+    """Returns the data back to back, each piece's start within its run, its size, and the runs."""
     chosen, count, total = np.empty(len(table), np.int64), 0, 0
     for at, record in enumerate(table):
         if record.verdict == ACCEPTED:

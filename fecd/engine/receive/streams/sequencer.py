@@ -1,4 +1,4 @@
-"""Puts a stream's numbered units in order, hands each over once, and gives up on holes."""
+"""A sequencer orders a stream's numbered units, hands each over once, and gives up on holes."""
 
 import heapq
 from collections import deque
@@ -8,28 +8,28 @@ Unit = TypeVar("Unit")
 
 
 class Sequencer(Generic[Unit]):
-    """A reorder buffer that knows the age of each hole. A unit may stand for a run of numbers."""
+    """This reorder buffer knows the age of each hole. A unit may stand for a run of numbers."""
 
     def __init__(self) -> None:
         self.floor = 0
         """Every unit below this has been released or given up."""
         self._waiting: dict[int, tuple[Unit, int]] = {}
-        """By its first number, each with the count of its numbers."""
+        """Each waiting unit is kept by its first number, with the count of its numbers."""
         self._taken: set[int] = set()
-        """Every number of those."""
+        """This holds every number that a waiting unit stands for."""
         self._order: list[int] = []
-        self._marks: deque[tuple[float, int]] = deque()
-        """Since this time, all units below this number have been known to exist."""
+        self._known: deque[tuple[float, int]] = deque()
+        """Each entry says since when all units below a number have been known to exist."""
 
     def wants(self, number: int, count: int = 1) -> bool:
-        """Whether it lacks all of these."""
+        """Says whether all of these numbers are still awaited."""
         taken = self._taken
         return number >= self.floor and (
             not taken or taken.isdisjoint(range(number, number + count))
         )
 
     def add(self, number: int, unit: Unit, now: float, count: int = 1) -> list[Unit]:
-        """Take a unit that it `wants`, and release those that are now in order."""
+        """Takes a unit that it `wants`, and returns the units that are then in order."""
         if number == self.floor:
             self.floor += count
             return [unit, *self.release()] if self._waiting else [unit]
@@ -39,11 +39,15 @@ class Sequencer(Generic[Unit]):
         self.expect(number, now)
         return []
 
+    def _top(self) -> int:
+        return max(self.floor, self._known[-1][1] if self._known else 0)
+
     def expect(self, count: int, now: float) -> None:
-        if count > max(self.floor, self._marks[-1][1] if self._marks else 0):
-            if self._marks and self._marks[-1][0] == now:
-                self._marks.pop()
-            self._marks.append((now, count))
+        """Notes that all units below this number exist."""
+        if count > self._top():
+            if self._known and self._known[-1][0] == now:
+                self._known.pop()
+            self._known.append((now, count))
 
     def release(self) -> list[Unit]:
         units = []
@@ -60,18 +64,18 @@ class Sequencer(Generic[Unit]):
 
     @property
     def hole_since(self) -> float | None:
-        """When the oldest hole became known."""
-        while self._marks and self._marks[0][1] <= self.floor:
-            self._marks.popleft()
-        return self._marks[0][0] if self._marks else None
+        """Returns when the oldest hole became known."""
+        while self._known and self._known[0][1] <= self.floor:
+            self._known.popleft()
+        return self._known[0][0] if self._known else None
 
     def rewind(self, floor: int, now: float) -> None:
-        """Wait again, from now, for what was given up from this number on."""
-        known = max(self.floor, self._marks[-1][1] if self._marks else 0)
-        self.floor, self._marks = floor, deque([(now, known)])
+        """Waits again, from now, for what was given up from this number on."""
+        self._known = deque([(now, self._top())])
+        self.floor = floor
 
     def skip_hole(self) -> range:
-        """Give up the oldest hole. Call `release` next."""
-        end = min([self._marks[0][1], *self._order[:1]])
+        """Gives up the oldest hole, and returns it. Call `release` next."""
+        end = min([self._known[0][1], *self._order[:1]])
         hole, self.floor = range(self.floor, end), end
         return hole

@@ -1,4 +1,4 @@
-"""Sorts a sliding window's packets by what can be done with each, in one compiled pass."""
+"""Triage sorts a sliding window's packets by what can be done with each, in one compiled pass."""
 
 from typing import Any, NamedTuple
 
@@ -15,34 +15,41 @@ from fecd.wire.header import WRAP
 from fecd.wire.short import BINARY, LARGE, NUMBERS, SHORT, SOURCE, ShortPackets, nearest
 
 WHOLE, DAMAGED_SOURCE, COPY, EQUATION, SPENT, UNMENDABLE, INVALID = range(7)
-"""Two sorts of source packet, four of repair packet, and the rest."""
+"""Each packet is of one of these sorts.
+
+- A source packet is WHOLE, or a DAMAGED_SOURCE.
+- A repair packet is an intact COPY of one row, or an EQUATION over its window.
+- It is SPENT if it cannot help, and UNMENDABLE if it is damaged and over GF(256).
+- A packet of either type is INVALID if its header is not to be believed.
+"""
 _SORTS = INVALID + 1
 _NEAR = 256
-"""A damaged packet's header has had a weak check, so it is believed only this far off."""
+"""A damaged packet's header is weakly checked, so it is believed only this many packets off."""
 
 
 class Bounds(NamedTuple):
-    """What a decoder expects."""
+    """These bounds say which packets a decoder expects."""
 
     floor: int
     top: int
-    """As its holes have them."""
+    """`floor` and `top` are those of the decoder's `Holes`."""
     next_source: int
     next_repair: int
-    """By the packets heard, damaged ones too."""
+    """The next source and repair packets follow the last that were heard, even if damaged."""
     width: int
     longest_window: int
     repair: int
+    """This is 1 if damaged packets are to be repaired, and otherwise 0."""
 
 
 class Triaged(NamedTuple):
-    """The packets in the order of their sorts, with whole numbers and serials."""
+    """These are the packets in the order of their sorts, with whole numbers and serials."""
 
     packets: ShortPackets
     edges: list[int]
     data: Bytes
     columns: Indexes
-    """For each packet: its number, its row's start and width, and any burst that was undone."""
+    """The four rows hold each packet's number, start, width, and length of any undone burst."""
 
     def of(self, first: int, last: int) -> ShortPackets:
         return self.packets[self.edges[first] : self.edges[last + 1]]
@@ -62,7 +69,7 @@ class Triaged(NamedTuple):
 
 
 def triage(data: Bytes, packets: ShortPackets, bounds: Bounds) -> tuple[Triaged, int]:
-    """Also mends what a CRC alone can, and says how many packets that was."""
+    """Sorts the packets, and mends those that a CRC alone can. Also returns how many it mended."""
     out, columns = np.empty(len(packets), SHORT), np.empty((4, len(packets)), np.int64)
     edges = np.zeros(_SORTS + 1, np.int64)
     mended = _triage(data, packets, np.array(bounds), out, columns, edges)

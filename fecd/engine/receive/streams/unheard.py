@@ -1,4 +1,4 @@
-"""Finds the generations of a stream of which no packet came, by the gaps in their numbers."""
+"""Gaps among a stream's generation numbers show the generations of which no packet came."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fecd.wire.header import WRAP
 
 _MOST_GAPS = 64
-"""Waiting at once. Beyond that the oldest is counted early."""
+"""At most this many gaps wait at once. Beyond that the oldest is counted early."""
 
 
 @dataclass(slots=True)
@@ -18,18 +18,23 @@ class _Gap:
 
 
 class UnheardGenerations:
-    """The gaps among generation numbers that reordered packets may yet fill."""
+    """This holds the gaps among generation numbers that reordered packets may yet fill."""
 
     def __init__(self) -> None:
         self._next: int | None = None
         self._gaps: deque[_Gap] = deque()
+        self._generations_heard = 0
 
     @property
     def pending(self) -> bool:
         return bool(self._gaps)
 
     def note(self, number: int, packets_unseen: int, now: float, *, late: bool) -> None:
-        """A generation's first packet has come. Each one skipped must have had a packet."""
+        """Notes that a generation's first packet has come.
+
+        Each generation has a packet, so a jump by more than `packets_unseen` is not believed.
+        """
+        self._generations_heard += 1
         expected = (number if late else 0) if self._next is None else self._next
         skipped = (number - expected) % WRAP
         if skipped <= packets_unseen:
@@ -43,8 +48,17 @@ class UnheardGenerations:
                 gap.unheard -= gap.unheard > 0 and (number - gap.first) % WRAP < gap.size
 
     def give_up(self, before: float) -> int:
-        """How many of those that were skipped before this time have still not been heard."""
+        """Returns how many generations that were skipped before this time are still unheard."""
         count = 0
         while self._gaps and (self._gaps[0].found_at <= before or len(self._gaps) > _MOST_GAPS):
             count += self._gaps.popleft().unheard
         return count
+
+    def estimate_last(self, units_lost: int, units_heard: int) -> int:
+        """Returns how many generations held the units that were lost at the end of a stream.
+
+        No later generation's number tells, so this goes by the mean size of those that were heard.
+        """
+        if units_lost <= 0:
+            return 0
+        return max(1, units_lost * self._generations_heard // max(units_heard, 1))

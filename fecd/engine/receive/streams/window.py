@@ -1,8 +1,7 @@
-"""One incoming stream with a sliding window: its order, its deadlines and its events."""
+"""This module receives a one-way stream in a sliding window, and keeps its order and deadlines."""
 
 import heapq
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import InitVar, dataclass
 from typing import cast
@@ -14,8 +13,9 @@ from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.options import STALE
 from fecd.engine.receive.streams.early_packets import Early
 from fecd.engine.receive.streams.equations import System
-from fecd.engine.receive.streams.window_datagrams import DatagramJoiner
+from fecd.engine.receive.streams.limits import BYTES_DEADLINE, MODEST
 from fecd.engine.receive.streams.window_decoder import Numbered, StreamTerms, WindowDecoder
+from fecd.engine.receive.streams.window_output import ByteOutput, DatagramOutput
 from fecd.engine.receive.transfer import IncomingTransfer, RepairJob
 from fecd.kernels.arrays import Bytes
 from fecd.repair.estimator import ChannelEstimator
@@ -25,29 +25,23 @@ from fecd.wire.sealing import Opener
 from fecd.wire.window_control import Ending, WindowNotice
 from fecd.wire.window_record import PREFIXES
 
-_BYTES_DEADLINE = 2.0
-"""Seconds. It outlasts what a sender repeats after its link was down."""
 _LONGEST_PAUSE = 1.0
-"""Seconds of one silence that count against a byte stream's holes. Its link may be down."""
-_JOINING = 256
-"""Packets after a late join whose holes no window can fill, as it reaches back before the join."""
+"""Only this many seconds of one silence age a byte stream's holes, since its link may be down."""
 _JUST_BEGUN = 64
 """A stream that is joined within this many packets may yet be recovered from its start."""
-_POSITIONS_KEPT = 256
-"""Notices whose positions are remembered, which is a minute's worth while data flows."""
-_SEARCHES, _SEARCH_AFTER = 8, 16
-"""Searches in the time of one budget, or sooner once so many repair packets have come."""
+_SEARCHES = 8
+"""Damaged rows are searched for their wrong bits this many times in one latency budget."""
+_SEARCH_AFTER = 16
+"""A search begins sooner once this many repair packets have come since the last."""
 _BOOKKEEPING = 1024
-"""Bytes that Python and numpy spend on a waiting run of pieces."""
-_MODEST = 1 << 20
-"""Bytes that a stream may keep even when memory is short."""
+"""Python and numpy spend this many bytes on a waiting run of pieces."""
 _SEARCH = 0
-"""A window has one search at a time, which goes by this in place of a generation's number."""
+"""A window has no generations, so this stands where a search or an eviction needs a number."""
 
 
 @dataclass(eq=False)
 class IncomingWindow(IncomingTransfer):
-    """It exists only once a notice of it has proved genuine."""
+    """This transfer is made only once a notice of its stream has proved genuine."""
 
     notice: WindowNotice
     proof: InitVar[Opener]
@@ -57,7 +51,8 @@ class IncomingWindow(IncomingTransfer):
     def __post_init__(self, proof: Opener, link: ChannelEstimator, early: list[Early]) -> None:
         super().__post_init__()
         notice, options = self.notice, self.options
-        self.opener, self.proven = proof, True
+        self.opener = proof
+        self.proven = True
         terms = StreamTerms(self.id, proof, notice.packet_size, PREFIXES[self.kind], notice.latency)
         repairs = LossCounter(notice.repairs * self.losses.late, self.counters, newcomer=True)
         self._decoder = WindowDecoder(
@@ -65,23 +60,29 @@ class IncomingWindow(IncomingTransfer):
         )
         self._of_bytes = self.kind == Kind.BYTES
         self._ordered = self._of_bytes or options.ordered
-        self._deadline = options.deadline or max(notice.latency, _BYTES_DEADLINE * self._of_bytes)
-        self._joiner = None if self._of_bytes else DatagramJoiner()
+        self._deadline = options.deadline or max(notice.latency, BYTES_DEADLINE * self._of_bytes)
         self._waiting: list[tuple[int, Numbered]] = []
-        """A heap of runs that wait for their turn."""
-        self._offset = self._joiner_size = 0
-        self._joined_at = self._decoder.holes.top if self.losses.late else None
-        """The first packet of a stream that was joined late, until some of it has gone out."""
-        self._before_joining = self._joined_at or 0
+        """This heap holds the runs of pieces that wait for earlier ones."""
+        self._before_joining = self._decoder.holes.top if self.losses.late else 0
         """Packets below this number were sent before this receiver listened, so none is lost."""
-        self._may_catch_up = 0 < self._before_joining < _JUST_BEGUN
-        """True until one of those packets is given up, if they are awaited at all."""
-        if self._may_catch_up:
+        if may_catch_up := 0 < self._before_joining < _JUST_BEGUN:
             self._decoder.holes.reach_back(self.started)
-        self._positions: deque[tuple[int, int]] = deque(maxlen=_POSITIONS_KEPT)
-        """The source packets and the bytes that had been sent at each recent notice."""
-        self._paused, self._packet_at, self._search_due = 0.0, self.started, -math.inf
-        self._data_at = self.started
+        self._output: ByteOutput | DatagramOutput
+        if self._of_bytes:
+            self._output = ByteOutput(
+                self.id,
+                self.counters,
+                self.events,
+                past_gaps=options.past_gaps,
+                joined_at=self._before_joining if self.losses.late else None,
+                caught_up_at=self._before_joining if may_catch_up else math.inf,
+            )
+        else:
+            self._output = DatagramOutput(self.id, self.counters, self.events, self.memory)
+        self._paused = 0.0
+        """The clock by which holes age has stood still for this many seconds in all."""
+        self._packet_at = self._data_at = self.started
+        self._search_due = -math.inf
         for each in early:
             self.handle_packets(each.data, each.packets, self.started)
 
@@ -92,24 +93,24 @@ class IncomingWindow(IncomingTransfer):
         return True
 
     def _clock(self, now: float) -> float:
-        """The time by which holes age. For bytes it stands still in a long silence."""
+        """Returns the time by which holes age. For bytes it stands still in a long silence."""
         if not self._of_bytes or self.ended:
             return now - self._paused
         return min(now, self._packet_at + _LONGEST_PAUSE) - self._paused
 
     def _hear(self, now: float) -> float:
         clock = self._clock(now)
-        self._paused, self._packet_at = now - clock, now
+        self._paused = now - clock
+        self._packet_at = now
         return clock
 
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.finished:
             return
-        decoder, self._data_at = self._decoder, now
-        unmendable, found = (
-            decoder.unmendable,
-            decoder.handle_packets(data, packets, self._hear(now)),
-        )
+        self._data_at = now
+        decoder = self._decoder
+        unmendable = decoder.unmendable
+        found = decoder.handle_packets(data, packets, self._hear(now))
         self.counters.packets_corrected += decoder.corrected
         decoder.corrected = 0
         if decoder.unmendable > unmendable and self.options.repair:
@@ -117,18 +118,15 @@ class IncomingWindow(IncomingTransfer):
         self._deliver(found, now)
 
     def handle_window_notice(self, notice: WindowNotice, now: float) -> None:
-        if self.finished or (notice.sources, notice.ending) < (
-            self.notice.sources,
-            self.notice.ending,
-        ):
+        latest = self.notice
+        if self.finished or (notice.sources, notice.ending) < (latest.sources, latest.ending):
             return
         self._decoder.expect(notice.sources, self._hear(now))
         self._decoder.repair_losses.note_serial(notice.repairs)
-        self.notice, self.usable_at, self.ended = notice, now, bool(notice.ending)
-        if self._joiner is not None:
-            self._joiner.note_position(notice.sources, notice.position)
-        elif not self._positions or self._positions[-1][0] < notice.sources:
-            self._positions.append((notice.sources, notice.position))
+        self.notice = notice
+        self.usable_at = now
+        self.ended = bool(notice.ending)
+        self._output.handle_notice(notice)
         self._deliver([], now)
 
     def settle_losses(self, *, final: bool = False) -> None:
@@ -139,26 +137,20 @@ class IncomingWindow(IncomingTransfer):
         self.rejected = self._decoder.rejected
         for numbered in found:
             self.usable_at = now
-            if self._joiner is not None:
-                self._joiner.note(numbered)
             if self._ordered:
                 self._hold(numbered)
             else:
-                self._pass_on(numbered)
-        crowded = self.memory.over_budget and self.memory.held > _MODEST
-        if crowded and self._joiner is not None and self._joiner.size > _MODEST:
-            self._count_lost(self._joiner.drop_all())
+                self._output.pass_on(numbered)
+        crowded = self.memory.over_budget and self.memory.held > MODEST
+        self._output.handle_arrivals(found, self._decoder.holes.floor)
         self._expire(math.inf if crowded else self._clock(now) - self._deadline, now)
         if self.ended and not self._decoder.holes:
             self.conclude(now)
 
     def _hold(self, numbered: Numbered) -> None:
         for start, end in numbered.runs():
-            run = (
-                numbered.chosen(np.arange(start, end))
-                if end - start < len(numbered.numbers)
-                else numbered
-            )
+            whole = end - start == len(numbered.numbers)
+            run = numbered if whole else numbered.chosen(np.arange(start, end))
             heapq.heappush(self._waiting, (int(run.numbers[0]), run))
             self.memory.charge(len(run.pieces.batch.data) + _BOOKKEEPING)
 
@@ -169,70 +161,24 @@ class IncomingWindow(IncomingTransfer):
             yield run
 
     def _expire(self, before: float, now: float) -> None:
-        decoder = self._decoder
-        if self._may_catch_up and decoder.holes.floor >= self._before_joining:
-            self._may_catch_up, self._joined_at = False, None
-        given_up_to = None
+        """Gives up the holes that were known before this time, and passes on what follows them."""
+        decoder, output = self._decoder, self._output
         while hole := decoder.give_up(before):
-            given_up_to, self._may_catch_up = hole.stop, False
             for run in self._take_below(hole.start):
-                if not self._spoilt_by_joining(hole.start):
-                    self._pass_on(run)
-            datagrams = 0 if self._joiner is None else self._joiner.give_up(hole)
-            if hole.stop > self._before_joining:
+                if not output.starts_after(hole.start):
+                    output.pass_on(run)
+            if lost := hole.stop > self._before_joining:
                 self.counters.packets_missing += len(hole)
                 self.counters.packets_beyond_repair += decoder.equations.count_damaged(hole)
-                self._count_lost(datagrams)
-        settled = self.ended or self.finished or now - self.started > self._deadline
-        if (settled and not decoder.holes) or not self._spoilt_by_joining(decoder.holes.floor):
-            for run in self._take_below(decoder.holes.floor):
-                self._pass_on(run)
-        if self._joiner is not None:
-            self._count_lost(self._joiner.sweep(decoder.holes.floor))
-            self.memory.charge(self._joiner.size - self._joiner_size)
-            self._joiner_size = self._joiner.size
-        elif self._joined_at is not None:
-            if settled and not decoder.holes and self.notice.sources == decoder.holes.top:
-                self._say_joined(self.notice.position)
-        elif given_up_to is not None:
-            # No bytes may follow the hole for a long time, but a notice tells where it ends.
-            self._reach(max(dict(self._positions).get(given_up_to, 0), self._offset))
-
-    def _spoilt_by_joining(self, hole_at: int) -> bool:
-        """An output that stops at a gap starts after the last hole that came of joining late."""
-        joining = self._joined_at is not None and hole_at < self._joined_at + _JOINING
-        return joining and self._of_bytes and not self.options.past_gaps
-
-    def _count_lost(self, datagrams: int) -> None:
-        if datagrams:
-            self.counters.datagrams_lost += datagrams
-            self.counters.stream_gaps += 1
-            self.events.append(events.DatagramsLost(datagrams))
-
-    def _pass_on(self, run: Numbered) -> None:
-        if self._joiner is not None:
-            batch, offset = self._joiner.join(run).batch, 0
-        else:
-            batch, offset = run.pieces.batch, int(run.pieces.prefixes[0])
-            self._reach(offset)
-            self._offset += len(batch.data)
-        if len(batch.starts):
-            self.counters.bytes_decoded += len(batch.data)
-            self.events.append(events.StreamData(self.id, self.kind, batch, offset))
-
-    def _reach(self, offset: int) -> None:
-        """Say what is missing of the bytes before this offset."""
-        if self._joined_at is not None:
-            self._say_joined(offset)
-        elif offset != self._offset:
-            self.counters.stream_gaps += 1
-            self.events.append(events.StreamGap(self.id, self._offset, offset - self._offset))
-        self._joined_at, self._offset = None, offset
-
-    def _say_joined(self, offset: int) -> None:
-        if offset > self._offset:
-            self._offset = offset
-            self.events.append(events.StreamJoined(self.id, offset))
+            output.give_up(hole, lost=lost)
+        floor = decoder.holes.floor
+        past_start = self.ended or self.finished or now - self.started > self._deadline
+        settled = past_start and not decoder.holes
+        if settled or not output.starts_after(floor):
+            for run in self._take_below(floor):
+                output.pass_on(run)
+        up_to_date = settled and self.notice.sources == floor
+        output.settle(floor, self.notice.position if up_to_date else None)
 
     def handle_tick(self, now: float) -> bool:
         if self.finished:
@@ -242,11 +188,9 @@ class IncomingWindow(IncomingTransfer):
         if unsearched and (now >= self._search_due or unsearched >= _SEARCH_AFTER):
             self.decoding.due[_SEARCH] = None
         self._deliver([], now)
-        if decoder.holes:  # unless they wait for a sender that is silent
-            return not self.finished and (
-                self._clock(now) < self._clock(now + 1) or bool(unsearched)
-            )
-        return not self.finished and bool(self._waiting or unsearched)
+        # Holes need no ticks while their clock stands still for a silent sender.
+        waits = self._clock(now) < self._clock(now + 1) if decoder.holes else self._waiting
+        return not self.finished and bool(waits or unsearched)
 
     def poll_repair(self) -> RepairJob | None:
         if self.finished or self.decoding.next_search() is None:
@@ -265,8 +209,8 @@ class IncomingWindow(IncomingTransfer):
             self._deliver(found, now)
 
     def evictable(self, now: float) -> Iterator[tuple[int, float]]:
-        idle = now - self._data_at > STALE and self.memory.held > 0
-        return iter([(_SEARCH, 0.0)] * idle)
+        if now - self._data_at > STALE and self.memory.held > 0:
+            yield _SEARCH, 0.0
 
     def evict(self, number: int) -> None:
         self._decoder.release()
@@ -276,14 +220,10 @@ class IncomingWindow(IncomingTransfer):
             return
         self.finished = True
         self._expire(math.inf, now)
-        if self._joiner is not None:
-            self._count_lost(self._joiner.drop_all())
-        elif self.notice.position > self._offset:
-            self._reach(self.notice.position)
+        self._output.finish(self.notice)
         self.events.append(
             events.StreamEnded(self.id, self.kind, self.notice.ending == Ending.WHOLE)
         )
         self.decoding.close(_SEARCH)
         self._decoder.release()
-        self._joiner = None
         self.memory.charge(-self.memory.held)

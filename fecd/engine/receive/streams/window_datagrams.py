@@ -1,4 +1,8 @@
-"""Joins a sliding window's pieces into datagrams, and counts those that its holes cost."""
+"""This module joins a sliding window's pieces into datagrams, and counts those that holes cost.
+
+Each piece carries a *tag*, which is its datagram's number modulo `TAGS`. The tags at the two edges
+of a hole tell how many datagrams began in it.
+"""
 
 import math
 
@@ -12,35 +16,39 @@ from fecd.wire.window_record import FIRST, LAST, TAG_SHIFT, TAGS, Pieces
 _WHOLE = FIRST | LAST
 _MAX_DATAGRAM = 65535
 _MOST_PIECES = 512
-"""More than the longest datagram has in the smallest packets."""
-_PLACES, _NUMBERS = 2 * MOST_ROWS, (1 << 31) // TAGS
+"""No datagram has this many pieces, even the longest in the smallest packets."""
+_PLACES = 2 * MOST_ROWS
+"""Positions are remembered for this many packets, which is more than a hole can be behind."""
+_NUMBERS = (1 << 31) // TAGS
+"""A packet's number is stored modulo this, so that it fits 31 bits together with a tag."""
 _BOOKKEEPING = 200
+"""Python spends this many bytes on a waiting piece, beside its data."""
 
 
 class DatagramJoiner:
-    """Each piece is given to it once."""
+    """A joiner holds pieces until their datagram is whole. It must be given each piece once."""
 
     def __init__(self) -> None:
         self._waiting: dict[int, tuple[int, bytes]] = {}
         self.size = 0
-        """Bytes of memory that the waiting pieces take."""
+        """The waiting pieces take this many bytes of memory."""
         self._begun = np.full(_PLACES, -1, np.int32)
-        """For recent packets: `TAGS` times the number, plus the datagrams begun before it."""
+        """This holds `TAGS` times each recent packet's number, plus the datagrams begun before."""
 
     def note_position(self, sources: int, datagrams: int) -> None:
-        """So many datagrams began in so many packets."""
+        """Notes that this many datagrams began in the first `sources` packets."""
         self._begun[sources % _PLACES] = sources % _NUMBERS * TAGS + datagrams % TAGS
 
     def note(self, numbered: Numbered) -> None:
-        """These have come, and may yet wait for their turn."""
-        for start, end in numbered.runs():  # only the edges of holes matter
+        """Notes the tags of pieces that have come, even if they must wait for earlier ones."""
+        for start, end in numbered.runs():  # Only the edges of holes matter.
             number, prefixes = int(numbered.numbers[start]), numbered.pieces.prefixes
             first, last = int(prefixes[start]), int(prefixes[end - 1])
             self.note_position(number, (first >> TAG_SHIFT) + 1 - (first & FIRST))
             self.note_position(number + end - start, (last >> TAG_SHIFT) + 1)
 
     def join(self, numbered: Numbered) -> Pieces:
-        """The datagrams that these pieces are, or complete."""
+        """Returns the datagrams that these pieces are, or that they complete."""
         numbers, pieces = numbered
         if np.bitwise_and.reduce(pieces.prefixes) & _WHOLE == _WHOLE:
             return pieces
@@ -59,8 +67,9 @@ class DatagramJoiner:
         return Pieces(Batch.of(datagrams), np.array(prefixes, np.int64))
 
     def _span(self, number: int) -> range | None:
-        """The numbers of the datagram's pieces, if all are here. They must have one tag."""
-        waiting, ends = self._waiting, []
+        """Returns the numbers of this piece's datagram, if all its pieces are here with one tag."""
+        waiting = self._waiting
+        ends = []
         datagram = waiting[number][0] >> TAG_SHIFT
         for mark, step in ((LAST, 1), (FIRST, -1)):
             at = number
@@ -78,9 +87,9 @@ class DatagramJoiner:
         return data
 
     def give_up(self, hole: range) -> int:
-        """Returns the datagrams that began in the hole, or before it and are not whole.
+        """Counts the datagrams that began in the hole, or began before it and are not whole.
 
-        That is exact for holes under `TAGS` packets, and wherever each datagram is one packet.
+        The count is exact for holes under `TAGS` packets, and wherever each datagram is one packet.
         """
         edges = [divmod(int(self._begun[at % _PLACES]), TAGS) for at in (hole.start, hole.stop)]
         (start, before), (stop, after) = edges
@@ -89,7 +98,7 @@ class DatagramJoiner:
         return (begun if known else len(hole)) + self._drop_below(hole.stop)
 
     def sweep(self, floor: int) -> int:
-        """Returns the datagrams whose sender dropped the rest of them."""
+        """Drops the datagrams whose sender dropped the rest of them, and returns their count."""
         open_from = floor
         while open_from - 1 in self._waiting and floor - open_from < _MOST_PIECES:
             open_from -= 1
@@ -98,7 +107,7 @@ class DatagramJoiner:
         return self._drop_below(open_from) if self._waiting else 0
 
     def drop_all(self) -> int:
-        """For want of memory, or at the end. Returns the datagrams that this costs."""
+        """Drops every waiting piece, and returns how many datagrams that costs."""
         return self._drop_below(math.inf)
 
     def _drop_below(self, end: float) -> int:

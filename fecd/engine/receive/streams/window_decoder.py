@@ -1,6 +1,6 @@
-"""From a sliding window's packets to its checked pieces, each given once.
+"""This module turns a sliding window's packets into checked pieces, and gives each once.
 
-Only a row that has passed the second check enters the ring, or moves the window.
+Only a row that has passed the second check, its digest or tag, enters the ring or moves the window.
 """
 
 import itertools
@@ -38,13 +38,13 @@ from fecd.wire.short import SHORT, ShortPackets, sort_out
 from fecd.wire.window_record import BYTES_PREFIX, Pieces, open_rows, row_width
 
 _BURSTS_SHOWN = 16
-"""Undone bursts that are shown to the link's estimator at a time."""
+"""Corrected bursts are shown to the link's estimator this many at a time."""
 _LEAST_WINDOW = 128
-"""Packets that a byte stream's window may have, however slow it is."""
+"""A byte stream's window may have this many packets, however slow the stream is."""
 
 
 class DecoderCounts(PacketCounts, Protocol):
-    """The counters that a window's decoder adds to."""
+    """A window's decoder adds to these counters."""
 
     packets_invalid: int
     packets_recovered: int
@@ -52,7 +52,7 @@ class DecoderCounts(PacketCounts, Protocol):
 
 
 class Numbered(NamedTuple):
-    """Pieces that are back to back, and the numbers of their source packets."""
+    """These pieces lie back to back, and come with the numbers of their source packets."""
 
     numbers: Indexes
     pieces: Pieces
@@ -61,14 +61,14 @@ class Numbered(NamedTuple):
         return Numbered(self.numbers[places], self.pieces.chosen(places))
 
     def runs(self) -> Iterator[tuple[int, int]]:
-        """The bounds of each part whose numbers are consecutive."""
+        """Yields the start and the end of each stretch whose numbers are consecutive."""
         numbers = self.numbers
         steps = (numbers[1:] - numbers[:-1] != 1).nonzero()[0] if len(numbers) > 1 else numbers[:0]
         return itertools.pairwise([0, *(step + 1 for step in steps.tolist()), len(numbers)])
 
 
 class StreamTerms(NamedTuple):
-    """What a window's notice or status has said."""
+    """These terms come from a window's first notice, or from a tunnel's status."""
 
     transfer: int
     opener: Opener
@@ -78,7 +78,7 @@ class StreamTerms(NamedTuple):
 
 
 class WindowDecoder:
-    """`losses` counts the source packets, and `repair_losses` the others."""
+    """A decoder counts source packets in `losses`, and repair packets in `repair_losses`."""
 
     def __init__(
         self,
@@ -90,20 +90,27 @@ class WindowDecoder:
         *,
         repair: bool,
     ) -> None:
-        self._terms, self._counters, self._link, self._repair = terms, counters, link, repair
+        self._terms = terms
+        self._counters = counters
+        self._link = link
+        self._repair = repair
         self.losses, self.repair_losses = losses
         self._width = row_width(terms.packet_size)
-        self._longest, self._most = longest_window(self._width), most_rows(self._width)
+        self._longest = longest_window(self._width)
+        self._most = most_rows(self._width)
         self._bursts: list[int] = []
         self._ring = Ring(self._width, reserve)
         self.equations = Equations(terms.transfer, self._width, self._ring, reserve)
         self.holes = Holes(self.losses.next_serial)
-        self._recent, self._recent_since, self._busiest = 0, -math.inf, 0
-        """Source packets in the current span of one budget, and in the one before."""
-        self.rejected = self.unmendable = 0
-        """Packets that failed the second check; damaged ones that no search can help."""
+        self._span_began = -math.inf
+        self._in_span = self._in_last_span = 0
+        """These count the source packets in this span of one latency budget, and in the last."""
+        self.rejected = 0
+        """This many packets have failed the second check."""
+        self.unmendable = 0
+        """This many packets were damaged, and of a code that no search can help."""
         self.corrected = 0
-        """Packets that an inner code alone has repaired, since the owner last cleared this."""
+        """The inner code alone has repaired this many packets since the owner cleared the count."""
         self.has_damage = False
 
     def expect(self, sources: int, now: float) -> None:
@@ -111,13 +118,21 @@ class WindowDecoder:
         self.losses.note_serial(sources)
 
     def give_up(self, before: float) -> range | None:
-        """A hole that was known before this time, or is out of any ring's reach."""
+        """Gives up a hole that was known before this time, or that is out of any ring's reach."""
         return self.holes.give_up(before, self.holes.top - self._most)
 
     def handle_packets(self, data: Bytes, packets: ShortPackets, now: float) -> list[Numbered]:
-        holes, found = self.holes, list[Numbered]()
-        heard = self.losses.next_serial, self.repair_losses.next_serial
-        bounds = Bounds(holes.floor, holes.top, *heard, self._width, self._longest, self._repair)
+        """Returns the pieces that these packets bring or recover, and that were awaited."""
+        found: list[Numbered] = []
+        bounds = Bounds(
+            self.holes.floor,
+            self.holes.top,
+            self.losses.next_serial,
+            self.repair_losses.next_serial,
+            self._width,
+            self._longest,
+            self._repair,
+        )
         triaged, mended = triage(data, packets, bounds)
         if mended:
             self._note_bursts(triaged.columns[3])
@@ -140,8 +155,10 @@ class WindowDecoder:
             self._bursts.clear()
 
     def _handle_sources(self, triaged: Triaged, found: list[Numbered], now: float) -> None:
-        packets, rejected = triaged.of(WHOLE, DAMAGED_SOURCE), self.rejected
-        genuine = self._accept(*triaged.rows(WHOLE), found, now)
+        packets = triaged.of(WHOLE, DAMAGED_SOURCE)
+        rejected = self.rejected
+        numbers, rows = triaged.rows(WHOLE)
+        genuine = self._accept(numbers, rows, found, now)
         if self.rejected > rejected:
             packets = np.delete(packets, (~genuine).nonzero()[0])
         self.corrected += self.losses.count(packets, self._link).by_inner_code
@@ -154,7 +171,7 @@ class WindowDecoder:
     def _handle_repairs(self, triaged: Triaged, found: list[Numbered], now: float) -> None:
         self.unmendable += triaged.number_of(UNMENDABLE)
         if triaged.number_of(COPY):
-            self._recover(*triaged.rows(COPY), found, now)
+            self._recover(triaged.rows(COPY), found, now)
         numbers, rows = triaged.rows(EQUATION)
         if len(numbers) and numbers.max() >= self.holes.floor:
             states = triaged.of(EQUATION, EQUATION)["state"]
@@ -164,26 +181,27 @@ class WindowDecoder:
     def _solve(self, found: list[Numbered], now: float) -> None:
         if system := self.equations.solvable(self.holes.floor):
             system.code.decode(system.held)
-            self._recover(*system.solved(), found, now)
+            self._recover(system.solved(), found, now)
 
     def handle_search(self, system: System, now: float) -> list[Numbered]:
-        """Take what a search has made of a system from `equations.searchable`."""
+        """Takes what a search has made of a system from `equations.searchable`."""
         found: list[Numbered] = []
         self.equations.adopt_repairs(system)
-        self._recover(*system.solved(), found, now)
+        self._recover(system.solved(), found, now)
         self._solve(found, now)
         return found
 
-    def _recover(self, numbers: Indexes, rows: Batch, found: list[Numbered], now: float) -> None:
+    def _recover(self, solved: tuple[Indexes, Batch], found: list[Numbered], now: float) -> None:
+        numbers, rows = solved
         before = len(found)
         if not self._accept(numbers, rows, found, now).all():
-            self.equations.forget()  # one of them is wrong, and would spoil the next solution too
+            self.equations.forget()  # A row is wrong, and would spoil the next solution too.
         self._counters.packets_recovered += sum(len(each.numbers) for each in found[before:])
 
     def _accept(
         self, numbers: Indexes, rows: Batch, found: list[Numbered], now: float
     ) -> NDArray[np.bool_]:
-        """Returns which rows passed the second check."""
+        """Keeps the rows that pass the second check, and returns which those are."""
         if not len(numbers):
             return np.ones(0, np.bool_)
         transfer, opener, _, prefix, _ = self._terms
@@ -192,11 +210,8 @@ class WindowDecoder:
         if not genuine.all():
             self.rejected += (failed := int(np.count_nonzero(~genuine)))
             self._counters.checks_failed += failed
-            numbered, starts, widths = (
-                numbered.chosen(genuine.nonzero()[0]),
-                starts[genuine],
-                widths[genuine],
-            )
+            numbered = numbered.chosen(genuine.nonzero()[0])
+            starts, widths = starts[genuine], widths[genuine]
         if len(starts):
             self._make_room(int(numbered.numbers.max()), len(starts), now)
             self._ring.put(numbered.numbers, rows.data, starts, widths)
@@ -214,29 +229,30 @@ class WindowDecoder:
         return [numbered.chosen(np.fromiter(itertools.chain(*places), np.int64))] if places else []
 
     def _make_room(self, newest: int, count: int, now: float) -> None:
-        """For the window of any repair packet that could fill the oldest hole."""
-        if now - self._recent_since > self._terms.latency:
-            self._busiest, self._recent, self._recent_since = self._recent, 0, now
-        self._recent += count
+        """Fits the ring to the window of any repair packet that could fill the oldest hole."""
+        if now - self._span_began > self._terms.latency:
+            self._span_began = now
+            self._in_last_span, self._in_span = self._in_span, 0
+        self._in_span += count
         least = _LEAST_WINDOW if self._terms.prefix == BYTES_PREFIX else 0
-        window = min(max(self._recent + self._busiest, least), MAX_WINDOW)
+        window = min(max(self._in_span + self._in_last_span, least), MAX_WINDOW)
         self._ring.fit(max(newest + 1, self.holes.top) - self.holes.floor + 2 * window, now)
 
     def release(self) -> None:
-        """Give back the memory. No hole may be left."""
+        """Gives back the memory. No hole may be left."""
         self._ring.clear()
         self.equations.release()
 
 
 def warm_up() -> None:
-    """Call each of a decoder's kernels once, with the types that real calls have."""
-    counters, link, ring = ReceiveCounters(), ChannelEstimator(), Ring(1, lambda _: True)
-    batch, numbers = Batch.of([]), np.zeros(0, np.int64)
+    """Calls each of a decoder's kernels once, with the types that real calls have."""
+    batch = Batch.of([])
+    numbers = np.zeros(0, np.int64)
     sort_out(batch)
     triage(batch.data, np.zeros(0, SHORT), Bounds(0, 0, 0, 0, 0, 0, 0))[0].recipes()
-    LossCounter(0, counters, newcomer=False).count(np.zeros(0, SHORT), link)
+    LossCounter(0, ReceiveCounters(), newcomer=False).count(np.zeros(0, SHORT), ChannelEstimator())
     open_rows(Opener(None, b""), 0, numbers, batch, 1)[2].chosen(numbers)
-    ring.put(numbers, *batch)
+    Ring(1, lambda _: True).put(numbers, batch.data, batch.starts, batch.sizes)
     for binary in (False, True):
         held = Generation.empty(1, CRC_SIZE, 1)
         held.add(1, np.zeros(0, np.uint8))
