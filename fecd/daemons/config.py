@@ -1,4 +1,4 @@
-"""Gathers settings: flags over `FECD_*` variables over a TOML file."""
+"""Settings are gathered from flags, which override `FECD_*` variables, which override a file."""
 
 import asyncio
 import difflib
@@ -29,12 +29,12 @@ _REQUIRED = {
     "out": "a directory, - or udp://HOST:PORT",
 }
 _INNER_NAMES = {"json": "fecd_json", "from": "from_"}
-"""pydantic models have a method called `json`, and `from` is a keyword."""
+"""Two settings need other names inside: a model has a method `json`, and `from` is a keyword."""
 _PUBLIC_NAMES = {"json_lines": "json"} | {inner: name for name, inner in _INNER_NAMES.items()}
 
 
 def load(kind: type[Settings], command: str, flags: Mapping[str, Any]) -> Settings:
-    """`flags` has None, or no entry, for each flag that was not given.
+    """Returns a command's settings. `flags` has None, or no entry, for each flag not given.
 
     For a daemon that runs until it is stopped, this waits until the hosts that it needs resolve.
     """
@@ -45,7 +45,7 @@ def load(kind: type[Settings], command: str, flags: Mapping[str, Any]) -> Settin
         for setting, name in settings.unknown_hosts():
             raise UsageError(f"{origins[_public(setting)]}: cannot find the host {name!r}")
     elif missing := settings.awaited_host():
-        gc.enable()  # since the wait may be long
+        gc.enable()  # The command starts without the collector, and the wait may be long.
         return asyncio.run(await_hosts(read, missing, json_lines=settings.json_lines))
     return settings
 
@@ -53,7 +53,7 @@ def load(kind: type[Settings], command: str, flags: Mapping[str, Any]) -> Settin
 def _gather(
     kind: type[Settings], command: str, flags: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """Gives the values, and where each came from."""
+    """Returns the values, and where each came from."""
     known = list(map(_public, kind.model_fields))
     given = {_public(name): value for name, value in flags.items() if value not in (None, (), [])}
     origins = {name: _flag(name) for name in given}
@@ -84,7 +84,7 @@ def _flag(name: str) -> str:
 
 
 def _read(path: Path, command: str, known: list[str]) -> dict[str, Any]:
-    """Keys at the top of the file, overridden by those in the command's own section."""
+    """Returns the keys at the top of the file, overridden by those in the command's own section."""
     text = read_text(path)
     try:
         document = tomllib.loads(text)

@@ -1,4 +1,4 @@
-"""What a daemon says: lines for people, JSON for programs, and a progress bar on a terminal.
+"""The console writes lines for people, JSON for programs, and a progress bar on a terminal.
 
 A thread does the writing, so that an unread pipe or a paused terminal never blocks the loop.
 """
@@ -20,16 +20,18 @@ from fecd.daemons.progress import ProgressBar, fit
 from fecd.daemons.worker import Worker
 from fecd.text import printable, reason
 
-_STDOUT, _STDERR = 1, 2
+_STDOUT = 1
+_STDERR = 2
 _REPEAT_AFTER = 60.0
+"""A warning on one topic is repeated only after this many seconds."""
 _BURST = 20
-"""Lines on one topic in a minute, where each line says something new."""
+"""A topic whose lines each say something new may have this many in a minute."""
 _REDRAW_AFTER = 0.1
-"""Seconds. Figures that change faster cannot be read."""
+"""The bar is redrawn after this many seconds, since figures that change faster cannot be read."""
 _USUAL_COLUMNS = 80
-"""For a terminal that does not know its size, such as a serial line."""
+"""This width is assumed for a terminal that does not know its size, such as a serial line."""
 _LINES_AT_ONCE = 1024
-"""In one job of the writer, which copies their text to encode it."""
+"""One job of the writer has at most this many lines, since it copies their text to encode it."""
 
 
 def write_all(fd: int, data: bytes | memoryview) -> None:
@@ -37,12 +39,12 @@ def write_all(fd: int, data: bytes | memoryview) -> None:
     while len(view):
         try:
             view = view[os.write(fd, view) :]
-        except BlockingIOError:  # whoever shares the descriptor has made it non-blocking
+        except BlockingIOError:  # Whoever shares the descriptor has made it non-blocking.
             time.sleep(0.001)
 
 
 def _pieces(lines: bytes) -> Iterator[bytes]:
-    """Whole lines, as many as a pipe takes at once, so that no kill or other writer cuts one."""
+    """Yields as many whole lines as a pipe takes at once, so that no kill or writer cuts one."""
     start = 0
     while start < len(lines):
         last = lines.rfind(b"\n", start, start + select.PIPE_BUF)
@@ -52,7 +54,7 @@ def _pieces(lines: bytes) -> Iterator[bytes]:
 
 
 def name_json(key: str, name: bytes) -> str:
-    """JSON holds only Unicode, so a name that is not UTF-8 also gets its exact bytes in hex."""
+    """Returns a name as a JSON field. One that is not UTF-8 also gets its exact bytes in hex."""
     text = name.decode(errors="replace")
     field = f'"{key}": {encode_basestring_ascii(text)}'
     return (
@@ -63,12 +65,12 @@ def name_json(key: str, name: bytes) -> str:
 
 
 def file_json(path: bytes, name: bytes, size: int) -> str:
-    """The fields with which every event about a file begins."""
+    """Returns the JSON fields with which every event about a file begins."""
     return f'{name_json("path", path)}, {name_json("name", name)}, "bytes": {size}'
 
 
 class Console:
-    """A daemon's standard output and standard error."""
+    """A console owns a daemon's standard output and standard error."""
 
     def __init__(
         self, *, json_lines: bool, stdout_taken: bool = False, environment: Environment = REAL
@@ -80,26 +82,27 @@ class Console:
         data_on_screen = stdout_taken and os.isatty(_STDOUT)
         self.shows_progress = os.isatty(_STDERR) and not (json_lines or data_on_screen)
         self._bar: ProgressBar | None = None
-        self._drawn, self._redraw_at = False, 0.0
+        self._drawn = False
+        self._redraw_at = 0.0
         self._lost_to: OSError | None = None
-        """What first kept a JSON object from being written."""
+        """This is the first error that kept a JSON object from being written."""
 
     @property
     def failed(self) -> bool:
-        """Whether events were lost, other than to a reader that had seen enough."""
+        """Says whether events were lost, other than to a reader that had closed its pipe."""
         return self._lost_to is not None and not isinstance(self._lost_to, BrokenPipeError)
 
     def event(self, event: str, text: str | None = None, **fields: Any) -> None:
-        """One JSON object with --json, and otherwise the text."""
+        """Writes one JSON object with --json, and otherwise the text."""
         if self._json_fd is not None:
             self._write(self._json_fd, json.dumps({"event": event, **fields}))
         elif text is not None:
             self.say(text)
 
     def events(self, event: str, texts: Iterable[str], fields: Iterable[str]) -> None:
-        """Many of one kind. Each of `fields` is JSON already, without the braces.
+        """Writes many events of one kind. Each of `fields` is JSON already, without the braces.
 
-        Only one of the two is read, so give generators.
+        Only one of `texts` and `fields` is read, so both should be generators.
         """
         if self._json_fd is not None:
             self._write_lines(self._json_fd, (f'{{"event": "{event}", {each}}}' for each in fields))
@@ -114,7 +117,7 @@ class Console:
             self._write(_STDERR, f"fecd: {text}")
 
     def warn(self, topic: str, text: str, *, varies: bool = False) -> None:
-        """Say something that the network could otherwise make us repeat without end."""
+        """Says something that the network could otherwise have repeated without end."""
         now = self._clock.monotonic()
         since, count = self._topics.get(topic, (now, 0))
         if now - since > _REPEAT_AFTER:
@@ -126,18 +129,18 @@ class Console:
             self.say("more lines like those are left out for a minute")
 
     def after_writing(self, then: Callable[[bool], None]) -> None:
-        """Called once all that has been said is written, with whether no event was lost."""
+        """Calls `then` once all that was said is written, with True if no event was lost."""
         self.writer.submit(lambda: self._lost_to is None, then)
 
     def progress(self, title: str, done: float, total: float | None, note: str = "") -> None:
-        """Show how many bytes are done. The note's clauses are shown as far as they fit."""
+        """Shows how many bytes are done. The note's clauses are shown as far as they fit."""
         if self.shows_progress:
             bar = self._bar = self._bar or ProgressBar(sys.stderr.encoding)
             now = self._clock.monotonic()
             self._show(partial(bar.line, printable(title), done, total, note, now))
 
     def status(self, text: str) -> None:
-        """Show a line in the bar's place, for work that is not counted in bytes."""
+        """Shows a line in the bar's place, for work that is not counted in bytes."""
         if self.shows_progress:
             self._show(lambda _: printable(text))
 
@@ -170,7 +173,7 @@ class Console:
                     self._print(_STDERR, f"fecd: cannot write events: {reason(error)}")
 
     def _draw(self, render: Callable[[int], str]) -> None:
-        """Without escape codes or a hidden cursor, so that a kill leaves the terminal as it was."""
+        """Draws without escape codes, so that a kill leaves the terminal as it was."""
         with contextlib.suppress(OSError):
             # A line that reaches the last column wraps on some terminals.
             width = (os.get_terminal_size(_STDERR).columns or _USUAL_COLUMNS) - 1

@@ -1,4 +1,4 @@
-"""What the daemons share: the loop, signals, metrics, `ready` and `summary`."""
+"""All daemons share this life cycle: the loop, signals, metrics, `ready` and `summary`."""
 
 import asyncio
 import contextlib
@@ -28,12 +28,18 @@ if TYPE_CHECKING:
     from fecd.daemons.metrics import Exporter
 
 GRACE = 1.5
-"""Seconds after a signal in which work in hand may still finish."""
+"""After a signal, work in hand has this many seconds to finish."""
 _TIMER_RESOLUTION = 0.001
 _OBJECTS_PER_COLLECTION = 20_000
-"""Enough that most of what a part of small files makes is freed before a collection sees it."""
+"""Garbage is collected after this many new objects, by when most short-lived ones are freed.
+
+A part of small files makes many of those.
+"""
 _NETWORK_RETRY = 0.1
-"""Seconds between tries at the start. A sender elsewhere may have the same link and be sending."""
+"""A daemon that waits for the network tries again after this many seconds.
+
+The wait is short, since a sender elsewhere may have the same link and be sending already.
+"""
 
 
 class Timer:
@@ -62,15 +68,17 @@ class Timer:
     def cancel(self) -> None:
         if self._handle is not None:
             self._handle.cancel()
-        self._handle, self._due = None, math.inf
+        self._handle = None
+        self._due = math.inf
 
     def _fire(self) -> None:
-        self._handle, self._due = None, math.inf
+        self._handle = None
+        self._due = math.inf
         self._callback()
 
 
 class Daemon(ABC):
-    """Constructing one checks its inputs. Once the kernels are loaded it binds, and serves."""
+    """A daemon checks its inputs when it is made. `run` loads the kernels, binds and serves."""
 
     role: str
     counters: Any
@@ -78,13 +86,15 @@ class Daemon(ABC):
     def __init__(
         self, settings: DaemonSettings, console: Console, environment: Environment = REAL
     ) -> None:
-        self.console, self.environment = console, environment
+        self.console = console
+        self.environment = environment
         self.loop = asyncio.get_running_loop()
         self.stopping = asyncio.Event()
         self.network = NetworkWatch()
         # The variable is taken away so that no hook speaks for the daemon.
         self._service_manager = ServiceManager(os.environ.pop(NOTIFY_SOCKET, ""))
-        self._waits_for_network, self._metrics_at = settings.runs_until_stopped, settings.metrics
+        self._waits_for_network = settings.runs_until_stopped
+        self._metrics_at = settings.metrics
         self.exporter: Exporter | None = None
         if settings.metrics is not None:
             from fecd.daemons import metrics
@@ -95,19 +105,19 @@ class Daemon(ABC):
 
     @abstractmethod
     def kernels(self) -> list[str]:
-        """The groups of kernels to load, as `warm` names them."""
+        """Returns the groups of kernels to load, as `warm` names them."""
 
     @abstractmethod
     def bind(self) -> None:
-        """Take up what is needed of the network. After `NetworkNotReady` it may be called again."""
+        """Opens the daemon's sockets. After raising `NetworkNotReady` it may be called again."""
 
     @abstractmethod
     async def serve(self) -> int:
-        """Call `announce_ready`, work until done or `stopping`, and give the exit status."""
+        """Calls `announce_ready`, works until done or `stopping`, and returns the exit status."""
 
     @abstractmethod
     def summary(self) -> tuple[str, dict[str, Any]]:
-        """A line for people, and the JSON fields beyond the counters."""
+        """Returns the summary's line for people, and its JSON fields beyond the counters."""
 
     @property
     def uptime(self) -> float:
@@ -121,7 +131,10 @@ class Daemon(ABC):
         self._service_manager.ready(text)
 
     def try_network(self, step: Callable[[], object]) -> bool:
-        """Says whether it worked. What the network lacks is an error if the daemon cannot wait."""
+        """Runs a step that needs the network, and says whether it worked.
+
+        A network that is not ready is an error, unless the daemon runs until it is stopped.
+        """
         try:
             step()
         except sockets.NetworkNotReady as error:
@@ -134,20 +147,24 @@ class Daemon(ABC):
         return True
 
     def follow_name(self, to: Address, check: Callable[[Address], None]) -> NameFollower:
-        """A command that ends keeps its first address, so that no transfer is split between two."""
+        """Returns a follower of the name, which moves only if the daemon runs until stopped.
+
+        A command that ends keeps its first address, so that no transfer is split between two.
+        """
         follower = NameFollower(to, self.console, check, self.environment)
         if self._waits_for_network:
             self.network.follow(follower.look)
         return follower
 
     async def pause(self, seconds: float) -> None:
-        """Sleep, but not past a request to stop."""
+        """Sleeps, but not past a request to stop."""
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.stopping.wait(), seconds)
 
     async def wait_with_grace(self, work: Awaitable[None], grace: float = GRACE) -> bool:
-        """Wait for work, but only briefly once asked to stop. Says whether it finished."""
-        task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self.stopping.wait())
+        """Waits for work, but only briefly once asked to stop. Says whether it finished."""
+        task = asyncio.ensure_future(work)
+        stop = asyncio.ensure_future(self.stopping.wait())
         await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)
         stop.cancel()
         try:
@@ -183,7 +200,7 @@ class Daemon(ABC):
     async def _load_kernels(self) -> bool:
         with self._service_manager.extending_start("loading compiled code, or compiling it"):
             loaded = await self.wait_with_grace(warm_up(self.kernels(), self.console), grace=0)
-        gc.freeze()  # so that collections skip all that the imports made
+        gc.freeze()  # Collections then skip all that the imports made.
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         gc.enable()
         return loaded
@@ -200,7 +217,7 @@ class Daemon(ABC):
             sockets.check_local(self._metrics_at, "serve metrics on")
 
     def _handle_error(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-        """An exception in a callback ends the daemon, where asyncio would only log it."""
+        """Ends the daemon upon an exception in a callback, which asyncio would only log."""
         self._error = self._error or context.get("exception") or RuntimeError(context["message"])
         self.stopping.set()
 

@@ -1,4 +1,4 @@
-"""Waits for host names that do not resolve yet, and follows those that change.
+"""This module waits for host names that do not resolve yet, and follows those that change.
 
 A lookup can take many seconds, so each runs in a thread.
 """
@@ -24,13 +24,16 @@ from fecd.net.address import Address, UnknownHost
 Settings = TypeVar("Settings", bound=DaemonSettings)
 
 _RETRY = 1.0
-"""Seconds between lookups of a name that has never had an address."""
+"""A name that has never had an address is looked up again after this many seconds."""
 _REFRESH = 5.0
-"""Seconds between later lookups. The system's resolver does not tell how long an answer holds."""
+"""A name with an address is looked up again after this many seconds.
+
+The system's resolver does not tell how long an answer holds.
+"""
 
 
 class NameFollower:
-    """Keeps `address` at what a destination's name stands for, if it was given by name.
+    """A follower keeps `address` at what a destination's name stands for, if it has a name.
 
     The last address stays while lookups fail, and if `check` refuses a new one with a UsageError.
     """
@@ -42,7 +45,9 @@ class NameFollower:
         check: Callable[[Address], None],
         environment: Environment = REAL,
     ) -> None:
-        self.address, self._console, self._check = address, console, check
+        self.address = address
+        self._console = console
+        self._check = check
         self._worker = Worker("lookup", environment) if address.hostname else None
         self._clock = environment.clock
         self._due = self._next_due()
@@ -86,11 +91,9 @@ def _look_up(address: Address) -> Address | None:
 
 async def await_hosts(read: Callable[[], Settings], missing: str, *, json_lines: bool) -> Settings:
     """Reads the settings again until the hosts that a daemon needs resolve. A signal exits."""
-    loop, console, worker = (
-        asyncio.get_running_loop(),
-        Console(json_lines=json_lines),
-        Worker("lookup"),
-    )
+    loop = asyncio.get_running_loop()
+    console = Console(json_lines=json_lines)
+    worker = Worker("lookup")
     service_manager = ServiceManager(os.environ.get(NOTIFY_SOCKET, ""))
     found: asyncio.Queue[tuple[Settings, str | None] | UsageError | None] = asyncio.Queue()
     for number in (signal.SIGINT, signal.SIGTERM):

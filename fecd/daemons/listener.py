@@ -1,7 +1,7 @@
-"""A listening socket that outlives its interface.
+"""A listener is a listening socket that outlives its interface.
 
-The kernel ties a socket, and its membership of a group, to an interface's index. Neither comes
-back with the interface, and without privileges a socket cannot be tied anew. So it is replaced.
+The kernel ties a socket, and its membership of a group, to an interface's index. Neither comes back
+with the interface, and without privileges a socket cannot be tied anew. So it is replaced.
 """
 
 import asyncio
@@ -18,11 +18,11 @@ from fecd.net.address import Address
 from fecd.net.replies import ReplySockets
 
 _DRAIN = 0.01
-"""Seconds for the reader to take what is left in a socket that is to be replaced."""
+"""The reader has this many seconds to empty a socket that is to be replaced."""
 
 
 class Listener:
-    """`socket` stays the same object throughout, and is empty while its interface is gone."""
+    """A listener's `socket` stays the same object, and is empty while its interface is gone."""
 
     def __init__(
         self,
@@ -35,7 +35,9 @@ class Listener:
         checksum: bool = True,
         two_way: bool = False,
     ) -> None:
-        self._network, self._console, self._loop = network, console, asyncio.get_running_loop()
+        self._network = network
+        self._console = console
+        self._loop = asyncio.get_running_loop()
         self._open_at = partial(
             sockets.open_listener, source=source, checksum=checksum, two_way=two_way, answers=True
         )
@@ -53,7 +55,7 @@ class Listener:
             network.follow(self._look)
 
     def read_with(self, reader: Callable[[], object] | None) -> None:
-        """Have it called whenever datagrams wait. None stops that."""
+        """Has `reader` called whenever datagrams wait. None stops that."""
         self._reader = reader
         if self._open and reader is not None:
             self._loop.add_reader(self.socket.fd, reader)
@@ -64,7 +66,7 @@ class Listener:
         return self.socket.origin(offset)
 
     def move_to(self, at: Address) -> None:
-        """Listen at another address or port. If that fails, the socket stays as it is."""
+        """Listens at another address or port. If that fails, the socket stays as it is."""
         if not self._open:
             self._at = at
             return
@@ -85,7 +87,7 @@ class Listener:
         if self._draining is not None:
             self._draining.cancel()
         if self._index in self._network.removed:
-            self._index = 0  # one that was moved out of the namespace may return with its index
+            self._index = 0  # One that left the namespace may return with the same index.
         interface, index = self._choose()
         if self._open and index and index == self._index:
             return
@@ -100,7 +102,7 @@ class Listener:
             self._reopen(interface, index)
 
     def _choose(self) -> tuple[str | None, int]:
-        """A group keeps to its first interface. Unless that was named, another may stand in."""
+        """Returns the first interface and its index. Unless it was named, another may stand in."""
         with contextlib.suppress(FecdError):
             return self._first, sockets.interface_index(self._first)
         with contextlib.suppress(FecdError):

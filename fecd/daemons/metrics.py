@@ -1,4 +1,4 @@
-"""Prometheus metrics, read from a daemon's counters at each scrape. None has labels."""
+"""Prometheus metrics are read from a daemon's counters at each scrape. None has labels."""
 
 import dataclasses
 import socket
@@ -39,7 +39,7 @@ class _QuietHandler(WSGIRequestHandler):
 
 
 class _Server(ThreadingMixIn, WSGIServer):
-    """The standard server looks up its own name, and so waits for DNS. This one does not."""
+    """This server does not look up its own name, for which the standard one waits for DNS."""
 
     daemon_threads = True
 
@@ -54,10 +54,12 @@ class _Server(ThreadingMixIn, WSGIServer):
 
 
 class Exporter:
-    """One daemon's metrics page."""
+    """An exporter serves one daemon's page of metrics."""
 
     def __init__(self, role: str, at: Address) -> None:
-        self._prefix, self._at, self._registry = f"fecd_{role}_", at, CollectorRegistry()
+        self._prefix = f"fecd_{role}_"
+        self._at = at
+        self._registry = CollectorRegistry()
         ProcessCollector(registry=self._registry)
         disable_created_metrics()  # type: ignore[no-untyped-call]
 

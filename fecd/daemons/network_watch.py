@@ -1,4 +1,4 @@
-"""Tells a daemon when to look again at its host's interfaces and routes."""
+"""This module tells a daemon when to look again at its host's interfaces and routes."""
 
 import asyncio
 from collections.abc import Callable
@@ -6,20 +6,23 @@ from collections.abc import Callable
 from fecd.net import netlink
 
 _INTERVAL = 0.5
-"""Seconds. Linux announces a lost carrier up to a second late, and a path's new MTU never."""
+"""Followers are called after this many seconds even if no change was announced.
+
+Linux announces a lost carrier up to a second late, and a path's new MTU never.
+"""
 _REST = 0.02
-"""Seconds between looks while changes keep coming."""
+"""While changes keep coming, followers are called once in this many seconds."""
 
 
 class NetworkWatch:
-    """Calls its followers after each change, and at intervals besides."""
+    """A watch calls its followers after each change, and at intervals besides."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._followers: list[Callable[[], None]] = []
         self._subscription = netlink.subscribe()
         self.removed: set[int] = set()
-        """The indexes of the interfaces that were removed since the last look."""
+        """The interfaces with these indexes were removed since the last look."""
         self._await_change()
 
     def follow(self, look: Callable[[], None]) -> None:

@@ -1,4 +1,4 @@
-"""The size of a daemon's packets, given its routes."""
+"""A daemon's packets are sized to fit its routes."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,7 @@ from fecd.wire.header import MAX_PACKET, MIN_PACKET
 
 
 def packet_size_for(wanted: int | None, routes: Mapping[Address, Route]) -> int:
-    """The default shrinks to fit the narrowest path. A size that was asked for must fit."""
+    """Returns the wanted size, which must fit every path, or else the default, shrunk to fit."""
     limits = ((route.largest_packet, str(to)) for to, route in routes.items())
     largest, narrowest = min(limits, default=(MAX_PACKET, ""))
     size = wanted or max(min(DEFAULT_PACKET, largest), MIN_PACKET)

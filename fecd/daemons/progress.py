@@ -1,4 +1,4 @@
-"""The line that shows a transfer's progress, fitted to the terminal's width."""
+"""This module fits the line that shows a transfer's progress to the terminal's width."""
 
 import itertools
 from collections import deque
@@ -8,26 +8,32 @@ from rich.cells import cell_len
 from fecd.units import format_size
 
 _SPEED_WINDOW = 5.0
-"""Seconds. Bytes arrive a generation at a time, so a shorter view would jump about."""
-_SHORTEST_BAR, _LONGEST_BAR = 10, 30
+"""The speed is a mean over this many seconds, since bytes come a generation at a time."""
+_SHORTEST_BAR = 10
+"""The bar has at least this many cells, so that each is a tenth or less."""
+_LONGEST_BAR = 30
+"""The bar has at most this many cells, however wide the terminal is."""
 _SHORTEST_NAME = 12
-"""Cells that a name keeps before a narrow terminal loses figures instead."""
+"""A name keeps this many cells. A narrower terminal loses figures instead."""
 
 
 class ProgressBar:
-    """Turns counts of bytes into a name, a bar, the bytes, the speed and the time left."""
+    """A progress bar shows a name, a bar, the bytes done, the speed and the time left."""
 
     def __init__(self, encoding: str) -> None:
         self._encoding = encoding
         self._full, self._empty, self._cut = "█░…" if encoding.startswith("utf") else "#-~"
         self._total: float | None = None
         self._samples: deque[tuple[float, float]] = deque()
-        """When the count changed, and to what."""
+        """Each sample is a time at which the count changed, and the new count."""
 
     def line(
         self, title: str, done: float, total: float | None, note: str, now: float, width: int
     ) -> str:
-        """To fit `width` cells, the note gives way first, then the bar's length, then the name."""
+        """Returns a line of `width` cells at most.
+
+        The note gives way, then the bar, then the name.
+        """
         speed = self._speed(done, total, now)
         figures = [f"{format_size(done):>9}", f"{format_size(round(speed)):>9}/s"]
         if total:
@@ -51,7 +57,7 @@ class ProgressBar:
 
     def _speed(self, done: float, total: float | None, now: float) -> float:
         samples = self._samples
-        if total != self._total or (samples and done < samples[-1][1]):  # another transfer
+        if total != self._total or (samples and done < samples[-1][1]):  # This is a new transfer.
             self._total = total
             samples.clear()
         if not samples or done > samples[-1][1]:
@@ -62,7 +68,7 @@ class ProgressBar:
         return (done - before) / (now - since) if now > since else 0.0
 
     def _shorten(self, encoded: bytes, cells: int) -> str:
-        """Without its middle, since names that start alike differ at the end."""
+        """Cuts out a name's middle, since names that start alike differ at the end."""
         name = encoded.decode(self._encoding)
         if cell_len(name) <= cells:
             return name
@@ -70,7 +76,7 @@ class ProgressBar:
 
 
 def fit(text: str, cells: int) -> str:
-    """Cut or padded to exactly that width."""
+    """Returns the text, cut or padded to exactly that width."""
     text = _head(text, cells)
     return text + " " * (cells - cell_len(text))
 

@@ -1,19 +1,20 @@
-"""The proxy daemon: a bad link for any UDP traffic. Replies go back unharmed."""
+"""The proxy imitates a bad link for any UDP traffic. Replies go back unharmed."""
 
 import asyncio
 import contextlib
 import itertools
 import math
-import time
 from typing import Any, cast
 
 import numpy as np
+from cachetools import LRUCache
 
 from fecd.channel.gilbert import LossModel
 from fecd.channel.path import Impairment, Path, ProxyCounters
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon, Timer
+from fecd.daemons.environment import REAL, Environment
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.listener import Listener
 from fecd.daemons.settings import LinkSettings, ProxySettings
@@ -24,12 +25,13 @@ from fecd.net.address import Address
 from fecd.text import reason
 
 MAX_FLOWS = 1024
-"""Pairs of client and destination that can get replies. The one unused longest gives way."""
-_GLANCE = 0.2
+"""This many pairs of client and destination can get replies. The one unused longest gives way."""
+_CHECK_INTERVAL = 0.2
+"""The status line and the count of the kernel's drops are updated once in this many seconds."""
 
 
 class _Relay:
-    """Moves packets from one socket along the paths, and replies back."""
+    """A relay moves packets from one socket along the impaired paths, and replies back."""
 
     def __init__(
         self,
@@ -38,17 +40,22 @@ class _Relay:
         settings: ProxySettings,
         counters: ProxyCounters,
         console: Console,
+        environment: Environment,
     ) -> None:
         self._socket, self._replies = listener.socket, listener.replies
-        self._paths, self._settings = paths, settings
-        self.counters, self.console, self.loop = counters, console, asyncio.get_running_loop()
-        self._flows: dict[tuple[Address, Address], udp.UdpSocket] = {}
-        self._timer = Timer(self._release)
+        self._paths = paths
+        self._settings = settings
+        self._counters = counters
+        self._console = console
+        self._clock = environment.clock
+        self._loop = asyncio.get_running_loop()
+        self._flows: LRUCache[tuple[Address, Address], udp.UdpSocket] = LRUCache(MAX_FLOWS)
+        self._timer = Timer(self._release, environment)
         self._indexes: dict[int, int] = {}
-        """Of the interface that each path names, by its place in the list."""
+        """This holds the index of each path's interface, by the path's place in the list."""
 
     def follow_interfaces(self) -> None:
-        """A flow is tied to its interface's index, so it starts afresh when that changes."""
+        """Closes the sockets that are tied to an index which their interface has lost."""
         for place, (to, path) in enumerate(self._paths):
             with contextlib.suppress(FecdError):
                 index = sockets.interface_index(self._interface_for(to) or to.zone)
@@ -64,14 +71,15 @@ class _Relay:
 
     def _close_flows_to(self, to: Address) -> None:
         for flow in [flow for flow in self._flows if flow[1] == to]:
-            self._close(flow)
+            self._close(self._flows.pop(flow))
 
     def _interface_for(self, to: Address) -> str | None:
         return self._settings.interface if to.needs_interface else None
 
     def read(self) -> None:
-        now, batch = time.monotonic(), self._socket.receive()
-        self.counters.packets_received += len(batch.starts)
+        now = self._clock.monotonic()
+        batch = self._socket.receive()
+        self._counters.packets_received += len(batch.starts)
         for client, run in self._socket.by_origin(batch):
             for to, path in self._paths:
                 if passed := path.handle_batch(run, client, now):
@@ -80,7 +88,7 @@ class _Relay:
                     self._timer.fire_by(path.deadline, now)
 
     def _release(self) -> None:
-        now = time.monotonic()
+        now = self._clock.monotonic()
         for to, path in self._paths:
             for client, batch in path.poll(now).items():
                 self._forward(batch, cast(Address, client), to)
@@ -90,50 +98,52 @@ class _Relay:
         try:
             sent = self._send(self._flow(client, to), batch, to)
         except FecdError as error:
-            self.console.warn("socket", str(error))
+            self._console.warn("socket", str(error))
             sent = 0
-        self.counters.packets_forwarded += sent
-        self.counters.packets_overflowed += len(batch.starts) - sent
+        self._counters.packets_forwarded += sent
+        self._counters.packets_overflowed += len(batch.starts) - sent
 
     def _send(self, sock: udp.UdpSocket, batch: Batch, to: Address) -> int:
         errors = sock.send_all(batch, to)
         for error in errors.values():
-            self.console.warn("send", f"cannot send to {to}: {reason(error)}")
+            self._console.warn("send", f"cannot send to {to}: {reason(error)}")
         return len(batch.starts) - len(errors)
 
     def _flow(self, client: Address, to: Address) -> udp.UdpSocket:
-        """Each client has its own socket towards a destination, so that replies find their way."""
-        sock = self._flows.pop((client, to), None)
-        if sock is None:
-            if not to.host:
-                raise FecdError(f"cannot send to {to}: its name has no address")
-            self._settings.check_destination(to)  # this host's addresses may have changed
-            if len(self._flows) >= MAX_FLOWS:
-                self._close(next(iter(self._flows)))
-            settings, interface = self._settings, self._interface_for(to)
-            checksum = not settings.no_udp_checksum
-            sock = udp.wrap(sockets.open_sender(to, interface, settings.ttl, checksum=checksum))
-            self.loop.add_reader(sock.fd, self._reply, sock, client)
-        self._flows[client, to] = sock
+        """Returns the client's own socket towards a destination, by which replies find it."""
+        if (sock := self._flows.get((client, to))) is not None:
+            return sock
+        if not to.host:
+            raise FecdError(f"cannot send to {to}: its name has no address")
+        settings = self._settings
+        settings.check_destination(to)  # This host's addresses may have changed.
+        if len(self._flows) >= MAX_FLOWS:
+            self._close(self._flows.popitem()[1])
+        checksum = not settings.no_udp_checksum
+        opened = sockets.open_sender(to, self._interface_for(to), settings.ttl, checksum=checksum)
+        sock = self._flows[client, to] = udp.wrap(opened)
+        self._loop.add_reader(sock.fd, self._reply, sock, client)
         return sock
 
-    def _close(self, flow: tuple[Address, Address]) -> None:
-        sock = self._flows.pop(flow)
-        self.loop.remove_reader(sock.fd)
+    def _close(self, sock: udp.UdpSocket) -> None:
+        self._loop.remove_reader(sock.fd)
         sock.close()
 
     def _reply(self, sock: udp.UdpSocket, client: Address) -> None:
-        self.counters.replies += self._send(self._replies.for_host(client), sock.receive(), client)
+        self._counters.replies += self._send(self._replies.for_host(client), sock.receive(), client)
 
 
 class ProxyDaemon(Daemon):
-    """`fecd proxy`: runs a relay, and takes its paths through the schedule."""
+    """This is `fecd proxy`. It runs a relay, and takes its paths through the schedule."""
 
     role = "proxy"
 
-    def __init__(self, settings: ProxySettings, console: Console) -> None:
-        super().__init__(settings, console)
-        self._settings, self.counters = settings, ProxyCounters()
+    def __init__(
+        self, settings: ProxySettings, console: Console, environment: Environment = REAL
+    ) -> None:
+        super().__init__(settings, console, environment)
+        self._settings = settings
+        self.counters = ProxyCounters()
         self.try_network(self._check_interfaces)
         self._names = [self.follow_name(to, settings.check_destination) for to in settings.to]
         self._steps = [
@@ -155,13 +165,16 @@ class ProxyDaemon(Daemon):
 
     def bind(self) -> None:
         self._check_interfaces()
-        at, checksum = self._settings.listen, not self._settings.no_udp_checksum
+        at = self._settings.listen
+        checksum = not self._settings.no_udp_checksum
         interface = self._settings.interface if at.is_multicast else None
         self._listener = Listener(at, self.network, self.console, interface, checksum=checksum)
 
     async def serve(self) -> int:
         settings, listener = self._settings, self._listener.socket
-        relay = _Relay(self._listener, self._paths, settings, self.counters, self.console)
+        relay = _Relay(
+            self._listener, self._paths, settings, self.counters, self.console, self.environment
+        )
         relay.follow_names(self._names)
         relay.follow_interfaces()
         self.network.follow(lambda: relay.follow_names(self._names))
@@ -174,15 +187,17 @@ class ProxyDaemon(Daemon):
         ]
         at, to = str(listener.address), [str(name.address) for name in self._names]
         self.announce_ready(f"relaying {at} to {', '.join(to)}", gauges, listen=at, to=to)
-        steps, step_ends = itertools.cycle(self._steps), time.monotonic()
+        clock = self.environment.clock
+        steps = itertools.cycle(self._steps)
+        step_ends = clock.monotonic()
         while not self.stopping.is_set():
-            if time.monotonic() >= step_ends:
+            if clock.monotonic() >= step_ends:
                 self._link, duration = next(steps)
                 step_ends += duration
                 for _, path in self._paths:
                     path.change(self._link)
             self.console.status(self.summary()[0])
-            await self.pause(min(_GLANCE, max(step_ends - time.monotonic(), 0)))
+            await self.pause(min(_CHECK_INTERVAL, max(step_ends - clock.monotonic(), 0)))
             self.counters.kernel_drops += listener.new_drops()
         return 0
 
@@ -206,5 +221,5 @@ def _impairment(base: LinkSettings, step: LinkSettings | None = None) -> Impairm
         loss = LossModel(*link.gemodel)
     same = LinkSettings.model_fields.keys() - {"loss", "loss_burst", "gemodel"}
     impairment = Impairment(loss=loss, **{name: getattr(link, name) for name in same})
-    impairment.noise(seed=0)  # refuses settings that no chain can give
+    impairment.noise(seed=0)  # This refuses settings that no model of noise can give.
     return impairment

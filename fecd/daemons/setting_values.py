@@ -1,4 +1,4 @@
-"""The kinds of value that settings have, and how each is read."""
+"""These are the types of the settings' values, each with the way in which it is read."""
 
 import os
 import re
@@ -24,7 +24,7 @@ from fecd.wire.header import MAX_PACKET, MIN_PACKET
 from fecd.wire.window_control import MAX_LATENCY, MIN_LATENCY
 
 _LEAST_MEMORY = 16 << 20
-"""Less leaves no room to decode."""
+"""--memory must be at least this many bytes, since less leaves no room to decode."""
 IP_HOST = r"(localhost|\d+(\.\d+){3}|\[[\da-fA-F:]+\])"
 
 
@@ -33,7 +33,7 @@ def from_text(parse: Callable[[str], Any]) -> BeforeValidator:
 
 
 def read_address(parse: Callable[[str], Address], value: object) -> Address:
-    """A name that does not resolve gives an address without a host, since a daemon can wait."""
+    """Parses an address. A name that does not resolve has no host, since a daemon can wait."""
     try:
         return parse(str(value).strip().removeprefix(UDP_SCHEME))
     except UnknownHost as error:
@@ -109,19 +109,19 @@ def _pattern(text: str) -> str:
 
 
 def split_patterns(value: object) -> object:
-    """Text may hold several, as a variable must. In a list, each is taken as it is."""
+    """Splits text at commas, as a variable needs. A list's patterns are taken as they are."""
     return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
 
 
 def not_empty(value: object) -> object:
-    if value == "":  # which would pass for the working directory
+    if value == "":  # It would pass for the working directory.
         raise UsageError("the path is empty")
     return value
 
 
 lower_case = BeforeValidator(lambda value: str(value).strip().lower())
 Count = Annotated[int, from_text(str)]
-"""By way of text, so that `true` does not pass for 1."""
+"""A count is read by way of text, so that `true` does not pass for 1."""
 Share = Annotated[float, from_text(parse_share)]
 Rate = Annotated[float, from_text(parse_rate)]
 Size = Annotated[int, from_text(parse_size)]

@@ -1,4 +1,4 @@
-"""The daemons' settings, each with its default, its limits and how it is written."""
+"""These are the daemons' settings, each with its default, its limits and how it is written."""
 
 import itertools
 import math
@@ -56,11 +56,11 @@ from fecd.units import parse_share
 from fecd.wire.window_control import DEFAULT_LATENCY
 
 _DISK_BLOCK = 4096
-"""A cap below one block holds no file."""
+"""A --disk below this many bytes, which is one block, holds no file."""
 
 
 class DaemonSettings(BaseModel):
-    """What every daemon has."""
+    """Every daemon has these settings."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
@@ -74,14 +74,14 @@ class DaemonSettings(BaseModel):
         return True
 
     def unknown_hosts(self) -> Iterator[tuple[str, str]]:
-        """Gives each setting that names a host without an address, and that name."""
+        """Yields each setting that names a host without an address, and that name."""
         for setting, value in self:
             for each in value if isinstance(value, list) else [value]:
                 if name := _unknown_host(setting, each):
                     yield setting, name
 
     def awaited_host(self) -> str | None:
-        """Gives a name without which a daemon cannot start. One destination is enough for that."""
+        """Returns an unresolved name that a daemon must wait for. One destination is enough."""
         to = getattr(self, "to", None)
         has_one = isinstance(to, list) and any(each.host for each in to)
         unknown = self.unknown_hosts()
@@ -101,7 +101,7 @@ def _unknown_host(setting: str, value: object) -> str | None:
 
 
 class SendSettings(DaemonSettings):
-    """None means a default that depends on the kind of source."""
+    """These are the settings of `fecd send`. None means a default that depends on the source."""
 
     sources: Annotated[
         list[str],
@@ -138,12 +138,12 @@ class SendSettings(DaemonSettings):
 
     @property
     def stream(self) -> str | None:
-        """The source, if it is standard input or a UDP address."""
+        """Returns the source, if it is standard input or a UDP address."""
         return next((s for s in self.sources if s == "-" or s.startswith(UDP_SCHEME)), None)
 
     @property
     def queues(self) -> bool:
-        """Whether its transfers are the shipments of a queue."""
+        """Says whether its transfers are the shipments of a queue."""
         return (self.watch and not self.loop) or self.remove_sent or self.state is not None
 
     @property
@@ -219,7 +219,7 @@ class SendSettings(DaemonSettings):
 
 
 class ReceiveSettings(DaemonSettings):
-    """Those of `fecd receive`."""
+    """These are the settings of `fecd receive`."""
 
     listen: Local
     out: Annotated[str, Field(min_length=1), AfterValidator(expand_home)]
@@ -244,7 +244,7 @@ class ReceiveSettings(DaemonSettings):
     @model_validator(mode="before")
     @classmethod
     def _listen_anywhere_in_a_recording(cls, given: dict[str, Any]) -> dict[str, Any]:
-        """Port 0 has the recording searched for the address."""
+        """Defaults to port 0 for a recording, which is then searched for the address."""
         return {"listen": "0.0.0.0:0"} | given if given.get("pcap") is not None else given
 
     @property
@@ -252,7 +252,7 @@ class ReceiveSettings(DaemonSettings):
         return not (self.count or self.once or self.timeout or self.pcap or self.out == "-")
 
     def doubts(self) -> Iterator[str]:
-        """About values that are allowed, and are probably not what was meant."""
+        """Yields warnings about values that are allowed, and are probably not what was meant."""
         out, here = self.out, os.path.abspath(self.out)
         if out.startswith("~") and (home := os.path.expanduser(out)) != out:
             advice = f"to use {home}, move it there with its .fecd"
@@ -287,7 +287,7 @@ class ReceiveSettings(DaemonSettings):
 
 
 class TunnelSettings(DaemonSettings):
-    """Those of `fecd tunnel`, at either end."""
+    """These are the settings of `fecd tunnel`, at either end."""
 
     accept: Local | None = None
     to: Remote | None = None
@@ -300,7 +300,7 @@ class TunnelSettings(DaemonSettings):
 
     @property
     def addresses(self) -> tuple[Address, Address]:
-        """Where this end listens, and where it sends."""
+        """Returns where this end listens, and where it sends."""
         at, to = (self.accept, self.to) if self.accept else (self.listen, self.forward)
         assert at is not None and to is not None
         return at, to
@@ -334,7 +334,7 @@ class TunnelSettings(DaemonSettings):
 
 
 class LinkSettings(BaseModel):
-    """What the proxy does to packets."""
+    """These settings say what the proxy does to packets."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
@@ -354,7 +354,7 @@ class LinkSettings(BaseModel):
 
 
 class Step(LinkSettings):
-    """One step of a schedule: `30s loss=2% ber=1e-4`. What it leaves out stays as the flags say."""
+    """A step of a schedule reads `30s loss=2% ber=1e-4`. What it leaves out is as the flags say."""
 
     duration: Annotated[Seconds, Field(ge=0.01)]
 
@@ -375,7 +375,7 @@ def _steps(value: object) -> object:
 
 
 class ProxySettings(LinkSettings, DaemonSettings):
-    """Those of `fecd proxy`."""
+    """These are the settings of `fecd proxy`."""
 
     listen: Local
     to: Destinations

@@ -1,4 +1,4 @@
-"""Tells systemd how far a service of `Type=notify` has come. Elsewhere it does nothing."""
+"""This module tells systemd how far a service of `Type=notify` has come. Elsewhere it is idle."""
 
 import asyncio
 import contextlib
@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from fecd.text import printable
 
 NOTIFY_SOCKET = "NOTIFY_SOCKET"
-_EXTENSION, _EXTEND_EVERY = 90, 10
-"""Seconds. The first is systemd's default for a whole start."""
+_EXTENSION = 90
+"""Each extension of the start asks for this many seconds, which is systemd's default for it all."""
+_EXTEND_EVERY = 10
+"""The start is extended again after this many seconds, well before it could time out."""
 
 
 class ServiceManager:
-    """The other end of `NOTIFY_SOCKET`, as sd_notify(3) describes it."""
+    """This stands for the other end of `NOTIFY_SOCKET`, as sd_notify(3) describes it."""
 
     def __init__(self, name: str) -> None:
         self._address = "\0" + name[1:] if name.startswith("@") else name

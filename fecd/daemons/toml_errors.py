@@ -1,4 +1,4 @@
-"""Says what was probably meant by a line that is not TOML."""
+"""This module says what was probably meant by a line that is not TOML."""
 
 import re
 import tomllib
@@ -34,7 +34,7 @@ _ADVICE = (
 
 
 def explain(error: tomllib.TOMLDecodeError, text: str) -> str:
-    """The line's number, the line, and the likely mistake."""
+    """Returns a message with the line's number, the line, and the likely mistake."""
     lines = text.rstrip().split("\n")
     problem, _, place = str(error).rpartition(" (at ")
     at = re.match(r"line (\d+)", place)

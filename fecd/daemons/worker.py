@@ -1,4 +1,4 @@
-"""A thread that does blocking work in order, and answers on the event loop."""
+"""A worker is a thread that does blocking work in order, and answers on the event loop."""
 
 import asyncio
 import contextlib
@@ -12,18 +12,25 @@ from fecd.daemons.environment import REAL, Environment
 Result = TypeVar("Result")
 
 _BOOKKEEPING = 512
-_MANY_JOBS, _LONG_WAIT = 1024, 1.0
+"""Each job counts for this many bytes beside its data, so that no backlog looks empty."""
+_MANY_JOBS = 1024
+"""A worker is swamped only with more jobs than this, and so never by a few large ones."""
+_LONG_WAIT = 1.0
+"""A worker is swamped only once its oldest job has waited this many seconds."""
+_DRAIN_INTERVAL = 0.002
+"""`drain` looks at the backlog once in this many seconds."""
 
 
 class Worker:
-    """Unlike an executor's, its thread cannot hold up the exit when it is stuck in a write."""
+    """Unlike an executor's thread, a worker cannot hold up the exit when it is stuck in a write."""
 
     def __init__(self, name: str, environment: Environment = REAL) -> None:
         self.backlog = 0
-        """Bytes held by unfinished jobs."""
+        """Unfinished jobs hold this many bytes."""
         self._submitted: deque[float] = deque()
         self._loop = asyncio.get_running_loop()
-        self._clock, self._put = environment.clock, environment.threads.in_order(name)
+        self._clock = environment.clock
+        self._put = environment.threads.in_order(name)
 
     def submit(
         self,
@@ -31,24 +38,25 @@ class Worker:
         then: Callable[[Result], None] | None = None,
         size: int = 0,
     ) -> None:
+        """Queues `work`, which holds `size` bytes. `then` gets its result on the loop."""
         self.backlog += size + _BOOKKEEPING
         self._submitted.append(self._clock.monotonic())
         self._put(partial(self._do, work, then, size + _BOOKKEEPING))
 
     def swamped(self, now: float) -> bool:
-        """Whether it is far behind with a great many jobs, as opposed to a few large ones."""
+        """Says whether it is far behind with a great many jobs, as opposed to a few large ones."""
         return len(self._submitted) > _MANY_JOBS and now - self._submitted[0] > _LONG_WAIT
 
     async def drain(self) -> None:
         while self.backlog:
-            await asyncio.sleep(0.002)
+            await asyncio.sleep(_DRAIN_INTERVAL)
 
     def _do(self, work: Callable[[], Any], then: Callable[[Any], None] | None, size: int) -> None:
         try:
             result = work()
         except Exception as error:
             then, result = _raise, error
-        with contextlib.suppress(RuntimeError):  # the loop has closed
+        with contextlib.suppress(RuntimeError):  # The loop may have closed.
             self._loop.call_soon_threadsafe(self._finish, then, result, size)
 
     def _finish(self, then: Callable[[Any], None] | None, result: object, size: int) -> None:

@@ -52,9 +52,7 @@ class Client(End):
         self._port_kept_for = _FIRST_PORT_CHANGE
         self._busy_until = -math.inf
         self._challenged = self._attached = 0
-        """A challenge, or a new stream's status, may be a replay unless it echoes a later
-        counter.
-        """
+        """A challenge or a new stream that echoes no later status than these may be a replay."""
 
     @property
     def connections(self) -> list[Connection]:

@@ -160,9 +160,7 @@ class End(ABC):
     def _handle_data(
         self, transfer: int, data: Bytes, packets: ShortPackets, origin: Hashable, now: float
     ) -> bool:
-        """Decodes the packets if their transfer belongs to a connection, and says whether it
-        does.
-        """
+        """Decodes the packets if their transfer has a connection, and says whether it has."""
 
     def _handle_unexpected_data(self, transfer: int, origin: Hashable) -> None:  # noqa: B027
         """Reacts to data from an address at which its transfer is not known."""

@@ -26,9 +26,7 @@ class RoundTrip:
 
     @property
     def bound(self) -> float:
-        """Returns the seconds within which nearly every answer comes, or infinity until
-        measured.
-        """
+        """Returns the seconds within which nearly every answer comes, or infinity at first."""
         return self.mean + 2 * self._deviation
 
     def next_counter(self, now: float) -> int:
@@ -52,9 +50,7 @@ class RoundTrip:
 
 
 class LossMeter:
-    """This meter keeps a moving estimate of the loss, from the counts in the other end's
-    statuses.
-    """
+    """This meter keeps a moving estimate of the loss, from the other end's running counts."""
 
     def __init__(self) -> None:
         self._counts = 0, 0, 0

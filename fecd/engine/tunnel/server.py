@@ -165,9 +165,7 @@ class Server(End):
     def handle_datagrams(
         self, connection: Connection, batch: Batch, flows: Indexes, now: float
     ) -> None:
-        """Queues the datagrams, unless their client is silent, whose address may be another's
-        now.
-        """
+        """Queues the datagrams, but not for a silent client, whose address may be another's."""
         client = connection.inbound.transfer if connection.inbound else None
         if client is None or now >= connection.heard_at + SILENCE:
             self.counters.datagrams_dropped += len(batch.starts)
@@ -178,9 +176,7 @@ class Server(End):
     def poll_transmit(
         self, now: float, busy: Container[Hashable] = ()
     ) -> tuple[Batch, Hashable] | None:
-        """Returns any challenge or query first, and then serves the connection that is longest
-        due.
-        """
+        """Returns any challenge or query, or else serves the connection that is longest due."""
         if self._answers:
             return self._answers.popleft()
         while self._deadlines:
