@@ -19,6 +19,7 @@ import asyncio_dgram
 import numpy as np
 from asyncio_dgram import TransportClosed
 from asyncio_dgram.aio import DatagramServer
+from cachetools import FIFOCache
 
 from fecd.arguments import number
 from fecd.engine.send.coding import TransferIdentity
@@ -38,12 +39,14 @@ from fecd.wire.window_control import DEFAULT_LATENCY, MAX_LATENCY, MIN_LATENCY
 if TYPE_CHECKING:
     from fecd.net.answering_port import AnsweringPort
 
-Link: TypeAlias = "DatagramServer | AnsweringPort"
+_Port: TypeAlias = "DatagramServer | AnsweringPort"
 Name: TypeAlias = tuple[Any, ...]
 """An address as the socket module gives it."""
 
 _MAX_DATAGRAM = 65507
-_UNREAD, _BOOKKEEPING = 8 << 20, 200
+_BOOKKEEPING = 200
+"""Python spends this many bytes on a waiting datagram, beside its data."""
+_UNREAD = 8 << 20
 """Bytes of datagrams that wait for `recv`. Beyond that the oldest are dropped."""
 _MOST_NAMES = 1 << 16
 """Addresses that `bind` can answer: those heard last."""
@@ -55,13 +58,16 @@ _RETRY = 0.005
 class _Stream:
     """What both ends have."""
 
-    def __init__(self, link: Link, engine: End) -> None:
-        self._link, self._engine, self._loop = link, engine, asyncio.get_running_loop()
+    def __init__(self, link: _Port, engine: End) -> None:
+        self._link = link
+        self._engine = engine
+        self._loop = asyncio.get_running_loop()
         self.sockname: Name = cast(Name, link.sockname)
         self._unread: deque[tuple[bytes, Name]] = deque()
         self._unread_size = 0
         self._incoming: list[tuple[Name, bytes]] = []
-        self._arrived, self._closed = asyncio.Event(), False
+        self._closed = False
+        self._arrived = asyncio.Event()
         self._wake = asyncio.Event()
         self._reader = self._loop.create_task(self._read())
         self._keeper = self._loop.create_task(self._keep_time())
@@ -147,7 +153,8 @@ class _Stream:
 
     async def _transmit(self) -> None:
         while packets := self._engine.poll_transmit(time.monotonic()):
-            await self._put(*packets)
+            batch, to = packets
+            await self._put(batch, to)
         self._dispatch()
 
     async def _put(self, batch: Batch, to: Hashable) -> None:
@@ -190,9 +197,10 @@ class ClientStream(_Stream):
 
     def __init__(self, link: DatagramServer, engine: Client, to: Address) -> None:
         super().__init__(link, engine)
-        self._client, self._to = engine, to
+        self._client = engine
+        self._to = to
         self._redialling: asyncio.Task[None] | None = None
-        self._connection, self.peername = engine.connection, cast(Name, engine.connection.address)
+        self.peername = cast(Name, engine.connection.address)
 
     @property
     def connected(self) -> bool:
@@ -201,7 +209,7 @@ class ClientStream(_Stream):
 
     async def send(self, data: Buffer) -> None:
         """Returns once the datagram has left, or has waited too long for the other end."""
-        await self._send(data, self._connection, 0)
+        await self._send(data, self._client.connection, 0)
 
     def close(self) -> None:
         super().close()
@@ -236,10 +244,10 @@ class ServerStream(_Stream):
 
     peername = None
 
-    def __init__(self, link: Link, engine: Server, latency: float) -> None:
+    def __init__(self, link: _Port, engine: Server, latency: float) -> None:
         super().__init__(link, engine)
         self._latency = latency
-        self._flows: dict[Name, tuple[Connection, int]] = {}
+        self._flows: FIFOCache[Name, tuple[Connection, int]] = FIFOCache(_MOST_NAMES)
 
     async def send(self, data: Buffer, addr: Name) -> None:
         """To an address that `recv` gave. If that client has gone, the datagram is dropped."""
@@ -260,14 +268,12 @@ class ServerStream(_Stream):
         address = connection.address
         name = address.name if isinstance(address, Address) else cast(Name, address)
         name += (flow,) if flow else ()
-        self._flows.pop(name, None)
         self._flows[name] = connection, flow
-        if len(self._flows) > _MOST_NAMES:
-            del self._flows[next(iter(self._flows))]
         return name
 
     def _forget(self, connection: Connection) -> None:
-        self._flows = {name: to for name, to in self._flows.items() if to[0] is not connection}
+        for name in [name for name, to in self._flows.items() if to[0] is connection]:
+            del self._flows[name]
 
 
 async def connect(

@@ -17,14 +17,14 @@ _BACKLOG = 64 << 10
 """Bytes. The smallest usual socket takes six times this, so nobody has been refused by then."""
 
 
-class Sender(Protocol):
+class ReplySocket(Protocol):
     @property
     def send_queue_size(self) -> int: ...
 
     def close(self) -> None: ...
 
 
-Socket = TypeVar("Socket", bound=Sender)
+Socket = TypeVar("Socket", bound=ReplySocket)
 
 
 class ReplySockets(Generic[Socket]):

@@ -234,10 +234,12 @@ class BatchedSocket(UdpSocket):
             # An IPv4 router fragments trains without a word, but names its MTU to a lone packet.
             batch, self._test_path = batch.part(0, 1), False
         headers, extras, _, controls = self._out
-        sent = mmsg.send(self.fd, *batch, *_packed(to), self._trains, headers, extras, controls)
+        data, starts, sizes = batch
+        name, source = _packed(to)
+        sent = mmsg.send(self.fd, data, starts, sizes, name, source, self._trains, headers, extras, controls)
         if self._trains and -sent in _NO_OFFLOAD:
             # Trains are refused without a UDP checksum, and by some devices and tunnels.
-            sent = mmsg.send(self.fd, *batch, *_packed(to), False, headers, extras, controls)
+            sent = mmsg.send(self.fd, data, starts, sizes, name, source, False, headers, extras, controls)
             self._trains = sent < 0
         if -sent == errno.ENOBUFS and self._wants_refusals:
             # A queue with room for part of a train drops the rest, and reports success.
@@ -249,10 +251,10 @@ class BatchedSocket(UdpSocket):
     def _receive(self) -> Batch:
         data, starts, sizes = _receive_buffers()
         headers, extras, names, controls = self._in
-        limits = mmsg.BULK_BATCH if self.bulk else mmsg.PROMPT_BATCH
-        messages = headers, extras, names.ravel(), controls
-        received = mmsg.receive(self.fd, data, starts, sizes, *messages, *limits)
-        count, self._messages, self.filled_batch = received
+        most, enough = mmsg.BULK_BATCH if self.bulk else mmsg.PROMPT_BATCH
+        count, self._messages, self.filled_batch = mmsg.receive(
+            self.fd, data, starts, sizes, headers, extras, names.ravel(), controls, most, enough
+        )
         if count:
             self._train += (count / self._messages - self._train) / 4
         return Batch(data, starts[:count], sizes[:count])
@@ -288,10 +290,12 @@ def warm_up() -> None:
     """Load the kernels, by calling them on a descriptor that does not exist."""
     if LINUX:
         headers, extras, names, controls = mmsg.Messages.new()
-        nowhere = _packed(Address("127.0.0.1", 0))
-        mmsg.send(-1, *Batch.of([]), *nowhere, False, headers, extras, controls)
-        messages = headers, extras, names.ravel(), controls
-        mmsg.receive(-1, *_receive_buffers(), *messages, *mmsg.PROMPT_BATCH)
+        name, source = _packed(Address("127.0.0.1", 0))
+        data, starts, sizes = Batch.of([])
+        mmsg.send(-1, data, starts, sizes, name, source, False, headers, extras, controls)
+        data, starts, sizes = _receive_buffers()
+        most, enough = mmsg.PROMPT_BATCH
+        mmsg.receive(-1, data, starts, sizes, headers, extras, names.ravel(), controls, most, enough)
 
 
 @functools.cache

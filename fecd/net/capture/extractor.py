@@ -13,7 +13,7 @@ from fecd.net.address import Address
 from fecd.net.capture.flows import DOUBTFUL, FOREIGN, OURS, FlowTable, Wanted, source_of
 from fecd.net.capture.fragments import Reassembler
 from fecd.net.capture.frames import KEY_SIZE, READING, FrameParser, Readings
-from fecd.net.capture.links import RAW_IP, Framing, Link
+from fecd.net.capture.links import RAW_IP, CapturedLink, Framing
 from fecd.net.capture.trains import TrainSplitter
 
 _PATIENCE = 64
@@ -91,7 +91,7 @@ class Extractor:
         """Without a `framing`, each call of `extract` must say which links its frames are of."""
         self.wanted, self._counters = wanted, counters
         self._parser, self._joined_parser = framing and FrameParser(framing), FrameParser(RAW_IP)
-        self._link_parsers: dict[Link, FrameParser] = {}
+        self._link_parsers: dict[CapturedLink, FrameParser] = {}
         self._flows, self._trains, self._fragments = FlowTable(), TrainSplitter(), Reassembler()
         self._held: _Datagrams | None = None
         self._held_numbers, self._held_at = np.empty(0, np.int64), 0.0
@@ -104,11 +104,12 @@ class Extractor:
         now: float,
         *,
         last: bool = False,
-        links: Mapping[Link, list[int]] | None = None,
+        links: Mapping[CapturedLink, list[int]] | None = None,
     ) -> Extracted:
         """`lengths` are those on the link. The packets may lie in the frames' own buffer."""
         if self._parser:
-            found = _Datagrams(frames.data, *self._parser.parse(frames, lengths))
+            readings, keys = self._parser.parse(frames, lengths)
+            found = _Datagrams(frames.data, readings, keys)
         else:
             found = self._parse_links(frames, lengths, links or {})
         with_datagrams = int(np.count_nonzero(np.bincount(found.readings["frame"])))
@@ -134,7 +135,7 @@ class Extractor:
         return Extracted(packets, readings["frame"][owners], true_keys[owners])
 
     def _parse_links(
-        self, frames: Batch, lengths: Indexes, links: Mapping[Link, list[int]]
+        self, frames: Batch, lengths: Indexes, links: Mapping[CapturedLink, list[int]]
     ) -> _Datagrams:
         readings, keys = [np.empty(0, READING)], [np.empty((0, KEY_SIZE), np.uint8)]
         for link, places in links.items():
@@ -168,7 +169,8 @@ class Extractor:
                 packets.append(packet)
                 frames.append(frame)
         whole = Batch.of(packets)
-        joined = _Datagrams(whole.data, *self._joined_parser.parse(whole, whole.sizes))
+        readings, keys = self._joined_parser.parse(whole, whole.sizes)
+        joined = _Datagrams(whole.data, readings, keys)
         joined.readings["frame"] = np.array(frames, np.int64)[joined.readings["frame"]]
         joined = joined.select(~joined.readings["fragment"])
         return _Datagrams.join([found.select(~fragment).copy(), joined])

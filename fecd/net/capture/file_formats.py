@@ -45,7 +45,7 @@ class Interface(NamedTuple):
     """Seconds to add to its timestamps."""
 
 
-class Frame(NamedTuple):
+class RecordedFrame(NamedTuple):
     """What was recorded of one frame, with its length on the link and its time in seconds."""
 
     interface: Interface
@@ -62,7 +62,7 @@ class RecordingParser:
         """True once the file's header has been read."""
         self.link_types: set[int] = set()
         self.may_add_interfaces = True
-        self._frames: list[Frame] = []
+        self._frames: list[RecordedFrame] = []
         self._buffer, self._within_record = bytearray(), False
         self._time = 0.0
         self._reading = self._read_file()
@@ -82,7 +82,7 @@ class RecordingParser:
                 self._needed, at = self._reading.send(view[at:end].tobytes()), end
         del self._buffer[:at]
 
-    def take(self) -> list[Frame]:
+    def take(self) -> list[RecordedFrame]:
         frames, self._frames = self._frames, []
         return frames
 
@@ -92,8 +92,9 @@ class RecordingParser:
         if magic == _SECTION:
             yield from self._read_pcapng()
         for order in "<>":
-            if kind := _PCAP_KINDS.get(*struct.unpack(f"{order}I", magic)):
-                yield from self._read_pcap(order, *kind)
+            if kind := _PCAP_KINDS.get(struct.unpack(f"{order}I", magic)[0]):
+                tick, spare = kind
+                yield from self._read_pcap(order, tick, spare)
         raise Corrupt("its first bytes are those of neither")
 
     def _read_pcap(self, order: str, tick: float, spare: int) -> _Reading:
@@ -113,7 +114,7 @@ class RecordingParser:
             if size > _LONGEST_FRAME:
                 raise Corrupt(f"a frame claims to have {size} bytes")
             data = yield size
-            self._frames.append(Frame(interface, data, length, seconds + ticks * tick))
+            self._frames.append(RecordedFrame(interface, data, length, seconds + ticks * tick))
 
     def _read_pcapng(self) -> _Reading:
         start, order = _SECTION + (yield 8), "<"
@@ -164,7 +165,7 @@ class RecordingParser:
     def _add(self, interface: Interface, padded: bytes, size: int, length: int) -> None:
         if size > len(padded):
             raise Corrupt("a frame is longer than its block")
-        self._frames.append(Frame(interface, padded[:size], length, self._time))
+        self._frames.append(RecordedFrame(interface, padded[:size], length, self._time))
 
 
 def _described(interfaces: list[Interface], number: int) -> Interface:
@@ -174,7 +175,9 @@ def _described(interfaces: list[Interface], number: int) -> Interface:
 
 
 def _interface(number: int, body: bytes, order: str) -> Interface:
-    interface, at = Interface(number, *struct.unpack_from(f"{order}H2xI", body)), 8
+    link_type, snap_length = struct.unpack_from(f"{order}H2xI", body)
+    interface = Interface(number, link_type, snap_length)
+    at = 8
     while at < len(body):
         code, size = struct.unpack_from(f"{order}HH", body, at)
         value, at = body[at + 4 : at + 4 + size], at + 4 + size + -size % 4

@@ -98,9 +98,10 @@ class FlowTable:
 
     def judge(self, readings: Readings, keys: Slab, wanted: Wanted, ripe: int) -> Judgement:
         """The first `ripe` have waited long enough for a new flow to show, and get a verdict."""
-        judgement = Judgement(np.empty(len(keys), np.uint8), np.zeros_like(keys))
-        _judge(readings, keys, self._flows, self._keys, *wanted, ripe, *judgement)
-        return judgement
+        verdicts, true_keys = np.empty(len(keys), np.uint8), np.zeros_like(keys)
+        port, to, sources = wanted
+        _judge(readings, keys, self._flows, self._keys, port, to, sources, ripe, verdicts, true_keys)
+        return Judgement(verdicts, true_keys)
 
 
 @kernel

@@ -3,6 +3,8 @@
 import struct
 from dataclasses import dataclass, field
 
+from cachetools import FIFOCache
+
 from fecd.net.capture import frames
 
 _UNFINISHED = 64
@@ -27,7 +29,7 @@ class Reassembler:
     """Holds the fragments of the latest few datagrams."""
 
     def __init__(self) -> None:
-        self._unfinished: dict[bytes, _Datagram] = {}
+        self._unfinished: FIFOCache[bytes, _Datagram] = FIFOCache(_UNFINISHED)
 
     def add(self, header: bytes, payload: bytes) -> bytes | None:
         """Returns an IP packet, once the fragment completes one."""
@@ -49,8 +51,6 @@ class Reassembler:
 
     def _collect(self, name: bytes, offset: int, piece: bytes, *, last: bool) -> bytes | None:
         datagram = self._unfinished.setdefault(name, _Datagram())
-        if len(self._unfinished) > _UNFINISHED:
-            del self._unfinished[next(iter(self._unfinished))]
         end = offset + len(piece)
         if not piece or end + frames.IPV4_HEADER > _LONGEST:
             return None

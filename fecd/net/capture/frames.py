@@ -89,7 +89,8 @@ class FrameParser:
         if self._framing.aggregates:
             most += int(frames.sizes.sum()) // _SHORTEST_SUBFRAME
         readings, keys = np.empty(most, READING), np.empty((most, KEY_SIZE), np.uint8)
-        count = _parse(*frames, lengths, self._framing, self._habits, readings, keys)
+        data, starts, sizes = frames
+        count = _parse(data, starts, sizes, lengths, self._framing, self._habits, readings, keys)
         return readings[:count], keys[:count]
 
 

@@ -16,7 +16,7 @@ class Framing(NamedTuple):
     """One frame may hold several IP packets."""
 
 
-class Link(NamedTuple):
+class CapturedLink(NamedTuple):
     """One interface of a recording. Each has habits of its own, such as showing the frame check."""
 
     number: int

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from fecd.errors import UsageError
 from fecd.kernels.arrays import Indexes
 from fecd.kernels.batch import Batch
-from fecd.net.capture.file_formats import Corrupt, Frame, RecordingParser
-from fecd.net.capture.links import BY_DATA_LINK, Link
+from fecd.net.capture.file_formats import Corrupt, RecordedFrame, RecordingParser
+from fecd.net.capture.links import BY_DATA_LINK, CapturedLink
 from fecd.text import reason
 
 _STDIN = 0
@@ -37,7 +37,7 @@ class Chunk(NamedTuple):
     frames: Batch
     lengths: Indexes
     times: NDArray[np.float64]
-    links: dict[Link, list[int]]
+    links: dict[CapturedLink, list[int]]
     """The places of each link's frames."""
 
 
@@ -88,7 +88,7 @@ class Recording:
 
     def read(self) -> Chunk:
         """The next frames. From a pipe, those that have come."""
-        frames: list[Frame] = []
+        frames: list[RecordedFrame] = []
         while not (frames or self.ended):
             frames = self._read_some()
         readable = self._parser.link_types & BY_DATA_LINK.keys()
@@ -97,7 +97,7 @@ class Recording:
             raise UsageError(unknown)
         return _chunk([frame for frame in frames if frame.interface.link_type in readable])
 
-    def _read_some(self) -> list[Frame]:
+    def _read_some(self) -> list[RecordedFrame]:
         parser, data, corruption = self._parser, self._next_bytes(), None
         self._offset += len(data)
         self._start += data[: _MAGIC_SIZE - len(self._start)]
@@ -136,7 +136,7 @@ class Recording:
         return "is cut off within its header" if self._start else "is empty"
 
 
-def _chunk(frames: list[Frame]) -> Chunk:
+def _chunk(frames: list[RecordedFrame]) -> Chunk:
     places: dict[tuple[int, int], list[int]] = {}
     for place, frame in enumerate(frames):
         places.setdefault((frame.interface.number, frame.interface.link_type), []).append(place)
@@ -144,5 +144,5 @@ def _chunk(frames: list[Frame]) -> Chunk:
         Batch.of([frame.data for frame in frames]),
         np.array([frame.length for frame in frames], np.int64),
         np.array([frame.time for frame in frames], np.float64),
-        {Link(number, BY_DATA_LINK[kind]): each for (number, kind), each in places.items()},
+        {CapturedLink(number, BY_DATA_LINK[kind]): each for (number, kind), each in places.items()},
     )
