@@ -236,10 +236,14 @@ class BatchedSocket(UdpSocket):
         headers, extras, _, controls = self._out
         data, starts, sizes = batch
         name, source = _packed(to)
-        sent = mmsg.send(self.fd, data, starts, sizes, name, source, self._trains, headers, extras, controls)
+        sent = mmsg.send(
+            self.fd, data, starts, sizes, name, source, self._trains, headers, extras, controls
+        )
         if self._trains and -sent in _NO_OFFLOAD:
             # Trains are refused without a UDP checksum, and by some devices and tunnels.
-            sent = mmsg.send(self.fd, data, starts, sizes, name, source, False, headers, extras, controls)
+            sent = mmsg.send(
+                self.fd, data, starts, sizes, name, source, False, headers, extras, controls
+            )
             self._trains = sent < 0
         if -sent == errno.ENOBUFS and self._wants_refusals:
             # A queue with room for part of a train drops the rest, and reports success.
@@ -295,7 +299,9 @@ def warm_up() -> None:
         mmsg.send(-1, data, starts, sizes, name, source, False, headers, extras, controls)
         data, starts, sizes = _receive_buffers()
         most, enough = mmsg.PROMPT_BATCH
-        mmsg.receive(-1, data, starts, sizes, headers, extras, names.ravel(), controls, most, enough)
+        mmsg.receive(
+            -1, data, starts, sizes, headers, extras, names.ravel(), controls, most, enough
+        )
 
 
 @functools.cache

@@ -100,7 +100,9 @@ class FlowTable:
         """The first `ripe` have waited long enough for a new flow to show, and get a verdict."""
         verdicts, true_keys = np.empty(len(keys), np.uint8), np.zeros_like(keys)
         port, to, sources = wanted
-        _judge(readings, keys, self._flows, self._keys, port, to, sources, ripe, verdicts, true_keys)
+        _judge(
+            readings, keys, self._flows, self._keys, port, to, sources, ripe, verdicts, true_keys
+        )
         return Judgement(verdicts, true_keys)
 
 

@@ -95,7 +95,7 @@ class IncomingStream(IncomingGenerations):
         self._deliver(now)
 
     def _take_alone(self, data: Bytes, packet: Packet, now: float) -> bool:
-        """Takes the packet if it is genuine and its generation's latest source, and says so."""
+        """Takes a genuine source packet that is its generation's latest. Says whether it did."""
         number = packet.generation
         generation = self._open.get(number)
         if packet.k or packet.state != INTACT or number in self._closed:

@@ -16,7 +16,7 @@ import numpy as np
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.limits import SendLimits
-from fecd.engine.send.sender import Sender
+from fecd.engine.send.sender import TransferSender
 from fecd.engine.send.streams.open_generations import OpenGenerations, Repairs
 from fecd.engine.send.streams.stream_input import StreamInput, queue_capacity
 from fecd.kernels.batch import Batch
@@ -45,7 +45,7 @@ class _Leaving:
     size: int
 
 
-class StreamSender(Sender):
+class StreamSender(TransferSender):
     """This sender sends bytes or datagrams as they come, and repair packets after them."""
 
     def __init__(
