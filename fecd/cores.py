@@ -26,7 +26,7 @@ def spare_cores(busy: int) -> int:
 
 
 class Cores:
-    """Shares work with `spare` threads. With none, the caller does it all in a repeatable order."""
+    """Work is shared with `spare` threads. With none, the caller does it in a repeatable order."""
 
     def __init__(self, spare: int = 0, source: Threads = THREADS) -> None:
         self.threads = spare

@@ -1,4 +1,4 @@
-"""Makes all of fecd's threads, so that a simulation can run their work in an order of its own."""
+"""All of fecd's threads come from here, so that a simulation can run their work in its order."""
 
 import queue
 import threading

@@ -1,4 +1,4 @@
-"""The environment that a simulated daemon is given.
+"""This is the environment that a simulated daemon is given.
 
 Its sizes are shrunk, so that a few kilobytes go through the code that gigabytes do, and its timers
 are coarser.

@@ -1,4 +1,4 @@
-"""Threads for simulated processes. Their work runs on the virtual clock, in a seeded order."""
+"""The threads of a simulated process do their work on the virtual clock, in a seeded order."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -18,14 +18,14 @@ def _settle(future: Future[Any], work: Callable[[], Any]) -> Future[Any]:
 
 
 class _AtOnce:
-    """A pool that does each job as it is submitted."""
+    """This pool does each job as it is submitted."""
 
     def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
         return _settle(Future(), partial(work, *arguments))
 
 
 class _Late(deque[tuple[Future[Any], Callable[[], Any]]]):
-    """A pool that does nothing until it is waited for."""
+    """This pool does nothing until it is waited for."""
 
     def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
         self.append((Future(), partial(work, *arguments)))
@@ -33,16 +33,17 @@ class _Late(deque[tuple[Future[Any], Callable[[], Any]]]):
 
 
 class SimulatedThreads:
-    """Stands in for `fecd.threads.Threads` in one process. Syncs run as late as they can."""
+    """This stands in for `fecd.threads.Threads` in one process. Syncs run as late as they can."""
 
     def __init__(self, process: Any) -> None:
-        self._process, self._syncs = process, _Late()
+        self._process = process
+        self._syncs = _Late()
 
     def pool(self, name: str, size: int = 1) -> Any:
         return self._syncs if name == "sync" else _AtOnce()
 
     def wait(self, futures: Sequence[Future[Any]], timeout: float | None = None) -> bool:
-        """With a timeout, it does one job only."""
+        """Runs syncs until the futures are done. With a timeout, it runs one at most."""
         while self._syncs and not all(future.done() for future in futures):
             _settle(*self._syncs.popleft())
             if timeout is not None:
@@ -50,7 +51,8 @@ class SimulatedThreads:
         return all(future.done() for future in futures)
 
     def in_order(self, name: str) -> Callable[[Job], None]:
-        process, free_at = self._process, 0.0
+        process = self._process
+        free_at = 0.0
 
         def put(job: Job) -> None:
             nonlocal free_at

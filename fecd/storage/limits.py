@@ -1,4 +1,4 @@
-"""The sizes in which storage does its work."""
+"""This module holds the sizes in which storage does its work."""
 
 from dataclasses import dataclass
 

@@ -1,16 +1,15 @@
-"""Reading, writing and syncing, on whatever file system the user has."""
+"""These functions read, write and sync on whatever file system the user has."""
 
 import contextlib
 import ctypes
 import errno
-import functools
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fecd.storage.fs.file_systems import has_sound_syncfs
+from fecd.storage.fs.file_systems import has_sound_syncfs, libc
 from fecd.storage.fs.version import Version
 
 CHUNK = 1 << 20
@@ -18,13 +17,15 @@ CHUNK = 1 << 20
 ABSENT = (FileNotFoundError, NotADirectoryError)
 DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 PLAIN = os.O_NOFOLLOW | os.O_NONBLOCK
-"""So that a link or a pipe in a file's place can neither mislead nor block."""
+"""With these flags, a link or a pipe in a file's place can neither mislead nor block."""
 UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP)
 
 _FEW = 16
 """Up to this many files are synced one by one. For more, one sync of them all is quicker."""
 _ATTEMPTS = 3
-"""Another receiver may remove the directories above, if they are empty, while they are made."""
+"""A directory is tried this often, since another receiver may remove its empty parents."""
+_STATE_DEPTH = 3
+"""Storing a file in a receiver's state may have changed this many of the directories above it."""
 
 
 class StoredDataChanged(Exception):
@@ -60,7 +61,7 @@ def read_whole(path: Path, chunk_size: int | None = None) -> bytes:
 
 
 def next_data(fd: int, offset: int, end: int) -> int:
-    """The first offset from this one that is not known to lie in a hole, or else `end`."""
+    """Returns the first offset from this one that is not known to be in a hole, or else `end`."""
     try:
         return min(os.lseek(fd, offset, os.SEEK_DATA), end)
     except OSError as error:  # a device cannot tell
@@ -75,7 +76,7 @@ def version_at(path: Path | bytes, dir_fd: int | None = None) -> Any:
 
 
 def make_directory(path: Path) -> None:
-    """A private directory under `.fecd`, with whatever is missing above it."""
+    """Makes a private directory, and whatever is missing above it."""
     for attempts_left in reversed(range(_ATTEMPTS)):
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -85,14 +86,19 @@ def make_directory(path: Path) -> None:
                 raise
 
 
+def create_empty(path: Path) -> None:
+    """Makes a file whose name says all that it has to say, unless it is there already."""
+    os.close(os.open(path, os.O_CREAT | PLAIN, 0o600))
+
+
 def remove(path: Path | bytes) -> None:
-    """For leftovers, which do no harm if they stay."""
+    """Removes a file that does no harm if it stays, and so ignores any error."""
     with contextlib.suppress(OSError):
         os.unlink(path)
 
 
 def remove_directory(path: Path) -> None:
-    """The same, with the files in it."""
+    """Removes a directory and the files in it, and ignores any error."""
     with contextlib.suppress(OSError):
         with opened(path, DIRECTORY | os.O_NOFOLLOW) as fd:
             for name in os.listdir(fd):
@@ -101,7 +107,7 @@ def remove_directory(path: Path) -> None:
 
 
 def sync(fd: int) -> None:
-    """Pipes have nothing to sync, and nor have the directories of some file systems."""
+    """Syncs a file, unless it has nothing to sync, like a pipe or some systems' directories."""
     try:
         os.fsync(fd)
     except OSError as error:
@@ -110,7 +116,7 @@ def sync(fd: int) -> None:
 
 
 def forget_cache(fd: int) -> None:
-    """After a failed sync, Linux keeps pages that the disk never got. Later reads should not."""
+    """Drops a file's cached pages. After a failed sync, Linux keeps some that the disk lacks."""
     if sys.platform == "linux":
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -120,8 +126,14 @@ def sync_directory(path: Path) -> None:
         sync(fd)
 
 
+def sync_state_directories(file: Path) -> None:
+    """Makes the name of a new file under `.fecd` durable, with the directories made for it."""
+    for directory in file.parents[:_STATE_DEPTH]:
+        sync_directory(directory)
+
+
 def sync_ancestors(path: Path) -> None:
-    """Make the way to a directory durable, as far as its file system and our rights go."""
+    """Makes the way to a directory durable, as far as its file system and our rights go."""
     device = os.stat(path).st_dev
     for parent in path.resolve().parents:
         with contextlib.suppress(PermissionError):
@@ -131,16 +143,11 @@ def sync_ancestors(path: Path) -> None:
 
 
 def better_synced_at_once(fd: int, count: int) -> bool:
-    """Say whether `sync_file_system` is both quicker and as safe as `count` calls of `sync`."""
+    """Says whether `sync_file_system` is both quicker and as safe as `count` calls of `sync`."""
     return count > _FEW and has_sound_syncfs(fd)
 
 
 def sync_file_system(fd: int) -> None:
-    if _libc().syncfs(fd):
+    if libc().syncfs(fd):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     sync(fd)  # syncfs may succeed on a file system that an error has stopped or made read-only
-
-
-@functools.cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None, use_errno=True)

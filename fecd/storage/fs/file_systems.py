@@ -1,4 +1,7 @@
-"""Tells the file systems of which this kernel knows everything from those of which it does not."""
+"""This module says what each kind of file system can be trusted with.
+
+Its tables are indexed by the `f_type` of statfs(2).
+"""
 
 import ctypes
 import enum
@@ -9,12 +12,14 @@ import sys
 
 
 class FileSystemKind(enum.Enum):
+    """The kind says how much this kernel knows of the changes to a file system."""
+
     LOCAL = enum.auto()
     """Every change passes through this kernel, and gets its time from this host's clock."""
     OPAQUE = enum.auto()
-    """FUSE, or unknown. It may change unseen, but a lease shows the writers on this host."""
+    """A FUSE or unknown system may change unseen, but a lease shows the writers on this host."""
     NETWORK = enum.auto()
-    """It may change unseen, and may refuse a lease on a file that nobody writes."""
+    """A network system may change unseen, and may refuse a lease on a file that nobody writes."""
 
 
 Kind = FileSystemKind
@@ -38,7 +43,6 @@ _NETWORK = {
     0x20030528: "orangefs",
     0x786F4256: "vboxsf",
 }
-"""By the `f_type` of statfs(2)."""
 _SOUND_SYNCFS = {
     0x0000EF53: "ext4",
     0x58465342: "xfs",
@@ -46,7 +50,7 @@ _SOUND_SYNCFS = {
     0x01021994: "tmpfs",
     0x858458F6: "ramfs",
 }
-"""On others, such as CIFS, 9p, FUSE and overlay, syncfs(2) may flush nothing or hide errors."""
+"""Elsewhere, as on CIFS, 9p, FUSE and overlay, syncfs(2) may flush nothing or hide errors."""
 _SOUND_SYNCFS_SINCE = 5, 17
 """Linux reports failed writes of data to syncfs(2) since 5.8, and a failed commit since 5.17."""
 _RENUMBERING = {
@@ -57,7 +61,7 @@ _RENUMBERING = {
     0x786F4256: "vboxsf",
     _FUSE: "fuse",
 }
-"""These may number a file when the kernel caches it, and not once and for all."""
+"""These systems may number a file when the kernel caches it, and not once and for all."""
 _GENERATED = {
     0x00009FA0: "proc",
     0x62656572: "sysfs",
@@ -78,17 +82,17 @@ def kind_of(path: bytes) -> FileSystemKind:
 
 
 def renumbers_files(path: bytes) -> bool:
-    """Say whether a file there may get another inode number though nothing has touched it."""
+    """Says whether a file there may get another inode number though nothing has touched it."""
     return _magic(os.path.dirname(path) or b".") in _RENUMBERING
 
 
 def is_generated(path: bytes) -> bool:
-    """Say whether the kernel makes up the contents of files there each time that they are read."""
+    """Says whether the kernel makes up the contents of files there each time that they are read."""
     return _magic(path) in _GENERATED
 
 
 def has_sound_syncfs(fd: int) -> bool:
-    """Say whether syncfs(2) on this descriptor is known to be as good as an fsync of each file."""
+    """Says whether syncfs(2) on this descriptor is known to be as good as an fsync of each file."""
     version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
     return version >= _SOUND_SYNCFS_SINCE and _magic(fd) in _SOUND_SYNCFS
 
@@ -97,11 +101,11 @@ def _magic(file: bytes | int) -> int | None:
     if sys.platform != "linux":
         return None
     status = (ctypes.c_long * 32)()
-    if (_libc().fstatfs if isinstance(file, int) else _libc().statfs)(file, status):
+    if (libc().fstatfs if isinstance(file, int) else libc().statfs)(file, status):
         return None
     return int(status[0]) & 0xFFFFFFFF
 
 
 @functools.cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None)
+def libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)

@@ -1,4 +1,4 @@
-"""How much a file system has left, and which of its errors may pass."""
+"""This module says how much room a file system has left, and which of its errors may pass."""
 
 import errno
 import os
@@ -15,18 +15,18 @@ TRANSIENT = (
     *(errno.EMFILE, errno.ENFILE, errno.ENOMEM),
     *(errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN),
 )
-"""Errors of the disk, the host or a file server. They say nothing against what was written."""
+"""These errors lie with the disk, the host or a file server, and not with what was written."""
 
 
 class Room(NamedTuple):
-    """What is needed, lacking or gained. A file system can run out of either."""
+    """Room is counted in bytes and in inodes, since a file system can run out of either."""
 
     size: int
     inodes: int = 0
 
     @classmethod
     def of_files(cls, size: int, files: int, page: int) -> Self:
-        """The most that so many files take, with so many bytes in all."""
+        """Returns the most that so many files can take, if they have `size` bytes in all."""
         return cls(size + files * page, files)
 
 
@@ -40,7 +40,7 @@ def enough(gain: Room, lacking: Room) -> bool:
 
 
 def require_room(path: Path | int, size: int) -> None:
-    """Raises OSError if the file system says that it has less. Some, as ramfs, say nothing."""
+    """Raises OSError if fewer bytes are free. Some file systems, such as ramfs, do not say."""
     status = os.statvfs(path)
     free = status.f_bavail * status.f_frsize
     if status.f_blocks and size > free:
@@ -49,7 +49,7 @@ def require_room(path: Path | int, size: int) -> None:
 
 
 def lack_of(path: Path, needed: Room) -> Room | None:
-    """What must be freed, by the file system's figures. None if they show enough."""
+    """Returns what must be freed by the file system's figures, or None if they show enough."""
     status = os.statvfs(path)
     size = needed.size - status.f_bavail * status.f_frsize if status.f_blocks else 0
     inodes = needed.inodes - status.f_favail if status.f_files else 0
@@ -57,7 +57,7 @@ def lack_of(path: Path, needed: Room) -> Room | None:
 
 
 def shortage(path: Path, needed: Room, error: int | None) -> Room | None:
-    """What must be freed, now that a write has met this error. None if that would not help."""
+    """Returns what must be freed after a write has met this error, or None if that is no help."""
     if error not in TRANSIENT:
         return None
     if (lacking := lack_of(path, needed)) and error != errno.EDQUOT:

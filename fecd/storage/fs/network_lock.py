@@ -1,6 +1,7 @@
-"""Locks a content against receivers on other hosts, which a lock on its directory does not reach.
+"""This module locks a content against receivers on other hosts.
 
-Each content has one byte of a file that is never deleted, so that all hosts lock the same file.
+A lock on the content's directory does not reach those. So each content also has one byte of a file
+that is never deleted, which makes sure that all hosts lock the same file.
 """
 
 import errno
@@ -17,9 +18,9 @@ _FLOCK = struct.Struct("hhqqi0q")
 
 
 def lock_across_hosts(directory: Path) -> int | None:
-    """Return the descriptor that holds the lock, or None where none is needed or to be had.
+    """Returns the descriptor that holds the lock, or None where none is needed or to be had.
 
-    Raises BlockingIOError if another receiver has it.
+    Raises BlockingIOError if another receiver has the lock.
     """
     if kind_of(os.fsencode(directory)) != FileSystemKind.NETWORK:
         return None

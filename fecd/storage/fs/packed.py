@@ -1,4 +1,8 @@
-"""Between a file on disk and its bytes in a part, which differ if it is sparse."""
+"""This module converts between a file on disk and its *packed* bytes, which a part carries.
+
+A plain file's packed bytes are its contents. A sparse file's are a map of its holes, followed by
+the data between the holes.
+"""
 
 import os
 from collections.abc import Generator, Iterable, Iterator
@@ -11,11 +15,13 @@ from fecd.wire.manifest import Entry
 
 
 def read_into(fd: int, entry: Entry, offset: int, into: memoryview) -> int:
-    """Read some of a file's bytes in its part. Returns how many there were."""
-    done, places = 0, [(offset, len(into))]
+    """Reads a file's packed bytes from `offset` on, and returns how many there were."""
+    done = 0
+    places = [(offset, len(into))]
     if holes := entry.holes:
         of_map = holes.raw[offset : offset + len(into)]
-        into[: len(of_map)], done = of_map, len(of_map)
+        done = len(of_map)
+        into[:done] = of_map
         places = list(holes.locate(offset + done, len(into) - done))
     for place, length in places:
         end = done + length
@@ -34,7 +40,10 @@ def read(fd: int, entry: Entry, offset: int, size: int) -> bytes:
 
 
 def read_back(fd: int, entry: Entry, chunk_size: int) -> Iterator[bytes]:
-    """All of a file's bytes in its part. Raises Harmed if there is data where a hole should be."""
+    """Yields all of a file's packed bytes, and then an empty piece for each read within a hole.
+
+    Raises StoredDataChanged if a sparse file has the wrong size, or data where a hole should be.
+    """
     if not entry.holes:
         yield from disk.chunks(fd, chunk_size)
         return
@@ -52,8 +61,9 @@ def read_back(fd: int, entry: Entry, chunk_size: int) -> Iterator[bytes]:
 
 
 def write(fd: int, entry: Entry, pieces: Iterable[memoryview]) -> Generator[memoryview, None, None]:
-    """Fill an empty file from its bytes in its part. Yields each piece once it is written."""
-    unpacker, offset = Unpacker(), 0
+    """Fills an empty file from its packed bytes, and yields each piece once it is written."""
+    unpacker = Unpacker()
+    offset = 0
     for piece in pieces:
         for place, data in unpacker.feed(piece) if entry.holes else [(offset, piece)]:
             disk.write_at(fd, data, place)

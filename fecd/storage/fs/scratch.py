@@ -1,4 +1,4 @@
-"""A temporary file without a name, which is made only if something is written to it."""
+"""A scratch file holds data that is too large for memory and need not outlive the process."""
 
 import errno
 import os
@@ -9,7 +9,7 @@ from fecd.storage.fs import disk
 
 
 class ScratchFile:
-    """Its methods raise OSError."""
+    """This file has no name, and is made only when it is written to. Its methods raise OSError."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None

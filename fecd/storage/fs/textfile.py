@@ -1,4 +1,4 @@
-"""Small text files, as any editor saves them."""
+"""This module reads small text files, in whichever encoding an editor has saved them."""
 
 import codecs
 from pathlib import Path
@@ -7,7 +7,8 @@ from fecd.errors import UsageError
 from fecd.text import reason
 
 _LIMIT = 1 << 20
-_MARKS = (
+"""No file of settings or keys has more bytes than this."""
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,7 +33,7 @@ def read_text(path: Path) -> str:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     # These files open with an ASCII character, so a zero beside it gives away unmarked UTF-16.

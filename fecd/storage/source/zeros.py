@@ -1,4 +1,4 @@
-"""Finds the holes and runs of zeros in what is to be sent, so that they can be left out."""
+"""This module finds the holes and runs of zeros in files, so that a sender can leave them out."""
 
 import errno
 import os
@@ -17,21 +17,24 @@ from fecd.wire.manifest import EntryType
 def without_zeros(
     items: list[Item], limits: StorageLimits, stopped: Callable[[], bool] = bool
 ) -> list[Item]:
-    """The same items, with a map of holes for each large file that gains by one.
+    """Returns the same items, with a map of holes for each large file that gains by one.
 
-    It reads them, so call it in a thread. Once `stopped`, the rest are left as they are. So is a
-    file that cannot be read. Each keeps its version, so a change from its scan on is noticed.
+    This reads the files, so call it in a thread. Once `stopped` returns True, the remaining items
+    are left as they are, as is any file that cannot be read. Each item keeps its version, so that
+    any change since the scan is still noticed.
     """
     return [_with_map(item, limits, stopped) for item in items]
 
 
 def _with_map(item: Item, limits: StorageLimits, stopped: Callable[[], bool]) -> Item:
-    path, entry, size = item.path, item.entry, item.entry.size
+    entry = item.entry
+    size = entry.size
     if entry.type != EntryType.FILE or not entry.large or stopped():
         return item
-    found, count = [np.empty(0, np.int64)], 0
+    found = [np.empty(0, np.int64)]
+    count = 0
     try:
-        with disk.opened(path, os.O_RDONLY | os.O_NONBLOCK) as fd:
+        with disk.opened(item.path, os.O_RDONLY | os.O_NONBLOCK) as fd:
             if not is_same_file(fd, item):
                 return item
             for edges in _extents(fd, size, limits):
@@ -52,10 +55,11 @@ def _with_map(item: Item, limits: StorageLimits, stopped: Callable[[], bool]) ->
 
 
 def _extents(fd: int, size: int, limits: StorageLimits) -> Iterator[NDArray[np.int64]]:
-    """For each stretch that is read, the starts and ends of its data."""
+    """Yields, for each stretch that it reads, the offsets at which data starts and ends."""
     grain = limits.zero_grain
     words = np.empty((limits.zero_grains_at_once, grain // 8), np.uint64)
-    raw, offset = words.reshape(-1).view(np.uint8), 0
+    raw = words.reshape(-1).view(np.uint8)
+    offset = 0
     while (offset := disk.next_data(fd, offset, size)) < size:
         offset -= offset % grain
         length = min(len(raw), size - offset)
@@ -69,7 +73,7 @@ def _extents(fd: int, size: int, limits: StorageLimits) -> Iterator[NDArray[np.i
 
 
 def _joined(found: list[NDArray[np.int64]]) -> NDArray[np.int64]:
-    """Extents that touch become one. If there are too many, so do those that are closest."""
+    """Joins the extents that touch and, if too many remain, those that lie closest together."""
     edges = np.concatenate(found)
     gaps = edges[1:-1].reshape(-1, 2)
     sizes = gaps[:, 1] - gaps[:, 0]

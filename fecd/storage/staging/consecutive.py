@@ -1,4 +1,4 @@
-"""Groups decoded blocks so that a store can write them with few calls."""
+"""This module groups decoded blocks so that a store can write them with few calls."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,7 +7,7 @@ from fecd.wire.block import Block
 
 
 def consecutive_blocks(decoded: Sequence[BlockDecoded]) -> Iterator[tuple[list[Block], int]]:
-    """Runs of consecutive blocks of one part and transfer, each with its sending time or 0."""
+    """Yields runs of consecutive blocks of one part and transfer, with their sending time or 0."""
     transfers: dict[int | None, list[BlockDecoded]] = {}
     for each in decoded:
         transfers.setdefault(each.transfer, []).append(each)
@@ -24,8 +24,5 @@ def consecutive_blocks(decoded: Sequence[BlockDecoded]) -> Iterator[tuple[list[B
 
 def _follows(before: Block, after: Block) -> bool:
     one, other = before.head, after.head
-    return (one.content, one.part, one.generation + 1) == (
-        other.content,
-        other.part,
-        other.generation,
-    )
+    same_part = one.content == other.content and one.part == other.part
+    return same_part and one.generation + 1 == other.generation

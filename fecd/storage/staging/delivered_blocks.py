@@ -1,7 +1,8 @@
-"""Reads the blocks of delivered parts, which the cross code needs in order to rebuild others.
+"""This module reads the blocks of delivered parts, which the cross code needs to rebuild others.
 
-A part's data is held open until its span is whole, so a program may take the files away meanwhile.
-Failing that, as after a restart, they are read by name. Either way each block must pass its digest.
+A part's data is held open until its span is whole, so that another program may take the delivered
+files away meanwhile. Where it is not open, as after a restart, the files are read by their names.
+Either way each block must pass its digest.
 """
 
 import bisect
@@ -20,19 +21,25 @@ from fecd.wire.block import DIGEST_SIZE, Block, Head, digest_of
 from fecd.wire.manifest import EntryType, objection
 
 FEW_PARTS = 16
-"""Held open for a transfer that has not spoken of a cross code, in case its outlook is late."""
+"""A transfer with no known cross code has this many held open, in case its series info is late."""
+_MOST_DESCRIPTORS = 1 << 16
+"""A higher limit on the process's open files counts as this one."""
+_DESCRIPTOR_SHARE = 4
+"""A content's delivered parts may hold one in this many of the process's descriptors."""
 
 
 class _Held(NamedTuple):
+    """This is a delivered part whose data is still open."""
+
     fd: int
     last: Head
     digests: bytes
     manifest: bytes
-    """Of a part of one file, whose delivery cuts it off."""
+    """The manifest is kept if delivery cuts it off the data, and is otherwise empty."""
 
     @property
     def pinned(self) -> int:
-        """The bytes on disk that only this descriptor keeps there, until a file is taken away."""
+        """Returns the bytes that only this descriptor keeps on disk, while no file is removed."""
         return 0 if self.manifest else self.last.part.size
 
     def block(self, generation: int) -> Block | None:
@@ -45,25 +52,30 @@ class _Held(NamedTuple):
 
 
 class DeliveredParts:
-    """Those of one content that are held open, by their first generations."""
+    """This holds one content's delivered parts open, and finds them by their first generations."""
 
     def __init__(self) -> None:
         self._held: dict[int, _Held] = {}
         self.pinned = 0
+        """Only these descriptors keep this many bytes on disk."""
 
     def __len__(self) -> int:
         return len(self._held)
 
     def hold(self, whole: WholePart, most: int | None = None) -> None:
-        """Before its delivery. The oldest makes way at `most`, or when descriptors are few."""
+        """Opens a part that is about to be delivered.
+
+        The oldest parts are closed to stay within `most`, or else within a share of descriptors.
+        """
         self.release(whole.part.first)
-        most = most or min(resource.getrlimit(resource.RLIMIT_NOFILE)[0], 1 << 16) // 4
+        allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        most = most or min(allowed, _MOST_DESCRIPTORS) // _DESCRIPTOR_SHARE
         while len(self._held) >= most:
             self.release(next(iter(self._held)))
-        alone = whole.becomes_its_file
+        manifest = whole.file.manifest if whole.becomes_its_file else b""
         with contextlib.suppress(OSError):
             fd = os.open(whole.file.data_path, os.O_RDONLY | disk.PLAIN)
-            held = _Held(fd, whole.last_block.head, whole.digests, whole.file.manifest * alone)
+            held = _Held(fd, whole.last_block.head, whole.digests, manifest)
             self._held[whole.part.first] = held
             self.pinned += held.pinned
 
@@ -84,22 +96,26 @@ class DeliveredParts:
 
 
 class NamedPart:
-    """A delivered part, put together again from the files in the output directory."""
+    """This puts a delivered part together again from its files in the output directory."""
 
-    def __init__(self, root: Path, note: DeliveryRecord) -> None:
-        self._root, self._note, self._entries = root, note, note.entries()
+    def __init__(self, root: Path, record: DeliveryRecord) -> None:
+        self._root = root
+        self._record = record
+        self._entries = record.entries()
         self._starts = [0, *itertools.accumulate(entry.packed_size for entry in self._entries)]
 
     def digests(self) -> Generator[int, None, bytes | None]:
-        """Of its blocks, if they are as they were sent. Yields the bytes read."""
+        """Returns the blocks' digests, or None if a file has changed. Yields the bytes read."""
         digests = bytearray()
-        for generation in self._note.part.generations:
+        for generation in self._record.part.generations:
             if (data := self._read(generation)) is None:
                 return None
             digests += digest_of(data)
             yield len(data)
         return (
-            bytes(digests) if digest_of(digests) == self._note.last_block.head.part_digest else None
+            bytes(digests)
+            if digest_of(digests) == self._record.last_block.head.part_digest
+            else None
         )
 
     def block(self, digests: bytes, generation: int) -> Block | None:
@@ -107,26 +123,27 @@ class NamedPart:
         return (
             None
             if data is None
-            else _checked(self._note.last_block.head, digests, generation, data)
+            else _checked(self._record.last_block.head, digests, generation, data)
         )
 
     def _read(self, generation: int) -> bytes | None:
-        (offset, length), pieces = self._note.part.span(generation), []
-        end, first = offset + length, bisect.bisect_right(self._starts, offset) - 1
+        offset, length = self._record.part.span(generation)
+        end = offset + length
+        first = bisect.bisect_right(self._starts, offset) - 1
+        pieces = []
         for entry, start in zip(self._entries[first:], self._starts[first:], strict=False):
             if (size := min(start + entry.packed_size, end) - max(start, offset)) <= 0:
                 continue
             if entry.type != EntryType.FILE or objection(entry):
                 return None
+            path = self._root / os.fsdecode(entry.name)
             try:
-                with disk.opened(
-                    self._root / os.fsdecode(entry.name), os.O_RDONLY | disk.PLAIN
-                ) as fd:
+                with disk.opened(path, os.O_RDONLY | disk.PLAIN) as fd:
                     pieces.append(packed.read(fd, entry, max(0, offset - start), size))
             except OSError:
                 return None
         cut = self._starts[-1]
-        return b"".join([*pieces, self._note.manifest[max(0, offset - cut) : max(0, end - cut)]])
+        return b"".join([*pieces, self._record.manifest[max(0, offset - cut) : max(0, end - cut)]])
 
 
 def _checked(last: Head, digests: bytes, generation: int, data: bytes) -> Block | None:

@@ -1,6 +1,7 @@
-"""What is kept of a part once its delivery has begun: the file `G.note`.
+"""Once the delivery of a part has begun, a record of it is kept in the file `G.note`.
 
-A note says what was delivered, and never that it is still there. For that, `still_there` looks.
+G is the part's first generation. A record says what was delivered, but never that the files are
+still there: `still_there` looks for that. Release 0.1 wrote a `G.done`, which names no files.
 """
 
 import contextlib
@@ -16,82 +17,80 @@ from typing import NamedTuple, Self
 from blake3 import blake3
 
 from fecd.storage.fs import disk, packed
+from fecd.storage.fs.checksum import checked_record, with_checksum
 from fecd.storage.staging.part_file import RECORD_SIZE, BlockRecord
 from fecd.wire.block import Part
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import Entry, EntryType, objection, unpack_manifest
 
-_CHECK_SIZE = 16
+_CHECKSUM_SIZE = 16
 _FIELDS = struct.Struct("<BqIq")
+"""A `G.note` has the stage, the transfer or -1, a count of files and `delivered_ns`."""
 _RESULT = struct.Struct("<?I")
-"""In a `G.done`: whether the part was whole, and how many files it delivered."""
+"""A `G.done` says whether the part was whole, and how many files it delivered."""
 
 
 class DeliveryStage(IntEnum):
-    """How far a part's delivery has got."""
+    """The stage says how far a part's delivery has got."""
 
     BEGUN = 0
     HELD = 1
-    """This host could not write a file of it, and has said so. It waits for a sender."""
+    """This host could not write one of the files, and has said so. The part awaits a sender."""
     DELIVERED = 2
     REFUSED = 3
-    """Delivered, except for files that never can be."""
+    """The part is delivered, except for files that never can be."""
 
 
 class DeliveryRecord(NamedTuple):
-    """A part's manifest and stage, which outlive its blocks."""
+    """A record keeps a part's manifest and stage after its blocks have gone."""
 
     last_block: BlockRecord
-    """Of the part's last block."""
     manifest: bytes
-    """From a `G.done`, only the directories."""
+    """The manifest of a `G.done` has only the directories."""
     stage: DeliveryStage = DeliveryStage.BEGUN
     transfer: int | None = None
     files: int = 0
     delivered_ns: int = 0
-    """The change time of the last file, once it had its name. Zero if that is not known."""
+    """This was the last file's ctime once it had its name, or is zero if that is not known."""
     names_files: bool = True
-    """False for a `G.done`."""
+    """This is False for a `G.done`."""
 
     @property
     def part(self) -> Part:
         return self.last_block.head.part
 
     def write(self, directory: Path, *, sync: bool = False) -> None:
-        """A note that fails to be written, or that a crash takes, costs only its part's blocks."""
+        """Writes the record, and ignores any error. Losing it costs only the part's blocks."""
         transfer = -1 if self.transfer is None else self.transfer
-        raw = self.last_block.pack() + _FIELDS.pack(
-            self.stage, transfer, self.files, self.delivered_ns
-        )
-        raw += self.manifest
+        fields = _FIELDS.pack(self.stage, transfer, self.files, self.delivered_ns)
+        raw = with_checksum(self.last_block.pack() + fields + self.manifest, _CHECKSUM_SIZE)
         path = directory / f"{self.part.first}.note"
         flags = os.O_WRONLY | os.O_CREAT | disk.PLAIN
         with contextlib.suppress(OSError), disk.opened(path, flags) as fd:
-            disk.write_at(fd, raw + blake3(raw).digest(_CHECK_SIZE), 0)
-            os.ftruncate(fd, len(raw) + _CHECK_SIZE)
+            disk.write_at(fd, raw, 0)
+            os.ftruncate(fd, len(raw))
             if sync:
                 disk.sync(fd)
-                for each in (directory, *directory.parents[:2]):
-                    disk.sync_directory(each)
+                disk.sync_state_directories(path)
 
     @classmethod
     def read(cls, path: Path, chunk_size: int) -> Self | None:
-        """From a `G.note`, or from the `G.done` that release 0.1 wrote in its place."""
+        """Returns the record in a `G.note` or a `G.done`, or None if it is missing or unsound."""
         with contextlib.suppress(FileNotFoundError, struct.error, ValueError):
             raw = disk.read_whole(path, chunk_size)
-            if (record := BlockRecord.unpack(raw)) is None:
+            if (last_block := BlockRecord.unpack(raw)) is None:
                 return None
             if path.suffix == ".done":
                 whole, files = _RESULT.unpack_from(raw, RECORD_SIZE)
                 stage = DeliveryStage.DELIVERED if whole else DeliveryStage.REFUSED
                 directories = raw[RECORD_SIZE + _RESULT.size :]
-                return cls(record, directories, stage, files=files, names_files=False)
-            raw, check = raw[:-_CHECK_SIZE], raw[-_CHECK_SIZE:]
-            if blake3(raw).digest(_CHECK_SIZE) == check:
-                number, transfer, files, delivered_ns = _FIELDS.unpack_from(raw, RECORD_SIZE)
-                manifest = raw[RECORD_SIZE + _FIELDS.size :]
+                return cls(last_block, directories, stage, files=files, names_files=False)
+            if record := checked_record(raw, len(raw) - _CHECKSUM_SIZE, _CHECKSUM_SIZE):
+                number, transfer, files, delivered_ns = _FIELDS.unpack_from(record, RECORD_SIZE)
+                stage = DeliveryStage(number)
+                manifest = record[RECORD_SIZE + _FIELDS.size :]
                 transfer = None if transfer < 0 else transfer
-                return cls(record, manifest, DeliveryStage(number), transfer, files, delivered_ns)
+                return cls(last_block, manifest, stage, transfer, files, delivered_ns)
         return None
 
     def entries(self) -> list[Entry]:
@@ -101,9 +100,9 @@ class DeliveryRecord(NamedTuple):
             return []
 
     def still_there(self, root: Path, chunk_size: int) -> bool:
-        """Whether the output directory holds all of the part now.
+        """Says whether the output directory holds all of the part at this moment.
 
-        If a file's times have changed since its delivery, all are read to find out.
+        If any file's times have changed since its delivery, all the files are read to find out.
         """
         entries = self.entries()
         if not (self.names_files and entries) or any(map(_undeliverable, entries)):
@@ -129,16 +128,12 @@ class DeliveryRecord(NamedTuple):
 
 
 def delivered_names(directory: Path, chunk_size: int) -> Iterator[bytes]:
-    """The files of a content's parts that were delivered whole."""
+    """Yields the names of the files in those of a content's parts that were delivered whole."""
     with contextlib.suppress(FileNotFoundError):
         for name in os.listdir(directory):
-            note = (
-                DeliveryRecord.read(directory / name, chunk_size)
-                if name.endswith(".note")
-                else None
-            )
-            if note and note.stage == DeliveryStage.DELIVERED:
-                yield from (entry.name for entry in note.entries() if entry.type == EntryType.FILE)
+            record = name.endswith(".note") and DeliveryRecord.read(directory / name, chunk_size)
+            if record and record.stage == DeliveryStage.DELIVERED:
+                yield from (one.name for one in record.entries() if one.type == EntryType.FILE)
 
 
 def _undeliverable(entry: Entry) -> bool:
@@ -161,7 +156,10 @@ def _contents(root: int, files: list[Entry], chunk_size: int) -> Iterator[bytes]
 
 
 def _part_digest(data: Iterable[bytes], block_size: int) -> bytes:
-    digests, block, room = blake3(), blake3(), block_size
+    """Returns the digest of the blocks' digests, however the bytes are divided in `data`."""
+    digests = blake3()
+    block = blake3()
+    room = block_size
     for chunk in (memoryview(chunk) for chunk in data):
         while len(chunk):
             piece, chunk = chunk[:room], chunk[room:]
@@ -169,7 +167,8 @@ def _part_digest(data: Iterable[bytes], block_size: int) -> bytes:
             room -= len(piece)
             if not room:
                 digests.update(block.digest())
-                block, room = blake3(), block_size
+                block = blake3()
+                room = block_size
     if room < block_size:
         digests.update(block.digest())
     return digests.digest()

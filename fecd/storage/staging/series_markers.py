@@ -1,7 +1,8 @@
-"""The transfers of watchers that this receiver has finished, each as an empty file.
+"""Empty files record how far this receiver has got with each transfer in a watcher's series.
 
-A watcher sends transfers again, and a restarted receiver must not deliver them again. An unfinished
-one has such a file in its content's directory, in case a later run finishes it alone.
+A watcher sends transfers again, and a restarted receiver must not deliver them again. So a finished
+transfer has a marker in the receiver's state. An unfinished one has a marker in its content's
+directory, in case a later run finishes it without the sender.
 """
 
 import contextlib
@@ -12,35 +13,41 @@ from typing import NamedTuple
 
 from fecd.clock import Clock
 from fecd.storage.fs import disk
+from fecd.storage.staging.evicting_cache import EvictingCache
 from fecd.wire.shipment import token_of
 
 _NAME = re.compile(r"([0-9a-f]{16})-(\d+)-([0-9a-f]{8})-([0-9a-f]{32})\.(\w+)")
-WAITING, BEGUN, _FINISHED = "waiting", "begun", "finished"
+WAITING = "waiting"
+"""This suffix marks a transfer that waits for earlier ones of its series."""
+BEGUN = "begun"
+"""This suffix marks a transfer whose delivery has been allowed to begin."""
+_FINISHED = "finished"
 KEEP_DAYS = 30
-"""What has gained nothing, or has not been spoken of, for this long is deleted."""
-_MOST = 16384
+"""Stored state is deleted once it has gained nothing, or gone unmentioned, for this many days."""
+_MOST_MARKERS = 16384
+"""At most this many finished transfers are remembered, in all series together."""
 
 
 class SeriesMarker(NamedTuple):
-    """A transfer's place in its series."""
+    """A marker gives a transfer's place in its series."""
 
     series: int
     number: int
     transfer: int
     content: bytes
 
-    def path(self, directory: Path, state: str) -> Path:
+    def path(self, directory: Path, suffix: str) -> Path:
         name = f"{self.series:016x}-{self.number}-{self.transfer:08x}-{self.content.hex()}"
-        return directory / f"{name}.{state}"
+        return directory / f"{name}.{suffix}"
 
-    def write(self, directory: Path, state: str) -> None:
-        """If that fails, only a restart before the transfer comes again is the worse for it."""
+    def write(self, directory: Path, suffix: str) -> None:
+        """Makes the file. A failure matters only to a restart before the transfer comes again."""
         with contextlib.suppress(OSError):
             disk.make_directory(directory)
-            os.close(os.open(self.path(directory, state), os.O_CREAT | disk.PLAIN, 0o600))
+            disk.create_empty(self.path(directory, suffix))
 
 
-def markers_in(directory: Path, state: str) -> list[SeriesMarker]:
+def markers_in(directory: Path, suffix: str) -> list[SeriesMarker]:
     try:
         matches = filter(None, map(_NAME.fullmatch, sorted(os.listdir(directory))))
     except OSError:
@@ -48,7 +55,7 @@ def markers_in(directory: Path, state: str) -> list[SeriesMarker]:
     return [
         SeriesMarker(int(match[1], 16), int(match[2]), int(match[3], 16), bytes.fromhex(match[4]))
         for match in matches
-        if match[5] == state
+        if match[5] == suffix
     ]
 
 
@@ -58,56 +65,57 @@ def _key(transfer: int | None, content: bytes) -> object:
 
 
 class FinishedTransfers:
-    """Keeps each series' latest, and any others that its watcher may still send again."""
+    """This keeps the latest finished transfer of each series, and any that may be sent again."""
 
     def __init__(self, state: Path, clock: Clock) -> None:
         self._state = state
-        self._marks: dict[object, SeriesMarker] = {}
+        self._markers = EvictingCache(_MOST_MARKERS, self._delete_file)
         self._pruned = 0, 0
-        for mark in sorted(markers_in(state, _FINISHED)):
-            self._marks[_key(*mark[2:])] = mark
+        """The markers of this series below this number were the last to be removed."""
+        expired = clock.time() - KEEP_DAYS * 86400
+        for marker in sorted(markers_in(state, _FINISHED)):
+            self._markers[_key(marker.transfer, marker.content)] = marker
             with contextlib.suppress(OSError):
-                if (
-                    os.lstat(mark.path(state, _FINISHED)).st_mtime
-                    < clock.time() - KEEP_DAYS * 86400
-                ):
-                    self._remove(mark)
-        if self._marks:  # a run that was killed may not have synced its last
+                if os.lstat(marker.path(state, _FINISHED)).st_mtime < expired:
+                    self._remove(marker)
+        if self._markers:  # a run that was killed may not have synced its last
             self._sync()
 
     def has(self, transfer: int | None, content: bytes) -> bool:
-        return _key(transfer, content) in self._marks
+        return _key(transfer, content) in self._markers
 
     def numbers(self) -> dict[int, frozenset[int]]:
-        """By series."""
+        """Returns the numbers of each series' finished transfers."""
         numbers: dict[int, set[int]] = {}
-        for mark in self._marks.values():
-            numbers.setdefault(mark.series, set()).add(mark.number)
+        for marker in self._markers.values():
+            numbers.setdefault(marker.series, set()).add(marker.number)
         return {series: frozenset(each) for series, each in numbers.items()}
 
     def any_since(self, time_ns: int, *, other_than: int) -> bool:
-        """Whether a transfer of another series has finished since then."""
-        others = (mark for mark in self._marks.values() if mark.series != other_than)
-        versions = (disk.version_at(mark.path(self._state, _FINISHED)) for mark in others)
+        """Says whether a transfer of another series has finished since that time."""
+        others = (marker for marker in self._markers.values() if marker.series != other_than)
+        versions = (disk.version_at(marker.path(self._state, _FINISHED)) for marker in others)
         return any(version and version.mtime_ns >= time_ns for version in versions)
 
-    def add(self, mark: SeriesMarker, oldest: int) -> None:
-        """Those of its series below `oldest` can come no more."""
-        self._marks[_key(*mark[2:])] = mark
-        mark.write(self._state, _FINISHED)
+    def add(self, marker: SeriesMarker, oldest: int) -> None:
+        """Records a finished transfer. Those of its series below `oldest` cannot come again."""
+        self._markers[_key(marker.transfer, marker.content)] = marker
+        marker.write(self._state, _FINISHED)
         self._sync()
-        if (limit := (mark.series, min(oldest, mark.number))) != self._pruned:
-            self._pruned = limit
-            for old in list(self._marks.values()):
-                if old.series == mark.series and old[:2] < limit:
+        limit = min(oldest, marker.number)
+        if (marker.series, limit) != self._pruned:
+            self._pruned = marker.series, limit
+            for old in list(self._markers.values()):
+                if old.series == marker.series and old.number < limit:
                     self._remove(old)
-        while len(self._marks) > _MOST:
-            self._remove(next(iter(self._marks.values())))
 
     def _sync(self) -> None:
         with contextlib.suppress(OSError):
             disk.sync_directory(self._state)
 
-    def _remove(self, mark: SeriesMarker) -> None:
-        del self._marks[_key(*mark[2:])]
-        disk.remove(mark.path(self._state, _FINISHED))
+    def _remove(self, marker: SeriesMarker) -> None:
+        key = _key(marker.transfer, marker.content)
+        self._delete_file(key, self._markers.pop(key))
+
+    def _delete_file(self, _: object, marker: SeriesMarker) -> None:
+        disk.remove(marker.path(self._state, _FINISHED))

@@ -1,4 +1,7 @@
-"""Rebuilds missing blocks from the packets kept on disk and the blocks that did arrive.
+"""This module rebuilds missing blocks from the rows kept on disk and the blocks that did arrive.
+
+The cross code protects each *stripe* of generations with *cross rows*, which travel in generations
+of their own, the stripe's *carriers*. So the unit of rebuilding is the stripe.
 
 A rebuilt block passes the same check as any other, so rows that are wrong can only make it fail.
 """
@@ -23,16 +26,20 @@ from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import Malformed
 from fecd.wire.sealing import BadCheck, Opener, Sealer, transfer_context
 
-_EASY, _POSSIBLE, _WORTH_A_TRY = 0.7, 0.93, 2.0
-"""Packets lacking for each cross row. Beyond what is possible, a few generations may still come."""
+_EASY = 0.7
+"""A stripe is tried at once if its short generations have at most this many packets a cross row."""
+_POSSIBLE = 0.93
+"""Once its cross rows stop coming, a stripe is tried if it lacks this many packets for each."""
+_WORTH_A_TRY = 2.0
+"""At its last chance a stripe may lack this many, since a few generations may still come out."""
 _GAIN = 0.1
 """A stripe that failed is tried again once it has gained this share of its rows."""
 _STEP_COST = 1 << 20
-"""Bytes that take about as long to deliver as one step of the decoder takes."""
+"""A step of the decoder counts for this many bytes, which take about as long to deliver."""
 
 
 def combine(held: RowsHeld, key: bytes | None) -> Block | None:
-    """The block of a generation whose kept packets are enough without the cross code."""
+    """Returns a generation's block if its kept rows are enough without the cross code."""
     if len(held.indexes) < held.k:
         return None
     generation = as_generation(held)
@@ -41,9 +48,9 @@ def combine(held: RowsHeld, key: bytes | None) -> Block | None:
 
 
 def stripes_to_try(held: HeldRows, due: RebuildDue) -> list[int]:
-    """A try reads the whole stripe, so it waits until it is likely to succeed, or is the last.
+    """Returns the stripes that are worth a try, and deletes the rows that nothing needs.
 
-    Deletes the packets that are no longer needed.
+    A try reads the whole stripe, so it waits until it is likely to succeed, or is the last.
     """
     transfer, layout = due.source.transfer, due.source.layout
     if layout is None or (rows := held.transfers.get(transfer)) is None:
@@ -59,22 +66,26 @@ def stripes_to_try(held: HeldRows, due: RebuildDue) -> list[int]:
         members = layout.members(stripe)
         if missing := members[due.missing[members]].tolist():
             count = sum(min(rows.kept[number].rows, layout.cross_k) for number in numbers)
-            chosen += [stripe] * _is_time(rows, stripe, count, missing, due)
+            if _decide_to_try(rows, stripe, count, missing, due):
+                chosen.append(stripe)
         else:
             for number in numbers:
                 held.discard(transfer, number)
     return chosen
 
 
-def _is_time(
+def _decide_to_try(
     rows: TransferRows, stripe: int, count: int, missing: list[int], due: RebuildDue
 ) -> bool:
+    """Says whether to try a stripe that has `count` cross rows, and records the decision."""
     assert due.source.layout is not None
     lack = unknown = 0
     for number in missing:
         k, kept, _ = rows.kept.get(number) or (due.sizes.get(number, due.source.layout.k), 0, 0)
-        lack, unknown = lack + max(1, k - kept), unknown + k
-    still_coming, rows.seen[stripe] = count != rows.seen.get(stripe), count
+        lack += max(1, k - kept)
+        unknown += k
+    still_coming = count != rows.seen.get(stripe)
+    rows.seen[stripe] = count
     tried = rows.tried.get(stripe)
     if due.last_chance:
         chosen = lack <= _WORTH_A_TRY * count and tried != (count, lack)
@@ -87,58 +98,73 @@ def _is_time(
 
 
 def has_cross_rows(held: HeldRows, source: RowSource) -> bool:
-    rows, layout = held.transfers.get(source.transfer), source.layout
+    rows = held.transfers.get(source.transfer)
+    layout = source.layout
     return bool(rows and layout and any(number >= layout.total for number in rows.kept))
 
 
 class StripeRebuild:
-    """One try at one stripe."""
+    """This runs the cross decoder over the stripes of one transfer, one stripe at a time."""
 
     def __init__(
         self, due: RebuildDue, layout: CrossLayout, held: HeldRows, key: bytes | None
     ) -> None:
-        self._due, self._layout, self._held, self._key = due, layout, held, key
-        self._source, self._transfer = due.source, due.source.transfer
+        self._due = due
+        self._layout = layout
+        self._held = held
+        self._key = key
+        self._source = due.source
+        self._transfer = due.source.transfer
         self._shapes: dict[int, tuple[int, int]] = {}
-        """The code and K with which each short generation was first loaded."""
+        """Each short generation keeps the code and the K with which it was first loaded."""
         self.rejected = 0
-        """Generations that were rebuilt, and failed their check."""
+        """This many generations were rebuilt and then failed their check."""
 
     def run(
         self, stripe: int, blocks: BlockSource, store: Callable[[Block], None]
     ) -> Generator[int, None, None]:
-        """Yields the bytes that it has dealt with."""
+        """Tries one stripe and hands each rebuilt block to `store`. Yields the bytes dealt with."""
         layout = self._layout
         numbers = [np.arange(0)]
         for arrived, _ in self._cross_rows(stripe):
             numbers.append(arrived)
             yield len(arrived) * layout.width
-        code, expected = CrossCode(layout.checks, self._transfer), np.concatenate(numbers)
+        code = CrossCode(layout.checks, self._transfer)
+        expected = np.concatenate(numbers)
         decoder = StripeDecoder(code, expected, layout.width, self._load)
         for arrived, rows in self._cross_rows(stripe):
             wanted = np.isin(arrived, expected)  # more may have come meanwhile
             decoder.add_cross_rows(arrived[wanted], rows[wanted])
             yield len(arrived) * layout.width
         sealer = Sealer(self._key, transfer_context(self._transfer), self._source.session)
-        members = layout.members(stripe).tolist()
-        if folded := blocks.sums(self._transfer, stripe, layout):
-            decoder.add_sums(folded[0])
-            members, folded = [number for number in members if number not in folded[1]], None
-        for number in members:
+        for number in self._add_sums(decoder, stripe, blocks):
             block = yield from blocks.read(number)
             if block is not None:
-                decoder.add_whole(number, *rows_of(block, sealer, layout.width))
+                rows, k = rows_of(block, sealer, layout.width)
+                decoder.add_whole(number, rows, k)
             else:
                 decoder.add_short(number)
             yield layout.k * layout.width
         for step in decoder.solve():
-            if step and (block := _open(self._source, self._key, *step)):
-                store(block)
-            elif step:
-                self.rejected += 1
+            if step:
+                number, generation = step
+                if block := _open(self._source, self._key, number, generation):
+                    store(block)
+                else:
+                    self.rejected += 1
             yield _STEP_COST
 
+    def _add_sums(self, decoder: StripeDecoder, stripe: int, blocks: BlockSource) -> list[int]:
+        """Adds the sums that stand for deleted blocks, and returns the stripe's other members."""
+        members: list[int] = self._layout.members(stripe).tolist()
+        if (found := blocks.sums(self._transfer, stripe, self._layout)) is None:
+            return members
+        sums, summed = found
+        decoder.add_sums(sums)
+        return [number for number in members if number not in summed]
+
     def carriers(self, stripe: int) -> range:
+        """Returns the generations that carry a stripe's cross rows."""
         span, place = divmod(stripe, self._layout.stripes)
         return self._layout.carriers(span)[place :: self._layout.stripes]
 
@@ -153,8 +179,12 @@ class StripeRebuild:
                 yield layout.carried_by(number)[1] + known, generation.rows[known]
 
     def _load(self, number: int) -> tuple[Code, Generation]:
-        """One of unknown size is taken to be full: its missing rows then come out as zeros."""
-        layout, held = self._layout, self._held.read(self._transfer, number)
+        """Loads a short generation for the decoder.
+
+        If its size is unknown it is taken to be full, and the rows too many come out as zeros.
+        """
+        layout = self._layout
+        held = self._held.read(self._transfer, number)
         if held and held.rows.shape[1] != layout.width:
             held = None
         shape = (held.code, held.k) if held else (RLC, self._due.sizes.get(number, layout.k))
@@ -165,10 +195,15 @@ class StripeRebuild:
 
 
 def rows_of(block: Block, sealer: Sealer, width: int) -> tuple[Slab, int]:
-    """Its source rows as the sender made them, and their number. They never leave this process."""
-    payload, start = width - CRC_SIZE, data_offset(sealer.keyed)
+    """Returns a block's source rows as its sender made them, and their number.
+
+    The block is sealed again for that, but the rows never leave this process.
+    """
+    payload = width - CRC_SIZE
+    start = data_offset(sealer.keyed)
     k = packets_for(len(block.data), payload, sealer.keyed)
-    joined, rows = np.empty(k * payload, np.uint8), new_slab(k, width)
+    joined = np.empty(k * payload, np.uint8)
+    rows = new_slab(k, width)
     if not sealer.keyed:
         joined.data[start : start + len(block.data)] = block.data
     seal_block(sealer, block.head, memoryview(block.data), joined.data)
