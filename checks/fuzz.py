@@ -134,9 +134,9 @@ def _through_an_outage(chance: random.Random, transfer: int) -> tuple[CrossLayou
 
 
 def fuzz_rebuild(seed: int, root: Path) -> None:
-    """Outlooks, sizes and cross packets, forged for a transfer that has a generation to rebuild.
+    """Forges series info, sizes and cross packets for a transfer that has a generation to rebuild.
 
-    In one round of three the forger's outlook comes first, so its layout is the one believed.
+    In one round of three the forged series info comes first, so its layout is the one believed.
     """
     out, forger = root / "out", Forger(seed, [1])
     out.mkdir()

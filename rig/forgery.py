@@ -31,7 +31,7 @@ class Forger:
         self.random = random.Random(seed)
         self._transfers = transfers or [1, 2, 3]
         self.layouts: dict[int, CrossLayout] = {}
-        """Of those transfers. Most outlooks and cross packets fit it, and so are put to use."""
+        """Of those transfers. Most series info and cross packets fit it, and so are put to use."""
         self.contents: dict[int, bytes] = {}
         """The ids that those transfers claim, where it matters."""
         self.part_ids: list[PartId] = []
@@ -69,12 +69,12 @@ class Forger:
         return self.mutate(datagram) if roll < 0.35 else datagram
 
     def about_cross_code(self, transfer: int) -> bytes:
-        """An outlook, sizes or a cross packet, with good CRCs."""
+        """Series info, sizes or a cross packet, with good CRCs."""
         maker = self.random.choice([self._series_info, self._sizes, self._cross, self._cross])
         return self._finish(maker(transfer, Sealer(None, transfer_context(transfer), b"")))
 
     def about_shipment(self, transfer: int) -> bytes:
-        """A notice, an outlook, part ids, a standing or a block, with good CRCs."""
+        """A notice, series info, part ids, a queue status or a block, with good CRCs."""
         makers = [self._poll, self._place, self._part_ids, self._standing, self._block]
         maker = self.random.choice(makers)
         return self._finish(maker(transfer, Sealer(None, transfer_context(transfer), b"")))

@@ -37,7 +37,7 @@ _CROSS_TOGETHER = 4
 _MOST_SHORT = 1 << 14
 """Short generations in a span. A receiver sets aside four times as many."""
 _CONTROL_SIZE = 256
-"""Bytes, more than an outlook has."""
+"""A packet of series info has fewer bytes than this."""
 _DENSE_CHECKS, _DENSE_SHARE = 32, 0.75
 """Most rows have their first edge among a few checks, and one in each third of the others."""
 _TWIN_CAUTION = 1.5
@@ -187,7 +187,7 @@ class StripeRisk:
         return float((pairs / (1 - cross_taken) ** 4).max()) * twin_chance(checks, crowding)
 
     def _layout_unheard(self) -> float:
-        """A receiver drops cross packets until it has an outlook. One follows each window."""
+        """A receiver drops cross packets until it has series info, which follows each window."""
         layout, window = self.layout, self._window
         windows = int((layout.total // layout.spans - self._outage / self._sent) / window)
         dropped = self.link.dropped_for_damage(_CONTROL_SIZE, False, self.coding.inner)

@@ -120,7 +120,7 @@ def test_notices_and_reports_are_read(dissect):
     assert {name: first[name] + second[name] for name in expected} == expected
 
 
-def test_outlooks_of_every_length_and_sizes_are_read(dissect):
+def test_series_info_of_every_length_and_sizes_are_read(dissect):
     series_info = SeriesInfo(
         1, 9, oldest=8, age_ms=1500, cross=CrossLayout(90, 64, 1408, 2, 3, 4, 5)
     )

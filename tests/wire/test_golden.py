@@ -21,7 +21,7 @@ def test_the_sender_makes_exactly_these_packets(name):
     assert golden.make(name) == golden.read(name)
 
 
-def test_the_sender_differs_from_the_short_outlooks_only_by_fields_of_zeros():
+def test_the_sender_differs_from_the_short_series_info_only_by_fields_of_zeros():
     for made, kept in zip(golden.make("files-passes"), golden.read("files-passes"), strict=True):
         if kept[1] == 6:
             assert (made[:6], made[8:24]) == (kept[:6], kept[8:24])
@@ -85,7 +85,7 @@ def test_a_watchers_transfer_is_delivered_once_from_either_sending(name, sending
 
 @pytest.mark.parametrize("name", golden.WATCHER)
 @pytest.mark.parametrize(("started", "missed"), [(-100, [(golden.SERIES, 1, 1)]), (-10, [])])
-def test_an_idle_outlook_reveals_a_transfer_that_the_receiver_was_there_for(
+def test_idle_series_info_reveals_a_transfer_that_the_receiver_was_there_for(
     name, started, missed, tmp_path
 ):
     station = receive(name, golden.read(name)[-1:], tmp_path, started=started)
@@ -194,7 +194,7 @@ def test_the_specification_describes_sparse_files_and_previews():
     assert set(messages(packets, 11)) == {preview}
 
 
-def test_the_specification_describes_outlooks():
+def test_the_specification_describes_series_info():
     notice, series_info, *_ = golden.read("files-passes")
     transfer, _, counter = struct.unpack_from("<III", series_info, 8)
     assert (notice[1], series_info[1], series_info[8:20]) == (3, 6, notice[8:20])
