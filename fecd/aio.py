@@ -1,4 +1,4 @@
-"""`connect` and `bind`: the ends of a tunnel, as the datagram streams of an asyncio program.
+"""`connect` and `bind` give an asyncio program the ends of a tunnel, as datagram streams.
 
 One task empties asyncio-dgram's queue, which has no bound, into the engine. What the program has
 not yet received waits in a queue that has one.
@@ -41,22 +41,24 @@ if TYPE_CHECKING:
 
 _Port: TypeAlias = "DatagramServer | AnsweringPort"
 Name: TypeAlias = tuple[Any, ...]
-"""An address as the socket module gives it."""
+"""A name is an address as the socket module gives it."""
 
 _MAX_DATAGRAM = 65507
+"""UDP over IPv4 carries at most this many bytes."""
 _BOOKKEEPING = 200
 """Python spends this many bytes on a waiting datagram, beside its data."""
 _UNREAD = 8 << 20
-"""Bytes of datagrams that wait for `recv`. Beyond that the oldest are dropped."""
+"""This many bytes of datagrams may wait for `recv`. Beyond that the oldest are dropped."""
 _MOST_NAMES = 1 << 16
-"""Addresses that `bind` can answer: those heard last."""
+"""`bind` can answer this many addresses, which are those that it heard last."""
 _BATCH = 64
+"""The engine is given at most about this many packets at once, which bounds the first's delay."""
 _RETRY = 0.005
-"""Seconds between looks at a datagram that waits for the connection."""
+"""A datagram that waits for the connection is looked at once in this many seconds."""
 
 
 class _Stream:
-    """What both ends have."""
+    """A stream runs one end of a tunnel on one port, and queues what arrives for `recv`."""
 
     def __init__(self, link: _Port, engine: End) -> None:
         self._link = link
@@ -80,7 +82,10 @@ class _Stream:
         await asyncio.shield(self._keeper)
 
     async def recv(self) -> tuple[bytes, Name]:
-        """The next datagram and its sender. Once closed, raises asyncio-dgram's TransportClosed."""
+        """Returns the next datagram and its sender.
+
+        Once the stream is closed, it raises asyncio-dgram's TransportClosed.
+        """
         while not self._closed:
             if self._unread:
                 self._unread_size -= len(self._unread[0][0]) + _BOOKKEEPING
@@ -90,7 +95,7 @@ class _Stream:
         raise TransportClosed
 
     def close(self) -> None:
-        """The socket stays open until what was sent is acknowledged, or its budget is spent."""
+        """Closes the stream. Its socket stays until what was sent is acknowledged or too late."""
         self._closed = True
         self._arrived.set()
         self._wake.set()
@@ -123,7 +128,7 @@ class _Stream:
                     self._loop.call_soon(self._gather, 0)
 
     def _gather(self, seen: int) -> None:
-        """asyncio reads one packet a turn, so a batch grows for as long as each turn adds to it."""
+        """Hands on a batch once it stops growing, since asyncio reads one packet an iteration."""
         if seen < len(self._incoming) < _BATCH:
             self._loop.call_soon(self._gather, len(self._incoming))
             return
@@ -186,14 +191,14 @@ class _Stream:
         return cast(Name, connection.address)
 
     def _forget(self, connection: Connection) -> None:
-        """It has ended."""
+        """Forgets a connection that has ended."""
 
     def _handle_long_silence(self) -> None:
-        """The server has not answered for a long time."""
+        """Reacts to a server that has not answered for a long time."""
 
 
 class ClientStream(_Stream):
-    """What `connect` gives."""
+    """`connect` returns this stream, which has one other end."""
 
     def __init__(self, link: DatagramServer, engine: Client, to: Address) -> None:
         super().__init__(link, engine)
@@ -204,7 +209,7 @@ class ClientStream(_Stream):
 
     @property
     def connected(self) -> bool:
-        """Whether the other end has answered, and has not stopped or fallen silent since."""
+        """Says whether the other end has answered, and has not stopped or fallen silent since."""
         return not self._closed and bool(self._engine.connections)
 
     async def send(self, data: Buffer) -> None:
@@ -240,7 +245,7 @@ class ClientStream(_Stream):
 
 
 class ServerStream(_Stream):
-    """What `bind` gives."""
+    """`bind` returns this stream, which serves any number of clients."""
 
     peername = None
 
@@ -250,7 +255,7 @@ class ServerStream(_Stream):
         self._flows: FIFOCache[Name, tuple[Connection, int]] = FIFOCache(_MOST_NAMES)
 
     async def send(self, data: Buffer, addr: Name) -> None:
-        """To an address that `recv` gave. If that client has gone, the datagram is dropped."""
+        """Sends to an address that `recv` gave. If its client has gone, the datagram is dropped."""
         connection, flow = self._flows.get(tuple(addr), (None, 0))
         until = time.monotonic() + self._latency
         while connection is not None and self._should_wait(connection) and time.monotonic() < until:
@@ -258,7 +263,7 @@ class ServerStream(_Stream):
         await self._send(data, connection, flow)
 
     def _should_wait(self, connection: Connection) -> bool:
-        """A slow link may slow the program down only while it has no other client."""
+        """Says whether a slow link should slow the program, which it may for a sole client."""
         if self._closed or isinstance(self._link, DatagramServer):
             return False
         slow = self._link.has_long_queue(cast(Address, connection.address))
@@ -279,7 +284,7 @@ class ServerStream(_Stream):
 async def connect(
     addr: str | Name, *, latency: float = DEFAULT_LATENCY, key: Key = None
 ) -> ClientStream:
-    """A stream to `bind`, or to `fecd tunnel --listen`, at `(host, port)` or `"HOST:PORT"`.
+    """Opens a stream to `bind`, or to `fecd tunnel --listen`, at `(host, port)` or `"HOST:PORT"`.
 
     It returns at once, and keeps trying until the other end answers. `latency` is the seconds by
     which a datagram that it sends may be late. `key` is 32 bytes, or the path of a key file.
@@ -297,7 +302,7 @@ async def connect(
 async def bind(
     addr: str | Name, *, latency: float = DEFAULT_LATENCY, key: Key = None
 ) -> ServerStream:
-    """A stream for `connect` or `fecd tunnel --accept` to reach. It takes what `connect` does."""
+    """Opens a stream for `connect` or `fecd tunnel --accept`. It takes what `connect` does."""
     options, at = await asyncio.to_thread(_prepare, addr, latency, key, local=True)
     engine = Server(options, TunnelCounters(), os.urandom)
     if not LINUX:
@@ -311,7 +316,7 @@ async def bind(
 def _prepare(
     addr: object, latency: float, key: Key, *, local: bool
 ) -> tuple[TunnelOptions, Address]:
-    """All that may block: reading a key, asking DNS, and loading or compiling the kernels."""
+    """Does all that may block: reading a key, asking DNS, and loading or compiling the kernels."""
     latency = number("latency", latency, MIN_LATENCY, MAX_LATENCY)
     options = TunnelOptions(latency, DEFAULT_PACKET, key=key_of(key))
     if isinstance(addr, tuple | list) and len(addr) in (2, 4) and isinstance(addr[0], str):
@@ -335,7 +340,7 @@ async def _open(at: Address) -> DatagramServer:
 
 @contextlib.contextmanager
 def _bound(at: Address) -> Iterator[socket.socket]:
-    """The socket is closed only if the block fails."""
+    """Yields a bound socket, and closes it only if the block fails."""
     sock = socket.socket(at.family, socket.SOCK_DGRAM)
     try:
         enlarge_buffers(sock)

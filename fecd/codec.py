@@ -1,4 +1,4 @@
-"""`encode`, `decode` and `Decoder`: the daemons' engines, for a link of the caller's own.
+"""`encode`, `decode` and `Decoder` run the daemons' engines, for a link of the caller's own.
 
 A *message* is what one call of `encode` takes. On the wire it is a transfer of one file. Kernels
 check no bounds, so every argument is checked here, and they see only copies of the caller's bytes.
@@ -38,13 +38,14 @@ _PACKET_TIME = 0.1
 Three closing notices then make the silence after which the engine searches what it holds.
 """
 _BATCH = 256
+"""`decode` gives the engine this many packets at once, to spread the cost of each call."""
 _COUNTERS = (
     *("packets_intact", "packets_damaged", "packets_repaired", "headers_repaired"),
     *("packets_corrected", "bytes_corrected"),
     *("packets_invalid", "packets_refused", "generations_plain", "generations_repaired"),
     "checks_failed",
 )
-"""Those that hold for packets in any order. The daemons' counts of loss do not."""
+"""These counters hold for packets in any order. The daemons' counts of loss do not."""
 _HINTS = {
     events.Obstacle.NO_KEY: "packets are encrypted, and no key was given",
     events.Obstacle.NOT_SEALED: "packets were encoded without a key",
@@ -73,7 +74,7 @@ def encode(
     inner: float = 0.0,
     key: Key = None,
 ) -> Iterator[bytes]:
-    """The packets that carry `data`, in the order in which to send them.
+    """Returns the packets that carry `data`, in the order in which to send them.
 
     `redundancy` is repair packets per source packet, and `generation` the source packets that are
     coded together, 256 by default. `inner` is the share of each packet for a code against bit
@@ -103,7 +104,7 @@ def _packets_of(sender: FileSender) -> Iterator[bytes]:
 
 
 def decode(packets: Iterable[Buffer], *, repair: RepairMode = "turbo", key: Key = None) -> bytes:
-    """The data of one message, from its packets in any order, some lost or damaged.
+    """Returns the data of one message, from its packets in any order, some lost or damaged.
 
     Reads `packets` to their end. Raises Incomplete if they are not enough.
     """
@@ -120,7 +121,7 @@ def decode(packets: Iterable[Buffer], *, repair: RepairMode = "turbo", key: Key 
 
 
 class Decoder:
-    """Takes packets one at a time, and gives each message that they complete, once."""
+    """A decoder takes packets one at a time, and gives each message that they complete, once."""
 
     def __init__(self, *, repair: RepairMode = "turbo", key: Key = None) -> None:
         choice("repair", repair, RepairMode)
@@ -138,18 +139,18 @@ class Decoder:
         self._now = 0.0
         self._messages_seen = self._messages_dropped = 0
         self._blocks: dict[bytes, dict[int, Block]] = {}
-        """Of each unfinished message, by its content id."""
+        """These are the blocks of each unfinished message, by its content id."""
         self._complete: deque[dict[int, Block]] = deque()
         self._hints: dict[str, None] = {}
 
     @property
     def counters(self) -> dict[str, int]:
-        """Totals so far: `messages_dropped`, and others as `fecd receive --json` names them."""
+        """Returns `messages_dropped`, and other totals as `fecd receive --json` names them."""
         counters = {name: int(getattr(self._engine.counters, name)) for name in _COUNTERS}
         return counters | {"messages_dropped": self._messages_dropped}
 
     def add(self, packet: Buffer) -> bool:
-        """Take in one packet, in whatever state. Says whether a message is ready to `take`."""
+        """Takes in one packet, in whatever state. Says whether a message is ready to `take`."""
         datagram = bytes(bytes_of("a packet", packet))
         with self._lock:
             self._handle([datagram])
@@ -157,7 +158,7 @@ class Decoder:
             return bool(self._complete)
 
     def take(self) -> bytes:
-        """The oldest complete message. If there is none, it tries repair on all that it holds.
+        """Returns the oldest complete message. If there is none, it tries repair on all it holds.
 
         Raises Incomplete if that gives none either. Nothing is lost then, and more may be added.
         """
@@ -215,7 +216,7 @@ class Decoder:
 
 
 def _sole_file(by_generation: dict[int, Block]) -> bytes:
-    """Each block has passed its own check. This checks that they belong together."""
+    """Returns the file in some checked blocks, once it has checked that they belong together."""
     blocks = [block for _, block in sorted(by_generation.items())]
     part = blocks[0].head.part
     raw = b"".join(block.data for block in blocks[: len(part.generations)])

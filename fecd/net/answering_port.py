@@ -1,4 +1,4 @@
-"""The port of `fecd.bind` on Linux, which does two things that asyncio's transports cannot.
+"""On Linux, the port of `fecd.bind` does two things that asyncio's transports cannot.
 
 It answers from the address that was dialled, and keeps its clients' queues apart.
 """
@@ -14,14 +14,15 @@ from fecd.net.sockets import open_beside
 from fecd.net.udp import UdpSocket
 
 _LONGEST_DATAGRAM = 65535
+"""UDP's length field allows no more bytes than this."""
 _LONG_QUEUE = 128 << 10
-"""Bytes, as the kernel counts them. The smallest usual socket takes three times this."""
+"""A queue is long above this many bytes, as the kernel counts: a third of a small usual socket."""
 _TIDY_EVERY = 1.0
-"""Seconds between looks for sockets that are no longer needed."""
+"""Sockets that are no longer needed are closed once in this many seconds."""
 
 
 class AnsweringPort:
-    """It has the methods of an asyncio-dgram server, with an `Address` for each client."""
+    """This port has the methods of an asyncio-dgram server, with an `Address` for each client."""
 
     def __init__(self, sock: socket.socket) -> None:
         sock.setblocking(False)
@@ -37,7 +38,7 @@ class AnsweringPort:
         return await self._received.get()
 
     async def send(self, data: bytes, addr: Address) -> None:
-        """It never waits. If the client's queue is full, it raises OSError."""
+        """Sends without waiting, and raises OSError if the client's queue is full."""
         dialled.send_to(self._replies.for_host(addr).socket, data, addr)
 
     def has_long_queue(self, to: Address) -> bool:

@@ -13,12 +13,12 @@ from typing import Any, TypeAlias
 from fecd.net.address import Address
 
 Control: TypeAlias = tuple[int, int, bytes]
-"""A control message as the socket module has it: its level, its type and its data."""
+"""The socket module gives a control message as its level, its type and its data."""
 
 IP_PKTINFO, _IPV6_RECVPKTINFO, IPV6_PKTINFO = 8, 49, 50
 _IN_PKTINFO, _IN6_PKTINFO = struct.Struct("i4s4x"), struct.Struct("16si")
 CONTROL_SPACE = 72
-"""Bytes for both messages, which an IPv6 socket gets with an IPv4 datagram."""
+"""This many bytes hold both control messages, which an IPv6 socket gets with an IPv4 datagram."""
 
 
 def ask_for_destinations(sock: socket.socket) -> None:

@@ -1,4 +1,4 @@
-"""Limits on how long datagrams wait in the kernel, which bounds its queues only by size."""
+"""Limits how long datagrams wait in the kernel, which bounds its queues only by size."""
 
 import contextlib
 import fcntl
@@ -12,18 +12,18 @@ from fecd.net.sockets import LINUX
 from fecd.net.udp import UdpSocket
 
 _FIRST_WINDOW = 4096
-"""Bytes that may be queued before the link has shown its speed."""
+"""This many bytes may be queued before the link has shown its speed."""
 _GROWTH = 2
 """A queue that has emptied may next hold this many times what it took."""
 _SAMPLES = 4
-"""Times within the limit that the speed of a queue that stays busy is measured."""
+"""The speed of a queue that stays busy is measured this many times within the limit."""
 _SIOCGSTAMPNS, _TIMESPEC = 0x8907, struct.Struct("qq")
 _PEEK_SHARE = 0.1
 """Datagrams that are surely younger than this share of the limit need no look at their stamps."""
 
 
 class SendQueueLimit:
-    """Keeps what a socket has queued in the kernel to what its link sends in `limit` seconds.
+    """This keeps a socket's queue in the kernel to what its link sends in `limit` seconds.
 
     Nothing can be taken back from there, so the rest must wait with the caller. Send only what
     `admit` returns, and then call `note_sent`. A queue that is not charged to the socket, as in a
@@ -34,14 +34,14 @@ class SendQueueLimit:
         self.socket, self._limit = sock, limit
         self._window: float = _FIRST_WINDOW
         self._queued = 0.0
-        """Bytes of payload."""
+        """The kernel holds this many bytes of payload."""
         self._charge = 0
-        """The kernel's figure for those, which includes its own records."""
+        """The kernel charges the socket this many bytes for them, with its own records."""
         self._drained, self._sampled_at = 0.0, -math.inf
         self._admitted: list[int] = []
 
     def admit(self, batch: Batch, now: float) -> Batch | None:
-        """The first packets, as many as would leave in time. An empty queue takes at least one."""
+        """Returns as many packets as would leave in time. An empty queue takes at least one."""
         if self._charge:
             charge = self.socket.send_queue_size
             self._note_level(self._queued * min(charge / self._charge, 1), charge, now)
@@ -53,7 +53,7 @@ class SendQueueLimit:
         return batch.part(0, count) if count else None
 
     def note_sent(self, packets: int, now: float) -> None:
-        """The socket took this many of those that were admitted last."""
+        """Notes that the socket took this many of those that were admitted last."""
         if not self._charge:
             self._drained, self._sampled_at = 0.0, now
         self._queued += sum(self._admitted[:packets])
@@ -73,7 +73,7 @@ class SendQueueLimit:
 
 
 class ReceiveQueueLimit:
-    """Tells when what waits in a socket is older than `limit` seconds, as after a stall."""
+    """This tells when what waits in a socket is older than `limit` seconds, as after a stall."""
 
     def __init__(self, sock: UdpSocket, limit: float) -> None:
         self._socket, self._limit = sock, limit
@@ -84,7 +84,7 @@ class ReceiveQueueLimit:
                 self._latest_stamp()  # the first request has the kernel start to stamp
 
     def next_is_stale(self, now: float) -> bool:
-        """Ask before each `receive`. The answer is for the first datagram of its batch."""
+        """Says whether the first datagram of the next batch is too old. Ask before `receive`."""
         if not LINUX or now - self._came_after < _PEEK_SHARE * self._limit:
             return False
         try:

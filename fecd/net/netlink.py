@@ -1,4 +1,4 @@
-"""What Linux tells of its links and routes over rtnetlink. None of it needs privileges.
+"""Asks Linux about its links and routes over rtnetlink. None of that needs privileges.
 
 Other systems, and some sandboxes, have no rtnetlink. There every answer is None.
 """
@@ -27,25 +27,25 @@ _RTMGRP_LINK, _RTMGRP_IFADDRS, _RTMGRP_ROUTES = 0x1, 0x10 | 0x100, 0x40 | 0x400
 
 _LONGEST_MESSAGE = 32 << 10
 _READS_AT_ONCE = 256
-"""A router's table can change faster than it is read."""
+"""At most this many messages are read at once, since a router's table can change without end."""
 
 
 class Link(NamedTuple):
-    """An interface, as it is at one moment."""
+    """This describes an interface as it is at one moment."""
 
     number: int
-    """The kernel's index. An interface that is made again keeps its name and gets a new one."""
+    """This is the kernel's index. An interface that is made again gets a new one."""
     name: str
     is_loopback: bool
     has_carrier: bool
-    """The driver's own word. The operational state lags it, and is "unknown" for lo and tun."""
+    """The driver says this. The operational state lags it, and is "unknown" for lo and tun."""
     carrier_changes: int
     next_hop_silent: bool = False
-    """The host or router that a route leads to has not told its hardware address."""
+    """If True, the host or router that a route leads to has not told its hardware address."""
 
 
 def link_towards(to: Address, interface: int = 0, source: str | None = None) -> Link | None:
-    """The link by which a datagram would leave, optionally from a socket kept to an interface."""
+    """Returns the link by which a datagram would leave, from a socket kept to any `interface`."""
     host = socket.inet_pton(to.family, to.host)
     local = socket.inet_pton(to.family, source) if source else b""
     question = _RTMSG.pack(to.family, 8 * len(host), 8 * len(local)) + _attribute(_RTA_DST, host)
@@ -80,7 +80,7 @@ def link_at(index: int) -> Link | None:
 
 
 def subscribe() -> socket.socket | None:
-    """A socket that becomes readable when a link, an address or a route changes."""
+    """Returns a socket that becomes readable when a link, an address or a route changes."""
     with contextlib.suppress(OSError), contextlib.ExitStack() as on_failure:
         sock = on_failure.enter_context(_open())
         # An overflow would otherwise be an error, and uvloop stops watching a socket that has one.
@@ -92,7 +92,7 @@ def subscribe() -> socket.socket | None:
 
 
 def read_removals(subscription: socket.socket) -> set[int]:
-    """Read the changes that wait, and give the indexes of the interfaces that were removed."""
+    """Reads the changes that wait, and returns the indexes of the interfaces that were removed."""
     removed = set()
     with contextlib.suppress(OSError):
         for _ in range(_READS_AT_ONCE):
@@ -112,7 +112,7 @@ def _open() -> socket.socket:
 
 
 def _ask(kind: int, question: bytes) -> bytes:
-    """The answer, which the kernel has queued by the time that `send` returns. Empty if none."""
+    """Returns the kernel's answer, or no bytes. It is queued by the time that `send` returns."""
     with contextlib.suppress(OSError), _open() as sock:
         sock.send(_NLMSGHDR.pack(_NLMSGHDR.size + len(question), kind, _NLM_F_REQUEST) + question)
         for answer_kind, answer in _records(sock.recv(_LONGEST_MESSAGE), _NLMSGHDR):
@@ -130,7 +130,7 @@ def _attributes(data: bytes) -> dict[int, bytes]:
 
 
 def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
-    """Messages and attributes both start with their size and kind, at a multiple of 4 bytes."""
+    """Yields messages or attributes. Both start with a size and a kind, aligned to 4 bytes."""
     at = 0
     while at + header.size <= len(data):
         size, kind, *_ = header.unpack_from(data, at)

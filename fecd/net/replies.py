@@ -12,9 +12,12 @@ from typing import Generic, Protocol, TypeVar
 from fecd.net.address import Address
 
 MOST_SOCKETS = 256
-"""As many as a tunnel's server has connections."""
+"""A port opens at most this many further sockets, one for each connection that a tunnel allows."""
 _BACKLOG = 64 << 10
-"""Bytes. The smallest usual socket takes six times this, so nobody has been refused by then."""
+"""Hosts stop sharing a socket once it has queued this many bytes.
+
+The smallest usual socket takes six times as many, so nobody has been refused by then.
+"""
 
 
 class ReplySocket(Protocol):
@@ -28,7 +31,7 @@ Socket = TypeVar("Socket", bound=ReplySocket)
 
 
 class ReplySockets(Generic[Socket]):
-    """Chooses the socket by which a reply leaves. The shared one serves where no other can."""
+    """This chooses the socket by which a reply leaves. The shared one serves if no other can."""
 
     def __init__(self, shared: Socket, open_beside: Callable[[Address], Socket]) -> None:
         self._shared, self._open_beside = shared, open_beside
@@ -36,7 +39,7 @@ class ReplySockets(Generic[Socket]):
         self.opened: dict[Address, Socket] = {}
 
     def for_host(self, to: Address) -> Socket:
-        """Hosts share one socket until it has a backlog. Then each gets its own."""
+        """Returns the shared socket until that has a backlog, and then one for each host."""
         if self._shared.send_queue_size < _BACKLOG and not self.opened:
             return self._shared
         host = to._replace(port=0)
@@ -54,7 +57,7 @@ class ReplySockets(Generic[Socket]):
         return self.opened.get(to, self._shared)
 
     def release(self, to: Address) -> None:
-        """What the socket has queued still leaves."""
+        """Closes an address's own socket. What that has queued still leaves."""
         if (sock := self.opened.pop(to, None)) is not None:
             sock.close()
 

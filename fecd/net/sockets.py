@@ -1,4 +1,4 @@
-"""Opening UDP sockets: interfaces, multicast, checksums, buffers and the path's MTU."""
+"""Opens UDP sockets, and deals with interfaces, multicast, checksums, buffers and path MTUs."""
 
 import contextlib
 import errno
@@ -24,11 +24,12 @@ _SOCKADDR_STORAGE, _IFNAMSIZ = 128, 16
 
 LINUX = sys.platform == "linux"
 RECEIVE_BUFFER = 64 << 20
-"""Asked for. It takes memory only while the receiver is behind."""
+"""A listener asks for a buffer of this many bytes, which takes memory only while it is behind."""
 ENOUGH_BUFFER = 4 << 20
+"""Other sockets ask for this many bytes, and so does one that is refused a larger buffer."""
 INTERFACE_HINT = "name the interface for multicast with --interface"
 _SEND_BUFFER = 768 << 10
-"""Room for under 700 full packets, so that it fills before an interface's usual queue of 1,000."""
+"""These bytes hold under 700 full packets, and fill before an interface's usual queue of 1,000."""
 _NOT_YET = (
     errno.ENETUNREACH,
     errno.EHOSTUNREACH,
@@ -37,7 +38,7 @@ _NOT_YET = (
     errno.ENODEV,
 )
 _INTERFACE_NAME = r"(?![0-9.]+$)[^\s/:]{1,15}"
-"""What Linux allows, less what is surely an address."""
+"""This matches the names that Linux allows, except those that are surely an address."""
 _LINK_SCOPE_GROUP = r"ff.[12]:.*"
 
 
@@ -46,11 +47,11 @@ class NetworkNotReady(FecdError):
 
 
 class NoSuchInterface(NetworkNotReady, UsageError):
-    """A wrong call, unless the command can wait."""
+    """A missing interface is the user's mistake, unless the command can wait for it."""
 
 
 class Route(NamedTuple):
-    """The interface that leads to an address, and the longest UDP payload that fits."""
+    """A route has the interface that leads to an address, and the longest UDP payload that fits."""
 
     interface: str | None
     largest_packet: int
@@ -71,7 +72,7 @@ def interface_index(name: str | None) -> int:
 
 
 def default_interface(at: Address) -> str | None:
-    """Where the routing table would have a group joined. One of link scope must name its own."""
+    """Returns the interface that routing picks for a group. One of link scope must name its own."""
     if not at.is_multicast or at.scope or re.fullmatch(_LINK_SCOPE_GROUP, at.host):
         return None
     link = netlink.link_towards(at)
@@ -106,7 +107,7 @@ def open_sender(
     checksum: bool = True,
     source: Address | None = None,
 ) -> socket.socket:
-    """The socket is never connected, so a receiver's absence causes no "connection refused".
+    """Opens a socket that is never connected, so an absent receiver causes no "connection refused".
 
     Several may have the port of one `source`, so first ask `check_free` about it.
     """
@@ -148,7 +149,7 @@ def enlarge_buffers(sock: socket.socket, receive: int = ENOUGH_BUFFER) -> None:
 
 
 def reply_address(to: Address) -> Address:
-    """Where to listen for replies from an address: any port, and on loopback if that will do."""
+    """Returns where to listen for an address's replies: any port, on loopback if that will do."""
     v6 = to.family == socket.AF_INET6
     if to.is_loopback and "." not in to.host:
         return Address("::1", 0)
@@ -165,7 +166,7 @@ def open_listener(
     buffer: int | None = None,
     answers: bool = False,
 ) -> socket.socket:
-    """With `two_way`, what it sends follows `checksum` too.
+    """Opens a listening socket. With `two_way`, what it sends follows `checksum` too.
 
     One that `answers` learns which of this host's addresses each datagram was sent to.
     """
@@ -279,12 +280,12 @@ def _enlarge(sock: socket.socket, option: int, privileged_option: int, size: int
 
 
 def receive_buffer(sock: socket.socket) -> int:
-    """What was granted. Linux reports twice that, the other half being for its own records."""
+    """Returns the bytes that were granted. Linux reports twice that, with its own records."""
     return sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // (2 if LINUX else 1)
 
 
 def find_route(to: Address, interface: str | None, source: Address | None = None) -> Route:
-    """Ask the kernel how it would reach an address. Nothing is sent."""
+    """Asks the kernel how it would reach an address. Nothing is sent."""
     if not to.host:
         raise NetworkNotReady(f"cannot find the host {to.hostname!r}")
     index = interface_index(interface or to.zone) or to.scope
@@ -308,7 +309,7 @@ def find_route(to: Address, interface: str | None, source: Address | None = None
 
 
 def comes_back(to: Address, listening_at: Address) -> bool:
-    """Whether what this host sends to an address would reach its own listener."""
+    """Says whether what this host sends to an address would reach its own listener."""
     everywhere = {"::": (socket.AF_INET, socket.AF_INET6), "0.0.0.0": (socket.AF_INET,)}
     if to.port == listening_at.port and to.family in everywhere.get(listening_at.host, ()):
         here = to.is_loopback or to.is_unspecified or to.host in local_addresses()
@@ -317,7 +318,7 @@ def comes_back(to: Address, listening_at: Address) -> bool:
 
 
 def is_broadcast(to: Address) -> bool:
-    """Whether it is 255.255.255.255, or the broadcast address of a network that this host is on."""
+    """Says whether an address is 255.255.255.255, or broadcasts on a network of this host."""
     if to.family != socket.AF_INET or to.is_multicast or not to.host:
         return False
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
@@ -328,7 +329,7 @@ def is_broadcast(to: Address) -> bool:
 
 
 def local_addresses() -> dict[str, str]:
-    """Each address of this host, with the name of its interface."""
+    """Returns each address of this host, with the name of its interface."""
     import ifaddr
 
     return {

@@ -1,4 +1,4 @@
-"""A UDP socket that moves batches, by the fastest way that the system offers.
+"""These UDP sockets move batches, by the fastest way that the system offers.
 
 `FECD_SOCKETS` caps the choice: `offload`, `batched` (no segmentation offload) or `portable`.
 """
@@ -23,29 +23,29 @@ from fecd.net.address import Address
 from fecd.net.sockets import LINUX
 
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("II24xI")
-"""The bytes queued, their limit, and the drops so far."""
+"""This option of Linux tells a socket's queued bytes, their limit, and the drops so far."""
 _IP_RECVERR, _IPV6_RECVERR = 11, 25
 _CMSGHDR = struct.Struct("qii")
 _ONE_BY_ONE = 128
-"""Datagrams in a batch, where each takes a call."""
+"""Where each datagram takes a system call, a batch has at most this many."""
 _NO_OFFLOAD = (errno.EINVAL, errno.EIO, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
 
 
 class UdpSocket:
-    """The portable form: one system call for each datagram."""
+    """This socket is portable, and makes one system call for each datagram."""
 
     def __init__(self, sock: socket.socket) -> None:
         self._origins: dict[int, Address] = {}
-        """By where each datagram of the last batch starts."""
+        """This has the sender of each datagram of the last batch, by the datagram's offset."""
         self._train = 1.0
-        """Datagrams in a recent message."""
+        """Recent messages from the kernel have held this many datagrams each, on average."""
         self._wants_refusals = False
         self.bulk = False
-        """Whether to receive in large batches, which is quicker in all but delays the first."""
+        """If True, batches are large. That is quicker in all, but delays their first datagram."""
         self.filled_batch = False
-        """The last `receive` stopped for want of room, so more may be waiting."""
+        """If True, the last `receive` stopped for want of room, so more may be waiting."""
         self.handed_in: Batch | None = None
-        """What another socket at the same port took for this one. `receive` gives that next."""
+        """Another socket at the same port took these for this one. `receive` gives them next."""
         self._adopt(sock)
 
     def _adopt(self, sock: socket.socket) -> None:
@@ -54,7 +54,7 @@ class UdpSocket:
         self._drops_seen, self._refuses = 0, False
 
     def replace(self, sock: socket.socket) -> None:
-        """Carry on with another socket, and so with another `fd`."""
+        """Carries on with another socket, and so with another `fd`."""
         self.close()
         self._adopt(sock)
         self.restore_features()
@@ -64,7 +64,7 @@ class UdpSocket:
         self.fd = -1
 
     def refuse_when_full(self) -> None:
-        """Have a send fail with ENOBUFS where the interface's queue would drop it without a word.
+        """Has a send fail with ENOBUFS where the interface's queue would drop it without a word.
 
         The same option makes an error of each ICMP message, and uvloop stops watching a socket
         that has an error. So this is only for a socket that is never read.
@@ -73,12 +73,12 @@ class UdpSocket:
         self.restore_features()
 
     def restore_features(self) -> None:
-        """Try again what a send has had to turn off. Call it now and then."""
+        """Tries again what a send has had to turn off. Call it now and then."""
         if self._wants_refusals and not self._refuses:
             self._set_refusing(True)
 
     def _set_refusing(self, wanted: bool) -> None:
-        """Turning it off also discards the errors that have come."""
+        """Turns the reporting of errors on or off. Off also discards those that have come."""
         self._refuses = wanted
         with contextlib.suppress(OSError):
             self.socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, wanted)
@@ -87,7 +87,7 @@ class UdpSocket:
             self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
 
     def send(self, batch: Batch, to: Address) -> int:
-        """Send the first packets of a batch and say how many. Raises OSError if it sent none."""
+        """Sends the first packets of a batch and says how many. Raises OSError if it sent none."""
         try:
             sent = self._send(batch, to)
         except OSError as error:
@@ -113,7 +113,7 @@ class UdpSocket:
         return sent
 
     def send_all(self, batch: Batch, to: Address) -> dict[int, OSError]:
-        """Try each packet once. Returns the errors, by the positions of the packets not sent."""
+        """Tries each packet once. Returns the errors, by the positions of the packets not sent."""
         at, errors = 0, {}
         while at < len(batch.starts):
             try:
@@ -124,7 +124,7 @@ class UdpSocket:
         return errors
 
     def receive(self) -> Batch:
-        """Some of what is waiting, valid until the next call on any socket. It may be empty."""
+        """Returns some waiting datagrams, if any. They are valid until any socket's next call."""
         batch, self.handed_in = self.handed_in, None
         return self._receive() if batch is None else batch
 
@@ -144,11 +144,11 @@ class UdpSocket:
         return Batch(data, starts, sizes).part(0, len(self._origins))
 
     def origin(self, offset: int) -> Address:
-        """Who sent the datagram that covers this offset of the last batch."""
+        """Returns the sender of the datagram that covers this offset of the last batch."""
         return self._origins[max(start for start in self._origins if start <= offset)]
 
     def by_origin(self, batch: Batch) -> list[tuple[Address, Batch]]:
-        """Split the last batch into runs from one sender each."""
+        """Splits the last batch into runs from one sender each."""
         runs, first = [], 0
         origins = self._origins_of(batch)
         for end in range(1, len(origins) + 1):
@@ -161,9 +161,10 @@ class UdpSocket:
         return [self._origins[start] for start in batch.starts.tolist()]
 
     def new_drops(self) -> int:
-        """Datagrams that the kernel dropped since the last call: a full buffer or a bad checksum.
+        """Returns how many datagrams the kernel has dropped since the last call.
 
-        It counts a train as one, so with offload this is an estimate.
+        It drops them for a full buffer or a bad checksum. It counts a train as one, so with offload
+        this is an estimate.
         """
         if (memory := self._memory()) is None:
             return 0
@@ -181,12 +182,12 @@ class UdpSocket:
 
     @property
     def still_sending(self) -> bool:
-        """Whether the kernel holds packets yet, as it does while it asks for a neighbour."""
+        """Says whether the kernel holds packets yet, as it does while it asks for a neighbour."""
         return self.send_queue_size > 0
 
     @property
     def send_queue_size(self) -> int:
-        """Bytes of the kernel's memory that are taken by packets which have not left."""
+        """Returns the bytes of the kernel's memory that are taken by packets yet to leave."""
         try:
             return int.from_bytes(fcntl.ioctl(self.fd, termios.TIOCOUTQ, bytes(4)), "little")
         except (OSError, ValueError):
@@ -206,7 +207,7 @@ class UdpSocket:
 
 
 class BatchedSocket(UdpSocket):
-    """Moves many datagrams a call, and whole trains of them with `offload`."""
+    """This socket moves many datagrams a call, and whole trains of them with `offload`."""
 
     def __init__(self, sock: socket.socket, *, offload: bool) -> None:
         self._out, self._in = _messages()
@@ -291,7 +292,7 @@ def wrap(sock: socket.socket) -> UdpSocket:
 
 
 def warm_up() -> None:
-    """Load the kernels, by calling them on a descriptor that does not exist."""
+    """Loads the kernels, by calling them on a descriptor that does not exist."""
     if LINUX:
         headers, extras, names, controls = mmsg.Messages.new()
         name, source = _packed(Address("127.0.0.1", 0))
@@ -306,7 +307,7 @@ def warm_up() -> None:
 
 @functools.cache
 def _messages() -> tuple[mmsg.Messages, mmsg.Messages]:
-    """For sending and for receiving. Like the buffers they serve every socket of the one loop."""
+    """Returns the message tables for sending and for receiving, which all sockets share."""
     return mmsg.Messages.new(), mmsg.Messages.new()
 
 

@@ -1,4 +1,4 @@
-"""`udp://HOST:PORT?interface=NAME&ttl=HOPS`: another program's datagrams, to take in or send on."""
+"""Reads `udp://HOST:PORT?interface=NAME&ttl=HOPS`, which names another program's datagrams."""
 
 import functools
 from typing import NamedTuple, Self
@@ -15,7 +15,7 @@ _resolve = functools.cache(Address.resolve)
 
 
 class UdpSource(NamedTuple):
-    """An address to take datagrams at. A group may be joined for one sender alone."""
+    """A source is an address to take datagrams at. A group may be joined for one sender alone."""
 
     address: Address
     interface: str | None = None
@@ -23,7 +23,7 @@ class UdpSource(NamedTuple):
 
 
 class UdpUrl(NamedTuple):
-    """An address, with the options that a multicast group needs."""
+    """A URL is an address, with the options that a multicast group needs."""
 
     address: Address
     interface: str | None = None

@@ -13,23 +13,23 @@ _GDRVINFO, _GSTRINGS, _GSSET_INFO, _GFEATURES = 0x03, 0x1B, 0x37, 0x3A
 _SS_FEATURES, _STRING_SIZE, _DRVINFO_SIZE = 4, 32, 196
 _IFREQ = struct.Struct("16sP16x")
 _FEATURE_BLOCK = struct.Struct("I4xI4x")
-"""Of 32 features, those that can be switched and those that are on."""
+"""A block says which of 32 features can be switched, and which are on."""
 _VIRTUAL_DRIVERS = (b"tun", b"veth")
-"""Their frames have no check to fail."""
+"""The frames of these drivers have no check to fail."""
 
 
 class BadFrames(enum.Enum):
-    """What becomes of them."""
+    """This says what an adapter does with the frames that fail their check."""
 
     PASSED = enum.auto()
-    """Or the adapter does not say."""
+    """The adapter passes them on, or does not say."""
     SWITCHED_OFF = enum.auto()
     UNSUPPORTED = enum.auto()
     NEEDS_MONITOR = enum.auto()
 
 
 def bad_frames(interface: str) -> BadFrames:
-    """For an interface that shows Ethernet frames."""
+    """Finds out what an interface that shows Ethernet frames does with bad ones."""
     name = interface.encode()
     with contextlib.suppress(OSError, ValueError), socket.socket(type=socket.SOCK_DGRAM) as sock:
         with contextlib.suppress(OSError):
@@ -46,7 +46,7 @@ def bad_frames(interface: str) -> BadFrames:
 
 
 def feature(sock: socket.socket, interface: bytes, wanted: bytes) -> tuple[bool, bool]:
-    """Whether one of the features of `ethtool -k` can be switched, and whether it is on."""
+    """Says whether one of the features of `ethtool -k` can be switched, and whether it is on."""
     answer = _ask(sock, interface, struct.pack("IIQ", _GSSET_INFO, 0, 1 << _SS_FEATURES), 4)
     (count,) = struct.unpack("I", answer)
     question = struct.pack("III", _GSTRINGS, _SS_FEATURES, count)

@@ -17,13 +17,13 @@ from fecd.net.capture.links import RAW_IP, CapturedLink, Framing
 from fecd.net.capture.trains import TrainSplitter
 
 _PATIENCE = 64
-"""Datagrams after a doubtful one, among which its flow would have shown if it were a new one."""
+"""A doubtful datagram waits for this many more, among which a new flow would have shown."""
 _LONGEST_WAIT = 2.0
-"""Seconds after which a doubtful datagram is of no more use."""
+"""After this many seconds a doubtful datagram is of no more use."""
 
 
 class FrameCounts(Protocol):
-    """The counters that an `Extractor` adds to."""
+    """An `Extractor` adds to these counters."""
 
     frames_rescued: int
     frames_ignored: int
@@ -32,7 +32,7 @@ class FrameCounts(Protocol):
 
 @dataclass
 class Uncounted:
-    """For an `Extractor` that nobody watches."""
+    """These counters serve an `Extractor` whose counts are no daemon's metrics."""
 
     frames_rescued: int = 0
     frames_ignored: int = 0
@@ -40,16 +40,16 @@ class Uncounted:
 
 
 class Extracted(NamedTuple):
-    """Packets in their order of arrival, with what is known of each."""
+    """These are packets in their order of arrival, with what is known of each."""
 
     packets: Batch
     frames: Indexes
-    """The number of its frame in the batch, or 0 if it was held over from an earlier one."""
+    """This has each packet's frame number, or 0 if it was held over from an earlier batch."""
     keys: Slab
-    """Its flow's key, or zeros."""
+    """This has the key of each packet's flow, or zeros if that is not known."""
 
     def origin(self, offset: int) -> Address | None:
-        """Who sent the packet that covers this offset, if that is known for sure."""
+        """Returns the sender of the packet that covers this offset, if that is known for sure."""
         starts, sizes = self.packets.starts, self.packets.sizes
         key = self.keys[((starts <= offset) & (offset < starts + sizes)).argmax()]
         return source_of(key) if key.any() else None
@@ -64,7 +64,7 @@ class _Datagrams(NamedTuple):
         return _Datagrams(self.data, self.readings[chosen], self.keys[chosen])
 
     def copy(self) -> "_Datagrams":
-        """With a buffer of their own."""
+        """Returns the same datagrams in a buffer of their own."""
         readings = self.readings.copy()
         readings["size"][readings["cut"]] = 0
         payloads = Batch.of(Batch(self.data, readings["start"], readings["size"]).datagrams())
@@ -73,7 +73,7 @@ class _Datagrams(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["_Datagrams"]) -> Self:
-        """In the order of their frames."""
+        """Joins several sets of datagrams, in the order of their frames."""
         offset, moved = 0, []
         for part in parts:
             moved.append(part.readings.copy())
@@ -85,7 +85,7 @@ class _Datagrams(NamedTuple):
 
 
 class Extractor:
-    """Finds the wanted packets. A datagram that may be another flow's waits for a few more."""
+    """This finds the wanted packets. A datagram that may be another flow's waits for a few more."""
 
     def __init__(self, framing: Framing | None, wanted: Wanted, counters: FrameCounts) -> None:
         """Without a `framing`, each call of `extract` must say which links its frames are of."""
@@ -95,7 +95,7 @@ class Extractor:
         self._flows, self._trains, self._fragments = FlowTable(), TrainSplitter(), Reassembler()
         self._held: _Datagrams | None = None
         self._held_numbers, self._held_at = np.empty(0, np.int64), 0.0
-        """How many datagrams had come with each of those, and when the latest batch did."""
+        """These are the held datagrams' numbers in order of arrival, and their batch's time."""
 
     def extract(
         self,
@@ -106,7 +106,7 @@ class Extractor:
         last: bool = False,
         links: Mapping[CapturedLink, list[int]] | None = None,
     ) -> Extracted:
-        """`lengths` are those on the link. The packets may lie in the frames' own buffer."""
+        """Returns the packets, perhaps in the frames' buffer. `lengths` are those on the link."""
         if self._parser:
             readings, keys = self._parser.parse(frames, lengths)
             found = _Datagrams(frames.data, readings, keys)
@@ -177,7 +177,7 @@ class Extractor:
 
 
 def _compact(found: _Datagrams) -> _Datagrams:
-    """A socket's buffer is mostly gaps, so it is not copied whole."""
+    """Returns the datagrams without the gaps that make up most of a socket's buffer."""
     return found.copy() if len(found.data) > 2 * found.readings["size"].sum() else found
 
 

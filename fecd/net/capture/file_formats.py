@@ -13,9 +13,9 @@ _Reading: TypeAlias = Generator[int, bytes, None]
 
 _MAGIC_SIZE = 4
 _PCAP_KINDS = {0xA1B2C3D4: (1e-6, 0), 0xA1B23C4D: (1e-9, 0), 0xA1B2CD34: (1e-6, 8)}
-"""By magic number: the seconds in a tick, and the further bytes in each frame's header."""
+"""Each magic number implies the seconds in a tick, and any further bytes in a frame's header."""
 _PCAP_LINK_TYPE = 0xFFFF
-"""The other bits of that field describe the frame check, which the frame parser learns anyway."""
+"""These bits hold the link type. The others describe the frame check, which is learned anyway."""
 _LONGEST_FRAME, _LONGEST_BLOCK = 1 << 18, 1 << 24
 """These are libpcap's limits in bytes. A greater length is taken for corruption."""
 _MOST_INTERFACES = 1 << 16
@@ -34,19 +34,19 @@ class Corrupt(Exception):
 
 
 class Interface(NamedTuple):
-    """One source of frames in a recording."""
+    """An interface is one source of frames in a recording."""
 
     number: int
     link_type: int
     snap_length: int = 0
     tick: float = 1e-6
-    """Seconds in one unit of its timestamps."""
+    """One unit of its timestamps lasts this many seconds."""
     epoch: int = 0
-    """Seconds to add to its timestamps."""
+    """This many seconds are added to its timestamps."""
 
 
 class RecordedFrame(NamedTuple):
-    """What was recorded of one frame, with its length on the link and its time in seconds."""
+    """This is what was recorded of a frame, with its length on the link and its time in seconds."""
 
     interface: Interface
     data: bytes
@@ -55,11 +55,11 @@ class RecordedFrame(NamedTuple):
 
 
 class RecordingParser:
-    """Feed it a recording's bytes in their order, and take the frames that they complete."""
+    """The parser is fed a recording's bytes in order, and gives the frames that they complete."""
 
     def __init__(self) -> None:
         self.recognised = False
-        """True once the file's header has been read."""
+        """This is True once the file's header has been read."""
         self.link_types: set[int] = set()
         self.may_add_interfaces = True
         self._frames: list[RecordedFrame] = []
@@ -70,11 +70,11 @@ class RecordingParser:
 
     @property
     def is_midway(self) -> bool:
-        """Say whether a recording that ended here would be cut off."""
+        """Says whether a recording that ended here would be cut off."""
         return self._within_record or bool(self._buffer)
 
     def feed(self, data: bytes) -> None:
-        """Raises Corrupt, after which only `take` may be called."""
+        """Parses more bytes. It may raise Corrupt, after which only `take` may be called."""
         self._buffer += data
         at = 0
         with memoryview(self._buffer) as view:

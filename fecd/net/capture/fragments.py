@@ -8,15 +8,15 @@ from cachetools import FIFOCache
 from fecd.net.capture import frames
 
 _UNFINISHED = 64
-"""Datagrams. Their fragments come together, so an older one has lost some."""
+"""This many datagrams are kept. Fragments come together, so an older one has lost some."""
 _MOST_PIECES = 256
-"""The longest datagram has 119 at IPv4's customary least MTU of 576."""
+"""A datagram is given up at this many fragments. At an MTU of 576 the longest has 119."""
 _LONGEST = 0xFFFF
 _V4 = struct.Struct("!4x2sH4x8s")
-"""The identification, the flags with the offset, and the addresses."""
+"""This reads IPv4's identification, its flags with the offset, and its addresses."""
 _V4_MORE, _V4_OFFSET = 0x2000, 0x1FFF
 _V6_FRAGMENT = struct.Struct("!BxH4s")
-"""The protocol, the offset with a flag, and the identification."""
+"""This reads the protocol, offset with flag, and identification of IPv6's fragment header."""
 
 
 @dataclass
@@ -26,7 +26,7 @@ class _Datagram:
 
 
 class Reassembler:
-    """Holds the fragments of the latest few datagrams."""
+    """A reassembler holds the fragments of the latest few datagrams."""
 
     def __init__(self) -> None:
         self._unfinished: FIFOCache[bytes, _Datagram] = FIFOCache(_UNFINISHED)

@@ -1,4 +1,4 @@
-"""Linux's packet sockets, which get each frame before the kernel has judged it."""
+"""Opens Linux's packet sockets, which get each frame before the kernel has judged it."""
 
 import contextlib
 import errno
@@ -21,7 +21,7 @@ _ETH_P_ALL = 3
 
 
 class Tap(NamedTuple):
-    """An open packet socket, and what its interface is."""
+    """A tap is an open packet socket, with the kind of its interface."""
 
     socket: socket.socket
     framing: Framing
@@ -47,7 +47,7 @@ def _new_socket() -> socket.socket:
 
 
 def open_tap(interface: str, port: int) -> Tap:
-    """While this is open the interface is promiscuous, and keeps frames whose address was hit."""
+    """Opens a tap, which makes the interface promiscuous so that a damaged address passes too."""
     index = sockets.interface_index(interface)
     with contextlib.ExitStack() as on_failure:
         sock = on_failure.enter_context(_new_socket())
@@ -69,7 +69,7 @@ def open_tap(interface: str, port: int) -> Tap:
 
 
 class FrameSocket(BatchedSocket):
-    """Its batches are of whole frames. It only receives."""
+    """This socket only receives, and its batches are of whole frames."""
 
     def __init__(self, sock: socket.socket, address: Address) -> None:
         self.address = address
@@ -79,4 +79,4 @@ class FrameSocket(BatchedSocket):
         self.socket, self.fd, self._drops_seen = sock, sock.fileno(), 0
 
     def restore_features(self) -> None:
-        """It has none."""
+        """Does nothing, since a packet socket has no features that a send could turn off."""

@@ -17,7 +17,7 @@ from fecd.text import reason
 
 _STDIN = 0
 _CHUNK_BYTES = 1 << 20
-"""Enough to make a call's overhead small, and little enough to stay in the cache."""
+"""This many bytes are read at once, which makes a call's overhead small and fits the cache."""
 _DECOMPRESSORS = {
     b"\x1f\x8b": "zcat",
     b"\x28\xb5\x2f\xfd": "zstdcat",
@@ -26,19 +26,19 @@ _DECOMPRESSORS = {
     b"BZh": "bzcat",
     b"PK\x03\x04": "unzip -p",
 }
-"""By the magic numbers of their formats."""
+"""These are the commands that unpack each compressed format, by its magic number."""
 _MAGIC_SIZE = max(map(len, _DECOMPRESSORS))
 _KNOWN_LINKS = "Ethernet, 802.11, Linux's cooked frames, loopback and raw IP"
 
 
 class Chunk(NamedTuple):
-    """Consecutive frames, with their lengths on the link and their times in seconds."""
+    """A chunk has consecutive frames, with their lengths on the link and their times in seconds."""
 
     frames: Batch
     lengths: Indexes
     times: NDArray[np.float64]
     links: dict[CapturedLink, list[int]]
-    """The places of each link's frames."""
+    """This has the places of each link's frames."""
 
 
 class Recording:
@@ -65,12 +65,12 @@ class Recording:
             self.rewind()
 
     def rewind(self) -> None:
-        """Start again, which only a file can."""
+        """Starts again, which only a file can."""
         self.frames, self.ended = 0, False
         self.flaw: str | None = None
-        """What ended the reading early."""
+        """This says what ended the reading early, if anything did."""
         self.partly_read = False
-        """There is more after the flaw."""
+        """If True, the recording has more after its flaw."""
         self._parser, self._offset, self._start = RecordingParser(), 0, b""
 
     @property
@@ -80,14 +80,14 @@ class Recording:
 
     @property
     def unknown_links(self) -> str | None:
-        """Describe the links so far whose frames are passed over, if there are any."""
+        """Describes the links so far whose frames are passed over, if there are any."""
         if not (unknown := sorted(self._parser.link_types - BY_DATA_LINK.keys())):
             return None
         numbers = ", ".join(map(str, unknown[:8]))
         return f"{self.name} has frames of link type {numbers}; fecd reads {_KNOWN_LINKS}"
 
     def read(self) -> Chunk:
-        """The next frames. From a pipe, those that have come."""
+        """Returns the next frames. From a pipe, it returns those that have come."""
         frames: list[RecordedFrame] = []
         while not (frames or self.ended):
             frames = self._read_some()

@@ -1,4 +1,4 @@
-"""Classic BPF programs that keep other traffic in the kernel, and let damaged frames of ours by.
+"""These classic BPF programs keep other traffic in the kernel, and let damaged frames of ours by.
 
 A filter for "UDP to our port" would drop the very frames that capture is for. These drop only what
 damage would hardly ever make of one of ours, and leave the close cases to `flows`.
@@ -25,11 +25,11 @@ _RUNS_OF_DAMAGE = 3
 _WIFI_TYPE_AND_PROTECTION, _PLAIN_DATA = 0x0C40, 0x0800
 _SNAP_HALVES = (0xAAAA, 0x0300)
 _SNAP_PLACES = range(24, 52, 2)
-"""After the shortest 802.11 header, up to the longest with a subframe's."""
+"""A SNAP header may lie at these offsets, up to the longest 802.11 header with a subframe's."""
 
 
 class _Step(NamedTuple):
-    """An instruction. Its jumps go to labels, or else on to the next."""
+    """A step is one instruction. Its jumps go to labels, or else on to the next step."""
 
     code: int
     value: int = 0
@@ -41,7 +41,7 @@ _Program = list[_Step | str]
 
 
 def keep_out_others(sock: socket.socket, framing: Framing, port: int) -> None:
-    """Also drops what this host sends, which loopback would otherwise show twice."""
+    """Drops other traffic, and what this host sends, which loopback would otherwise show twice."""
     program: _Program = [_Step(_LD_WORD, _PACKET_TYPE), _Step(_JEQ, socket.PACKET_OUTGOING, "drop")]
     if framing == RADIOTAP:
         program += _wifi()
@@ -82,7 +82,7 @@ def _transport(at: int) -> _Program:
 
 
 def _udp(at: int, port: int) -> _Program:
-    """Starts with the length that IP gives, and ends in a verdict."""
+    """Returns steps that judge a UDP header. The length that IP gives must be loaded first."""
     run_ends = [_Step(_TAX), _Step(_RSH, 1), _Step(_AND_X), _Step(_XOR_X)]
     clear_lowest_bit = [_Step(_TAX), _Step(_SUB, 1), _Step(_AND_X)]
     return [

@@ -20,11 +20,11 @@ _FROM_RECEIVERS = (Kind.REPORT, Kind.STATUS, Kind.CHALLENGE)
 _ECHO_SHARE = 0.02
 """An address with less than this share of the damaged frames may be a busier one, damaged."""
 _ECHO_BITS, _ECHO_RUNS = 8, 3
-"""But not if they differ in more bits, which form more runs."""
+"""Two addresses are distinct if they differ in more bits than this, in more runs than this."""
 
 
 class Survey:
-    """The outcome of reading a whole recording once."""
+    """A survey is the outcome of reading a whole recording once."""
 
     def __init__(self, recording: Recording) -> None:
         self._packets: Counter[Address] = Counter()
@@ -43,7 +43,7 @@ class Survey:
 
     @property
     def destinations(self) -> list[Address]:
-        """The busiest first."""
+        """Returns the addresses that are not damaged copies of others, the busiest first."""
         real: list[Address] = []
         for address, count in self._packets.most_common():
             rare = count < _ECHO_SHARE * self.counters.frames_rescued
@@ -53,7 +53,7 @@ class Survey:
 
 
 def find_headers(datagrams: Batch, inner: InnerDecoder) -> tuple[Packets, NDArray[np.intp]]:
-    """Return the headers that are a sender's, and the place of the datagram that has each."""
+    """Returns the headers that are a sender's, and the place of the datagram that has each."""
     unwrapped = inner.unwrap(datagrams)
     packets, _ = inspect(unwrapped.batch if unwrapped else datagrams, repair=True)
     packets = packets[~np.isin(packets["kind"] & ~SEALED, _FROM_RECEIVERS)]
