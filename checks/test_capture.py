@@ -6,7 +6,7 @@ import pytest
 
 from rig.daemons import GROUP, MIB, digest, random_file
 from rig.noisy_lan import lan
-from tests.daemons.receive.test_capture import CAPTURE, decodes, finish, record
+from tests.daemons.receive.sources.test_capture import CAPTURE, decodes, finish, record
 
 SIZE = 16 * MIB
 

@@ -25,11 +25,10 @@ from typing import Any
 from checks.faults.batch_twin import run_with_os
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
-from checks.faults.environment import LARGE, environment_of
+from checks.faults.environment import LARGE
 from checks.faults.nodes import PAGE
 from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons.receive import identity
-from fecd.daemons.receive.intake import Intake
 from fecd.daemons.receive.memory import MemoryShares
 from fecd.net import sockets, udp
 from fecd.storage.directory import ledger  # noqa: F401 (the product imports it late)
@@ -62,8 +61,6 @@ _SIZES = [
     ("storage.stdout", "_BATCH", 9000),
     ("storage", "_GRAIN", 256),
     ("storage", "_GRAINS_AT_ONCE", 16),
-    ("engine.receive.receiver", "_TICK", 0.08),
-    ("daemons.receive.daemon", "_GLANCE", 0.15),
     ("daemons.send.file_daemon", "_GLANCE", 0.3),
     ("daemons", "_TIMER_RESOLUTION", 0.04),
     ("engine.send", "_CATCH_UP", 0.05),
@@ -112,7 +109,7 @@ def inside(world: World) -> Iterator[None]:
                 process.loop.alive = False
             world.clock.__init__()  # type: ignore[misc]
             for process in world.processes:
-                process.daemon = process.sink = process._task = None  # type: ignore[assignment]
+                process.daemon = process._task = None  # type: ignore[assignment]
                 process.loop.__init__(world.clock, process)  # type: ignore[misc]
                 process.loop.alive = False
             gc.collect(0)
@@ -200,14 +197,6 @@ class _Seams:
         def select(*_: Any) -> list[list[int]]:
             return [[STDIN] * self._process.readable(STDIN)]
 
-        def intake(*parts: Any) -> Intake:
-            made = Intake(*parts)
-            self._process.sink = made.sink
-            return made
-
-        def resources() -> object:
-            return environment_of(world.clock, self._process.threads).resources
-
         def chance() -> random.Random:
             return random.Random(world.chance.random())
 
@@ -228,8 +217,6 @@ class _Seams:
             ("storage.source.notifications", "sys", elsewhere),
             ("daemons.receive", "tempfile", temporary),
             ("daemons.receive", "shutil", SimpleNamespace(rmtree=nothing, which=shutil.which)),
-            ("daemons.receive", "Resources", resources),
-            ("daemons.receive", "Intake", intake),
             ("daemons.receive", "divide_memory", lambda *_: MemoryShares(64 << 20, 64 << 20)),
             ("daemons.daemon", "gc", no_collector),
             ("daemons.daemon", "warm_up", lambda *_: asyncio.sleep(0)),

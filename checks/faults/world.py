@@ -56,7 +56,6 @@ class Process:
         self.started = world.clock.now
         self.ended_at = self.stopped_at = float("inf")
         self.daemon: Any = None
-        self.sink: Any = None
         self.status: int | None = None
         """None while it runs, and if it was killed."""
         self.crash: BaseException | None = None
@@ -81,6 +80,12 @@ class Process:
     @property
     def receives(self) -> bool:
         return isinstance(self.settings, ReceiveSettings)
+
+    @property
+    def sink(self) -> Any:
+        """A receiver has a sink once it is ready."""
+        pipeline = getattr(self.daemon, "pipeline", None)
+        return pipeline and pipeline.sink
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -71,14 +71,7 @@ def receive(
     from fecd.daemons.console import Console
     from fecd.daemons.receive.daemon import ReceiveDaemon
 
-    kind = ReceiveDaemon
-    if settings.capture:
-        from fecd.daemons.receive.capture_daemon import CaptureDaemon
-
-        kind = CaptureDaemon
-    elif settings.pcap:
-        from fecd.daemons.receive.replay_daemon import ReplayDaemon
-
-        kind = ReplayDaemon
     taken = settings.out == "-"
-    options.run(lambda: kind(settings, Console(json_lines=settings.json_lines, stdout_taken=taken)))
+    options.run(
+        lambda: ReceiveDaemon(settings, Console(json_lines=settings.json_lines, stdout_taken=taken))
+    )

@@ -251,6 +251,10 @@ class ReceiveSettings(DaemonSettings):
     def runs_until_stopped(self) -> bool:
         return not (self.count or self.once or self.timeout or self.pcap or self.out == "-")
 
+    @property
+    def out_is_directory(self) -> bool:
+        return self.out != "-" and not self.out.startswith(UDP_SCHEME)
+
     def doubts(self) -> Iterator[str]:
         """Yields warnings about values that are allowed, and are probably not what was meant."""
         out, here = self.out, os.path.abspath(self.out)
@@ -279,7 +283,7 @@ class ReceiveSettings(DaemonSettings):
         resolved = self.source and self.source.host and self.listen.host
         if resolved and self.source and self.source.family != self.listen.family:
             raise UsageError("--source and --listen must both be IPv4 or both be IPv6")
-        if self.exec and (self.out == "-" or self.out.startswith(UDP_SCHEME)):
+        if self.exec and not self.out_is_directory:
             raise UsageError("--exec needs a directory for --out")
         if self.only and self.out.startswith(UDP_SCHEME):
             raise UsageError("--only picks files by name, and needs a directory or - for --out")

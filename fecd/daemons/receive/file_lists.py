@@ -1,4 +1,4 @@
-"""Tells whether a later transfer has brought the files that an earlier one never got to name.
+"""A later transfer may have brought the files that an earlier one never got to name.
 
 A transfer that stops early has said how many files and bytes it had, but it has named only some of
 its small files. The later one accounts for the others if, among the files that are new to this
@@ -15,21 +15,21 @@ import numpy as np
 from fecd.storage.results import FileDelivered
 
 _MOST_FILES = 1 << 18
-"""Files remembered over all contents. Each takes 16 bytes."""
+"""This many files are remembered over all contents. Each takes 16 bytes."""
 _MOST_CONTENTS = 256
 _MOST_SUMS = 100_000
-"""Sums that a search may try, which keeps it to some tens of milliseconds."""
+"""A search may try this many sums, which keeps it to some tens of milliseconds."""
 
 
 @dataclass
 class _FileList:
     names: "array[int]" = field(default_factory=lambda: array("q"))
-    """The hash of each name."""
+    """This holds the hash of each name."""
     sizes: "array[int]" = field(default_factory=lambda: array("q"))
 
 
 class FileLists:
-    """Remembers the files that recent contents have delivered."""
+    """This remembers the files that recent contents have delivered."""
 
     def __init__(self) -> None:
         self._by_content: dict[bytes, _FileList] = {}
@@ -44,7 +44,7 @@ class FileLists:
             self._files -= len(self._by_content.pop(next(iter(self._by_content))).names)
 
     def among(self, content: bytes, names: Collection[bytes]) -> set[bytes]:
-        """Return those of the names that the content has delivered."""
+        """Returns those of the names that the content has delivered."""
         found = np.isin([hash(name) for name in names], self._files_of(content)[0])
         return {name for name, there in zip(names, found, strict=True) if there}
 
@@ -54,7 +54,7 @@ class FileLists:
         earlier: tuple[bytes, tuple[int, int]],
         lacked: Collection[bytes],
     ) -> bool:
-        """Say whether the later content has what the earlier one did not deliver.
+        """Says whether the later content has what the earlier one did not deliver.
 
         Each content comes with its announced files and bytes. `lacked` are the names that the
         earlier one is known to have lacked, all of which must have been delivered since.
@@ -78,14 +78,14 @@ class FileLists:
         )
 
     def _files_of(self, content: bytes) -> tuple[np.ndarray, np.ndarray]:
-        """Return the hashes of its names and their sizes, with each file once."""
+        """Returns the hashes of its names and their sizes, with each file once."""
         listed = self._by_content.get(content) or _FileList()
         names, places = np.unique(np.array(listed.names), return_index=True)
         return names, np.array(listed.sizes)[places]
 
 
 def _some_add_up(sizes: list[int], count: int, total: int) -> bool:
-    """Say whether `count` of the sizes add up to `total`. A search that is too long says no."""
+    """Says whether `count` of the sizes add up to `total`. A search that is too long says no."""
     if not 0 <= count <= len(sizes):
         return False
     if 2 * count > len(sizes):

@@ -1,4 +1,4 @@
-"""Runs the user's command for each finished file, one at a time and never through a shell."""
+"""A hook is one run of the `--exec` command, for a finished file and never through a shell."""
 
 import asyncio
 import os
@@ -13,17 +13,19 @@ from fecd.errors import UsageError
 from fecd.storage.directory import running_hooks
 from fecd.text import reason
 
-_STDERR, _BOOKKEEPING = 2, 1024
+_STDERR = 2
+_BOOKKEEPING = 1024
+"""Each waiting hook counts for this many bytes of the output's backlog."""
 _LAST_START = 0.25
 """Seconds after a signal in which hooks still start. A later one might not get to its end."""
 _SIGNAL_RACE = 0.05
-"""A signal to the whole process group may show in a hook's status before it reaches us."""
-_GLANCE = 0.1
+"""Seconds to wait after a hook was killed, since a signal to the group may reach us later."""
+_EARLIER_HOOK_INTERVAL = 0.1
 """Seconds between looks at a hook that an earlier run has left running."""
 
 
 class Hooks:
-    """The queue of `--exec` runs."""
+    """This queue runs its hooks one at a time, in order."""
 
     def __init__(
         self,
@@ -44,7 +46,7 @@ class Hooks:
 
     @property
     def waiting(self) -> int:
-        """Files whose hook has not run to its end."""
+        """Returns the number of files whose hook has not run to its end."""
         return len(self._waiting)
 
     @property
@@ -52,7 +54,7 @@ class Hooks:
         return len(self._waiting) * _BOOKKEEPING if self._running else 0
 
     def run(self, path: Path, then: Callable[[], None]) -> None:
-        """`path` is absolute, so no name can pass for an option."""
+        """Queues a hook. `path` must be absolute, so that no name can pass for an option."""
         self._waiting.append((path, then))
         if self._running is None and not self._halted.done():
             self._running = asyncio.create_task(self._run_all())
@@ -62,18 +64,18 @@ class Hooks:
         await asyncio.sleep(_LAST_START)
 
     async def _outwait_earlier_hooks(self) -> None:
-        """Such a hook may yet read or remove its file, so nothing may take that file's name."""
+        """Waits for hooks that an earlier run started, which may yet read or remove their files."""
         pids = ", ".join(map(str, self._earlier))
         self._console.say(
             f"waiting for --exec to end, which an earlier run started as process {pids}"
         )
         while self._earlier and not self._halted.done():
-            await asyncio.sleep(_GLANCE)
+            await asyncio.sleep(_EARLIER_HOOK_INTERVAL)
             self._earlier = [
                 n for n in running_hooks.still_running(self._state) if n in self._earlier
             ]
         if not (self._earlier or os.path.lexists(self._waiting[0][0])):
-            self._waiting.popleft()[1]()  # that hook has taken its file
+            self._waiting.popleft()[1]()  # That hook has taken its file.
 
     async def _run_all(self) -> None:
         if self._earlier:
@@ -81,7 +83,7 @@ class Hooks:
         while self._waiting and not self._halted.done():
             path, then = self._waiting[0]
             if trouble := await self._run_one(path):
-                if self._stopping.is_set():  # it may have been stopped along with us
+                if self._stopping.is_set():  # It may have been stopped along with us.
                     self._halted.cancel()
                     break
                 self._counters.hooks_failed += 1

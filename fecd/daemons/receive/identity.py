@@ -1,4 +1,4 @@
-"""Who a receiver is to its senders: the same after a restart, and unlike any other receiver."""
+"""A receiver's id is the same after a restart, and unlike that of any other receiver."""
 
 import contextlib
 import os
@@ -10,7 +10,6 @@ from blake3 import blake3
 
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.feedback.reporter import ReceiverIdentity
-from fecd.net.address import UDP_SCHEME
 from fecd.net.sockets import LINUX, local_addresses
 from fecd.storage.fs import disk
 from fecd.wire.manifest import STATE_DIRECTORY
@@ -18,26 +17,29 @@ from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _STDOUT = "/proc/self/fd/1"
 _MOST_ALIKE = 1024
+"""This many receivers with the same traits can run at once. Any more get random ids."""
 _held: list[socket.socket] = []
-"""For as long as the process lives."""
+"""Each of these sockets claims an id by its name, for as long as the process lives."""
 
 
 def identity_of(settings: ReceiveSettings) -> ReceiverIdentity:
-    directory = settings.out != "-" and not settings.out.startswith(UDP_SCHEME)
-    receiver = _id_for_directory(settings) if directory else _id_for_pipe(settings)
+    receiver = _id_for_directory(settings) if settings.out_is_directory else _id_for_pipe(settings)
     name = settings.name or f"{socket.gethostname()}-{receiver[:2].hex()}"
     return ReceiverIdentity(receiver, os.fsencode(name), random.SystemRandom())
 
 
 def _id_for_directory(settings: ReceiveSettings) -> bytes:
-    """Addresses tell clones of one host apart, but they change. So the first id is kept."""
+    """Returns the id that the directory keeps, and makes one the first time.
+
+    Addresses go into it to tell clones of one host apart. They change, which is why it is kept.
+    """
     host, out = socket.gethostname(), os.path.abspath(settings.out)
     first = _digest(host, settings.name, out, settings.listen, sorted(local_addresses()))
     # A container has no machine id, and gets a new host name each time that it is made.
     machine = _machine()
     owner = _digest(machine and host, machine, settings.name, os.path.realpath(out)).hex()
     with contextlib.suppress(OSError):
-        disk.sync_ancestors(Path(out))  # or a power cut could take a new directory, and the id
+        disk.sync_ancestors(Path(out))  # A power cut could take a new directory, and the id.
     with contextlib.suppress(OSError, AttributeError):
         return _keep_in_attribute(Path(out), f"user.fecd.receiver-{owner}", first)
     with contextlib.suppress(OSError):
@@ -68,7 +70,7 @@ def _keep_in_file(path: Path, first: bytes) -> bytes:
 
 
 def _id_for_pipe(settings: ReceiveSettings) -> bytes:
-    """There is nowhere to keep an id. Without a name, the host's boot tells clones apart."""
+    """Derives an id, as there is nowhere to keep one. A name or the boot id tells clones apart."""
     place = settings.name or (_read("/proc/sys/kernel/random/boot_id"), _link("/proc/self/ns/net"))
     target = _link(_STDOUT) if _link(_STDOUT).startswith("/") else None
     traits = socket.gethostname(), _machine(), place, settings.listen.port, target
@@ -79,7 +81,7 @@ def _id_for_pipe(settings: ReceiveSettings) -> bytes:
 
 
 def _claim(receiver: bytes) -> bool:
-    """Receivers that are alike and run at once each take their own number."""
+    """Takes the id, unless another receiver that runs on this host has it."""
     if LINUX:
         try:
             _held.append(socket.socket(socket.AF_UNIX))

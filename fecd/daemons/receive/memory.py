@@ -1,4 +1,4 @@
-"""Divides `--memory`, which caps the whole process, among a receiver's buffers."""
+"""`--memory` caps the whole process, and what the program leaves of it goes to the buffers."""
 
 import contextlib
 import ctypes
@@ -10,15 +10,19 @@ from fecd.daemons.console import Console
 from fecd.net.sockets import LINUX
 from fecd.units import format_size
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _MIB = 1 << 20
 _SLACK = 40 * _MIB
-"""For what nobody accounts for: the socket's batch, a repair's copy, each transfer's records."""
-_LEAST_BUFFERS, _MOST_OUTPUT = 24 * _MIB, 128 * _MIB
+"""These bytes are for what nobody counts: the socket's batch, a repair's copy, and records."""
+_LEAST_BUFFERS = 24 * _MIB
+"""The buffers get this many bytes even if the process then exceeds its cap."""
+_MOST_OUTPUT = 128 * _MIB
+"""At most this many bytes wait for the output. Decoding gets the rest."""
 
 
 class MemoryShares(NamedTuple):
-    """Bytes for unfinished generations, and for what waits to be written."""
+    """These are the bytes for unfinished generations, and for what waits to be written."""
 
     decoding: int
     output: int
@@ -27,7 +31,7 @@ class MemoryShares(NamedTuple):
 def divide_memory(limit: int, console: Console) -> MemoryShares:
     _tune_allocator()
     own = _resident()
-    buffers = (limit - own - _SLACK) * 3 // 4  # the allocator wastes some of what it is given
+    buffers = (limit - own - _SLACK) * 3 // 4  # The allocator wastes some of what it is given.
     if buffers < _LEAST_BUFFERS:
         buffers = min(limit, _LEAST_BUFFERS)
         console.say(

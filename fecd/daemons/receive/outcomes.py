@@ -1,4 +1,4 @@
-"""What a receiver has delivered and failed to deliver, which decides when and how it exits."""
+"""What a receiver has delivered, and has failed to deliver, decides when and how it exits."""
 
 import os
 from collections.abc import Sequence
@@ -12,17 +12,17 @@ from fecd.units import format_size
 
 
 class Outcomes:
-    """Counts deliveries towards `--count` and `--once`, and holds the failures."""
+    """This counts deliveries towards `--count` and `--once`, and holds the failures."""
 
     def __init__(self, console: Console, counters: ReceiveCounters) -> None:
         self._console, self._counters = console, counters
         self.failures = Failures(console, counters)
         self.delivered_earlier = 0
-        """Files of resumed transfers, less those that have been counted twice."""
+        """Earlier runs delivered this many files of resumed transfers. None is counted twice."""
         self.whole_transfers = 0
-        """Those that went to files, or came from them."""
+        """This counts the whole transfers of files, and the whole streams that went into files."""
         self.closed = False
-        """The output can take no more."""
+        """True once the output can take no more."""
 
     @property
     def delivered(self) -> int:
@@ -31,11 +31,11 @@ class Outcomes:
 
     @property
     def whole(self) -> bool:
-        """Whether some transfer has been delivered to its end."""
+        """Says whether some transfer has been delivered to its end."""
         return bool(self.whole_transfers or self._counters.streams_delivered)
 
     def deliver_files(self, root: Path, files: Sequence[FileDelivered]) -> None:
-        """The files are all of one content."""
+        """Counts and announces delivered files, which must all be of one content."""
         if files and files[0].content:
             self.failures.file_lists.add(files[0].content, files)
         self._counters.files_delivered += len(files)

@@ -18,7 +18,6 @@ from fecd.errors import FecdError
 from fecd.patterns import Patterns
 from fecd.storage import results
 from fecd.storage.fs import disk
-from fecd.storage.resources import Resources
 from fecd.storage.results import Outcome
 from fecd.storage.stdout.ordered_output import OutputFailed, Piece
 from fecd.storage.stdout.store import Spool
@@ -134,7 +133,7 @@ class PipeSink(FileSink):
                 return False
             limits = self.settings.disk, self._capacity
             self.store = self._spool = Spool(
-                root, self.key, self._only, *limits, resources=Resources()
+                root, self.key, self._only, *limits, resources=self.environment.resources
             )
         return True
 

@@ -1,4 +1,4 @@
-"""Where a receiver's output goes. Here is what all outputs share, and the UDP one."""
+"""A sink is where a receiver's output goes. This module has their base, and the UDP sink."""
 
 import asyncio
 import contextlib
@@ -22,10 +22,16 @@ from fecd.net.udp_url import INTERFACE_ADVICE, UdpUrl
 from fecd.text import reason
 from fecd.wire.header import Kind
 
+_DRAIN_INTERVAL = 0.002
+"""`drain` looks at the backlog once in this many seconds."""
+
 
 @dataclass
 class Sink:
-    """Judges streams. Subclasses say where their bytes go, and whether they take files."""
+    """A sink takes the engine's events, and this base judges the gaps and ends of streams.
+
+    Each kind of sink says where a stream's bytes go, and whether it takes files.
+    """
 
     settings: ReceiveSettings
     console: Console
@@ -37,19 +43,21 @@ class Sink:
 
     kinds = frozenset({Kind.BYTES, Kind.DATAGRAMS})
     single = False
+    """True if the output takes only one transfer."""
     stops_at_gaps = True
-    """Unless told to skip them, since it has no way to show where one was."""
+    """True if the output cannot show where a gap was, and so stops there without `--skip-gaps`."""
     exposure = "put data into the output"
-    """What a stranger could do, for want of a key."""
+    """A warning says that without a key a stranger could do this."""
 
     def __post_init__(self) -> None:
         self.counters = self.engine.counters
         self.worker = Worker("output", self.environment)
         self._flawed: set[int] = set()
-        """Streams of which something is missing."""
+        """Something is missing from each of these streams."""
         self._stopped: set[int] = set()
+        """These streams have stopped at a gap, and the rest of them is dropped."""
         self._follows = False
-        """Another stream takes the place of the one that ends next."""
+        """True if another stream takes the place of the one that ends next."""
 
     @property
     def backlog(self) -> int:
@@ -57,18 +65,18 @@ class Sink:
 
     @property
     def busy(self) -> bool:
-        """Whether something that has arrived is still on its way to the output."""
+        """Says whether something that has arrived is still on its way to the output."""
         return bool(self.worker.backlog)
 
     async def drain(self, *, hooks_too: bool = False) -> None:
         while self.busy or (hooks_too and self.backlog):
-            await asyncio.sleep(0.002)
+            await asyncio.sleep(_DRAIN_INTERVAL)
 
     def look_around(self) -> None:
-        """Called many times a second."""
+        """Does the sink's regular chores. It is called many times a second."""
 
     def flush(self) -> None:
-        """Nothing more will come, now or after a restart."""
+        """Delivers what is being kept back, since nothing more will come, even after a restart."""
 
     def handle_blocks(self, blocks: list[events.BlockDecoded]) -> None:
         for block in blocks:
@@ -125,11 +133,11 @@ class Sink:
         raise NotImplementedError
 
     def end_stream(self, transfer: int, *, ended: bool, flawed: bool) -> None:
-        """`ended` if the output has had the end that its sender marked."""
+        """Ends a stream. `ended` is true if the output has had the end that its sender marked."""
         self.counters.streams_delivered += ended
 
     def close(self) -> bool:
-        """Says whether it has done all that it should."""
+        """Closes the output, and says whether the sink has done all that it should."""
         return True
 
 
@@ -146,7 +154,7 @@ def _check_output(settings: ReceiveSettings, to: Address) -> None:
 
 @dataclass
 class UdpSink(Sink):
-    """Sends each datagram, or each piece of a byte stream, on to one address."""
+    """This sink sends each datagram, or each piece of a byte stream, on to one address."""
 
     url: UdpUrl
 
@@ -155,7 +163,8 @@ class UdpSink(Sink):
         self.to = self.url.address
         self._index = interface_index(self.url.interface)
         self._socket = udp.wrap(open_sender(*self.url))
-        self._name = NameFollower(self.to, self.console, partial(_check_output, self.settings))
+        check = partial(_check_output, self.settings)
+        self._name = NameFollower(self.to, self.console, check, self.environment)
 
     def look_around(self) -> None:
         if self.settings.runs_until_stopped:

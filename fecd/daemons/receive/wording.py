@@ -1,4 +1,4 @@
-"""Puts the receiving engine's events in words, and names the flags that would help."""
+"""This module puts the engine's events in words, and names the flags that would help."""
 
 import os
 
@@ -39,7 +39,7 @@ _OBSTACLES = {
 
 
 def describe_caution(event: Caution, *, only: bool = False) -> tuple[str, str]:
-    """A topic by which to limit repeats, and the text."""
+    """Returns a topic by which to limit repeats, and the text."""
     match event:
         case Obstacle():
             return event.name, _OBSTACLES[event]

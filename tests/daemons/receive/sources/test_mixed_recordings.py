@@ -4,10 +4,11 @@ import gzip
 import os
 import shutil
 import subprocess
+import time
 
 import pytest
 
-from fecd.daemons.receive import replay_pieces
+from fecd.daemons.receive.sources.carry_over import CarryOver
 from rig import frames
 from rig.frames import LINKS, V4, Section, datagram, write_pcap
 from tests.pair import coding, datagrams_of, file_sender, identity, noise
@@ -105,5 +106,5 @@ def test_what_pieces_leave_is_bounded(tmp_path):
         (tmp_path / f"{number:08x}.packets").touch()
     (old := tmp_path / "ffffffff.delivered").touch()
     os.utime(old, (0, 0))
-    replay_pieces.CarryOver(tmp_path)
+    CarryOver(tmp_path, time)
     assert len(os.listdir(tmp_path)) == 32 and not old.exists()

@@ -1,4 +1,4 @@
-"""The sockets that carry a receiver's reports."""
+"""A receiver's reports go back to their senders through these sockets."""
 
 import socket
 
@@ -11,7 +11,7 @@ from fecd.net.udp import UdpSocket
 from fecd.text import reason
 
 _MOST_SENDERS = 64
-"""Hosts that have a socket here. The one that was answered longest ago gives way."""
+"""This many hosts have a socket each. The one that was answered longest ago gives way."""
 
 
 class ReportSender:

@@ -1,15 +1,15 @@
-"""What `--capture` has in place of a listening socket. It outlives its interface too."""
+"""A capture listener stands in for a listening socket, and likewise outlives its interface."""
 
 import asyncio
 import contextlib
 import ipaddress
 import select
 import socket
-import time
 from collections.abc import Callable
 
 import ifaddr
 
+from fecd.clock import Clock
 from fecd.daemons.console import Console
 from fecd.daemons.network_watch import NetworkWatch
 from fecd.errors import FecdError
@@ -25,28 +25,29 @@ _LIMITED_BROADCAST = "255.255.255.255"
 
 
 class CaptureSocket(FrameSocket):
-    """Reads like a UDP socket: its batches are of the packets within our frames."""
+    """This socket reads frames, and returns the packets within them as a UDP socket would."""
 
-    def __init__(self, tap: Tap, address: Address, extractor: Extractor) -> None:
+    def __init__(self, tap: Tap, address: Address, extractor: Extractor, clock: Clock) -> None:
         super().__init__(tap.socket, address)
         self.extractor = extractor
+        self._clock = clock
         self._latest: Extracted | None = None
 
     def receive(self) -> Batch:
         frames = super().receive()
-        self._latest = self.extractor.extract(frames, frames.sizes, time.monotonic())
+        self._latest = self.extractor.extract(frames, frames.sizes, self._clock.monotonic())
         return self._latest.packets
 
     def sender(self, offset: int) -> Address | None:
-        """Of the packet that covers this offset of the last batch, if damage leaves no doubt."""
+        """Returns who sent the packet at this offset of the last batch, unless damage hides it."""
         return self._latest.origin(offset) if self._latest else None
 
 
 class CaptureListener:
-    """Beside the packet socket it keeps a UDP one, the *placeholder*, which takes nothing.
+    """Beside its packet socket, the listener keeps a UDP one as a placeholder, which takes nothing.
 
-    That joins the group, so that switches forward it, and holds the port, so that the kernel does
-    not answer each intact datagram with "port unreachable".
+    The placeholder joins the group, so that switches forward it. It also holds the port, so that
+    the kernel does not answer each intact datagram with "port unreachable".
     """
 
     def __init__(
@@ -55,14 +56,15 @@ class CaptureListener:
         interface: str,
         source: str | None,
         network: NetworkWatch,
-        console: Console,
         counters: FrameCounts,
+        console: Console,
+        clock: Clock,
     ) -> None:
         self._at, self.interface, self._source = at, interface, source
         self._network, self._console, self._counters = network, console, counters
         self._index = sockets.interface_index(interface)
         self.tap = open_tap(interface, at.port)
-        self.socket = CaptureSocket(self.tap, at, self._new_extractor())
+        self.socket = CaptureSocket(self.tap, at, self._new_extractor(), clock)
         # An interface that goes down leaves an error on the socket, and uvloop stops watching a
         # socket that has one. Through epoll it is only readable, and reading clears the error.
         self._watch = select.epoll()
@@ -72,7 +74,7 @@ class CaptureListener:
         network.follow(self._look)
 
     def read_with(self, reader: Callable[[], object] | None) -> None:
-        """Have it called whenever frames wait. None stops that."""
+        """Has `reader` called whenever frames wait. None stops that."""
         if reader is None:
             asyncio.get_running_loop().remove_reader(self._watch.fileno())
         else:
@@ -89,7 +91,7 @@ class CaptureListener:
         return Extractor(self.tap.framing, self._wanted(), self._counters)
 
     def _wanted(self) -> Wanted:
-        """For all interfaces: what a socket would take. A monitor has no address, and takes any."""
+        """Returns the flows that a socket would take. A monitor has no address, and takes any."""
         at, hosts = self._at, [self._at.host]
         if ipaddress.ip_address(at.host).is_unspecified:
             hosts = [] if self.tap.framing.aggregates else _own_addresses()
@@ -141,7 +143,7 @@ class CaptureListener:
 
 
 def _own_addresses() -> list[str]:
-    """With the broadcast addresses."""
+    """Returns this host's addresses, and the broadcast addresses of its networks."""
     hosts = [_LIMITED_BROADCAST]
     for adapter in ifaddr.get_adapters():
         for ip in adapter.ips:

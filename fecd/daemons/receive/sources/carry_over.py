@@ -1,4 +1,4 @@
-"""Lets a transfer go on from one recording to the next, as across the pieces of `tcpdump -C`.
+"""A transfer can go on from one recording to the next, as across the pieces of `tcpdump -C`.
 
 The store keeps only whole blocks. A sender interleaves its generations, so a piece may end with
 many of them half done, and may hold nothing that names their content. Therefore the last packets
@@ -9,7 +9,6 @@ meets that transfer. They pass the same checks as any packet, so the files need 
 import contextlib
 import os
 import struct
-import time
 from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fecd.clock import Clock
 from fecd.engine.receive.status import TransferStatus
 from fecd.kernels.batch import Batch
 from fecd.net.capture.survey import find_headers
@@ -27,30 +27,35 @@ from fecd.wire.inner import InnerDecoder
 from fecd.wire.packets import Packets
 
 _MOST_BYTES = 32 << 20
-"""Packets in memory, and in what one run saves. A sender interleaves under half that by default."""
+"""A run keeps this many bytes of packets. By default a sender interleaves under half as many."""
 _MOST_FILES = 32
 """Only the transfers that were heard last are saved, which bounds the room that they take."""
-_UNFINISHED, _DELIVERED = ".packets", ".delivered"
+_UNFINISHED = ".packets"
+"""A file with this suffix holds the last packets of a transfer that was not delivered."""
+_DELIVERED = ".delivered"
+"""A file with this suffix holds the last packet that was read of a delivered transfer."""
 _SIZE = struct.Struct("<H")
 
 
 class CarryOver:
-    """Reads and writes, in the store's state directory, what one recording leaves for the next."""
+    """This keeps, in the store's state directory, what one recording leaves for the next."""
 
-    def __init__(self, state: Path) -> None:
-        self._state, self._inner = state, InnerDecoder(repair=True)
+    def __init__(self, state: Path, clock: Clock) -> None:
+        self._state = state
+        self._clock = clock
+        self._inner = InnerDecoder(repair=True)
         self._recent: deque[bytes] = deque()
         self._recent_size = 0
         self._waiting: dict[int, Path] = {}
-        """The files of the transfers that this run has not met yet."""
+        """These are the files of the transfers that this run has not met yet."""
         self.passed_over: set[int] = set()
-        """The transfers that an earlier piece delivered, and of which this one has the rest."""
+        """An earlier piece delivered these transfers, and this one has only their last packets."""
         for path in reversed(self._prune()):
             with contextlib.suppress(ValueError):
                 self._waiting[int(path.stem, 16)] = path
 
     def join(self, packets: Batch) -> tuple[Batch, NDArray[np.bool_]]:
-        """Return the saved packets that must precede these, and which of these are to be played."""
+        """Returns the saved packets that must precede these, and which of these to play."""
         earlier: list[bytes] = []
         wanted = np.ones(len(packets.starts), np.bool_)
         if self._waiting or self.passed_over:
@@ -78,9 +83,10 @@ class CarryOver:
         return []
 
     def save(self, transfers: Iterable[TransferStatus], *, goes_on: bool) -> bool:
-        """Call this once their outcomes are known. Says whether any can go on in the next piece.
+        """Saves the transfers' last packets, and says whether any can go on in the next piece.
 
-        Unless the work `goes_on`, it only deletes what is no longer needed. Raises OSError.
+        Their outcomes must be known by now. Unless the work `goes_on`, it only deletes what is no
+        longer needed. It may raise `OSError`.
         """
         latest = sorted(transfers, key=lambda each: each.heard_at)
         for transfer in latest:
@@ -114,13 +120,14 @@ class CarryOver:
         return find_headers(Batch.of(datagrams), self._inner)
 
     def _prune(self) -> list[Path]:
-        """Delete old and surplus files, and return the others with the newest first."""
+        """Deletes old and surplus files, and returns the others with the newest first."""
         times = {}
         with contextlib.suppress(OSError):
             for path in self._state.iterdir():
                 if path.suffix in (_UNFINISHED, _DELIVERED) and (version := disk.version_at(path)):
                     times[path] = version.mtime_ns / 1e9
-        fresh = [path for path in times if times[path] > time.time() - KEEP_DAYS * 86400]
+        oldest = self._clock.time() - KEEP_DAYS * 86400
+        fresh = [path for path in times if times[path] > oldest]
         kept = sorted(fresh, key=times.__getitem__, reverse=True)[:_MOST_FILES]
         for path in times.keys() - kept:
             disk.remove(path)
@@ -134,7 +141,7 @@ def _write(path: Path, packets: list[bytes]) -> None:
 
 
 def _read(path: Path) -> list[bytes]:
-    """Return the packets before the first flaw. What is lacking shows as packets that were lost."""
+    """Returns the packets before the first flaw. Any that are lacking then count as lost."""
     packets, at = [], 0
     with contextlib.suppress(OSError, struct.error):
         raw = disk.read_whole(path)

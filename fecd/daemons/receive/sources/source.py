@@ -1,0 +1,24 @@
+"""This is what the receiving daemon needs of a source of packets."""
+
+from typing import Protocol
+
+from fecd.daemons.receive.pipeline import Pipeline
+
+
+class Source(Protocol):
+    """The daemon calls the methods that follow `now` in the order in which they stand here."""
+
+    def now(self) -> float:
+        """Returns the engine's time, which for a recording is not the host's."""
+
+    def bind(self) -> None:
+        """Opens any sockets. After raising `NetworkNotReady` it may be called again."""
+
+    async def prepare(self) -> bool:
+        """Does what must precede `ready`, and says whether the daemon should go on."""
+
+    async def feed(self, pipeline: Pipeline) -> None:
+        """Announces `ready`, and feeds the pipeline until its work is done or a signal comes."""
+
+    async def finish(self, pipeline: Pipeline, status: int) -> int:
+        """Takes the exit status that the closed output has earned, and returns the final one."""

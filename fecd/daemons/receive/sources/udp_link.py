@@ -1,0 +1,49 @@
+"""The usual link of a live source is a UDP socket."""
+
+from fecd.daemons.daemon import Daemon
+from fecd.daemons.listener import Listener
+from fecd.daemons.receive.pipeline import Pipeline
+from fecd.daemons.settings import ReceiveSettings
+
+
+class UdpLink:
+    """This link listens at the address of `--listen`."""
+
+    _listener: Listener
+
+    def __init__(self, daemon: Daemon, settings: ReceiveSettings) -> None:
+        self._daemon = daemon
+        self._settings = settings
+
+    def open(self) -> Listener:
+        settings = self._settings
+        self._listener = Listener(
+            settings.listen,
+            self._daemon.network,
+            self._daemon.console,
+            settings.interface,
+            settings.source.host if settings.source else None,
+            checksum=not settings.no_udp_checksum,
+        )
+        return self._listener
+
+    def announce(self, pipeline: Pipeline) -> None:
+        at, interface = self._listener.socket.address, self._listener.interface
+        text = f"listening at {at}" + (f" on {interface}" if interface else "")
+        self._daemon.announce_ready(text, pipeline.gauges(), listen=str(at), interface=interface)
+        if not (self._settings.key_file or self._settings.listen.is_loopback or interface == "lo"):
+            exposure = f"anyone who can reach {at} can {pipeline.sink.exposure}"
+            self._daemon.console.say(f"without --key-file, {exposure}")
+
+    def look_around(self) -> None:
+        """A socket has no trouble that the source does not see for itself."""
+
+    def advice_on_drops(self) -> str:
+        if self._settings.no_udp_checksum:
+            return "frames whose UDP header was damaged count here too"
+        return "on a link that damages frames, use --capture or --no-udp-checksum"
+
+    def advice_on_silence(self) -> str:
+        if self._settings.listen.is_multicast:
+            return "check --interface on both ends, the sender's --ttl and --to, and the firewall"
+        return "check the sender's --to and the firewall"
