@@ -1,4 +1,4 @@
-"""Counts what really left a one-way sender's host, apart from all that the sender believes."""
+"""The simulation counts what really left a one-way sender's host, whatever the sender believes."""
 
 from collections import defaultdict
 from typing import Any
@@ -14,22 +14,21 @@ class Departures:
         self._contents: dict[int, Any] = {}
         self._packets: defaultdict[tuple[Address, int, int], set[int]] = defaultdict(set)
         self._enough: set[tuple[Address, int, int]] = set()
-        """Each destination, transfer and generation that has had as many packets as it holds."""
+        """This has each destination, transfer and generation that was sent K packets."""
 
     def note(self, process: Process, datagram: bytes, to: Address) -> None:
         _, kind, _, _, k, _, transfer, generation, index, *_ = HEADER.unpack_from(datagram)
         if process.receives or kind & ~(SEALED | AGAIN) != Kind.FILES:
             return
-        daemon = process.daemon
-        for engine in (daemon.engine, *(recent.engine for recent in daemon.series.resends)):
-            if engine and engine.identity.transfer == transfer:
-                self._contents[transfer] = engine.content
+        engine = process.daemon.uplink.driver.engine
+        assert engine.identity.transfer == transfer
+        self._contents[transfer] = engine.content
         (packets := self._packets[to, transfer, generation]).add(index)
         if len(packets) >= k:
             self._enough.add((to, transfer, generation))
 
     def has_left(self, edition: Edition, to: Address) -> bool:
-        """Whether a receiver at that address, on a perfect link, could have decoded the file."""
+        """Says whether a receiver at that address, on a perfect link, could decode the file."""
         return any(
             all((to, transfer, generation) in self._enough for generation in part.generations)
             for transfer, content in self._contents.items()

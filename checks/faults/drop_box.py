@@ -1,4 +1,4 @@
-"""A drop box with a queue and `--remove-sent`, whose receivers' hooks empty the inboxes."""
+"""In this scenario a watcher with `--remove-sent` empties a drop box, and hooks the inboxes."""
 
 import asyncio
 import errno
@@ -29,16 +29,16 @@ from checks.faults.world import Host, Process, World
 from fecd.net.address import Address
 
 _STATUS = b"box/status"
-"""The one file that is written more than once."""
+"""Only this file is written more than once."""
 _TIME_TO_EMPTY = 150
 _LAST_RESEND = 45
-"""Seconds after a file's first sending by which a one-way watcher has removed it."""
+"""A one-way watcher has removed a file this many seconds after it first sent it."""
 _NAMELESS_TAIL = re.compile(r"transfer \w{8}: missing (\d+) of \1 generations .* joined late$")
 
 
 @dataclass(eq=False)
 class Site:
-    """A receiving host, and what has happened there."""
+    """A site is a receiving host, with what has happened there."""
 
     host: Host
     address: Address
@@ -47,7 +47,7 @@ class Site:
     retired: bool = False
     named: list[bytes] = field(default_factory=list)
     handled: list[tuple[bytes, bytes]] = field(default_factory=list)
-    """The name and the bytes that each hook found."""
+    """This has the name and the bytes that each hook found."""
 
     def is_owed(self, edition: Edition) -> bool:
         return not self.retired and edition.mtime_ns > self.owed_after_ns
@@ -59,9 +59,9 @@ class DropBoxScenario(Scenario):
         self.sources, self.outbox = Sources(world, self.chance), world.add_host("out")
         self.feedback, self.lasting = self.odds(0.7), self.odds(0.9)
         self.apart = self.odds(0.3)
-        """Whether each receiver has an address of its own, and so is a destination."""
+        """If this is True, each receiver has an address of its own, and so is a destination."""
         self.counted = self.feedback and not (self.apart and self.odds(0.5))
-        """Whether the sender is given --receivers."""
+        """If this is True, the sender is given --receivers."""
         self.sites: dict[Host, Site] = {}
         self.dropped: list[bytes] = []
         self.removed: list[Edition] = []
@@ -133,7 +133,7 @@ class DropBoxScenario(Scenario):
             self.seen["refusals"] += 1
 
     def _change_fleet(self) -> None:
-        """As the manual says: stop or start the host, and restart the sender with a new count."""
+        """Stops or starts a host, and restarts the sender with a new count, as the manual says."""
         self._end_sender(self.chance.choice(["kills", "power cuts"]))
         if len(self._members) > 1 and self.odds(0.6):
             site = self.chance.choice(self._members)
@@ -229,9 +229,9 @@ class DropBoxScenario(Scenario):
         require(not self._left(), SILENT_LOSS, f"the box still has {self._left()}")
 
     def _has_confirmed_directories(self) -> bool:
-        """They stay in the box, so it does not show whether one is still on its way."""
-        daemons = [process.daemon for process in self.world.alive_on(self.outbox)]
-        return not any(each.queue.shipments or each.waiting for each in daemons)
+        """Directories stay in the box, so it does not show whether one is still on its way."""
+        queues = [process.daemon.schedule.queue for process in self.world.alive_on(self.outbox)]
+        return not any(each.state.shipments or each.backlog.waiting for each in queues)
 
     def _runs_on(self, host: Host) -> list[Process]:
         return [process for process in self.world.processes if process.host is host]
@@ -275,14 +275,17 @@ class DropBoxScenario(Scenario):
             require(not again, CLAIMS, f"{site.host.name} has handled {again} twice")
 
     def _heard_only_a_tail(self, receiver: Process) -> bool:
-        """Of a sender that was then killed. With no name, it cannot tell that the files came."""
+        """Says whether a receiver heard only the last packets of a sender that was then killed.
+
+        Those have no file's name, so the receiver cannot tell that it has the files already.
+        """
         senders = self._runs_on(self.outbox)
         killed = any(each.status is None and each.ended_at > receiver.started for each in senders)
         said = alarms(receiver)
         return bool(killed and said) and all(map(_NAMELESS_TAIL.search, said))
 
     def _lacking(self, edition: Edition) -> list[str]:
-        """The hosts that are owed a file, and have neither handled it nor have it on disk."""
+        """Returns the hosts that are owed a file, and have neither handled it nor stored it."""
         lacking = []
         for site in self.sites.values():
             node = site.host.root.find(b"inbox/" + edition.name, durable=True)

@@ -61,7 +61,6 @@ _SIZES = [
     ("storage.stdout", "_BATCH", 9000),
     ("storage", "_GRAIN", 256),
     ("storage", "_GRAINS_AT_ONCE", 16),
-    ("daemons.send.file_daemon", "_GLANCE", 0.3),
     ("daemons", "_TIMER_RESOLUTION", 0.04),
     ("engine.send", "_CATCH_UP", 0.05),
     ("engine.send.sender", "FAREWELLS", 3),

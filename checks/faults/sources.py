@@ -86,7 +86,7 @@ class Sources:
 
     def note_sent(self, process: Process, datagram: bytes) -> None:
         transfer = HEADER.unpack_from(datagram)[6]
-        engine = process.daemon.engine
+        engine = process.daemon.runner.engine
         if transfer not in self.transfers and engine and engine.identity.transfer == transfer:
             entries = [item.entry for item in engine.content.items]
             files = [

@@ -1,4 +1,4 @@
-"""`fecd send`"""
+"""This module declares the flags of `fecd send`, and starts its daemon."""
 
 from typing import Annotated
 

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from fecd.daemons.config import load
-from fecd.daemons.send import destination
-from fecd.daemons.send.destination import Destination
-from fecd.daemons.send.pump import Pump
+from fecd.daemons.send.link import destination
+from fecd.daemons.send.link.destination import Destination
+from fecd.daemons.send.link.driver import EngineDriver
 from fecd.daemons.settings import ReceiveSettings, SendSettings
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch
@@ -131,7 +131,7 @@ def test_a_refusing_destination_is_passed_over_and_a_slow_one_awaited(
             return 0.0
 
     async def drive():
-        await Pump([bad, good]).drive(Engine())
+        await EngineDriver([bad, good]).drive(Engine())
 
     monkeypatch.setattr(destination, "_STUCK", 1e-9)
     console = SimpleNamespace(warn=lambda topic, text, varies=False: said.append(text))

@@ -1,4 +1,4 @@
-"""Says, once each, when a stream's generations close too short for its settings to hold."""
+"""A sender tells the user, once, if a stream's generations close too short for its settings."""
 
 import math
 from typing import NamedTuple
@@ -6,15 +6,19 @@ from typing import NamedTuple
 from fecd.engine.send.coding import Coding
 from fecd.engine.send.counters import SendCounters
 
-_SECONDS, _FLUSHES = 2.0, 10
-"""A stream is judged over at least this long, and this many closings of its generations."""
-_WELL_ABOVE, _MARGIN = 1.5, 0.05
-"""Repair packets are too many beyond this multiple of a full generation's share, plus this."""
+_SECONDS = 2.0
+"""A stream is judged over at least this many seconds."""
+_GENERATIONS = 10
+"""A stream is judged over at least this many generations."""
+_WELL_ABOVE = 1.5
+"""Repair packets are too many beyond this multiple of their share in a full generation."""
+_MARGIN = 0.05
+"""This share is allowed on top of that multiple."""
 _SHORT = 0.5
 """Generations are short if on average they hold less than this share of K."""
 
 
-class _Mark(NamedTuple):
+class _Reading(NamedTuple):
     time: float
     sources: int
     repairs: int
@@ -22,33 +26,38 @@ class _Mark(NamedTuple):
 
 
 class StreamAdvice:
-    """Watches the counters of a stream that is coded in generations."""
+    """This advice comes from the counters of a stream that is coded in generations."""
 
     def __init__(
         self, counters: SendCounters, coding: Coding, flush: float, usual_flush: float
     ) -> None:
-        self._counters, self._coding, self._flush = counters, coding, flush
+        self._counters = counters
+        self._coding = coding
+        self._flush = flush
         self._needed_flush = usual_flush * coding.interleave
-        """With this, each generation is as long as one that is not interleaved."""
-        self._mark: _Mark | None = None
+        """With this flush, each generation is as long as one that is not interleaved."""
+        self._start: _Reading | None = None
         self._said_cost = False
         self._said_interleave = coding.interleave == 1 or flush >= self._needed_flush
         self._said_interleave |= math.isclose(flush, self._needed_flush)
 
     def look(self, now: float) -> list[str]:
-        """Call it several times a second. Returns what is to be said."""
+        """Returns what is to be said now. Call it several times a second."""
         counters, coding = self._counters, self._coding
-        mark = _Mark(now, counters.source_packets, counters.repair_packets, counters.generations)
-        if self._mark is None or mark.sources == self._mark.sources:
-            self._mark = mark
-        seconds, sources, repairs, generations = (
-            later - earlier for later, earlier in zip(mark, self._mark, strict=True)
+        reading = _Reading(
+            now, counters.source_packets, counters.repair_packets, counters.generations
         )
-        if seconds < _SECONDS or generations < _FLUSHES:
+        if self._start is None or reading.sources == self._start.sources:
+            self._start = reading
+        seconds, sources, repairs, generations = (
+            later - earlier for later, earlier in zip(reading, self._start, strict=True)
+        )
+        if seconds < _SECONDS or generations < _GENERATIONS:
             return []
-        self._mark, advice = mark, []
+        self._start = reading
         if sources / generations >= _SHORT * coding.k:
             return []
+        advice = []
         usual = max(coding.redundancy, coding.repair_for(coding.k) / coding.k)
         if not self._said_cost and repairs / sources > _WELL_ABOVE * usual + _MARGIN:
             self._said_cost = True

@@ -1,0 +1,136 @@
+"""A carousel sends all its files pass after pass, and begins a new transfer when they change."""
+
+import itertools
+import os
+
+from fecd.counting import Gauge
+from fecd.daemons.send.schedules.plain import record_failures
+from fecd.daemons.send.schedules.tally import ConfirmationTally
+from fecd.daemons.send.sources.monitor import SourceMonitor
+from fecd.daemons.send.sources.scanner import SourceScanner
+from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.storage.source.scan import Item, as_known
+from fecd.wire.control import SeriesInfo
+
+_RESCAN = 0.5
+"""At least this many seconds lie between two looks for changes."""
+_SCAN_SHARE = 0.05
+"""A carousel spends at most this share of its time looking for changes."""
+_ENOUGH_PASSES = 3
+"""A transfer that has had this many passes has served receivers that lose up to 70%."""
+_MOST_PASSES = 8
+"""After this many passes, a replaced transfer leaves its further passes to a newer one."""
+
+
+class CarouselSchedule:
+    """A carousel runs until it is stopped. If it only scans, `--receivers` can also end it."""
+
+    def __init__(
+        self,
+        parts: SenderParts,
+        sources: SourceScanner | SourceMonitor,
+        tally: ConfirmationTally | None,
+    ) -> None:
+        self._parts = parts
+        self._clock = parts.daemon.environment.clock
+        self._sources = sources
+        self._tally = tally
+        self._series = int.from_bytes(os.urandom(8))
+        self._numbers = itertools.count(1)
+        self._scan_due = 0.0
+        self._latest_items: list[Item] = []
+        """These entries were in the latest transfer."""
+        self._replaced: Transfer | None = None
+        """This transfer has been replaced, and still gets passes for its unchanged files."""
+
+    def gauges(self) -> list[Gauge]:
+        return []
+
+    async def run(self) -> None:
+        daemon, receivers = self._parts.daemon, self._parts.receivers
+        if isinstance(self._sources, SourceMonitor):
+            await daemon.wait_with_grace(self._sources.start(), grace=0)
+        can_finish = receivers.expected and isinstance(self._sources, SourceScanner)
+        items: list[Item] | None = None
+        while not daemon.stopping.is_set():
+            if items := items or await self._list():
+                items = await self._send(items)
+            if can_finish and receivers.confirmed:
+                break
+            if not items:
+                await daemon.pause(max(self._scan_due - self._clock.monotonic(), 0))
+        record_failures(self._parts, self._tally, unreadable=self._sources.failed)
+
+    async def _list(self) -> list[Item]:
+        """Returns what there is to send now."""
+        started = self._clock.monotonic()
+        if isinstance(self._sources, SourceMonitor):
+            self._sources.take()
+            items = self._sources.listing()
+        else:
+            known = {item.entry.name: item.version for item in self._latest_items}
+            found = await self._sources.scan()
+            items = [as_known(item, known.get(item.entry.name)) for item in found]
+        now = self._clock.monotonic()
+        self._scan_due = now + max(_RESCAN, (now - started) / _SCAN_SHARE)
+        return items
+
+    async def _send(self, items: list[Item]) -> list[Item] | None:
+        """Sends one transfer. If it ends because the files have changed, returns the new ones."""
+        runner, tally = self._parts.runner, self._tally
+        poller = tally.new_poller() if tally else None
+        transfer = await runner.prepare(items, next(self._numbers), self._series_info, poller)
+        if transfer is None:
+            return None
+        if tally and items != self._latest_items:
+            tally.forget_verdicts()
+        elif tally and tally.confirmed_items.issuperset(items):
+            transfer.mark_announced()
+        self._latest_items = items
+        engine = transfer.engine
+        passes_seen = 0
+        successor: list[Item] | None = None
+
+        async def changed() -> bool:
+            nonlocal passes_seen, successor
+            due = engine.passes_done > passes_seen and self._clock.monotonic() >= self._scan_due
+            if due and not engine.ending:
+                passes_seen = engine.passes_done
+                found = await self._list()
+                if found != items or transfer.content.void or engine.withdrawn:
+                    successor = found
+            return successor is not None
+
+        await runner.run(transfer, changed, on_answer=tally.handle_answer if tally else None)
+        if tally and successor is None:
+            tally.conclude(transfer)
+        if not tally and successor and await self._repeat_unchanged(transfer, successor):
+            return await self._list()
+        return successor
+
+    async def _repeat_unchanged(self, transfer: Transfer, successor: list[Item]) -> bool:
+        """Gives a replaced transfer one more pass of its unchanged files. Says whether it did.
+
+        Packets of two transfers do not add up. Without this, files that change in every pass would
+        keep all the others from lossy receivers for ever.
+        """
+        earlier, self._replaced = self._replaced, None
+        if transfer.engine.passes_done >= _ENOUGH_PASSES:
+            return False
+        current = set(successor)
+        for each in filter(None, (earlier, transfer)):
+            engine, parts = each.engine, range(len(each.content.layout.parts))
+            engine.withdrawn.update(at for at in parts if not current >= set(each.items_in(at)))
+            each.withdrawals_announced = engine.withdrawn
+            if engine.passes_done < _MOST_PASSES and len(engine.withdrawn) < len(parts):
+                self._replaced = each
+                engine.rest()
+                engine.send_again(oldest=0)
+                await self._parts.runner.run(each)
+                engine.rest()
+                return True
+        return False
+
+    def _series_info(self, number: int, repeats: bool) -> SeriesInfo:
+        return SeriesInfo(self._series, number, repeats, resends=True, replaces=True)

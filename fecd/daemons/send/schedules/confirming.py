@@ -1,0 +1,331 @@
+"""The confirming schedule offers each of a queue's shipments until enough receivers confirm it.
+
+A shipment that is short of confirmations is parked, and later ones go ahead. A receiver that turns
+out to lack a parked one is given that first. With nothing else to do, the schedule offers the
+newest shipment, to find such receivers.
+
+A confirmation from an earlier run counts only once its receiver has repeated it, since that host
+may have been retired or rebuilt meanwhile. Until then it only spares the host an offer of its own.
+"""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from functools import partial
+
+from cachetools import FIFOCache
+
+from fecd.counting import Gauge
+from fecd.daemons.send.link.destination import Destination
+from fecd.daemons.send.queue.shipments import ShipmentQueue
+from fecd.daemons.send.queue.wording import first_and_more
+from fecd.daemons.send.schedules.backoff import Backoff
+from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.engine.feedback.poller import Member
+from fecd.engine.feedback.queue_poller import QueuePoller
+from fecd.storage.source.queue import Shipment, Stage
+from fecd.wire.manifest import EntryType
+
+_WAIT_BUSY = 0.3
+"""An offer with nothing to do is parked after this many seconds, if other work waits."""
+_WAIT_EXPECTING = 2.0
+"""It is parked after this many seconds if a receiver that lacks it was heard lately."""
+_WAIT_IDLE = 5.0
+"""Otherwise a watcher parks it after this many seconds."""
+_MOST_MISSES = 3
+"""A receiver has failed a shipment once it lets this many offers pass while it answers others."""
+_MOST_PARKED = 256
+"""This many parked transfers keep their ids, by which receivers of release 0.1 recognize them."""
+
+
+@dataclass
+class _Progress:
+    """This is what this run has learned from its offers of one shipment."""
+
+    offered: bool = False
+    failed: set[bytes] = field(default_factory=set)
+    """These receivers have failed it, and are not served again until `retry_due`."""
+    retry_due: bool = False
+    misses: Counter[bytes] = field(default_factory=Counter)
+    """This counts the offers that each awaited receiver has let pass since it last answered."""
+    answered: set[Destination] = field(default_factory=set)
+    explained: bool = False
+    """This is True once the user has been told why the shipment is kept."""
+    confirmed: dict[bytes, bytes] = field(default_factory=dict)
+    """This has the names of the receivers that have confirmed it in this run, by their ids."""
+    unsaved: list[bytes] = field(default_factory=list)
+    """The confirmations of these receivers are not in the state yet."""
+
+
+@dataclass(frozen=True)
+class _Offer:
+    """An offer is one stretch of sending a shipment and polling for it."""
+
+    shipment: Shipment
+    poller: QueuePoller
+    awaited: set[bytes]
+    """These receivers were present when the offer began, and lacked the shipment."""
+    is_newest: bool
+
+    @property
+    def unheard(self) -> set[bytes]:
+        return self.awaited - self.poller.heard
+
+
+class ConfirmingSchedule:
+    """Without `--receivers`, a shipment needs as many as have ever answered for one in this run."""
+
+    def __init__(self, parts: SenderParts, queue: ShipmentQueue) -> None:
+        self._parts = parts
+        self._receivers = parts.receivers
+        self._stopping = parts.daemon.stopping
+        self._clock = parts.daemon.environment.clock
+        self.queue = queue
+        queue.on_revision = self._handle_revision
+        self._progress: defaultdict[Shipment, _Progress] = defaultdict(_Progress)
+        self._parked: FIFOCache[Shipment, Transfer] = FIFOCache(_MOST_PARKED)
+        self._present: set[bytes] = set()
+        """These receivers have answered, and have let no offer pass since."""
+        self._known: dict[bytes, bytes] = {}
+        """This has the names of those that have answered in this run, other than to decline."""
+        # An earlier run that left a shipment open was waiting for more receivers than it had.
+        most_confirmed = max((len(each.confirmed) for each in queue.pending()), default=0)
+        self._wanted = self._receivers.expected or most_confirmed + 1
+        self._last_poller: QueuePoller | None = None
+        self._served_at = -math.inf
+        self._backoff = Backoff()
+        """Failed shipments are tried again together, so that they keep their order."""
+
+    def gauges(self) -> list[Gauge]:
+        return self.queue.gauges()
+
+    async def run(self) -> None:
+        queue = self.queue
+        await queue.start()
+        self._served_at = self._clock.monotonic()
+        choose_retry = self._retry_for_ever if queue.watches else self._retry_within_patience
+        while not self._stopping.is_set():
+            await queue.settle()
+            pending = self._pending()
+            shipment = self._owed(pending) or queue.form_shipment() or choose_retry(pending)
+            if shipment is not None:
+                await self._offer(shipment)
+            elif queue.watches:
+                await queue.backlog.wait_for_changes()
+            else:
+                break
+        await queue.finish()
+
+    def _pending(self) -> list[Shipment]:
+        """Returns the shipments that are not done, and forgets those that have been closed."""
+        for table in (self._progress, self._parked):
+            for shipment in [each for each in table if not self.queue.is_open(each)]:
+                del table[shipment]
+        return self.queue.pending()
+
+    def _lacks(self, receiver: bytes, shipment: Shipment) -> bool:
+        failed = self._progress[shipment].failed
+        return receiver not in shipment.confirmed and receiver not in failed
+
+    def _present_and_lacking(self, shipment: Shipment) -> set[bytes]:
+        return {receiver for receiver in self._present if self._lacks(receiver, shipment)}
+
+    def _owed(self, pending: list[Shipment]) -> Shipment | None:
+        """Returns the oldest shipment that was never offered, or that a present receiver lacks."""
+        for shipment in pending:
+            unsent = shipment.stage == Stage.NEW and not self._progress[shipment].offered
+            if unsent or self._present_and_lacking(shipment):
+                return shipment
+        return None
+
+    def _retry_within_patience(self, pending: list[Shipment]) -> Shipment | None:
+        """Returns the newest shipment, as long as it is worth waiting for receivers."""
+        in_time = self._clock.monotonic() - self._served_at < self._receivers.patience
+        return pending[-1] if in_time and any(map(self._may_succeed, pending)) else None
+
+    def _may_succeed(self, shipment: Shipment) -> bool:
+        """Says whether a shipment could be done without the receivers that have failed it."""
+        progress = self._progress[shipment]
+        settled = progress.confirmed.keys() | progress.failed
+        return not progress.failed or len(settled) < self._wanted
+
+    def _retry_for_ever(self, pending: list[Shipment]) -> Shipment | None:
+        """Returns a shipment that a receiver has failed, if it is time, or else the newest."""
+        failed = [each for each in pending if self._progress[each].failed]
+        if not failed:
+            self._backoff.reset()
+        elif self._backoff.poll(self._clock.monotonic()):
+            for shipment in failed:
+                self._progress[shipment].retry_due = True
+        for shipment in failed:
+            if (progress := self._progress[shipment]).retry_due:
+                progress.retry_due = False
+                progress.failed.clear()
+                progress.misses.clear()
+                self._parked.pop(shipment, None)
+                return shipment
+        return pending[-1] if pending else None
+
+    async def _offer(self, shipment: Shipment) -> None:
+        offer = self._new_offer(shipment)
+        poller = offer.poller
+        if (transfer := await self._transfer_for(offer)) is None:
+            return
+        await self._parts.runner.run(
+            transfer,
+            partial(self._should_park, offer, transfer),
+            on_answer=partial(self._handle_answer, offer),
+            parks=True,
+        )
+        self._known |= {key: each.name for key, each in poller.members.items() if not each.declined}
+        self._receivers.record(poller, len(self._known))
+        if self.queue.is_open(shipment):
+            self._conclude(offer, transfer)
+
+    def _new_offer(self, shipment: Shipment) -> _Offer:
+        pending = self._pending()
+        earlier = [each for each in pending if each.number < shipment.number]
+        awaited = self._present_and_lacking(shipment)
+        poller = QueuePoller(
+            self._receivers.poll_settings(),
+            confirmed=self._progress[shipment].confirmed,
+            awaited=awaited,
+            oldest=pending[0].number,
+            is_behind=lambda receiver: any(self._lacks(receiver, each) for each in earlier),
+        )
+        served_lately = self._clock.monotonic() - self._served_at < _WAIT_EXPECTING
+        if self._last_poller is not None and served_lately:
+            poller.carry_on_from(self._last_poller)
+        self._last_poller = poller
+        offer = _Offer(shipment, poller, awaited, is_newest=shipment is pending[-1])
+        self._update_least(offer)
+        return offer
+
+    async def _transfer_for(self, offer: _Offer) -> Transfer | None:
+        if transfer := self._parked.pop(offer.shipment, None):
+            transfer.engine.resume(offer.poller)
+            return transfer
+        transfer = await self.queue.load(offer.shipment, self.queue.series_info, offer.poller)
+        if transfer and offer.shipment.stage == Stage.SENT:
+            transfer.engine.send_on_request()
+            transfer.mark_announced()
+        return transfer
+
+    async def _should_park(self, offer: _Offer, transfer: Transfer) -> bool:
+        """Says whether an offer has gone on long enough. It also follows the sources meanwhile."""
+        backlog, poller, engine = self.queue.backlog, offer.poller, transfer.engine
+        backlog.take_changes()
+        now = self._clock.monotonic()
+        rested = poller.rested(now)
+        if not engine.idle or (poller.heard and not rested):
+            self._served_at = now
+        if engine.withdrawn:
+            return True
+        if not engine.idle or (poller.has_enough and not poller.behind):
+            return False
+        if offer.unheard:
+            return rested > _WAIT_EXPECTING
+        if backlog.can_ship or poller.behind or not offer.is_newest or poller.failed(now):
+            return rested > _WAIT_BUSY
+        return rested > (_WAIT_IDLE if self.queue.watches else _WAIT_EXPECTING)
+
+    def _handle_answer(self, offer: _Offer, origin: Destination) -> None:
+        self._progress[offer.shipment].answered.add(origin)
+        self._update_least(offer)
+
+    def _update_least(self, offer: _Offer) -> None:
+        """Without `--receivers`, each destination must answer, though two may lead to one host."""
+        if self._receivers.expected is not None:
+            return
+        poller = offer.poller
+        self._wanted = max(self._wanted, poller.takers)
+        if self.queue.removes:  # A newcomer must not stand in for a host that is away.
+            absent = self._known.keys() - poller.members.keys()
+            self._wanted = max(self._wanted, poller.takers + len(absent))
+        any_silent = bool(self._silent_destinations(offer.shipment))
+        poller.least = max(self._wanted, poller.takers + any_silent)
+
+    def _silent_destinations(self, shipment: Shipment) -> list[Destination]:
+        answered = self._progress[shipment].answered
+        return [each for each in self._parts.uplink.destinations if each not in answered]
+
+    def _conclude(self, offer: _Offer, transfer: Transfer) -> None:
+        """Records what an offer has shown, and then calls its shipment done or parks it."""
+        shipment, poller, engine = offer.shipment, offer.poller, transfer.engine
+        state, progress = self.queue.state, self._progress[shipment]
+        failed = set() if engine.withdrawn else poller.failed(self._clock.monotonic())
+        self._record_answers(offer, failed)
+        complete = poller.complete and engine.ending
+        # Without --receivers, the next run waits for one more than the state has of an open one.
+        if complete or self._receivers.expected or len(shipment.confirmed) < poller.least:
+            for receiver in progress.unsaved:
+                state.confirm(shipment, receiver, shipment.confirmed[receiver])
+            progress.unsaved.clear()
+        if engine.frontier == transfer.content.layout.generations and not engine.abandoned:
+            state.advance(shipment, Stage.SENT)
+        if complete:
+            state.advance(shipment, Stage.DONE)
+        elif not (engine.withdrawn or self._stopping.is_set()):
+            self._park(shipment, transfer, failed | self._record_misses(offer))
+            if not poller.has_enough:
+                self._say_why_kept(shipment)
+
+    def _record_answers(self, offer: _Offer, failed: set[bytes]) -> None:
+        shipment, progress = offer.shipment, self._progress[offer.shipment]
+        for receiver in offer.poller.heard:
+            member = offer.poller.members[receiver]
+            progress.misses.pop(receiver, None)
+            member.failed = receiver in failed
+            newly_done = member.done and receiver not in shipment.confirmed
+            newly_failed = member.failed and receiver not in progress.failed
+            if (newly_done and shipment.items) or newly_failed:
+                self._receivers.announce(member)
+            if member.done:
+                progress.confirmed[receiver] = member.name
+            if newly_done:
+                shipment.confirmed[receiver] = member.name
+                progress.unsaved.append(receiver)
+        self._present |= offer.poller.heard
+
+    def _record_misses(self, offer: _Offer) -> set[bytes]:
+        """Returns the receivers that have now let too many offers of the shipment pass."""
+        progress, now = self._progress[offer.shipment], self._clock.monotonic()
+        self._present -= offer.unheard
+        progress.misses.update(offer.unheard)
+        missed = {each for each, count in progress.misses.items() if count >= _MOST_MISSES}
+        for receiver in sorted(missed & self._known.keys() - progress.failed):
+            self._receivers.announce(Member(self._known[receiver], now, now, failed=True))
+        return missed
+
+    def _park(self, shipment: Shipment, transfer: Transfer, failed: set[bytes]) -> None:
+        progress = self._progress[shipment]
+        if failed - progress.failed:
+            self._backoff.begin(self._clock.monotonic())
+        progress.offered = True
+        progress.failed |= failed
+        transfer.engine.rest()
+        self._parked[shipment] = transfer
+
+    def _say_why_kept(self, shipment: Shipment) -> None:
+        progress = self._progress[shipment]
+        files = [one for one in shipment.items.values() if one.entry.type == EntryType.FILE]
+        if files and not (progress.explained or self._present_and_lacking(shipment)):
+            progress.explained = True
+            text = f"keeping {first_and_more(files)} queued: {self._why_kept(shipment)}"
+            self._parts.daemon.console.warn("queued", text, varies=True)
+
+    def _why_kept(self, shipment: Shipment) -> str:
+        progress = self._progress[shipment]
+        if self._receivers.expected is None:
+            if not (progress.answered or shipment.confirmed):
+                return self._receivers.nobody_answered
+            if progress.answered and (silent := self._silent_destinations(shipment)):
+                return f"no receiver answered from {', '.join(str(each.to) for each in silent)}"
+        return f"{len(progress.confirmed)} of {self._wanted} receivers confirmed"
+
+    def _handle_revision(self, shipment: Shipment) -> None:
+        """A changed shipment needs a new transfer, which those that failed the old one may take."""
+        self._parked.pop(shipment, None)
+        progress = self._progress[shipment]
+        progress.retry_due = bool(progress.failed)

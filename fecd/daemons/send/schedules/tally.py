@@ -1,0 +1,79 @@
+"""A sender with feedback and no queue tallies who has confirmed each of its transfers."""
+
+from fecd.daemons.send.link.destination import Destination
+from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.engine.feedback.poller import Poller
+from fecd.storage.source.scan import Item
+
+
+class ConfirmationTally:
+    """Each transfer is polled by a `new_poller`, and then given to `conclude`.
+
+    A watching carousel may send the same files many times, so the tally announces only what is new.
+    """
+
+    def __init__(self, parts: SenderParts, *, required: bool) -> None:
+        """Unless confirmations are `required`, a transfer that lacks them is no failure."""
+        self._console = parts.daemon.console
+        self._destinations = parts.uplink.destinations
+        self._events = parts.events
+        self._receivers = parts.receivers
+        self._required = required
+        self._poller: Poller | None = None
+        self._silent: list[Destination] = []
+        """No receiver has answered from these destinations in this transfer."""
+        self._awaited: list[Destination] = []
+        """These destinations were not silent throughout the last transfer."""
+        self._verdicts: dict[bytes, tuple[bool, bool]] = {}
+        """This has what was announced of each receiver: whether it is done, and whether failed."""
+        self.confirmed_items: set[Item] = set()
+        """These entries were in the latest transfer that enough receivers confirmed."""
+        self.fell_short = False
+        """This is True if the latest transfer lacked confirmations that were required."""
+
+    def new_poller(self) -> Poller:
+        poller = Poller(self._receivers.poll_settings())
+        if self._poller is not None:
+            poller.carry_on_from(self._poller)
+        self._poller = poller
+        self._awaited = [each for each in self._destinations if each not in self._silent]
+        self._silent = list(self._destinations)
+        return poller
+
+    def forget_verdicts(self) -> None:
+        """Has every receiver announced afresh. Call it when the files have changed."""
+        self._verdicts = {}
+
+    def handle_answer(self, origin: Destination) -> None:
+        """Without `--receivers`, an awaited destination that is silent counts for one receiver."""
+        assert self._poller is not None
+        if origin in self._silent:
+            self._silent.remove(origin)
+        if self._receivers.expected is None:
+            awaited = self._poller.members and any(each in self._silent for each in self._awaited)
+            self._poller.expected = self._poller.takers + 1 if awaited else None
+
+    def conclude(self, transfer: Transfer) -> None:
+        """Announces how each receiver has fared, and then the files or what they lack."""
+        poller, receivers = self._poller, self._receivers
+        assert poller is not None
+        receivers.record(poller, poller.takers)
+        for receiver, member in poller.members.items():
+            if self._verdicts.get(receiver) != (verdict := (member.done, member.failed)):
+                self._verdicts[receiver] = verdict
+                receivers.announce(member)
+        silent = self._silent if poller.members else []
+        # With --receivers the number decides, since two destinations may lead to one receiver.
+        complete = poller.succeeded and (receivers.expected or not silent)
+        self.fell_short = self._required and not complete
+        if complete:
+            new = [item for item in transfer.items if item not in self.confirmed_items]
+            self._events.confirmed(new, transfer.number)
+            self.confirmed_items = set(transfer.items)
+        elif self._required:
+            for each in silent:
+                self._console.say(f"no receiver answered from {each.to}")
+            wanted = receivers.expected or len(poller.members) + len(silent)
+            text = f"{poller.confirmed} of {wanted} receivers confirmed"
+            self._console.say(text if wanted else receivers.nobody_answered)

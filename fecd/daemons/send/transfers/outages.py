@@ -1,0 +1,84 @@
+"""A sender settles what each transfer spends on outages, and says what it survives."""
+
+import math
+
+from fecd.daemons.console import Console
+from fecd.daemons.send.link.uplink import Uplink
+from fecd.engine.send.files.block_encoder import packets_in_pass
+from fecd.engine.send.files.layout import Layout
+from fecd.engine.send.files.outage import TOP_RATE, OutagePlan, plan_carousel, plan_outage
+from fecd.text import reason
+from fecd.units import format_rate
+
+
+class OutagePlanner:
+    """A planner chooses each transfer's protection against outages."""
+
+    def __init__(
+        self, uplink: Uplink, console: Console, outage: float | None, *, carousel: bool, once: bool
+    ) -> None:
+        """`outage` is the seconds to survive, or None for the default.
+
+        A sender that sends its files `once`, and then exits, is neither a watcher nor a carousel.
+        """
+        self._uplink = uplink
+        self._console = console
+        self._outage = outage
+        self._carousel = carousel
+        self._once = once
+        self.seconds = 0.0
+        """The latest transfer survives an outage this long. It is zero if no time is known."""
+
+    def plan(self, layout: Layout, number: int) -> OutagePlan:
+        if self._outage == 0:
+            return OutagePlan()
+        coding, pacing = self._uplink.coding, self._uplink.pacing
+        packets = packets_in_pass(layout, coding, self._uplink.key is not None)
+        asked = self._outage is not None
+        if self._carousel and not asked:
+            self.seconds = math.inf
+            return plan_carousel(layout.generations, packets, coding)
+        plan = plan_outage(layout.generations, packets, coding, pacing, self._outage)
+        paced = pacing.rate < math.inf
+        self.seconds = plan.seconds if paced or asked else 0.0
+        text = f"this transfer {_describe(plan, paced=paced, asked=asked)}"
+        self._console.event(
+            "protection",
+            text if self._once else None,
+            transfer=number,
+            outage_seconds=self.seconds or None,
+            outage_share=plan.share,
+            loss=plan.loss,
+        )
+        return plan
+
+    def pause_before_last_pass(self, plan: OutagePlan) -> float:
+        """A watcher covers a long outage by a resend instead, and a carousel by its next pass."""
+        return plan.pause if self._once else 0.0
+
+
+def _describe(plan: OutagePlan, *, paced: bool, asked: bool) -> str:
+    """Says what a plan survives. It was `asked` for if `--outage` was given."""
+    loss = f", on top of {plan.loss:.0%} random loss" * bool(plan.loss)
+    if plan.pause:
+        return f"survives an outage of {_time(plan.seconds)}{loss}, by a last pass that much later"
+    if not plan.seconds:
+        return "survives no outage with these settings; see --outage"
+    if paced:
+        extent = _time(plan.seconds)
+    elif asked:
+        extent = f"{_time(plan.seconds)} at up to {format_rate(TOP_RATE)}"
+    else:
+        extent = f"{plan.share * 100:.2g}% of its length"
+    return f"survives outages that add up to {extent}{loss}"
+
+
+def describe_trouble(error: OSError | None) -> str:
+    cause = "a file changed before it could be read again"
+    if error is not None:
+        cause = f"cannot use a temporary file: {reason(error)}; set TMPDIR"
+    return f"this transfer may not survive an outage, since {cause}"
+
+
+def _time(seconds: float) -> str:
+    return f"{round(seconds, 2):g} s" if round(seconds, 3) >= 1 else f"{seconds * 1000:.3g} ms"
