@@ -42,8 +42,6 @@ _DISK_CALLS = (
     "chmod fchmod utime getxattr setxattr mkdir symlink readlink listdir unlink rmdir rename lseek"
 )
 _SIZES = [
-    ("engine.send", "_BUNDLE_BYTES", 3000),
-    ("engine.send", "_BUNDLE_ENTRIES", 5),
     ("storage", "STEP", 2000),
     ("storage", "_TASK_COST", 500),
     ("storage.staging.whole_part", "_SHARE", 3000),
@@ -62,10 +60,6 @@ _SIZES = [
     ("storage", "_GRAIN", 256),
     ("storage", "_GRAINS_AT_ONCE", 16),
     ("daemons", "_TIMER_RESOLUTION", 0.04),
-    ("engine.send", "_CATCH_UP", 0.05),
-    ("engine.send.sender", "FAREWELLS", 3),
-    ("engine.feedback", "_POLL_INTERVAL", 0.1),
-    ("engine.feedback", "_QUICKEST_POLLS", 0.1),
 ]
 """Constants that the environment is to replace. One that has gone is passed over."""
 Patch = tuple[object, str, object]

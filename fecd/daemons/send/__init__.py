@@ -6,7 +6,4 @@ Each daemon holds an uplink from `link`, which takes an engine's packets to the 
   and one of the `schedules`, which decides what to send when. A schedule finds its files through
   `sources`, and two of them keep a `queue`.
 - `pipe_daemon` and `datagram_daemon` each feed an `outgoing_stream`.
-
-The flags that select a way of sending are read where these parts are built. A part is told only
-what follows from them.
 """

@@ -9,11 +9,15 @@ from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.environment import Environment
 from fecd.daemons.send.link.uplink import Uplink
-from fecd.daemons.send.schedules.schedule import schedule_for
-from fecd.daemons.send.transfers.events import FileEvents
-from fecd.daemons.send.transfers.failures import Failure, FailureLog
-from fecd.daemons.send.transfers.outages import OutagePlanner
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.queue.shipments import ShipmentQueue
+from fecd.daemons.send.schedules import Schedule
+from fecd.daemons.send.schedules.carousel import CarouselSchedule
+from fecd.daemons.send.schedules.confirming import ConfirmingSchedule
+from fecd.daemons.send.schedules.one_way import OneWaySchedule
+from fecd.daemons.send.schedules.plain import PlainSchedule
+from fecd.daemons.send.schedules.tally import ConfirmationTally
+from fecd.daemons.send.sources.monitor import SourceMonitor
+from fecd.daemons.send.sources.scanner import Sources
 from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.settings import SendSettings
@@ -26,43 +30,38 @@ class FileSendDaemon(Daemon):
     role = "send"
 
     def __init__(self, settings: SendSettings, console: Console, environment: Environment) -> None:
-        self._sources = devices.name_sources(settings.sources)
+        paths = devices.name_sources(settings.sources)
         if settings.watch and not all(map(os.path.isdir, settings.sources)):
             raise UsageError("--watch needs directories to watch")
         super().__init__(settings, console, environment)
         self._settings = settings
-        # With feedback, receivers ask for what an outage took, so nothing is spent on it ahead.
+        # With feedback, receivers ask for what an outage took, so no packet is replayed.
         self.uplink = Uplink(self, settings, defaults.FILES, replays=not settings.feedback)
-        self._planner = OutagePlanner(
-            self.uplink,
-            console,
-            outage=0 if settings.feedback else settings.outage,
-            carousel=settings.loop,
-            once=not (settings.watch or settings.loop),
-        )
         self.counters = self.uplink.counters
-        self._failures = FailureLog(_excused_failures(settings))
-        self._receivers = Receivers(settings, self.uplink, console, environment.sending)
-        events = FileEvents(
-            console,
-            self.counters,
-            self._failures,
-            names_each_file=settings.watch,
-            names_transfers=settings.queues and not settings.feedback,
-            carousel=settings.loop,
-        )
-        self.runner = TransferRunner(
-            self,
-            self.uplink,
-            self._planner,
-            events,
-            self._failures,
-            passes=math.inf if settings.loop else settings.passes or 1,
-            sparse=settings.sparse,
-            lasting=settings.state is not None,
-        )
-        parts = SenderParts(self, self.uplink, self.runner, events, self._receivers, self._failures)
-        self.schedule = schedule_for(settings, self._sources, parts)
+        self._sources = Sources(paths, settings.exclude, console, self.counters, environment)
+        self._receivers = Receivers(self, self.uplink, settings)
+        self.runner = TransferRunner(self, self.uplink, settings)
+        text = "The outage that the latest transfer survives, if its rate is set"
+        self._gauges = [Gauge("outage_survived_seconds", text, lambda: self.runner.outages.seconds)]
+        self.schedule = self._choose_schedule(settings)
+
+    def _choose_schedule(self, settings: SendSettings) -> Schedule:
+        runner, sources = self.runner, self._sources
+        if settings.queues:
+            queue = ShipmentQueue(runner, sources, settings)
+            self._gauges += queue.gauges()
+            if settings.feedback:
+                return ConfirmingSchedule(runner, queue, self._receivers)
+            sends_again = settings.watch and settings.outage != 0
+            return OneWaySchedule(runner, queue, sends_again=sends_again)
+        required = not settings.loop or settings.receivers is not None
+        tally = None
+        if settings.feedback:
+            tally = ConfirmationTally(runner, self._receivers, required=required)
+        if not settings.loop:
+            return PlainSchedule(runner, sources, tally)
+        monitor = SourceMonitor(sources, {}, watch=True) if settings.watch else None
+        return CarouselSchedule(runner, sources, monitor, tally)
 
     def kernels(self) -> list[str]:
         feedback = ["receive"] if self._settings.feedback else []
@@ -72,20 +71,17 @@ class FileSendDaemon(Daemon):
         self.uplink.bind()
 
     async def serve(self) -> int:
-        text = "The outage that the latest transfer survives, if its rate is set"
-        survived = Gauge("outage_survived_seconds", text, lambda: self._planner.seconds)
-        self.uplink.open([survived, *self.schedule.gauges()])
+        self.uplink.open(self._gauges)
         if self._settings.feedback:
             for destination in self.uplink.destinations:
                 destination.read_with(self.runner.read_reports)
         elif self.uplink.pacing.rate == math.inf:
             self.console.say("without --feedback, --rate max can outrun a receiver and lose files")
-        if len(self._sources) < len(self._settings.sources):
+        if len(self._sources.paths) < len(self._settings.sources):
             self.console.say("a source that is named twice is sent once")
-        for warning in devices.warnings(self._sources):
+        for warning in devices.warnings(self._sources.paths):
             self.console.say(warning)
-        await self.schedule.run()
-        return self._failures.exit_status
+        return 0 if await self.schedule.run() else 1
 
     def summary(self) -> tuple[str, dict[str, Any]]:
         text, fields = self.uplink.summary()
@@ -93,17 +89,3 @@ class FileSendDaemon(Daemon):
             fields["finished"] = self._receivers.confirmed
             fields["unfinished"] = self._receivers.unconfirmed
         return text, fields
-
-
-def _excused_failures(settings: SendSettings) -> set[Failure]:
-    """Returns the failures that leave the exit status at 0, with these settings."""
-    excused = set()
-    if settings.watch or settings.loop:  # A signal is its usual end, and it sends later versions.
-        excused |= {Failure.INTERRUPTED, Failure.VERSION_NOT_DELIVERED}
-    if settings.watch:  # It keeps trying such files for as long as it runs.
-        excused |= {Failure.UNREADABLE, Failure.NOT_REMOVED}
-    if settings.watch and settings.state:  # The next run takes up what this one leaves.
-        excused |= {Failure.UNFINISHED}
-    if settings.loop:  # Each pass makes up for what the last one missed.
-        excused |= {Failure.MISSED_DATA}
-    return excused

@@ -219,9 +219,7 @@ class EngineDriver:
         if len(down) == len(self.destinations):
             return False
         for each in down:
-            if (
-                self._replay
-            ):  # The batch was counted the first time, unless the kernel took it then.
+            if self._replay:  # It was counted the first time, unless the kernel took it then.
                 each.cut_off |= each.holds_data
                 each.miss_unsent()
             each.skip()

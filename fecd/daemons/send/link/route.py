@@ -1,7 +1,6 @@
 """A sender follows each destination's name and route, for the changes that no send reports."""
 
 import socket
-from collections.abc import Callable
 
 from fecd.daemons.console import Console
 from fecd.daemons.host_names import NameFollower
@@ -10,7 +9,7 @@ from fecd.daemons.settings import SendSettings
 from fecd.errors import FecdError, UsageError
 from fecd.net.address import Address
 from fecd.net.netlink import Link
-from fecd.net.sockets import Route, find_route, interface_index
+from fecd.net.sockets import Route, find_route, interface_index, open_sender
 from fecd.wire.header import MIN_PACKET
 
 
@@ -25,6 +24,12 @@ def interface_and_ttl(settings: SendSettings, to: Address) -> tuple[str | None, 
     return settings.interface, settings.ttl
 
 
+def open_socket(settings: SendSettings, to: Address) -> socket.socket:
+    interface, ttl = interface_and_ttl(settings, to)
+    checksum = not settings.no_udp_checksum
+    return open_sender(to, interface, ttl, checksum=checksum, source=settings.from_)
+
+
 class RouteFollower:
     """A follower blocks a destination whose route cannot carry packets.
 
@@ -36,14 +41,12 @@ class RouteFollower:
         destination: Destination,
         name: NameFollower,
         settings: SendSettings,
-        open_socket: Callable[[Address], socket.socket],
         packet_size: int,
         console: Console,
     ) -> None:
         self.destination = destination
         self._name = name
         self._settings = settings
-        self._open_socket = open_socket
         self._packet_size = packet_size
         self._console = console
         self._index = interface_index(self._interface_for(destination.to))
@@ -88,7 +91,7 @@ class RouteFollower:
         index = interface_index(self._interface_for(to))
         moved = to.host != destination.to.host
         if moved or index != self._index:
-            sock = self._open_socket(to)
+            sock = open_socket(self._settings, to)
             if moved:
                 if destination.to.host:  # Neither address gets the whole of this pass.
                     destination.lose_pass()

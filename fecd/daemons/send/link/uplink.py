@@ -2,7 +2,6 @@
 
 import math
 import os
-import socket
 from typing import Any
 
 from fecd.codes.catalog import choose_code, describe
@@ -13,7 +12,7 @@ from fecd.daemons.packet_size import packet_size_for
 from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.link.driver import EngineDriver
 from fecd.daemons.send.link.recent_packets import RecentPackets
-from fecd.daemons.send.link.route import RouteFollower, interface_and_ttl
+from fecd.daemons.send.link.route import RouteFollower, interface_and_ttl, open_socket
 from fecd.daemons.send.link.shared_port import SharedPort
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity, deepest_interleave
@@ -22,14 +21,7 @@ from fecd.engine.send.defaults import Defaults
 from fecd.errors import FecdError, UsageError
 from fecd.net import udp
 from fecd.net.address import Address
-from fecd.net.sockets import (
-    NetworkNotReady,
-    Route,
-    check_free,
-    find_route,
-    interface_index,
-    open_sender,
-)
+from fecd.net.sockets import NetworkNotReady, Route, check_free, find_route, interface_index
 from fecd.storage.keys import read_key
 from fecd.units import format_rate, format_size
 from fecd.wire.header import MAX_GENERATION_BYTES
@@ -142,23 +134,16 @@ class Uplink:
             raise NetworkNotReady(f"cannot reach {to}: {route.interface} has no address")
         return route
 
-    def _open_socket(self, to: Address) -> socket.socket:
-        interface, ttl = interface_and_ttl(self._settings, to)
-        checksum = not self._settings.no_udp_checksum
-        return open_sender(to, interface, ttl, checksum=checksum, source=self._settings.from_)
-
     def _add_destination(self, name: NameFollower) -> None:
         settings, console = self._settings, self._daemon.console
-        sock = udp.wrap(self._open_socket(name.address))
+        sock = udp.wrap(open_socket(settings, name.address))
         if not settings.feedback:
             sock.refuse_when_full()
         to, alone = name.address.rescoped(), len(settings.to) == 1
         destination = Destination(to, sock, console, self.counters, alone=alone)
         self.destinations.append(destination)
         size = self.coding.wire_size
-        self._followers.append(
-            RouteFollower(destination, name, settings, self._open_socket, size, console)
-        )
+        self._followers.append(RouteFollower(destination, name, settings, size, console))
 
     def _announce_ready(self, gauges: list[Gauge], fields: dict[str, Any]) -> None:
         coding, latency = self.coding, self._settings.latency

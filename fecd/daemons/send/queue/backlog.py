@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fecd.clock import Clock
+from fecd.daemons.send.queue.entries import is_directory
 from fecd.daemons.send.sources.monitor import SourceMonitor
 from fecd.daemons.send.transfers.runner import LONG
 from fecd.storage.source.queue import Queue, Shipment
 from fecd.storage.source.scan import Item
-from fecd.wire.manifest import EntryType
 
 _MOST_ENTRIES = 4096
 """A watcher's shipment has at most this many entries, to bound what waits for one confirmation."""
@@ -141,7 +141,3 @@ class Backlog:
             return False
         both = is_directory(item) and is_directory(shipment.items[item.entry.name])
         return both and not all(map(is_directory, shipment.items.values()))
-
-
-def is_directory(item: Item) -> bool:
-    return item.entry.type == EntryType.DIRECTORY

@@ -1,51 +1,30 @@
-"""These functions check that a queue can serve the settings, and build it."""
+"""These functions check that a queue can serve the settings, and load its state."""
 
 import os
 import stat
 
-from fecd.daemons.send.queue.remover import Remover
-from fecd.daemons.send.queue.shipments import ShipmentQueue
-from fecd.daemons.send.sources.monitor import SourceMonitor
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.queue.entries import is_directory
+from fecd.daemons.send.sources.scanner import Sources
 from fecd.daemons.settings import SendSettings
 from fecd.errors import UsageError
 from fecd.paths import names_down_to
 from fecd.storage.source.devices import is_device
 from fecd.storage.source.exclusion import Exclusion
 from fecd.storage.source.queue import Queue
-from fecd.wire.manifest import EntryType
 
 
-def open_queue(
-    settings: SendSettings, sources: dict[bytes, bytes], parts: SenderParts
-) -> ShipmentQueue:
-    console, environment = parts.daemon.console, parts.daemon.environment
+def open_state(settings: SendSettings, sources: Sources) -> Queue:
+    """Returns what an earlier run has queued, without the entries that this run excludes."""
     _check_places(settings)
-    state = Queue(settings.state, sources, environment.clock)
-    _drop_excluded(state, Exclusion(settings.exclude))
-    known, state.known = state.known, {}  # Only the monitor needs them, and they can be many.
-    monitor = SourceMonitor(
-        sources,
-        settings.exclude,
-        known,
-        console,
-        parts.uplink.counters,
-        environment,
-        watch=settings.watch,
-    )
-    remover = Remover(parts, state, sources, settings.exclude) if settings.remove_sent else None
-    return ShipmentQueue(parts, state, monitor, remover, confirms=settings.feedback)
-
-
-def _drop_excluded(state: Queue, exclusion: Exclusion) -> None:
-    """Drops the entries that an earlier run has queued, and that this run excludes."""
+    state = Queue(settings.state, sources.paths, sources.environment.clock)
+    exclusion = Exclusion(sources.exclude)
     for shipment in list(state.shipments.values()):
         for name, item in list(shipment.items.items()):
             above = names_down_to(name)[1:-1]
-            is_directory = item.entry.type == EntryType.DIRECTORY
-            itself = b"/" in name and exclusion.covers(name, directory=is_directory)
+            itself = b"/" in name and exclusion.covers(name, directory=is_directory(item))
             if itself or any(exclusion.covers(each, directory=True) for each in above):
                 state.drop(name)
+    return state
 
 
 def _check_places(settings: SendSettings) -> None:

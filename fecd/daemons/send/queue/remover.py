@@ -1,18 +1,15 @@
 """The remover does what `--remove-sent` asks, and says what it has to leave."""
 
 import os
-from collections.abc import Sequence
 from functools import partial
 
 from fecd.daemons.send.background import in_thread
-from fecd.daemons.send.queue.wording import first_and_more
-from fecd.daemons.send.transfers.failures import Failure
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.queue.entries import first_and_more, is_directory, is_file
+from fecd.daemons.send.sources.scanner import Sources
 from fecd.storage.source.own_output import OwnOutput
 from fecd.storage.source.queue import Queue, Shipment, Stage
 from fecd.storage.source.removal import Removal, put_back_strays, remove_sent
-from fecd.storage.source.scan import Item, scan
-from fecd.wire.manifest import EntryType
+from fecd.storage.source.scan import Item
 
 _RETRY = 5.0
 """A file that could not be removed is tried again after this many seconds."""
@@ -21,16 +18,14 @@ _RETRY = 5.0
 class Remover:
     """A remover deletes the files of shipments that are done, and takes them out of the queue."""
 
-    def __init__(
-        self, parts: SenderParts, state: Queue, sources: dict[bytes, bytes], exclude: Sequence[str]
-    ) -> None:
+    def __init__(self, state: Queue, sources: Sources) -> None:
         self._state = state
-        self._console = parts.daemon.console
-        self._resources = parts.daemon.environment.resources
-        self._counters = parts.uplink.counters
-        self._failures = parts.failures
-        self._scan = partial(scan, sources, exclude, self._resources)
-        self._own_output = OwnOutput(sources)
+        self._sources = sources
+        self._console = sources.console
+        self._resources = sources.environment.resources
+        self._own_output = OwnOutput(sources.paths)
+        self.kept_only_copy = False
+        """This is True once a file has been kept because no receiver made a copy of it."""
         self._retry_at = 0.0
 
     @property
@@ -45,7 +40,8 @@ class Remover:
             item for each in shipments if each.stage >= Stage.DONE for item in each.items.values()
         ]
         stuck = await in_thread(
-            self._resources.threads, lambda: put_back_strays(self._scan().items, queued, done)
+            self._resources.threads,
+            lambda: put_back_strays(self._sources.scan().items, queued, done),
         )
         for path, why in stuck:
             text = f"an interrupted removal left {os.fsdecode(path)}, which stays: {why}"
@@ -54,11 +50,11 @@ class Remover:
     async def remove(self, shipment: Shipment) -> None:
         """Removes a shipment's files, and closes it unless some are worth another try."""
         state = self._state
-        items = [one for one in shipment.items.values() if one.entry.type != EntryType.DIRECTORY]
+        items = [one for one in shipment.items.values() if not is_directory(one)]
         tokens = [each.token for each in state.shipments.values()]
         removal = partial(self._remove, items, tokens)
         removed, left, only_copies = await in_thread(self._resources.threads, removal)
-        self._counters.files_removed += sum(item.entry.type == EntryType.FILE for item in removed)
+        self._sources.counters.files_removed += sum(map(is_file, removed))
         for item in removed + only_copies:  # The next run then sends those that stay.
             state.drop(item.entry.name)
         if only_copies:
@@ -78,7 +74,7 @@ class Remover:
         return remove_sent(items, self._own_output.holds)
 
     def _report_only_copies(self, items: list[Item]) -> None:
-        self._failures.add(Failure.ONLY_COPY)
-        self._counters.files_failed += sum(item.entry.type == EntryType.FILE for item in items)
+        self.kept_only_copy = True
+        self._sources.counters.files_failed += sum(map(is_file, items))
         why = "a receiver's --out holds this very source, so it has no copy of its own"
         self._console.warn("only copy", f"keeping {first_and_more(items)}: {why}", varies=True)

@@ -7,21 +7,21 @@ from functools import partial
 
 from fecd.counting import Gauge
 from fecd.daemons.send.background import in_thread
-from fecd.daemons.send.queue.backlog import Backlog, is_directory
+from fecd.daemons.send.queue.backlog import Backlog
+from fecd.daemons.send.queue.entries import as_void, first_and_more, is_directory, is_file
+from fecd.daemons.send.queue.opening import open_state
 from fecd.daemons.send.queue.remover import Remover
-from fecd.daemons.send.queue.wording import first_and_more
 from fecd.daemons.send.sources.monitor import SourceMonitor
-from fecd.daemons.send.transfers.failures import Failure
-from fecd.daemons.send.transfers.parts import SenderParts
-from fecd.daemons.send.transfers.runner import DescribeSeries
+from fecd.daemons.send.sources.scanner import Sources
+from fecd.daemons.send.transfers.runner import DescribeSeries, TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError
 from fecd.storage.source.content import CHANGED
-from fecd.storage.source.queue import Queue, Shipment, Stage
+from fecd.storage.source.queue import Shipment, Stage
 from fecd.storage.source.scan import Item, is_unchanged
 from fecd.wire.control import SeriesInfo
-from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.shipment import shipment_id
 
 _MOST_NAMES = 4096
@@ -36,30 +36,24 @@ class ShipmentQueue:
     The schedule calls `start` first, `settle` between its transfers, and `finish` last.
     """
 
-    def __init__(
-        self,
-        parts: SenderParts,
-        state: Queue,
-        monitor: SourceMonitor,
-        remover: Remover | None,
-        *,
-        confirms: bool,
-    ) -> None:
-        """A queue that `confirms` owes a shipment until it is confirmed, and not just sent."""
-        self._parts = parts
-        self._console = parts.daemon.console
-        self._environment = parts.daemon.environment
-        self.state = state
-        self._monitor = monitor
-        self._remover = remover
-        self._confirms = confirms
-        self._goal = "confirmed" if confirms else "sent"
-        self.watches = monitor.watches
-        self.removes = remover is not None
-        self.lasting = state.path is not None
+    def __init__(self, runner: TransferRunner, sources: Sources, settings: SendSettings) -> None:
+        self._runner = runner
+        self._sources = sources
+        self._console = sources.console
+        self._clock = sources.environment.clock
+        self.watches = settings.watch
+        self.removes = settings.remove_sent
+        self.lasting = settings.state is not None
         """This is True if the next run takes up the queue where this one leaves it."""
+        self._confirms = settings.feedback
+        """If this is True, a shipment is owed until it is confirmed, and not just until sent."""
+        self._goal = "confirmed" if self._confirms else "sent"
+        state = self.state = open_state(settings, sources)
+        self._monitor = SourceMonitor(sources, state.known, watch=self.watches)
+        state.known = {}  # Only the monitor needs them, and they can be many.
+        self._remover = Remover(state, sources)
         self.backlog = Backlog(
-            monitor, state, self._environment.clock, self._is_owed, removes=self.removes
+            self._monitor, state, self._clock, self._is_owed, removes=self.removes
         )
         self.latest_begun = state.latest
         """Receivers may have heard of the shipments up to this number."""
@@ -77,8 +71,8 @@ class ShipmentQueue:
         ]
 
     async def start(self) -> None:
-        daemon = self._parts.daemon
-        if self._remover is not None:
+        daemon = self._runner.daemon
+        if self.removes:
             await daemon.wait_with_grace(self._remover.recover(), grace=0)
         await daemon.wait_with_grace(self._monitor.start(), grace=0)
         self.backlog.take_changes()
@@ -90,7 +84,7 @@ class ShipmentQueue:
 
         The `last` call tries every failed removal again, whether or not that is due.
         """
-        retry = last or self._remover is None or self._remover.retry_is_due
+        retry = last or self._remover.retry_is_due
         for shipment in list(self.state.shipments.values()):
             if shipment.stage == Stage.DONE or (shipment.stage == Stage.REMOVING and retry):
                 await self._conclude(shipment)
@@ -100,28 +94,48 @@ class ShipmentQueue:
         self.backlog.release_deferred()
         self.save()
 
-    async def finish(self) -> None:
-        """Saves the queue, says what is left in it, and records the failures that this shows."""
-        failures = self._parts.failures
+    async def finish(self, *, unfinished: bool = False) -> bool:
+        """Saves the queue, says what is left in it, and returns whether the run has succeeded.
+
+        A schedule calls the run `unfinished` if it has given up on a shipment for now.
+        """
         await self.settle(last=True)
         self._monitor.close()
-        if not self.save():
-            failures.add(Failure.STATE_NOT_SAVED)
+        if not (saved := self.save()):
             self._console.say("the state is out of date, so the next run will send files again")
-        if self._lost:
-            failures.add(Failure.FILE_LOST)
-        if any(each.stage == Stage.REMOVING for each in self.state.shipments.values()):
-            failures.add(Failure.NOT_REMOVED)
-        self._report_what_is_left()
-        if self._monitor.failed:
-            failures.add(Failure.UNREADABLE)
+        left = self.pending()
+        if self.watches and not self._confirms:  # It need not finish its resends, or begin more.
+            left = [each for each in left if each.stage == Stage.NEW]
+        else:
+            unfinished |= any(each.items for each in left)
+        failed = not saved or self._has_failed(unfinished=unfinished)
+        items = [item for each in left for item in each.items.values()]
+        items += [item for item, _ in self.backlog.waiting.values()]
+        if items and (failed or not all(map(is_directory, items))):
+            then = "; the next run will try again" if self.lasting else ""
+            self._console.say(f"{first_and_more(items)} went un{self._goal}{then}")
+        return not failed and (self.watches or not self._sources.failed)
+
+    def _has_failed(self, *, unfinished: bool) -> bool:
+        """A signal is a watcher's usual end, and until then it sends each file's later versions.
+
+        With a state directory, its next run also takes up what this one leaves unfinished.
+        """
+        runner = self._runner
+        if self._lost or self._remover.kept_only_copy:
+            return True
+        unfinished |= runner.events.cut_short
+        if self.watches:
+            return unfinished and not self.lasting
+        unremoved = any(each.stage == Stage.REMOVING for each in self.state.shipments.values())
+        return unfinished or unremoved or runner.interrupted or runner.events.undelivered
 
     def save(self) -> bool:
         """Says whether the state was saved. A failure is reported, and the sending goes on."""
         try:
             self.state.save()
         except OSError as error:
-            self._parts.uplink.counters.state_errors += 1
+            self._sources.counters.state_errors += 1
             self._console.warn("state", f"{error}; a restart now would send files again")
             return False
         return True
@@ -137,7 +151,7 @@ class ShipmentQueue:
         """Makes a shipment of the first entries that wait, if they are ready to go."""
         if not self.backlog.can_ship:
             return None
-        chosen = self.backlog.take_shipment(self._parts.uplink.pacing.rate)
+        chosen = self.backlog.take_shipment(self._runner.uplink.pacing.rate)
         for item, _ in chosen:
             if self.state.holder(item.entry.name):
                 self._take_out(item.entry.name, gone=False)
@@ -169,7 +183,7 @@ class ShipmentQueue:
         resend: bool = False,
     ) -> Transfer | None:
         """Returns a new transfer of these items under a shipment's number and token."""
-        transfer = await self._parts.runner.prepare(
+        transfer = await self._runner.prepare(
             items,
             shipment.number,
             describe,
@@ -185,9 +199,8 @@ class ShipmentQueue:
     async def revise(self, shipment: Shipment) -> None:
         """Takes the entries that have changed or vanished out of a shipment."""
         items = list(shipment.items.values())
-        changed = await in_thread(
-            self._environment.threads, lambda: [one for one in items if not is_unchanged(one)]
-        )
+        threads = self._sources.environment.threads
+        changed = await in_thread(threads, lambda: [one for one in items if not is_unchanged(one)])
         for item in changed:
             self.give_back(item, gone=not os.path.lexists(item.path))
         self.save()
@@ -202,11 +215,11 @@ class ShipmentQueue:
             self._monitor.offer_again(item)
             self._count_change(item.entry.name, unsent=unsent and not gone)
         elif not (gone or item.entry.name in self.backlog.waiting):
-            self._parts.events.voided(item, CHANGED)
+            self._runner.events.voided(item, CHANGED)
 
     def _handle_void(self, item: Item, why: str) -> None:
         """Drops a file that failed its first reading, before the manifest that says so is made."""
-        self._parts.events.voided(item, why)
+        self._runner.events.voided(item, why)
         if shipment := self._holder_of(item):
             shipment.voided.append(item)
             self.state.drop(item.entry.name)
@@ -235,7 +248,7 @@ class ShipmentQueue:
         item = shipment.items[name]
         self.state.drop(name)
         if shipment.stage < Stage.DONE:
-            if gone and item.entry.type == EntryType.FILE and self._is_owed(shipment):
+            if gone and is_file(item) and self._is_owed(shipment):
                 self._report_lost(item)
             self.on_revision(shipment)
         if not shipment.items:
@@ -244,7 +257,7 @@ class ShipmentQueue:
                 self.state.take_back_number()  # Otherwise receivers miss what was never sent.
 
     def _report_lost(self, item: Item) -> None:
-        self._parts.uplink.counters.files_failed += 1
+        self._sources.counters.files_failed += 1
         fate = "was removed" if item.path else "left the sources"
         text = f"{os.fsdecode(item.entry.name)} {fate} before it was {self._goal}"
         self._console.warn("lost", text, varies=True)
@@ -266,30 +279,17 @@ class ShipmentQueue:
     async def _conclude(self, shipment: Shipment) -> None:
         if shipment.stage == Stage.DONE and shipment.confirmed and self._confirms:
             self.save()
-            self._parts.events.confirmed(shipment.items.values(), shipment.number)
-            await self._parts.daemon.wait_with_grace(self._console.writer.drain())
+            self._runner.events.confirmed(shipment.items.values(), shipment.number)
+            await self._runner.daemon.wait_with_grace(self._console.writer.drain())
         self.state.advance(shipment, Stage.REMOVING)
         self._lost.difference_update(shipment.items)
         for name in self._changes.keys() & shipment.items.keys():
             del self._changes[name]
-        if self._remover is not None and not all(map(is_directory, shipment.items.values())):
+        if self.removes and not all(map(is_directory, shipment.items.values())):
             self.save()  # Otherwise the run after a kill would report the removed files as lost.
             await self._remover.remove(shipment)
         else:
             self.state.close(shipment)
-
-    def _report_what_is_left(self) -> None:
-        """A one-way watcher is not expected to finish its resends, or what it has not begun."""
-        failures, left = self._parts.failures, self.pending()
-        if self.watches and not self._confirms:
-            left = [each for each in left if each.stage == Stage.NEW]
-        elif any(each.items for each in left):
-            failures.add(Failure.UNFINISHED)
-        items = [item for each in left for item in each.items.values()]
-        items += [item for item, _ in self.backlog.waiting.values()]
-        if items and (failures.exit_status or not all(map(is_directory, items))):
-            then = "; the next run will try again" if self.lasting else ""
-            self._console.say(f"{first_and_more(items)} went un{self._goal}{then}")
 
     def _queued(self) -> list[float]:
         """Returns since when each queued file has waited.
@@ -300,13 +300,8 @@ class ShipmentQueue:
         for shipment in list(self.state.shipments.values()):
             if self.removes or self._is_owed(shipment):
                 entries += [(item, shipment.since) for item in list(shipment.items.values())]
-        return [since for item, since in entries if item.entry.type == EntryType.FILE]
+        return [since for item, since in entries if is_file(item)]
 
     def _oldest_age(self) -> float:
-        now = self._environment.clock.time()
+        now = self._clock.time()
         return max(now - min(self._queued(), default=now), 0.0)
-
-
-def as_void(item: Item) -> Item:
-    """Returns an entry that tells receivers which lack the file that it will not come."""
-    return item._replace(entry=Entry(EntryType.VOID, 0, 0, 0, item.entry.name))

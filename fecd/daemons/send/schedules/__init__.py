@@ -1,7 +1,5 @@
 """A schedule decides which files go into each transfer, when it is sent, and when it is done.
 
-`schedule` has the protocol that they all follow, and chooses one from the settings:
-
 | Schedule     | Sends                                           | Holds                          |
 |--------------|-------------------------------------------------|--------------------------------|
 | `plain`      | All the files in one transfer                   | A `tally`, with feedback       |
@@ -9,6 +7,17 @@
 | `one_way`    | A queue's shipments, until each has got out     | An `idle_sender`, a `backoff`  |
 | `confirming` | A queue's shipments, until each is confirmed    | A `backoff`                    |
 
-A schedule has the runner send each transfer, and adds whatever goes wrong to the failure log. It
-opens no socket, and does not decide the exit status.
+The daemon for files chooses one from its settings. A schedule has the runner send each transfer,
+and opens no socket. The other parts only record what has happened. The schedule judges that once,
+at its end, since what fails one way of sending is routine for another.
 """
+
+from typing import Protocol
+
+
+class Schedule(Protocol):
+    async def run(self) -> bool:
+        """Sends until nothing more can be done, or until the daemon is told to stop.
+
+        The uplink is open by then. Returns True if the sender should exit with status 0.
+        """

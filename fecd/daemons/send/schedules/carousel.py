@@ -3,12 +3,10 @@
 import itertools
 import os
 
-from fecd.counting import Gauge
-from fecd.daemons.send.schedules.plain import record_failures
 from fecd.daemons.send.schedules.tally import ConfirmationTally
 from fecd.daemons.send.sources.monitor import SourceMonitor
-from fecd.daemons.send.sources.scanner import SourceScanner
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.sources.scanner import Sources
+from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.storage.source.scan import Item, as_known
 from fecd.wire.control import SeriesInfo
@@ -24,17 +22,20 @@ _MOST_PASSES = 8
 
 
 class CarouselSchedule:
-    """A carousel runs until it is stopped. If it only scans, `--receivers` can also end it."""
+    """A carousel runs until it is stopped. Unless it watches, `--receivers` can also end it."""
 
     def __init__(
         self,
-        parts: SenderParts,
-        sources: SourceScanner | SourceMonitor,
+        runner: TransferRunner,
+        sources: Sources,
+        monitor: SourceMonitor | None,
         tally: ConfirmationTally | None,
     ) -> None:
-        self._parts = parts
-        self._clock = parts.daemon.environment.clock
+        """With a `monitor` the carousel watches its sources, and otherwise it scans them."""
+        self._runner = runner
+        self._clock = runner.daemon.environment.clock
         self._sources = sources
+        self._monitor = monitor
         self._tally = tally
         self._series = int.from_bytes(os.urandom(8))
         self._numbers = itertools.count(1)
@@ -44,33 +45,34 @@ class CarouselSchedule:
         self._replaced: Transfer | None = None
         """This transfer has been replaced, and still gets passes for its unchanged files."""
 
-    def gauges(self) -> list[Gauge]:
-        return []
-
-    async def run(self) -> None:
-        daemon, receivers = self._parts.daemon, self._parts.receivers
-        if isinstance(self._sources, SourceMonitor):
-            await daemon.wait_with_grace(self._sources.start(), grace=0)
-        can_finish = receivers.expected and isinstance(self._sources, SourceScanner)
+    async def run(self) -> bool:
+        daemon, tally = self._runner.daemon, self._tally
+        if self._monitor:
+            await daemon.wait_with_grace(self._monitor.start(), grace=0)
+        can_finish = tally and tally.receivers.expected and not self._monitor
         items: list[Item] | None = None
         while not daemon.stopping.is_set():
             if items := items or await self._list():
                 items = await self._send(items)
-            if can_finish and receivers.confirmed:
+            if can_finish and tally and tally.receivers.confirmed:
                 break
             if not items:
                 await daemon.pause(max(self._scan_due - self._clock.monotonic(), 0))
-        record_failures(self._parts, self._tally, unreadable=self._sources.failed)
+        # Each pass makes up for what the last one missed, and a watcher keeps trying every file.
+        if (self._sources.failed and not self._monitor) or (tally and tally.fell_short):
+            return False
+        confirmed = bool(tally and tally.receivers.confirmed)
+        return confirmed or not self._runner.uplink.starved_by_firewall
 
     async def _list(self) -> list[Item]:
         """Returns what there is to send now."""
         started = self._clock.monotonic()
-        if isinstance(self._sources, SourceMonitor):
-            self._sources.take()
-            items = self._sources.listing()
+        if self._monitor:
+            self._monitor.take()
+            items = self._monitor.listing()
         else:
             known = {item.entry.name: item.version for item in self._latest_items}
-            found = await self._sources.scan()
+            found = await self._sources.listing()
             items = [as_known(item, known.get(item.entry.name)) for item in found]
         now = self._clock.monotonic()
         self._scan_due = now + max(_RESCAN, (now - started) / _SCAN_SHARE)
@@ -78,7 +80,7 @@ class CarouselSchedule:
 
     async def _send(self, items: list[Item]) -> list[Item] | None:
         """Sends one transfer. If it ends because the files have changed, returns the new ones."""
-        runner, tally = self._parts.runner, self._tally
+        runner, tally = self._runner, self._tally
         poller = tally.new_poller() if tally else None
         transfer = await runner.prepare(items, next(self._numbers), self._series_info, poller)
         if transfer is None:
@@ -127,7 +129,7 @@ class CarouselSchedule:
                 self._replaced = each
                 engine.rest()
                 engine.send_again(oldest=0)
-                await self._parts.runner.run(each)
+                await self._runner.run(each)
                 engine.rest()
                 return True
         return False

@@ -15,17 +15,16 @@ from functools import partial
 
 from cachetools import FIFOCache
 
-from fecd.counting import Gauge
 from fecd.daemons.send.link.destination import Destination
+from fecd.daemons.send.queue.entries import first_and_more, is_file
 from fecd.daemons.send.queue.shipments import ShipmentQueue
-from fecd.daemons.send.queue.wording import first_and_more
 from fecd.daemons.send.schedules.backoff import Backoff
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.receivers import Receivers
+from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.engine.feedback.poller import Member
 from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.storage.source.queue import Shipment, Stage
-from fecd.wire.manifest import EntryType
 
 _WAIT_BUSY = 0.3
 """An offer with nothing to do is parked after this many seconds, if other work waits."""
@@ -76,11 +75,11 @@ class _Offer:
 class ConfirmingSchedule:
     """Without `--receivers`, a shipment needs as many as have ever answered for one in this run."""
 
-    def __init__(self, parts: SenderParts, queue: ShipmentQueue) -> None:
-        self._parts = parts
-        self._receivers = parts.receivers
-        self._stopping = parts.daemon.stopping
-        self._clock = parts.daemon.environment.clock
+    def __init__(self, runner: TransferRunner, queue: ShipmentQueue, receivers: Receivers) -> None:
+        self._runner = runner
+        self._receivers = receivers
+        self._stopping = runner.daemon.stopping
+        self._clock = runner.daemon.environment.clock
         self.queue = queue
         queue.on_revision = self._handle_revision
         self._progress: defaultdict[Shipment, _Progress] = defaultdict(_Progress)
@@ -97,10 +96,7 @@ class ConfirmingSchedule:
         self._backoff = Backoff()
         """Failed shipments are tried again together, so that they keep their order."""
 
-    def gauges(self) -> list[Gauge]:
-        return self.queue.gauges()
-
-    async def run(self) -> None:
+    async def run(self) -> bool:
         queue = self.queue
         await queue.start()
         self._served_at = self._clock.monotonic()
@@ -115,7 +111,7 @@ class ConfirmingSchedule:
                 await queue.backlog.wait_for_changes()
             else:
                 break
-        await queue.finish()
+        return await queue.finish()
 
     def _pending(self) -> list[Shipment]:
         """Returns the shipments that are not done, and forgets those that have been closed."""
@@ -172,12 +168,9 @@ class ConfirmingSchedule:
         poller = offer.poller
         if (transfer := await self._transfer_for(offer)) is None:
             return
-        await self._parts.runner.run(
-            transfer,
-            partial(self._should_park, offer, transfer),
-            on_answer=partial(self._handle_answer, offer),
-            parks=True,
-        )
+        enough = partial(self._should_park, offer, transfer)
+        on_answer = partial(self._handle_answer, offer)
+        await self._runner.run(transfer, enough, on_answer=on_answer, parks=True)
         self._known |= {key: each.name for key, each in poller.members.items() if not each.declined}
         self._receivers.record(poller, len(self._known))
         if self.queue.is_open(shipment):
@@ -248,7 +241,7 @@ class ConfirmingSchedule:
 
     def _silent_destinations(self, shipment: Shipment) -> list[Destination]:
         answered = self._progress[shipment].answered
-        return [each for each in self._parts.uplink.destinations if each not in answered]
+        return [each for each in self._runner.uplink.destinations if each not in answered]
 
     def _conclude(self, offer: _Offer, transfer: Transfer) -> None:
         """Records what an offer has shown, and then calls its shipment done or parks it."""
@@ -309,11 +302,11 @@ class ConfirmingSchedule:
 
     def _say_why_kept(self, shipment: Shipment) -> None:
         progress = self._progress[shipment]
-        files = [one for one in shipment.items.values() if one.entry.type == EntryType.FILE]
+        files = list(filter(is_file, shipment.items.values()))
         if files and not (progress.explained or self._present_and_lacking(shipment)):
             progress.explained = True
             text = f"keeping {first_and_more(files)} queued: {self._why_kept(shipment)}"
-            self._parts.daemon.console.warn("queued", text, varies=True)
+            self._runner.daemon.console.warn("queued", text, varies=True)
 
     def _why_kept(self, shipment: Shipment) -> str:
         progress = self._progress[shipment]

@@ -6,10 +6,10 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.engine.send.files import beacon
-from fecd.engine.send.files.resends import Recent, Resends
+from fecd.engine.send.files.resends import RecentTransfer, Resends
 from fecd.wire.control import SeriesInfo
 
 _CHECK = 0.25
@@ -28,27 +28,27 @@ class ResendOwner(Protocol):
     def idle_series_info(self) -> SeriesInfo:
         """Returns what receivers are told between transfers."""
 
-    async def renew(self, recent: Recent) -> Transfer:
+    async def renew(self, recent: RecentTransfer) -> Transfer:
         """Returns the transfer to send, which is a new one if its files have changed."""
 
-    def handle_resent(self, recent: Recent) -> None:
+    def handle_resent(self, recent: RecentTransfer) -> None:
         """This is called when a further pass of a transfer has been sent in full."""
 
 
 class IdleSender:
     """An idle sender uses the link whenever no new transfer does."""
 
-    def __init__(self, parts: SenderParts, owner: ResendOwner) -> None:
-        uplink = parts.uplink
+    def __init__(self, runner: TransferRunner, owner: ResendOwner) -> None:
+        uplink = runner.uplink
         self._owner = owner
-        self._daemon = parts.daemon
-        self._clock = parts.daemon.environment.clock
-        self._runner = parts.runner
+        self._daemon = runner.daemon
+        self._clock = runner.daemon.environment.clock
+        self._runner = runner
         self._driver = uplink.driver
-        self._beacon = beacon.Beacon(uplink.new_identity(), uplink.pacing, uplink.counters)
-        self._beacon_due = -math.inf
+        self._heartbeat = beacon.Heartbeat(uplink.new_identity(), uplink.pacing, uplink.counters)
+        self._heartbeat_due = -math.inf
         self._link_wanted = asyncio.Event()
-        self._current: Recent | None = None
+        self._current: RecentTransfer | None = None
 
     async def run_until(self, ready: bool, wait: Callable[[], Awaitable[bool]]) -> None:
         """Fills the link until other work is `ready`, which each call of `wait` says anew.
@@ -77,8 +77,10 @@ class IdleSender:
                 f"stopped before {owed} transfers were sent again for --outage"
             )
         for _ in range(_GOODBYES):
-            self._beacon.announce(series_info._replace(oldest=unfinished or series_info.oldest))
-        await self._daemon.wait_with_grace(self._driver.drive(self._beacon), grace=_GOODBYE_GRACE)
+            self._heartbeat.announce(series_info._replace(oldest=unfinished or series_info.oldest))
+        await self._daemon.wait_with_grace(
+            self._driver.drive(self._heartbeat), grace=_GOODBYE_GRACE
+        )
 
     async def _fill(self) -> None:
         while not self._daemon.stopping.is_set():
@@ -89,10 +91,10 @@ class IdleSender:
                     await self._send_again(recent, transfer, now)
             elif self._link_wanted.is_set():
                 return
-            elif now >= self._beacon_due:
-                self._beacon_due = now + beacon.INTERVAL
-                self._beacon.announce(self._owner.idle_series_info())
-                await self._driver.drive(self._beacon)
+            elif now >= self._heartbeat_due:
+                self._heartbeat_due = now + beacon.INTERVAL
+                self._heartbeat.announce(self._owner.idle_series_info())
+                await self._driver.drive(self._heartbeat)
             else:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._link_wanted.wait(), _CHECK)
@@ -105,7 +107,7 @@ class IdleSender:
             recent.engine.end(last=self._runner.series_ends)
             self._driver.run()
 
-    async def _send_again(self, recent: Recent, transfer: Transfer, started: float) -> None:
+    async def _send_again(self, recent: RecentTransfer, transfer: Transfer, started: float) -> None:
         if self._daemon.stopping.is_set():
             return
         self._current = recent

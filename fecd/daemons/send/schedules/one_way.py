@@ -7,19 +7,16 @@ schedule asks its receivers to notice a missing number.
 
 from dataclasses import dataclass
 
-from fecd.counting import Gauge
-from fecd.daemons.send.queue.shipments import ShipmentQueue, as_void
-from fecd.daemons.send.queue.wording import first_and_more
+from fecd.daemons.send.queue.entries import as_void, first_and_more, is_directory
+from fecd.daemons.send.queue.shipments import ShipmentQueue
 from fecd.daemons.send.schedules.backoff import Backoff
 from fecd.daemons.send.schedules.idle_sender import IdleSender
-from fecd.daemons.send.transfers.failures import Failure
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
-from fecd.engine.send.files.resends import WAITS, Recent, Resends
+from fecd.engine.send.files.resends import WAITS, RecentTransfer, Resends
 from fecd.storage.source.queue import Shipment, Stage
 from fecd.storage.source.scan import is_unchanged
 from fecd.wire.control import SeriesInfo
-from fecd.wire.manifest import EntryType
 
 _LEAST_GAIN = 0.25
 """This share of a pass must have got out for another to follow at once and make up the rest."""
@@ -40,11 +37,11 @@ class _Resending:
 
 
 class OneWaySchedule:
-    def __init__(self, parts: SenderParts, queue: ShipmentQueue, *, sends_again: bool) -> None:
+    def __init__(self, runner: TransferRunner, queue: ShipmentQueue, *, sends_again: bool) -> None:
         """If it `sends_again`, each shipment gets further passes while the link is idle."""
-        self._parts = parts
-        self._stopping = parts.daemon.stopping
-        self._clock = parts.daemon.environment.clock
+        self._runner = runner
+        self._stopping = runner.daemon.stopping
+        self._clock = runner.daemon.environment.clock
         self.queue = queue
         self._sends_again = sends_again
         age = max(self._clock.time() - queue.state.began, 0)
@@ -56,15 +53,12 @@ class OneWaySchedule:
         self._backoff = Backoff()
         self._forgo_resends()
 
-    def gauges(self) -> list[Gauge]:
-        return self.queue.gauges()
-
-    async def run(self) -> None:
+    async def run(self) -> bool:
         queue = self.queue
         await queue.start()
         if self._sends_again:
-            self._parts.daemon.console.say(_RESENDS)
-        idle_sender = IdleSender(self._parts, self)
+            self._runner.daemon.console.say(_RESENDS)
+        idle_sender = IdleSender(self._runner, self)
         for shipment in queue.pending():
             if not self._stopping.is_set():
                 await self._send(shipment)
@@ -80,15 +74,13 @@ class OneWaySchedule:
         self._forgo_resends()
         unfinished = min((each.number for each in queue.pending()), default=None)
         await idle_sender.say_goodbye(unfinished if queue.lasting else None)
-        if self._kept:
-            self._parts.failures.add(Failure.UNFINISHED)
-        await queue.finish()
+        return await queue.finish(unfinished=bool(self._kept))
 
     def idle_series_info(self) -> SeriesInfo:
         latest = self.queue.latest_begun
         return self._numbered(self.queue.series_info(latest, repeats=False), latest + 1)
 
-    async def renew(self, recent: Recent) -> Transfer:
+    async def renew(self, recent: RecentTransfer) -> Transfer:
         """A file that has changed or vanished costs the others none of their resends."""
         resending = self._resending[recent.number]
         shipment, transfer = resending.shipment, resending.transfer
@@ -97,7 +89,7 @@ class OneWaySchedule:
         for item in transfer.items:
             if shipment.items.get(item.entry.name) == item:
                 items.append(item)
-            elif item.entry.type != EntryType.DIRECTORY:
+            elif not is_directory(item):
                 items.append(as_void(item))
             elif is_unchanged(item):  # A later shipment has only given the directory a new time.
                 items.append(item)
@@ -107,14 +99,14 @@ class OneWaySchedule:
             recent.engine = resending.transfer.engine
         return resending.transfer
 
-    def handle_resent(self, recent: Recent) -> None:
+    def handle_resent(self, recent: RecentTransfer) -> None:
         resending = self._resending[recent.number]
         if not resending.got_out:
             resending.got_out = self._judge(resending.shipment, resending.transfer)
 
     def _series_info(self, number: int, repeats: bool) -> SeriesInfo:
         queue = self.queue
-        may_be_kept = queue.watches and len(self._parts.uplink.destinations) > 1
+        may_be_kept = queue.watches and len(self._runner.uplink.destinations) > 1
         may_come_again = self._sends_again or queue.lasting or may_be_kept
         first_to_come = number if may_come_again else number + 1
         return self._numbered(queue.series_info(number, repeats), first_to_come)
@@ -151,7 +143,7 @@ class OneWaySchedule:
     def _kept_and_due(self) -> list[Shipment]:
         """The idle sender's signs of life show whether the destinations take packets."""
         self._backoff.poll(self._clock.monotonic())
-        working = all(each.takes_packets for each in self._parts.uplink.destinations)
+        working = all(each.takes_packets for each in self._runner.uplink.destinations)
         if self._backoff.waiting or not working:
             return []
         return [self._kept[number] for number in sorted(self._kept)]
@@ -195,7 +187,7 @@ class OneWaySchedule:
 
     async def _send_in_full(self, transfer: Transfer) -> None:
         """Further passes make up for packets that the host refuses, while it lets most out."""
-        runner, engine = self._parts.runner, transfer.engine
+        runner, engine = self._runner, transfer.engine
 
         async def abandoned() -> bool:
             self.queue.backlog.take_changes()
@@ -217,7 +209,7 @@ class OneWaySchedule:
         missed = transfer.missed
         beyond_repair = transfer.engine.withdrawn and missed.destinations
         if missed.passes_out(transfer.engine.passes_done) >= 1 and not beyond_repair:
-            self._parts.events.sent(transfer)
+            self._runner.events.sent(transfer)
             self._kept.pop(shipment.number, None)
             self.queue.state.advance(shipment, Stage.SENT)
             return True
@@ -226,6 +218,6 @@ class OneWaySchedule:
                 which = first_and_more(shipment.items.values())
                 where = ", ".join(missed.destinations)
                 text = f"keeping {which} queued: it did not get out to {where}"
-                self._parts.daemon.console.warn("queued", text, varies=True)
+                self._runner.daemon.console.warn("queued", text, varies=True)
             self._kept[shipment.number] = shipment
         return False

@@ -2,65 +2,44 @@
 
 import os
 
-from fecd.counting import Gauge
 from fecd.daemons.send.schedules.tally import ConfirmationTally
-from fecd.daemons.send.sources.scanner import SourceScanner
-from fecd.daemons.send.transfers.failures import Failure
-from fecd.daemons.send.transfers.parts import SenderParts
-from fecd.storage.source.scan import Item
+from fecd.daemons.send.sources.scanner import Sources
+from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.wire.control import SeriesInfo
 
 
 class PlainSchedule:
     def __init__(
-        self, parts: SenderParts, scanner: SourceScanner, tally: ConfirmationTally | None
+        self, runner: TransferRunner, sources: Sources, tally: ConfirmationTally | None
     ) -> None:
-        self._parts = parts
-        self._scanner = scanner
+        self._runner = runner
+        self._sources = sources
         self._tally = tally
         self._series = int.from_bytes(os.urandom(8))
 
-    def gauges(self) -> list[Gauge]:
-        return []
-
-    async def run(self) -> None:
-        parts = self._parts
-        if not parts.daemon.stopping.is_set():
-            if items := await self._scanner.scan():
-                await self._send(items)
-            else:
-                parts.daemon.console.say("there is nothing to send")
-        if not (parts.uplink.counters.passes or parts.receivers.confirmed):
-            parts.failures.add(Failure.NOTHING_SENT)
-        record_failures(parts, self._tally, unreadable=self._scanner.failed)
-
-    async def _send(self, items: list[Item]) -> None:
-        parts, tally = self._parts, self._tally
+    async def run(self) -> bool:
+        runner, tally, uplink = self._runner, self._tally, self._runner.uplink
+        if runner.daemon.stopping.is_set():
+            return False
+        if not (items := await self._sources.listing()):
+            runner.daemon.console.say("there is nothing to send")
+            return False
         poller = tally.new_poller() if tally else None
-        if (transfer := await parts.runner.prepare(items, 1, self._series_info, poller)) is None:
-            return
-        await parts.runner.run(transfer, on_answer=tally.handle_answer if tally else None)
-        stopped = parts.daemon.stopping.is_set()
-        if not stopped and transfer.missed.too_few_out(transfer.engine.passes_done):
-            parts.failures.add(Failure.MISSED_DATA)
+        if (transfer := await runner.prepare(items, 1, self._series_info, poller)) is None:
+            return False
+        await runner.run(transfer, on_answer=tally.handle_answer if tally else None)
         if tally:
             tally.conclude(transfer)
+        passes = transfer.engine.passes_done
+        too_few = not runner.daemon.stopping.is_set() and transfer.missed.too_few_out(passes)
+        left_out = self._sources.failed or runner.events.undelivered
+        if too_few or left_out or runner.interrupted or runner.events.cut_short:
+            return False
+        if tally and tally.fell_short:
+            return False
+        if tally and tally.receivers.confirmed:  # That outweighs what this host saw of its packets.
+            return True
+        return uplink.counters.passes > 0 and not (uplink.missed_data or uplink.starved_by_firewall)
 
     def _series_info(self, number: int, repeats: bool) -> SeriesInfo | None:
         return SeriesInfo(self._series, number, repeats) if repeats else None
-
-
-def record_failures(
-    parts: SenderParts, tally: ConfirmationTally | None, *, unreadable: bool
-) -> None:
-    """Records the failures that show at the end of a run without a queue."""
-    if unreadable:
-        parts.failures.add(Failure.UNREADABLE)
-    if tally and tally.fell_short:
-        parts.failures.add(Failure.UNCONFIRMED)
-    if parts.receivers.confirmed:  # A confirmation outweighs what this host saw of its packets.
-        return
-    if parts.uplink.missed_data:
-        parts.failures.add(Failure.MISSED_DATA)
-    if parts.uplink.starved_by_firewall:
-        parts.failures.add(Failure.FIREWALL)

@@ -1,7 +1,8 @@
 """A sender with feedback and no queue tallies who has confirmed each of its transfers."""
 
 from fecd.daemons.send.link.destination import Destination
-from fecd.daemons.send.transfers.parts import SenderParts
+from fecd.daemons.send.transfers.receivers import Receivers
+from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.engine.feedback.poller import Poller
 from fecd.storage.source.scan import Item
@@ -13,12 +14,12 @@ class ConfirmationTally:
     A watching carousel may send the same files many times, so the tally announces only what is new.
     """
 
-    def __init__(self, parts: SenderParts, *, required: bool) -> None:
+    def __init__(self, runner: TransferRunner, receivers: Receivers, *, required: bool) -> None:
         """Unless confirmations are `required`, a transfer that lacks them is no failure."""
-        self._console = parts.daemon.console
-        self._destinations = parts.uplink.destinations
-        self._events = parts.events
-        self._receivers = parts.receivers
+        self._console = runner.daemon.console
+        self._destinations = runner.uplink.destinations
+        self._events = runner.events
+        self.receivers = receivers
         self._required = required
         self._poller: Poller | None = None
         self._silent: list[Destination] = []
@@ -33,7 +34,7 @@ class ConfirmationTally:
         """This is True if the latest transfer lacked confirmations that were required."""
 
     def new_poller(self) -> Poller:
-        poller = Poller(self._receivers.poll_settings())
+        poller = Poller(self.receivers.poll_settings())
         if self._poller is not None:
             poller.carry_on_from(self._poller)
         self._poller = poller
@@ -50,13 +51,13 @@ class ConfirmationTally:
         assert self._poller is not None
         if origin in self._silent:
             self._silent.remove(origin)
-        if self._receivers.expected is None:
+        if self.receivers.expected is None:
             awaited = self._poller.members and any(each in self._silent for each in self._awaited)
             self._poller.expected = self._poller.takers + 1 if awaited else None
 
     def conclude(self, transfer: Transfer) -> None:
         """Announces how each receiver has fared, and then the files or what they lack."""
-        poller, receivers = self._poller, self._receivers
+        poller, receivers = self._poller, self.receivers
         assert poller is not None
         receivers.record(poller, poller.takers)
         for receiver, member in poller.members.items():

@@ -1,6 +1,6 @@
 """This package finds what there is to send, and tells the user what is left out.
 
-- `scanner` lists the sources afresh each time that it is asked.
+- `scanner` has the `Sources`, which it lists afresh each time that it is asked.
 - `monitor` hands out only what is complete and has changed, after one scan or as it watches.
 - `leases` waits until other programs let the files be read.
 

@@ -3,19 +3,17 @@
 import asyncio
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 from fecd.clock import Clock
 from fecd.daemons.console import Console
-from fecd.daemons.environment import Environment
-from fecd.daemons.send.sources.scanner import announce_skipped
+from fecd.daemons.send.sources.scanner import Sources
 from fecd.daemons.worker import Worker
-from fecd.engine.send.counters import SendCounters
 from fecd.storage.source.completion_order import parents_first
 from fecd.storage.source.inventory import State
-from fecd.storage.source.scan import Item, Version, is_same_version, scan, vanished
+from fecd.storage.source.scan import Item, Version, is_same_version, vanished
 from fecd.storage.source.single_look import complete_now
 from fecd.storage.source.watch import Findings, Watcher
 from fecd.wire.manifest import EntryType
@@ -47,34 +45,18 @@ class SourceChanges(NamedTuple):
 class SourceMonitor:
     """A monitor scans the sources once, or watches them. Its thread does all the disk's work."""
 
-    def __init__(
-        self,
-        sources: dict[bytes, bytes],
-        exclude: Sequence[str],
-        known: Mapping[bytes, Version],
-        console: Console,
-        counters: SendCounters,
-        environment: Environment,
-        *,
-        watch: bool,
-    ) -> None:
+    def __init__(self, sources: Sources, known: Mapping[bytes, Version], *, watch: bool) -> None:
         """Versions that are `known` were dealt with earlier, and are not handed out."""
         self.watches = watch
         self.changed = asyncio.Event()
         """This is set while `take` has something to return."""
         self.held = 0
         """So many entries have been held back for a while, or cannot be read."""
-        self.failed = False
-        """This is True once anything could not be read."""
         self._sources = sources
-        self._exclude = exclude
         self._known = dict(known)
-        self._console = console
-        self._counters = counters
-        self._resources = environment.resources
-        self._clock = environment.clock
+        self._clock = sources.environment.clock
         self._loop = asyncio.get_running_loop()
-        self._worker = Worker("sources", environment)
+        self._worker = Worker("sources", sources.environment)
         self._watcher: Watcher | None = None
         self._scanned = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -87,14 +69,15 @@ class SourceMonitor:
         self._handed_out = set(known)
         self._retries: dict[bytes, float] = {}
         """For each entry that was given back, this has the delay before its latest offer."""
-        self._held_names = _HeldNames(console, self._clock)
+        self._held_names = _HeldNames(sources.console, self._clock)
         self._trouble: str | None = None
 
     async def start(self) -> None:
         """Returns after the first scan. A watcher's first changes may follow a moment later."""
         known, self._known = self._known, {}
         if self.watches:
-            self._watcher = Watcher(self._sources, self._exclude, known, self._resources)
+            paths, resources = self._sources.paths, self._sources.environment.resources
+            self._watcher = Watcher(paths, self._sources.exclude, known, resources)
             self._step()
         else:
             self._worker.submit(partial(self._scan_once, known), self._handle_findings)
@@ -110,7 +93,7 @@ class SourceMonitor:
 
     def listing(self) -> list[Item]:
         """Returns all that is complete now, in the order of `scan`."""
-        ranks = {name: rank for rank, name in enumerate(self._sources)}
+        ranks = {name: rank for rank, name in enumerate(self._sources.paths)}
 
         def position(item: Item) -> tuple[int, bytes]:
             source, _, rest = item.entry.name.partition(b"/")
@@ -139,12 +122,13 @@ class SourceMonitor:
         self._scanned.set()
 
     def _scan_once(self, known: dict[bytes, Version]) -> Findings:
-        items, skipped = scan(self._sources, self._exclude, self._resources)
+        items, skipped = self._sources.scan()
         new = [item for item in items if not _is_known(item, known.pop(item.entry.name, None))]
         complete, held = complete_now(new, {item.entry.name for item in items})
         findings = Findings(skipped=skipped, scanned=True, held=held)
         findings.states += [(State.COMPLETE, item.entry.name, item) for item in complete]
-        findings.states += [(State.GONE, name, None) for name in vanished(self._sources, known)]
+        gone = vanished(self._sources.paths, known)
+        findings.states += [(State.GONE, name, None) for name in gone]
         return findings
 
     def _step(self) -> None:
@@ -203,13 +187,12 @@ class SourceMonitor:
 
     def _report(self, findings: Findings) -> None:
         for skipped in findings.skipped:
-            announce_skipped(skipped, self._console, self._counters)
-            self.failed |= not skipped.by_rule
-        self._counters.files_failed += findings.failures
-        self.failed |= bool(findings.failures)
+            self._sources.skip(skipped)
+        self._sources.count_failures(findings.failures)
         if findings.trouble and findings.trouble != self._trouble:
             self._trouble = findings.trouble
-            self._console.say(f"{findings.trouble}; scanning for changes instead, which is slower")
+            text = f"{findings.trouble}; scanning for changes instead, which is slower"
+            self._sources.console.say(text)
         if findings.held is not None:
             self.held = len(findings.held) + findings.unreadable
             self._held_names.update(findings.held)

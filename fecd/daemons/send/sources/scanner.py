@@ -1,47 +1,51 @@
-"""A scanner lists all that the sources hold, for a sender that has no queue and does not watch."""
+"""A sender scans its sources, and tells the user which paths it leaves out."""
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 from fecd.daemons.console import Console
+from fecd.daemons.environment import Environment
 from fecd.daemons.send.background import in_thread
 from fecd.engine.send.counters import SendCounters
-from fecd.storage.resources import Resources
 from fecd.storage.source.devices import scan_with_devices
-from fecd.storage.source.scan import Item, Skipped
+from fecd.storage.source.scan import Item, Scan, Skipped, scan
 
 
-class SourceScanner:
-    """A scanner names each path that it skips once, however often it scans."""
+@dataclass
+class Sources:
+    """These are the files, directories and devices that the user has named."""
 
-    def __init__(
-        self,
-        sources: dict[bytes, bytes],
-        exclude: Sequence[str],
-        console: Console,
-        counters: SendCounters,
-        resources: Resources,
-    ) -> None:
-        self._scan = partial(scan_with_devices, sources, exclude, resources)
-        self._threads = resources.threads
-        self._console = console
-        self._counters = counters
-        self._skipped: set[bytes] = set()
-        self.failed = False
-        """This is True once a scan has found something that could not be read."""
+    paths: dict[bytes, bytes]
+    """This has each source's path, by the name under which it is sent."""
+    exclude: Sequence[str]
+    console: Console
+    counters: SendCounters
+    environment: Environment
+    failed: bool = False
+    """This is True once anything in the sources could not be read."""
+    _skipped: set[bytes] = field(default_factory=set)
 
-    async def scan(self) -> list[Item]:
-        items, skipped = await in_thread(self._threads, self._scan)
+    def scan(self) -> Scan:
+        """Walks the files and directories. It blocks, and says nothing to the user."""
+        return scan(self.paths, self.exclude, self.environment.resources)
+
+    async def listing(self) -> list[Item]:
+        """Returns all that is there now, devices included. A path that stays out is named once."""
+        walk = partial(scan_with_devices, self.paths, self.exclude, self.environment.resources)
+        items, skipped = await in_thread(self.environment.threads, walk)
         for each in skipped:
             if each.path not in self._skipped:
-                announce_skipped(each, self._console, self._counters)
-                self.failed |= not each.by_rule
+                self.skip(each)
         self._skipped = {each.path for each in skipped}
         return items
 
+    def skip(self, skipped: Skipped) -> None:
+        self.console.say(f"skipping {os.fsdecode(skipped.path)}: {skipped.why}")
+        self.counters.files_skipped += skipped.by_rule
+        self.count_failures(not skipped.by_rule)
 
-def announce_skipped(skipped: Skipped, console: Console, counters: SendCounters) -> None:
-    console.say(f"skipping {os.fsdecode(skipped.path)}: {skipped.why}")
-    counters.files_skipped += skipped.by_rule
-    counters.files_failed += not skipped.by_rule
+    def count_failures(self, count: int) -> None:
+        self.counters.files_failed += count
+        self.failed |= count > 0

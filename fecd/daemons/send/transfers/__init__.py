@@ -3,8 +3,6 @@
 - `runner` turns a list of files into a `transfer`, and sends it until its schedule has had enough.
 - `outages` plans what each transfer spends on surviving an outage.
 - `events` tells the user what became of each file, and `receivers` does so for each receiver.
-- `failures` is told all that goes wrong, and alone decides the exit status.
-- `parts` is the bundle of these that a schedule is given.
 
-Nothing here decides what is sent next, and nothing here reads a flag that selects a schedule.
+Nothing here decides what is sent next, or whether the run has failed. The schedule does both.
 """

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 
 from fecd.daemons.console import Console, file_json
-from fecd.daemons.send.transfers.failures import Failure, FailureLog
 from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.daemons.settings import SendSettings
 from fecd.engine.send.counters import SendCounters
 from fecd.paths import absolute
 from fecd.storage.source.content import CHANGED
@@ -16,23 +16,16 @@ from fecd.wire.manifest import EntryType
 class FileEvents:
     """Each method announces one thing that can happen to files."""
 
-    def __init__(
-        self,
-        console: Console,
-        counters: SendCounters,
-        failures: FailureLog,
-        *,
-        names_each_file: bool,
-        names_transfers: bool,
-        carousel: bool,
-    ) -> None:
-        """The keywords choose the wording. To a `carousel`, a file that changes is no failure."""
+    def __init__(self, console: Console, counters: SendCounters, settings: SendSettings) -> None:
         self._console = console
         self._counters = counters
-        self._failures = failures
-        self._names_each_file = names_each_file
-        self._names_transfers = names_transfers
-        self._carousel = carousel
+        self._names_each_file = settings.watch
+        self._names_transfers = settings.queues and not settings.feedback
+        self._carousel = settings.loop
+        self.undelivered = False
+        """This is True once a file has changed, vanished or failed while it was being sent."""
+        self.cut_short = False
+        """This is True once a signal has ended a transfer before each file was sent once."""
 
     def sent(self, transfer: Transfer) -> None:
         """Announces the files of the parts that have been sent whole since the last call."""
@@ -76,8 +69,7 @@ class FileEvents:
         if self._carousel or not engine.has_packets_left:
             return
         if engine.frontier < layout.generations:
-            if engine.cut_short:
-                self._failures.add(Failure.UNFINISHED)
+            self.cut_short |= engine.cut_short
             label = layout.label(layout.part_of(engine.frontier))
             self._console.say(f"stopped before all packets of {os.fsdecode(label)} were sent")
         elif transfer.plan.seconds:
@@ -105,5 +97,5 @@ class FileEvents:
 
     def _fail(self, name: bytes, why: str) -> None:
         self._counters.files_failed += 1
-        self._failures.add(Failure.VERSION_NOT_DELIVERED)
+        self.undelivered = True
         self._console.say(f"{os.fsdecode(name)}: {why}; this version is not delivered")

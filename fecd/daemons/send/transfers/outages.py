@@ -4,6 +4,7 @@ import math
 
 from fecd.daemons.console import Console
 from fecd.daemons.send.link.uplink import Uplink
+from fecd.daemons.settings import SendSettings
 from fecd.engine.send.files.block_encoder import packets_in_pass
 from fecd.engine.send.files.layout import Layout
 from fecd.engine.send.files.outage import TOP_RATE, OutagePlan, plan_carousel, plan_outage
@@ -14,18 +15,13 @@ from fecd.units import format_rate
 class OutagePlanner:
     """A planner chooses each transfer's protection against outages."""
 
-    def __init__(
-        self, uplink: Uplink, console: Console, outage: float | None, *, carousel: bool, once: bool
-    ) -> None:
-        """`outage` is the seconds to survive, or None for the default.
-
-        A sender that sends its files `once`, and then exits, is neither a watcher nor a carousel.
-        """
+    def __init__(self, uplink: Uplink, console: Console, settings: SendSettings) -> None:
         self._uplink = uplink
         self._console = console
-        self._outage = outage
-        self._carousel = carousel
-        self._once = once
+        # With feedback, receivers ask for what an outage took, so nothing is spent on it ahead.
+        self._outage = 0 if settings.feedback else settings.outage
+        self._carousel = settings.loop
+        self._once = not (settings.watch or settings.loop)
         self.seconds = 0.0
         """The latest transfer survives an outage this long. It is zero if no time is known."""
 

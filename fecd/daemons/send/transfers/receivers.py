@@ -1,21 +1,18 @@
 """A sender with feedback keeps here what it knows of its receivers between transfers."""
 
-from fecd.daemons.console import Console
+from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Member, Poller, PollSettings
-from fecd.engine.send.limits import SendLimits
 
 
 class Receivers:
     """This says how receivers are polled, and tells the user how each of them has fared."""
 
-    def __init__(
-        self, settings: SendSettings, uplink: Uplink, console: Console, limits: SendLimits
-    ) -> None:
+    def __init__(self, daemon: Daemon, uplink: Uplink, settings: SendSettings) -> None:
         self._uplink = uplink
-        self._console = console
-        self._limits = limits
+        self._console = daemon.console
+        self._limits = daemon.environment.sending
         self.expected = settings.receivers
         self.patience = settings.patience + (settings.outage or 0)
         """A silent receiver is waited for this many seconds."""
@@ -64,12 +61,9 @@ class Receivers:
             self._uplink.counters.receivers_failed += 1
         else:
             verdict = "did not confirm"
+        text = f"{name} {verdict}"
         self._console.event(
-            "receiver",
-            f"{name} {verdict}",
-            name=name,
-            finished=member.done,
-            declined=member.declined,
+            "receiver", text, name=name, finished=member.done, declined=member.declined
         )
 
     @property

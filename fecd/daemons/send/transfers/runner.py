@@ -1,6 +1,7 @@
 """The runner prepares each transfer of files, and looks after it while it is being sent."""
 
 import asyncio
+import math
 import os
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -14,9 +15,9 @@ from fecd.daemons.send.link.missed_packets import MissedPackets
 from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.send.sources.leases import wait_for_leases
 from fecd.daemons.send.transfers.events import FileEvents
-from fecd.daemons.send.transfers.failures import Failure, FailureLog
 from fecd.daemons.send.transfers.outages import OutagePlanner, describe_trouble
 from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
@@ -45,29 +46,17 @@ _CHANGE_CHECK = 0.5
 class TransferRunner:
     """A runner sends one transfer at a time. Its schedule decides which, and for how long."""
 
-    def __init__(
-        self,
-        daemon: Daemon,
-        uplink: Uplink,
-        planner: OutagePlanner,
-        events: FileEvents,
-        failures: FailureLog,
-        *,
-        passes: float,
-        sparse: bool,
-        lasting: bool,
-    ) -> None:
-        """A `lasting` series of transfers goes on in the next run, so a signal does not end it."""
-        self._daemon = daemon
+    def __init__(self, daemon: Daemon, uplink: Uplink, settings: SendSettings) -> None:
+        self.daemon = daemon
+        self.uplink = uplink
+        self.events = FileEvents(daemon.console, uplink.counters, settings)
+        self.outages = OutagePlanner(uplink, daemon.console, settings)
+        self.interrupted = False
+        """A signal has come before a transfer began, or while its data waited for the link."""
         self._console = daemon.console
         self._clock = daemon.environment.clock
-        self._uplink = uplink
-        self._planner = planner
-        self._events = events
-        self._failures = failures
-        self._passes = passes
-        self._sparse = sparse
-        self._lasting = lasting
+        self._settings = settings
+        self._passes = math.inf if settings.loop else settings.passes or 1
         self._cores = Cores(spare_cores(busy=1), daemon.environment.threads)
         self.engine: FileSender | None = None
         """This is the engine of the transfer that is being run."""
@@ -75,8 +64,11 @@ class TransferRunner:
 
     @property
     def series_ends(self) -> bool:
-        """Says whether receivers should be told that no further transfer follows."""
-        return self._daemon.stopping.is_set() and not self._lasting
+        """Says whether receivers should be told that no further transfer follows.
+
+        With `--state` the next run carries the series on, so a signal does not end it.
+        """
+        return self.daemon.stopping.is_set() and self._settings.state is None
 
     async def prepare(
         self,
@@ -95,10 +87,10 @@ class TransferRunner:
         makes the transfer a shipment, and derives its id from its digest. A transfer that is only
         a `resend` gets no protection of its own against outages.
         """
-        uplink, environment = self._uplink, self._daemon.environment
+        uplink, environment = self.uplink, self.daemon.environment
         packed = await self._make_readable(items)
-        if self._daemon.stopping.is_set():
-            self._failures.add(Failure.INTERRUPTED)
+        if self.daemon.stopping.is_set():
+            self.interrupted = True
             self._console.say(f"stopped before {os.fsdecode(items[-1].entry.name)} was sent")
             return None
         try:
@@ -106,15 +98,15 @@ class TransferRunner:
                 packed,
                 block_size(uplink.coding, uplink.key is not None),
                 uplink.key,
-                on_void or self._events.voided,
+                on_void or self.events.voided,
                 shipment_id,
                 limits=environment.sending,
                 resources=environment.resources,
             )
         except TooManyGenerations as error:
             raise UsageError(f"{error}; raise --generation or --packet-size") from None
-        plan = OutagePlan() if resend else self._planner.plan(content.layout, number)
-        pause = self._planner.pause_before_last_pass(plan)
+        plan = OutagePlan() if resend else self.outages.plan(content.layout, number)
+        pause = self.outages.pause_before_last_pass(plan)
         passes = max(self._passes, 2 if pause else 1)
         identity = uplink.new_identity()
         scratch = ScratchFile()
@@ -150,7 +142,7 @@ class TransferRunner:
         `on_answer` is called with each destination from which a report has come. A transfer that
         `parks` and is cut short sends no farewell, so that it can be resumed.
         """
-        daemon, driver = self._daemon, self._uplink.driver
+        daemon, driver = self.daemon, self.uplink.driver
         engine = self.engine = transfer.engine
         self._on_answer = on_answer
         missed = transfer.missed if engine.poller is None else None
@@ -172,37 +164,36 @@ class TransferRunner:
             driver.run()
             held = driver.holds_data
             transfer.held = not await daemon.wait_with_grace(sending) and held
-            if transfer.held:
-                self._failures.add(Failure.INTERRUPTED)
+            self.interrupted |= transfer.held
         finally:
             transfer.content.close()
             transfer.scratch.close()
             self.engine = transfer.cross = None
         self._console.end_progress()
         if daemon.stopping.is_set():
-            self._events.stopped(transfer)
+            self.events.stopped(transfer)
 
     def read_reports(self, origin: Destination) -> None:
         """Reads a destination's socket. Reports that come between transfers are dropped."""
         batch = origin.socket.receive()
         if self.engine is None:
             return
-        reports = self._uplink.counters.reports
+        reports = self.uplink.counters.reports
         self.engine.handle_batch(batch, self._clock.monotonic())
-        if self._on_answer is not None and self._uplink.counters.reports > reports:
+        if self._on_answer is not None and self.uplink.counters.reports > reports:
             self._on_answer(origin)
-        self._uplink.driver.run()
+        self.uplink.driver.run()
 
     async def _make_readable(self, items: list[Item]) -> list[Item]:
         """Waits until the files can be read and a change to them would show in their times.
 
         Returns the items to send, which with `--sparse` leave out their zeros.
         """
-        daemon, resources = self._daemon, self._daemon.environment.resources
+        daemon, resources = self.daemon, self.daemon.environment.resources
         await daemon.wait_with_grace(wait_for_leases(items, self._console, resources), grace=0)
         if seconds := seconds_until_distinct(items, self._clock):
             await daemon.pause(seconds)
-        if not self._sparse:
+        if not self._settings.sparse:
             return items
         self._console.status("looking for zeros")
         search = partial(without_zeros, items, resources.limits, daemon.stopping.is_set)
@@ -224,12 +215,12 @@ class TransferRunner:
 
     def _announce(self, transfer: Transfer) -> None:
         """Tells the user how the transfer stands."""
-        engine, uplink = transfer.engine, self._uplink
+        engine, uplink = transfer.engine, self.uplink
         # A queue calls a file sent only once it knows that some destination was sent it.
         all_missed_some = len(transfer.missed.destinations) >= len(uplink.destinations)
         if not (uplink.driver.holds_data or (all_missed_some and transfer.is_shipment)):
-            self._events.sent(transfer)
-        self._events.withdrawn(transfer)
+            self.events.sent(transfer)
+        self.events.withdrawn(transfer)
         while transfer.cross is not None and transfer.cross.troubles:
             self._console.warn("cross", describe_trouble(transfer.cross.troubles.pop()))
         now = self._clock.monotonic()

@@ -19,6 +19,7 @@ from fecd.daemons.send.sources import leases as lease_waiting
 from fecd.daemons.send.sources import monitor
 from fecd.daemons.send.sources.leases import wait_for_leases
 from fecd.daemons.send.sources.monitor import SourceMonitor
+from fecd.daemons.send.sources.scanner import Sources
 from fecd.engine.send.counters import SendCounters
 from fecd.storage.fs import file_systems
 from fecd.storage.source import inventory, leases, notifications, settling, watch
@@ -64,9 +65,8 @@ class Bench:
 
     def start(self, exclude=(), known=(), watch=True):
         async def start():
-            self.monitor = SourceMonitor(
-                self.sources, exclude, dict(known), self, self.counters, REAL, watch=watch
-            )
+            self.scanner = Sources(self.sources, exclude, self, self.counters, REAL)
+            self.monitor = SourceMonitor(self.scanner, dict(known), watch=watch)
             await self.monitor.start()
 
         self.run(start())
@@ -185,7 +185,7 @@ def test_one_scan_takes_what_is_complete_in_order_and_names_the_rest(bench):
         bench.until(lambda: True)
     assert bench.names == ["box", "z", "sub", "sub/b"]
     assert all(bench.said(f"holding back box/{name}") for name in ("a.part", ".hidden", "open"))
-    assert (bench.gone, bench.counters.files_skipped, bench.monitor.failed) == (["old"], 1, False)
+    assert (bench.gone, bench.counters.files_skipped, bench.scanner.failed) == (["old"], 1, False)
 
 
 def test_new_changed_and_removed_files_are_changes_and_known_ones_are_not(either):
@@ -552,7 +552,7 @@ def test_what_cannot_be_read_is_named_once_and_comes_when_it_can(either, call, v
         patch.setattr(os, call, deny)
         either.start()
         either.until(lambda: either.monitor.held)
-        assert (either.drained(), either.monitor.failed) == (["b"], True)
+        assert (either.drained(), either.scanner.failed) == (["b"], True)
     either.until(lambda: "sub/a" in either.files and not either.monitor.held)
     assert (either.said(f"{victim}: permission denied"), either.counters.files_failed) == (1, 1)
 
