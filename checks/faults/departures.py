@@ -22,7 +22,8 @@ class Departures:
             return
         engine = process.daemon.uplink.driver.engine
         assert engine.identity.transfer == transfer
-        self._contents[transfer] = engine.content
+        content = engine.content  # Keeping it would keep its process alive, through `on_void`.
+        self._contents[transfer] = content.layout, content.items, content.void
         (packets := self._packets[to, transfer, generation]).add(index)
         if len(packets) >= k:
             self._enough.add((to, transfer, generation))
@@ -31,8 +32,8 @@ class Departures:
         """Says whether a receiver at that address, on a perfect link, could decode the file."""
         return any(
             all((to, transfer, generation) in self._enough for generation in part.generations)
-            for transfer, content in self._contents.items()
-            for part, members in zip(content.layout.parts, content.layout.members, strict=True)
-            for entry in (content.items[at].entry for at in members if at not in content.void)
+            for transfer, (layout, items, void) in self._contents.items()
+            for part, members in zip(layout.parts, layout.members, strict=True)
+            for entry in (items[at].entry for at in members if at not in void)
             if (entry.name, entry.mtime_ns) == edition[:2]
         )
