@@ -13,6 +13,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -36,7 +37,7 @@ from fecd.storage.directory.journal import PendingAction
 from fecd.storage.directory.selective import SelectiveStore
 from fecd.storage.directory.store import Store
 from fecd.storage.source.content import FileContent
-from fecd.storage.source.queue import Queue, Shipment, Stage
+from fecd.storage.source.queue import Queue, Shipment, ShipmentStage
 from fecd.storage.source.scan import Item, is_unchanged, scan
 from fecd.storage.stdout import ordered_output as playback
 from fecd.storage.stdout.store import Spool
@@ -56,6 +57,7 @@ from tests.pair import (
     identity,
     impairment,
     noise,
+    poll_settings,
     poller,
     shipment_of,
     sparse,
@@ -440,14 +442,14 @@ def fuzz_queue(seed: int, root: Path) -> None:
     for name, data in _FILES.items():
         (root / name.decode()).write_bytes(data)
     with mock.patch.object(Queue, "_lock"):  # which lasts as long as the process
-        queue = Queue(state, sources)
+        queue = Queue(state, sources, time)
         for item in scan(sources)[0]:
             queue.confirm(shipment := queue.add([item], 1.0), b"receiver", b"name")
-            queue.advance(shipment, forger.random.choice(list(Stage)))
+            queue.advance(shipment, forger.random.choice(list(ShipmentStage)))
         queue.save()
         _harm_database(state / "queue.sqlite", forger)
         try:
-            queue = Queue(state, sources)
+            queue = Queue(state, sources, time)
         except FecdError as error:
             assert "queue.sqlite" in str(error)
             return
@@ -468,8 +470,14 @@ def _offer(queue: Queue, shipment: Shipment, items: list[Item]) -> None:
     assert len(content.id) == 16 and token_of(content.id) == shipment.token
     for receiver, label in shipment.confirmed.items():
         assert len(receiver) == 8 and isinstance(label, bytes)
-    about = shipment.confirmed, set(), shipment.number, bool
-    asking = QueuePoller(2, 1.0, 1e8, 2400, False, *about)
+    settings = poll_settings(2, patience=1.0, cap=1e8, frame_bits=2400, adapt_first=False)
+    asking = QueuePoller(
+        settings,
+        confirmed=shipment.confirmed,
+        awaited=set(),
+        oldest=shipment.number,
+        is_behind=bool,
+    )
     series_info = SeriesInfo(int.from_bytes(queue.series), shipment.number)
     sender = FileSender(
         content, identity(), _SMALL, Pacing(1e8), SendCounters(), 1, asking, series_info

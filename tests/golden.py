@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from fecd.engine.feedback.poller import PollSettings
 from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.files.beacon import Heartbeat
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.heartbeat import Heartbeat
 from fecd.engine.send.files.sender import FileSender
 from fecd.engine.tunnel.client import Client
 from fecd.engine.tunnel.connection import TunnelOptions
@@ -28,6 +27,7 @@ from tests.pair import (
     datagrams_of,
     file_sender,
     identity,
+    poll_settings,
     shipment_of,
     sparse,
     stream_sender,
@@ -154,7 +154,7 @@ def shipment(files, who, number=2, token=TOKEN):
     """Sends a shipment while number 1 is still queued. One receiver is cleared, and confirms."""
     how, receiver = coding("rlc", 6, 0.5, 256, 2), CLEARED.to_bytes(8)
     content = shipment_of(files, block_size(how, who.key is not None), token, confirmed=True)
-    settings = PollSettings(1, patience=10.0, cap=100e6, frame_bits=8 * 298, adapt_first=False)
+    settings = poll_settings(1, patience=10.0, cap=100e6, frame_bits=8 * 298, adapt_first=False)
     poller = QueuePoller(settings, confirmed={}, awaited=set(), oldest=1, is_behind=lambda _: False)
     series_info = SeriesInfo(SERIES, number, resends=True)
     sender = FileSender(

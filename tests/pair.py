@@ -8,7 +8,7 @@ from blake3 import blake3
 
 from fecd.channel.gilbert import LossModel
 from fecd.channel.path import Impairment, Path, ProxyCounters
-from fecd.engine.feedback.poller import Poller
+from fecd.engine.feedback.poller import Poller, PollSettings
 from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive import events
 from fecd.engine.receive.options import ReceiverOptions
@@ -19,6 +19,7 @@ from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.content import MemoryContent
 from fecd.engine.send.files.layout import lay_out
 from fecd.engine.send.files.sender import FileSender
+from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.engine.send.streams.generations import StreamSender
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
@@ -66,20 +67,20 @@ def unpacked(size, extents):
     return bytes(data)
 
 
-def content_of(files, size):
+def content_of(files, size, limits=DEFAULT_LIMITS):
     """`files` maps a name, or a whole Entry, to its bytes."""
 
     def entry(name, data):
         return Entry(EntryType.FILE, 0o644, 1_700_000_000 * 10**9, len(data), name)
 
     entries = {n if isinstance(n, Entry) else entry(n, data): data for n, data in files.items()}
-    return MemoryContent(entries, size)
+    return MemoryContent(entries, size, limits)
 
 
 def shipment_of(files, size, token, *, confirmed):
     """`files` maps entries to their bytes. Its parts are in order, and have ids."""
     content, data = MemoryContent(files, size), list(files.values())
-    layout = content.layout = lay_out(list(files), size, in_order=True)
+    layout = content.layout = lay_out(list(files), size, DEFAULT_LIMITS, in_order=True)
     content.parts = [
         b"".join([*(data[at] for at in members), *(layout.entries[at].pack() for at in members)])
         for members in layout.members
@@ -104,8 +105,13 @@ def stream_sender(kind, how=None, who=None, rate=100e6, flush=0.05):
     return StreamSender(kind, who or identity(), how, Pacing(rate), SendCounters(), flush)
 
 
+def poll_settings(expected, patience, cap, frame_bits, *, adapt_first):
+    slowest, quickest = DEFAULT_LIMITS.poll_interval, DEFAULT_LIMITS.quickest_polls
+    return PollSettings(expected, patience, cap, frame_bits, adapt_first, slowest, quickest)
+
+
 def poller(expected=None, cap=100e6, patience=10.0):
-    return Poller(expected, patience, cap, 8 * (1436 + 42), adapt_first=True)
+    return Poller(poll_settings(expected, patience, cap, 8 * (1436 + 42), adapt_first=True))
 
 
 def datagrams_of(sender):

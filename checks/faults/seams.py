@@ -22,7 +22,6 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from checks.faults.batch_twin import run_with_os
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
 from checks.faults.environment import LARGE
@@ -51,7 +50,6 @@ _SIZES = [
     ("storage.fs.disk", "CHUNK", 1500),
     *((f"storage.{each}", "PAGE", PAGE) for each in ("fs", "staging", "directory")),
     ("storage.staging.quota", "_OVERHEAD", 3 * PAGE),
-    ("storage.fs.batch", "_FEW", 2),
     ("storage.directory.copy_prefetcher", "_PARTS", 3),
     ("storage", "_MANIFESTS", range(100, 1000)),
     ("storage", "_STREAMED", 3000 + LARGE),
@@ -200,7 +198,6 @@ class _Seams:
         no_collector = SimpleNamespace(freeze=nothing, set_threshold=nothing, enable=nothing)
         in_packages: list[tuple[str, str, object]] = [
             *_SIZES,
-            ("storage.fs.batch", "KERNEL", run_with_os),
             ("storage", "better_synced_at_once", lambda fd, count: count > 3),
             ("storage", "sync_file_system", self._sync_file_system),
             ("storage", "sqlite3", sqlite),

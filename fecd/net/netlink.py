@@ -30,7 +30,7 @@ _READS_AT_ONCE = 256
 """At most this many messages are read at once, since a router's table can change without end."""
 
 
-class Link(NamedTuple):
+class InterfaceState(NamedTuple):
     """This describes an interface as it is at one moment."""
 
     number: int
@@ -44,7 +44,9 @@ class Link(NamedTuple):
     """If True, the host or router that a route leads to has not told its hardware address."""
 
 
-def link_towards(to: Address, interface: int = 0, source: str | None = None) -> Link | None:
+def link_towards(
+    to: Address, interface: int = 0, source: str | None = None
+) -> InterfaceState | None:
     """Returns the link by which a datagram would leave, from a socket kept to any `interface`."""
     host = socket.inet_pton(to.family, to.host)
     local = socket.inet_pton(to.family, source) if source else b""
@@ -64,12 +66,12 @@ def _is_unresolved(family: int, index: int, neighbour: bytes) -> bool:
     return bool(answer and _NDMSG.unpack_from(answer)[2] & (_NUD_INCOMPLETE | _NUD_FAILED))
 
 
-def link_at(index: int) -> Link | None:
+def link_at(index: int) -> InterfaceState | None:
     if not (answer := _ask(_RTM_GETLINK, _IFINFOMSG.pack(socket.AF_UNSPEC, index, 0))):
         return None
     *_, flags = _IFINFOMSG.unpack_from(answer)
     found = _attributes(answer[_IFINFOMSG.size :])
-    return Link(
+    return InterfaceState(
         index,
         name=found.get(_IFLA_IFNAME, b"").rstrip(b"\0").decode(errors="surrogateescape"),
         is_loopback=bool(flags & _IFF_LOOPBACK),

@@ -55,7 +55,7 @@ class Route(NamedTuple):
 
     interface: str | None
     largest_packet: int
-    link: netlink.Link | None = None
+    link: netlink.InterfaceState | None = None
     has_source: bool = True
     """Without an address, IPv4 is sent from 0.0.0.0, and other hosts drop it."""
 

@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from fecd.storage.resources import DEFAULT_RESOURCES
 from fecd.storage.source import devices
 from fecd.storage.source.content import FileContent
 from rig import disks
@@ -50,9 +51,11 @@ def test_a_device_overwrites_the_old_data_of_another(rig, tmp_path, device):
 
 def test_no_two_transfers_of_a_device_have_one_id_and_a_write_voids_it(device):
     sources, voids = devices.name_sources([str(device)]), []
-    [item] = items = devices.scan_with_devices(sources).items
+    [item] = items = devices.scan_with_devices(sources, (), DEFAULT_RESOURCES).items
     assert (item.entry.size, item.entry.mode) == (16 * MIB, 0o600)
-    assert devices.scan_with_devices(sources).items == items, "a carousel would start afresh"
+    assert devices.scan_with_devices(sources, (), DEFAULT_RESOURCES).items == items, (
+        "a carousel would start afresh"
+    )
     one, other = (FileContent(items, MIB, None, lambda *void: voids.append(void)) for _ in "12")
     assert one.id != other.id and one.part_ids[0] != other.part_ids[0]
     with device.open("r+b", buffering=0) as writer:
@@ -67,7 +70,9 @@ def test_no_two_transfers_of_a_device_have_one_id_and_a_write_voids_it(device):
 def test_a_device_inside_a_directory_is_skipped(tmp_path, device):
     (box := tmp_path / "box").mkdir()
     os.mknod(box / "disk", device.stat().st_mode, device.stat().st_rdev)
-    items, skipped = devices.scan_with_devices(devices.name_sources([str(box), str(device)]))
+    items, skipped = devices.scan_with_devices(
+        devices.name_sources([str(box), str(device)]), (), DEFAULT_RESOURCES
+    )
     assert [item.entry.name for item in items] == [b"box", device.name.encode()]
     assert [each.by_rule for each in skipped] == [True]
 

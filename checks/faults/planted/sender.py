@@ -10,7 +10,7 @@ from fecd.daemons.send.link.missed_packets import MissedPackets
 from fecd.daemons.send.queue.shipments import ShipmentQueue
 from fecd.daemons.send.schedules.confirming import ConfirmingSchedule
 from fecd.engine.send.files import layout
-from fecd.storage.source.queue import Stage
+from fecd.storage.source.queue import ShipmentStage
 
 
 def _count_stored_confirmations(schedule: ConfirmingSchedule, *arguments: Any) -> None:
@@ -21,7 +21,7 @@ def _count_stored_confirmations(schedule: ConfirmingSchedule, *arguments: Any) -
 
 def _save_after_removals(queue: ShipmentQueue) -> bool:
     stages = {each.stage for each in queue.state.shipments.values()}
-    return Stage.REMOVING in stages or _SAVE(queue)
+    return ShipmentStage.REMOVING in stages or _SAVE(queue)
 
 
 _START = ConfirmingSchedule.__init__
@@ -29,7 +29,7 @@ _SAVE = ShipmentQueue.save
 
 FAULTS = {
     "small files come out first": Fault(
-        {BYTES, CLAIMS}, 5, [(layout, "_with_turns", list)], PipeScenario
+        {BYTES, CLAIMS}, 5, [(layout, "_with_order_bits", list)], PipeScenario
     ),
     "refused packets count as sent": Fault(
         {DESTRUCTION},

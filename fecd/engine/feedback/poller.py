@@ -6,7 +6,6 @@ confirmation has been acknowledged falls silent, so that the rest are heard more
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 from fecd.engine.feedback.adaptation import Adaptation
 from fecd.engine.feedback.congestion import RoundTrips, StandingQueue
@@ -14,8 +13,6 @@ from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, PollShare
 from fecd.wire.control import RESUMED, Control, Notice, Report
 from fecd.wire.header import MAX_GENERATIONS
 
-_POLL_INTERVAL = 0.05
-_QUICKEST_POLLS = 0.006
 _PACKETS_PER_POLL = 256
 """A fast sender to a few receivers polls after this many packets, to follow them closely."""
 _OPENING_POLLS = 24
@@ -52,9 +49,9 @@ class PollSettings:
     """A full packet takes this many bits on the wire."""
     adapt_first: bool
     """If this is False, the configured redundancy is used until loss has been measured."""
-    poll_interval: float = field(default_factory=lambda: _POLL_INTERVAL)
+    poll_interval: float
     """Polls are at most this many seconds apart."""
-    quickest_polls: float = field(default_factory=lambda: _QUICKEST_POLLS)
+    quickest_polls: float
     """Polls are at least this many seconds apart."""
 
 
@@ -80,12 +77,9 @@ class Member:
 class Poller:
     """A poller turns notices into polls, and learns from the reports how each receiver fares."""
 
-    def __init__(self, settings: Any, *rest: Any, **named: Any) -> None:
-        """Give it one `PollSettings`. The fields of that may also be given one by one."""
-        if not isinstance(settings, PollSettings):
-            settings = PollSettings(settings, *rest, **named)
-        self._settings: PollSettings = settings
-        self.expected: int | None = settings.expected
+    def __init__(self, settings: PollSettings) -> None:
+        self._settings = settings
+        self.expected = settings.expected
         self.members: dict[bytes, Member] = {}
         self.confirmed = 0
         self.limit = MAX_GENERATIONS

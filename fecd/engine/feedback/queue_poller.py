@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
-from typing import Any
 
 from fecd.engine.feedback.poller import Member, Poller, PollSettings
 from fecd.wire.control import Control, Report
@@ -18,15 +17,10 @@ _DOZING_INTERVAL = 0.5
 class QueuePoller(Poller):
     """This poller never gives up: its transfer ends only once the shipment is confirmed."""
 
-    def __init__(self, *given: Any, **named: Any) -> None:
-        """Give it one `PollSettings`, and the other arguments of `_start` as keywords."""
-        if not isinstance(given[0], PollSettings):
-            given = (PollSettings(*given[:5]), *given[5:])
-        self._start(*given, **named)
-
-    def _start(
+    def __init__(
         self,
         settings: PollSettings,
+        *,
         confirmed: Mapping[bytes, bytes],
         awaited: Set[bytes],
         oldest: int,

@@ -19,3 +19,6 @@ class SendLimits:
     """A sender with feedback asks for reports at least once in this many seconds."""
     quickest_polls: float = 0.006
     """However fast it sends, it leaves this many seconds between two requests for reports."""
+
+
+DEFAULT_LIMITS = SendLimits()

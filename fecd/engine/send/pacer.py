@@ -4,8 +4,6 @@ import math
 
 from fecd.kernels.batch import Batch
 
-_CATCH_UP = 0.008
-"""After a stall, at most this many seconds' worth of packets leave back to back."""
 _QUANTUM = 0.001
 """Packets leave up to this many seconds early, so a fast sender sleeps between whole batches."""
 _MAX_BATCH = 4 << 20
@@ -20,9 +18,9 @@ class Pacer:
     From `paid_until` on, ask for an `allowance`, and `pay` for the batch that was made of it.
     """
 
-    def __init__(self, overhead: int, catch_up: float | None = None) -> None:
+    def __init__(self, overhead: int, catch_up: float) -> None:
         self._overhead = overhead
-        self._catch_up = _CATCH_UP if catch_up is None else catch_up
+        self._catch_up = catch_up
         self.paid_until = self._start = -math.inf
 
     def allowance(self, now: float, rate: float) -> int:

@@ -17,7 +17,6 @@ NOTICE_INTERVAL = 0.25
 """Without feedback, regular notices are at least this many seconds apart."""
 NOTICE_SHARE = 0.02
 """On a slow link, periodic notices take no more than this share of the rate."""
-FAREWELLS = 8
 FAREWELL_INTERVAL = 0.01
 """The farewells, which are the notices that end a transfer, are this many seconds apart."""
 
@@ -45,7 +44,7 @@ class TransferSender(ABC):
         coding: Coding,
         pacing: Pacing,
         counters: SendCounters,
-        limits: SendLimits | None = None,
+        limits: SendLimits,
     ) -> None:
         self.identity = identity
         self.coding = coding
@@ -53,13 +52,13 @@ class TransferSender(ABC):
         self.rate = pacing.rate
         self._overhead = pacing.overhead
         self._sealer = identity.sealer()
-        self._pacer = Pacer(pacing.overhead, limits.catch_up if limits else None)
+        self._pacer = Pacer(pacing.overhead, limits.catch_up)
         self._serial = 0
         self._notices = 0
         self._notice_due = -math.inf
         self._notice_planned = math.inf
         """The next notice is due at this time, unless something brings it forward."""
-        self._farewells = self._all_farewells = limits.farewells if limits else FAREWELLS
+        self._farewells = self._all_farewells = limits.farewells
         self._again = False
         """If True, control messages are marked as those of a repeat."""
 
@@ -127,6 +126,3 @@ class TransferSender(ABC):
     @abstractmethod
     def _data_due(self) -> float:
         """Returns the time at which `_poll_data` next has something to do."""
-
-
-Sender = TransferSender

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fecd.codes.ring import Reserve
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.defaults import DEFAULT_PACKET
-from fecd.engine.send.limits import SendLimits
+from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.engine.send.pacer import Pacer
 from fecd.engine.send.streams.window_stream import WindowTerms
 from fecd.engine.tunnel.counters import TunnelCounters
@@ -64,7 +64,7 @@ class Connection:
         self._counters = counters
         self._reserve = reserve
         self.round_trip = RoundTrip()
-        self._pacer = Pacer(options.pacing.overhead, SendLimits().catch_up)
+        self._pacer = Pacer(options.pacing.overhead, DEFAULT_LIMITS.catch_up)
         terms = WindowTerms(
             transfer, sealer, options.packet_size, TUNNEL_PREFIX, options.latency, options.pacing
         )

@@ -19,7 +19,7 @@ from fecd.cores import usable_cores
 from fecd.kernels import file_calls
 from fecd.kernels.arrays import Bytes
 from fecd.kernels.file_calls import FILE, PLACES, VERSION, WORKING_DIRECTORY, Step
-from fecd.threads import THREADS, in_parallel
+from fecd.threads import in_parallel
 
 __all__ = ["KERNEL", "BatchJob", "BatchRunner", "FileBatch", "Step", "Target", "warm_up"]
 
@@ -158,23 +158,3 @@ KERNEL: BatchRunner | None = _run_in_kernel if _kernel_can_run() else None
 def warm_up() -> None:
     if KERNEL:
         FileBatch(KERNEL, []).run([])
-
-
-# What follows serves the callers that have yet to say:
-#     if runner := resources.runner_for(len(paths)):
-#         FileBatch(runner, paths).run_all(steps, resources.helpers)
-__all__ += ["Batch", "is_worthwhile"]
-_FEW = 8
-
-
-def is_worthwhile(files: int) -> bool:
-    return KERNEL is not None and files > _FEW
-
-
-class Batch(FileBatch):
-    def __init__(self, names: Sequence[bytes]) -> None:
-        assert KERNEL is not None
-        super().__init__(KERNEL, names)
-
-    def run_all(self, steps: Sequence[Step], helpers: Executor | None = None) -> list[int]:
-        return super().run_all(steps, helpers or THREADS.pool("helper", 3))

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from blake3 import blake3
 
 from fecd.engine.send.files.layout import lay_out
-from fecd.engine.send.limits import SendLimits
+from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
 from fecd.storage.fs import packed
-from fecd.storage.fs.batch import Batch, Step, is_worthwhile
-from fecd.storage.fs.version import CHANGED as CHANGED
+from fecd.storage.fs.batch import FileBatch, Step
+from fecd.storage.fs.version import CHANGED
 from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.source import devices
 from fecd.storage.source.scan import Item, is_same_file
@@ -39,7 +39,7 @@ class FileContent:
         on_void: Callable[[Item, str], None],
         name: Callable[[bytes], bytes] | None = None,
         *,
-        limits: SendLimits | None = None,
+        limits: SendLimits = DEFAULT_LIMITS,
         resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
         """Lays the items out. `on_void` is told of each file that becomes void, and why.
@@ -49,7 +49,7 @@ class FileContent:
         self.items = items
         self._resources = resources
         entries = [item.entry for item in items]
-        self.layout = lay_out(entries, block_size, in_order=name is not None, limits=limits)
+        self.layout = lay_out(entries, block_size, limits, in_order=name is not None)
         self.void: set[int] = set()
         """These are the positions in `items` of the files that are void."""
         self._on_void = on_void
@@ -59,7 +59,7 @@ class FileContent:
         """These are the members of the current part that have any bytes."""
         self._bounds = [0]
         """These are the offsets at which those members start, and at which the last ends."""
-        self._batch: Batch | None = None
+        self._batch: FileBatch | None = None
         self._member = -1
         self._fd = -1
         # The same files get the same id from a restarted sender, so that receivers can resume.
@@ -128,8 +128,8 @@ class FileContent:
         self._bounds = [0, *itertools.accumulate([item.entry.packed_size for item in files])]
         self._part = part
         self._batch = None
-        if is_worthwhile(len(files)):
-            self._batch = Batch([item.path for item in files])
+        if runner := self._resources.runner_for(len(files)):
+            self._batch = FileBatch(runner, [item.path for item in files])
             self._batch.expect([item.version for item in files])
             self._batch.files["start"] = self._bounds[:-1]
 

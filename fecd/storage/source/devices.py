@@ -5,12 +5,11 @@ written, and no two transfers of a device have the same content id.
 """
 
 import contextlib
-import functools
 import itertools
 import os
 import stat
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from cachetools import LRUCache, cached
@@ -19,7 +18,7 @@ from fecd.clock import Clock
 from fecd.errors import UsageError
 from fecd.storage.fs import disk
 from fecd.storage.fs.version import Version
-from fecd.storage.resources import DEFAULT_RESOURCES, Resources
+from fecd.storage.resources import Resources
 from fecd.storage.source import scan
 from fecd.storage.source.scan import Item, Scan, Skipped
 from fecd.text import reason
@@ -75,28 +74,22 @@ def _name_device(source: str) -> dict[bytes, bytes]:
 
 
 def scan_with_devices(
-    sources: dict[bytes, bytes],
-    exclude: Sequence[str] | Callable[[dict[bytes, bytes]], Scan] = (),
-    resources: Resources = DEFAULT_RESOURCES,
+    sources: dict[bytes, bytes], exclude: Sequence[str], resources: Resources
 ) -> Scan:
     """Scans the sources in order, whether they are block devices or not."""
-    others = (
-        exclude
-        if callable(exclude)
-        else functools.partial(scan.scan, exclude=exclude, resources=resources)
-    )
     found = Scan([], [])
     for devices, group in itertools.groupby(sources.items(), lambda source: is_device(source[1])):
-        named = dict(group)
-        some = _scan_devices(named, resources.clock) if devices else others(named)
-        found.items.extend(some.items)
-        found.skipped.extend(some.skipped)
+        if devices:
+            _add_devices(group, found, resources.clock)
+        else:
+            items, skipped = scan.scan(dict(group), exclude, resources)
+            found.items.extend(items)
+            found.skipped.extend(skipped)
     return found
 
 
-def _scan_devices(sources: dict[bytes, bytes], clock: Clock) -> Scan:
-    found = Scan([], [])
-    for name, path in sources.items():
+def _add_devices(sources: Iterator[tuple[bytes, bytes]], found: Scan, clock: Clock) -> None:
+    for name, path in sources:
         try:
             with disk.opened(path, os.O_RDONLY) as fd:
                 version = _version(fd, clock, flush=True)
@@ -105,7 +98,6 @@ def _scan_devices(sources: dict[bytes, bytes], clock: Clock) -> Scan:
         else:
             entry = Entry(EntryType.FILE, _MODE, version.mtime_ns, version.size, name)
             found.items.append(Item(path, entry, version))
-    return found
 
 
 def is_unchanged(fd: int, item: Item, clock: Clock, *, at_end: bool) -> bool:

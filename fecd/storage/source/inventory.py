@@ -27,9 +27,6 @@ class EntryState(enum.Enum):
     GONE = enum.auto()
 
 
-State = EntryState
-
-
 @dataclass(slots=True)
 class Folder:
     """A folder is a directory with the version of each entry, or None for one that is left out."""

@@ -7,9 +7,9 @@ import signal
 import sys
 from collections.abc import Iterable
 
-from fecd.storage.fs.batch import Batch, Step, is_worthwhile
+from fecd.storage.fs.batch import FileBatch, Step
 from fecd.storage.fs.file_systems import FileSystemKind, kind_of
-from fecd.storage.resources import DEFAULT_RESOURCES, Resources
+from fecd.storage.resources import Resources
 from fecd.storage.source.scan import Item
 from fecd.wire.manifest import EntryType
 
@@ -24,9 +24,6 @@ class FileUse(enum.Enum):
     WRITTEN = enum.auto()
     LEASED = enum.auto()
     UNKNOWN = enum.auto()
-
-
-Use = FileUse
 
 
 def use_of(path: bytes, kind: FileSystemKind) -> FileUse:
@@ -67,17 +64,17 @@ def open_for_writing(item: Item) -> bool:
     return use_of_item(item) in (FileUse.WRITTEN, FileUse.LEASED)
 
 
-def break_leases(items: Iterable[Item], resources: Resources = DEFAULT_RESOURCES) -> list[Item]:
+def break_leases(items: Iterable[Item], resources: Resources) -> list[Item]:
     """Asks for every write lease on these files to be given up, and returns those still leased.
 
     The kernel ends a lease itself after `fs.lease-break-time`.
     """
     if sys.platform != "linux":
         return []
-    file = EntryType.FILE
-    files = [item for item in items if item.entry.type == file]
-    if is_worthwhile(len(files)):
-        files = [files[at] for at in Batch([item.path for item in files]).run_all([Step.OPEN])]
+    files = [item for item in items if item.entry.type == EntryType.FILE]
+    if runner := resources.runner_for(len(files)):
+        batch = FileBatch(runner, [item.path for item in files])
+        files = [files[at] for at in batch.run_all([Step.OPEN], resources.helpers)]
     return [item for item in files if _leased(item.path)]
 
 

@@ -7,7 +7,6 @@ import contextlib
 import fcntl
 import os
 import sqlite3
-import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -62,9 +61,6 @@ class ShipmentStage(IntEnum):
     """Its events have been reported, and only the removal of its files is left."""
 
 
-Stage = ShipmentStage
-
-
 @dataclass(eq=False)
 class Shipment:
     """A shipment is some files that travel together, in their order."""
@@ -85,7 +81,7 @@ class Queue:
     """The queue has each name in at most one shipment, so no older version can follow a newer."""
 
     def __init__(
-        self, directory: Path | None, sources: Mapping[bytes, bytes], clock: Clock = time
+        self, directory: Path | None, sources: Mapping[bytes, bytes], clock: Clock
     ) -> None:
         self.series = os.urandom(8)
         self.began = clock.time()

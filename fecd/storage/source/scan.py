@@ -3,16 +3,15 @@
 import contextlib
 import os
 import stat
-import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from fecd.clock import Clock
 from fecd.errors import UsageError
-from fecd.storage.fs.batch import Batch, Step, is_worthwhile
+from fecd.storage.fs.batch import FileBatch, Step
 from fecd.storage.fs.disk import ABSENT
 from fecd.storage.fs.file_systems import FileSystemKind, is_generated, kind_of, renumbers_files
-from fecd.storage.fs.version import Version as Version
+from fecd.storage.fs.version import Version
 from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.source.exclusion import Exclusion
 from fecd.text import reason
@@ -107,13 +106,15 @@ def scan(
                 continue
             found.items.append(item)
             if item.entry.type == EntryType.DIRECTORY:
-                waiting += reversed(_children(name, path, exclusion))
+                waiting += reversed(_children(name, path, exclusion, resources))
         except OSError as error:
             found.skipped.append(Skipped(path, reason(error), by_rule=False))
     return found
 
 
-def _children(name: bytes, path: bytes, exclusion: Exclusion) -> list[Item | tuple[bytes, bytes]]:
+def _children(
+    name: bytes, path: bytes, exclusion: Exclusion, resources: Resources
+) -> list[Item | tuple[bytes, bytes]]:
     """Lists a directory, with an item for each plain file that a batch could describe.
 
     Every other child comes as a name and a path, and needs a closer look.
@@ -122,10 +123,10 @@ def _children(name: bytes, path: bytes, exclusion: Exclusion) -> list[Item | tup
     within = os.path.join(path, b"")
     names = exclusion.without_covered([above + child for child in sorted(os.listdir(path))])
     paths = [within + each[len(above) :] for each in names]
-    if not is_worthwhile(len(names)):
+    if (runner := resources.runner_for(len(names))) is None:
         return list(zip(names, paths, strict=True))
-    batch = Batch(paths)
-    batch.files["mode"][batch.run_all([Step.LOOK])] = 0
+    batch = FileBatch(runner, paths)
+    batch.files["mode"][batch.run_all([Step.LOOK], resources.helpers)] = 0
     children: list[Item | tuple[bytes, bytes]] = []
     looks = zip(names, paths, batch.files["mode"].tolist(), batch.versions(), strict=True)
     file = EntryType.FILE
@@ -180,7 +181,7 @@ def _is_sizeless(path: bytes, status: os.stat_result) -> bool:
     return False
 
 
-def seconds_until_distinct(items: Iterable[Item], clock: Clock = time) -> float:
+def seconds_until_distinct(items: Iterable[Item], clock: Clock) -> float:
     """Returns how long to wait before reading these, so that any later version has other times.
 
     Where inode numbers do not last, nothing else tells two writes within one step of time apart.

@@ -11,9 +11,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fecd.clock import Clock
 from fecd.storage.fs.disk import ABSENT
 from fecd.storage.fs.file_systems import FileSystemKind
+from fecd.storage.resources import Resources
 from fecd.storage.source.completion_order import TICK_NS, CompletionKey, EventTime, key_of_found
 from fecd.storage.source.inventory import Inventory
 from fecd.storage.source.leases import FileUse, break_leases, use_of
@@ -67,9 +67,10 @@ class WaitingList:
         inventory: Inventory,
         on_complete: Callable[[Item], None],
         on_failure: Callable[[], None],
-        clock: Clock,
+        resources: Resources,
     ) -> None:
-        self._clock = clock
+        self._resources = resources
+        self._clock = resources.clock
         self._inventory = inventory
         self._on_complete = on_complete
         self._on_failure = on_failure
@@ -228,7 +229,8 @@ class WaitingList:
 
     def _break_leases_ahead(self, now: float) -> None:
         ahead = (each for *_, each in heapq.nsmallest(_LEASES_AHEAD, self._heap))
-        for item in break_leases(each.item for each in ahead if each.still_since + SETTLE <= now):
+        settled = (each.item for each in ahead if each.still_since + SETTLE <= now)
+        for item in break_leases(settled, self._resources):
             if waiting := self.waiting.get(item.entry.name):
                 waiting.leased_since = min(waiting.leased_since, now)
 

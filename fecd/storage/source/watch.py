@@ -17,7 +17,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fecd.storage.fs.version import Version
-from fecd.storage.resources import DEFAULT_RESOURCES, Resources
+from fecd.storage.resources import Resources
 from fecd.storage.source.completion_order import CompletionKey, EventTime, arrival, time_limits
 from fecd.storage.source.inventory import EntryState, Inventory
 from fecd.storage.source.notifications import Event, Notifications, Overflow
@@ -92,7 +92,7 @@ class _Scan:
     """The scan has taken this many seconds of work so far."""
     news: list[WaitingEntry] = field(default_factory=list)
     """These files joined the waiting list in the scan's latest slice."""
-    fruitful: bool = False
+    found_files: bool = False
     """This is True if any slice had such files."""
 
 
@@ -104,7 +104,7 @@ class Watcher:
         sources: dict[bytes, bytes],
         exclude: Sequence[str],
         known: Mapping[bytes, Version],
-        resources: Resources = DEFAULT_RESOURCES,
+        resources: Resources,
     ) -> None:
         self._clock = resources.clock
         self._sources = list(sources)
@@ -121,8 +121,8 @@ class Watcher:
             self._note_skipped,
             self._clock,
         )
-        self._line = WaitingList(
-            self._inventory, self._note_complete, self._note_failure, self._clock
+        self._settling = WaitingList(
+            self._inventory, self._note_complete, self._note_failure, resources
         )
         self._numbers = itertools.count(1)
         self._event_ns = EventTime().time_ns
@@ -145,13 +145,13 @@ class Watcher:
         suspects = self._continue_scans()
         now = self._clock.monotonic()
         self._read_events(now)
-        if any(self._line.waiting.get(each.item.entry.name) is each for each in suspects):
+        if any(self._settling.waiting.get(each.item.entry.name) is each for each in suspects):
             # Events have missed these, and may have missed earlier ones that the scan has passed.
             self._scan_everything(min(each.still_since for each in suspects))
         self._start_what_is_due(now)
         if reviewing := now >= self._review_due:
-            self._line.retry(now)
-        self._line.advance(now, self._covered, _SLICE)
+            self._settling.retry(now)
+        self._settling.advance(now, self._covered, _SLICE)
         if reviewing:
             self._review(now)
         findings, self._findings = self._findings, Findings()
@@ -173,7 +173,7 @@ class Watcher:
         if self._urgent or self._poll or self._rescan:
             return now
         return min(
-            self._line.due(self._covered),
+            self._settling.due(self._covered),
             self._poll_due if self._inventory.unwatched else math.inf,
             self._offers[0][0] if self._offers else math.inf,
             self._rescan_due,
@@ -188,18 +188,18 @@ class Watcher:
             for name in self._sources if self._polled_at > -math.inf else ():
                 self._look_at_folder(name, now)
         if inventory.unwatched and not self._poll and now >= self._poll_due:
-            self._line.earliest = self._after_poll
-            times = (waiting.key.time.time_ns for waiting in self._line.waiting.values())
+            self._settling.earliest = self._after_poll
+            times = (waiting.key.time.time_ns for waiting in self._settling.waiting.values())
             self._after_poll = EventTime(max(times, default=EventTime().time_ns))
             self._poll = self._scan(sorted(inventory.unwatched), self._polled_at, deep=False)
         elif not inventory.unwatched:
-            self._line.earliest = self._after_poll = EventTime()
+            self._settling.earliest = self._after_poll = EventTime()
         if now >= self._rescan_due and not (self._rescan or self._urgent):
             self._rescan = self._scan(self._sources, now, whole=True)
         while self._offers and self._offers[0][0] <= now:
             _, _, name, version = heapq.heappop(self._offers)
             current = inventory.version(name)
-            if current and looks_alike(version, current) and name not in self._line.waiting:
+            if current and looks_alike(version, current) and name not in self._settling.waiting:
                 self._offer(name, version, now)
 
     def _offer(self, name: bytes, version: Version, now: float) -> None:
@@ -208,12 +208,14 @@ class Watcher:
                 retry = now + _RESCAN, next(self._numbers), name, version
                 heapq.heappush(self._offers, retry)
         elif item.version == version:
-            self._line.join(item, CompletionKey(EventTime(event=next(self._numbers))), -math.inf)
+            self._settling.join(
+                item, CompletionKey(EventTime(event=next(self._numbers))), -math.inf
+            )
         else:
             self._join_found(item, EventTime(), now)
 
     def _review(self, now: float) -> None:
-        temporary, held = self._inventory.temporary, self._line.held(now)
+        temporary, held = self._inventory.temporary, self._settling.held(now)
         count = len(held) + len(temporary)
         held |= {name: _TEMPORARY for name, at in temporary.items() if now - at >= _TEMPORARY_STAY}
         for name in self._inventory.unreadable:
@@ -227,14 +229,14 @@ class Watcher:
         try:
             events = self._notifications.read()
         except Overflow:
-            self._line.forget_writers()
+            self._settling.forget_writers()
             self._scan_everything(since)
             return
-        if not self._line.waiting:
+        if not self._settling.waiting:
             self._event_ns = EventTime().time_ns  # The clock may have been set back.
         for parent in {name.rpartition(b"/")[0] for name in events} - events.keys() - {b""}:
             self._look_at_folder(parent, now)
-        look, waiting = self._inventory.look, self._line.waiting
+        look, waiting = self._inventory.look, self._settling.waiting
         items = {name: look(name, anyway=name in waiting) for name in events}
         limits = time_limits(events, items, self._notifications.peek() if events else ())
         for name, event in events.items():
@@ -261,7 +263,7 @@ class Watcher:
             )
 
     def _handle_file_event(self, item: Item, event: Event, limit_ns: int, now: float) -> None:
-        version, waiting = item.version, self._line.waiting.get(item.entry.name)
+        version, waiting = item.version, self._settling.waiting.get(item.entry.name)
         if event == Event.TOUCHED and waiting and version[:2] == waiting.item.version[:2]:
             waiting.item = item  # A chmod must not put data behind its marker.
             return
@@ -269,7 +271,7 @@ class Watcher:
         if event not in (Event.CREATED, Event.TOUCHED):
             self._event_ns = time_ns
         self._note(EntryState.CHANGING, item.entry.name, item)
-        self._line.join(item, CompletionKey(EventTime(time_ns, next(self._numbers))), now)
+        self._settling.join(item, CompletionKey(EventTime(time_ns, next(self._numbers))), now)
         if waiting is None:
             self._poll_due = self._busy_poll_due
 
@@ -317,7 +319,7 @@ class Watcher:
                 yield
                 item, folder = inventory.look(child), inventory.folders.get(child)
                 if item:
-                    news = not (folder or child in self._line.waiting)
+                    news = not (folder or child in self._settling.waiting)
                     waiting = self._join_found(item, earliest, scan.since)
                     scan.news += [waiting] * news
                 if folder and folder.unread:
@@ -355,14 +357,14 @@ class Watcher:
         scan.news = []
         left = most - sum(1 for _ in itertools.islice(scan.steps, most))
         scan.seconds += self._clock.monotonic() - started
-        scan.fruitful |= bool(scan.news)
+        scan.found_files |= bool(scan.news)
         return left
 
     def _finish(self, scan: _Scan) -> None:
         if scan.whole:
             self._inventory.report_vanished()
             rest = scan.seconds / _RESCAN_SHARE
-            rest = min(rest, _FIRST_RESCAN) if scan.fruitful else rest
+            rest = min(rest, _FIRST_RESCAN) if scan.found_files else rest
             self._rescan_due = self._clock.monotonic() + max(_RESCAN, rest)
             if self._polled_at == -math.inf:
                 self._finish_poll(scan)
@@ -375,16 +377,16 @@ class Watcher:
         self._poll_due = now + max(_POLL, seconds / _POLL_SHARE - seconds)
         if scan.whole:  # Its length says little, since it read every directory and entry.
             self._busy_poll_due = now + _POLL
-        if scan.fruitful or scan.whole:
+        if scan.found_files or scan.whole:
             self._poll_due = self._busy_poll_due
 
     def _join_found(self, item: Item, earliest: EventTime, not_before: float) -> WaitingEntry:
         self._note(EntryState.CHANGING, item.entry.name, item)
-        return self._line.join_found(item, earliest, not_before)
+        return self._settling.join_found(item, earliest, not_before)
 
     def _note(self, state: EntryState, name: bytes, item: Item | None) -> None:
         if state == EntryState.GONE:
-            self._line.leave(name)
+            self._settling.leave(name)
         self._findings.states.append((state, name, item))
 
     def _note_complete(self, item: Item) -> None:

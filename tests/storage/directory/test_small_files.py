@@ -6,12 +6,13 @@ import threading
 
 import pytest
 
-from fecd.engine.send.files import layout
+from fecd.engine.send.limits import SendLimits
 from fecd.storage.directory import store as store_module
 from fecd.storage.directory.batch_copies import Copier
 from fecd.storage.directory.store import Store
-from fecd.storage.fs import batch, disk
+from fecd.storage.fs import disk
 from fecd.storage.fs.free_space import Room
+from fecd.storage.resources import DEFAULT_RESOURCES, Resources
 from fecd.storage.results import FileDelivered, Postponed
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
@@ -27,7 +28,6 @@ BLOCK, PER_PART, FILES = 5000, 40, 150
 @pytest.fixture
 def tree(tmp_path, monkeypatch):
     monkeypatch.setattr(disk, "has_sound_syncfs", lambda _: True)  # whatever holds tmp_path
-    monkeypatch.setattr(layout, "_BUNDLE_ENTRIES", PER_PART)
     tree = tmp_path / "tree"
     for number in range(FILES):
         path = tree / f"{number // 60}/{number:03}"
@@ -38,8 +38,10 @@ def tree(tmp_path, monkeypatch):
     return tree
 
 
-def content_of(tree, on_void=print):
-    return FileContent(scan(name_sources([str(tree)])).items, BLOCK, None, on_void)
+def content_of(tree, on_void=print, resources=DEFAULT_RESOURCES):
+    items = scan(name_sources([str(tree)]), (), resources).items
+    limits = SendLimits(bundle_entries=PER_PART)
+    return FileContent(items, BLOCK, None, on_void, limits=limits, resources=resources)
 
 
 def blocks_of(content):
@@ -82,13 +84,16 @@ def settle(store):
         copies._synced.exception()
 
 
-def test_batches_find_and_read_what_single_calls_do(tree, monkeypatch):
+def test_batches_find_and_read_what_single_calls_do(tree):
     os.mkfifo(tree / "0/pipe")
     (tree / "0/.fecd-1.tmp").touch()
     sources = name_sources([str(tree)])
-    batched = scan(sources), scan(sources, ["01*"]), list(blocks_of(content_of(tree)))
-    monkeypatch.setattr(batch, "_FEW", FILES)
-    assert batched == (scan(sources), scan(sources, ["01*"]), list(blocks_of(content_of(tree))))
+
+    def findings(resources):
+        scans = scan(sources, (), resources), scan(sources, ["01*"], resources)
+        return scans, list(blocks_of(content_of(tree, resources=resources)))
+
+    assert findings(DEFAULT_RESOURCES) == findings(Resources(batch_runner=None))
 
 
 def test_only_the_files_that_changed_within_a_batch_are_void(tree):

@@ -11,10 +11,11 @@ from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.sender import FileSender
 from fecd.storage.directory.store import Store
+from fecd.storage.fs.version import CHANGED
 from fecd.storage.limits import StorageLimits
 from fecd.storage.results import FileFailed, Rebuilt, Resumed
 from fecd.storage.source import zeros
-from fecd.storage.source.content import CHANGED, FileContent
+from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
 from fecd.storage.source.zeros import without_zeros
 from fecd.wire.cross_layout import CrossLayout

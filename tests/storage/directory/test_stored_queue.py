@@ -16,7 +16,7 @@ from fecd.storage.directory.inbox import Inbox
 from fecd.storage.fs import disk
 from fecd.storage.fs.version import Version
 from fecd.storage.results import FileDelivered
-from fecd.storage.source.queue import Queue, Stage
+from fecd.storage.source.queue import Queue, ShipmentStage
 from fecd.storage.staging.series_markers import FinishedTransfers, SeriesMarker
 from fecd.wire.header import Kind
 from tests import golden
@@ -30,9 +30,9 @@ def test_a_queue_is_taken_up_as_it_was_left(tmp_path):
     assert (queue.series.hex(), queue.latest) == ("c5e0cbe1eca5c995", 4)
     alpha, beta = {b"A" * 8: b"alpha"}, {b"B" * 8: b"beta"}
     assert [(s.number, s.stage, list(s.items), s.confirmed) for s in queue.shipments.values()] == [
-        (2, Stage.DONE, [b"box/confirmed"], alpha | beta),
-        (3, Stage.SENT, [b"box/z.bin", b"box/a \xff", b"box/link"], alpha),
-        (4, Stage.NEW, [b"box/new"], {}),
+        (2, ShipmentStage.DONE, [b"box/confirmed"], alpha | beta),
+        (3, ShipmentStage.SENT, [b"box/z.bin", b"box/a \xff", b"box/link"], alpha),
+        (4, ShipmentStage.NEW, [b"box/new"], {}),
     ]
     waiting = queue.shipments[3]
     assert (waiting.token.hex(), waiting.since) == ("f829568c7bcd4b05", 1_700_000_003)

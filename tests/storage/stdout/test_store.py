@@ -14,6 +14,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.sender import FileSender
+from fecd.engine.send.limits import SendLimits
 from fecd.kernels.batch import Batch
 from fecd.patterns import Patterns
 from fecd.storage.directory.selective import SelectiveStore
@@ -83,9 +84,9 @@ def test_an_output_gets_any_mix_of_sizes_in_order(tmp_path_factory, sizes, chanc
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(manifest, "LARGE", 64)
         patch.setattr(playback, "_STREAMED", 200)
-        patch.setattr("fecd.engine.send.files.layout._BUNDLE_ENTRIES", 3)
         files = {b"%d" % number: noise(size, number) for number, size in enumerate(sizes)}
-        content, station = content_of(files, 50), piped(tmp_path_factory.mktemp("spool"))
+        content = content_of(files, 50, SendLimits(bundle_entries=3))
+        station = piped(tmp_path_factory.mktemp("spool"))
         chance.shuffle(blocks := list(blocks_of(content)))
         station.store.open(content.id)
         for block in blocks:
@@ -195,7 +196,7 @@ def test_a_receiver_that_dies_holds_up_no_other(tmp_path):
 
 
 def test_a_sender_without_previews_gets_no_remarks_and_still_fills_no_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(FileSender, "_companions", lambda *_: [])
+    monkeypatch.setattr(FileSender, "_control_messages", lambda *_: [])
     sender, reports = file_sender({b"a": DATA}, HOW, poller=poller(1)), []
     station, handle = piped(tmp_path, feedback=True), sender.handle_batch
     context = report_context(sender.identity.transfer, b"")

@@ -8,7 +8,7 @@ from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.settings import SendSettings
 from fecd.errors import FecdError, UsageError
 from fecd.net.address import Address
-from fecd.net.netlink import Link
+from fecd.net.netlink import InterfaceState
 from fecd.net.sockets import Route, find_route, interface_index, open_sender
 from fecd.wire.header import MIN_PACKET
 
@@ -50,7 +50,7 @@ class RouteFollower:
         self._packet_size = packet_size
         self._console = console
         self._index = interface_index(self._interface_for(destination.to))
-        self._link: Link | None = None
+        self._link: InterfaceState | None = None
         self._had_source = False
         self._fits = True
 

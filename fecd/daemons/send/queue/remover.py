@@ -7,7 +7,7 @@ from fecd.daemons.send.background import in_thread
 from fecd.daemons.send.queue.entries import first_and_more, is_directory, is_file
 from fecd.daemons.send.sources.scanner import Sources
 from fecd.storage.source.own_output import OwnOutput
-from fecd.storage.source.queue import Queue, Shipment, Stage
+from fecd.storage.source.queue import Queue, Shipment, ShipmentStage
 from fecd.storage.source.removal import Removal, put_back_strays, remove_sent
 from fecd.storage.source.scan import Item
 
@@ -37,7 +37,10 @@ class Remover:
         shipments = self._state.shipments.values()
         queued = [item for each in shipments for item in each.items.values()]
         done = [
-            item for each in shipments if each.stage >= Stage.DONE for item in each.items.values()
+            item
+            for each in shipments
+            if each.stage >= ShipmentStage.DONE
+            for item in each.items.values()
         ]
         stuck = await in_thread(
             self._resources.threads,

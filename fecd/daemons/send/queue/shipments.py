@@ -18,8 +18,8 @@ from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError
-from fecd.storage.source.content import CHANGED
-from fecd.storage.source.queue import Shipment, Stage
+from fecd.storage.fs.version import CHANGED
+from fecd.storage.source.queue import Shipment, ShipmentStage
 from fecd.storage.source.scan import Item, is_unchanged
 from fecd.wire.control import SeriesInfo
 from fecd.wire.shipment import shipment_id
@@ -86,7 +86,9 @@ class ShipmentQueue:
         """
         retry = last or self._remover.retry_is_due
         for shipment in list(self.state.shipments.values()):
-            if shipment.stage == Stage.DONE or (shipment.stage == Stage.REMOVING and retry):
+            if shipment.stage == ShipmentStage.DONE or (
+                shipment.stage == ShipmentStage.REMOVING and retry
+            ):
                 await self._conclude(shipment)
         self.backlog.take_changes()
         for name in self.backlog.take_gone():
@@ -105,7 +107,7 @@ class ShipmentQueue:
             self._console.say("the state is out of date, so the next run will send files again")
         left = self.pending()
         if self.watches and not self._confirms:  # It need not finish its resends, or begin more.
-            left = [each for each in left if each.stage == Stage.NEW]
+            left = [each for each in left if each.stage == ShipmentStage.NEW]
         else:
             unfinished |= any(each.items for each in left)
         failed = not saved or self._has_failed(unfinished=unfinished)
@@ -127,7 +129,9 @@ class ShipmentQueue:
         unfinished |= runner.events.cut_short
         if self.watches:
             return unfinished and not self.lasting
-        unremoved = any(each.stage == Stage.REMOVING for each in self.state.shipments.values())
+        unremoved = any(
+            each.stage == ShipmentStage.REMOVING for each in self.state.shipments.values()
+        )
         return unfinished or unremoved or runner.interrupted or runner.events.undelivered
 
     def save(self) -> bool:
@@ -142,7 +146,7 @@ class ShipmentQueue:
 
     def pending(self) -> list[Shipment]:
         """Returns the shipments that are not done, the oldest first."""
-        return [each for each in self.state.shipments.values() if each.stage < Stage.DONE]
+        return [each for each in self.state.shipments.values() if each.stage < ShipmentStage.DONE]
 
     def is_open(self, shipment: Shipment) -> bool:
         return shipment.number in self.state.shipments
@@ -209,7 +213,7 @@ class ShipmentQueue:
         """Takes an entry out of its shipment. A watcher will queue it again, as it is then."""
         if (shipment := self._holder_of(item)) is None:
             return
-        unsent = shipment.stage == Stage.NEW
+        unsent = shipment.stage == ShipmentStage.NEW
         self._take_out(item.entry.name, gone=gone)
         if self.watches:
             self._monitor.offer_again(item)
@@ -238,7 +242,7 @@ class ShipmentQueue:
         return shipment if holds else None
 
     def _is_owed(self, shipment: Shipment) -> bool:
-        return self._confirms or shipment.stage == Stage.NEW
+        return self._confirms or shipment.stage == ShipmentStage.NEW
 
     def _take_out(self, name: bytes, *, gone: bool) -> None:
         shipment = self.state.holder(name)
@@ -247,7 +251,7 @@ class ShipmentQueue:
             return
         item = shipment.items[name]
         self.state.drop(name)
-        if shipment.stage < Stage.DONE:
+        if shipment.stage < ShipmentStage.DONE:
             if gone and is_file(item) and self._is_owed(shipment):
                 self._report_lost(item)
             self.on_revision(shipment)
@@ -277,11 +281,11 @@ class ShipmentQueue:
             self._console.warn("restless", text, varies=True)
 
     async def _conclude(self, shipment: Shipment) -> None:
-        if shipment.stage == Stage.DONE and shipment.confirmed and self._confirms:
+        if shipment.stage == ShipmentStage.DONE and shipment.confirmed and self._confirms:
             self.save()
             self._runner.events.confirmed(shipment.items.values(), shipment.number)
             await self._runner.daemon.wait_with_grace(self._console.writer.drain())
-        self.state.advance(shipment, Stage.REMOVING)
+        self.state.advance(shipment, ShipmentStage.REMOVING)
         self._lost.difference_update(shipment.items)
         for name in self._changes.keys() & shipment.items.keys():
             del self._changes[name]

@@ -24,7 +24,7 @@ from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.engine.feedback.poller import Member
 from fecd.engine.feedback.queue_poller import QueuePoller
-from fecd.storage.source.queue import Shipment, Stage
+from fecd.storage.source.queue import Shipment, ShipmentStage
 
 _WAIT_BUSY = 0.3
 """An offer with nothing to do is parked after this many seconds, if other work waits."""
@@ -130,7 +130,7 @@ class ConfirmingSchedule:
     def _owed(self, pending: list[Shipment]) -> Shipment | None:
         """Returns the oldest shipment that was never offered, or that a present receiver lacks."""
         for shipment in pending:
-            unsent = shipment.stage == Stage.NEW and not self._progress[shipment].offered
+            unsent = shipment.stage == ShipmentStage.NEW and not self._progress[shipment].offered
             if unsent or self._present_and_lacking(shipment):
                 return shipment
         return None
@@ -200,7 +200,7 @@ class ConfirmingSchedule:
             transfer.engine.resume(offer.poller)
             return transfer
         transfer = await self.queue.load(offer.shipment, self.queue.series_info, offer.poller)
-        if transfer and offer.shipment.stage == Stage.SENT:
+        if transfer and offer.shipment.stage == ShipmentStage.SENT:
             transfer.engine.send_on_request()
             transfer.mark_announced()
         return transfer
@@ -256,9 +256,9 @@ class ConfirmingSchedule:
                 state.confirm(shipment, receiver, shipment.confirmed[receiver])
             progress.unsaved.clear()
         if engine.frontier == transfer.content.layout.generations and not engine.abandoned:
-            state.advance(shipment, Stage.SENT)
+            state.advance(shipment, ShipmentStage.SENT)
         if complete:
-            state.advance(shipment, Stage.DONE)
+            state.advance(shipment, ShipmentStage.DONE)
         elif not (engine.withdrawn or self._stopping.is_set()):
             self._park(shipment, transfer, failed | self._record_misses(offer))
             if not poller.has_enough:

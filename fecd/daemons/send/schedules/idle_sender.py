@@ -8,7 +8,7 @@ from typing import Protocol
 
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
-from fecd.engine.send.files import beacon
+from fecd.engine.send.files import heartbeat
 from fecd.engine.send.files.resends import RecentTransfer, Resends
 from fecd.wire.control import SeriesInfo
 
@@ -45,7 +45,7 @@ class IdleSender:
         self._clock = runner.daemon.environment.clock
         self._runner = runner
         self._driver = uplink.driver
-        self._heartbeat = beacon.Heartbeat(uplink.new_identity(), uplink.pacing, uplink.counters)
+        self._heartbeat = heartbeat.Heartbeat(uplink.new_identity(), uplink.pacing, uplink.counters)
         self._heartbeat_due = -math.inf
         self._link_wanted = asyncio.Event()
         self._current: RecentTransfer | None = None
@@ -92,7 +92,7 @@ class IdleSender:
             elif self._link_wanted.is_set():
                 return
             elif now >= self._heartbeat_due:
-                self._heartbeat_due = now + beacon.INTERVAL
+                self._heartbeat_due = now + heartbeat.INTERVAL
                 self._heartbeat.announce(self._owner.idle_series_info())
                 await self._driver.drive(self._heartbeat)
             else:

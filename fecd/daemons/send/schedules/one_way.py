@@ -14,7 +14,7 @@ from fecd.daemons.send.schedules.idle_sender import IdleSender
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.engine.send.files.resends import WAITS, RecentTransfer, Resends
-from fecd.storage.source.queue import Shipment, Stage
+from fecd.storage.source.queue import Shipment, ShipmentStage
 from fecd.storage.source.scan import is_unchanged
 from fecd.wire.control import SeriesInfo
 
@@ -120,15 +120,15 @@ class OneWaySchedule:
     def _forgo_resends(self) -> None:
         """Resends last from one run to the next only if a removal waits for them."""
         for shipment in self.queue.pending():
-            if shipment.stage == Stage.SENT and not self.queue.removes:
-                self.queue.state.advance(shipment, Stage.DONE)
+            if shipment.stage == ShipmentStage.SENT and not self.queue.removes:
+                self.queue.state.advance(shipment, ShipmentStage.DONE)
 
     async def _settle(self) -> None:
         """Calls a shipment done once its resends are over, unless it has yet to get out."""
         for number in self._resending.keys() - {recent.number for recent in self.resends}:
             shipment = self._resending.pop(number).shipment
             if number not in self._kept:
-                self.queue.state.advance(shipment, Stage.DONE)
+                self.queue.state.advance(shipment, ShipmentStage.DONE)
         await self.queue.settle()
         self._kept = {n: each for n, each in self._kept.items() if self.queue.is_open(each)}
 
@@ -161,7 +161,9 @@ class OneWaySchedule:
     async def _send(self, shipment: Shipment) -> None:
         """Sends a shipment. One that an earlier run has sent may be owed only its resends."""
         queue, number = self.queue, shipment.number
-        in_full = number in self._kept or shipment.stage == Stage.NEW or not self._sends_again
+        in_full = (
+            number in self._kept or shipment.stage == ShipmentStage.NEW or not self._sends_again
+        )
         while (transfer := await queue.load(shipment, self._series_info)) and in_full:
             await self._send_in_full(transfer)
             if self._stopping.is_set() and (transfer.engine.has_packets_left or transfer.held):
@@ -183,7 +185,7 @@ class OneWaySchedule:
             self.resends.add(number, engine, transfer.plan.pause, self._clock.monotonic())
             self._resending[number] = _Resending(shipment, transfer, got_out)
         elif number not in self._kept:
-            queue.state.advance(shipment, Stage.DONE)
+            queue.state.advance(shipment, ShipmentStage.DONE)
 
     async def _send_in_full(self, transfer: Transfer) -> None:
         """Further passes make up for packets that the host refuses, while it lets most out."""
@@ -211,7 +213,7 @@ class OneWaySchedule:
         if missed.passes_out(transfer.engine.passes_done) >= 1 and not beyond_repair:
             self._runner.events.sent(transfer)
             self._kept.pop(shipment.number, None)
-            self.queue.state.advance(shipment, Stage.SENT)
+            self.queue.state.advance(shipment, ShipmentStage.SENT)
             return True
         if self.queue.is_open(shipment) and shipment.items:
             if shipment.number not in self._kept:

@@ -11,9 +11,10 @@ from fecd.clock import Clock
 from fecd.daemons.console import Console
 from fecd.daemons.send.sources.scanner import Sources
 from fecd.daemons.worker import Worker
+from fecd.storage.fs.version import Version
 from fecd.storage.source.completion_order import parents_first
-from fecd.storage.source.inventory import State
-from fecd.storage.source.scan import Item, Version, is_same_version, vanished
+from fecd.storage.source.inventory import EntryState
+from fecd.storage.source.scan import Item, is_same_version, vanished
 from fecd.storage.source.single_look import complete_now
 from fecd.storage.source.watch import Findings, Watcher
 from fecd.wire.manifest import EntryType
@@ -126,9 +127,9 @@ class SourceMonitor:
         new = [item for item in items if not _is_known(item, known.pop(item.entry.name, None))]
         complete, held = complete_now(new, {item.entry.name for item in items})
         findings = Findings(skipped=skipped, scanned=True, held=held)
-        findings.states += [(State.COMPLETE, item.entry.name, item) for item in complete]
+        findings.states += [(EntryState.COMPLETE, item.entry.name, item) for item in complete]
         gone = vanished(self._sources.paths, known)
-        findings.states += [(State.GONE, name, None) for name in gone]
+        findings.states += [(EntryState.GONE, name, None) for name in gone]
         return findings
 
     def _step(self) -> None:
@@ -169,20 +170,20 @@ class SourceMonitor:
         if self._watcher.fd is not None:
             self._loop.add_reader(self._watcher.fd, self._step_soon)
 
-    def _update(self, state: State, name: bytes, item: Item | None) -> None:
+    def _update(self, state: EntryState, name: bytes, item: Item | None) -> None:
         before = self._complete.get(name)
         if item is None or before is None or before.version != item.version:
             self._retries.pop(name, None)
-        if item is not None and state != State.CHANGING:
+        if item is not None and state != EntryState.CHANGING:
             self._complete[name] = item
             self._gone.pop(name, None)
-            if state == State.COMPLETE:
+            if state == EntryState.COMPLETE:
                 self._fresh.pop(name, None)
                 self._fresh[name] = item
         elif not (item and before and item.entry.type == before.entry.type == EntryType.DIRECTORY):
             self._complete.pop(name, None)
             self._fresh.pop(name, None)
-            if state == State.GONE and name in self._handed_out:
+            if state == EntryState.GONE and name in self._handed_out:
                 self._gone[name] = None
 
     def _report(self, findings: Findings) -> None:

@@ -8,7 +8,7 @@ from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.counters import SendCounters
 from fecd.paths import absolute
-from fecd.storage.source.content import CHANGED
+from fecd.storage.fs.version import CHANGED
 from fecd.storage.source.scan import Item
 from fecd.wire.manifest import EntryType
 

@@ -26,7 +26,8 @@ from fecd.engine.send.files.outage import OutagePlan
 from fecd.engine.send.files.sender import FileSender
 from fecd.errors import UsageError
 from fecd.storage.fs.scratch import ScratchFile
-from fecd.storage.source.content import CHANGED, FileContent
+from fecd.storage.fs.version import CHANGED
+from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import Item, is_unchanged, seconds_until_distinct
 from fecd.storage.source.zeros import without_zeros
 from fecd.wire.control import SeriesInfo

@@ -12,5 +12,5 @@ A block is only ever sent with the bytes that it had when it was first read. If 
 later, its part is withdrawn. Each packet of a generation has a new index, whatever its pass.
 
 Between its transfers, a one-way watcher sends recent ones again (`resends`), and signs of life
-(`beacon`).
+(`heartbeat`).
 """

@@ -6,6 +6,7 @@ from typing import Protocol
 from blake3 import blake3
 
 from fecd.engine.send.files.layout import Layout, lay_out
+from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.manifest import Entry
 from fecd.wire.part_ids import PartId
@@ -26,10 +27,14 @@ class Content(Protocol):
 class MemoryContent:
     """This content is made of bytes in memory, of which it keeps a copy of its own."""
 
-    def __init__(self, files: Mapping[Entry, bytes | memoryview], block_size: int) -> None:
-        self.layout = lay_out(list(files), block_size)
-        data = list(files.values())
-        packed = [entry.pack() for entry in self.layout.entries]
+    def __init__(
+        self,
+        files: Mapping[Entry, bytes | memoryview],
+        block_size: int,
+        limits: SendLimits = DEFAULT_LIMITS,
+    ) -> None:
+        self.layout = lay_out(list(files), block_size, limits)
+        data, packed = list(files.values()), self.layout.packed
         self.parts = [
             b"".join([*(data[at] for at in members), *(packed[at] for at in members)])
             for members in self.layout.members

@@ -10,8 +10,6 @@ from fecd.wire.block import Part
 from fecd.wire.header import MAX_GENERATIONS
 from fecd.wire.manifest import Entry, EntryType
 
-_BUNDLE_BYTES = 4 << 20
-_BUNDLE_ENTRIES = 1024
 _BUNDLE_MANIFEST = 1 << 20
 """Small files share a part until their names have this many bytes, which bounds its manifest."""
 
@@ -45,19 +43,14 @@ class Layout(NamedTuple):
 
 
 def lay_out(
-    entries: Sequence[Entry],
-    block_size: int,
-    *,
-    in_order: bool = False,
-    limits: SendLimits | None = None,
+    entries: Sequence[Entry], block_size: int, limits: SendLimits, *, in_order: bool = False
 ) -> Layout:
     """Gives each large file a part, and bundles the other entries into shared parts.
 
     Unless the parts are to be `in_order`, the bundles go first, and so there are fewer of them.
     """
     large = [at for at, entry in enumerate(entries) if entry.large]
-    entries = _with_turns(entries) if large and not in_order else list(entries)
-    limits = limits or SendLimits(bundle_bytes=_BUNDLE_BYTES, bundle_entries=_BUNDLE_ENTRIES)
+    entries = _with_order_bits(entries) if large and not in_order else list(entries)
     members = list(_bundles(entries, set(large), limits, in_order=in_order))
     members += [[at] for at in large]
     if in_order:
@@ -77,7 +70,7 @@ def lay_out(
     return Layout(parts, members, entries, packed)
 
 
-def _with_turns(entries: Sequence[Entry]) -> list[Entry]:
+def _with_order_bits(entries: Sequence[Entry]) -> list[Entry]:
     """Sets the order bit on each large file that a small one follows, and on that small one.
 
     A receiver can then restore the order in which the files were named.

@@ -4,6 +4,7 @@ An outage is counted in the packets that it takes. Interleaving covers a short o
 longer one, and a later pass one that is about as long as the transfer.
 """
 
+import bisect
 import functools
 import math
 from typing import NamedTuple
@@ -173,9 +174,8 @@ class _CrossSizer:
 def _spare_packets(coding: Coding, loss: float, risk: float) -> int:
     """Returns how many packets a full generation can lose on top of random loss."""
     repair = coding.repair_for(coding.k)
-    low, high = 0, repair
-    while low < high:
-        middle = (low + high + 1) // 2
-        safe = failure_bound(coding.k, repair - middle, loss, coding.field_size) <= risk
-        low, high = (middle, high) if safe else (low, middle - 1)
-    return low
+
+    def risk_without(lost: int) -> float:
+        return failure_bound(coding.k, repair - lost, loss, coding.field_size)
+
+    return bisect.bisect_right(range(1, repair + 1), risk, key=risk_without)

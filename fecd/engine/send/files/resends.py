@@ -75,6 +75,3 @@ class Resends:
 
 def _is_alive(recent: RecentTransfer, now: float) -> bool:
     return recent.owed or (recent.due < math.inf and now < recent.expires)
-
-
-Recent = RecentTransfer

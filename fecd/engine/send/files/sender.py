@@ -13,7 +13,7 @@ from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.interleave import Window, WindowPlan
 from fecd.engine.send.files.pipeline import WindowPipeline
 from fecd.engine.send.files.planner import WindowPlanner
-from fecd.engine.send.limits import SendLimits
+from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
 from fecd.engine.send.sender import TransferSender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
@@ -51,7 +51,7 @@ class FileSender(TransferSender):
         cross: CrossEncoder | None = None,
         pause: float = 0.0,
         cores: Cores = ONE_CORE,
-        limits: SendLimits | None = None,
+        limits: SendLimits = DEFAULT_LIMITS,
     ) -> None:
         """The last pass waits for `pause` seconds. With a `poller` there is no `cross` code."""
         super().__init__(identity, coding, pacing, counters, limits)

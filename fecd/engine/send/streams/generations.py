@@ -15,7 +15,7 @@ import numpy as np
 
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.limits import SendLimits
+from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
 from fecd.engine.send.sender import TransferSender
 from fecd.engine.send.streams.open_generations import OpenGenerations, Repairs
 from fecd.engine.send.streams.stream_input import StreamInput, queue_capacity
@@ -56,7 +56,7 @@ class StreamSender(TransferSender):
         pacing: Pacing,
         counters: SendCounters,
         flush: float,
-        limits: SendLimits | None = None,
+        limits: SendLimits = DEFAULT_LIMITS,
     ) -> None:
         super().__init__(identity, coding, pacing, counters, limits)
         self._kind = kind

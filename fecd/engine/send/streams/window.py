@@ -7,7 +7,7 @@ import numpy as np
 from fecd.codes.catalog import CodeName
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.limits import SendLimits
+from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
 from fecd.engine.send.pacer import Pacer
 from fecd.engine.send.sender import FAREWELL_INTERVAL, NOTICE_INTERVAL, NOTICE_SHARE
 from fecd.engine.send.streams.window_stream import WindowProtection, WindowStream, WindowTerms
@@ -43,13 +43,13 @@ class WindowSender:
         pacing: Pacing,
         counters: SendCounters,
         latency: float,
-        limits: SendLimits | None = None,
+        limits: SendLimits = DEFAULT_LIMITS,
     ) -> None:
         self._kind = kind
         self._inner = coding.inner
         self.counters = counters
         self.rate = pacing.rate
-        self._pacer = Pacer(pacing.overhead, limits.catch_up if limits else None)
+        self._pacer = Pacer(pacing.overhead, limits.catch_up)
         self._terms = WindowTerms(
             identity.transfer,
             identity.sealer(),

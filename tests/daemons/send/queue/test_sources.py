@@ -11,6 +11,7 @@ import pytest
 
 from fecd.errors import FecdError
 from fecd.storage.fs import file_systems
+from fecd.storage.fs.version import Version
 from fecd.storage.source import devices, scan
 from fecd.storage.source.queue import Queue
 from fecd.wire.manifest import Entry, EntryType
@@ -82,7 +83,7 @@ def test_only_the_inode_number_is_excused_and_only_where_it_does_not_last(
     monkeypatch, magic, change, same
 ):
     monkeypatch.setattr(file_systems, "_magic", lambda _: magic)
-    known = scan.Version(inode=1, size=5, mtime_ns=10, ctime_ns=20)
+    known = Version(inode=1, size=5, mtime_ns=10, ctime_ns=20)
     assert scan.is_same_version(known, known._replace(**change), b"a") == same
 
 
@@ -90,9 +91,9 @@ def test_only_the_inode_number_is_excused_and_only_where_it_does_not_last(
 def test_a_fresh_file_on_exfat_is_read_once_a_rewrite_would_show(monkeypatch, magic, age, wait):
     monkeypatch.setattr(file_systems, "_magic", lambda _: magic)
     monkeypatch.setattr(time, "time_ns", lambda: int((100 + age) * 1e9))
-    version = scan.Version(1, 1, 100 * 10**9, 100 * 10**9)
+    version = Version(1, 1, 100 * 10**9, 100 * 10**9)
     item = scan.Item(b"a", Entry(EntryType.FILE, 0o644, version.mtime_ns, 1, b"a"), version)
-    assert scan.seconds_until_distinct([item]) == wait
+    assert scan.seconds_until_distinct([item], time) == wait
 
 
 def test_a_real_exfat_is_not_sent_again_after_a_remount(rig, tmp_path):
@@ -150,16 +151,16 @@ def test_a_device_whose_writes_are_not_counted_gets_a_warning(rig, tmp_path):
 
 def test_a_large_state_is_read_without_a_temporary_file(tmp_path):
     """The limit on files fails every write, wherever SQLite would put one."""
-    queue, version = Queue(tmp_path, {}), scan.Version(1 << 40, 1, 1 << 60, 1 << 60)
+    queue, version = Queue(tmp_path, {}, time), Version(1 << 40, 1, 1 << 60, 1 << 60)
     names = [b"box/%0100d" % number for number in range(30_000)]
     queue.add((scan.Item(n, Entry(EntryType.FILE, 0o644, 0, 1, n), version) for n in names), 0)
     queue.save()
     (tmp_path / "copy").mkdir()
     (tmp_path / "queue.sqlite").rename(tmp_path / "copy/queue.sqlite")
     program = (
-        "import pathlib, resource, sys; from fecd.storage.source.queue import Queue;"
+        "import pathlib, resource, sys, time; from fecd.storage.source.queue import Queue;"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0));"
-        "print(len(Queue(pathlib.Path(sys.argv[1]), {}).known))"
+        "print(len(Queue(pathlib.Path(sys.argv[1]), {}, time).known))"
     )
     command = [sys.executable, "-c", program, tmp_path / "copy"]
     assert subprocess.check_output(command, timeout=30) == b"30000\n"
@@ -171,7 +172,7 @@ def test_a_state_is_refused_while_another_host_or_release_0_2_holds_it(tmp_path,
     (tmp_path / "lock").touch()
     fcntl.flock(fd := os.open(tmp_path / locked, os.O_RDONLY), fcntl.LOCK_EX)
     with pytest.raises(FecdError, match="another sender is using the state"):
-        Queue(tmp_path, {})
+        Queue(tmp_path, {}, time)
     os.close(fd)
 
 

@@ -448,11 +448,11 @@ def test_a_log_that_is_held_open_is_named_once_and_holds_up_nothing(bench):
 
 
 def test_without_the_right_to_a_lease_a_stalled_upload_waits_for_its_close(bench, monkeypatch):
-    monkeypatch.setattr(settling, "use_of", lambda *_: leases.Use.UNKNOWN)
+    monkeypatch.setattr(settling, "use_of", lambda *_: leases.FileUse.UNKNOWN)
     monkeypatch.setattr(settling, "SETTLE", 3600)
     bench.start()
     with (bench.root / "upload").open("wb", buffering=0) as upload:
-        bench.until(lambda: b"box/upload" in bench.monitor._watcher._line.waiting)
+        bench.until(lambda: b"box/upload" in bench.monitor._watcher._settling.waiting)
         upload.write(b"first half")
         monkeypatch.setattr(settling, "SETTLE", SETTLE)
         bench.until(lambda: bench.monitor.held or bench.files)
@@ -605,7 +605,7 @@ def test_nothing_is_remembered_of_what_has_gone(either):
         either.until(lambda turn=turn: str(turn) in either.gone)
     either.drained()
     watcher = either.monitor._watcher
-    owners = either.monitor, watcher, watcher._line, watcher._inventory, watcher._notifications
+    owners = either.monitor, watcher, watcher._settling, watcher._inventory, watcher._notifications
     held = [value for owner in owners for value in vars(owner).values()]
     assert max(len(value) for value in held if isinstance(value, dict | set | list)) <= 2
 

@@ -40,6 +40,3 @@ class Heartbeat:
 
     def deadline(self) -> float:
         return -math.inf
-
-
-Beacon = Heartbeat
