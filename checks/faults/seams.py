@@ -57,7 +57,6 @@ _SIZES = [
     ("storage.stdout", "_BATCH", 9000),
     ("storage", "_GRAIN", 256),
     ("storage", "_GRAINS_AT_ONCE", 16),
-    ("daemons", "_TIMER_RESOLUTION", 0.04),
 ]
 """Constants that the environment is to replace. One that has gone is passed over."""
 Patch = tuple[object, str, object]

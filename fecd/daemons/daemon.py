@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from fecd.counting import Gauge
 from fecd.daemons.console import Console
-from fecd.daemons.environment import REAL, Environment
+from fecd.daemons.environment import Environment
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.network_watch import NetworkWatch
 from fecd.daemons.settings import DaemonSettings
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 GRACE = 1.5
 """After a signal, work in hand has this many seconds to finish."""
-_TIMER_RESOLUTION = 0.001
 _OBJECTS_PER_COLLECTION = 20_000
 """Garbage is collected after this many new objects, by when most short-lived ones are freed.
 
@@ -45,14 +44,10 @@ The wait is short, since a sender elsewhere may have the same link and be sendin
 class Timer:
     """A timer calls its callback once, at the earliest of the times that were asked for."""
 
-    def __init__(
-        self, callback: Callable[[], None], environment: Environment | None = None
-    ) -> None:
+    def __init__(self, callback: Callable[[], None], environment: Environment) -> None:
         self._callback = callback
         self._loop = asyncio.get_running_loop()
-        self._resolution = (
-            environment.intervals.timer_resolution if environment else _TIMER_RESOLUTION
-        )
+        self._resolution = environment.intervals.timer_resolution
         self._due = math.inf
         self._handle: asyncio.Handle | None = None
 
@@ -84,7 +79,7 @@ class Daemon(ABC):
     counters: Any
 
     def __init__(
-        self, settings: DaemonSettings, console: Console, environment: Environment = REAL
+        self, settings: DaemonSettings, console: Console, environment: Environment
     ) -> None:
         self.console = console
         self.environment = environment

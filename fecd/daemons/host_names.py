@@ -43,7 +43,7 @@ class NameFollower:
         address: Address,
         console: Console,
         check: Callable[[Address], None],
-        environment: Environment = REAL,
+        environment: Environment,
     ) -> None:
         self.address = address
         self._console = console
@@ -93,7 +93,7 @@ async def await_hosts(read: Callable[[], Settings], missing: str, *, json_lines:
     """Reads the settings again until the hosts that a daemon needs resolve. A signal exits."""
     loop = asyncio.get_running_loop()
     console = Console(json_lines=json_lines)
-    worker = Worker("lookup")
+    worker = Worker("lookup", REAL)
     service_manager = ServiceManager(os.environ.get(NOTIFY_SOCKET, ""))
     found: asyncio.Queue[tuple[Settings, str | None] | UsageError | None] = asyncio.Queue()
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -8,6 +8,7 @@ import pytest
 
 from fecd.daemons import host_names
 from fecd.daemons.config import load
+from fecd.daemons.environment import REAL
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.settings import ProxySettings, ReceiveSettings, SendSettings
 from fecd.errors import UsageError
@@ -120,7 +121,8 @@ def test_a_follower_keeps_a_good_address_through_bad_answers(answers, monkeypatc
     settings = load(ProxySettings, "proxy", {"listen": "127.0.0.1:9", "to": "far.test:9"})
 
     async def follow(*steps):
-        follower, hosts = NameFollower(settings.to[0], console, settings.check_destination), []
+        follower = NameFollower(settings.to[0], console, settings.check_destination, REAL)
+        hosts = []
         for answers["far.test"] in steps:
             follower.look()
             await follower._worker.drain()
