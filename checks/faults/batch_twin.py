@@ -1,6 +1,6 @@
 """This is the small-file kernel again, as calls of `os`, which the simulation can intercept.
 
-tests/storage/fs/test_batch.py holds it to the kernel's results.
+tests/storage/fs/test_batch_twin.py holds it to the kernel's results.
 """
 
 import os
@@ -11,6 +11,9 @@ from fecd.kernels.file_calls import CREATE_FLAGS, OPEN_FLAGS, PERMISSIONS, VERSI
 from fecd.storage.fs.batch import BatchJob, Step
 from fecd.storage.fs.version import Version
 
+_MOST_SECONDS = 2**63 // 10**9 - 1
+"""The kernel stops at a file with a time this far from 1970, which might not fit 64 bits."""
+
 
 def run_with_os(job: BatchJob) -> int:
     """Returns how many files went through all the steps."""
@@ -18,6 +21,13 @@ def run_with_os(job: BatchJob) -> int:
         if not _File(job, row).take_all_steps():
             return number
     return len(job.files)
+
+
+def _version(status: os.stat_result) -> Version:
+    version = Version.of(status)
+    if max(abs(version.mtime_ns // 10**9), abs(version.ctime_ns // 10**9)) >= _MOST_SECONDS:
+        raise OverflowError
+    return version
 
 
 class _File:
@@ -77,12 +87,12 @@ class _File:
         return os.stat(self._name, dir_fd=self._job.directory, follow_symlinks=False)
 
     def _record(self, status: os.stat_result) -> None:
-        for field, value in zip(VERSION, Version.of(status), strict=True):
+        for field, value in zip(VERSION, _version(status), strict=True):
             self._row[field] = value
         self._row["mode"] = status.st_mode
 
     def _has_version(self, status: os.stat_result) -> bool:
-        return Version.of(status) == tuple(int(self._row[field]) for field in VERSION)
+        return _version(status) == tuple(int(self._row[field]) for field in VERSION)
 
     def _stamp(self) -> int:
         mode = int(self._row["mode"])
