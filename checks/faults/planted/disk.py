@@ -52,7 +52,7 @@ FAULTS = {
     "a device that is too small is overwritten": Fault(
         {DESTRUCTION},
         7,
-        [(OrderedOutput, "_play_within", lambda playback, _: playback._play())],
+        [(OrderedOutput, "_all_files_within", lambda output, _: output._all_files())],
         PipeScenario,
     ),
 }

@@ -1,4 +1,4 @@
-"""Stages the small files of a part as one batch, while the store goes on with other work.
+"""This module stages a part's small files as one batch, while the store goes on with other work.
 
 One thread writes the copies and reads them back, and another syncs them. So while one part
 gets its names, later ones are synced and copied. Each part has a directory of its own for that,
@@ -24,30 +24,30 @@ from fecd.wire.block import digest_of
 from fecd.wire.manifest import EntryType
 
 MOST_BYTES = 8 << 20
-"""Of a part that is held in memory for this. A sender's parts of small files stay below it."""
+"""A batch reads its whole part, of up to this many bytes. Parts of small files are smaller."""
 
 _STEPS = Step.CREATE, Step.WRITE, Step.STAMP, Step.COMPARE
 _NAME = b"%032d"
-"""ext4 searches a directory's block entry by entry, and long names make those fewer."""
+"""Copies have long names, since ext4 searches a block of a directory entry by entry."""
 _WAIT = 0.002
-"""Seconds to wait for the threads before new blocks get their turn."""
+"""The threads are waited for this many seconds at a time, so that blocks are stored between."""
 _WAIT_COST = 1 << 30
-"""In bytes of work: enough to end the store's step."""
+"""Each such wait counts for this many bytes of work, which is enough to end the store's step."""
 _Work: TypeAlias = Callable[[memoryview], int]
-"""Is lent a buffer of `MOST_BYTES`, and returns how many files it has written."""
+"""The work of a batch is lent a buffer of `MOST_BYTES`, and returns how many files it wrote."""
 
 
 class Copier:
-    """Runs batches on one file system in their order. One sync serves all that ended before it."""
+    """A copier runs one file system's batches in order. A sync serves all that ended before it."""
 
     def __init__(self, threads: Threads) -> None:
         self._threads = threads
         self._begun = self._ended = self._durable = 0
-        """Counts of batches. Each is written by one thread only."""
+        """These count batches, and each is written by one thread only."""
         self._buffer = np.empty(MOST_BYTES, np.uint8).data
 
     def submit(self, work: _Work, directory: int) -> tuple[Future[int], Future[None]]:
-        """The futures of the work and of its sync, for which the directory must stay open.
+        """Returns the futures of the work and of its sync, for which the directory must stay open.
 
         A sync reports the errors since its descriptor was opened. That of the earliest batch was
         open before any of the later ones wrote.
@@ -57,8 +57,9 @@ class Copier:
         return copied, self._threads.pool("sync").submit(self._sync, copied, self._begun, directory)
 
     def _copy(self, work: _Work, number: int) -> int:
-        done, self._ended = work(self._buffer), number
-        return done
+        written = work(self._buffer)
+        self._ended = number
+        return written
 
     def _sync(self, copied: Future[int], number: int, directory: int) -> None:
         if copied.result() and number > self._durable:
@@ -68,17 +69,21 @@ class Copier:
 
 
 class BatchCopies:
-    """Close it, whatever has happened. That removes the copies which were not handed over."""
+    """These are the copies of one part's small files, from their start until they are handed over.
+
+    Close them whatever has happened, which removes those that were not handed over.
+    """
 
     def __init__(
         self, whole: WholePart, numbers: list[int], runner: BatchRunner, copier: Copier
     ) -> None:
-        self.whole, self._numbers = whole, numbers
+        self.whole = whole
+        self._numbers = numbers
+        """The files have these indexes in the manifest."""
         entries = [whole.entries[number] for number in numbers]
         starts = [0, *itertools.accumulate([entry.size for entry in whole.entries])]
         self._names = [_NAME % number for number in numbers]
         path = whole.file.copies_path
-        self._prefix = os.fsencode(path) + b"/"
         self._batch = FileBatch(runner, self._names)
         files = self._batch.files
         files["start"] = [starts[number] for number in numbers]
@@ -95,7 +100,7 @@ class BatchCopies:
         self._opened.callback(self._remove_others)
 
     def _copy(self, buffer: memoryview) -> int:
-        """None is made unless every block passes its digest."""
+        """Writes the copies and returns their count, which is zero if a block fails its digest."""
         part = self.whole.part
         data = buffer[: part.size]
         try:
@@ -110,8 +115,9 @@ class BatchCopies:
 
     @classmethod
     def begin(cls, whole: WholePart, numbers: Iterable[int], copier: Copier) -> Self | None:
-        """Of the files at these places in the manifest. None if they are better made one by one."""
-        entries, plain = whole.entries, EntryType.FILE
+        """Starts to copy the files at these indexes, or returns None if each is to go alone."""
+        entries = whole.entries
+        plain = EntryType.FILE
         files = [n for n in numbers if entries[n].type == plain and not entries[n].holes]
         if whole.part.size > MOST_BYTES or len(files) < 2:
             return None
@@ -127,11 +133,16 @@ class BatchCopies:
             return None
 
     def hand_over(self, wanted: Collection[int]) -> Generator[int, None, dict[int, StagedFile]]:
-        """Those of the wanted that are checked and durable. Raises OSError if the sync failed."""
+        """Waits for the copies, and returns the wanted ones that are checked and durable.
+
+        Raises OSError if their sync failed.
+        """
         while not self.whole.resources.threads.wait([self._synced], timeout=_WAIT):
             yield _WAIT_COST
         self._synced.result()
-        entries, prefix, new = self.whole.entries, self._prefix, tuple.__new__
+        entries = self.whole.entries
+        prefix = os.fsencode(self.whole.file.copies_path) + b"/"
+        new = tuple.__new__  # This is twice as quick as the classes' own constructors.
         versions = self._batch.versions()[: self._copied.result()]
         staged = {
             number: new(StagedFile, (prefix + name, entries[number], new(Version, version), None))
@@ -147,7 +158,7 @@ class BatchCopies:
         self._opened.close()
 
     def _remove_others(self) -> None:
-        """Among them the one at which the batch stopped."""
+        """Removes the copies that were not handed over, with the one at which the batch stopped."""
         if len(self._handed_over) == len(self._numbers):
             return
         begun = self._numbers[: self._copied.result() + 1]

@@ -1,6 +1,6 @@
-"""Begins the copies of small files while their parts still wait for delivery.
+"""This module begins the copies of small files while their parts still wait for delivery.
 
-A head start is never needed. Whatever goes wrong with it, the delivery meets that for itself.
+That only saves time. Its errors are ignored, since the delivery will meet them for itself.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from fecd.wire.header import Malformed
 
 
 class CopyPrefetcher:
-    """Takes the parts in the order in which they were queued."""
+    """A prefetcher copies a few parts ahead, in the order in which they were queued."""
 
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
@@ -23,7 +23,7 @@ class CopyPrefetcher:
         self._waiting: dict[PartFile, None] = {}
         self._begun: dict[PartFile, BatchCopies] = {}
         self._barred: set[bytes] = set()
-        """Contents whose copies have had to give way."""
+        """These contents are not copied ahead any more, since their copies had to give way."""
 
     def add(self, file: PartFile) -> None:
         manifests = self._resources.limits.prefetched_manifests
@@ -42,7 +42,7 @@ class CopyPrefetcher:
 
     @contextlib.contextmanager
     def taken(self, file: PartFile) -> Iterator[BatchCopies | None]:
-        """Its turn has come."""
+        """Lends a part's copies, if any were begun, to its delivery, and closes them afterwards."""
         self._waiting.pop(file, None)
         copies = self._begun.pop(file, None)
         try:
@@ -58,13 +58,13 @@ class CopyPrefetcher:
             copies.close()
 
     def forget(self, content: bytes) -> None:
-        """It is being closed."""
+        """Drops all the parts of a content that is being closed."""
         self._barred.discard(content)
         for file in [file for file in (*self._waiting, *self._begun) if file.content == content]:
             self.drop(file)
 
     def give_way(self) -> bool:
-        """Room or descriptors are short. Says whether that has freed any."""
+        """Drops all copies, since room or descriptors are short. Says whether there were any."""
         freed = bool(self._begun)
         for file in [*self._waiting, *self._begun]:
             self._barred.add(file.content)

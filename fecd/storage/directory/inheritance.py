@@ -1,4 +1,4 @@
-"""Gives a staged file the group and the ACL that it would have had if made under its name.
+"""This module gives a staged file the group and ACL that it would have had if made in place.
 
 Linux hands those down from a directory when a file is created there, but not at a rename.
 """
@@ -9,16 +9,22 @@ import stat
 import struct
 from typing import NamedTuple, Self
 
-_DEFAULT_ACL, _ACCESS_ACL = "system.posix_acl_default", "system.posix_acl_access"
+_DEFAULT_ACL = "system.posix_acl_default"
+_ACCESS_ACL = "system.posix_acl_access"
 _NO_ACL = (errno.ENODATA, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EACCES)
-# The layout and the tags of linux/posix_acl_xattr.h and posix_acl.h.
-_ACL_HEADER, _ACL_ENTRY = 4, struct.Struct("<HHI")
-_OWNER, _GROUP, _MASK, _OTHERS = 0x01, 0x04, 0x10, 0x20
 _SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
+
+# This layout and these tags are from linux/posix_acl_xattr.h and posix_acl.h.
+_ACL_HEADER = 4
+_ACL_ENTRY = struct.Struct("<HHI")
+_OWNER = 0x01
+_GROUP = 0x04
+_MASK = 0x10
+_OTHERS = 0x20
 
 
 class Inheritance(NamedTuple):
-    """What a directory hands down to a new file."""
+    """This is what a directory hands down to a new file."""
 
     group: int | None
     """A directory hands down its group only if it has the set-gid bit."""
@@ -32,7 +38,7 @@ class Inheritance(NamedTuple):
 
 
 def inherit(path: bytes, directory: int) -> bool:
-    """Prepare a file or link for its rename into a directory, and say if that may have touched it.
+    """Prepares a file or link for its rename into a directory. Says if its ctime may have moved.
 
     Raises OSError with EXDEV if only a copy that is made in that directory can inherit from it,
     as when this process is not in the directory's group.
@@ -58,7 +64,7 @@ def inherit(path: bytes, directory: int) -> bool:
 
 
 def set_directory_mode(fd: int, permissions: int) -> None:
-    """Set the permission bits, and keep the directory's own set-id and sticky bits.
+    """Sets the permission bits, and keeps the directory's own set-id and sticky bits.
 
     A chmod cannot keep the set-gid bit if this process is outside the directory's group, or runs
     under systemd's RestrictSUIDSGID. The mode then stays as it is, unless that would leave other
@@ -92,7 +98,7 @@ def _default_acl(directory: bytes | int) -> bytes | None:
 
 
 def _with_mode(acl: bytes, mode: int) -> bytes:
-    """Return the ACL as a chmod to this mode would leave it."""
+    """Returns the ACL as a chmod to this mode would leave it."""
     entries = list(_ACL_ENTRY.iter_unpack(acl[_ACL_HEADER:]))
     group_class = _MASK if any(tag == _MASK for tag, _, _ in entries) else _GROUP
     rights = {_OWNER: mode >> 6 & 7, group_class: mode >> 3 & 7, _OTHERS: mode & 7}

@@ -1,7 +1,10 @@
-"""The events and hooks that a receiver owes, kept on disk so that its successor can pay them.
+"""The journal keeps a receiver's pending events and hooks on disk, for its successor to finish.
 
-A file is entered before it gets its name, and struck out once its event is written and its hook
+A file is entered before it gets its name, and marked done once its event is written and its hook
 has run. So each happens at least once, and twice only if the receiver dies in between.
+
+The journal is a series of *segments*, which are files named `*.owed`. An entry in one has a byte of
+pending actions, which is overwritten as they are done, and then a record with its checksum.
 """
 
 import contextlib
@@ -15,173 +18,172 @@ from dataclasses import dataclass
 from enum import IntFlag
 from pathlib import Path
 
-from blake3 import blake3
-
 from fecd.storage.directory.tree import StagedFile
 from fecd.storage.fs import disk
+from fecd.storage.fs.checksum import CHECKSUM_SIZE, checked_record, with_checksum
 from fecd.storage.resources import Resources
 
 _SUFFIX = ".owed"
 _RECORD = struct.Struct("<QqH")
-_CHECK_SIZE = 8
+"""A record has the file's size, its mtime and the length of its name. The name follows."""
 _FULL = 1 << 20
-"""A file of this size takes no more records, so that it can be deleted in its turn."""
+"""A segment of more bytes takes no more entries, so that it can be deleted in time."""
 
 
 class PendingAction(IntFlag):
-    """What must still follow a file's delivery."""
+    """These flags say what must still follow a file's delivery."""
 
     EVENT = 1
     HOOK = 2
     UNSURE = 4
-    """Nothing has been paid yet, so the file may never have got its name."""
+    """Neither action has been done yet, so the file may never have got its name."""
+
+
+_BOTH = PendingAction.EVENT | PendingAction.HOOK
 
 
 @dataclass(eq=False)
-class _Page:
-    """One file of the journal, locked for as long as a receiver owes what is in it."""
+class _Segment:
+    """A receiver keeps a segment open and locked for as long as any entry in it is pending."""
 
     path: Path
     fd: int
     size: int = 0
-    unpaid: int = 0
+    pending_entries: int = 0
 
 
 @dataclass(eq=False, slots=True)
 class JournalEntry:
-    """One file's debts, and where they are written down."""
+    """An entry says what is pending for one file, and where that is written down."""
 
     name: bytes
     size: int
     mtime_ns: int
     pending: PendingAction
-    page: _Page
+    segment: _Segment
     offset: int
 
 
 class Journal:
-    """Writes each debt down before its file gets its name, and strikes it out once paid."""
+    """A journal writes the segments of one receiver, and takes over those that others left."""
 
     def __init__(self, state: Path, pending: PendingAction, resources: Resources) -> None:
-        """`pending` is what this receiver owes for each file."""
-        self._state, self.pending = state, pending
+        self.pending = pending
+        """This receiver has these actions to do for each file that it delivers."""
+        self._state = state
         self._resources = resources
-        self._page: _Page | None = None
+        self._current: _Segment | None = None
 
     def enter(self, files: Sequence[StagedFile]) -> list[JournalEntry]:
-        page = self._page
-        if page is None or page.size > _FULL or disk.version_at(page.path) is None:
-            page = self._page = self._new_page()
-        raw, tickets, pending = bytearray(), [], self.pending | PendingAction.UNSURE
-        mark = bytes([pending])
-        for _, entry, (_, size, mtime_ns, _), _ in files:
-            name = entry.name
-            tickets.append(JournalEntry(name, size, mtime_ns, pending, page, page.size + len(raw)))
-            record = _RECORD.pack(size, mtime_ns, len(name)) + name
-            raw += mark + record + blake3(record).digest(_CHECK_SIZE)
+        """Writes an entry for each of the files, which are about to get their names."""
+        segment = self._current
+        if segment is None or segment.size > _FULL or disk.version_at(segment.path) is None:
+            segment = self._current = self._new_segment()
+        pending = self.pending | PendingAction.UNSURE
+        raw = bytearray()
+        entries = []
+        for _, file, (_, size, mtime_ns, _), _ in files:
+            offset = segment.size + len(raw)
+            entries.append(JournalEntry(file.name, size, mtime_ns, pending, segment, offset))
+            raw.append(pending)
+            raw += with_checksum(_RECORD.pack(size, mtime_ns, len(file.name)) + file.name)
         try:
-            disk.write_at(page.fd, raw, page.size)
+            disk.write_at(segment.fd, raw, segment.size)
             # An event goes to a log that a power cut may take too, so only a hook is worth a sync.
             if PendingAction.HOOK in self.pending:
-                self._sync(page)
+                disk.sync(segment.fd)
+                if not segment.size:
+                    disk.sync_state_directories(segment.path)
         except OSError:
-            self._page = None
-            self._delete_if_paid(page)
+            self._current = None
+            self._delete_if_done(segment)
             raise
-        page.size += len(raw)
-        page.unpaid += len(tickets)
-        return tickets
+        segment.size += len(raw)
+        segment.pending_entries += len(entries)
+        return entries
 
-    def _sync(self, page: _Page) -> None:
-        disk.sync(page.fd)
-        if not page.size:
-            for directory in list(page.path.parents)[:3]:
-                disk.sync_directory(directory)
-
-    def _new_page(self) -> _Page:
+    def _new_segment(self) -> _Segment:
         disk.make_directory(self._state)
         now_ns = self._resources.clock.time_ns()
         path = self._state / f"{now_ns:016x}-{os.urandom(4).hex()}{_SUFFIX}"
-        return _locked(path, os.O_CREAT | os.O_EXCL)
+        return _open_locked(path, os.O_CREAT | os.O_EXCL)
 
-    def mark_done(self, tickets: Iterable[JournalEntry], paid: PendingAction) -> None:
-        unpaid = (ticket for ticket in tickets if ticket.pending)
-        for page, group in itertools.groupby(unpaid, key=lambda ticket: ticket.page):
-            marks = {}
-            for ticket in group:
-                ticket.pending = marks[ticket.offset] = _less(ticket.pending, paid)
-                page.unpaid -= not ticket.pending
+    def mark_done(self, entries: Iterable[JournalEntry], done: PendingAction = _BOTH) -> None:
+        """Records that actions are done, or need not be. If the write fails, they may repeat."""
+        still_pending = (entry for entry in entries if entry.pending)
+        for segment, group in itertools.groupby(still_pending, key=lambda entry: entry.segment):
+            by_offset = {}
+            for entry in group:
+                entry.pending = by_offset[entry.offset] = _without(entry.pending, done)
+                segment.pending_entries -= not entry.pending
             with contextlib.suppress(OSError):
-                _mark(page.fd, marks)
-            self._delete_if_paid(page)
+                _overwrite(segment.fd, by_offset)
+            self._delete_if_done(segment)
 
-    def cancel(self, tickets: Iterable[JournalEntry]) -> None:
-        self.mark_done(tickets, PendingAction.EVENT | PendingAction.HOOK)
-
-    def _delete_if_paid(self, page: _Page) -> None:
-        if not page.unpaid:
-            disk.remove(page.path)
-            os.close(page.fd)
-            self._page = None if page is self._page else self._page
+    def _delete_if_done(self, segment: _Segment) -> None:
+        if not segment.pending_entries:
+            disk.remove(segment.path)
+            os.close(segment.fd)
+            self._current = None if segment is self._current else self._current
 
     def take_over(self) -> list[JournalEntry]:
-        """What receivers that are no longer running left unpaid, oldest first."""
+        """Returns the pending entries of receivers that have stopped, oldest first."""
         try:
             names = sorted(name for name in os.listdir(self._state) if name.endswith(_SUFFIX))
-        except (FileNotFoundError, NotADirectoryError):
+        except disk.ABSENT:
             return []
-        pages, tickets = {}, []
+        contents = {}
+        chunk_size = self._resources.limits.chunk
         with contextlib.ExitStack() as locks:  # after an error, another try must find them free
             for name in names:
                 with contextlib.suppress(BlockingIOError, FileNotFoundError):
-                    page = _locked(self._state / name, 0)
-                    locks.callback(os.close, page.fd)
-                    pages[page] = b"".join(disk.chunks(page.fd, self._resources.limits.chunk))
+                    segment = _open_locked(self._state / name)
+                    locks.callback(os.close, segment.fd)
+                    contents[segment] = b"".join(disk.chunks(segment.fd, chunk_size))
             locks.pop_all()
-        for page, raw in pages.items():
-            found = list(_unpaid(page, raw))
-            page.unpaid = len(found)
-            self._delete_if_paid(page)
-            tickets += found
-        return tickets
+        entries = []
+        for segment, raw in contents.items():
+            found = list(_pending_entries(segment, raw))
+            segment.pending_entries = len(found)
+            self._delete_if_done(segment)
+            entries += found
+        return entries
 
 
-@functools.cache
-def _less(pending: PendingAction, paid: PendingAction) -> PendingAction:
-    return pending & ~(paid | PendingAction.UNSURE)
+@functools.cache  # Arithmetic on flags is slow, and this runs for each small file.
+def _without(pending: PendingAction, done: PendingAction) -> PendingAction:
+    return pending & ~(done | PendingAction.UNSURE)
 
 
-def _mark(fd: int, marks: dict[int, PendingAction]) -> None:
-    """In one write, however many they are."""
-    first = min(marks)
-    size = max(marks) + 1 - first
+def _overwrite(fd: int, by_offset: dict[int, PendingAction]) -> None:
+    """Sets the pending actions of any number of entries with one write."""
+    first = min(by_offset)
+    size = max(by_offset) + 1 - first
     raw = bytearray(os.pread(fd, size, first).ljust(size, b"\0"))
-    for offset, pending in marks.items():
+    for offset, pending in by_offset.items():
         raw[offset - first] = pending
     disk.write_at(fd, raw, first)
 
 
-def _locked(path: Path, flags: int) -> _Page:
+def _open_locked(path: Path, flags: int = 0) -> _Segment:
     fd = os.open(path, os.O_RDWR | disk.PLAIN | flags, 0o600)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError:
         os.close(fd)
         raise
-    return _Page(path, fd)
+    return _Segment(path, fd)
 
 
-def _unpaid(page: _Page, raw: bytes) -> Iterator[JournalEntry]:
-    """Up to the first record that is not sound, which a crash may have left half written."""
+def _pending_entries(segment: _Segment, raw: bytes) -> Iterator[JournalEntry]:
+    """Reads a segment up to its first unsound record, which a crash may have left half written."""
     at = 0
     while at + 1 + _RECORD.size <= len(raw):
         size, mtime_ns, name_size = _RECORD.unpack_from(raw, at + 1)
-        end = at + 1 + _RECORD.size + name_size
-        if blake3(raw[at + 1 : end]).digest(_CHECK_SIZE) != raw[end : end + _CHECK_SIZE]:
+        end = at + 1 + _RECORD.size + name_size + CHECKSUM_SIZE
+        if (record := checked_record(raw[at + 1 : end], _RECORD.size + name_size)) is None:
             return
-        if raw[at] & (PendingAction.EVENT | PendingAction.HOOK):
-            pending = PendingAction(
-                raw[at] & (PendingAction.EVENT | PendingAction.HOOK | PendingAction.UNSURE)
-            )
-            yield JournalEntry(raw[end - name_size : end], size, mtime_ns, pending, page, at)
-        at = end + _CHECK_SIZE
+        if raw[at] & _BOTH:
+            pending = PendingAction(raw[at] & (_BOTH | PendingAction.UNSURE))
+            yield JournalEntry(record[_RECORD.size :], size, mtime_ns, pending, segment, at)
+        at = end

@@ -1,4 +1,4 @@
-"""When each name was last sent with the key, so that a replay cannot bring back an older file.
+"""The ledger says when each name was last sent with the key, so that no replay undoes a change.
 
 To stay bounded, the ledger forgets the names that were written longest ago, and keeps only the
 latest time among those. A file that was sent before that time may be older than a forgotten one,
@@ -24,19 +24,21 @@ _KEPT_NAMES = 100_000
 _KEPT_NS = 30 * 86400 * 10**9
 """Younger names are kept too, so that a long transfer or a slow clock is not taken for a replay."""
 _SWEEP_EVERY = 5_000
-"""Names written between two sweeps, since each sweep may read the whole table."""
+"""This many names are written between two sweeps, since a sweep may read the whole table."""
 _LATEST = (1 << 63) - 1
+"""SQLite cannot store a later time than this."""
 _ERRNOS = {"FULL": errno.ENOSPC, "IOERR": errno.EIO, "CANTOPEN": errno.EIO, "READONLY": errno.EROFS}
-"""For those of SQLite's errors that may pass."""
+"""These errors of SQLite may pass, so they are raised as the like errors of a disk."""
 _DAMAGED = "; delete it to go on, after which a replay can bring back an older file"
 
 
 def admit(ledger: Path, names: list[bytes], sent_at: int) -> set[bytes]:
-    """Record the time for these names, except those that may have a later one, which are returned.
+    """Records the time for these names, except for those that may have a later one. Returns those.
 
     The ledger lies in `.fecd/v1` of the output directory, to which the names are relative.
     """
-    sent_at, superseded = min(sent_at, _LATEST), set()
+    sent_at = min(sent_at, _LATEST)
+    superseded = set()
     try:
         with contextlib.closing(sqlite3.connect(ledger, timeout=30)) as database, database:
             for statement in _SETUP:
@@ -54,7 +56,7 @@ def admit(ledger: Path, names: list[bytes], sent_at: int) -> set[bytes]:
                 _forget(database, sent_at - _KEPT_NS, most=2 * sweeps * _SWEEP_EVERY)
     except sqlite3.Error as error:
         kind = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").partition("_")[0]
-        hint = _DAMAGED * (kind in ("CORRUPT", "NOTADB"))
+        hint = _DAMAGED if kind in ("CORRUPT", "NOTADB") else ""
         raise OSError(_ERRNOS.get(kind), f"{ledger}: {error}{hint}") from None
     return superseded
 
@@ -65,7 +67,7 @@ def _number(database: sqlite3.Connection, query: str, *values: int) -> int:
 
 
 def _writes(database: sqlite3.Connection) -> int:
-    """Each REPLACE takes the next rowid, so rowids count the writes and give their order."""
+    """Counts the writes so far. Each REPLACE takes the next rowid, so rowids give their order."""
     return _number(database, "SELECT max(rowid) FROM sent")
 
 
@@ -84,7 +86,7 @@ def _forget(database: sqlite3.Connection, before_ns: int, most: int) -> None:
 
 
 def _is_taken(ledger: Path, name: bytes) -> bool:
-    """A name that cannot be looked up counts as taken."""
+    """Says whether something has this name. A name that cannot be looked up counts as taken."""
     try:
         with disk.opened(ledger.parents[2], disk.DIRECTORY) as root:
             return b"\0" in name or disk.version_at(name, root) is not None

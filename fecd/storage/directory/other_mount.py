@@ -1,4 +1,4 @@
-"""Copies files to a mount under the output directory, which no rename from `.fecd` can reach.
+"""This module copies files to a mount in the output directory, which no rename can reach.
 
 A copy is made beside its final name, and has no name at all until it is checked and on disk. Only
 to replace something, or where the file system has no such files, does it take a temporary name.
@@ -25,26 +25,28 @@ from fecd.wire.manifest import Entry, EntryType
 _SUFFIX = ".temporary"
 _TEMPORARY = re.compile(rb"((?!\.\.?/)[^/]+/)*\.fecd-[0-9a-f]{16}-\d+\.tmp")
 _DESCRIPTORS = "/proc/self/fd"
-"""The only way for an unprivileged process to give a name to a file that has none."""
+"""Only through this directory can an unprivileged process name a file that has no name."""
 
 
 class OtherMountCopy:
-    """The copies of one part's entries. Close it, whatever has happened."""
+    """This copies the entries of one part to other mounts. Close it, whatever has happened."""
 
     def __init__(self, tree: Tree, state: Path, entries: Iterable[Entry]) -> None:
         token = os.urandom(8).hex()
-        self._tree, self._list_path = tree, state / f"{token}{_SUFFIX}"
+        self._tree = tree
+        self._list_path = state / f"{token}{_SUFFIX}"
         self._temporary = {
             entry.name: os.path.join(os.path.dirname(entry.name), f".fecd-{token}-{n}.tmp".encode())
             for n, entry in enumerate(entries)
         }
         self._list: int | None = None
+        """This descriptor locks the list of temporary names, once one of them has been needed."""
         self._copies: list[_Copy] = []
 
     def copy(
         self, staged: StagedFile, data: Iterable[memoryview]
     ) -> Generator[int, None, StagedFile]:
-        """Yields the bytes done in each step. The copy lasts until `release`."""
+        """Makes a copy that lasts until `release`, and yields the bytes done in each step."""
         entry = staged.entry
         with self._tree.directory(os.path.dirname(entry.name)) as directory:
             require_room(directory, entry.packed_size)
@@ -63,8 +65,7 @@ class OtherMountCopy:
                 fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 disk.write_at(fd, b"\0".join(self._temporary.values()), 0)
                 disk.sync(fd)
-                for directory in list(self._list_path.parents)[:3]:
-                    disk.sync_directory(directory)
+                disk.sync_state_directories(self._list_path)
             except OSError:
                 os.close(fd)
                 disk.remove(self._list_path)
@@ -73,7 +74,7 @@ class OtherMountCopy:
         return os.path.basename(self._temporary[entry.name])
 
     def release(self) -> None:
-        """Let go of the copies so far. Those that have not been given their names are deleted."""
+        """Closes the copies so far, and deletes those that have not been given their names."""
         while self._copies:
             self._copies.pop().close()
 
@@ -86,13 +87,15 @@ class OtherMountCopy:
 
 
 class _Copy:
-    """A file or link on its way into a directory."""
+    """This is one file or link on its way into a directory."""
 
     def __init__(self, directory: int, entry: Entry, reserve_name: Callable[[], bytes]) -> None:
-        self._directory, self._entry, self._reserve_name = directory, entry, reserve_name
+        self._directory = directory
+        self._entry = entry
+        self._reserve_name = reserve_name
         self._fd: int | None = None
         self._name: bytes | None = None
-        """Its temporary name, while it has one."""
+        """This is the copy's temporary name, while it has one."""
         self._version: Version | None = None
 
     def fill(
@@ -149,7 +152,7 @@ class _Copy:
 
 
 def remove_strays(tree: Tree, state: Path) -> None:
-    """Remove the temporary names of receivers that are no longer running."""
+    """Removes the temporary names of receivers that have stopped."""
     try:
         lists = [state / name for name in os.listdir(state) if name.endswith(_SUFFIX)]
     except OSError:

@@ -1,4 +1,8 @@
-"""Gives staged files their names, and claims them once those names are durable."""
+"""This module gives staged files their names, and reports each once its name is durable.
+
+To report a file as delivered is to *claim* it. The order is always the same: enter the file in the
+journal, rename it, sync its directories, and only then claim it.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 
@@ -17,15 +21,18 @@ _COLLISION = "this file system cannot tell its name from that of another file he
 
 
 class Publisher:
-    """Renames staged files into place, in step with the journal."""
+    """A publisher renames staged files into place, in step with the journal if there is one."""
 
     def __init__(self, tree: Tree, journal: Journal | None) -> None:
-        self.tree, self._journal = tree, journal
-        self._unclaimed: dict[bytes, JournalEntry | None] = {}
-        """Files that got their names, which then failed to sync. Their hooks are still owed."""
+        self.tree = tree
         self.owed = OwedHooks(tree.resources.limits.page)
+        self._journal = journal
+        self._runs_hooks = journal is not None and PendingAction.HOOK in journal.pending
+        self._unclaimed: dict[bytes, JournalEntry | None] = {}
+        """These files got their names, which then failed to sync. Their hooks are still owed."""
         self._inherited: list[JournalEntry] = []
-        self._must_retry = False
+        """These entries of earlier runs are locked, but have yet to be compared with the disk."""
+        self._must_take_over = False
 
     def publish(
         self,
@@ -34,14 +41,14 @@ class Publisher:
         directories: Sequence[Entry] = (),
         superseded: Collection[bytes] = (),
     ) -> list[Outcome]:
-        """An outcome for each entry, except those that were harmed since they were staged.
+        """Returns an outcome for each entry, except for files that changed after their staging.
 
         The `directories` have been made already. A `superseded` name is never written.
         Raises OSError, and names nothing, if the hooks that would be owed cannot be recorded.
         """
         outcomes: list[Outcome] = []
         file = EntryType.FILE
-        tickets = self._enter([one for one in staged if one.entry.type == file], outcomes.append)
+        journaled = self._enter([one for one in staged if one.entry.type == file], outcomes.append)
         placed = [(entry, False) for entry in directories]
         placed += self._place_all(content, staged, superseded, outcomes.append)
         try:
@@ -53,10 +60,10 @@ class Publisher:
                 outcomes.append(FileFailed(entry.name, reason(error), False, content))
                 if moved and entry.type == file:
                     self._cancel(self._unclaimed.pop(entry.name, None))
-                    self._unclaimed[entry.name] = tickets.pop(entry.name, None)
+                    self._unclaimed[entry.name] = journaled.pop(entry.name, None)
         else:
-            outcomes += [self._claim(content, entry, moved, tickets) for entry, moved in placed]
-        self._cancel(*tickets.values())
+            outcomes += [self._claim(content, entry, moved, journaled) for entry, moved in placed]
+        self._cancel(*journaled.values())
         return outcomes
 
     def _place_all(
@@ -66,14 +73,20 @@ class Publisher:
         superseded: Collection[bytes],
         report: Callable[[Outcome], None],
     ) -> list[tuple[Entry, bool]]:
-        """In their order. Returns those that have their names, each with whether it moved."""
+        """Names the files in order. Returns those that have names, each with whether it moved.
+
+        Once a file has moved, a batch takes as many as it can of those that follow it.
+        """
         placed: list[tuple[Entry, bool]] = []
         runner = self.tree.resources.runner_for(len(staged))
         plain = not (superseded or any(one.copy for one in staged))
-        at, renames = 0, Renames(runner, staged) if runner and plain else None
+        renames = Renames(runner, staged) if runner and plain else None
+        at = 0
         while at < len(staged):
-            one, at, moved = staged[at], at + 1, None
+            one = staged[at]
+            at += 1
             name = one.entry.name
+            moved = None
             try:
                 moved = self._place(one, token_of(content), replace=name not in superseded)
             except StoredDataChanged:
@@ -103,89 +116,89 @@ class Publisher:
     def _enter(
         self, files: list[StagedFile], report: Callable[[Outcome], None]
     ) -> dict[bytes, JournalEntry]:
-        tickets: dict[bytes, JournalEntry] = {}
+        journaled: dict[bytes, JournalEntry] = {}
         if self._journal is not None and files:
             try:
-                for ticket in self._journal.enter(files):
-                    if ticket.name in tickets:
-                        self._cancel(tickets[ticket.name])
-                    tickets[ticket.name] = ticket
+                for entry in self._journal.enter(files):
+                    self._cancel(journaled.get(entry.name))
+                    journaled[entry.name] = entry
             except OSError as error:
-                if PendingAction.HOOK in self._journal.pending:
+                if self._runs_hooks:
                     raise
                 risk = "if this receiver stops now, events may be lost"
                 report(Trouble(f"cannot write to {self.tree.root}: {reason(error)}; {risk}"))
-        return tickets
+        return journaled
 
     def _claim(
-        self, content: bytes, entry: Entry, moved: bool, tickets: dict[bytes, JournalEntry]
+        self, content: bytes, entry: Entry, moved: bool, journaled: dict[bytes, JournalEntry]
     ) -> Outcome:
         if entry.type != EntryType.FILE:
             return EntryPlaced(entry.name, content)
-        name, written = entry.name, moved
+        name = entry.name
+        written = moved
         if name in self._unclaimed:
             written = True
             self._cancel(self._unclaimed.pop(name))
-        ticket = tickets.pop(name, None) if written else None
-        if ticket:
-            self._owe(ticket)
-        return FileDelivered(name, entry.size, written, content, ticket)
+        journal_entry = journaled.pop(name, None) if written else None
+        if journal_entry:
+            self._owe(journal_entry)
+        return FileDelivered(name, entry.size, written, content, journal_entry)
 
     def is_unclaimed(self, name: bytes) -> bool:
+        """Says whether a file was given this name, but the name then failed to sync."""
         return name in self._unclaimed
 
-    def _cancel(self, *tickets: JournalEntry | None) -> None:
-        if self._journal is not None and any(tickets):
-            self._journal.cancel(filter(None, tickets))
+    def _cancel(self, *entries: JournalEntry | None) -> None:
+        if self._journal is not None and any(entries):
+            self._journal.mark_done(filter(None, entries))
 
-    def mark_done(self, tickets: list[JournalEntry], paid: PendingAction) -> None:
+    def mark_done(self, entries: list[JournalEntry], done: PendingAction) -> None:
         assert self._journal is not None
-        self._journal.mark_done(tickets, paid)
-        for ticket in tickets if PendingAction.HOOK in paid else ():
-            self.owed.remove(ticket)
+        self._journal.mark_done(entries, done)
+        if PendingAction.HOOK in done:
+            for entry in entries:
+                self.owed.remove(entry)
 
-    def _owe(self, ticket: JournalEntry) -> None:
-        """Only a receiver that runs hooks can wait for them."""
-        if (
-            self._journal is not None
-            and PendingAction.HOOK in self._journal.pending & ticket.pending
-        ):
-            self.owed.add(ticket)
+    def _owe(self, entry: JournalEntry) -> None:
+        if self._runs_hooks and PendingAction.HOOK in entry.pending:
+            self.owed.add(entry)
 
     def take_over(self) -> list[Outcome]:
-        """What an earlier run still owes, for the files that it did deliver."""
+        """Returns the events and hooks that earlier runs left undone for files they delivered."""
         try:
             return self._take_over()
         except OSError as error:
-            hooks = self._journal is not None and PendingAction.HOOK in self._journal.pending
-            self._must_retry = hooks and error.errno in TRANSIENT
+            self._must_take_over = self._runs_hooks and error.errno in TRANSIENT
             text = f"cannot read what an earlier run left in {self.tree.root}: {reason(error)}"
-            until = "the next delivery" if self._must_retry else "the next start"
+            until = "the next delivery" if self._must_take_over else "the next start"
             return [Trouble(f"{text}; its events and hooks wait for {until}")]
 
     def take_over_again(self) -> list[Outcome]:
-        """Call this before a delivery, which must know the hooks that are owed. Raises OSError."""
-        outcomes = self._take_over() if self._must_retry else []
-        self._must_retry = False
+        """Repeats a `take_over` that met an error that may pass, or raises OSError.
+
+        Call this before each delivery, which must know the hooks that are owed.
+        """
+        outcomes = self._take_over() if self._must_take_over else []
+        self._must_take_over = False
         return outcomes
 
     def _take_over(self) -> list[Outcome]:
         if self._journal is None:
             return []
         self._inherited = self._inherited or self._journal.take_over()
-        if not (names := [ticket.name for ticket in self._inherited]):
+        if not (names := [entry.name for entry in self._inherited]):
             return []
         self.tree.sync(names)
         outcomes: list[Outcome] = []
-        for ticket, there in zip(self._inherited, self.tree.versions(names), strict=True):
-            ours = there is not None and there[1:3] == (ticket.size, ticket.mtime_ns)
-            if PendingAction.UNSURE in ticket.pending and not ours:
-                self._cancel(ticket)
+        for entry, there in zip(self._inherited, self.tree.versions(names), strict=True):
+            ours = there and there.size == entry.size and there.mtime_ns == entry.mtime_ns
+            if PendingAction.UNSURE in entry.pending and not ours:
+                self._cancel(entry)
                 continue
             if there is None:
-                self._journal.mark_done([ticket], PendingAction.HOOK)
-            if ticket.pending:
-                self._owe(ticket)
-                outcomes.append(Owed(ticket))
+                self._journal.mark_done([entry], PendingAction.HOOK)
+            if entry.pending:
+                self._owe(entry)
+                outcomes.append(Owed(entry))
         self._inherited = []
         return outcomes

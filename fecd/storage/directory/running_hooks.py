@@ -1,4 +1,4 @@
-"""Lets a receiver find a hook that an earlier run started, and that has outlived that run.
+"""This module lets a receiver find a hook that has outlived the run which started it.
 
 While a hook runs, an empty file in the state is named after its process id and its start time.
 The start time tells it from a later process with the same id.
@@ -16,7 +16,7 @@ _NAME = re.compile(r"(\d+)-(\d+)\.hook")
 
 
 def _start_time(pid: int) -> str | None:
-    """Return the process's start time in clock ticks, or None if it has ended or is unknown."""
+    """Returns the process's start time in clock ticks, or None if it has ended or is unknown."""
     try:
         state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
     except (OSError, ValueError):
@@ -26,18 +26,18 @@ def _start_time(pid: int) -> str | None:
 
 @contextlib.contextmanager
 def recorded(state: Path, pid: int) -> Iterator[None]:
-    """Keep the record until the block ends normally. An exception leaves it for the next run."""
+    """Records a hook until the block ends. An exception leaves the record for the next run."""
     path = state / f"{pid}-{(started := _start_time(pid))}.hook"
     if started:
         with contextlib.suppress(OSError):
-            os.close(os.open(path, os.O_CREAT | disk.PLAIN, 0o600))
+            disk.create_empty(path)
     yield
     if started:
         disk.remove(path)
 
 
 def still_running(state: Path) -> list[int]:
-    """Return the ids of the recorded hooks that still run, and delete the records of the others."""
+    """Returns the ids of the recorded hooks that still run, and deletes the others' records."""
     running = []
     with contextlib.suppress(OSError):
         for match in filter(None, map(_NAME.fullmatch, os.listdir(state))):

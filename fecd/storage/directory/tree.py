@@ -1,4 +1,4 @@
-"""Writes under the output directory, and nowhere else.
+"""This module writes under the output directory, and nowhere else.
 
 Every path is walked one component at a time from the root's descriptor, and no link is followed.
 """
@@ -27,39 +27,39 @@ from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
 _DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
 _NO_METADATA = (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED)
 _SYNCED_TOGETHER = 16
-"""The most directories that are held open to be synced together."""
+"""At most this many directories are held open to be synced at the same time."""
 _RENAME = Step.EXPECT_TARGET, Step.EXPECT_NAMED, Step.RENAME
 _MOUNTED = "a file is mounted under its name, and cannot be replaced in one step"
 _OCCUPIED = "a directory has its name, and replacing that would delete other files"
 
 
 class Copy(Protocol):
-    """A staged file or link, made again on the mount where its name is."""
+    """A copy is a staged file or link that was made again on the mount where its name is."""
 
     def move(self, directory: int, name: bytes) -> None:
-        """Give it the name in one step. Raises Harmed if it has changed since its check."""
+        """Names the copy in one step. Raises StoredDataChanged if it changed since its check."""
 
     def sync(self) -> None:
-        """After `move`, which has changed its count of names."""
+        """Syncs the copy after `move`, which has changed its count of links."""
 
 
 class StagedFile(NamedTuple):
-    """A file or link that is whole and on disk, and waits for its name."""
+    """A staged file or link is whole and on disk, and waits for its name."""
 
     path: bytes
     entry: Entry
     version: Version
-    """As it was before its bytes were checked."""
+    """The file had this version before its bytes were checked."""
     copy: Copy | None = None
-    """If there is one, it gets the name, and `version` is its own."""
+    """If there is a copy, that gets the name, and `version` is the copy's."""
 
 
 class NameCollision(Exception):
-    """The file system takes the name for another one that it has."""
+    """The file system cannot tell a name from another one that it has already."""
 
 
 class Renames:
-    """Staged files that have no `copy`, as a batch for `place_new`."""
+    """This is a batch for `Tree.place_new`, of staged files that have no `copy`."""
 
     def __init__(self, runner: BatchRunner, staged: Sequence[StagedFile]) -> None:
         paths = [one.path for one in staged]
@@ -73,21 +73,22 @@ class Renames:
         self._ends = list(itertools.accumulate(lengths))
 
     def end_of_directory(self, at: int) -> int:
-        """The place after the last file that goes the same way as this one, and follows on it."""
+        """Returns the index of the first file after this one that goes to another directory."""
         return self._ends[bisect.bisect_right(self._ends, at)]
 
 
 class Tree:
-    """Makes, renames and syncs entries by descriptors, so that no link leads it astray."""
+    """A tree makes, renames and syncs entries by descriptors, so that no link leads it astray."""
 
     def __init__(self, root: Path, resources: Resources) -> None:
         self.resources = resources
         self.root = root
-        self._anchored: int | None = None
-        """The root's inode, once the way to it is durable."""
+        self._synced_root: int | None = None
+        """This is the root's inode, once the directories above the root have been synced."""
         self._listings: dict[bytes, set[str]] = {}
-        """Names in directories, kept until the next `sync`."""
-        self._last: tuple[bytes, int, os.stat_result] | None = None
+        """The names in these directories are cached until the next `sync`."""
+        self._last: Target | None = None
+        """The directory of the latest `place` stays open until the next `sync`."""
 
     @contextlib.contextmanager
     def directory(self, path: bytes, *, create: bool = True) -> Iterator[int]:
@@ -101,23 +102,23 @@ class Tree:
             os.close(fd)
 
     def make_directory(self, entry: Entry, *, replace: bool = True) -> None:
-        """With `replace`, a file or link of that very name makes way. One above it never does."""
+        """Makes a directory. With `replace`, a file or link of its name goes, but none above it."""
         directory, _, name = entry.name.rpartition(b"/")
         with self.directory(directory) as fd:
             if replace and _makes_way(fd, name, entry) and self._spelled_so(directory, fd, name):
-                with _unless_taken():
+                with _unless_gone():
                     os.unlink(name, dir_fd=fd)
             os.close(_enter(fd, name, create=True, mode=entry.mode | stat.S_IRWXU))
 
     def finish_directories(self, entries: list[Entry]) -> None:
-        """Set modes and times, which must wait until nothing more is written. Children first."""
+        """Sets directories' modes and times, children first. Call it once all is written."""
         if not entries:
             return
         with self.directory(b"") as root:
             at_once = disk.better_synced_at_once(root, len(entries))
             device = os.fstat(root).st_dev if at_once else None
             for entry in sorted(entries, key=lambda entry: entry.name, reverse=True):
-                with _unless_taken(), self.directory(entry.name, create=False) as fd:
+                with _unless_gone(), self.directory(entry.name, create=False) as fd:
                     stamp(fd, entry)
                     if not at_once or os.fstat(fd).st_dev != device:
                         disk.sync(fd)
@@ -127,9 +128,10 @@ class Tree:
     def place(
         self, staged: StagedFile, *, replace: bool = True, token: bytes | None = None
     ) -> bool | None:
-        """Give a file or link its name. Says whether it moved, or the same was there already.
+        """Gives a file or link its name and returns True, or False if the same was there already.
 
-        Without `replace`, returns None if something else is there. `token` is its shipment's.
+        Without `replace` nothing is moved, and it returns None unless the same is there. The
+        `token` of the file's shipment is left on the directory if the same is there.
         """
         directory, _, name = staged.entry.name.rpartition(b"/")
         fd = self._parent(directory, create=replace)
@@ -149,22 +151,23 @@ class Tree:
         if not replace:
             return None
         if there:
-            _remove_if_hollow(fd, name)
+            _remove_if_fileless(fd, name)
         _move(staged, fd, name)
         if directory in self._listings:
             self._listings[directory].add(os.fsdecode(name))
         return True
 
     def place_new(self, renames: Renames, first: int) -> int:
-        """Go on from `first`, in the directory of the latest `place`, while the names are free.
+        """Renames files from `first` on into the latest `place`'s directory, while names are free.
 
-        Returns the place of the first file that is left for `place`.
+        Returns the index of the first file that is left for `place`.
         """
         directory = renames.directories[first]
-        if self._last is None or self._last[0] != directory:
+        target = self._last
+        if target is None or target.path != self._path_of(directory):
             return first
-        target = Target(os.path.join(os.fsencode(self.root), directory), *self._last[1:])
-        done, stop = first, renames.end_of_directory(first)
+        done = first
+        stop = renames.end_of_directory(first)
         with contextlib.suppress(OSError), disk.opened(renames.source, disk.DIRECTORY) as source:
             if Inheritance.of(source) == Inheritance.of(target.fd):
                 done = renames.batch.run(_RENAME, first, stop, directory=source, target=target)
@@ -172,29 +175,32 @@ class Tree:
             self._listings[directory].update(map(os.fsdecode, renames.names[first:done]))
         return done
 
+    def _path_of(self, directory: bytes) -> bytes:
+        return os.path.join(os.fsencode(self.root), directory)
+
     def _parent(self, directory: bytes, *, create: bool) -> int:
-        """The last one stays open until `sync`, and serves again if it has not been moved."""
-        path = os.path.join(os.fsencode(self.root), directory)
+        """Opens a directory, unless it is the last one again and has not been moved meanwhile."""
+        path = self._path_of(directory)
+        last = self._last
         with contextlib.suppress(OSError):
-            if (
-                self._last
-                and self._last[0] == directory
-                and os.path.samestat(self._last[2], os.stat(path))
-            ):
-                return self._last[1]
+            if last and last.path == path and os.path.samestat(last.status, os.stat(path)):
+                return last.fd
         self._close_last()
         with self.directory(directory, create=create) as fd:
             status = os.fstat(fd)
-            self._last = directory, os.dup(fd), status
-        return self._last[1]
+            self._last = Target(path, os.dup(fd), status)
+        return self._last.fd
 
     def _close_last(self) -> None:
         last, self._last = self._last, None
         if last:
-            os.close(last[1])
+            os.close(last.fd)
 
     def _spelled_so(self, directory: bytes, fd: int, name: bytes) -> bool:
-        """Of a name that exists. Some file systems ignore case, accents' forms or a final dot."""
+        """Says whether a name that exists is spelled so on disk.
+
+        Some file systems ignore case, the forms of accents or a final dot.
+        """
         plain = name.isascii() and b"~" not in name and not name.endswith((b".", b" "))
         if plain and (name.swapcase() == name or disk.version_at(name.swapcase(), fd) is None):
             return True
@@ -207,20 +213,20 @@ class Tree:
             return [disk.version_at(name, root) for name in names]
 
     def device_of(self, name: bytes) -> int:
-        """Of the file system that would hold a name."""
+        """Returns the device of the file system that would hold a name."""
         while name := name.rpartition(b"/")[0]:
             with contextlib.suppress(OSError), self.directory(name, create=False) as fd:
                 return os.fstat(fd).st_dev
         return os.stat(self.root).st_dev
 
     def sync(self, names: Collection[bytes]) -> None:
-        """Make these names durable, with every directory on the way to them."""
+        """Makes these names durable, with every directory on the way to them."""
         self._listings.clear()
         self._close_last()
-        directories, parents = {b""}, {name.rpartition(b"/")[0] for name in names}
-        if not parents:
+        if not names:
             return
-        for parent in parents:
+        directories = {b""}
+        for parent in {name.rpartition(b"/")[0] for name in names}:
             directories.update(names_down_to(parent))
         with self.directory(b"") as root:
             if disk.better_synced_at_once(root, len(directories)):
@@ -232,28 +238,30 @@ class Tree:
                 self._sync_together(ordered)
             else:
                 for directory in ordered:
-                    with _unless_taken(), self.directory(directory, create=False) as fd:
-                        disk.sync(fd)
-            if (inode := os.fstat(root).st_ino) != self._anchored:
+                    self._sync_directory(directory)
+            if (inode := os.fstat(root).st_ino) != self._synced_root:
                 disk.sync_ancestors(self.root)
-                self._anchored = inode
+                self._synced_root = inode
+
+    def _sync_directory(self, directory: bytes) -> None:
+        with _unless_gone(), self.directory(directory, create=False) as fd:
+            disk.sync(fd)
 
     def _sync_together(self, directories: list[bytes]) -> None:
-        """While more files are being staged, each sync in a row would wait for its own commit."""
+        """Syncs in parallel. While files are staged, syncs in a row would each await a commit."""
         with contextlib.ExitStack() as opened:
             fds = []
             for directory in directories:
-                with _unless_taken():
+                with _unless_gone():
                     fds.append(opened.enter_context(self.directory(directory, create=False)))
             in_parallel(self.resources.helpers, disk.sync, fds)
 
     def _sync_other_mounts(self, root: int, directories: set[bytes]) -> None:
         device = os.fstat(root).st_dev
         for directory in sorted(directories, reverse=True):
-            with _unless_taken():
+            with _unless_gone():
                 if os.stat(directory, dir_fd=root, follow_symlinks=False).st_dev != device:
-                    with self.directory(directory, create=False) as fd:
-                        disk.sync(fd)
+                    self._sync_directory(directory)
 
 
 def _move(staged: StagedFile, directory: int, name: bytes) -> None:
@@ -275,7 +283,10 @@ def _move(staged: StagedFile, directory: int, name: bytes) -> None:
 
 
 def _makes_way(parent: int, name: bytes, directory: Entry) -> bool:
-    """Only what a sender could have put there. A link that leads out is the operator's."""
+    """Says whether the name has a file or link that a sender could have put there.
+
+    Only those make way for a directory. A link that leads out of the tree is the operator's.
+    """
     try:
         mode = os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode
         if not stat.S_ISLNK(mode):
@@ -286,22 +297,22 @@ def _makes_way(parent: int, name: bytes, directory: Entry) -> bool:
     return not objection(directory._replace(type=EntryType.LINK, target=target))
 
 
-def _remove_if_hollow(parent: int, name: bytes) -> None:
-    """Remove a directory that holds only directories. Raises OSError if it holds anything else."""
+def _remove_if_fileless(parent: int, name: bytes) -> None:
+    """Removes a directory that holds only directories. Raises OSError if it holds anything else."""
     with contextlib.suppress(FileNotFoundError):
         if _is_directory(parent, name):
-            _walk_hollow(parent, name, MAX_DEPTH, remove=False)
-            _walk_hollow(parent, name, MAX_DEPTH, remove=True)
+            _walk_fileless(parent, name, MAX_DEPTH, remove=False)
+            _walk_fileless(parent, name, MAX_DEPTH, remove=True)
 
 
-def _walk_hollow(parent: int, name: bytes, depth: int, *, remove: bool) -> None:
+def _walk_fileless(parent: int, name: bytes, depth: int, *, remove: bool) -> None:
     if not (depth and _is_directory(parent, name)):
         raise OSError(errno.EISDIR, _OCCUPIED)
     fd = _enter(parent, name, create=remove)
     try:
         for child in os.listdir(fd):
             with contextlib.suppress(FileNotFoundError):
-                _walk_hollow(fd, os.fsencode(child), depth - 1, remove=remove)
+                _walk_fileless(fd, os.fsencode(child), depth - 1, remove=remove)
     finally:
         os.close(fd)
     if remove:
@@ -312,13 +323,13 @@ def _is_directory(parent: int, name: bytes) -> bool:
     return stat.S_ISDIR(os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode)
 
 
-def _unless_taken() -> contextlib.suppress:
-    """Whoever empties the output directory may have been quicker, or a file has replaced it."""
+def _unless_gone() -> contextlib.suppress:
+    """Ignores a directory that another program has taken away, or that a file has replaced."""
     return contextlib.suppress(*disk.ABSENT)
 
 
 def _holds_same(parent: int, name: bytes, staged: StagedFile, chunk_size: int) -> bool:
-    """If so it is synced as well, since it may not be of our writing."""
+    """Says whether the name has the same already. If so, syncs it: another may have written it."""
     with contextlib.suppress(OSError):
         if staged.entry.type == EntryType.LINK:
             return os.readlink(name, dir_fd=parent) == staged.entry.target
@@ -341,6 +352,7 @@ def _summary(status: os.stat_result) -> tuple[int, int, int]:
 
 
 def _enter(parent: int, name: bytes, *, create: bool, mode: int = 0o777) -> int:
+    """Opens a directory without following a link. With `create`, it is made and made writable."""
     try:
         status = os.stat(name, dir_fd=parent, follow_symlinks=False)
     except FileNotFoundError:
@@ -359,12 +371,10 @@ def _enter(parent: int, name: bytes, *, create: bool, mode: int = 0o777) -> int:
 
 
 def stamp(fd: int, entry: Entry) -> None:
-    """Some file systems have no modes or times, and the data matters more."""
+    """Sets an entry's mode and time, unless the file system has none. The data matters more."""
+    set_mode = set_directory_mode if entry.type == EntryType.DIRECTORY else os.fchmod
     try:
-        if entry.type == EntryType.DIRECTORY:
-            set_directory_mode(fd, entry.mode)
-        else:
-            os.fchmod(fd, entry.mode)
+        set_mode(fd, entry.mode)
     except OSError as error:
         if error.errno not in _NO_METADATA:
             raise

@@ -1,4 +1,8 @@
-"""Turns a complete part into files that are checked, on disk, and ready for their names."""
+"""This module *stages* a whole part: it makes files that are checked, synced and ready for names.
+
+A part of one plain file becomes that file. The files of any other part are copied out of it, as a
+batch where that pays, and otherwise one by one.
+"""
 
 import contextlib
 import os
@@ -18,15 +22,15 @@ from fecd.wire.manifest import Entry, EntryType
 
 _NEW_FILE = os.O_RDWR | os.O_CREAT | os.O_EXCL
 _FILE_COST = 16 << 10
-"""Bytes that take as long to copy as a file takes to make."""
+"""Each file counts for this many bytes, which take as long to copy as a file takes to make."""
 
 
 class SyncFailed(OSError):
-    """The kernel reports this once, and may then serve from memory what never reached the disk."""
+    """A sync failed. The kernel says so once, and may then serve what never reached the disk."""
 
 
 def stage_in_place(whole: WholePart) -> Generator[int, None, StagedFile]:
-    """For a part of one file, whose data becomes that file."""
+    """Turns the data of a part of one file into that file, by cutting off the manifest."""
     [entry] = whole.entries
     fd = os.dup(whole.file.descriptors().data)
     try:
@@ -47,7 +51,7 @@ def stage_in_place(whole: WholePart) -> Generator[int, None, StagedFile]:
 def is_in_place(
     tree: Tree, entry: Entry, whole: WholePart, start: int
 ) -> Generator[int, None, bool]:
-    """Whether a file that begins at `start` in its part is under its name already, and the same."""
+    """Says whether the file at `start` in a part is under its name already, and is the same."""
     if entry.type != EntryType.FILE:
         return False
     there, ours = blake3(), blake3()
@@ -76,15 +80,14 @@ def is_in_place(
 def stage_copies(
     whole: WholePart, wanted: set[int], copies: BatchCopies | None = None
 ) -> Generator[int, None, tuple[list[StagedFile], dict[int, OSError]]]:
-    """Stage the files and links at these places in the manifest, and say which failed.
+    """Stages the files and links at these indexes in the manifest, and says which ones failed.
 
-    The `copies` are those that had a head start.
+    Pass the `copies` if they were begun ahead of the delivery.
     """
     staged: dict[int, StagedFile] = {}
     errors: dict[int, OSError] = {}
-    if copies := copies or BatchCopies.begin(
-        whole, sorted(wanted), Copier(whole.resources.threads)
-    ):
+    copies = copies or BatchCopies.begin(whole, sorted(wanted), Copier(whole.resources.threads))
+    if copies:
         with contextlib.closing(copies):
             staged = yield from copies.hand_over(wanted)
         yield whole.size + len(staged) * _FILE_COST
@@ -96,7 +99,8 @@ def stage_copies(
 def _stage_each(
     whole: WholePart, wanted: set[int], staged: dict[int, StagedFile], errors: dict[int, OSError]
 ) -> Generator[int, None, None]:
-    offset, stem = 0, os.fsencode(whole.file.data_path.with_suffix(""))
+    offset = 0
+    stem = os.fsencode(whole.file.data_path.with_suffix(""))
     data = os.dup(whole.file.descriptors().data)
     try:
         at_once = disk.better_synced_at_once(data, len(wanted))
@@ -136,11 +140,12 @@ def _stage_link(path: bytes, entry: Entry) -> Version:
 
 
 def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync: bool) -> Version:
-    """It is read back, since until it has its final time a change to it would leave no trace."""
+    """Copies a file and reads it back, since a change before its final mtime leaves no trace."""
     chunk_size = whole.resources.limits.chunk
     fd = _create(path)
     try:
-        written, found, offset = blake3(), blake3(), 0
+        written, found = blake3(), blake3()
+        offset = 0
         for piece in whole.read(start, entry.size):
             disk.write_at(fd, piece, offset)
             written.update(piece)
@@ -161,9 +166,8 @@ def _stage_file(path: bytes, entry: Entry, whole: WholePart, start: int, *, sync
 def _stage_sparse(path: bytes, entry: Entry, whole: WholePart) -> Generator[int, None, Version]:
     fd = _create(path)
     try:
-        return (
-            yield from fill_in_steps(fd, entry, whole.read(0, entry.packed_size), whole.resources)
-        )
+        data = whole.read(0, entry.packed_size)
+        return (yield from fill_in_steps(fd, entry, data, whole.resources))
     except BaseException:
         disk.remove(path)
         raise
@@ -174,7 +178,7 @@ def _stage_sparse(path: bytes, entry: Entry, whole: WholePart) -> Generator[int,
 def fill_in_steps(
     fd: int, entry: Entry, data: Iterable[memoryview], resources: Resources
 ) -> Generator[int, None, Version]:
-    """Write an empty file, sync it and read it back. Yields the bytes done in each step."""
+    """Fills an empty file, syncs it and reads it back. Yields the bytes done in each step."""
     written, found = blake3(), blake3()
     chunk_size = resources.limits.chunk
     for piece in packed.write(fd, entry, data):

@@ -1,6 +1,11 @@
-"""The blocks of one content that wait for an output, each in a file that goes once it is written.
+"""A spool holds the blocks of one content until standard output has had them, each in a file.
 
-As in `part_file`, nothing is synced, and nothing read back is believed without its check.
+Nothing is synced, and nothing read back is believed without its digest. A block that the output has
+had is *spent*. Its file stays until it is released, since the cross code may still need it.
+
+A sender puts zeros in place of what it could not read, and says so only in the part's manifest. But
+a *trusted* transfer sends no data after such zeros. So data from a trusted transfer *vouches* for
+the zeros that the same transfer has sent earlier in the same part.
 """
 
 import contextlib
@@ -19,15 +24,20 @@ from fecd.wire.block import Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import Entry, unpack_manifest
 
-_MISSING, _UNWANTED, _SPENT, _DATA, _ZEROS = range(5)
-"""A block of zeros has no file. Its state is `_ZEROS` plus the number of its origin."""
+_MISSING, _UNWANTED, _RELEASED, _DATA, _ZEROS = range(5)
+"""Each generation has one of these states.
+
+A block of zeros has no file. Its state is `_ZEROS` plus its *origin*, which numbers the trusted
+transfer that sent it from 1, or else is 0.
+"""
 _MOST_ORIGINS = 250
+"""This many transfers can be trusted, since a state must fit a byte."""
 _SEARCH = 4096
-"""States that are looked at in one step."""
+"""The search for a missing block looks at this many states at a time."""
 
 
 class BlockSpool:
-    """Also tells real zeros from those that a sender puts in place of what it could not read."""
+    """A spool stores blocks, and knows the state of each generation of its content."""
 
     def __init__(
         self,
@@ -36,81 +46,82 @@ class BlockSpool:
         make_directory: Callable[[], None],
         on_lost: Callable[[list[int], int], None],
     ) -> None:
-        """`on_lost` gets generations that must come again, and how many of them were harmed."""
-        self._directory, self.total = directory, total
-        self._make_directory, self._on_lost = make_directory, on_lost
+        """`on_lost` is told of generations that must come again, and how many changed on disk."""
+        self.total = total
+        self._directory = directory
+        self._make_directory = make_directory
+        self._on_lost = on_lost
         self._states = np.zeros(total, np.uint8)
-        self._gap = self._latest_origin = 0
+        self._gap = 0
+        """No generation below this one is missing."""
+        self._latest_origin = 0
         self._spent: list[tuple[int, int]] = []
-        """A heap of the runs that the output has had, and whose files are still there."""
+        """This heap has the start and stop of each run of blocks that is spent but not released."""
         self._losses: Counter[int] = Counter()
         self._origins: dict[int, int] = {}
-        """Numbers, from 1, for the transfers that send no data after such zeros."""
+        """Each trusted transfer has its origin here."""
         self._vouched: dict[tuple[int, int], int] = {}
-        """By origin and part, its last generation with data."""
+        """For each origin and part, this has the last generation that came with data."""
 
     def trust(self, transfer: int) -> None:
+        """Records that a transfer sends no data after zeros that stand for unreadable bytes."""
         if len(self._origins) < _MOST_ORIGINS:
             self._origins.setdefault(transfer, len(self._origins) + 1)
 
     def has(self, generation: int) -> bool:
         return bool(self._states[generation] >= _DATA)
 
-    def is_wanted(self, generation: int) -> bool:
-        return bool(self._states[generation] != _UNWANTED)
-
     def is_certain(self, part_first: int, generation: int) -> bool:
-        """Whether a block is there, and is known to be of its file even without the manifest."""
+        """Says whether a block is there, and is known without the manifest to be its file's."""
         state = int(self._states[generation])
         vouched = self._vouched.get((state - _ZEROS, part_first), 0) if state > _ZEROS else 0
         return state == _DATA or generation < vouched
 
     @property
     def first_missing(self) -> int:
-        """Or the total."""
+        """Returns the first generation that is still awaited, or the total if there is none."""
         while self._gap < self.total and self._states[self._gap] != _MISSING:
             stretch = self._states[self._gap : self._gap + _SEARCH]
             self._gap += int(stretch.argmin()) if stretch.min() == _MISSING else len(stretch)
         return self._gap
 
     def settled(self, doubted_from: int) -> list[int]:
-        """What need not come again. A new sender may vouch for the zeros that are yet to go out."""
-        settled = self._states >= _SPENT
+        """Returns the generations that need not come again.
+
+        Zeros from `doubted_from` on are not among them, since a new sender may vouch for those.
+        """
+        settled = self._states >= _RELEASED
         settled[doubted_from:] &= self._states[doubted_from:] < _ZEROS
         return np.flatnonzero(settled).tolist()
 
     def add(self, block: Block, transfer: int | None) -> None:
-        head, origin = block.head, 0 if transfer is None else self._origins.get(transfer, 0)
+        head = block.head
+        origin = 0 if transfer is None else self._origins.get(transfer, 0)
         if head.total != self.total:
             raise Malformed("its blocks disagree")
         self._latest_origin = origin
         zeros = not np.frombuffer(block.data, np.uint8).max()
-        before = int(self._states[head.generation])
-        if before not in (_SPENT, _DATA) and not (zeros and self._is_known(head)):
+        known = zeros and self.is_certain(head.part.first, head.generation)
+        if not known and int(self._states[head.generation]) not in (_RELEASED, _DATA):
             self._make_directory()
             if not zeros:
-                self._write(self._path(head.generation), block.data, 0)
-            self._write(
-                self._path("heads"), BlockRecord(head, 0).pack(), head.generation * RECORD_SIZE
-            )
+                self._write(head.generation, block.data, 0)
+            self._write("heads", BlockRecord(head, sent_at=0).pack(), head.generation * RECORD_SIZE)
             self._states[head.generation] = _ZEROS + origin if zeros else _DATA
         # A block that reaches into the manifest is not all zeros even if its file is void.
         if origin and not zeros and head.part.data_in(head.generation) == len(block.data):
             place = origin, head.part.first
             self._vouched[place] = max(self._vouched.get(place, 0), head.generation)
 
-    def _is_known(self, head: Head) -> bool:
-        return self.is_certain(head.part.first, head.generation)
-
-    def _write(self, path: Path, data: bytes | bytearray | memoryview, offset: int) -> None:
-        with disk.opened(path, os.O_WRONLY | os.O_CREAT | disk.PLAIN) as fd:
+    def _write(self, name: int | str, data: bytes | bytearray | memoryview, offset: int) -> None:
+        with disk.opened(self._path(name), os.O_WRONLY | os.O_CREAT | disk.PLAIN) as fd:
             disk.write_at(fd, data, offset)
 
     def _path(self, name: int | str) -> Path:
         return self._directory / f"{name}.block"
 
     def head(self, generation: int) -> Head | None:
-        """None if it is not there. If it has been harmed, it must come again."""
+        """Returns a block's head, or None if it is absent. A changed one is reported lost."""
         if not self.has(generation):
             return None
         with contextlib.suppress(OSError):
@@ -122,7 +133,7 @@ class BlockSpool:
         return None
 
     def block(self, generation: int) -> Block | None:
-        """Likewise."""
+        """Returns a block, or None if it is absent. One that has changed is reported lost."""
         if (head := self.head(generation)) is None:
             return None
         length = head.part.span(generation)[1]
@@ -138,7 +149,7 @@ class BlockSpool:
         return None
 
     def manifest(self, part: Part) -> list[Entry] | None:
-        """Return the entries at the end of a part, or None while one of their blocks is lacking."""
+        """Returns the entries at the end of a part, or None until all their blocks are here."""
         number, within = divmod(part.size - part.manifest_size, part.block_size)
         blocks = [self.block(generation) for generation in part.generations[number:]]
         if not all(blocks):
@@ -147,46 +158,49 @@ class BlockSpool:
 
     def _lose(self, generation: int) -> None:
         if any(start <= generation < stop for start, stop in self._spent):
-            self._states[generation] = _SPENT
+            self._states[generation] = _RELEASED
             return
         self._losses[generation] += 1
         if self._losses[generation] >= TRIES:
             raise OSError(KEEPS_CHANGING)
-        self._states[generation], self._gap = _MISSING, min(self._gap, generation)
+        self._states[generation] = _MISSING
+        self._gap = min(self._gap, generation)
         self._on_lost([generation], 1)
 
     def doubt_zeros(self, generations: range) -> bool:
-        """Lose those that came from an earlier sender. Says whether there were any."""
+        """Reports as lost the zeros that came from an earlier sender. Says if there were any."""
         states = self._states[generations.start : generations.stop]
         doubted = np.flatnonzero((states >= _ZEROS) & (states != _ZEROS + self._latest_origin))
         if len(doubted):
-            states[doubted], self._gap = _MISSING, min(self._gap, generations.start)
+            states[doubted] = _MISSING
+            self._gap = min(self._gap, generations.start)
             self._on_lost((generations.start + doubted).tolist(), 0)
         return bool(len(doubted))
 
     def do_without(self, generations: range) -> None:
+        """Stops waiting for those of these generations that have not come."""
         states = self._states[generations.start : generations.stop]
         states[states == _MISSING] = _UNWANTED
 
     def spend(self, generations: range) -> None:
-        """The output needs these no more. They stay until `release_below`."""
+        """Records that the output needs these blocks no more. They stay until `release_below`."""
         self.do_without(generations)
         if generations:
             heapq.heappush(self._spent, (generations.start, generations.stop))
 
     def spent_in(self, span: range) -> list[int]:
-        """Those that are still here."""
+        """Returns the generations of a span that are spent, but not yet released."""
         runs = (range(max(start, span.start), min(stop, span.stop)) for start, stop in self._spent)
         return [generation for run in runs for generation in run if self.has(generation)]
 
     def release(self, generation: int) -> None:
-        """One that is spent."""
+        """Deletes a spent block."""
         if self._states[generation] == _DATA:
             disk.remove(self._path(generation))
-        self._states[generation] = _SPENT
+        self._states[generation] = _RELEASED
 
     def release_below(self, generation: float) -> bool:
-        """Says whether that gave back any room."""
+        """Deletes the spent blocks below a generation, and says whether that freed any room."""
         freed = False
         while self._spent and self._spent[0][0] < generation:
             start, stop = heapq.heappop(self._spent)
@@ -196,5 +210,5 @@ class BlockSpool:
             for number in np.flatnonzero(self._states[start:stop] == _DATA).tolist():
                 self.release(start + number)
                 freed = True
-            self._states[start:stop] = _SPENT
+            self._states[start:stop] = _RELEASED
         return freed

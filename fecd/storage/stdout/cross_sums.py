@@ -1,8 +1,8 @@
-"""Lets go of blocks that an output has had, without costing the cross code anything.
+"""This module frees the blocks that an output has had, without costing the cross code anything.
 
 A rebuild needs only the sums that a stripe's known blocks add to its checks. So those blocks are
-*folded* into the sums, which take as much room as the span's cross rows. Sums that have been harmed
-can only make a rebuilt block fail its check.
+*folded* into the sums, which take as much room as the span's cross rows. Sums that have changed on
+disk can only make a rebuilt block fail its check.
 """
 
 import contextlib
@@ -23,18 +23,21 @@ from fecd.wire.sealing import Sealer, transfer_context
 
 
 class CrossSums:
-    """The blocks of a shelf as the cross code sees them. Sums serve one transfer only."""
+    """This gives a spool's blocks and their sums to a rebuild. Sums serve one transfer only."""
 
     def __init__(self, spool: BlockSpool, directory: Path, key: bytes | None) -> None:
-        self._spool, self._directory, self._key = spool, directory, key
+        self._spool = spool
+        self._directory = directory
+        self._key = key
         self._folded: dict[tuple[int, int], set[int]] = {}
-        """By transfer and stripe."""
+        """For each transfer and stripe, these generations have been folded into the sums."""
 
     def read(self, generation: int) -> Generator[int, None, Block | None]:
         yield 0
         return self._spool.block(generation) if generation < self._spool.total else None
 
     def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> tuple[Slab, set[int]] | None:
+        """Returns a stripe's sums and the generations that are in them, if there are any."""
         if not (folded := self._folded.get((transfer, stripe))):
             return None
         sums = new_slab(layout.checks, layout.width)
@@ -43,7 +46,7 @@ class CrossSums:
         return sums, folded
 
     def fold(self, source: RowSource, layout: CrossLayout, span: int) -> Task:
-        """All that the output has had of the first span that lacks a block."""
+        """Folds the spent blocks of a span, which is the first to lack one. Other sums go."""
         for transfer, stripe in list(self._folded):
             if transfer != source.transfer or stripe // layout.stripes != span:
                 del self._folded[transfer, stripe]
@@ -58,14 +61,16 @@ class CrossSums:
     def _fold_stripe(
         self, source: RowSource, layout: CrossLayout, stripe: int, generations: list[int]
     ) -> Task:
-        transfer, code = source.transfer, CrossCode(layout.checks, source.transfer)
+        transfer = source.transfer
+        code = CrossCode(layout.checks, transfer)
         sealer = Sealer(self._key, transfer_context(transfer), source.session)
         before = self.sums(transfer, stripe, layout)
         sums, folded = before or (new_slab(layout.checks, layout.width), set())
         self._folded.pop((transfer, stripe), None)
         for generation in generations:
             if block := self._spool.block(generation):
-                code.add(generation, *rows_of(block, sealer, layout.width), sums)
+                rows, k = rows_of(block, sealer, layout.width)
+                code.add(generation, rows, k, sums)
                 folded.add(generation)
                 self._spool.release(generation)
                 yield len(block.data)

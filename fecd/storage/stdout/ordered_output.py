@@ -1,8 +1,12 @@
-"""Turns the blocks of one content into the bytes of its files, in the order named.
+"""This module turns the blocks of one content into the bytes of its files, in the order named.
 
 What it gives is always a prefix of those files as they were read. Small files wait for their
 manifest, which says whether each is void. A large one is given as it comes, except for zeros that
 may stand for bytes that the sender could not read: those wait until something vouches for them.
+
+Small files share parts, so the order of the parts is not that of the files. The *order bit*, `turn`
+in a manifest's entry, restores it: a small file that has the bit waits until the large files up to
+the next one that has it are written.
 
 An output of limited capacity, which is a device, gets nothing until all the files are known to fit.
 """
@@ -10,6 +14,7 @@ An output of limited capacity, which is a device, gets nothing until all the fil
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from blake3 import blake3
@@ -19,7 +24,7 @@ from fecd.patterns import Patterns
 from fecd.storage.fs.version import VOID
 from fecd.storage.results import FileDelivered
 from fecd.storage.stdout.block_spool import BlockSpool
-from fecd.storage.stdout.output_size import OutputSize
+from fecd.storage.stdout.output_size import OutputSize, refuses
 from fecd.text import printable
 from fecd.wire.block import DIGEST_SIZE, Block, Part
 from fecd.wire.header import Malformed
@@ -29,36 +34,36 @@ from fecd.wire.preview import LoneFile
 
 Result = TypeVar("Result")
 Piece: TypeAlias = memoryview | FileDelivered
-Playing: TypeAlias = Generator[Piece | None, None, Result]
-"""Yields None while it waits for a block, or for a name."""
+Pieces: TypeAlias = Generator[Piece | None, None, Result]
+"""Such a generator yields pieces of the output, or None while it waits for a block or a name."""
 
 _STREAMED = 0
 """This serves the checks that have yet to set `StorageLimits.streamed_part` instead."""
 _MOST_NAMED = 4096
-"""Files ahead of the output. Any others are known in time, or by their manifests."""
+"""This many previewed files are remembered. Others are previewed again, or have manifests."""
 _ZEROS = memoryview(bytes(1 << 20))
 
 
 class OutputFailed(Exception):
-    """Its text is for the user."""
+    """The output cannot be completed, for a reason that the text gives to the user."""
 
 
 @dataclass
 class _Reading:
-    """How far the output has got in a part."""
+    """This says how far the output has got in a part."""
 
     part: Part
     offset: int = 0
-    """Of its bytes in the part."""
+    """This many of the part's bytes have been dealt with."""
     written: int = 0
-    """Of a sparse file, with its zeros."""
+    """This many bytes of a sparse file have been written, with its zeros."""
     unpacker: Unpacker | None = None
     chain: blake3 = field(default_factory=blake3)
-    """Of the digests of the blocks that were written ahead of the manifest."""
+    """This hashes the digests of the blocks that were written ahead of the manifest."""
     digests: bytes = b""
-    """Of the others, once they have passed the part's digest."""
+    """These are the digests of the other blocks, once all have passed the part's digest."""
     block: Block | None = None
-    """The last one read, for the next small file."""
+    """The latest block is kept, since the next small file may lie in it too."""
 
     @property
     def generation(self) -> int:
@@ -69,11 +74,11 @@ class _SmallFile(NamedTuple):
     reading: _Reading
     entry: Entry
     last: bool
-    """Of its part."""
+    """True if no other file of the part follows."""
 
 
 class OrderedOutput:
-    """Take from `pieces` whenever a block or a name has come, or the output has room."""
+    """This gives one content as `pieces`. Take from those when a block, a name or room has come."""
 
     def __init__(
         self,
@@ -86,22 +91,26 @@ class OrderedOutput:
         capacity: int | None = None,
     ) -> None:
         self._streamed_part = _STREAMED or streamed_part
-        self._content, self.spool = content, spool
-        self._only, self._on_left_out = only, on_left_out
+        self._content = content
+        self.spool = spool
+        self._only = only
+        self._refuses = partial(refuses, only)
+        self._on_left_out = on_left_out
         self._named: dict[int, LoneFile] = {}
+        """The large files that previews have named are indexed by their first generations."""
         self._start = 0
+        """The parts below this generation have only directories, and are passed over."""
         self._small: deque[_SmallFile] = deque()
         self.position = 0
-        """The furthest generation that the output has reached."""
+        """This is the furthest generation that the output has reached."""
         self.unwanted: list[range] = []
-        """Generations that it can do without. Take them from here."""
+        """The output can do without these generations. The store takes them from here."""
         self.left_out = False
         self._totals: tuple[int, int] | None = None
         self.awaits_size = False
         """True while it has something to write, but cannot yet tell whether all will fit."""
-        pieces = self._play() if capacity is None else self._play_within(capacity)
-        self.pieces: Iterator[Piece | None] = pieces
-        """Raises OutputFailed, Malformed and OSError."""
+        self.pieces = self._all_files() if capacity is None else self._all_files_within(capacity)
+        """Taking a piece may raise OutputFailed, Malformed or OSError."""
 
     def handle_preview(self, news: Previewed) -> None:
         self._totals = news.totals or self._totals
@@ -123,16 +132,14 @@ class OrderedOutput:
         self.spool.do_without(generations)
         self.unwanted.append(generations)
 
-    def _refuses(self, name: bytes) -> bool:
-        return bool(self._only and name and not self._only.match(name))
-
     def _leave_out(self, name: bytes) -> None:
         self.left_out = True
         self._on_left_out(name)
 
-    def _play_within(self, capacity: int) -> Playing[None]:
-        """Play up to the first piece, and hold that back until the whole is known to fit."""
-        pieces, size = self._play(), OutputSize(self.spool, self._only, self._streamed_part)
+    def _all_files_within(self, capacity: int) -> Pieces[None]:
+        """Goes up to the first piece, and holds that back until the whole is known to fit."""
+        pieces = self._all_files()
+        size = OutputSize(self.spool, self._only, self._streamed_part)
         held: Piece | None = None
         while True:
             least, most = size.bounds(self._start, self._named, self._totals)
@@ -159,23 +166,24 @@ class OrderedOutput:
             yield held
         yield from pieces
 
-    def _play(self) -> Playing[None]:
-        """Each small file with the turn bit follows the large files up to one that has it."""
-        first, turned = 0, False
+    def _all_files(self) -> Pieces[None]:
+        """Gives all the files, and puts the small ones among the large by their order bits."""
+        first = 0
+        small_is_next = False
         while self._small or first < self.spool.total:
             at_end = first == self.spool.total
-            if self._small and (turned or at_end or not self._small[0].entry.turn):
+            if self._small and (small_is_next or at_end or not self._small[0].entry.turn):
                 yield from self._small_file(self._small.popleft())
-                turned = False
+                small_is_next = False
             else:
                 self.position = first
-                stop, turned = yield from self._part(first)
+                stop, small_is_next = yield from self._part(first)
                 self._named.pop(first, None)
                 first = stop
         self.position = first
 
-    def _part(self, first: int) -> Playing[tuple[int, bool]]:
-        """Returns where the next part starts, and whether a small file comes next."""
+    def _part(self, first: int) -> Pieces[tuple[int, bool]]:
+        """Deals with one part. Returns where the next starts, and if a small file comes first."""
         reading = None
         while True:
             begun = reading is not None and reading.offset > 0
@@ -201,7 +209,10 @@ class OrderedOutput:
                 yield None
 
     def _skip(self, first: int) -> tuple[int, bool] | None:
-        """A label does not tell the turn bit, which matters only while small files wait."""
+        """Passes over a part that is not wanted, and returns what `_part` does. Otherwise None.
+
+        A file's order bit may be unknown, which holds it up only while small files wait.
+        """
         if first < self._start:
             self.spool.spend(range(first, self._start))
             return self._start, False
@@ -214,7 +225,7 @@ class OrderedOutput:
         return file.generations.stop, bool(file.turn)
 
     def _ahead_of_manifest(self, reading: _Reading) -> Block | None:
-        """The next block of a large file, if it is certain to belong in the output."""
+        """Returns the next block of a large file, if it is certain to belong in the output."""
         part, generation = reading.part, reading.generation
         named = self._named.get(part.first)
         wanted = not self._only or bool(named and named.name and not self._refuses(named.name))
@@ -236,8 +247,10 @@ class OrderedOutput:
         return block
 
     def _manifest(self, reading: _Reading) -> list[Entry] | None:
-        """Check the part's digest, and read its entries. None if a block turns out to be lost."""
-        part, digests, head = reading.part, bytearray(), None
+        """Checks the part's digest and returns its entries, or None if a block has been lost."""
+        part = reading.part
+        digests = bytearray()
+        head = None
         rest = range(reading.generation, part.generations.stop)
         heads = map(self.spool.head, rest)
         for head in heads:
@@ -258,8 +271,8 @@ class OrderedOutput:
         reading.digests = bytes(digests)
         return entries
 
-    def _whole(self, reading: _Reading, entries: list[Entry]) -> Playing[bool]:
-        """Write a large file and return its turn bit, or queue small ones."""
+    def _whole(self, reading: _Reading, entries: list[Entry]) -> Pieces[bool]:
+        """Gives a large file and returns its order bit, or else queues the part's small files."""
         files = [entry for entry in entries if entry.type in (EntryType.FILE, EntryType.VOID)]
         for entry in entries:
             if entry.type == EntryType.LINK and self._refuses(entry.name):
@@ -281,7 +294,7 @@ class OrderedOutput:
             self.spool.spend(reading.part.generations)
         return False
 
-    def _small_file(self, file: _SmallFile) -> Playing[None]:
+    def _small_file(self, file: _SmallFile) -> Pieces[None]:
         reading, entry, last = file
         yield from self._file(reading, entry, reading.offset + entry.packed_size, large=False)
         if last:
@@ -289,8 +302,8 @@ class OrderedOutput:
         elif self._small[0].entry.turn:
             reading.block = None
 
-    def _file(self, reading: _Reading, entry: Entry, end: int, *, large: bool) -> Playing[None]:
-        """The rest of a file, which stops at `end` in its checked part."""
+    def _file(self, reading: _Reading, entry: Entry, end: int, *, large: bool) -> Pieces[None]:
+        """Gives the rest of a file, which stops at the offset `end` in its checked part."""
         part, spent = reading.part, reading.generation
         if self._refuses(entry.name):
             self._leave_out(entry.name)
@@ -306,9 +319,8 @@ class OrderedOutput:
                     self.spool.spend(range(spent, spent + 1))
                     self.position = spent = spent + 1
                 within = reading.offset % part.block_size
-                yield from self._data(
-                    reading, memoryview(block.data)[within:][: end - reading.offset]
-                )
+                data = memoryview(block.data)[within:][: end - reading.offset]
+                yield from self._data(reading, data)
             if reading.unpacker:
                 if reading.unpacker.holes != entry.holes:
                     raise Malformed("its two maps of holes differ")
@@ -317,7 +329,7 @@ class OrderedOutput:
         if large:
             self.spool.spend(range(spent, part.generations.stop))
 
-    def _checked_block(self, reading: _Reading) -> Playing[Block]:
+    def _checked_block(self, reading: _Reading) -> Pieces[Block]:
         generation, block = reading.generation, reading.block
         if block is None or block.head.generation != generation:
             while (block := self.spool.block(generation)) is None:
@@ -328,7 +340,7 @@ class OrderedOutput:
         reading.block = block
         return block
 
-    def _data(self, reading: _Reading, data: memoryview) -> Playing[None]:
+    def _data(self, reading: _Reading, data: memoryview) -> Pieces[None]:
         reading.offset += len(data)
         if reading.unpacker is None:
             yield data

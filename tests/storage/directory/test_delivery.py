@@ -147,7 +147,7 @@ def test_a_running_receiver_keeps_its_own_debts(tmp_path):
     [small, *_] = delivered = of_kind(feed(first, BLOCKS), FileDelivered)
     first.pay([small.ticket], PendingAction.HOOK)
     assert Store(tmp_path, owes=PendingAction.HOOK).recover() == []
-    os.close(delivered[-1].ticket.page.fd)  # as its death would
+    os.close(delivered[-1].ticket.segment.fd)  # as its death would
     second = Store(tmp_path, owes=PendingAction.HOOK)
     tickets = [owed.ticket for owed in of_kind(second.recover(), Owed)]
     assert [ticket.name for ticket in tickets] == [b"a", b"b"]

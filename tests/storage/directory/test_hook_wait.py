@@ -78,7 +78,7 @@ def test_an_error_at_the_start_does_not_hide_the_hooks_that_are_owed(tmp_path, m
         raise OSError(errno.EIO, "Input/output error")
 
     [file] = of_kind(send(Store(tmp_path, owes=PendingAction.HOOK), {b"a": b"old"}), FileDelivered)
-    os.close(file.ticket.page.fd)  # as its death would
+    os.close(file.ticket.segment.fd)  # as its death would
     store = Store(tmp_path, owes=PendingAction.HOOK)
     with monkeypatch.context() as patch:
         patch.setattr(Tree, "sync", fail)

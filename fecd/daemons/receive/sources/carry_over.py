@@ -21,7 +21,7 @@ from fecd.engine.receive.status import TransferStatus
 from fecd.kernels.batch import Batch
 from fecd.net.capture.survey import find_headers
 from fecd.storage.fs import disk
-from fecd.storage.staging.finished import KEEP_DAYS
+from fecd.storage.staging.series_markers import KEEP_DAYS
 from fecd.wire.header import SEALED, Kind
 from fecd.wire.inner import InnerDecoder
 from fecd.wire.packets import Packets
