@@ -46,7 +46,7 @@ _LEASED = "another program holds a lease on it"
 
 
 @dataclass(slots=True, eq=False)
-class WaitingEntry:
+class SettlingEntry:
     """This is an entry in the waiting list. Its times in seconds are monotonic."""
 
     item: Item
@@ -74,21 +74,21 @@ class WaitingList:
         self._inventory = inventory
         self._on_complete = on_complete
         self._on_failure = on_failure
-        self.waiting: dict[bytes, WaitingEntry] = {}
+        self.waiting: dict[bytes, SettlingEntry] = {}
         self.earliest = EventTime()
         """A change that is found from now on came after this, whatever its ctime says."""
-        self._heap: list[tuple[CompletionKey, int, WaitingEntry]] = []
+        self._heap: list[tuple[CompletionKey, int, SettlingEntry]] = []
         self._serial = itertools.count()
-        self._aside: dict[bytes, WaitingEntry] = {}
+        self._aside: dict[bytes, SettlingEntry] = {}
         self._reasons: dict[bytes, str] = {}
         self._retried = -math.inf
         self._paused_until = -math.inf
         self._introduced: set[bytes] = set()
         """These directories have been handed out."""
 
-    def join(self, item: Item, key: CompletionKey, still_since: float) -> WaitingEntry:
+    def join(self, item: Item, key: CompletionKey, still_since: float) -> SettlingEntry:
         name = item.entry.name
-        new = WaitingEntry(item, key, still_since, self._clock.monotonic())
+        new = SettlingEntry(item, key, still_since, self._clock.monotonic())
         old = self.waiting.get(name)
         if old is not None:
             new.joined, new.failed = old.joined, old.failed
@@ -103,7 +103,7 @@ class WaitingList:
         self._push(new)
         return new
 
-    def join_found(self, item: Item, earliest: EventTime, not_before: float) -> WaitingEntry:
+    def join_found(self, item: Item, earliest: EventTime, not_before: float) -> SettlingEntry:
         """Adds an entry whose change no event has told of.
 
         The change came after `earliest` on the file system's clock, and after `not_before` on the
@@ -166,10 +166,10 @@ class WaitingList:
                 held[name] = why
         return held
 
-    def _push(self, waiting: WaitingEntry) -> None:
+    def _push(self, waiting: SettlingEntry) -> None:
         heapq.heappush(self._heap, (waiting.key, next(self._serial), waiting))
 
-    def _first(self) -> WaitingEntry | None:
+    def _first(self) -> SettlingEntry | None:
         while self._heap:
             waiting = self._heap[0][-1]
             name = waiting.item.entry.name
@@ -178,7 +178,7 @@ class WaitingList:
             heapq.heappop(self._heap)
         return None
 
-    def _examine(self, waiting: WaitingEntry, now: float) -> None:
+    def _examine(self, waiting: SettlingEntry, now: float) -> None:
         """Hands an entry out, or else has it wait.
 
         Its version is compared last, so that a writer who has just left is noticed.
@@ -207,7 +207,7 @@ class WaitingList:
         elif name in self._reasons:
             self._reasons[name] = _CHANGING
 
-    def _obstacle(self, waiting: WaitingEntry, now: float) -> str | None:
+    def _obstacle(self, waiting: SettlingEntry, now: float) -> str | None:
         item = waiting.item
         if item.entry.type != EntryType.FILE:
             return None

@@ -22,7 +22,7 @@ from fecd.storage.source.completion_order import CompletionKey, EventTime, arriv
 from fecd.storage.source.inventory import EntryState, Inventory
 from fecd.storage.source.notifications import Event, Notifications, Overflow
 from fecd.storage.source.scan import Item, Skipped, looks_alike
-from fecd.storage.source.settling import WaitingEntry, WaitingList
+from fecd.storage.source.settling import SettlingEntry, WaitingList
 
 _SLICE = 1000
 """A step takes this many entries from each scan and from the waiting list.
@@ -90,7 +90,7 @@ class _Scan:
     steps: Iterator[None] = field(init=False)
     seconds: float = 0.0
     """The scan has taken this many seconds of work so far."""
-    news: list[WaitingEntry] = field(default_factory=list)
+    news: list[SettlingEntry] = field(default_factory=list)
     """These files joined the waiting list in the scan's latest slice."""
     found_files: bool = False
     """This is True if any slice had such files."""
@@ -332,7 +332,7 @@ class Watcher:
         own, above = map(self._inventory.version, (name, name.rpartition(b"/")[0]))
         return arrival(own, above, earliest) if own and above else earliest
 
-    def _continue_scans(self) -> list[WaitingEntry]:
+    def _continue_scans(self) -> list[SettlingEntry]:
         """Runs a slice of each scan, and returns what a rescan found that events have missed."""
         left = _SLICE
         while self._urgent and (left := self._continue(self._urgent[0], left)):
@@ -380,7 +380,7 @@ class Watcher:
         if scan.found_files or scan.whole:
             self._poll_due = self._busy_poll_due
 
-    def _join_found(self, item: Item, earliest: EventTime, not_before: float) -> WaitingEntry:
+    def _join_found(self, item: Item, earliest: EventTime, not_before: float) -> SettlingEntry:
         self._note(EntryState.CHANGING, item.entry.name, item)
         return self._settling.join_found(item, earliest, not_before)
 
