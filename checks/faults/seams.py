@@ -43,20 +43,11 @@ _DISK_CALLS = (
 _SIZES = [
     ("storage", "STEP", 2000),
     ("storage", "_TASK_COST", 500),
-    ("storage.staging.whole_part", "_SHARE", 3000),
-    ("storage", "_READERS", 2),
-    ("storage.staging.part_file", "_MOST_OPEN", 3),
-    ("storage", "_RECORDS_AT_ONCE", 4),
     ("storage.fs.disk", "CHUNK", 1500),
-    *((f"storage.{each}", "PAGE", PAGE) for each in ("fs", "staging", "directory")),
     ("storage.staging.quota", "_OVERHEAD", 3 * PAGE),
-    ("storage.directory.copy_prefetcher", "_PARTS", 3),
-    ("storage", "_MANIFESTS", range(100, 1000)),
     ("storage", "_STREAMED", 3000 + LARGE),
     ("storage.stdout", "_ROOM", 4 * 4096),
     ("storage.stdout", "_BATCH", 9000),
-    ("storage", "_GRAIN", 256),
-    ("storage", "_GRAINS_AT_ONCE", 16),
 ]
 """Constants that the environment is to replace. One that has gone is passed over."""
 Patch = tuple[object, str, object]

@@ -13,7 +13,7 @@ from fecd.storage.fs.file_systems import has_sound_syncfs, libc
 from fecd.storage.fs.version import Version
 
 CHUNK = 1 << 20
-"""This serves the callers of `read_whole` that do not pass `StorageLimits.chunk` yet."""
+"""`read_whole` reads this many bytes at a time, unless it is told otherwise."""
 ABSENT = (FileNotFoundError, NotADirectoryError)
 DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 PLAIN = os.O_NOFOLLOW | os.O_NONBLOCK
