@@ -129,8 +129,13 @@ class Station:
 
     def __init__(self, link=None, seed=0, mode="turbo", store=None, feedback=False, **options):
         who = ReceiverIdentity(seed.to_bytes(8), b"station %d" % seed, random.Random(seed))
-        options = ReceiverOptions(repair=mode != "off", rebuilds=store is not None, **options)
-        self.engine = Receiver(options, who if feedback else None)
+        options = ReceiverOptions(
+            repair=mode != "off",
+            rebuilds=store is not None,
+            identity=who if feedback else None,
+            **options,
+        )
+        self.engine = Receiver(options)
         self.counters, self.store = self.engine.counters, store
         self.injected = ProxyCounters()
         self.path = Path(link or Impairment(), np.random.SeedSequence(seed), self.injected, 42)

@@ -71,7 +71,6 @@ class ReceiveDaemon(Daemon):
             interface = settings.interface or settings.listen.zone
             self.try_network(partial(sockets.interface_index, interface))
         self._output = self._check_output()
-        self._meters = LinkMeters()
         self.pipeline: Pipeline | None = None
 
     def _choose_source(self) -> Source:
@@ -129,6 +128,7 @@ class ReceiveDaemon(Daemon):
             memory=memory.decoding,
             repair=settings.repair != "off",
             key=self._key,
+            identity=identity_of(settings) if settings.feedback else None,
             kinds=frozenset({Kind.FILES}) if settings.only else sink.kinds,
             picky=bool(settings.only),
             single=sink.single,
@@ -142,12 +142,11 @@ class ReceiveDaemon(Daemon):
             cores=Cores(spare_cores(busy=2), environment.threads),
             tick=environment.intervals.receiver_tick,
         )
-        identity = identity_of(settings) if settings.feedback else None
-        engine = Receiver(options, identity, self.counters, self._meters)
+        engine = Receiver(options, self.counters)
         shared = settings, self.console, self._goal.outcomes, engine, self._source.now, environment
         return Pipeline(
             engine,
-            None if settings.repair == "off" else Repairer(settings.repair, self._meters.estimator),
+            None if settings.repair == "off" else Repairer(settings.repair, engine.estimator),
             sink(*shared, *self._output.arguments),
             self.console,
             environment.clock,
@@ -177,5 +176,5 @@ class ReceiveDaemon(Daemon):
         return self._goal.exit_status(pipeline, reached=reached, stopped=self.stopping.is_set())
 
     def summary(self) -> tuple[str, dict[str, Any]]:
-        estimates = {"estimated_ber": self._meters.ber, "estimated_burst": self._meters.burst}
-        return summarise(self.counters), estimates
+        link = self.pipeline.engine.link if self.pipeline else LinkMeters()
+        return summarise(self.counters), {"estimated_ber": link.ber, "estimated_burst": link.burst}

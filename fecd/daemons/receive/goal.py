@@ -10,7 +10,7 @@ from fecd.daemons.settings import ReceiveSettings
 
 @dataclass(frozen=True)
 class Goal:
-    """It compares the outcomes so far with `--count`, `--once` and `--out -`."""
+    """A goal compares the outcomes so far with `--count`, `--once` and `--out -`."""
 
     settings: ReceiveSettings
     outcomes: Outcomes

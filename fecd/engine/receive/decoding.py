@@ -4,10 +4,10 @@ They differ only in how they hold packets, and in how they tell that no more wil
 """
 
 from collections import deque
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from fecd.codes.catalog import is_binary, make_code
-from fecd.codes.generation import DAMAGED, INTACT, BinaryCode, Generation
+from fecd.codes.generation import DAMAGED, INTACT, Generation
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Event, GenerationDecoded, Obstacle
 from fecd.repair.estimator import ChannelEstimator
@@ -15,7 +15,7 @@ from fecd.repair.estimator import ChannelEstimator
 _CHECKS_WANTED = 12
 """A search of a small generation mostly succeeds with this many packets beyond K."""
 _ROWS_PER_CHECK = 32
-"""It needs one packet more for each so many source packets."""
+"""A search needs one packet more for each so many source packets."""
 
 
 class Census(NamedTuple):
@@ -27,11 +27,8 @@ class Census(NamedTuple):
     damaged: int
 
 
-Holding = Census
-
-
 class Decoding:
-    """It decodes one transfer's generations, queues their searches, and counts how each ends."""
+    """This decodes one transfer's generations, queues their searches, and counts how each ends."""
 
     def __init__(
         self,
@@ -74,7 +71,10 @@ class Decoding:
         if self._repair and damaged and not is_binary(code):
             self._events.append(Obstacle.UNREPAIRABLE_CODE)
         elif self._repair and damaged and intact + damaged > k:
-            self.due[number] = None
+            self.queue_search(number)
+
+    def queue_search(self, number: int) -> None:
+        self.due[number] = None
 
     def packets_wanted(self, census: Census, rank: int | None) -> int:
         """Returns how many packets to ask for.
@@ -90,10 +90,9 @@ class Decoding:
     def next_search(self) -> int | None:
         return next((number for number in self.due if number not in self.running), None)
 
-    def start_search(self, number: int, code: int, k: int) -> BinaryCode:
+    def start_search(self, number: int) -> None:
         del self.due[number]
         self.running.add(number)
-        return cast(BinaryCode, make_code(code, k, self._transfer, number))
 
     def end_search(self, number: int) -> None:
         self.running.discard(number)

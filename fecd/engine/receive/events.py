@@ -38,7 +38,7 @@ class Origin(NamedTuple):
     """The transfer was first heard at this time."""
     series_info: SeriesInfo | None = None
     totals: tuple[int, int] | None = None
-    """Its notices announce this many files, and this many bytes."""
+    """The notices announce this many files, and this many bytes."""
     kind: ContentKind = ContentKind()
 
     @property

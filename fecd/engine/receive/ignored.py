@@ -11,7 +11,7 @@ _REMEMBERED = 4096
 
 
 class IgnoredTransfers:
-    """It tells a transfer that was turned away from a few stray packets."""
+    """This counts the packets that are turned away, to tell a real transfer from a few strays."""
 
     def __init__(self, counters: ReceiveCounters) -> None:
         self._counters = counters

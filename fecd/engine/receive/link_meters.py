@@ -12,7 +12,7 @@ class LinkMeters:
 
     def __init__(self) -> None:
         self.estimator = ChannelEstimator()
-        """It sees the errors that any inner code leaves, which are those that a search meets."""
+        """The estimator sees the errors that any inner code leaves, as a search does."""
         self._rows_searched = 0
         self._inner = dict.fromkeys(TALLY.names or (), 0.0)
 

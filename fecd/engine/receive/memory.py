@@ -13,7 +13,7 @@ _HEADROOM = 8
 """One eviction frees at least one part in this many, so that the next is some way off."""
 
 Evict: TypeAlias = Callable[["MemoryAccount", Callable[[], bool], float], None]
-"""It gets the account that asks, a test of whether enough is free, and the time."""
+"""An evictor gets the account that asks, a test of whether enough is free, and the time."""
 
 
 class MemoryBudget:

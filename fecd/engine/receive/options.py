@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fecd.cores import ONE_CORE, Cores
+from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.wire.header import Kind
 
 STALE = 2.0
@@ -21,6 +22,8 @@ class ReceiverOptions:
     """Unfinished generations may take this many bytes."""
     repair: bool = True
     key: bytes | None = field(default=None, repr=False)
+    identity: ReceiverIdentity | None = None
+    """A receiver that has an identity answers the senders that ask for feedback."""
     kinds: frozenset[Kind] = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
     single: bool = False
     """The output takes one transfer, which is the first that proves genuine."""

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from functools import partial
 
-from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Event
 from fecd.engine.receive.files import generation_table
@@ -29,23 +28,16 @@ _SWEEP = 1.0
 
 
 class Receiver:
-    """Its caller feeds it with `handle_*`, and calls `handle_tick` by `deadline`.
+    """A receiver takes its inputs through `handle_*`, and needs `handle_tick` by `deadline`.
 
     After each input the caller empties `events`, and after each tick it runs the searches that
     `poll_repair` gives. The store's answers go to `contents`.
     """
 
-    def __init__(
-        self,
-        options: ReceiverOptions,
-        identity: ReceiverIdentity | None = None,
-        counters: ReceiveCounters | None = None,
-        link: LinkMeters | None = None,
-    ) -> None:
-        """A receiver that has an `identity` answers the senders that ask for feedback."""
-        self._options, self._identity = options, identity
+    def __init__(self, options: ReceiverOptions, counters: ReceiveCounters | None = None) -> None:
+        self._options = options
         self.counters = counters or ReceiveCounters()
-        self.link = link or LinkMeters()
+        self.link = LinkMeters()
         self.estimator = self.link.estimator
         self.events: deque[Event] = deque()
         self._transfers = TransferTable(options, self.counters, self.events)
@@ -55,7 +47,6 @@ class Receiver:
         )
         self._router = Router(
             options,
-            identity,
             transfers=self._transfers,
             memory=self.memory,
             estimator=self.estimator,
@@ -165,7 +156,7 @@ class Receiver:
 
     def owes_confirmation(self, now: float) -> bool:
         """Says whether a sender may still be waiting to hear how its transfer has ended."""
-        if self._identity is None:
+        if self._options.identity is None:
             return False
         return any(transfer.owes_confirmation(now) for transfer in self._transfers.of_files())
 

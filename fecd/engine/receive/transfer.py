@@ -6,7 +6,9 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from time import perf_counter
+from typing import cast
 
+from fecd.codes.catalog import make_code
 from fecd.codes.generation import BinaryCode, Generation
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.decoding import Decoding
@@ -64,6 +66,7 @@ class IncomingTransfer(ABC):
     started: float
     options: ReceiverOptions
     counters: ReceiveCounters
+    estimator: ChannelEstimator
     losses: LossCounter
     memory: MemoryAccount
     decoding: Decoding
@@ -91,7 +94,7 @@ class IncomingTransfer(ABC):
 
     @property
     def established(self) -> bool:
-        """Says whether it has brought a fair number of packets, and hardly any false ones."""
+        """Says whether the transfer has brought a fair number of packets, and few false ones."""
         return self.losses.heard >= _ESTABLISHED + _PACKETS_PER_REJECTION * self.rejected
 
     @property
@@ -105,7 +108,7 @@ class IncomingTransfer(ABC):
 
     @property
     def complete(self) -> bool:
-        """Says whether it needs no more packets."""
+        """Says whether the transfer needs no more packets."""
         return self.finished
 
     def is_arriving(self, now: float) -> bool:
@@ -113,9 +116,6 @@ class IncomingTransfer(ABC):
 
     def status(self) -> TransferStatus:
         return TransferStatus(self.id, self.heard_at, self.ended)
-
-    def drop_events(self) -> None:
-        self.events.clear()
 
     def note_heard(self, now: float) -> None:
         self.heard_at = now
@@ -165,11 +165,9 @@ class IncomingGenerations(IncomingTransfer):
             self.opener = opener
         return same
 
-    def count_packets(self, packets: Packets, link: ChannelEstimator) -> None:
-        self._count(self.losses, packets, link)
-
-    def _count(self, losses: LossCounter, packets: Packets, link: ChannelEstimator) -> None:
-        mended = losses.count(packets, link)
+    def count_packets(self, packets: Packets, losses: LossCounter) -> None:
+        """Counts packets in `losses`, which is the counter that knows their serial numbers."""
+        mended = losses.count(packets, self.estimator)
         self.counters.headers_repaired += mended.by_crc
         self.counters.packets_corrected += mended.by_inner_code
 
@@ -177,12 +175,13 @@ class IncomingGenerations(IncomingTransfer):
         if (number := self.decoding.next_search()) is None:
             return None
         original, code, copy = self._copy_generation(number)
-        binary = self.decoding.start_search(number, code, copy.k)
+        self.decoding.start_search(number)
+        binary = cast(BinaryCode, make_code(code, copy.k, self.id, number))
         return RepairJob(self, number, original, binary, copy)
 
-    def _check_failed(self) -> None:
-        self.counters.checks_failed += 1
-        self.rejected += 1
+    def _count_rejected(self, count: int) -> None:
+        self.counters.checks_failed += count
+        self.rejected += count
 
     @abstractmethod
     def _copy_generation(self, number: int) -> tuple[object, int, Generation]:

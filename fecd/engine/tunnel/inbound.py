@@ -47,7 +47,7 @@ class Inbound:
         sources = LossCounter(status.sources - status.recoverable, counters, newcomer=True)
         repairs = LossCounter(status.repairs, counters, newcomer=True)
         self.decoder = WindowDecoder(
-            terms, (sources, repairs), counters, ChannelEstimator(), reserve, repair=True
+            terms, sources, repairs, counters, ChannelEstimator(), reserve, repair=True
         )
         self._joiner = DatagramJoiner()
         self._charged = 0

@@ -8,10 +8,7 @@ import numpy as np
 
 from fecd.codes.catalog import is_valid
 from fecd.codes.generation import DAMAGED, INTACT, Generation
-from fecd.cores import Cores
 from fecd.engine.feedback.reporter import MOST_NEEDS
-from fecd.engine.receive.counters import ReceiveCounters
-from fecd.engine.receive.decoding import Decoding
 from fecd.engine.receive.events import GenerationDecoded
 from fecd.engine.receive.files import missing
 from fecd.engine.receive.files.buffer_pool import BufferPool, is_full
@@ -24,8 +21,7 @@ from fecd.engine.receive.files.generation_table import (
     join_payloads,
 )
 from fecd.engine.receive.files.shortfalls import Shortfalls
-from fecd.engine.receive.memory import MemoryAccount
-from fecd.engine.receive.transfer import RepairJob
+from fecd.engine.receive.transfer import IncomingTransfer, RepairJob
 from fecd.kernels.arrays import Bytes
 from fecd.wire.control import EVERYTHING, Need
 from fecd.wire.packets import Packet, Packets
@@ -57,29 +53,20 @@ class Harm(NamedTuple):
 
 
 class Collector:
-    """It holds the open generations of a transfer's data, or those of its cross code."""
+    """A collector holds the open generations of a transfer's data, or those of its cross code."""
 
-    def __init__(
-        self,
-        numbers: range,
-        *,
-        memory: MemoryAccount,
-        decoding: Decoding,
-        counters: ReceiveCounters,
-        cores: Cores,
-        now: float,
-        of_blocks: bool,
-    ) -> None:
+    def __init__(self, numbers: range, transfer: IncomingTransfer, *, of_blocks: bool) -> None:
         """If the generations are `of_blocks`, only their payloads are wanted."""
         self.numbers = numbers
-        """It takes only the generations with these numbers."""
-        self._decoding, self._counters, self._cores = decoding, counters, cores
+        """The collector takes only the generations with these numbers."""
+        self._decoding, self._counters = transfer.decoding, transfer.counters
+        self._options = transfer.options
         self.table = GenerationTable()
-        self._pool = BufferPool(memory)
+        self._pool = BufferPool(transfer.memory)
         self.short = Shortfalls()
-        self.intact = self.damaged = 0
-        """These count the packets that have been filed."""
-        self._packet_at = now
+        self.useful = 0
+        """This counts the packets that have been filed, but damaged ones only with repair."""
+        self._packet_at = transfer.started
         self._of_blocks = of_blocks
         self._link_is_clean = False
         self._ranks: dict[int, int] = {}
@@ -95,8 +82,7 @@ class Collector:
         at = 0
         while at < len(packets):
             at, intact, damaged = self.table.file(data, packets, at, now)
-            self.intact += intact
-            self.damaged += damaged
+            self.useful += intact + damaged * self._options.repair
             if at < len(packets):
                 at += not (yield from self._make_room(Packet._make(packets[at].item()), now))
         if ready := self.table.ready():
@@ -164,7 +150,7 @@ class Collector:
         # Damaged rows teach the estimator, which only this thread may do.
         alone = any(one.damaged for one in tries)
         size = 0 if alone else sum(one.held.rows.size for one in tries if not one.whole)
-        results = self._cores.map(self._try, tries, size)
+        results = self._options.cores.map(self._try, tries, size)
         for one, (rank, seconds) in zip(tries, results, strict=True):
             if rank == one.held.k:
                 effort = GenerationDecoded(one.spare, seconds)

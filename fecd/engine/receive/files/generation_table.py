@@ -70,7 +70,7 @@ class Candidate(NamedTuple):
 
 
 class GenerationTable:
-    """It knows which generations are done, and has the packets of those that are open."""
+    """The table knows which generations are done, and has the packets of those that are open."""
 
     def __init__(self) -> None:
         self.slot_of = np.zeros(0, np.uint16)

@@ -5,11 +5,9 @@ later pass may complete it. Otherwise it counts as failed, and does so at most o
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 from fecd.engine.receive.decoding import Decoding
-from fecd.engine.receive.events import Event, RowSource
 from fecd.engine.receive.files.collector import Collector, Decoded, Harm
 from fecd.engine.receive.files.generation_table import DONE, UNOPENED
 from fecd.engine.receive.files.promises import Promises
@@ -30,17 +28,14 @@ class HeldGenerations:
         self._failures = 0
         """This many generations have been counted as failed, and have not been decoded since."""
 
-    def start_rebuilding(self, source: RowSource, cross: Collector, events: deque[Event]) -> None:
-        self.rebuilding = Rebuilding(source, self.data, cross, events)
-        self._collectors.append(cross)
+    def start_rebuilding(self, rebuilding: Rebuilding) -> None:
+        self.rebuilding = rebuilding
+        self._collectors.append(rebuilding.cross)
         self.keep(self.data, [number for number, _ in self.data.table.idle(-math.inf)])
 
     def holder(self, number: int) -> Collector | None:
         """Returns the collector in which a generation is open."""
         return next((each for each in self._collectors if number in each.table.open), None)
-
-    def filed(self, *, damaged_too: bool) -> int:
-        return sum(each.intact + each.damaged * damaged_too for each in self._collectors)
 
     def silent(self, now: float) -> bool:
         return all(each.silent(now) for each in self._collectors)

@@ -6,7 +6,6 @@ from dataclasses import InitVar, dataclass
 from operator import attrgetter
 
 from fecd.codes.generation import Generation
-from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive import events
 from fecd.engine.receive.files.collector import Collector, Decoded
 from fecd.engine.receive.files.generation_table import UNOPENED
@@ -21,7 +20,6 @@ from fecd.engine.receive.options import STALE
 from fecd.engine.receive.status import TransferStatus
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingGenerations, RepairJob
 from fecd.kernels.arrays import Bytes
-from fecd.repair.estimator import ChannelEstimator
 from fecd.wire.block import Block, open_block
 from fecd.wire.control import Notice, SeriesInfo
 from fecd.wire.header import Malformed
@@ -38,16 +36,15 @@ _START = attrgetter("start")
 
 @dataclass(eq=False)
 class IncomingFiles(IncomingGenerations):
-    """It checks each decoded generation, and reports what is lacking once no more can come."""
+    """The transfer checks each decoded generation, and in the end reports what is lacking."""
 
-    identity: InitVar[ReceiverIdentity | None]
     resent: InitVar[bool]
 
-    def __post_init__(self, identity: ReceiverIdentity | None, resent: bool) -> None:
+    def __post_init__(self, resent: bool) -> None:
         super().__post_init__()
-        asks = identity is not None and self.options.relates_contents
+        asks = self.options.identity is not None and self.options.relates_contents
         self.promises = Promises(asks=asks, resent=resent)
-        self.responder = Responder(identity, self.id, self.options, self.promises, self.losses)
+        self.responder = Responder(self.id, self.options, self.promises, self.losses)
         self.total: int | None = None
         self.awaiting_store = False
         """True from the content's announcement until the store has said what it has of it."""
@@ -63,22 +60,11 @@ class IncomingFiles(IncomingGenerations):
         self._hold_nothing()
 
     def _hold_nothing(self) -> None:
-        data = self._new_collector(range(self.total or _UNANNOUNCED), of_blocks=True)
+        data = Collector(range(self.total or _UNANNOUNCED), self, of_blocks=True)
         self._held = HeldGenerations(data, self.promises, self.decoding, self._is_stray)
         self.labels = PartLabels(self.memory)
         self.decoding.cancel_searches()
         self.memory.charge(-self.memory.held)
-
-    def _new_collector(self, numbers: range, *, of_blocks: bool) -> Collector:
-        return Collector(
-            numbers,
-            memory=self.memory,
-            decoding=self.decoding,
-            counters=self.counters,
-            cores=self.options.cores,
-            now=self.started,
-            of_blocks=of_blocks,
-        )
 
     @property
     def ended(self) -> bool:  # type: ignore[override]
@@ -130,24 +116,25 @@ class IncomingFiles(IncomingGenerations):
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.complete or not len(packets := self.responder.within_limit(packets)):
             return
-        futile = self._are_futile(packets)
+        futile = bool(self._failing) and self._are_futile(packets)
         trusted = self.proven or not self.rejected
-        before = self._held.filed(damaged_too=self.options.repair)
-        for decoded in self._held.data.file(data, packets, now):
+        collector = self._held.data
+        before = collector.useful
+        for decoded in collector.file(data, packets, now):
             # The first block to pass settles a key's session, so until then they go one by one.
             size = sum(one.held.rows.size for one in decoded) * self.proven
             blocks = self.options.cores.map(self._open_block, decoded, size)
             for one, block in zip(decoded, blocks, strict=True):
                 self._take(one, block)
-        if not futile and (useful := self._held.filed(damaged_too=self.options.repair) - before):
+        if not futile and (useful := collector.useful - before):
             self.responder.add_progress(useful)
             if trusted:
                 self.usable_at = now
                 self._reported = False
 
     def _are_futile(self, packets: Packets) -> bool:
-        """Says whether parts are failing, and these packets bring nothing for any other part."""
-        return bool(self._failing) and all(
+        """Says whether these packets bring nothing for any part but the failing ones."""
+        return all(
             self._is_failing(number) or self._held.data.table.is_done(number)
             for number in set(packets["generation"].tolist())
         )
@@ -156,19 +143,17 @@ class IncomingFiles(IncomingGenerations):
         after = bisect(self._failing, number, key=_START)
         return after > 0 and number in self._failing[after - 1]
 
-    def handle_cross_packets(
-        self, data: Bytes, packets: Packets, link: ChannelEstimator, now: float
-    ) -> None:
+    def handle_cross_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         """Counts and files packets of the cross code, which have serial numbers of their own."""
         first = packets[0]
         if not self._cross_losses.heard:
             self._cross_losses = LossCounter(int(first["serial"]), self.counters, newcomer=False)
-        self._count(self._cross_losses, packets, link)
+        self.count_packets(packets, self._cross_losses)
         self.losses.add_bytes(len(packets) * int(first["width"]))  # They fill its memory too.
         if self.rebuilding is not None and not self.complete:
-            before = self._held.filed(damaged_too=self.options.repair)
+            before = self.rebuilding.cross.useful
             self.rebuilding.handle_packets(data, packets, now)
-            if self._held.filed(damaged_too=self.options.repair) > before:
+            if self.rebuilding.cross.useful > before:
                 self.usable_at = now
                 self._reported = False
 
@@ -183,7 +168,7 @@ class IncomingFiles(IncomingGenerations):
         """Passes on a good block, and says so. The generation of a bad one starts afresh."""
         if block is None or not self._learn(block.head.content, block.head.total):
             self._held.data.close(decoded.number, UNOPENED)
-            self._check_failed()
+            self._count_rejected(1)
             return False
         self._held.close_decoded(decoded)
         self._note_done(decoded.number)
@@ -280,9 +265,7 @@ class IncomingFiles(IncomingGenerations):
         worth_it = layout or series_info.repeats or series_info.comes_again
         if worth_it and not (self.finished or self.promises.polled):
             source = events.RowSource(self.content, self.id, self.opener.session, layout)
-            numbers = range(layout.total, layout.end) if layout else range(0)
-            cross = self._new_collector(numbers, of_blocks=False)
-            self._held.start_rebuilding(source, cross, self.events)
+            self._held.start_rebuilding(Rebuilding(source, self._held.data, self))
 
     def handle_resend(self) -> None:
         """Drops the cross code. A resend leaves out changed files, which must not be rebuilt."""

@@ -1,5 +1,7 @@
 """This module picks out what previews and notices say of a transfer's files for the first time."""
 
+from cachetools import FIFOCache
+
 from fecd.wire.control import MAX_LABEL, Notice
 from fecd.wire.preview import LoneFile, Preview
 
@@ -10,11 +12,11 @@ _REMEMBERED = 4096
 
 
 class PreviewFilter:
-    """In both methods, `previewed` says whether the transfer has had a preview before."""
+    """The filter passes each part once. `previewed` says whether a preview has come before."""
 
     def __init__(self) -> None:
         self._notices = 0
-        self._known: set[tuple[int, bool]] = set()
+        self._known: FIFOCache[tuple[int, bool], None] = FIFOCache(_REMEMBERED)
         """Each part is here with its first generation, and with whether a preview named it."""
 
     def news_in_preview(self, preview: Preview, *, previewed: bool) -> Preview | None:
@@ -39,9 +41,7 @@ class PreviewFilter:
 
     def _is_news(self, file: LoneFile) -> bool:
         first, from_preview = file.generations.start, file.turn is not None
-        if not self._known.isdisjoint({(first, True), (first, from_preview)}):
+        if (first, True) in self._known or (first, from_preview) in self._known:
             return False
-        if len(self._known) >= _REMEMBERED:
-            self._known.clear()
-        self._known.add((first, from_preview))
+        self._known[first, from_preview] = None
         return True

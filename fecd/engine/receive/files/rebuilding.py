@@ -4,16 +4,17 @@ The store keeps them on disk, and rebuilds the missing blocks from them when it 
 """
 
 import math
-from collections import Counter, deque
+from collections import Counter
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fecd.codes.generation import INTACT, Generation
-from fecd.engine.receive.events import Event, RebuildDue, RowsHeld, RowSource
+from fecd.engine.receive.events import RebuildDue, RowsHeld, RowSource
 from fecd.engine.receive.files.collector import Collector, Decoded, Harm
 from fecd.engine.receive.files.generation_table import DONE, UNOPENED
+from fecd.engine.receive.transfer import IncomingTransfer
 from fecd.kernels.arrays import Bytes
 from fecd.wire.control import Sizes
 from fecd.wire.cross_layout import CrossLayout
@@ -28,10 +29,10 @@ _MOST_NOTED = 1 << 16
 class Rebuilding:
     """A transfer has this part if it has a cross code, or if its generations come again."""
 
-    def __init__(
-        self, source: RowSource, data: Collector, cross: Collector, events: deque[Event]
-    ) -> None:
-        self._source, self._data, self.cross, self._events = source, data, cross, events
+    def __init__(self, source: RowSource, data: Collector, transfer: IncomingTransfer) -> None:
+        self._source, self._data, self._events = source, data, transfer.events
+        numbers = range(source.layout.total, source.layout.end) if source.layout else range(0)
+        self.cross = Collector(numbers, transfer, of_blocks=False)
         self.set_aside: dict[int, Harm] = {}
         """These generations are closed, and the cross code may yet rebuild them."""
         self._lacking: Counter[int] = Counter()

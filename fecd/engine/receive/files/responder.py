@@ -1,7 +1,7 @@
 """The responder tells the sender of a transfer of files how this receiver is getting on."""
 
 from fecd.engine.feedback.congestion import Totals
-from fecd.engine.feedback.reporter import ReceiverIdentity, Reporter
+from fecd.engine.feedback.reporter import Reporter
 from fecd.engine.receive.files.promises import Promises
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.options import ReceiverOptions
@@ -10,17 +10,12 @@ from fecd.wire.packets import Packets
 
 
 class Responder:
-    """It gathers what a report says. Without an identity it never answers a poll."""
+    """The responder gathers what a report says. A receiver without an identity never answers."""
 
     def __init__(
-        self,
-        identity: ReceiverIdentity | None,
-        transfer: int,
-        options: ReceiverOptions,
-        promises: Promises,
-        losses: LossCounter,
+        self, transfer: int, options: ReceiverOptions, promises: Promises, losses: LossCounter
     ) -> None:
-        self._identity, self._transfer, self._options = identity, transfer, options
+        self._transfer, self._options = transfer, options
         self._promises, self._losses = promises, losses
         self._reporter: Reporter | None = None
         """The first poll makes this."""
@@ -68,10 +63,10 @@ class Responder:
 
     def handle_poll(self, notice: Notice, poll: int, session: bytes, now: float) -> bool:
         """Says whether this poll should get a `report`."""
-        if self._identity is None:
+        if (identity := self._options.identity) is None:
             return False
         if self._reporter is None:
-            self._reporter = Reporter(self._identity, self._transfer, session, self._options.key)
+            self._reporter = Reporter(identity, self._transfer, session, self._options.key)
         losses = self._losses
         useless = 0 if self._options.repair else losses.heard - losses.intact
         totals = Totals(losses.sent, losses.heard - useless, losses.gaps + useless, now)

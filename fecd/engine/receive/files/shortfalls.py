@@ -14,7 +14,7 @@ class _Short:
     awaits_repair: bool
     """True if it has damaged packets, and no search has failed on them yet."""
     intact: int = 0
-    """It had this many intact packets when it last ran out of rows."""
+    """The generation had this many intact packets when it last ran out of rows."""
     futile: bool = False
     """True if it had gained none since the time before."""
 

@@ -11,7 +11,7 @@ from fecd.engine.receive.transfer import IncomingTransfer
 
 
 class ContentIndex:
-    """Its length counts contents, and iterating over it gives all their transfers."""
+    """The index's length counts contents, and iterating over it gives all their transfers."""
 
     def __init__(self) -> None:
         self._by_content: dict[bytes, list[IncomingFiles]] = {}

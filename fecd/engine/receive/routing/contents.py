@@ -164,8 +164,6 @@ class Contents:
 
     def successor_under_way(self, series_info: SeriesInfo, now: float) -> bool:
         """Says whether the very next transfer of a series is arriving."""
+        infos = (t.promises.series_info for t in self._index if t.is_arriving(now))
         successor = series_info.series, series_info.number + 1
-        return any(
-            (info := t.promises.series_info) and info[:2] == successor and t.is_arriving(now)
-            for t in self._index
-        )
+        return any(info and (info.series, info.number) == successor for info in infos)

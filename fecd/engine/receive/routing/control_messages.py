@@ -6,7 +6,6 @@ but a series info or a queue status can also mean that the sender's earlier tran
 
 from collections import deque
 
-from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Event, PartsListed, QueueHeard
 from fecd.engine.receive.files.incoming import IncomingFiles
@@ -26,12 +25,11 @@ class ControlMessages:
     def __init__(
         self,
         options: ReceiverOptions,
-        identity: ReceiverIdentity | None,
         transfers: TransferTable,
         counters: ReceiveCounters,
         events: deque[Event],
     ) -> None:
-        self._options, self._identity, self._transfers = options, identity, transfers
+        self._options, self._transfers = options, transfers
         self._counters, self._events = counters, events
         self._series = SeriesTable(options.started, options.finished)
 
@@ -129,7 +127,8 @@ class ControlMessages:
         series = transfer.promises.series
         if series is None or not (self._options.relates_contents and transfer.content):
             return
-        cleared = self._identity is not None and self._identity.receiver in status.cleared
+        identity = self._options.identity
+        cleared = identity is not None and identity.receiver in status.cleared
         heard = QueueHeard(series, status.oldest, transfer.content, cleared)
         if not transfer.promises.handle_queue_status(heard, now):
             return

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.memory import MemoryAccount
@@ -32,8 +33,8 @@ def evict(
             return
         counters.generations_evicted += len(list(holder.evictable(math.inf)))
         transfers.forget(holder, now)
-    idle = [(*generation, holder) for holder in holders for generation in holder.evictable(now)]
-    for number, _, holder in sorted(idle, key=lambda generation: generation[1]):
+    idle = [(fill, number, t) for t in holders for number, fill in t.evictable(now)]
+    for _, number, holder in sorted(idle, key=itemgetter(0)):
         if enough():
             return
         counters.generations_evicted += 1

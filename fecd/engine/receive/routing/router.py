@@ -7,7 +7,6 @@ from functools import partial
 from typing import TypeVar
 
 from fecd.codes.generation import INTACT
-from fecd.engine.feedback.reporter import ReceiverIdentity
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.decoding import Decoding
 from fecd.engine.receive.events import Event, KindRefused, Obstacle, ReportReady
@@ -47,7 +46,6 @@ class Router:
     def __init__(
         self,
         options: ReceiverOptions,
-        identity: ReceiverIdentity | None,
         *,
         transfers: TransferTable,
         memory: MemoryBudget,
@@ -55,10 +53,10 @@ class Router:
         counters: ReceiveCounters,
         events: deque[Event],
     ) -> None:
-        self._options, self._identity = options, identity
+        self._options = options
         self._transfers, self._memory, self._estimator = transfers, memory, estimator
         self._counters, self._events = counters, events
-        self.control_messages = ControlMessages(options, identity, transfers, counters, events)
+        self.control_messages = ControlMessages(options, transfers, counters, events)
         self._early = EarlyPackets(counters, transfers.ignored, events)
         self._sealed = 0 if options.key is None else SEALED
         self._strangers = 0
@@ -119,7 +117,7 @@ class Router:
                 if packet.state == INTACT:
                     handle(packet, payload_of(data, packet), now)
         elif transfer := self._find_or_open(first, kind, now):
-            transfer.count_packets(packets, self._estimator)
+            transfer.count_packets(packets, transfer.losses)
             transfer.handle_packets(data, packets, now)
             self.after_input(transfer, now)
         else:
@@ -151,7 +149,7 @@ class Router:
         if (transfer := self._transfers.files(number)) is None:
             self._counters.packets_refused += len(packets)
         else:
-            transfer.handle_cross_packets(data, packets, self._estimator, now)
+            transfer.handle_cross_packets(data, packets, now)
             self.after_input(transfer, now)
 
     def _handle_notice(self, packet: Packet, payload: bytes, now: float) -> None:
@@ -176,9 +174,10 @@ class Router:
         transfer.handle_notice(notice, now)
         self.after_input(transfer, now)
         asked = notice.share and not self._transfers.selector.is_rival(transfer)
-        if asked and isinstance(transfer, IncomingFiles):
-            report = transfer.answer(notice, poll, now)
-            self._events += [ReportReady(report, packet.start)] if report else []
+        if not (asked and isinstance(transfer, IncomingFiles)):
+            return
+        if report := transfer.answer(notice, poll, now):
+            self._events.append(ReportReady(report, packet.start))
 
     def _refuse_notice(self, number: int) -> None:
         self._counters.packets_refused += 1
@@ -210,9 +209,7 @@ class Router:
             # A receiver that heard the stream's start counts what is stale by now as lost.
             just_started = 0.0 if self._early.has_start(number) else _JUST_STARTED
         early = self._early.take(number, notice, now)
-        make = partial(
-            IncomingWindow, notice=notice, proof=opener, link=self._estimator, early=early
-        )
+        make = partial(IncomingWindow, notice=notice, proof=opener, early=early)
         return self._open(make, number, notice.kind, first_source(early, notice), now, just_started)
 
     def _find_or_open(self, packet: Packet, kind: int, now: float) -> IncomingGenerations | None:
@@ -223,7 +220,7 @@ class Router:
             return None
         make: Callable[..., IncomingGenerations] = IncomingStream
         if kind == Kind.FILES:
-            make = partial(IncomingFiles, identity=self._identity, resent=bool(packet.again))
+            make = partial(IncomingFiles, resent=bool(packet.again))
         return self._open(make, packet.transfer, kind, packet.serial, now, _JUST_STARTED)
 
     def _welcomes(self, kind: int, now: float) -> bool:
@@ -252,6 +249,7 @@ class Router:
             started=self._last_start,
             options=options,
             counters=counters,
+            estimator=self._estimator,
             losses=LossCounter(first_serial, counters, newcomer=newcomer),
             memory=MemoryAccount(self._memory),
             decoding=Decoding(number, options.repair, counters, self._estimator, self._events),

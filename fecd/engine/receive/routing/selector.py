@@ -34,7 +34,7 @@ class Verdict(Enum):
 
 
 class Selector:
-    """It admits every transfer, or for a single output only the one that it has chosen."""
+    """The selector admits every transfer, or for a single output only the one it has chosen."""
 
     def __init__(self, options: ReceiverOptions) -> None:
         self._options = options
@@ -71,7 +71,7 @@ class Selector:
             overlaps = transfer.kind != Kind.FILES and self._heard_at == now
             self._rivals.setdefault(transfer, math.inf if self._complete and not overlaps else now)
         if not (transfer.proven and self._can_follow(transfer)):
-            transfer.drop_events()
+            transfer.events.clear()
         return False
 
     def choose(self, transfer: IncomingTransfer) -> None:

@@ -30,7 +30,7 @@ _FORGOTTEN_AT_ONCE = 8
 
 
 class TransferTable:
-    """It holds transfers by id and kind, and passes on the events of those the output takes."""
+    """The table holds transfers by id and kind, and passes on the events that are for output."""
 
     def __init__(
         self, options: ReceiverOptions, counters: ReceiveCounters, events: deque[Event]

@@ -13,7 +13,7 @@ from cachetools import FIFOCache
 
 from fecd.codes.catalog import is_valid
 from fecd.codes.generation import INTACT, Generation
-from fecd.engine.receive.decoding import Holding
+from fecd.engine.receive.decoding import Census
 from fecd.engine.receive.events import GenerationDecoded
 from fecd.engine.receive.options import STALE
 from fecd.engine.receive.streams.held_packets import (
@@ -229,13 +229,12 @@ class IncomingStream(IncomingGenerations):
         chosen: Indexes,
         records: Records,
     ) -> Filing:
-        shape = generation.shape[1:] if generation.shape else (0, 0)
+        shape = (generation.shape.k, generation.shape.width) if generation.shape else (0, 0)
         filing = generation.packets.file(
             data, packets, chosen, records.table, shape, by_position=not self._of_bytes
         )
         if filing.false:
-            self.counters.checks_failed += filing.false
-            self.rejected += filing.false
+            self._count_rejected(filing.false)
         return filing
 
     def _pass_on(self, records: Records, now: float) -> None:
@@ -306,8 +305,8 @@ class IncomingStream(IncomingGenerations):
         for number, generation in list(self._open.items()):
             if shape := generation.take_search(now):
                 packets = generation.packets
-                holding = Holding(shape.code, shape.k, packets.intact, packets.damaged)
-                self.decoding.consider_search(number, holding)
+                census = Census(shape.code, shape.k, packets.intact, packets.damaged)
+                self.decoding.consider_search(number, census)
             quiet = (last_sign if number in held else now) - generation.heard_at
             searching = self.decoding.searching(number)
             if quiet <= self._deadline or (searching and self._of_bytes):

@@ -18,7 +18,6 @@ from fecd.engine.receive.streams.window_decoder import Numbered, StreamTerms, Wi
 from fecd.engine.receive.streams.window_output import ByteOutput, DatagramOutput
 from fecd.engine.receive.transfer import IncomingTransfer, RepairJob
 from fecd.kernels.arrays import Bytes
-from fecd.repair.estimator import ChannelEstimator
 from fecd.wire.header import Kind
 from fecd.wire.packets import Packets
 from fecd.wire.sealing import Opener
@@ -45,10 +44,9 @@ class IncomingWindow(IncomingTransfer):
 
     notice: WindowNotice
     proof: InitVar[Opener]
-    link: InitVar[ChannelEstimator]
     early: InitVar[list[Early]]
 
-    def __post_init__(self, proof: Opener, link: ChannelEstimator, early: list[Early]) -> None:
+    def __post_init__(self, proof: Opener, early: list[Early]) -> None:
         super().__post_init__()
         notice, options = self.notice, self.options
         self.opener = proof
@@ -56,7 +54,13 @@ class IncomingWindow(IncomingTransfer):
         terms = StreamTerms(self.id, proof, notice.packet_size, PREFIXES[self.kind], notice.latency)
         repairs = LossCounter(notice.repairs * self.losses.late, self.counters, newcomer=True)
         self._decoder = WindowDecoder(
-            terms, (self.losses, repairs), self.counters, link, self._reserve, repair=options.repair
+            terms,
+            self.losses,
+            repairs,
+            self.counters,
+            self.estimator,
+            self._reserve,
+            repair=options.repair,
         )
         self._of_bytes = self.kind == Kind.BYTES
         self._ordered = self._of_bytes or options.ordered
@@ -109,10 +113,9 @@ class IncomingWindow(IncomingTransfer):
             return
         self._data_at = now
         decoder = self._decoder
-        unmendable = decoder.unmendable
+        unmendable, corrected = decoder.unmendable, decoder.corrected
         found = decoder.handle_packets(data, packets, self._hear(now))
-        self.counters.packets_corrected += decoder.corrected
-        decoder.corrected = 0
+        self.counters.packets_corrected += decoder.corrected - corrected
         if decoder.unmendable > unmendable and self.options.repair:
             self.events.append(events.Obstacle.UNREPAIRABLE_CODE)
         self._deliver(found, now)
@@ -186,7 +189,7 @@ class IncomingWindow(IncomingTransfer):
         decoder = self._decoder
         unsearched = decoder.equations.unsearched if decoder.has_damage else 0
         if unsearched and (now >= self._search_due or unsearched >= _SEARCH_AFTER):
-            self.decoding.due[_SEARCH] = None
+            self.decoding.queue_search(_SEARCH)
         self._deliver([], now)
         # Holes need no ticks while their clock stands still for a silent sender.
         waits = self._clock(now) < self._clock(now + 1) if decoder.holes else self._waiting
@@ -195,11 +198,11 @@ class IncomingWindow(IncomingTransfer):
     def poll_repair(self) -> RepairJob | None:
         if self.finished or self.decoding.next_search() is None:
             return None
-        self.decoding.close(_SEARCH)
         self._search_due = self._packet_at + self.notice.latency / _SEARCHES
         if (system := self._decoder.equations.searchable(self._decoder.holes.floor)) is None:
+            self.decoding.close(_SEARCH)
             return None
-        self.decoding.running.add(_SEARCH)
+        self.decoding.start_search(_SEARCH)
         return RepairJob(self, _SEARCH, system, system.code, system.held)
 
     def handle_repair(self, job: RepairJob, now: float) -> None:

@@ -83,7 +83,8 @@ class WindowDecoder:
     def __init__(
         self,
         terms: StreamTerms,
-        losses: tuple[LossCounter, LossCounter],
+        losses: LossCounter,
+        repair_losses: LossCounter,
         counters: DecoderCounts,
         link: ChannelEstimator,
         reserve: Reserve,
@@ -94,7 +95,7 @@ class WindowDecoder:
         self._counters = counters
         self._link = link
         self._repair = repair
-        self.losses, self.repair_losses = losses
+        self.losses, self.repair_losses = losses, repair_losses
         self._width = row_width(terms.packet_size)
         self._longest = longest_window(self._width)
         self._most = most_rows(self._width)
@@ -110,7 +111,7 @@ class WindowDecoder:
         self.unmendable = 0
         """This many packets were damaged, and of a code that no search can help."""
         self.corrected = 0
-        """The inner code alone has repaired this many packets since the owner cleared the count."""
+        """The inner code alone has repaired this many packets."""
         self.has_damage = False
 
     def expect(self, sources: int, now: float) -> None:
@@ -204,8 +205,10 @@ class WindowDecoder:
         """Keeps the rows that pass the second check, and returns which those are."""
         if not len(numbers):
             return np.ones(0, np.bool_)
-        transfer, opener, _, prefix, _ = self._terms
-        genuine, widths, pieces = open_rows(opener, transfer, numbers, rows, prefix)
+        terms = self._terms
+        genuine, widths, pieces = open_rows(
+            terms.opener, terms.transfer, numbers, rows, terms.prefix
+        )
         numbered, starts = Numbered(numbers, pieces), rows.starts
         if not genuine.all():
             self.rejected += (failed := int(np.count_nonzero(~genuine)))
