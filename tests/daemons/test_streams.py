@@ -15,7 +15,7 @@ from fecd.net.address import Address
 from fecd.wire.header import HEADER, Kind
 from rig.daemons import ANY_PORT, MIB, random_file, wait_until
 from rig.waiting import PATIENCE
-from tests.engine.streams.test_stream_edges import sort_of
+from tests.engine.receive.streams.test_stream_edges import sort_of
 from tests.pair import coding, datagrams_of, noise, stream_sender
 
 PIPE = subprocess.PIPE

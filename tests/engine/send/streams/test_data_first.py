@@ -9,7 +9,7 @@ from fecd.daemons.send.stream_advice import StreamAdvice
 from fecd.engine.send.streams.generations import MAX_AGE
 from fecd.kernels.batch import Batch
 from fecd.wire.header import Kind
-from tests.engine.streams.test_streams import TUNNEL, numbered, tunnel
+from tests.engine.receive.streams.test_streams import TUNNEL, numbered, tunnel
 from tests.pair import Station, coding, datagrams_of, impairment, noise, stream_sender
 
 VIDEO = 1 / 475
