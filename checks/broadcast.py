@@ -17,7 +17,7 @@ from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.outage import plan_carousel, plan_outage
 from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.wire.header import MIN_PACKET
 from tests.pair import Station, content_of, identity, noise
 
@@ -53,7 +53,7 @@ class Broadcast:
     def play(self, thin: Callable[[Batch], Batch], steps: Iterable[int] = ()) -> Station:
         """Until the receiver has the file, or nothing more can come of it."""
         out, now = Path(tempfile.mkdtemp()), 0.0
-        station = Station(mode="off", store=Store(out))
+        station = Station(mode="off", store=DirectoryStore(out))
         for step in steps or range(len(self.batches)):
             now = step * _STEP
             station.carry(thin(self.batches[step]), now)

@@ -32,15 +32,14 @@ from fecd.engine.send.files.sender import FileSender
 from fecd.errors import FecdError
 from fecd.kernels.batch import Batch
 from fecd.patterns import Patterns
-from fecd.storage.directory.inbox import Inbox
 from fecd.storage.directory.journal import PendingAction
-from fecd.storage.directory.selective import SelectiveStore
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
+from fecd.storage.limits import StorageLimits
+from fecd.storage.resources import Resources
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.queue import Queue, Shipment, ShipmentStage
 from fecd.storage.source.scan import Item, is_unchanged, scan
-from fecd.storage.stdout import ordered_output as playback
-from fecd.storage.stdout.store import Spool
+from fecd.storage.stdout.store import StdoutStore
 from fecd.wire.control import SeriesInfo
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
@@ -99,7 +98,7 @@ def fuzz_receiver(seed: int, root: Path) -> None:
     station = Station(
         impairment(ber=ber),
         seed,
-        store=Store(root / "out"),
+        store=DirectoryStore(root / "out"),
         feedback=True,
         memory=_MEMORY,
         ordered=seed % 2 == 0,
@@ -148,7 +147,9 @@ def fuzz_rebuild(seed: int, root: Path) -> None:
         datagrams = [datagram for datagram in datagrams if datagram[1] != Kind.SERIES_INFO]
     forger.layouts[1], forgeries = layout, forger.random.choice([0, 1, 4])
     link = impairment(ber=forger.random.choice([0, 0, 3e-4]))
-    station = Station(link, seed, store=Store(out, _DISK), memory=_MEMORY, started=-1.0)
+    station = Station(
+        link, seed, store=DirectoryStore(out, quota=_DISK), memory=_MEMORY, started=-1.0
+    )
     for number, datagram in enumerate(datagrams):
         now = number / 50
         forged = [forger.about_cross_code(1) for _ in range(forgeries)]
@@ -177,14 +178,16 @@ def fuzz_rows(seed: int, root: Path) -> None:
     out, forger = root / "out", Forger(seed)
     out.mkdir()
     _, datagrams = _through_an_outage(forger.random, _UNFORGED)
-    first = Station(store=Store(out)).feed(datagrams)  # it gets no tick, so it rebuilds nothing
+    first = Station(store=DirectoryStore(out)).feed(
+        datagrams
+    )  # it gets no tick, so it rebuilds nothing
     first.engine.conclude(0.0)
     first.react(0.0)
     first.store.close()
     for path in sorted(out.glob(".fecd/*/*/*.rows")):
         if forger.random.random() < 0.3:
             _harm_rows(path, forger)
-    station = Station(store=Store(out), memory=_MEMORY)
+    station = Station(store=DirectoryStore(out), memory=_MEMORY)
     station.apply(station.store.recover(), 0.0)
     _check_output(root, owed=False)
     station.feed(datagrams).settle()
@@ -236,7 +239,7 @@ def fuzz_resume(seed: int, root: Path) -> None:
     out.mkdir()
     files = {b"many/%d" % number: b"" for number in range(1024)} if seed % 20 == 0 else {}
     datagrams = datagrams_of(file_sender(files | _FILES, _SMALL))
-    store = Store(out, owes=PendingAction.EVENT | PendingAction.HOOK)
+    store = DirectoryStore(out, owes=PendingAction.EVENT | PendingAction.HOOK)
     Station(store=store).feed(datagrams[: -forger.random.randrange(100, 160)])
     store.close()
     for path in sorted([*out.glob(".fecd/*/*/*"), *out.glob(".fecd/*/*.owed")]):
@@ -250,7 +253,7 @@ def fuzz_resume(seed: int, root: Path) -> None:
                 path.with_name(forger.random.choice(["x.done", "0.done", "7.note", "7.heads"]))
             )
     for _ in range(2):
-        store = Store(out, owes=PendingAction.EVENT | PendingAction.HOOK)
+        store = DirectoryStore(out, owes=PendingAction.EVENT | PendingAction.HOOK)
         store.recover()
         Station(store=store).feed(datagrams[:1]).feed(datagrams[1:])
         store.close()
@@ -289,20 +292,21 @@ def fuzz_images(seed: int, root: Path) -> None:
     maps = [chance.choice([raw, forger.mutate(raw)[: len(raw)].ljust(len(raw))]) for _ in range(2)]
     sender = file_sender({entry: packed}, _SMALL, identity(1))
     sender.content.parts[0] = maps[0] + packed[len(raw) :] + entry.pack()[: -len(raw)] + maps[1]
-    store = chance.choice([Store(out), SelectiveStore(out, _DISK, None, None, only), None])
-    station = Station(store=store or Spool(out, only=only), single=not store, picky=True)
+    store = chance.choice([DirectoryStore(out), DirectoryStore(out, quota=_DISK, only=only), None])
+    streams_it = Resources(StorageLimits(streamed_part=len(packed)))
+    either = store or StdoutStore(out, only=only, resources=streams_it)
+    station = Station(store=either, single=not store, picky=True)
     station.reading = False  # a forged map can ask for any number of zeros
     forged = [forger.preview(1) for _ in range(chance.choice([0, 20]))]
     first, *rest = datagrams_of(sender)
-    with mock.patch.object(playback, "_STREAMED", len(packed)):
-        station.feed([first]).feed(forged).feed(rest).settle()
+    station.feed([first]).feed(forged).feed(rest).settle()
     station.store.close()
     assert os.listdir(root) == ["out"], "something was written outside"
     if maps[0] != maps[1]:
         assert not (out / "good/image").exists(), "a file with two maps was delivered"
 
     (good := out / "again").mkdir()
-    station = Station(store=Store(good) if store else Spool(good), single=not store)
+    station = Station(store=DirectoryStore(good) if store else StdoutStore(good), single=not store)
     station.feed(datagrams_of(file_sender({entry: packed}, _SMALL))).settle()
     assert station.complete_at is not None, "a good image was not delivered"
     copy = (good / "good/image").read_bytes() if store else station.output
@@ -338,7 +342,9 @@ def _check_shipped(root: Path, *, owed: bool = True) -> None:
 
 
 def _inbox(out: Path, *, asks: bool) -> Station:
-    station = Station(store=Inbox(out, _DISK, asks=asks), feedback=asks, memory=_MEMORY)
+    station = Station(
+        store=DirectoryStore(out, quota=_DISK, asks=asks), feedback=asks, memory=_MEMORY
+    )
     station.apply(station.store.recover(), 0.0)
     return station
 

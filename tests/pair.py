@@ -24,9 +24,8 @@ from fecd.engine.send.streams.generations import StreamSender
 from fecd.kernels.batch import Batch
 from fecd.repair.repairer import Repairer
 from fecd.storage import results
-from fecd.storage.directory.inbox import Inbox
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.results import BlocksLost, ContentDone, RebuildOver, Rebuilt, Resumed
-from fecd.storage.stdout.store import Spool
 from fecd.wire.holes import HoleMap
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.part_ids import PartId
@@ -185,19 +184,17 @@ class Station:
                     self.engine.contents.handle_stored(content, [], now)
                 case events.Previewed() if self.store:
                     self.apply(self.store.handle_preview(event), now)
-                case events.BlockDecoded(block, _, transfer) if isinstance(self.store, Spool):
-                    self.apply(self.store.add_from(transfer, block), now)
-                case events.BlockDecoded(block, sent_at) if self.store:
-                    self.apply(self.store.add(block, sent_at), now)
+                case events.BlockDecoded() if self.store:
+                    self.apply(self.store.add([event]), now)
                 case events.SeriesInfoHeard():
-                    self.apply(self.store.expect(event), now)
-                case events.PartsListed(content) if isinstance(self.store, Inbox):
+                    self.apply(self.store.handle_series_info(event), now)
+                case events.PartsListed(content) if isinstance(self.store, DirectoryStore):
                     busy = self.engine.contents.brought_beside(content)
-                    self.apply(self.store.learn_parts(event, busy), now)
-                case events.QueueHeard() if isinstance(self.store, Inbox):
-                    self.apply(self.store.hear_queue(event), now)
+                    self.apply(self.store.handle_parts(event, busy), now)
+                case events.QueueHeard() if isinstance(self.store, DirectoryStore):
+                    self.apply(self.store.handle_queue_status(event), now)
                 case events.RowsHeld():
-                    self.apply(self.store.keep(event), now)
+                    self.apply(self.store.keep_rows(event), now)
                 case events.RebuildDue():
                     self.apply(self.store.rebuild(event), now)
                 case events.BlockDecoded(block):
@@ -232,7 +229,7 @@ class Station:
                 self.engine.contents.handle_rebuild_over(
                     outcome.transfer, now, cross_rows_stored=stored
                 )
-            elif isinstance(outcome, results.Unwanted):
+            elif isinstance(outcome, results.NotNeeded):
                 self.engine.contents.handle_unwanted(*outcome, now)
             elif isinstance(outcome, results.OutputLimit):
                 self.engine.contents.handle_limit(*outcome)

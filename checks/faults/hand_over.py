@@ -14,7 +14,7 @@ from checks.faults.rules import CLAIMS, DESTRUCTION, FALSE_ALARM, alarms, requir
 from checks.faults.scenario import QUICK_HOOKS, SLOW_HOOKS, Scenario
 from checks.faults.sources import Edition, Sources
 from checks.faults.world import Host, Process, World
-from fecd.daemons.receive.setbacks import PATIENCE
+from fecd.storage.staging.write_retries import PATIENCE
 
 _QUEUE = {"watch": True, "remove_sent": True}
 _FEEDBACK = {"receivers": 1}

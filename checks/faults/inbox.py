@@ -244,8 +244,8 @@ class InboxScenario(Scenario):
             self.left_waiting[process] = [
                 transfer
                 for transfer in self.sources.heard_by(process)
-                if (stored := store._open.get(transfer.engine.content.id))
-                if stored.has_all_blocks
+                if (stored := store.contents.get(transfer.engine.content.id))
+                if stored.parts.all_arrived
             ]
         close()
 
@@ -383,9 +383,9 @@ class InboxScenario(Scenario):
         store = process.sink and process.sink.store
         for transfer in self.sources.heard_by(process) if store else ():
             content = transfer.engine.content
-            partial = store._open.get(content.id)
+            staged = store.contents.get(content.id)
             for part, members in zip(content.layout.parts, content.layout.members, strict=True):
-                if partial and part.first in partial.queued and not content.void:
+                if staged and staged.parts.is_queued(part.first) and not content.void:
                     names = {content.items[member].entry.name for member in members}
                     self.queued_at_kill.append(
                         (process, [f for f in transfer.files if f.name in names])

@@ -1,67 +1,85 @@
-"""What a store tells the daemon. Each claim is made only once it is true and durable."""
+"""These are the outcomes that a store gives its daemon.
+
+A store makes a claim only once it is true and durable. Each outcome names a content by its id, and
+a part by its range of generations or by the first of them.
+"""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
     from fecd.storage.directory.journal import JournalEntry
 
 
+class ContentDone(NamedTuple):
+    """The store will take no more of this content from the transfers that are under way."""
+
+    content: bytes
+    delivered: bool
+    why: str | None = None
+    """This says what went wrong, unless another outcome has said so."""
+    declined: bool = False
+    """True if the content is not `delivered` only because some of its files were not wanted."""
+    took_some: bool = True
+    """False if none of its files was wanted."""
+
+
 class Resumed(NamedTuple):
-    """The answer to a transfer's announcement."""
+    """The store answers a transfer's announcement with the generations that it has already."""
 
     content: bytes
     generations: list[int]
     files: int
-    """Those that an earlier run delivered, less any of this run's that must come again."""
+    """An earlier run delivered this many files, less any of this run's that must come again."""
     transfer: int | None = None
+    done_earlier: ContentDone | None = None
+    """If a watcher is sending a finished transfer again, this is how it ended before."""
 
 
 class BlocksLost(NamedTuple):
-    """The store does not have these generations, though it may have had."""
+    """The store does not have these generations, though it may have had them."""
 
     content: bytes
     part_first: int
-    generations: list[int]
+    generations: Sequence[int]
     harmed: int = 0
-    """How many of them were removed or changed on disk."""
+    """This many of them were removed or changed on disk by something else."""
+    for_room: bool = False
+    """True if the store deleted all that an idle content had left, to make room for another."""
 
 
-class PartRefused(NamedTuple):
-    """The store goes on with the rest of the content."""
-
-    content: bytes
-    generations: range
-    why: str
-
-
-class Postponed(NamedTuple):
-    """An error that may pass has held up a part. The store goes on with it until `give_up`."""
+class NotNeeded(NamedTuple):
+    """The store has these generations from another content, or does not want their files."""
 
     content: bytes
-    part: range
-    lost: Sequence[int]
-    """The generations that must come again. With none, the store tries again in an `audit`."""
-    why: str
-    crowded: bool = False
+    generations: Sequence[int]
+
+
+class WriteStatus(Enum):
+    """A part that the disk would not take is in one of these conditions."""
+
+    RETRYING = auto()
+    """It has met an error that may pass, and the store goes on trying."""
+    OVERDUE = auto()
+    """It has met only errors for a long time. The store goes on trying until `give_up`."""
+    CROWDED = auto()
     """It only lacks room that other parts or hooks may yet free, so it is not failing."""
-    deferred: bool = False
-    """What is `lost` should not be asked for until the part is `Unblocked`."""
+    DEFERRED = auto()
+    """It is crowded out, and its sender is not asked for it again until there is room."""
+    CLEARED = auto()
+    """It has got further, has room again, or is about to fail for good."""
+    REFUSED = auto()
+    """It has failed for good. The store goes on with the rest of the content."""
 
 
-class Unblocked(NamedTuple):
-    """A part that was postponed has got further, has room now, or has failed for good."""
+class SetBack(NamedTuple):
+    """Writing or delivering a part has failed, or such a part's condition has changed."""
 
     content: bytes
     part: range
-
-
-class GaveWay(NamedTuple):
-    """What an unfinished transfer had left was deleted, to make room for another."""
-
-    content: bytes
-    parts: list[range]
-    """Those that it has lost, if it is still open."""
+    status: WriteStatus
+    why: str = ""
 
 
 class Rebuilt(NamedTuple):
@@ -73,87 +91,26 @@ class Rebuilt(NamedTuple):
 
 
 class RebuildOver(NamedTuple):
-    """The answer to a `RebuildDue`."""
+    """The store has done what it can about a `RebuildDue` event."""
 
     transfer: int
     cross_rows_stored: bool
     rejected: int = 0
-    """Generations that failed their check."""
+    """This many rebuilt generations failed their check."""
 
 
-class FinishedEarlier(NamedTuple):
-    """The answer to the announcement of a transfer that a watcher is sending again."""
-
-    content: bytes
-    delivered: bool
-    declined: bool = False
-
-
-class Adopted(NamedTuple):
-    """The store has these generations from another content, or has delivered them for one."""
+class Waiting(NamedTuple):
+    """Files have arrived whole, and wait for a hook or for an earlier shipment."""
 
     content: bytes
-    generations: Sequence[int]
-
-
-class WaitsForTurn(NamedTuple):
-    """A shipment is all there, and has waited for an earlier one for some time."""
-
-    content: bytes
-
-
-class WaitsForHook(NamedTuple):
-    """A part is all there, and would replace a file whose hook has not run."""
-
-    content: bytes
-    name: bytes
+    hook_of: bytes | None = None
+    """The hook of this file has yet to run. With None, it is an earlier shipment that is late."""
 
 
 class SkippedMissing(NamedTuple):
-    """Files of a shipment are delivered, though something that comes before them is missing."""
+    """Files of a shipment are being delivered, though something that precedes them is missing."""
 
     content: bytes
-
-
-class ContentDone(NamedTuple):
-    """The store will take no more of this content from the transfers now under way."""
-
-    content: bytes
-    delivered: bool
-    why: str | None = None
-    """What went wrong, unless another outcome has said so."""
-    declined: bool = False
-    """It is not `delivered` only because some of its files were not wanted."""
-    took_some: bool = True
-    """False if none of them was."""
-
-
-class LeftOut(NamedTuple):
-    """A file or link is not wanted."""
-
-    name: bytes
-    content: bytes
-
-
-class Unwanted(NamedTuple):
-    """The store has no use for these generations."""
-
-    content: bytes
-    generations: range
-
-
-class OutputLimit(NamedTuple):
-    """A sender that can wait should send no generation from this one on."""
-
-    content: bytes
-    generation: int
-
-
-class ToOutput(NamedTuple):
-    """Bytes to write, and between them the files that they complete. Answer with `output_took`."""
-
-    content: bytes
-    pieces: "list[memoryview | FileDelivered]"
 
 
 class Working(NamedTuple):
@@ -170,65 +127,84 @@ class FileDelivered(NamedTuple):
     written: bool
     """False if the same file was there already."""
     content: bytes = b""
-    ticket: "JournalEntry | None" = None
+    entry: "JournalEntry | None" = None
+    """This records the event and the hook that are now owed for the file."""
 
 
 class EntryPlaced(NamedTuple):
-    """A directory, a link, or a file that an earlier run delivered."""
+    """A directory or a link has its name, or an earlier delivery has placed this file."""
 
     name: bytes
     content: bytes
 
 
 class FileFailed(NamedTuple):
-    """A file arrived, and could not be delivered."""
+    """A file has arrived, and could not be delivered."""
 
     name: bytes
     why: str
     for_good: bool
-    """False if the fault is this host's, and the data is worth keeping for another try."""
+    """False if the fault is this host's, so that the data is worth keeping for another try."""
     content: bytes = b""
     void: bool = False
-    """The sender could not read one version of it."""
+    """True if the file changed while its sender read it, or could not be read."""
     errno: int | None = None
-    """Of the error, if the file has not been given its name."""
+    """This is the number of the error, if that kept the file from getting its name."""
+
+
+class LeftOut(NamedTuple):
+    """A file or link is not delivered, because `--only` does not match its name."""
+
+    name: bytes
+    content: bytes
 
 
 class Owed(NamedTuple):
     """An earlier run delivered this file, and ended before its event or its hook."""
 
-    ticket: "JournalEntry"
+    entry: "JournalEntry"
 
 
 class Trouble(NamedTuple):
-    """Worth a message, though nothing is lost yet."""
+    """Something is worth a message, though nothing is lost yet."""
 
     text: str
 
 
+class OutputLimit(NamedTuple):
+    """Standard output is slow, so a sender that can wait should stop short of this generation."""
+
+    content: bytes
+    generation: int
+
+
+class ToOutput(NamedTuple):
+    """These bytes are for standard output. Each file stands behind its last byte.
+
+    The daemon answers with `output_took`.
+    """
+
+    content: bytes
+    pieces: "list[memoryview | FileDelivered]"
+
+
 Outcome: TypeAlias = (
-    Resumed
+    ContentDone
+    | Resumed
     | BlocksLost
-    | PartRefused
-    | Postponed
-    | Unblocked
-    | GaveWay
+    | NotNeeded
+    | SetBack
     | Rebuilt
     | RebuildOver
-    | FinishedEarlier
-    | Adopted
-    | WaitsForTurn
-    | WaitsForHook
+    | Waiting
     | SkippedMissing
-    | ContentDone
-    | LeftOut
-    | Unwanted
-    | OutputLimit
-    | ToOutput
     | Working
     | FileDelivered
     | EntryPlaced
     | FileFailed
+    | LeftOut
     | Owed
     | Trouble
+    | OutputLimit
+    | ToOutput
 )

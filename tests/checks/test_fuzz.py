@@ -9,7 +9,7 @@ import pytest
 from checks.fuzz import TARGETS, fuzz_marks, fuzz_queue, fuzz_rebuild, fuzz_rows, fuzz_shipments
 from checks.fuzz_windows import fuzz_tunnel, fuzz_window
 from fecd.engine.receive.receiver import Receiver
-from fecd.storage.results import Adopted, Rebuilt
+from fecd.storage.results import NotNeeded, Rebuilt
 from tests.pair import Station
 
 REBUILDING = (fuzz_rebuild, fuzz_rows)
@@ -56,7 +56,7 @@ def test_rounds_get_as_far_as_adopting_blocks(target, tmp_path_factory, monkeypa
     monkeypatch.setattr(Station, "apply", lambda s, *rest: (stations.add(s), apply(s, *rest)))
     for seed in range(0, 4):
         target(seed, tmp_path_factory.mktemp("round"))
-    assert any(isinstance(each, Adopted) for station in stations for each in station.outcomes)
+    assert any(isinstance(each, NotNeeded) for station in stations for each in station.outcomes)
 
 
 def test_a_round_fails_if_a_harmed_queue_is_believed(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from fecd.engine.send.files.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.outage import plan_outage
 from fecd.engine.send.files.sender import FileSender
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from tests.pair import Station, content_of, identity, impairment
 
 NAME = "x" * 255
@@ -59,7 +59,7 @@ def transfer(arguments, link, data, starts, directory, seed=0):
     mode = "turbo" if "--no-udp-checksum" in arguments or link.captured else "off"
     for number, start in enumerate(starts):
         (out := directory / f"out-{number}").mkdir()
-        stations.append(Station(noise, seed * len(starts) + number, mode, Store(out)))
+        stations.append(Station(noise, seed * len(starts) + number, mode, DirectoryStore(out)))
         stations[-1].hears = lambda now, start=start: not start <= now < start + link.outage
     now = stepped = 0.0
     while not sender.finished:

@@ -8,8 +8,7 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from fecd.engine.receive.events import TransfersMissed
-from fecd.storage.directory.inbox import Inbox
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.results import FileDelivered
 from tests import golden
 from tests.codes.test_spec import cross_generations, with_crc
@@ -33,7 +32,7 @@ def test_the_sender_differs_from_the_short_series_info_only_by_fields_of_zeros()
 @pytest.mark.parametrize("name", golden.NAMES)
 def test_the_receiver_reads_them_with_every_first_source_packet_lost(name, tmp_path):
     kept = [packet for packet in golden.read(name) if packet[16:20] != bytes(4)]
-    station = Station(key=golden.key_of(name), ordered=True, store=Store(tmp_path))
+    station = Station(key=golden.key_of(name), ordered=True, store=DirectoryStore(tmp_path))
     station.feed(kept).settle()
     if name.startswith("files"):
         assert (tmp_path / "tree/link").read_bytes() == golden.TEXT
@@ -57,7 +56,11 @@ def test_protected_packets_are_made_so_and_read_with_their_first_bytes_wrong(nam
 
 def receive(name, packets, out, **options):
     key = golden.key_of(name)
-    return Station(key=key, store=Store(out, key=key), **options).feed(packets).settle(seconds=4)
+    return (
+        Station(key=key, store=DirectoryStore(out, key=key), **options)
+        .feed(packets)
+        .settle(seconds=4)
+    )
 
 
 @pytest.mark.parametrize("name", golden.CROSS)
@@ -98,7 +101,9 @@ def test_a_shipment_is_delivered_in_order_once_the_standing_clears_the_receiver(
     name, cleared, tmp_path
 ):
     key, seed = golden.key_of(name), golden.CLEARED + (not cleared)
-    station = Station(seed=seed, key=key, store=Inbox(tmp_path, key=key, asks=True), feedback=True)
+    station = Station(
+        seed=seed, key=key, store=DirectoryStore(tmp_path, key=key, asks=True), feedback=True
+    )
     station.feed(golden.read(name)).settle()
     names = [each.name for each in station.outcomes if isinstance(each, FileDelivered)]
     assert names == [entry.name for entry in golden.SHIPPED] * cleared

@@ -4,12 +4,12 @@ from checks.faults.hand_over import ReusedNameScenario, SmallDiskScenario
 from checks.faults.planted.fault import Fault
 from checks.faults.rules import DESTRUCTION, SILENT_LOSS
 from fecd.storage.directory.hook_wait import OwedHooks
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.recovery import Recovery
 from fecd.storage.staging.crowding import Crowding, Prospect
 
 FAULTS = {
     "a complete part waits for a sender": Fault(
-        {SILENT_LOSS}, 844, [(Store, "_queue_undelivered", lambda *_: None)]
+        {SILENT_LOSS}, 844, [(Recovery, "_queue_undelivered", lambda *_: None)]
     ),
     "a file is replaced before its hook has run": Fault(
         {DESTRUCTION}, 42, [(OwedHooks, "add", lambda *_: None)], ReusedNameScenario

@@ -3,7 +3,7 @@
 - `daemon` checks the settings, picks one source and one sink, and ends the work in order.
 - A source, from `sources`, is a socket, a live capture or a recording. It feeds the `pipeline`.
 - The `pipeline` holds the engine and the sink, and hands each of the engine's events on.
-- A sink is a UDP address (`sinks`), a directory (`file_sinks`, with `hooks`) or standard output
+- A sink is a UDP address (`sinks`), a directory (`directory_sink`, with `hooks`) or standard output
   (`pipe_sink`). The last two call a store on a thread, and give its answers back to the engine.
 - The sink records what it delivers in `outcomes`, and what it does not in `failures`, where a later
   transfer can make up for it. From these `goal` tells when to stop, and what the exit status is.

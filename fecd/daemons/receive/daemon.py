@@ -10,7 +10,7 @@ from fecd.cores import Cores, spare_cores
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.environment import REAL, Environment
-from fecd.daemons.receive.file_sinks import DirectorySink, open_store
+from fecd.daemons.receive.directory_sink import DirectorySink, open_store
 from fecd.daemons.receive.goal import Goal
 from fecd.daemons.receive.identity import identity_of
 from fecd.daemons.receive.memory import divide_memory

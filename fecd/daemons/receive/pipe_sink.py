@@ -1,4 +1,4 @@
-"""Standard output, which takes one transfer: a stream, or files one after another."""
+"""Writes one transfer to standard output: a stream, or files one after another."""
 
 import os
 import shutil
@@ -9,8 +9,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from cachetools import FIFOCache
+
 from fecd.daemons.console import write_all
-from fecd.daemons.receive.file_sinks import FileSink
+from fecd.daemons.receive.file_reporter import FileReporter
+from fecd.daemons.receive.sinks import Sink
+from fecd.daemons.receive.store_driver import StoreDriver
 from fecd.daemons.receive.wording import describe_failure
 from fecd.daemons.worker import Worker
 from fecd.engine.receive import events
@@ -20,19 +24,19 @@ from fecd.storage import results
 from fecd.storage.fs import disk
 from fecd.storage.results import Outcome
 from fecd.storage.stdout.ordered_output import OutputFailed, Piece
-from fecd.storage.stdout.store import Spool
+from fecd.storage.stdout.store import StdoutStore
 from fecd.text import reason
 from fecd.wire.header import Kind
 
 _STDOUT = 1
 _WRITE = 256 << 10
-"""Bytes in one write, so that even a very slow reader shows progress."""
+"""One write takes this many bytes, so that even a very slow reader shows progress."""
 _REMEMBERED = 64
-"""Contents that the output has not taken."""
+"""This many contents are remembered while none has the output."""
 
 
 def _device_capacity() -> int | None:
-    """Return the bytes from the output's position to its end, if it is a block device."""
+    """Returns the bytes from the output's position to its end, if it is a block device."""
     if not stat.S_ISBLK(os.fstat(_STDOUT).st_mode):
         return None
     position = os.lseek(_STDOUT, 0, os.SEEK_CUR)
@@ -42,10 +46,11 @@ def _device_capacity() -> int | None:
 
 
 class _StandardOutput:
-    """Its methods raise OutputFailed. After that, any further write would leave a hole."""
+    """Once a method has raised OutputFailed, any further write would leave a hole."""
 
     def __init__(self) -> None:
-        self.written, self.broken = 0, False
+        self.written = 0
+        self.broken = False
 
     def write(self, data: bytes | memoryview) -> None:
         for at in range(0, len(data), _WRITE):
@@ -54,7 +59,7 @@ class _StandardOutput:
             self.written += len(piece)
 
     def flush(self) -> None:
-        """Make what was written durable, where the output can."""
+        """Makes what was written durable, where the output can."""
         self._try(partial(disk.sync, _STDOUT))
 
     def _try(self, call: Callable[[], None]) -> None:
@@ -85,8 +90,8 @@ class _StandardOutput:
 
 
 @dataclass
-class PipeSink(FileSink):
-    """A store is made only for files. A thread of its own then writes them."""
+class PipeSink(Sink):
+    """A store is made once files are announced. A second thread then writes them out."""
 
     kinds = frozenset({Kind.FILES, Kind.BYTES, Kind.DATAGRAMS})
     single = True
@@ -94,92 +99,102 @@ class PipeSink(FileSink):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._output, self._writer, self._written = _StandardOutput(), Worker("stdout"), 0
-        self._spool: Spool | None = None
+        self._output = _StandardOutput()
+        self._writer = Worker("stdout", self.environment)
+        self._written = 0
+        self._reporter = FileReporter(self, self._deliver, self._give_up)
+        self.store: StdoutStore | None = None
+        self._driver: StoreDriver | None = None
         self._capacity = _device_capacity()
         self._only = Patterns(self.settings.only) if self.settings.only else None
         self._taken: bytes | None = None
-        self._others: dict[bytes, events.TransferFailed | None] = {}
-        """Until one is taken: contents that have a wanted name, and the failures of the rest."""
+        """This content has the output."""
+        self._candidates: FIFOCache[bytes, events.TransferFailed | None] = FIFOCache(_REMEMBERED)
+        """Until then, a content with a wanted name has None here, and any other its failure."""
 
     @property
     def busy(self) -> bool:
         return bool(self.worker.backlog or self._writer.backlog)
 
+    def handle_blocks(self, blocks: list[events.BlockDecoded]) -> None:
+        if self._driver:
+            for block in blocks:
+                self._driver.add([block])
+
     def handle(self, event: events.Event) -> None:
-        if isinstance(event, events.ContentAnnounced) and not self._make_spool(event.content):
-            return
-        for_store = events.BlockDecoded | events.RowEvent | events.ContentDropped | events.Previewed
         match event:
-            case events.BlockDecoded(block, _, transfer) if self._spool:
-                self.submit(partial(self._spool.add_from, transfer, block), len(block.data))
+            case events.ContentAnnounced(content) if not self.store:
+                self._make_store(content)
             case events.TransferFailed(content=content) if not self._concerns_output(content):
                 self._pass_over(event)
-            case _ if self._spool or not isinstance(event, for_store):
-                super().handle(event)
-        if isinstance(event, events.Previewed) and (only := self._only):
-            names = (file.name for file in event.preview.files)
-            if any(name and only.match(name) for name in names):
-                self._remember(event.content, None)
+                return
+            case events.Previewed(content=content) if only := self._only:
+                if any(file.name and only.match(file.name) for file in event.preview.files):
+                    self._candidates[content] = None
+        self._reporter.handle(event)
+        if self._driver:
+            self._driver.handle(event)
+        super().handle(event)
 
-    def _make_spool(self, content: bytes) -> bool:
-        if self._spool is None:
-            try:
-                root = Path(tempfile.mkdtemp(prefix="fecd-"))
-            except OSError as error:
-                why = f"cannot make a temporary directory: {reason(error)}"
-                refusal = results.Resumed(content, [], 0), results.ContentDone(content, False, why)
-                self.handle_outcomes(list(refusal))
-                return False
-            limits = self.settings.disk, self._capacity
-            self.store = self._spool = Spool(
-                root, self.key, self._only, *limits, resources=self.environment.resources
-            )
-        return True
+    def look_around(self) -> None:
+        self._note_progress()
+
+    def _make_store(self, content: bytes) -> None:
+        try:
+            root = Path(tempfile.mkdtemp(prefix="fecd-"))
+        except OSError as error:
+            why = f"cannot make a temporary directory: {reason(error)}"
+            refusal = results.ContentDone(content, delivered=False, why=why)
+            self._reporter.handle_outcomes([results.Resumed(content, [], 0), refusal])
+            return
+        self.store = StdoutStore(
+            root,
+            key=self.key,
+            only=self._only,
+            room=self.settings.disk,
+            capacity=self._capacity,
+            resources=self.environment.resources,
+        )
+        self._driver = StoreDriver(self.store, self.worker, self._handle_outcomes)
+        self._reporter.stored_in = self.store.state.parent
+
+    def _give_up(self, content: bytes, part_first: int) -> None:
+        assert self._driver is not None
+        self._driver.give_up(content, part_first)
 
     def _concerns_output(self, content: bytes | None) -> bool:
         if self._only is None or self._taken:
             return self._only is None or content == self._taken
-        return content in self._others and self._others[content or b""] is None
+        return content in self._candidates and self._candidates[content or b""] is None
 
     def _pass_over(self, event: events.TransferFailed) -> None:
         if self._taken is None:
             text = f"{describe_failure(event)}; none of what came is wanted, so waiting for more"
             self.console.warn("passed over", text, varies=True)
-            self._remember(event.content or b"", event)
+            self._candidates[event.content or b""] = event
 
-    def _remember(self, content: bytes, failure: events.TransferFailed | None) -> None:
-        self._others[content] = failure
-        if len(self._others) > _REMEMBERED:
-            del self._others[next(iter(self._others))]
-
-    def handle_outcomes(self, outcomes: list[Outcome]) -> None:
+    def _handle_outcomes(self, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
             if isinstance(outcome, results.ToOutput):
                 self._take(outcome.content)
                 work = partial(self._output.write_files, outcome.pieces)
                 self._writer.submit(work, partial(self._wrote, outcome.content))
-        super().handle_outcomes(outcomes)
+        self._reporter.handle_outcomes(outcomes)
 
     def _take(self, content: bytes) -> None:
-        if self._taken is None and self._only:
-            self._taken = content
+        """Gives a content the output. If its transfer has failed, that matters after all."""
+        first, self._taken = self._taken is None, content
+        if first and self._only:
             self.engine.contents.handle_chosen(content)
-            if failure := self._others.get(content):
+            if failure := self._candidates.get(content):
                 self.handle(failure)
-        self._taken = content
 
     def _wrote(self, content: bytes, result: tuple[list[Outcome], str | None]) -> None:
-        assert self._spool is not None
+        assert self.store is not None and self._driver is not None
         files, failure = result
         self._note_progress()
-        self.handle_outcomes(files)
-        self.submit(partial(self._spool.output_took, content, failure))
-
-    def look_around(self) -> None:
-        if self._spool:
-            super().look_around()
-            self._note_progress()
+        self._reporter.handle_outcomes(files)
+        self._driver.submit(partial(self.store.output_took, content, failure))
 
     def _note_progress(self) -> None:
         """Neither the sender nor `--timeout` should run out of patience with a slow reader."""
@@ -213,11 +228,11 @@ class PipeSink(FileSink):
             self.counters.datagrams_delivered += datagrams
             self.counters.streams_delivered += streams
 
-    def deliver(self, files: list[results.FileDelivered]) -> None:
+    def _deliver(self, files: list[results.FileDelivered]) -> None:
         self.outcomes.deliver_files(Path(), [file._replace(written=True) for file in files])
 
     def close(self) -> bool:
-        if self._spool is not None:
-            self.worker.submit(self._spool.close)
-            self.worker.submit(partial(shutil.rmtree, self._spool.root, ignore_errors=True))
+        if self.store is not None:
+            self.worker.submit(self.store.close)
+            self.worker.submit(partial(shutil.rmtree, self.store.root, ignore_errors=True))
         return True

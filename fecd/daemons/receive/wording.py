@@ -14,7 +14,6 @@ from fecd.engine.receive.events import (
 )
 from fecd.engine.receive.routing.transfer_table import MAX_TRANSFERS
 from fecd.engine.receive.status import ContentStatus
-from fecd.storage.results import SkippedMissing, WaitsForTurn
 from fecd.wire.control import Notice
 from fecd.wire.header import Kind
 
@@ -75,12 +74,6 @@ def describe_missed(event: TransfersMissed) -> str:
     first, last = event.first, event.last
     which = f"transfer {first}" if first == last else f"transfers {first} to {last}"
     return f"missed {which} of watcher {event.series:016x}; the sender's log names the files"
-
-
-def describe_turn(outcome: WaitsForTurn | SkippedMissing, name: str) -> str:
-    if isinstance(outcome, WaitsForTurn):
-        return f"keeping {name} until the files that were sent before have come"
-    return f"going on with {name}, without some files that were sent before"
 
 
 def transfer_name(transfer: int, notice: Notice | None) -> str:

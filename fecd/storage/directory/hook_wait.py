@@ -14,12 +14,12 @@ from fecd.paths import names_down_to
 from fecd.storage.directory.journal import JournalEntry
 from fecd.storage.fs.free_space import Room
 from fecd.storage.staging.staged_content import StagedContent
-from fecd.storage.staging.tasks import Task
+from fecd.storage.staging.work import Task
 from fecd.wire.manifest import Entry, EntryType
 
 
 class Names:
-    """A collection of names, with repeats, that can say whether an entry would disturb one."""
+    """This holds names, with repeats, and says whether writing an entry would disturb one."""
 
     def __init__(self, names: Iterable[bytes] = ()) -> None:
         self._names: Counter[bytes] = Counter()
@@ -53,29 +53,29 @@ def _count_down(counts: Counter[bytes], names: list[bytes]) -> None:
 
 
 class OwedHooks:
-    """The delivered files whose hooks this receiver has yet to finish."""
+    """This follows the delivered files whose hooks this receiver has yet to finish."""
 
     def __init__(self, page: int) -> None:
         self._page = page
         self.names = Names()
-        self._tickets: set[JournalEntry] = set()
+        self._entries: set[JournalEntry] = set()
         self._size = 0
 
     @property
     def room(self) -> Room:
         """The disk gains this much if every hook takes its file away."""
-        return Room.of_files(self._size, len(self._tickets), self._page)
+        return Room.of_files(self._size, len(self._entries), self._page)
 
-    def add(self, ticket: JournalEntry) -> None:
-        self._tickets.add(ticket)
-        self.names.add(ticket.name)
-        self._size += ticket.size
+    def add(self, entry: JournalEntry) -> None:
+        self._entries.add(entry)
+        self.names.add(entry.name)
+        self._size += entry.size
 
-    def remove(self, ticket: JournalEntry) -> None:
-        if ticket in self._tickets:
-            self._tickets.remove(ticket)
-            self.names.remove(ticket.name)
-            self._size -= ticket.size
+    def remove(self, entry: JournalEntry) -> None:
+        if entry in self._entries:
+            self._entries.remove(entry)
+            self.names.remove(entry.name)
+            self._size -= entry.size
 
 
 class MustWait(Exception):
@@ -91,14 +91,14 @@ class MustWait(Exception):
 @dataclass
 class _Waiting:
     begun: int
-    partial: StagedContent
+    staged: StagedContent
     blocked: list[Entry]
     names: set[bytes]
     retry: Task
 
 
 class WaitingParts:
-    """The parts that wait for hooks, in the order in which their deliveries began."""
+    """This keeps the parts that wait for hooks, in the order in which their deliveries began."""
 
     def __init__(self, owed: OwedHooks) -> None:
         self._owed = owed
@@ -109,10 +109,10 @@ class WaitingParts:
         return bool(self._parts)
 
     def __iter__(self) -> Iterator[StagedContent]:
-        return (waiting.partial for waiting in self._parts)
+        return (waiting.staged for waiting in self._parts)
 
-    def add(self, begun: int, partial: StagedContent, why: MustWait, retry: Task) -> None:
-        waiting = _Waiting(begun, partial, list(why.blocked), why.names, retry)
+    def add(self, begun: int, staged: StagedContent, why: MustWait, retry: Task) -> None:
+        waiting = _Waiting(begun, staged, list(why.blocked), why.names, retry)
         bisect.insort(self._parts, waiting, key=lambda each: each.begun)
         for name in waiting.names:
             self._names.add(name)
@@ -134,9 +134,9 @@ class WaitingParts:
     def take_first(self) -> Task:
         return self._remove(0).retry
 
-    def forget(self, partial: StagedContent) -> None:
+    def forget(self, staged: StagedContent) -> None:
         for at in reversed(range(len(self._parts))):
-            if self._parts[at].partial is partial:
+            if self._parts[at].staged is staged:
                 self._remove(at)
 
     def _remove(self, at: int) -> _Waiting:

@@ -5,15 +5,14 @@ import errno
 import itertools
 import operator
 import os
-from collections.abc import Callable, Collection, Generator, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Collection, Generator, Iterable, Sequence
 
-from fecd.patterns import Patterns
 from fecd.storage.directory.batch_copies import BatchCopies
-from fecd.storage.directory.delivery_order import DeliveryOrder, Rank
 from fecd.storage.directory.hook_wait import MustWait, Names
+from fecd.storage.directory.name_filter import NameFilter
 from fecd.storage.directory.other_mount import OtherMountCopy
 from fecd.storage.directory.publisher import Publisher
+from fecd.storage.directory.scheduler import DeliveryScheduler, Rank
 from fecd.storage.directory.tree import StagedFile
 from fecd.storage.directory.unpack import is_in_place, stage_copies, stage_in_place
 from fecd.storage.fs import disk
@@ -21,6 +20,7 @@ from fecd.storage.fs.disk import StoredDataChanged
 from fecd.storage.fs.free_space import FULL, TRANSIENT, Room
 from fecd.storage.fs.version import VOID
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, LeftOut, Outcome
+from fecd.storage.staging.staged_content import StagedContent
 from fecd.storage.staging.whole_part import WholePart
 from fecd.text import reason
 from fecd.wire.manifest import Entry, EntryType, objection
@@ -34,49 +34,46 @@ class Unwritten(OSError):
     """Some entries met an error that may pass."""
 
     def __init__(self, failure: FileFailed, needed: Room | None) -> None:
-        """They need this much on the file system of `.fecd`. None if they lie on others."""
         super().__init__(failure.errno, failure.why)
         self.needed = needed
+        """They need this much room beside `.fecd`. It is None if they all lie on other mounts."""
 
 
 class PartDelivery:
-    """After Harmed or an OSError, another `attempt` takes the entries that are left."""
+    """This remembers each entry's result, so that a further `attempt` takes only those left."""
 
     def __init__(
         self,
-        content: bytes,
-        publisher: Publisher,
-        state: Path,
-        order: DeliveryOrder,
+        staged: StagedContent,
         rank: Rank,
-        report: Callable[[Outcome], None],
-        *,
-        only_news: bool,
-        only: Patterns | None = None,
+        publisher: Publisher,
+        scheduler: DeliveryScheduler,
+        name_filter: NameFilter,
     ) -> None:
-        """With `only_news`, a file that was there already is not reported."""
-        self.only_news, self.files_reported, self._state = only_news, 0, state
-        self._content, self._publisher, self._report = content, publisher, report
-        self._order, self.rank = order, rank
-        self._only = only
+        self.rank = rank
+        self.recovering = staged.from_earlier_run
+        """True if no sender has asked for this. A file that is there already is then no news."""
+        self.files_reported = 0
+        self._content = staged.id
+        self._state = staged.directory.parent
+        self._publisher = publisher
+        self._scheduler = scheduler
+        self._only = name_filter.only
+        self._report = name_filter.report
         self._results: dict[bytes, Outcome] = {}
         self._unwritten: dict[bytes, FileFailed] = {}
-        """Entries of the latest attempt that met an error that may pass. Not reported yet."""
+        """These entries met an error that may pass in the latest attempt, and are unreported."""
         self._not_staged: set[bytes] = set()
-        """Those whose error came in `.fecd`, wherever they were to go."""
+        """These unwritten entries met their error in `.fecd`, wherever they were to go."""
         self.directories: list[Entry] = []
-        """Made, and waiting for their modes and times."""
+        """These directories have been made, and wait for their modes and times."""
         self._last_file: bytes | None = None
         self.held_back: list[bytes] = []
-        """The files that were left out because their names were `taken`."""
-        self.cramped = False
-        """This attempt follows one that failed, for which something has given way."""
+        """These files were not written, because newer files have their names."""
         self.taken: set[bytes] = set()
-        """In a recovery, the names that were written after the part had arrived."""
-        self.keeps_order = False
-        """If true, the files behind one that has no room wait for the next attempt with it."""
+        """A recovery must not write these names, which were written after the part arrived."""
         self.waited = False
-        """True once it has had to wait for a hook."""
+        """True once the part has had to wait for a hook."""
 
     @property
     def failures(self) -> list[FileFailed]:
@@ -88,11 +85,11 @@ class PartDelivery:
 
     @property
     def placed(self) -> set[bytes]:
-        """The files that have their names."""
+        """These files have got their names."""
         return {name for name, result in self._results.items() if isinstance(result, FileDelivered)}
 
     def pass_over(self, names: Iterable[bytes]) -> None:
-        """An earlier delivery has placed them."""
+        """Leaves these names alone, since an earlier delivery has placed their files."""
         for name in names:
             self._results.setdefault(name, EntryPlaced(name, self._content))
 
@@ -123,7 +120,11 @@ class PartDelivery:
 
     def _would_write(self, entry: Entry) -> bool:
         name = entry.name
-        if name in self._results or name in self.taken or self._order.overtaken(name, self.rank):
+        if (
+            name in self._results
+            or name in self.taken
+            or self._scheduler.overtaken(name, self.rank)
+        ):
             return False
         unwanted = self._only and not self._only.match(name)
         return not (unwanted or entry.type == EntryType.VOID or objection(entry))
@@ -132,10 +133,16 @@ class PartDelivery:
         self,
         whole: WholePart,
         superseded: Collection[bytes],
-        taken: Collection[bytes],
-        copies: BatchCopies | None = None,
+        copies: BatchCopies | None,
+        *,
+        in_order: bool,
     ) -> Generator[int, None, None]:
-        """Neither `superseded` nor `taken` names are written. Only the former is a failure."""
+        """Writes the entries that have no result yet, except where a name is `superseded`.
+
+        With `in_order`, the files behind one that has no room wait for the next attempt too.
+        Raises StoredDataChanged if something has touched the part's data meanwhile.
+        """
+        taken = self.taken.union(superseded) if self.recovering else set()
         wanted, directories = set(), []
         self._unwritten, self._not_staged = {}, set()
         void, directory = EntryType.VOID, EntryType.DIRECTORY
@@ -148,7 +155,7 @@ class PartDelivery:
                 self._record(FileFailed(entry.name, VOID, True, self._content, void=True))
             elif why := objection(entry):
                 self._record(FileFailed(entry.name, why, True, self._content))
-            elif self._order.overtaken(entry.name, self.rank):
+            elif self._scheduler.overtaken(entry.name, self.rank):
                 self._give_way(entry.name)
             elif entry.type != directory:
                 wanted.add(number)
@@ -156,9 +163,9 @@ class PartDelivery:
                 self._record(EntryPlaced(entry.name, self._content))
             elif self._make_directory(entry, replace=entry.name not in taken):
                 directories.append(entry)
-        staged = yield from self._stage(whole, wanted, copies)
+        staged = yield from self._stage(whole, wanted, copies, in_order=in_order)
         kept = {*superseded, *taken}
-        abroad = self._publish_what_fits(staged, directories, kept, taken)
+        elsewhere = self._publish_what_fits(staged, directories, kept, taken)
         self.directories += directories
         data_path, placed = os.fsencode(whole.file.data_path), self.placed
         staged = [one for one in staged if one.entry.name not in placed or one.path == data_path]
@@ -168,14 +175,14 @@ class PartDelivery:
                 whole.file.close()  # its descriptor may now be that of the delivered file
             elif path != data_path and not isinstance(result, FileDelivered):
                 disk.remove(path)
-        if abroad:
-            yield from self._cross(whole, abroad, kept, taken)
+        if elsewhere:
+            yield from self._copy_to_other_mounts(whole, elsewhere, kept, taken)
         names = (one.entry.name for one in staged)
         if any(name not in self._results and name not in self._unwritten for name in names):
             raise StoredDataChanged
 
     def _give_way(self, name: bytes) -> None:
-        """To a later delivery, which stands in for this one only if its file is durable."""
+        """Leaves a name to a later delivery, whose file stands in only if it is durable."""
         if self._publisher.is_unclaimed(name):
             self._results[name] = failure = FileFailed(name, _UNSYNCED, False, self._content)
             self._report(failure)
@@ -221,8 +228,8 @@ class PartDelivery:
         kept: Collection[bytes],
         taken: Collection[bytes],
     ) -> list[StagedFile]:
-        """Returns those whose names lie on another mount."""
-        abroad = set()
+        """Gives staged files their names, and returns those whose names lie on another mount."""
+        elsewhere = set()
         for outcome in self._publisher.publish(self._content, staged, directories, kept):
             if isinstance(outcome, FileDelivered):
                 self._record_file(outcome)
@@ -230,32 +237,32 @@ class PartDelivery:
                 self._results[outcome.name] = EntryPlaced(outcome.name, self._content)
                 self.held_back.append(outcome.name)
             elif isinstance(outcome, FileFailed) and outcome.errno == errno.EXDEV:
-                abroad.add(outcome.name)
+                elsewhere.add(outcome.name)
             else:
                 self._record(outcome)
-        return [one for one in staged if one.entry.name in abroad]
+        return [one for one in staged if one.entry.name in elsewhere]
 
-    def _cross(
+    def _copy_to_other_mounts(
         self,
         whole: WholePart,
-        abroad: list[StagedFile],
+        elsewhere: list[StagedFile],
         kept: Collection[bytes],
         taken: Collection[bytes],
     ) -> Generator[int, None, None]:
         sizes = (entry.packed_size for entry in whole.entries)
         starts = dict(zip(whole.entries, itertools.accumulate(sizes, initial=0), strict=False))
-        crossing = OtherMountCopy(self._publisher.tree, self._state, (one.entry for one in abroad))
-        with contextlib.closing(crossing):
-            for at in range(0, len(abroad), _COPIES_AT_ONCE):
+        copier = OtherMountCopy(self._publisher.tree, self._state, (one.entry for one in elsewhere))
+        with contextlib.closing(copier):
+            for at in range(0, len(elsewhere), _COPIES_AT_ONCE):
                 copies = []
-                for one in abroad[at : at + _COPIES_AT_ONCE]:
+                for one in elsewhere[at : at + _COPIES_AT_ONCE]:
                     try:
                         data = whole.read(starts[one.entry], one.entry.packed_size)
-                        copies.append((yield from crossing.copy(one, data)))
+                        copies.append((yield from copier.copy(one, data)))
                     except OSError as error:
                         self._fail(one.entry, error)
                 self._publish(copies, (), kept, taken)
-                crossing.release()
+                copier.release()
 
     def raise_if_unwritten(self, whole: WholePart) -> None:
         if not self._unwritten:
@@ -273,7 +280,7 @@ class PartDelivery:
         raise Unwritten(self._unwritten[(here or entries)[0].name], needed)
 
     def fail_unwritten(self) -> None:
-        """There will be no other attempt."""
+        """Reports the unwritten entries as failed, since there will be no other attempt."""
         for name, failure in self._unwritten.items():
             self._results[name] = failure
             self._report(failure)
@@ -290,7 +297,7 @@ class PartDelivery:
         return True
 
     def _stage(
-        self, whole: WholePart, wanted: set[int], copies: BatchCopies | None
+        self, whole: WholePart, wanted: set[int], copies: BatchCopies | None, *, in_order: bool
     ) -> Generator[int, None, list[StagedFile]]:
         if wanted and whole.becomes_its_file:
             return [(yield from stage_in_place(whole))]
@@ -299,7 +306,7 @@ class PartDelivery:
             self._fail(whole.entries[number], error)
             self._not_staged.add(whole.entries[number].name)
         full = [number for number, error in errors.items() if error.errno in FULL]
-        if full and self.keeps_order:
+        if full and in_order:
             before = sum(number < min(full) for number in wanted - errors.keys())
             self._unstage(staged[before:], errors[min(full)])
             return staged[:before]
@@ -317,19 +324,19 @@ class PartDelivery:
             and not outcome.for_good
             and self._publisher.is_unclaimed(outcome.name)
         ):
-            self._order.note(outcome.name, self.rank)
+            self._scheduler.note_written(outcome.name, self.rank)
         self._report(outcome)
 
     def _record_file(self, file: FileDelivered) -> None:
         name = self._last_file = file.name
         self._results[name] = file
-        self._order.note(name, self.rank)
-        if file.written or not self.only_news:
+        self._scheduler.note_written(name, self.rank)
+        if file.written or not self.recovering:
             self.files_reported += 1
             self._report(file)
 
     def delivered_ns(self) -> int:
-        """For the part's note."""
+        """Returns the time at which the last file got its name, or zero if that is unknown."""
         with contextlib.suppress(OSError):
             for version in self._publisher.tree.versions(filter(None, [self._last_file])):
                 return version.ctime_ns if version else 0

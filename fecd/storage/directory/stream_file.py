@@ -1,19 +1,20 @@
 """A byte stream that arrives at a directory becomes a file there."""
 
 import os
-import time
 from collections.abc import Generator
 from pathlib import Path
 
 from blake3 import blake3
 
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.publisher import Publisher
 from fecd.storage.directory.tree import StagedFile
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
 from fecd.storage.fs.free_space import Room
 from fecd.storage.fs.version import Version
 from fecd.storage.results import FileFailed, Outcome, Trouble
+from fecd.storage.staging.disk_space import DiskSpace
+from fecd.storage.staging.work import Task, Work
 from fecd.text import dated_name, reason
 from fecd.wire.manifest import Entry, EntryType
 
@@ -21,22 +22,30 @@ _HARMED = "its .partial file was removed or changed"
 
 
 class StreamFile:
-    """It is `NAME.partial` until it has ended whole.
+    """The stream's file is called `NAME.partial` until the stream has ended whole.
 
     What follows a gap or an error goes to `NAME-from-OFFSET.partial`, unless `skip_gaps` has the
     pieces on either side of a gap joined.
     """
 
-    def __init__(self, store: Store, transfer: int, *, skip_gaps: bool) -> None:
-        self._store, self._skip_gaps = store, skip_gaps
-        self._name = dated_name("stream", time.time(), transfer)
+    def __init__(
+        self, transfer: int, publisher: Publisher, space: DiskSpace, work: Work, *, skip_gaps: bool
+    ) -> None:
+        self._publisher = publisher
+        self._space = space
+        self._work = work
+        self._skip_gaps = skip_gaps
+        self._resources = publisher.tree.resources
+        self._name = dated_name("stream", self._resources.clock.time(), transfer)
         self._path: Path | None = None
-        """Of the piece that is being written."""
-        self._size = self._end = 0
-        """Its size, and the offset in the stream that follows it."""
+        """The piece that is being written has this path."""
+        self._size = 0
+        self._end = 0
+        """That piece ends at this offset of the stream."""
         self._digest = blake3()
-        self._failed = self._torn = False
-        """The latter: our own write has failed, and may have left a part of its bytes."""
+        self._failed = False
+        self._torn = False
+        """True if our own write has failed, and may have left a part of its bytes."""
 
     def write(self, offset: int, data: bytes | memoryview) -> list[Outcome]:
         if offset != self._end and not self._skip_gaps:
@@ -45,9 +54,9 @@ class StreamFile:
             self._append(offset, data)
         except (StoredDataChanged, OSError) as error:
             needed = Room(len(data), int(self._path is None))
-            if isinstance(error, OSError) and self._store.make_room(needed, error.errno):
+            if isinstance(error, OSError) and self._space.make_room(needed, error.errno):
                 self._torn = True
-                return self.write(offset, data) + self._store.step()
+                return self.write(offset, data) + self._work.step()
             self._leave_piece()
             outcomes = self._fail(error)
             if isinstance(error, StoredDataChanged):
@@ -59,7 +68,7 @@ class StreamFile:
         flags, fresh = os.O_WRONLY | disk.PLAIN, self._path is None
         opening = offset == 0 or (self._skip_gaps and not self._failed)
         name = self._name if opening else f"{self._name}-from-{offset}"
-        path = self._path or self._store.root / f"{name}.partial"
+        path = self._path or self._publisher.tree.root / f"{name}.partial"
         try:
             fd = os.open(path, flags | (os.O_CREAT | os.O_EXCL) * fresh, 0o666)
         except FileNotFoundError:
@@ -83,20 +92,19 @@ class StreamFile:
         if path is not None and not self._size:
             disk.remove(path)
 
-    def finish(self, *, whole: bool) -> Generator[int, None, None]:
-        """A task for the store."""
+    def finish(self, *, whole: bool) -> Task:
+        """Reads the file back and gives it its final name, if the stream was `whole`."""
         if self._failed or not whole:
             self._leave_piece()
             return
         try:
             staged = yield from self._check()
-            outcomes = self._store.publisher.publish(b"", [staged])
+            outcomes = self._publisher.publish(b"", [staged])
             if all(isinstance(outcome, Trouble) for outcome in outcomes):
                 raise StoredDataChanged
         except (StoredDataChanged, OSError) as error:
             outcomes = self._fail(error)
-        for outcome in outcomes:
-            self._store.report(outcome)
+        self._work.report(*outcomes)
 
     def _check(self) -> Generator[int, None, StagedFile]:
         if self._path is None:
@@ -105,7 +113,7 @@ class StreamFile:
         with disk.opened(self._path, os.O_RDONLY | disk.PLAIN) as fd:
             version, found = Version.of(os.fstat(fd)), blake3()
             disk.sync(fd)
-            for chunk in disk.chunks(fd, self._store.resources.limits.chunk):
+            for chunk in disk.chunks(fd, self._resources.limits.chunk):
                 found.update(chunk)
                 yield len(chunk)
         if found.digest() != self._digest.digest():

@@ -26,6 +26,9 @@ _ATTEMPTS = 3
 """A directory is tried this often, since another receiver may remove its empty parents."""
 _STATE_DEPTH = 3
 """Storing a file in a receiver's state may have changed this many of the directories above it."""
+TRIES = 3
+"""Stored data is tried this many times while it keeps changing, or while its syncs fail."""
+KEEPS_CHANGING = "another program keeps changing its files"
 
 
 class StoredDataChanged(Exception):

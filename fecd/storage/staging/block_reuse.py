@@ -1,4 +1,7 @@
-"""Lets a content have what other contents have gained on the same parts.
+"""Lets a content use what other contents have gained on the same parts.
+
+A content's id changes with any of its files, but a part's id changes only with the part's own. So
+a file keeps its progress when the files around it change.
 
 Blocks are taken on the word of the parts' ids. Where those leave a doubt, they are only *borrowed*:
 the last block is never among them, and its digest of the whole part decides whether they stay.
@@ -7,159 +10,192 @@ the last block is never among them, and its digest of the whole part decides whe
 import contextlib
 import os
 from collections import deque
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from dataclasses import dataclass, field
+
+from cachetools import FIFOCache
 
 from fecd.engine.receive.events import PartsListed
 from fecd.storage.fs import disk
-from fecd.storage.results import BlocksLost, Outcome
+from fecd.storage.results import BlocksLost
+from fecd.storage.staging.delivery_record import DeliveryStage
+from fecd.storage.staging.open_contents import OpenContents
 from fecd.storage.staging.part_file import BORROWED, RECORD_SIZE, BlockRecord, PartFile
-from fecd.storage.staging.staged_content import Settled, StagedContent, contents_in, read_ids
+from fecd.storage.staging.part_ids import read_ids
+from fecd.storage.staging.parts import Settlement
+from fecd.storage.staging.staged_content import StagedContent
+from fecd.storage.staging.work import Work
 from fecd.wire.block import Part
+from fecd.wire.content_kind import ContentKind
 from fecd.wire.part_ids import PartId
-from fecd.wire.shipment import token_of
 
 _MOST_DELIVERED = 65536
-_NO_FILES = b""
-"""Tells a content that has no ids for now from one of release 0.1."""
+"""This many delivered parts are remembered. One that is forgotten is received again."""
+_MOST_ROUNDS = 1024
+"""This many contents of all carousels together are remembered."""
 _ROUNDS_KEPT = 4
-"""Of a carousel's contents. What the earlier ones had has moved on, or is out of date."""
+"""This many of a carousel's contents stay on disk. What earlier ones had is moved or outdated."""
+_NO_FILES = b""
+"""This stands among the ids of a content that has none now, but is not one of release 0.1."""
+
+
+@dataclass
+class _Taker:
+    """This is what is known of an open content that may take blocks from others."""
+
+    scope: bytes
+    """A part is delivered once within its scope, a shipment's token or a carousel's series."""
+    compared: set[int] = field(default_factory=set)
+    """These parts have been given what release 0.1 had left of their size."""
 
 
 class BlockReuse:
-    """Knows where unfinished parts lie, and which ones a carousel or a shipment has delivered."""
+    """This knows where unfinished parts lie, and which a carousel or a shipment has delivered."""
 
-    def __init__(
-        self,
-        state: Path,
-        in_use: Mapping[bytes, StagedContent],
-        new_partial: Callable[[bytes], StagedContent],
-        report: Callable[[Outcome], None],
-        chunk_size: int,
-    ) -> None:
-        self._chunk_size = chunk_size
-        self._in_use, self._new_partial, self._report = in_use, new_partial, report
+    def __init__(self, contents: OpenContents, work: Work) -> None:
+        self._contents = contents
+        self._work = work
+        chunk = contents.limits.chunk
         self._ids = {
-            bytes.fromhex(path.name): _files_in(path, self._chunk_size)
-            for path in contents_in(state)
+            bytes.fromhex(directory.name): {each.files for each in read_ids(directory, chunk)}
+            for directory in contents.on_disk()
         }
-        """Of each content on disk. Release 0.1 kept none."""
-        self._delivered: dict[tuple[bytes, bytes], Settled] = {}
-        self._rounds: deque[tuple[bytes, bytes]] = deque()
-        """The latest contents of carousels, each after its series."""
+        """Each content on disk has parts with these ids. Release 0.1 kept none."""
+        self._takers: dict[StagedContent, _Taker] = {}
+        self._delivered: FIFOCache[tuple[bytes, bytes], Settlement] = FIFOCache(_MOST_DELIVERED)
+        self._rounds: deque[tuple[bytes, bytes]] = deque(maxlen=_MOST_ROUNDS)
+        """These are the latest contents of carousels, each paired as a series and a content id."""
 
-    def note_stored(self, partial: StagedContent) -> None:
-        """It has a directory."""
-        ids = self._ids.setdefault(partial.content, {_NO_FILES})
-        ids.update(each.files for each in partial.save_ids())
+    def note_stored(self, staged: StagedContent) -> None:
+        """Saves the ids of a content that has a directory, so that others can find its parts."""
+        ids = self._ids.setdefault(staged.id, {_NO_FILES})
+        ids.update(each.files for each in staged.part_ids.save())
 
-    def note_settled(self, partial: StagedContent, first: int) -> None:
-        settled, part_id = partial.settled[first], partial.ids.get(first)
-        if (scope := partial.scope) and part_id and settled.whole and not settled.void:
-            self._delivered[scope, part_id.files + part_id.change] = settled
-            if len(self._delivered) > _MOST_DELIVERED:
-                del self._delivered[next(iter(self._delivered))]
+    def note_settled(self, staged: StagedContent, first: int) -> None:
+        settlement = staged.parts.settled[first]
+        part_id = staged.part_ids.by_first.get(first)
+        if (scope := self._scope(staged)) and part_id and settlement.whole and not settlement.void:
+            self._delivered[scope, part_id.files + part_id.change] = settlement
 
-    def forget(self, content: bytes) -> None:
+    def note_closed(self, staged: StagedContent) -> None:
+        self._takers.pop(staged, None)
+
+    def note_deleted(self, content: bytes) -> None:
         self._ids.pop(content, None)
 
-    def siblings(self, shipment: bytes) -> list[bytes]:
-        """The contents on disk that the same shipment had before it lost some files."""
-        token = token_of(shipment)
-        return [each for each in self._ids if each != shipment and token_of(each) == token]
+    def other_forms(self, shipment: StagedContent) -> list[bytes]:
+        """Returns the contents on disk that are the same shipment, with more or fewer files."""
+        others = (each for each in self._ids if each != shipment.id)
+        return [each for each in others if ContentKind.of(each).token == shipment.kind.token]
 
-    def outdated_by(self, partial: StagedContent, *, finished: bool) -> list[bytes]:
-        """The closed contents of the same shipment or carousel that are of no more use."""
-        if token_of(partial.content):
-            found = self.siblings(partial.content) if finished else []
-        elif partial.scope:
-            latest = partial.scope, partial.content
-            self._rounds = deque([*(one for one in self._rounds if one != latest), latest], 1024)
-            found = [c for scope, c in self._rounds if scope == partial.scope][:-_ROUNDS_KEPT]
-        else:
+    def outdated_rounds(self, staged: StagedContent) -> list[bytes]:
+        """Notes a carousel's newest content, and returns the closed ones that it outdates."""
+        if staged.kind.is_shipment or not (series := self._scope(staged)):
             return []
-        return [each for each in found if each in self._ids and each not in self._in_use]
+        with contextlib.suppress(ValueError):
+            self._rounds.remove((series, staged.id))
+        self._rounds.append((series, staged.id))
+        old = [content for scope, content in self._rounds if scope == series][:-_ROUNDS_KEPT]
+        return [each for each in old if each in self._ids and each not in self._contents]
 
     def take(
-        self, partial: StagedContent, listed: PartsListed, busy: frozenset[bytes]
+        self, staged: StagedContent, listed: PartsListed, busy: frozenset[bytes]
     ) -> list[Part]:
-        """Returns the parts that have gained. Contents that are `busy` keep what they have."""
-        for first in partial.settled.keys() & {each.first for each in listed.ids}:
-            self.note_settled(partial, first)
+        """Learns the ids of some parts, and returns those that have gained from other contents.
+
+        The contents that are `busy` are being brought by other senders, and keep what they have.
+        """
+        taker = self._takers.setdefault(staged, _Taker(self._scope(staged)))
+        if listed.carousel is not None:
+            taker.scope = listed.carousel.to_bytes(8)
+        staged.part_ids.learn(listed.ids)
+        parts = staged.parts
+        for first in parts.settled.keys() & {each.first for each in listed.ids}:
+            self.note_settled(staged, first)
         gained: list[Part] = []
-        wanted = {each.files: each for each in listed.ids if partial.takes_from(each.first)}
+        wanted = {each.files: each for each in listed.ids if parts.is_filling(each.first)}
         for content, files in list(self._ids.items()):
-            unnamed = not (files or token_of(content)) and partial.scope and partial.files
-            if content not in (partial.content, *busy) and (unnamed or files & wanted.keys()):
+            of_release_0_1 = not (files or ContentKind.of(content).is_shipment)
+            may_help = (of_release_0_1 and taker.scope and parts.files) or files & wanted.keys()
+            if may_help and content != staged.id and content not in busy:
                 with contextlib.suppress(OSError):
-                    gained += self._take_from(content, partial, wanted, listed.total)
+                    gained += self._take_from(content, staged, wanted, listed.total)
         for part_id in wanted.values():
-            if settled := self._delivered.get((partial.scope, part_id.files + part_id.change)):
-                part = settled.part._replace(first=part_id.first)
-                if part.generations.stop <= listed.total and partial.takes(part):
-                    partial.total = listed.total
-                    partial.settle(settled._replace(part=part, files=0))
+            if settlement := self._delivered.get((taker.scope, part_id.files + part_id.change)):
+                part = settlement.part._replace(first=part_id.first)
+                if part.generations.stop <= listed.total and parts.is_filling(part.first):
+                    parts.total = listed.total
+                    staged.settle(settlement._replace(part=part, files=0))
                     gained.append(part)
         return gained
 
+    def _scope(self, staged: StagedContent) -> bytes:
+        return self._takers[staged].scope if staged in self._takers else staged.kind.token or b""
+
     def _take_from(
-        self, content: bytes, partial: StagedContent, wanted: dict[bytes, PartId], total: int
+        self, content: bytes, staged: StagedContent, wanted: dict[bytes, PartId], total: int
     ) -> list[Part]:
-        donor, gained = self._in_use.get(content) or self._new_partial(content), []
+        donor = self._contents.find(content)
+        closed = content not in self._contents
+        gained = []
         try:
-            if content not in self._in_use:
-                donor.load_settled()
-                for first in donor.settled:
-                    self.note_settled(donor, first)
+            if closed:
+                self._load(donor)
             if not self._ids[content]:
-                return self._copy_alike(donor, partial, wanted)
-            for theirs in list(donor.ids.values()):
-                file, ours = donor.files.get(theirs.first), wanted.get(theirs.files)
-                if ours is None or theirs.first in donor.queued:
+                return self._copy_alike(donor, staged, wanted)
+            for theirs in list(donor.part_ids.by_first.values()):
+                file, ours = donor.parts.files.get(theirs.first), wanted.get(theirs.files)
+                if ours is None or donor.parts.is_queued(theirs.first):
                     continue
-                if file and (own := _counterpart(partial, file, ours.first, total)):
+                if file and (own := _counterpart(staged, file, ours.first, total)):
                     _adopt(own, file, total, sure=ours.change == theirs.change, move=True)
-                    donor.discard(file.part)
-                    self._report(BlocksLost(content, theirs.first, list(file.part.generations)))
+                    donor.parts.discard(file.part)
+                    self._work.report(
+                        BlocksLost(content, theirs.first, list(file.part.generations))
+                    )
                     gained.append(own.part)
-                if content not in self._in_use:
+                if closed:
                     self._ids[content] = self._ids[content] - {theirs.files} or {_NO_FILES}
-            if content not in self._in_use and donor.empty:
+            if closed and donor.empty:
                 donor.remove()
-                self.forget(content)
+                self.note_deleted(content)
         finally:
-            if content not in self._in_use:
+            if closed:
                 donor.close()
         return gained
 
+    def _load(self, donor: StagedContent) -> None:
+        """Reads a closed content from disk, and believes its records of delivery."""
+        for record in donor.load():
+            if record.stage >= DeliveryStage.DELIVERED:
+                donor.settle(Settlement.of(record))
+                self.note_settled(donor, record.part.first)
+
     def _copy_alike(
-        self, donor: StagedContent, partial: StagedContent, ids: dict[bytes, PartId]
+        self, donor: StagedContent, staged: StagedContent, wanted: dict[bytes, PartId]
     ) -> list[Part]:
-        """With only their sizes to go by, the donor's blocks may be another file's, and stay."""
+        """Borrows from parts of the same size. They may be other files, so the donor keeps them."""
+        compared = self._takers[staged].compared
         gained = []
-        for own in filter(None, (partial.files.get(each.first) for each in ids.values())):
-            for file in donor.files.values() if own.part.first not in partial.compared else ():
-                if file.part[1:] == own.part[1:] and partial.total:
-                    _adopt(own, file, partial.total, sure=False, move=False)
-                    partial.compared.add(own.part.first)
+        for own in filter(None, (staged.parts.files.get(each.first) for each in wanted.values())):
+            for file in donor.parts.files.values() if own.part.first not in compared else ():
+                if file.part[1:] == own.part[1:] and staged.parts.total:
+                    _adopt(own, file, staged.parts.total, sure=False, move=False)
+                    compared.add(own.part.first)
                     gained.append(own.part)
         return gained
 
 
-def _files_in(directory: Path, chunk_size: int) -> set[bytes]:
-    return {each.files for each in read_ids(directory, chunk_size)}
-
-
-def _counterpart(partial: StagedContent, file: PartFile, first: int, total: int) -> PartFile | None:
+def _counterpart(staged: StagedContent, file: PartFile, first: int, total: int) -> PartFile | None:
+    """Returns the content's own file for another's part, if the two have the same shape."""
     part = file.part._replace(first=first)
     if part.generations.stop > total or not file.stored():
         return None
-    own = partial.file_of(part, total)
+    own = staged.parts.file_of(part, total)
     return own if own.part == part else None
 
 
 def _adopt(own: PartFile, donor: PartFile, total: int, *, sure: bool, move: bool) -> None:
-    """Whichever has fewer blocks is copied into the other's data, and `own` ends with that."""
+    """Gives `own` the donor's blocks. With `move`, the smaller set is copied into the larger."""
     part, have = own.part, own.stored()
     taken: dict[int, BlockRecord] = {}
     for head, sent_at in donor.records():

@@ -1,25 +1,20 @@
-"""Bounds the disk that unfinished transfers hold, by age and by size."""
+"""Bounds the disk that unfinished transfers hold, by age and by the size that `--disk` gives."""
 
 import contextlib
 import errno
 import math
-import time
-from collections.abc import Iterable, Mapping
 
 from fecd.storage.fs.free_space import Room
+from fecd.storage.resources import Resources
 from fecd.storage.staging.leftovers import Leftover, Leftovers
+from fecd.storage.staging.open_contents import OpenContents
 from fecd.storage.staging.series_markers import KEEP_DAYS
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.units import format_size
 from fecd.wire.block import Part
 
 _EXPIRY_INTERVAL = 3600.0
-_OVERHEAD = 12 << 10
-"""What a part's directory and two files take, however small it is."""
-
-
-def claim_of(part: Part) -> int:
-    return part.size + _OVERHEAD
+"""Old leftovers are looked for at most once in this many seconds, since that reads them all."""
 
 
 class OverLimit(OSError):
@@ -30,87 +25,96 @@ class OverLimit(OSError):
 
 
 class Quota:
-    """Admits a part if there is room for it, or if abandoned transfers can make some."""
+    """A part claims its whole size when it begins, so that a part that has begun can finish."""
 
     def __init__(
-        self, leftovers: Leftovers, limit: float, in_use: Mapping[bytes, StagedContent]
+        self, contents: OpenContents, leftovers: Leftovers, limit: float, resources: Resources
     ) -> None:
-        self._leftovers, self._limit, self._in_use = leftovers, limit, in_use
+        self._contents = contents
+        self._leftovers = leftovers
+        self._limit = limit
+        self._resources = resources
         self._claims: dict[bytes, int] = {}
-        """Bytes that each content's unfinished parts hold, or will. Kept only under a limit."""
+        """Each content has claimed this many bytes. Without a limit, none is listed."""
         self._expired_at = -math.inf
 
-    def set_claim(self, content: bytes, parts: Iterable[Part]) -> None:
-        self._set(content, sum(map(claim_of, parts)))
+    def claim_of(self, part: Part) -> int:
+        return part.size + self._resources.limits.part_overhead
+
+    def claimed(self, content: bytes) -> Room:
+        return Room(self._claims.get(content, 0))
+
+    def excess(self, part: Part) -> float:
+        """Returns the bytes by which a new part would pass the limit."""
+        return self._excess(self.claim_of(part))
 
     def check(self, part: Part) -> None:
         """Raises OSError if a part could never be within the limit."""
-        if claim_of(part) > self._limit:
+        if self.claim_of(part) > self._limit:
             raise OSError(self._refusal)
+
+    def claim(self, content: bytes, part: Part) -> None:
+        """Raises OverLimit if deleting abandoned transfers cannot make room for a part."""
+        if self.excess(part) > 0:
+            claimed = [
+                one._replace(room=self.claimed(one.content)) for one in self._survey(content)
+            ]
+            if (excess := self.excess(part)) > 0:
+                self._leftovers.give_way(claimed, Room(math.ceil(excess)))
+            if self.excess(part) > 0:
+                raise OverLimit(self._refusal)
+        self._set(content, self._claims.get(content, 0) + self.claim_of(part))
+
+    def release(self, content: bytes, part: Part) -> None:
+        self._set(content, self._claims.get(content, 0) - self.claim_of(part))
+
+    def recount(self, staged: StagedContent) -> None:
+        """Sets a content's claim to that of the parts that it has on disk."""
+        self._set(staged.id, sum(self.claim_of(file.part) for file in staged.parts.files.values()))
+
+    def clear(self, content: bytes) -> None:
+        self._claims.pop(content, None)
+
+    def allows_rows(self, size: int) -> bool:
+        """Kept packets may use what has been claimed for the blocks that are still missing."""
+        if self._limit == math.inf:
+            return True
+        for staged in self._contents:
+            missing = (staged.room_for(file.part).size for file in staged.parts.files.values())
+            size += staged.rows.size - sum(missing)
+        return self._excess(size) <= 0
+
+    def expire(self, spare: bytes) -> None:
+        """Deletes the closed contents that have gained nothing for too long, except `spare`."""
+        clock = self._resources.clock
+        if clock.monotonic() > self._expired_at + _EXPIRY_INTERVAL:
+            self._expired_at = clock.monotonic()
+            for written_at, content, _ in self._survey(spare):
+                if written_at < clock.time() - KEEP_DAYS * 86400 and content not in self._contents:
+                    with contextlib.suppress(OSError):
+                        self._leftovers.delete(content)
+                        self.clear(content)
 
     @property
     def _refusal(self) -> str:
         return f"unfinished files would take more than {format_size(self._limit)}"
 
-    def claim(self, content: bytes, part: Part) -> None:
-        """Raises OverLimit if deleting abandoned transfers cannot make room for a part."""
-        size = claim_of(part)
-        if self._excess(size) > 0:
-            claimed = [
-                leftover._replace(room=self.claimed(leftover.content))
-                for leftover in self._survey(spare=content)
-            ]
-            if (excess := self._excess(size)) > 0:
-                self._leftovers.give_way(claimed, Room(math.ceil(excess)))
-            if self._excess(size) > 0:
-                raise OverLimit(self._refusal)
-        self._set(content, self._claims.get(content, 0) + size)
-
-    def excess(self, part: Part) -> float:
-        """The bytes by which a new part would pass the limit."""
-        return self._excess(claim_of(part))
-
-    def claimed(self, content: bytes) -> Room:
-        return Room(self._claims.get(content, 0))
-
-    def has_room_for_rows(self, size: int) -> bool:
-        """Kept packets may use what has been claimed for the blocks that are still missing."""
-        if self._limit == math.inf:
-            return True
-        for partial in self._in_use.values():
-            size += partial.rows.size
-            for file in partial.files.values():
-                size -= max(0, file.part.size - file.blocks * file.part.block_size)
-        return self._excess(size) <= 0
-
-    def release(self, content: bytes, part: Part) -> None:
-        self._set(content, self._claims.get(content, 0) - claim_of(part))
-
-    def expire(self, spare: bytes) -> None:
-        if time.monotonic() > self._expired_at + _EXPIRY_INTERVAL:
-            self._expired_at = time.monotonic()
-            for written_at, content, _ in self._survey(spare):
-                if written_at < time.time() - KEEP_DAYS * 86400 and content not in self._in_use:
-                    with contextlib.suppress(OSError):
-                        self._leftovers.delete(content)
-                        self._set(content, 0)
-
     def _set(self, content: bytes, size: int) -> None:
         if size > 0 and self._limit < math.inf:
             self._claims[content] = size
         else:
-            self._claims.pop(content, None)
+            self.clear(content)
 
     def _excess(self, size: int) -> float:
         if self._limit == math.inf:
             return -math.inf
-        pinned = sum(partial.delivered.pinned for partial in self._in_use.values())
+        pinned = sum(staged.delivered.pinned for staged in self._contents)
         return sum(self._claims.values()) + pinned + size - self._limit
 
     def _survey(self, spare: bytes) -> list[Leftover]:
-        """A closed content will grow no more, so its claim is what it holds."""
+        """A closed content will grow no more, so this sets its claim to what it holds."""
         leftovers = self._leftovers.survey(spare)
         for leftover in leftovers:
-            if leftover.content not in self._in_use:
+            if leftover.content not in self._contents:
                 self._set(leftover.content, leftover.room.size)
         return leftovers

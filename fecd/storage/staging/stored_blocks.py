@@ -16,55 +16,55 @@ from fecd.wire.cross_layout import CrossLayout
 
 
 class BlockSource(Protocol):
-    """What a rebuild reads from."""
+    """A rebuild reads the blocks that did arrive from one of these."""
 
     def read(self, generation: int) -> Generator[int, None, Block | None]: ...
 
     def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> tuple[Slab, set[int]] | None:
-        """What some blocks that are gone add to a stripe's checks, and their generations."""
+        """Returns what deleted blocks add to a stripe's checks, and the generations of those."""
 
 
 class StoredBlocks:
-    """Serves one rebuild. Each block that it gives has just passed its digest."""
+    """This serves one rebuild. Each block that it gives has just passed its digest."""
 
-    def __init__(self, root: Path, partial: StagedContent) -> None:
-        self._root, self._partial = root, partial
-        self._firsts = sorted({*partial.files, *partial.settled})
+    def __init__(self, root: Path, staged: StagedContent) -> None:
+        self._root, self._staged = root, staged
+        self._firsts = sorted({*staged.parts.files, *staged.parts.settled})
         self._digests: dict[int, bytes | None] = {}
-        """Of the parts that have been read by name."""
+        """These are the blocks' digests for each part that was read from its delivered files."""
         self._named: tuple[int, NamedPart] | None = None
 
     def sums(self, transfer: int, stripe: int, layout: CrossLayout) -> None:
-        """Every block is kept."""
+        """There are no sums, since no block is deleted while the cross code may need it."""
 
     def read(self, generation: int) -> Generator[int, None, Block | None]:
-        """Yields the bytes that it reads on the way."""
-        partial, at = self._partial, bisect.bisect_right(self._firsts, generation)
+        """Returns the block if it can be found, and yields the bytes that it reads on the way."""
+        staged, at = self._staged, bisect.bisect_right(self._firsts, generation)
         first = self._firsts[at - 1] if at else -1
-        if file := partial.files.get(first):
+        if file := staged.parts.files.get(first):
             return file.block(generation) if generation in file.part.generations else None
         if (
-            first not in partial.settled
-            or generation not in partial.settled[first].part.generations
+            first not in staged.parts.settled
+            or generation not in staged.parts.settled[first].part.generations
         ):
             return None
-        if block := partial.delivered.block(first, generation):
+        if block := staged.delivered.block(first, generation):
             return block
         if self._named is None or self._named[0] != first:
-            if (note := partial.note_of(first)) is None or not note.names_files:
+            if (record := staged.record_of(first)) is None or not record.names_files:
                 return None
-            self._named = first, NamedPart(self._root, note)
+            self._named = first, NamedPart(self._root, record)
         if first not in self._digests:
             self._digests[first] = yield from self._named[1].digests()
         digests = self._digests[first]
         return self._named[1].block(digests, generation) if digests else None
 
 
-def missing_from(partial: StagedContent, total: int) -> NDArray[np.bool_]:
-    """For each generation, whether there is no record of it."""
+def missing_from(staged: StagedContent, total: int) -> NDArray[np.bool_]:
+    """Returns, for each generation, whether it is neither stored nor delivered."""
     missing = np.ones(total, np.bool_)
-    for settled in partial.settled.values():
+    for settled in staged.parts.settled.values():
         missing[settled.part.first : settled.part.generations.stop] = False
-    for file in partial.files.values():
+    for file in staged.parts.files.values():
         missing[[number for number in file.stored(borrowed=False) if number < total]] = False
     return missing

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from fecd.storage.fs import disk
-from fecd.storage.staging.blocks import KEEPS_CHANGING, TRIES
+from fecd.storage.fs.disk import KEEPS_CHANGING, TRIES
 from fecd.storage.staging.part_file import RECORD_SIZE, BlockRecord
 from fecd.wire.block import Block, Head, Part, digest_of
 from fecd.wire.header import Malformed

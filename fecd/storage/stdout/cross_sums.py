@@ -15,7 +15,7 @@ from fecd.engine.receive.events import RowSource
 from fecd.kernels.arrays import Slab, new_slab
 from fecd.storage.fs import disk
 from fecd.storage.staging.stripe_rebuild import rows_of
-from fecd.storage.staging.tasks import Task
+from fecd.storage.staging.work import Task
 from fecd.storage.stdout.block_spool import BlockSpool
 from fecd.wire.block import Block
 from fecd.wire.cross_layout import CrossLayout

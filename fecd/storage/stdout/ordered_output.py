@@ -37,8 +37,6 @@ Piece: TypeAlias = memoryview | FileDelivered
 Pieces: TypeAlias = Generator[Piece | None, None, Result]
 """Such a generator yields pieces of the output, or None while it waits for a block or a name."""
 
-_STREAMED = 0
-"""This serves the checks that have yet to set `StorageLimits.streamed_part` instead."""
 _MOST_NAMED = 4096
 """This many previewed files are remembered. Others are previewed again, or have manifests."""
 _ZEROS = memoryview(bytes(1 << 20))
@@ -90,7 +88,7 @@ class OrderedOutput:
         streamed_part: int,
         capacity: int | None = None,
     ) -> None:
-        self._streamed_part = _STREAMED or streamed_part
+        self._streamed_part = streamed_part
         self._content = content
         self.spool = spool
         self._only = only

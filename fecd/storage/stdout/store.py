@@ -1,4 +1,4 @@
-"""The store behind `--out -`: blocks wait in a temporary directory until the output has had them.
+"""This is the store behind `--out -`. Blocks wait in a temporary directory for the output.
 
 It writes nothing to the output itself, so a slow reader never keeps it from taking blocks. It hands
 out a few batches at a time, and tells a sender that can wait how far ahead it may go.
@@ -7,274 +7,343 @@ out a few batches at a time, and tells a sender that can wait how far ahead it m
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial as bound
+from functools import partial
 from pathlib import Path
+from typing import final
 
-from fecd.engine.receive.events import Previewed, RowSource, TransferInfo
+from fecd.engine.receive import events
+from fecd.engine.receive.events import RowSource
 from fecd.patterns import Patterns
-from fecd.storage import results
 from fecd.storage.fs.free_space import TRANSIENT, Room, require_room
 from fecd.storage.resources import DEFAULT_RESOURCES, Resources
-from fecd.storage.results import ContentDone, Outcome, Resumed
-from fecd.storage.staging.part_file import PartFile
-from fecd.storage.staging.rebuilding import RebuildingStaging
+from fecd.storage.results import (
+    BlocksLost,
+    ContentDone,
+    LeftOut,
+    NotNeeded,
+    Outcome,
+    OutputLimit,
+    Resumed,
+    ToOutput,
+    Trouble,
+)
+from fecd.storage.staging.open_contents import OpenContents
+from fecd.storage.staging.rebuilder import Rebuilder
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.storage.staging.stored_blocks import BlockSource
-from fecd.storage.staging.tasks import Task
+from fecd.storage.staging.work import Task, Work
+from fecd.storage.staging.write_retries import WriteRetries
 from fecd.storage.stdout.block_spool import BlockSpool
 from fecd.storage.stdout.cross_sums import CrossSums
 from fecd.storage.stdout.ordered_output import OrderedOutput, OutputFailed, Piece
-from fecd.wire.block import Block, Part
+from fecd.wire.block import Block
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import MAX_GENERATIONS, Malformed
 
-_ROOM = 128 << 20
-"""For the blocks of a sender that can wait: a round trip of 100 ms at several Gbit/s."""
 _BEHIND = 8
-"""One part in this many of that is for written blocks, in case word of a cross code comes late."""
-_BATCH, _BATCHES = 4 << 20, 2
-"""Bytes handed out at once, and how many such may be with the output."""
+"""One part in this many of the room keeps written blocks, in case a cross code is heard of late."""
+_BATCHES = 2
+"""The output may hold this many batches, so that it writes one while the next is read."""
 _PIECE_COST = 4096
+"""Each piece of a batch counts for this many bytes more, which bounds a batch of tiny files."""
 _LEAST_BLOCK = 4096
 """A block's file takes at least this many bytes, on most file systems."""
 
 
 @dataclass
 class _Feed:
-    """One content on its way out."""
+    """This is one content on its way to the output."""
 
-    playback: OrderedOutput
-    folding: CrossSums
+    output: OrderedOutput
+    sums: CrossSums
     source: RowSource | None = None
-    """Of the latest transfer to send a preview."""
+    """This names the latest transfer that has sent a preview."""
     unfolded: int = 0
-    """Blocks that have come since the last fold."""
+    """This many blocks have come since blocks were last added to the cross sums."""
     blocks: int = 0
-    """That the room holds. Zero until one has shown their size."""
+    """The room holds this many blocks. It is zero until a block has shown their size."""
     limit: int = 0
+    """The sender has been told to stop short of this generation."""
     starved: bool = True
-    """When it was last asked for pieces, it had no more."""
+    """True if the content had no more pieces when it was last asked for some."""
     ending: ContentDone | None = None
-    """To report once the output has taken what it was given."""
+    """This is reported once the output has taken all that it was given."""
 
 
-class Spool(RebuildingStaging):
-    """The first content that has something to write gets the output."""
+@final
+class StdoutStore:
+    """This `Store` gives the output to the first content that has something to write.
+
+    It is also its rebuilder's `BlockKeeper`.
+    """
 
     def __init__(
         self,
         root: Path,
+        *,
         key: bytes | None = None,
         only: Patterns | None = None,
         room: int | None = None,
         capacity: int | None = None,
-        *,
         resources: Resources = DEFAULT_RESOURCES,
     ) -> None:
-        """`room` is for the blocks that wait, and `capacity` is what the output can hold."""
-        super().__init__(root, math.inf, key, resources)
-        self._capacity, self._explained_wait = capacity, False
-        self._only, self._room = only, min(room or _ROOM, _ROOM)
+        """The blocks that wait may take `room` bytes, and the output can hold `capacity`."""
+        self.root = root
+        self._key = key
+        self._only = only
+        self._capacity = capacity
+        self._limits = resources.limits
+        self._work = Work(self._limits)
+        self._contents = OpenContents(root, self._work, self._limits)
+        self.state = self._contents.state
+        self._retries = WriteRetries(self._contents, self._work, resources.clock)
+        self._rebuilder = Rebuilder(self._contents, self._work, self, key)
+        self._room = min(room or self._limits.spool_room, self._limits.spool_room)
         with contextlib.suppress(OSError):
             if (status := os.statvfs(root)).f_blocks:
                 self._room = min(self._room, status.f_bavail * status.f_frsize // 2)
         self._feeds: dict[bytes, _Feed] = {}
         self._taken: bytes | None = None
+        """This content has the output."""
         self._ended: ContentDone | None = None
-        """Of the content that has the output."""
+        """This is how the content that had the output ended."""
         self._batches = 0
-        self._origin: int | None = None
-        """The transfer of the block that is being added."""
+        self._explained_wait = False
 
-    def open(self, content: bytes, run: TransferInfo = TransferInfo()) -> list[Outcome]:  # noqa: B008 (immutable)
+    @property
+    def busy(self) -> bool:
+        return bool(self._work.tasks)
+
+    def open(self, content: bytes, transfer: events.TransferInfo) -> list[Outcome]:
         if self._ended and self._ended.content == content:
-            return [Resumed(content, [], 0, run.transfer), self._ended._replace(why=None)]
-        partial = self._open[content] = self._open.get(content) or self._new_partial(content)
-        partial.run, have = run, []
+            return [Resumed(content, [], 0, transfer.transfer), self._ended._replace(why=None)]
+        staged, have = self._contents.open(content), []
+        staged.transfer = transfer
+        self._retries.start_afresh(staged)
         if feed := self._feeds.get(content):
-            have = feed.playback.spool.settled(doubted_from=feed.playback.position)
-            self.report(results.OutputLimit(content, feed.limit or MAX_GENERATIONS))
-        self.report(Resumed(content, have, 0, run.transfer))
-        return self._take()
+            have = feed.output.spool.settled(doubted_from=feed.output.position)
+            self._work.report(OutputLimit(content, feed.limit or MAX_GENERATIONS))
+        self._work.report(Resumed(content, have, 0, transfer.transfer))
+        return self._work.take_outcomes()
 
-    def handle_preview(self, news: Previewed) -> list[Outcome]:
-        if partial := self._open.get(news.content):
-            feed = self._feed(partial, news.total)
-            if news.transfer is not None:
-                feed.source = RowSource(news.content, news.transfer, news.session, None)
-            if news.total == feed.playback.spool.total:
-                feed.playback.handle_preview(news)
-                self._advance(partial, may_rebuild=news.may_rebuild)
-        return self._take()
+    def add(self, blocks: Sequence[events.BlockDecoded]) -> list[Outcome]:
+        idle = not self.busy
+        for decoded in blocks:
+            if staged := self._contents.get(decoded.block.head.content):
+                self._add(staged, decoded.block, decoded.transfer)
+        return self._outcomes(step=idle)
 
-    def add_from(self, transfer: int | None, block: Block) -> list[Outcome]:
-        self._origin = transfer
-        return self.add(block, None)
+    def handle_preview(self, preview: events.Previewed) -> list[Outcome]:
+        if staged := self._contents.get(preview.content):
+            feed = self._feed(staged, preview.total)
+            if preview.transfer is not None:
+                feed.source = RowSource(staged.id, preview.transfer, preview.session, None)
+            if preview.total == feed.output.spool.total:
+                feed.output.handle_preview(preview)
+                self._advance(staged, may_rebuild=preview.may_rebuild)
+        return self._work.take_outcomes()
 
-    def _add_rebuilt(self, source: RowSource, block: Block) -> None:
-        self._origin = source.transfer
-        super()._add_rebuilt(source, block)
+    def handle_series_info(self, heard: events.SeriesInfoHeard) -> list[Outcome]:
+        self._rebuilder.handle_series_info(heard)
+        return self._work.take_outcomes()
 
-    def _feed(self, partial: StagedContent, total: int) -> _Feed:
-        if (content := partial.content) not in self._feeds:
-            spool = BlockSpool(partial.directory, total, partial.lock, bound(self._lose, content))
-            leave_out = bound(self._leave_out, content)
-            playback = OrderedOutput(
-                content,
-                spool,
-                self._only,
-                leave_out,
-                streamed_part=self.resources.limits.streamed_part,
-                capacity=self._capacity,
-            )
-            self._feeds[content] = _Feed(playback, CrossSums(spool, partial.directory, self._key))
-        return self._feeds[content]
+    def keep_rows(self, held: events.RowsHeld) -> list[Outcome]:
+        idle = not self.busy
+        self._rebuilder.keep_rows(held)
+        return self._outcomes(step=idle)
 
-    def _lose(self, content: bytes, generations: list[int], harmed: int) -> None:
-        self.report(results.BlocksLost(content, generations[0], generations, harmed))
+    def rebuild(self, due: events.RebuildDue) -> list[Outcome]:
+        idle = not self.busy
+        self._rebuilder.rebuild(due)
+        return self._outcomes(step=idle)
 
-    def _leave_out(self, content: bytes, name: bytes) -> None:
-        self.report(results.LeftOut(name, content))
+    def output_took(self, content: bytes, failure: str | None) -> list[Outcome]:
+        """Takes the daemon's answer to a `ToOutput`."""
+        self._batches -= 1
+        if (staged := self._contents.get(content)) and failure:
+            self._abandon(staged, failure)
+        elif staged:
+            self._advance(staged)
+        return self._work.take_outcomes()
 
-    def _write_block(self, partial: StagedContent, block: Block, sent_at: int) -> None:
-        feed, part = self._feed(partial, block.head.total), block.head.part
-        origin, self._origin = self._origin, None
-        feed.blocks = feed.blocks or max(2, self._room // max(part.block_size, _LEAST_BLOCK))
-        while True:
-            try:
-                feed.playback.spool.add(block, origin)
-                break
-            except OSError as error:
-                if not self.make_room(Room(len(block.data)), error.errno):
-                    raise
-        feed.unfolded += 1
-        self._unblock(partial, part)
-        self._advance(partial)
+    def give_up(self, content: bytes, part_first: int) -> list[Outcome]:
+        staged = self._contents.get(content)
+        if staged and (retry := self._retries.of(staged).get(part_first)):
+            self._abandon(staged, retry.why)
+        return self._work.take_outcomes()
 
-    def make_room(self, needed: Room, error: int | None, spare: bytes = b"") -> bool:
-        """Blocks that are kept only for the cross code give way."""
-        shelves = [feed.playback.spool for feed in self._feeds.values()]
-        return error in TRANSIENT and any(spool.release_below(math.inf) for spool in shelves)
+    def drop(self, content: bytes) -> list[Outcome]:
+        """A content that may have the output stays open, for a restarted sender to take up."""
+        if self._only and content != self._taken and (staged := self._contents.get(content)):
+            self._close(staged)
+        return []
 
-    def _fits(self, partial: StagedContent, block: Block) -> bool:
+    def step(self) -> list[Outcome]:
+        return self._work.step()
+
+    def close(self) -> None:
+        self._work.close()
+        for staged in list(self._contents):
+            self._close(staged)
+        self._contents.tidy()
+
+    def blocks_of(self, staged: StagedContent) -> BlockSource:
+        assert staged.layout is not None
+        return self._feed(staged, staged.layout.total).sums
+
+    def add_rebuilt(self, staged: StagedContent, source: RowSource, block: Block) -> bool:
+        self._add(staged, block, source.transfer)
+        return block.head.part.first not in self._retries.of(staged)
+
+    def has_room_for_block(self, staged: StagedContent, block: Block) -> bool:
         try:
             require_room(self.state, 2 * len(block.data))
         except OSError:
             return False
         return True
 
-    def _blocks_of(self, partial: StagedContent) -> BlockSource:
-        assert partial.layout is not None
-        return self._feed(partial, partial.layout.total).folding
+    def allows_rows(self, size: int) -> bool:
+        return True
 
-    def output_took(self, content: bytes, failure: str | None) -> list[Outcome]:
-        """The answer to a `ToOutput`."""
-        self._batches -= 1
-        if partial := self._open.get(content):
-            if failure:
-                self._abandon(partial, failure)
+    def make_room(self, needed: Room, errno: int | None, spare: bytes) -> bool:
+        """Deletes blocks that are kept only for the cross code."""
+        spools = [feed.output.spool for feed in self._feeds.values()]
+        return errno in TRANSIENT and any(spool.release_below(math.inf) for spool in spools)
+
+    def handle_rebuild_over(self, staged: StagedContent) -> None:
+        """Nothing waits for a rebuild, since each of its blocks advances the output."""
+
+    def _outcomes(self, *, step: bool) -> list[Outcome]:
+        return self._work.step() if step else self._work.take_outcomes()
+
+    def _feed(self, staged: StagedContent, total: int) -> _Feed:
+        if (content := staged.id) not in self._feeds:
+            spool = BlockSpool(staged.directory, total, staged.lock, partial(self._lose, content))
+            output = OrderedOutput(
+                content,
+                spool,
+                self._only,
+                lambda name: self._work.report(LeftOut(name, content)),
+                streamed_part=self._limits.streamed_part,
+                capacity=self._capacity,
+            )
+            self._feeds[content] = _Feed(output, CrossSums(spool, staged.directory, self._key))
+        return self._feeds[content]
+
+    def _lose(self, content: bytes, generations: list[int], harmed: int) -> None:
+        self._work.report(BlocksLost(content, generations[0], generations, harmed))
+
+    def _add(self, staged: StagedContent, block: Block, transfer: int | None) -> None:
+        part, generation = block.head.part, block.head.generation
+        staged.note_decoded(generation)
+        feed = self._feed(staged, block.head.total)
+        feed.blocks = feed.blocks or max(2, self._room // max(part.block_size, _LEAST_BLOCK))
+        try:
+            self._write(feed.output.spool, block, transfer)
+            feed.unfolded += 1
+            self._retries.clear(staged, part)
+            self._advance(staged)
+        except OSError as error:
+            if error.errno in TRANSIENT:
+                self._retries.postpone(staged, part, error, [generation])
             else:
-                self._advance(partial)
-        return self._take()
+                self._abandon(staged, self._contents.explain(error))
+        except Malformed as error:
+            self._abandon(staged, str(error))
 
-    def _advance(self, partial: StagedContent, *, may_rebuild: bool | None = None) -> None:
-        feed = self._feeds[partial.content]
-        if self._taken not in (None, partial.content):
+    def _write(self, spool: BlockSpool, block: Block, transfer: int | None) -> None:
+        while True:
+            try:
+                return spool.add(block, transfer)
+            except OSError as error:
+                if not self.make_room(Room(len(block.data)), error.errno, block.head.content):
+                    raise
+
+    def _advance(self, staged: StagedContent, *, may_rebuild: bool = True) -> None:
+        """Hands out as much as the output can take, and ends the content once it has taken all."""
+        feed = self._feeds[staged.id]
+        if self._taken not in (None, staged.id):
             return
         while self._batches < _BATCHES and not feed.ending:
-            if not (pieces := list(self._next_batch(partial.content, feed))):
+            if not (pieces := list(self._next_batch(staged.id, feed))):
                 break
-            self._taken, self._batches = partial.content, self._batches + 1
-            self.report(results.ToOutput(partial.content, pieces))
+            self._taken, self._batches = staged.id, self._batches + 1
+            self._work.report(ToOutput(staged.id, pieces))
         if feed.ending and not self._batches:
-            self._end(partial, feed.ending._replace(took_some=self._taken is not None))
+            self._end(staged, feed.ending._replace(took_some=self._taken is not None))
             return
-        playback = feed.playback
-        if may_rebuild is False or playback.spool.first_missing == playback.spool.total:
-            self._outcomes += (results.Unwanted(partial.content, run) for run in playback.unwanted)
-            playback.unwanted.clear()
-        self._give_room(partial, feed)
+        output = feed.output
+        if not may_rebuild or output.spool.first_missing == output.spool.total:
+            self._work.report(*(NotNeeded(staged.id, run) for run in output.unwanted))
+            output.unwanted.clear()
+        self._give_room(staged, feed)
 
     def _next_batch(self, content: bytes, feed: _Feed) -> Iterator[Piece]:
-        size, playback = 0, feed.playback
+        size, output = 0, feed.output
         try:
-            while size < _BATCH:
-                piece = next(playback.pieces)
+            while size < self._limits.output_batch:
+                piece = next(output.pieces)
                 feed.starved = piece is None
                 if piece is None:
                     return
                 size += _PIECE_COST + (len(piece) if isinstance(piece, memoryview) else 0)
                 yield piece
         except StopIteration:
-            feed.ending = ContentDone(content, not playback.left_out, declined=playback.left_out)
+            feed.ending = ContentDone(content, not output.left_out, declined=output.left_out)
         except (OutputFailed, Malformed) as error:
             feed.ending = ContentDone(content, False, str(error))
         except OSError as error:
-            feed.ending = ContentDone(content, False, self._explain(error))
+            feed.ending = ContentDone(content, False, self._contents.explain(error))
 
-    def _give_room(self, partial: StagedContent, feed: _Feed) -> None:
-        """While the output waits for the sender, the sender must not wait for the output."""
-        spool, position, behind = (
-            feed.playback.spool,
-            feed.playback.position,
-            feed.blocks // _BEHIND,
-        )
-        gap, layout = spool.first_missing, partial.layout
+    def _give_room(self, staged: StagedContent, feed: _Feed) -> None:
+        """Deletes the blocks that are of no more use, and lets the sender go further.
+
+        While the output waits for the sender, the sender must not wait for the output.
+        """
+        spool, position = feed.output.spool, feed.output.position
+        behind = feed.blocks // _BEHIND
+        gap, layout = spool.first_missing, staged.layout
         if layout and layout.total == spool.total and gap < spool.total:
             spool.release_below(layout.span(layout.span_of(gap)).start)
-            self._fold_if_due(partial, feed, layout, layout.span_of(gap))
+            self._fold_if_due(staged, feed, layout, layout.span_of(gap))
         else:
             spool.release_below(position - behind)
-        if feed.playback.awaits_size and gap > position + feed.blocks and not self._explained_wait:
+        if feed.output.awaits_size and gap > position + feed.blocks and not self._explained_wait:
             self._explained_wait = True
             text = "cannot tell yet whether all the files will fit the device"
-            self.report(results.Trouble(f"{text}; until then they wait in {self.root}"))
+            self._work.report(Trouble(f"{text}; until then they wait in {self.root}"))
         starved = feed.starved and self._batches < _BATCHES and not feed.ending
         limit = min((gap if starved else position) + feed.blocks - behind, MAX_GENERATIONS)
         if feed.blocks and limit > feed.limit:
             feed.limit = limit
-            self.report(results.OutputLimit(partial.content, limit))
+            self._work.report(OutputLimit(staged.id, limit))
 
     def _fold_if_due(
-        self, partial: StagedContent, feed: _Feed, layout: CrossLayout, span: int
+        self, staged: StagedContent, feed: _Feed, layout: CrossLayout, span: int
     ) -> None:
-        """A fold reads and writes all the span's sums, so it waits for as many rows of blocks."""
+        """Adding blocks to the cross sums rewrites all of those, so it waits for as many bytes."""
         due = max(feed.blocks // 2, layout.stripes * layout.checks // layout.k)
-        source, heard = feed.source, partial.heard
+        source, heard = feed.source, staged.heard
         if feed.unfolded >= due and source and heard and heard.transfer == source.transfer:
             feed.unfolded = 0
-            self._tasks.append(self._while_open(partial, feed.folding.fold(source, layout, span)))
+            self._work.tasks.append(self._fold(staged, feed.sums.fold(source, layout, span)))
 
-    def drop(self, content: bytes) -> list[Outcome]:
-        """It stays open if it may have the output, since a restarted sender may take it up."""
-        if self._only and content != self._taken and (partial := self._open.get(content)):
-            self._close(partial)
-        return []
+    def _fold(self, staged: StagedContent, task: Task) -> Task:
+        yield from self._contents.while_open(staged, task)
 
-    def _refuse(self, partial: StagedContent, part: Part, why: str) -> None:
-        self._abandon(partial, why)
+    def _abandon(self, staged: StagedContent, why: str) -> None:
+        self._end(staged, ContentDone(staged.id, delivered=False, why=why))
 
-    def _abandon(self, partial: StagedContent, why: str) -> None:
-        self._end(partial, ContentDone(partial.content, False, why))
-
-    def _end(self, partial: StagedContent, done: ContentDone) -> None:
+    def _end(self, staged: StagedContent, done: ContentDone) -> None:
         if done.took_some or not self._only:
             self._ended = done
-        self.report(done)
-        self._close(partial)
+        self._work.report(done)
+        self._close(staged)
 
-    def _close(self, partial: StagedContent) -> None:
-        self._feeds.pop(partial.content, None)
-        partial.remove()
-        super()._close(partial)
-
-    def _resume(self, partial: StagedContent, *, fresh: bool) -> int:
-        raise AssertionError("nothing outlives a spool")
-
-    def _deliver(self, partial: StagedContent, file: PartFile) -> Task:
-        raise AssertionError("a spool keeps blocks, and no parts")
-
-    def _finish(self, partial: StagedContent) -> None:
-        raise AssertionError("a spool settles no parts")
+    def _close(self, staged: StagedContent) -> None:
+        self._feeds.pop(staged.id, None)
+        self._retries.forget(staged)
+        staged.remove()
+        self._contents.close(staged)

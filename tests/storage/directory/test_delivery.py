@@ -5,13 +5,22 @@ import struct
 
 import pytest
 
-from fecd.engine.receive.events import TransferInfo
+from fecd.engine.receive.events import BlockDecoded, TransferInfo
 from fecd.engine.send.files.layout import lay_out
+from fecd.engine.send.limits import SendLimits
 from fecd.storage.directory.journal import PendingAction
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.limits import StorageLimits
 from fecd.storage.resources import Resources
-from fecd.storage.results import BlocksLost, ContentDone, FileDelivered, Owed, PartRefused, Resumed
+from fecd.storage.results import (
+    BlocksLost,
+    ContentDone,
+    FileDelivered,
+    Owed,
+    Resumed,
+    SetBack,
+    WriteStatus,
+)
 from fecd.storage.staging.delivery_record import DeliveryRecord
 from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
@@ -38,8 +47,12 @@ BLOCKS = list(blocks_of(CONTENT))
 A, B = (part.generations for part in CONTENT.layout.parts[1:])
 
 
+def add(store, block):
+    return store.add([BlockDecoded(block, None)])
+
+
 def feed(store, blocks):
-    outcomes = [outcome for block in blocks for outcome in store.add(block, 0)]
+    outcomes = [outcome for block in blocks for outcome in add(store, block)]
     while store.busy:
         outcomes += store.step()
     return outcomes
@@ -49,8 +62,12 @@ def of_kind(outcomes, kind):
     return [outcome for outcome in outcomes if isinstance(outcome, kind)]
 
 
+def set_back(outcomes, status=WriteStatus.RETRYING):
+    return [each for each in of_kind(outcomes, SetBack) if each.status is status]
+
+
 def opened(root, transfer=1, **options):
-    store = Store(root, **options)
+    store = DirectoryStore(root, **options)
     store.open(CONTENT.id, TransferInfo(transfer))
     return store
 
@@ -86,12 +103,11 @@ def test_deleted_files_that_are_no_longer_open_are_asked_for_again(tmp_path):
     assert store.audit() == [BlocksLost(CONTENT.id, A[0], list(A), 1)]
 
 
-def test_blocks_are_stored_while_a_long_delivery_goes_on(tmp_path, monkeypatch):
-    monkeypatch.setattr("fecd.storage.staging.tasks.STEP", BLOCK)
-    store = opened(tmp_path, resources=limited(reader_share=BLOCK))
+def test_blocks_are_stored_while_a_long_delivery_goes_on(tmp_path):
+    store = opened(tmp_path, resources=limited(step=BLOCK, reader_share=BLOCK))
     feed(store, BLOCKS[: A[-1]])
     for block in BLOCKS[A[-1] : B[-1]]:
-        store.add(block, 0)
+        add(store, block)
     assert store.busy and not (tmp_path / "a").exists()
     assert (store.state / CONTENT.id.hex() / f"{B[0]}.data").stat().st_size == 10 * BLOCK
     assert of_kind(feed(store, BLOCKS[-1:]), ContentDone) == [ContentDone(CONTENT.id, True)]
@@ -114,7 +130,7 @@ def test_a_new_run_gets_what_is_no_longer_there(tmp_path, change, transfer, need
     while (tmp_path / "small").stat().st_ctime_ns <= delivered:  # past the file system's tick
         os.chmod(tmp_path / "small", 0o644)
     change(tmp_path / "a")
-    [resumed] = of_kind(Store(tmp_path).open(CONTENT.id, TransferInfo(transfer)), Resumed)
+    [resumed] = of_kind(DirectoryStore(tmp_path).open(CONTENT.id, TransferInfo(transfer)), Resumed)
     assert (A[0] not in resumed.generations, resumed.files) == (needed_again, 2 - needed_again)
 
 
@@ -128,16 +144,17 @@ def test_a_note_of_release_0_1_serves_only_a_transfer_that_cannot_send_again(tmp
         DeliveryRecord.read(path, MIB).last_block.pack() + struct.pack("<?I", 1, 1)
     )
     path.unlink()
-    [resumed] = Store(tmp_path).open(CONTENT.id, TransferInfo(2, offers_all=offers_all))
+    [resumed] = DirectoryStore(tmp_path).open(CONTENT.id, TransferInfo(2, offers_all=offers_all))
     assert resumed.generations == [0] * (not offers_all) + list(B[:3])
 
 
 def test_a_part_that_does_not_fit_costs_no_other(tmp_path):
     files = {b"huge": noise(3 * MIB), b"fits": noise(MIB)}
-    content, store = content_of(files, BLOCK), Store(tmp_path, quota=2 * MIB)
-    store.open(content.id)
+    content, store = content_of(files, BLOCK), DirectoryStore(tmp_path, quota=2 * MIB)
+    store.open(content.id, TransferInfo())
     outcomes = feed(store, blocks_of(content))
-    assert [type(outcome) for outcome in outcomes] == [PartRefused, FileDelivered, ContentDone]
+    assert [type(outcome) for outcome in outcomes] == [SetBack, FileDelivered, ContentDone]
+    assert outcomes[0].status is WriteStatus.REFUSED
     assert not outcomes[-1].delivered
     assert sorted(os.listdir(tmp_path)) == [".fecd", "fits"]
 
@@ -145,20 +162,20 @@ def test_a_part_that_does_not_fit_costs_no_other(tmp_path):
 def test_a_running_receiver_keeps_its_own_debts(tmp_path):
     first = opened(tmp_path, owes=PendingAction.HOOK)
     [small, *_] = delivered = of_kind(feed(first, BLOCKS), FileDelivered)
-    first.pay([small.ticket], PendingAction.HOOK)
-    assert Store(tmp_path, owes=PendingAction.HOOK).recover() == []
-    os.close(delivered[-1].ticket.segment.fd)  # as its death would
-    second = Store(tmp_path, owes=PendingAction.HOOK)
-    tickets = [owed.ticket for owed in of_kind(second.recover(), Owed)]
+    first.mark_done([small.entry], PendingAction.HOOK)
+    assert DirectoryStore(tmp_path, owes=PendingAction.HOOK).recover() == []
+    os.close(delivered[-1].entry.segment.fd)  # as its death would
+    second = DirectoryStore(tmp_path, owes=PendingAction.HOOK)
+    tickets = [owed.entry for owed in of_kind(second.recover(), Owed)]
     assert [ticket.name for ticket in tickets] == [b"a", b"b"]
-    second.pay(tickets, PendingAction.HOOK)
+    second.mark_done(tickets, PendingAction.HOOK)
     assert sorted(os.listdir(tmp_path)) == ["a", "b", "small"]
 
 
 def test_order_is_marked_as_the_specification_says():
     sizes = [MIB, 1, 1, MIB, MIB, 1, MIB]
     entries = [Entry(EntryType.FILE, 0o644, 0, size, b"%d" % n) for n, size in enumerate(sizes)]
-    layout = lay_out(entries, BLOCK)
+    layout = lay_out(entries, BLOCK, SendLimits())
     modes = [struct.unpack_from("<BH", entry.pack())[1] for entry in layout.entries]
     assert modes == [0o644 | 0x8000 * turn for turn in (1, 1, 0, 0, 1, 1, 0)]
     assert layout.members == [[1, 2, 5], [0], [3], [4], [6]]
@@ -166,17 +183,16 @@ def test_order_is_marked_as_the_specification_says():
 
 @pytest.mark.parametrize("size", [300_000, MIB])
 def test_a_sender_that_comes_during_a_recovery_vouches_for_its_part(tmp_path, monkeypatch, size):
-    monkeypatch.setattr("fecd.storage.staging.tasks.STEP", 1)
     content = content_of({b"a": noise(size)}, BLOCK)
-    killed = Store(tmp_path)
+    killed = DirectoryStore(tmp_path)
     killed.open(content.id, TransferInfo(1))
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "step", lambda _: [])
+        patch.setattr(DirectoryStore, "step", lambda _: [])
         for block in blocks_of(content):
-            killed.add(block, 0)
+            add(killed, block)
     killed.close()
     (tmp_path / "a").write_bytes(b"written since")
-    store = Store(tmp_path)
+    store = DirectoryStore(tmp_path, resources=limited(step=1))
     outcomes = store.recover()
     assert store.busy
     outcomes += store.open(content.id, TransferInfo(2)) + feed(store, [])

@@ -6,14 +6,12 @@ import os
 import pytest
 
 from fecd.engine.receive.events import TransferInfo
-from fecd.storage.directory import store as store_module
-from fecd.storage.directory.store import Store
-from fecd.storage.directory.stream_file import StreamFile
-from fecd.storage.results import ContentDone, FileDelivered, FileFailed, GaveWay, Postponed
-from fecd.storage.staging import part_file
+from fecd.storage.directory.store import DirectoryStore
+from fecd.storage.results import BlocksLost, ContentDone, FileDelivered, FileFailed, SetBack
+from fecd.storage.staging import part_file, write_retries
 from rig import disks
 from tests.pair import content_of, noise
-from tests.storage.directory.test_delivery import BLOCK, MIB, blocks_of, feed, of_kind
+from tests.storage.directory.test_delivery import BLOCK, MIB, blocks_of, feed, of_kind, set_back
 
 
 @pytest.fixture
@@ -23,8 +21,8 @@ def small(tmp_path, mount):
 
 @pytest.fixture(autouse=True)
 def retries_at_once(monkeypatch):
-    monkeypatch.setattr(store_module, "_RETRY", 0)
-    monkeypatch.setattr(store_module, "_REST", 0)
+    monkeypatch.setattr(write_retries, "_LEAST_PAUSE", 0)
+    monkeypatch.setattr(write_retries, "_PAUSE_PER_SECOND", 0)
 
 
 def begin(store, files):
@@ -54,7 +52,7 @@ def backdate(store, content, age):
 
 
 def deleted(outcomes):
-    return [outcome.content for outcome in of_kind(outcomes, GaveWay)]
+    return [outcome.content for outcome in of_kind(outcomes, BlocksLost) if outcome.for_room]
 
 
 def fill(root, leaving=0):
@@ -70,7 +68,7 @@ def retry(store):
 @pytest.mark.parametrize("dropped", [True, False])
 @pytest.mark.parametrize(("size", "going"), [(MIB, 0), (2 * MIB, 1), (3 * MIB, 2)])
 def test_the_oldest_leftovers_give_way_and_no_more(small, size, going, dropped):
-    store = Store(small)
+    store = DirectoryStore(small)
     left = {age: leave(store, age, dropped=dropped) for age in (2, 3, 1)}
     store.note_idle(frozenset(left.values()))
     assert deleted(send(store, {b"new": noise(size)})) == [left[3], left[2]][:going]
@@ -79,23 +77,25 @@ def test_the_oldest_leftovers_give_way_and_no_more(small, size, going, dropped):
 
 
 def test_a_small_old_leftover_stays_if_a_large_one_must_go_anyway(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     _, large = leave(store, 2, 2 * BLOCK), leave(store, 1, 4 * MIB)
     assert deleted(send(store, {b"new": noise(3 * MIB)})) == [large]
 
 
 @pytest.mark.parametrize("holder", ["this receiver", "another receiver"])
 def test_what_is_in_use_stays_and_so_does_what_would_not_be_enough(small, holder):
-    store = Store(small)
-    leave(store if holder == "this receiver" else Store(small), 2, 3 * MIB, dropped=False)
+    store = DirectoryStore(small)
+    leave(store if holder == "this receiver" else DirectoryStore(small), 2, 3 * MIB, dropped=False)
     leave(store, 1)
     outcomes = send(store, {b"new": noise(3 * MIB)})
-    assert {type(outcome) for outcome in outcomes} == {Postponed}
+    assert set_back(outcomes) and not deleted(outcomes)
+    assert {type(outcome) for outcome in outcomes} == {BlocksLost, SetBack}
+    assert set_back(outcomes) == of_kind(outcomes, SetBack)
     assert len(list(store.state.glob("*/*.data"))) == 2
 
 
 def test_files_that_only_wait_for_delivery_go_last(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     (small / "whole").mkdir()
     (small / "whole/in the way").touch()
     whole, blocks = begin(store, {b"whole": noise(2 * MIB)})
@@ -107,18 +107,18 @@ def test_files_that_only_wait_for_delivery_go_last(small):
 
 
 def test_leftovers_give_way_when_the_disk_fills_midway(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     left = leave(store, 1, 2 * MIB)
     _, blocks = begin(store, {b"new": noise(2 * MIB)})
     feed(store, blocks[:5])
     fill(small)
     outcomes = feed(store, blocks[5:])
-    assert (deleted(outcomes), of_kind(outcomes, Postponed)) == ([left], [])
+    assert (deleted(outcomes), of_kind(outcomes, SetBack)) == ([left], [])
     assert (small / "new").read_bytes() == noise(2 * MIB)
 
 
 def test_leftovers_give_way_to_a_quota_that_the_free_space_does_not_show(tmp_path, monkeypatch):
-    store, write_at = Store(tmp_path), part_file.write_at
+    store, write_at = DirectoryStore(tmp_path), part_file.write_at
     older, _ = leave(store, 2), leave(store, 1)
 
     def write_within_quota(*arguments):
@@ -133,7 +133,7 @@ def test_leftovers_give_way_to_a_quota_that_the_free_space_does_not_show(tmp_pat
 
 @pytest.mark.parametrize(("files", "going"), [(1, 1), (6, 4)])
 def test_leftovers_give_way_when_inodes_run_out(tmp_path, mount, files, going):
-    store = Store(mount(disks.tmpfs(tmp_path / "out", 5 * MIB, inodes=18)))
+    store = DirectoryStore(mount(disks.tmpfs(tmp_path / "out", 5 * MIB, inodes=18)))
     left = [leave(store, age, 2 * BLOCK) for age in range(5, 0, -1)]
     assert os.statvfs(store.root).f_favail == 0
     outcomes = send(store, {b"%d" % n: b"data" for n in range(files)})
@@ -142,16 +142,16 @@ def test_leftovers_give_way_when_inodes_run_out(tmp_path, mount, files, going):
 
 
 def test_leftovers_give_way_to_a_stream(small):
-    store = Store(small)
-    left, stream = leave(store, 1, 4 * MIB), StreamFile(store, 1, skip_gaps=False)
+    store = DirectoryStore(small)
+    left, stream = leave(store, 1, 4 * MIB), store.new_stream(1, skip_gaps=False)
     outcomes = stream.write(0, noise(MIB)) + stream.write(MIB, noise(MIB, 1))
-    [file] = store.submit(stream.finish(whole=True)) + feed(store, [])
+    [file] = store.finish_stream(stream, whole=True) + feed(store, [])
     assert deleted(outcomes) == [left]
     assert store.path_of(file.name).read_bytes() == noise(MIB) + noise(MIB, 1)
 
 
 def test_the_disk_limit_deletes_nothing_in_vain(tmp_path):
-    store = Store(tmp_path, quota=5 * MIB)
+    store = DirectoryStore(tmp_path, quota=5 * MIB)
     under_way = leave(store, 1, 3 * MIB, dropped=False)
     leave(store, 2)
     _, blocks = begin(store, {b"new": noise(3 * MIB)})
@@ -162,11 +162,13 @@ def test_the_disk_limit_deletes_nothing_in_vain(tmp_path):
 
 
 def test_a_block_that_does_not_fit_costs_no_other(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     content, blocks = begin(store, {b"a": noise(MIB)})
     feed(store, blocks[:3])
     filler = fill(small, leaving=BLOCK // 2)
-    assert [postponed.lost for postponed in feed(store, blocks[3:5])] == [[3], [4]]
+    outcomes = feed(store, blocks[3:5])
+    assert [lost.generations for lost in outcomes[::2]] == [[3], [4]]
+    assert set_back(outcomes) == outcomes[1::2]
     filler.unlink()
     feed(store, blocks[5:])
     assert feed(store, blocks[3:5])[-1] == ContentDone(content, delivered=True)
@@ -174,12 +176,12 @@ def test_a_block_that_does_not_fit_costs_no_other(small):
 
 
 def test_a_record_that_a_full_disk_tore_is_written_again(small):
-    store, torn = Store(small), 4096 // part_file.RECORD_SIZE
+    store, torn = DirectoryStore(small), 4096 // part_file.RECORD_SIZE
     _, blocks = begin(store, {b"a": noise(4 * MIB)})
     feed(store, blocks[:torn])
     pages = -(-(torn + 1) * BLOCK // 4096) - -(-torn * BLOCK // 4096)
     filler = fill(small, leaving=4096 * pages)
-    assert of_kind(feed(store, [blocks[torn]]), Postponed)
+    assert set_back(feed(store, [blocks[torn]]))
     filler.unlink()
     feed(store, blocks[torn:])
     assert (small / "a").read_bytes() == noise(4 * MIB)
@@ -190,7 +192,8 @@ def postponed_group(store, files):
     content, blocks = begin(store, files)
     filler = fill(store.root, leaving=8 * BLOCK)
     outcomes = feed(store, blocks)
-    assert [type(outcome) for outcome in outcomes] == [FileDelivered, Postponed]
+    assert [type(outcome) for outcome in outcomes] == [FileDelivered, SetBack]
+    assert set_back(outcomes)
     return content, filler
 
 
@@ -198,7 +201,7 @@ GROUP = {b"a": noise(BLOCK), b"b": noise(5 * BLOCK)}
 
 
 def test_a_delivery_is_tried_again_and_repeats_no_file(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     content, filler = postponed_group(store, GROUP)
     (small / "a").unlink()
     filler.unlink()
@@ -209,7 +212,7 @@ def test_a_delivery_is_tried_again_and_repeats_no_file(small):
 
 
 def test_a_delivery_that_is_given_up_fails_by_name(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     content, _ = postponed_group(store, GROUP)
     outcomes = store.give_up(content, 0) + feed(store, [])
     assert [file.name for file in of_kind(outcomes, FileFailed)] == [b"b"]
@@ -217,7 +220,7 @@ def test_a_delivery_that_is_given_up_fails_by_name(small):
 
 
 def test_a_postponed_delivery_does_not_replace_a_later_version(small):
-    store = Store(small)
+    store = DirectoryStore(small)
     content, filler = postponed_group(store, GROUP)
     filler.unlink()
     send(store, {b"b": b"newer"})
@@ -229,11 +232,12 @@ def test_a_file_whose_sync_failed_is_never_named_and_must_come_again(tmp_path, m
     def fail(_):
         raise OSError(errno.EIO, "Input/output error")
 
-    store = Store(tmp_path)
+    store = DirectoryStore(tmp_path)
     content, blocks = begin(store, {b"a": noise(MIB)})
     monkeypatch.setattr(os, "fsync", fail)
     for _ in range(2):
-        [postponed] = of_kind(feed(store, blocks), Postponed)
-        assert list(postponed.lost) == list(range(len(blocks)))
+        outcomes = feed(store, blocks)
+        [lost], [_] = of_kind(outcomes, BlocksLost), set_back(outcomes)
+        assert list(lost.generations) == list(range(len(blocks)))
     assert feed(store, blocks)[-1][:2] == (content, False)
     assert not (tmp_path / "a").exists()

@@ -6,10 +6,9 @@ import os
 import pytest
 
 from fecd.storage.directory.journal import PendingAction
-from fecd.storage.directory.store import Store
-from fecd.storage.directory.stream_file import StreamFile
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.directory.tree import Tree
-from fecd.storage.results import FileDelivered, FileFailed, Owed, WaitsForHook
+from fecd.storage.results import FileDelivered, FileFailed, Owed, Waiting
 from fecd.wire.manifest import Entry, EntryType
 from rig import disks
 from tests.pair import noise
@@ -28,8 +27,8 @@ NEW = {
 
 
 def run_hooks(store, outcomes):
-    tickets = [each.ticket for each in outcomes if isinstance(each, FileDelivered | Owed)]
-    return store.pay(tickets, PendingAction.HOOK) + feed(store, [])
+    tickets = [each.entry for each in outcomes if isinstance(each, FileDelivered | Owed)]
+    return store.mark_done(tickets, PendingAction.HOOK) + feed(store, [])
 
 
 @pytest.mark.parametrize("mounted", [False, True])
@@ -38,9 +37,9 @@ def test_nothing_takes_the_name_until_the_hook_has_run(tmp_path, request, new, m
     (tmp_path / "m").mkdir()
     if mounted:
         request.getfixturevalue("mount")(disks.tmpfs(tmp_path / "m", 4 * MIB))
-    store, path = Store(tmp_path, owes=PendingAction.HOOK), tmp_path / "m/x"
+    store, path = DirectoryStore(tmp_path, owes=PendingAction.HOOK), tmp_path / "m/x"
     first = send(store, {b"m/x": b"old"})
-    assert {type(outcome) for outcome in send(store, NEW[new])} == {WaitsForHook}
+    assert {type(outcome) for outcome in send(store, NEW[new])} == {Waiting}
     assert os.listdir(tmp_path / "m") == ["x"] and path.read_bytes() == b"old"
     outcomes = run_hooks(store, first)
     assert outcomes[-1].delivered and not of_kind(outcomes, FileFailed)
@@ -48,28 +47,28 @@ def test_nothing_takes_the_name_until_the_hook_has_run(tmp_path, request, new, m
 
 
 def test_a_file_waits_for_hooks_to_empty_the_directory_that_it_replaces(tmp_path):
-    store = Store(tmp_path, owes=PendingAction.HOOK)
+    store = DirectoryStore(tmp_path, owes=PendingAction.HOOK)
     first = send(store, {b"x/inside": b"old"})
-    assert of_kind(send(store, {b"x": b"new"}), WaitsForHook)
+    assert of_kind(send(store, {b"x": b"new"}), Waiting)
     (tmp_path / "x/inside").unlink()
     run_hooks(store, first)
     assert (tmp_path / "x").read_bytes() == b"new"
 
 
 def test_the_same_file_needs_no_wait_but_other_bytes_with_its_size_and_time_do(tmp_path):
-    store = Store(tmp_path, owes=PendingAction.HOOK)
+    store = DirectoryStore(tmp_path, owes=PendingAction.HOOK)
     send(store, {b"a": b"one"})
     files = of_kind(send(store, {b"a": b"one", b"b": b""}), FileDelivered)
     assert [(file.name, file.written) for file in files] == [(b"a", False), (b"b", True)]
-    assert of_kind(send(store, {b"a": b"two", b"c": b""}), WaitsForHook)
+    assert of_kind(send(store, {b"a": b"two", b"c": b""}), Waiting)
 
 
 def test_a_stream_keeps_its_name_too(tmp_path):
-    store = Store(tmp_path, owes=PendingAction.HOOK)
-    stream = StreamFile(store, 1, skip_gaps=False)
+    store = DirectoryStore(tmp_path, owes=PendingAction.HOOK)
+    stream = store.new_stream(1, skip_gaps=False)
     stream.write(0, b"streamed")
-    [file] = store.submit(stream.finish(whole=True)) + feed(store, [])
-    assert of_kind(send(store, {file.name: b"sent"}), WaitsForHook)
+    [file] = store.finish_stream(stream, whole=True) + feed(store, [])
+    assert of_kind(send(store, {file.name: b"sent"}), Waiting)
     assert store.path_of(file.name).read_bytes() == b"streamed"
 
 
@@ -77,13 +76,15 @@ def test_an_error_at_the_start_does_not_hide_the_hooks_that_are_owed(tmp_path, m
     def fail(*_):
         raise OSError(errno.EIO, "Input/output error")
 
-    [file] = of_kind(send(Store(tmp_path, owes=PendingAction.HOOK), {b"a": b"old"}), FileDelivered)
-    os.close(file.ticket.segment.fd)  # as its death would
-    store = Store(tmp_path, owes=PendingAction.HOOK)
+    [file] = of_kind(
+        send(DirectoryStore(tmp_path, owes=PendingAction.HOOK), {b"a": b"old"}), FileDelivered
+    )
+    os.close(file.entry.segment.fd)  # as its death would
+    store = DirectoryStore(tmp_path, owes=PendingAction.HOOK)
     with monkeypatch.context() as patch:
         patch.setattr(Tree, "sync", fail)
         assert not of_kind(store.recover(), Owed)
     outcomes = send(store, {b"a": b"newer"})
-    assert [type(outcome) for outcome in outcomes] == [Owed, WaitsForHook]
+    assert [type(outcome) for outcome in outcomes] == [Owed, Waiting]
     run_hooks(store, outcomes)
     assert (tmp_path / "a").read_bytes() == b"newer"

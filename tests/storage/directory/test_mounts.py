@@ -7,13 +7,13 @@ import pytest
 
 from fecd.storage.directory import other_mount as crossing
 from fecd.storage.directory.journal import PendingAction
-from fecd.storage.directory.store import Store
-from fecd.storage.results import ContentDone, FileDelivered, FileFailed, Postponed
+from fecd.storage.directory.store import DirectoryStore
+from fecd.storage.results import ContentDone, FileDelivered, FileFailed
 from fecd.wire.manifest import Entry, EntryType
 from rig import disks
 from tests.daemons.test_claims_files import require
 from tests.pair import noise
-from tests.storage.directory.test_delivery import MIB, of_kind
+from tests.storage.directory.test_delivery import MIB, of_kind, set_back
 from tests.storage.directory.test_full_disk import deleted, leave, send
 
 FILES = {b"m/large": noise(MIB), b"here": b"h", b"m/empty": b""}
@@ -41,7 +41,7 @@ def test_files_are_delivered_and_replaced_on_another_mount(tmp_path, out, mount,
         monkeypatch.delattr(os, "O_TMPFILE")
     newer = {name: data + b"!" for name, data in FILES.items()}
     for files, target, written in ((FILES, "a", True), (newer, "b", True), (newer, "b", False)):
-        outcomes = send(Store(out), files | {LINK._replace(target=target.encode()): b""})
+        outcomes = send(DirectoryStore(out), files | {LINK._replace(target=target.encode()): b""})
         assert outcomes[-1].delivered
         assert [file.written for file in of_kind(outcomes, FileDelivered)] == [written] * len(files)
         assert (files_in(out), os.readlink(at / "link")) == (files, target)
@@ -64,21 +64,21 @@ def test_a_kill_leaves_the_old_file_and_the_next_start_leaves_no_stray(out, moun
                 real(source, *arguments, **options)
 
             setattr(os, dies_in, die)
-            send(Store(out), {b"m/a": noise(MIB)})
+            send(DirectoryStore(out), {b"m/a": noise(MIB)})
         finally:
             os._exit(0)
     assert os.waitpid(pid, 0)[1] == signal.SIGKILL
     assert (out / "m/a").read_bytes() == b"old"
     assert len(os.listdir(out / "m")) == 1 + (dies_in == "rename")
     (out / "m/a").unlink()  # or its ctime could fall in the same tick as the last block's
-    store = Store(out)
+    store = DirectoryStore(out)
     store.recover()
     store.close()
     assert files_in(out) == {b"m/a": noise(MIB)}
 
 
 def test_a_list_of_temporary_names_can_remove_nothing_else(tmp_path, out):
-    store, stray = Store(out), ".fecd-0123456789abcdef-0.tmp"
+    store, stray = DirectoryStore(out), ".fecd-0123456789abcdef-0.tmp"
     store.state.mkdir(parents=True)
     for path in (out / "kept", out / stray, tmp_path / stray):
         path.touch()
@@ -92,7 +92,7 @@ def test_what_was_claimed_on_another_mount_survives_its_power_cut(tmp_path, out)
     require(disks.why_no_ext4())
     with disks.ext4(image := tmp_path / "disk.img") as root, disks.bound(root, out / "m"):
         small = {name: data for name, data in FILES.items() if b"small" in name}
-        assert send(Store(out, owes=PendingAction.HOOK), small)[-1].delivered
+        assert send(DirectoryStore(out, owes=PendingAction.HOOK), small)[-1].delivered
         disks.cut_power(root)
     with disks.rebooted(image) as root:
         assert {b"m/" + name: data for name, data in files_in(root).items()} == small
@@ -100,9 +100,9 @@ def test_what_was_claimed_on_another_mount_survives_its_power_cut(tmp_path, out)
 
 def test_no_leftover_goes_for_a_mount_that_is_full(out, mount):
     mount(disks.tmpfs(out / "m", MIB // 2))
-    leave(store := Store(out), 1)
+    leave(store := DirectoryStore(out), 1)
     outcomes = send(store, {b"m/a": noise(MIB)})
-    assert "no space left" in of_kind(outcomes, Postponed)[0].why
+    assert "no space left" in set_back(outcomes)[0].why
     assert (deleted(outcomes), os.listdir(out / "m")) == ([], [])
 
 
@@ -111,14 +111,14 @@ def test_a_bound_file_is_never_half_replaced(tmp_path, out):
     (tmp_path / "source").write_bytes(b"old")
     (out / "a").touch()
     with disks.bound(tmp_path / "source", out / "a"):
-        outcomes = send(Store(out), {b"a": b"new", b"b": b"b"})
+        outcomes = send(DirectoryStore(out), {b"a": b"new", b"b": b"b"})
         assert "is mounted" in of_kind(outcomes, FileFailed)[0].why
         assert [(out / name).read_bytes() for name in "ab"] == [b"old", b"b"]
-    assert of_kind(send(Store(out), {b"a": b"new", b"b": b"b"}), FileFailed) == []
+    assert of_kind(send(DirectoryStore(out), {b"a": b"new", b"b": b"b"}), FileFailed) == []
     assert (out / "a").read_bytes() == b"new"
 
 
 def test_a_file_system_that_reports_no_free_space_takes_files(out, mount):
     mount(disks.ramfs(out))
-    assert of_kind(send(Store(out), FILES), ContentDone)[0].delivered
+    assert of_kind(send(DirectoryStore(out), FILES), ContentDone)[0].delivered
     assert files_in(out) == FILES

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from fecd.storage.directory.store import Store
-from fecd.storage.directory.stream_file import StreamFile
+from fecd.storage.directory.store import DirectoryStore
 from fecd.wire.manifest import Entry, EntryType
 from rig import disks
 from tests.pair import noise
@@ -60,7 +59,7 @@ def modes(path, *names):
 
 
 def deliver(out, files=TREE):
-    assert send(Store(out), files)[-1].delivered
+    assert send(DirectoryStore(out), files)[-1].delivered
     assert (out / "box/large").read_bytes() == files[b"box/large"]
 
 
@@ -129,7 +128,7 @@ def test_set_id_bits_never_come_from_the_sender(out):
 
 
 def test_a_stream_gets_the_group(out):
-    stream = StreamFile(Store(share(out, SHARED)), 1, skip_gaps=False)
+    stream = DirectoryStore(share(out, SHARED)).new_stream(1, skip_gaps=False)
     stream.write(0, b"data")
     list(stream.finish(whole=True))
     [file] = out.iterdir()

@@ -6,20 +6,22 @@ import threading
 
 import pytest
 
+from fecd.engine.receive.events import TransferInfo
 from fecd.engine.send.limits import SendLimits
-from fecd.storage.directory import store as store_module
 from fecd.storage.directory.batch_copies import Copier
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs import disk
 from fecd.storage.fs.free_space import Room
 from fecd.storage.resources import DEFAULT_RESOURCES, Resources
-from fecd.storage.results import FileDelivered, Postponed
+from fecd.storage.results import FileDelivered
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
+from fecd.storage.staging import write_retries
 from fecd.storage.staging.leftovers import _measure
 from fecd.threads import THREADS
 from fecd.wire.block import Block, Head, digest_of
 from tests.pair import noise
+from tests.storage.directory.test_delivery import add, set_back
 from tests.storage.directory.test_store import snapshot
 
 BLOCK, PER_PART, FILES = 5000, 40, 150
@@ -60,11 +62,11 @@ def blocks_of(content):
 
 def queued(tree):
     """A store whose parts all wait behind other work, and so have had their head start."""
-    content, store = content_of(tree), Store(tree.parent / "out")
-    store.open(content.id)
-    store.submit(1 << 30 for _ in range(1))
+    content, store = content_of(tree), DirectoryStore(tree.parent / "out")
+    store.open(content.id, TransferInfo())
+    store._work.tasks.append(1 << 30 for _ in range(1))
     for block in blocks_of(content):
-        store.add(block, 0)
+        add(store, block)
     return store, store.state / content.id.hex()
 
 
@@ -80,7 +82,7 @@ def delivered(outcomes):
 
 
 def settle(store):
-    for copies in store._head_start._begun.values():
+    for copies in store._lifecycle.prefetcher._begun.values():
         copies._synced.exception()
 
 
@@ -145,7 +147,7 @@ def test_copies_that_a_killed_receiver_left_are_counted_and_never_delivered(tree
     for path in copies:
         path.write_bytes(b"wrong")
     assert _measure(state).room.inodes == inodes + 1 + len(copies)
-    store = Store(store.root)
+    store = DirectoryStore(store.root)
     assert len(delivered(store.recover() + finish(store))) == FILES
     store.close()
     assert snapshot(store.root / "tree") == snapshot(tree)
@@ -154,7 +156,7 @@ def test_copies_that_a_killed_receiver_left_are_counted_and_never_delivered(tree
 
 def test_copies_give_way_when_room_is_short(tree):
     store, state = queued(tree)
-    assert store.make_room(Room(1), errno.ENOSPC)
+    assert store._space.make_room(Room(1), errno.ENOSPC)
     assert {path.suffix for path in state.iterdir()} == {".data", ".heads"}
     assert len(delivered(finish(store))) == FILES
 
@@ -163,13 +165,13 @@ def test_no_file_is_named_after_a_failed_sync(tree, monkeypatch):
     def fail(_):
         raise OSError(errno.EIO, "Input/output error")
 
-    monkeypatch.setattr(store_module, "_RETRY", 0)
-    monkeypatch.setattr(store_module, "_REST", 0)
+    monkeypatch.setattr(write_retries, "_LEAST_PAUSE", 0)
+    monkeypatch.setattr(write_retries, "_PAUSE_PER_SECOND", 0)
     with monkeypatch.context() as failing:
         failing.setattr(disk, "sync_file_system", fail)
         store, _ = queued(tree)
         outcomes = finish(store)
-    assert sum(isinstance(outcome, Postponed) for outcome in outcomes) == 4
+    assert len(set_back(outcomes)) == 4
     assert not any(path.is_file() for path in (store.root / "tree").rglob("*"))
     assert len(delivered(store.audit() + finish(store))) == FILES
 

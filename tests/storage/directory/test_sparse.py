@@ -10,7 +10,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.sender import FileSender
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs.version import CHANGED
 from fecd.storage.limits import StorageLimits
 from fecd.storage.results import FileFailed, Rebuilt, Resumed
@@ -49,7 +49,7 @@ def write(path, data=IMAGE):
 
 def receive(out, datagrams, key=None):
     out.mkdir(exist_ok=True)
-    station = Station(store=Store(out, key=key), key=key).feed(datagrams).settle()
+    station = Station(store=DirectoryStore(out, key=key), key=key).feed(datagrams).settle()
     station.store.close()
     return station
 
@@ -131,7 +131,9 @@ def test_a_resumed_transfer_checks_the_holes_of_a_touched_file(tmp_path, written
         os.pwrite(file.fileno(), written, MIB)
     restarted = sender_of(items_of(*paths)).content.id
     [resumed] = [
-        each for each in Store(out).open(restarted, TransferInfo(2)) if isinstance(each, Resumed)
+        each
+        for each in DirectoryStore(out).open(restarted, TransferInfo(2))
+        if isinstance(each, Resumed)
     ]
     assert resumed.generations == list(first) * kept
 

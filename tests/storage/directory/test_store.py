@@ -9,11 +9,12 @@ from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.sender import FileSender
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.limits import StorageLimits
 from fecd.storage.results import ContentDone, FileDelivered, FileFailed, Resumed
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
+from fecd.storage.staging.part_file import OpenParts
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
@@ -32,7 +33,7 @@ def out(tmp_path):
 
 
 def receive(out, datagrams, key=None, **options):
-    station = Station(store=Store(out, **options), key=key)
+    station = Station(store=DirectoryStore(out, **options), key=key)
     station.feed(datagrams[:1]).feed(datagrams[1:])
     station.store.close()
     return station
@@ -153,7 +154,7 @@ def test_a_partial_transfer_stored_in_format_1_resumes(out):
 def test_blocks_of_two_versions_never_make_one_file(out):
     old, new = (file_sender({b"a": data}, who=identity(data[0])) for data in (BIG, BIG[::-1]))
     new.content.id = old.content.id
-    new._announcer.summary = new._announcer.summary._replace(content=old.content.id)
+    new._announcer._summary = new._announcer._summary._replace(content=old.content.id)
     receive(out, datagrams_of(old)[:1000])
     [done] = of_kind(receive(out, datagrams_of(new)), ContentDone)
     assert "digest" in done.why
@@ -221,7 +222,7 @@ def test_the_disk_limit_evicts_abandoned_transfers_and_age_does_too(out):
 
 def test_two_receivers_do_not_write_one_transfer_to_one_directory(out):
     datagrams = packets({b"a": BIG})
-    first = Station(store=Store(out)).feed(datagrams[:1000])
+    first = Station(store=DirectoryStore(out)).feed(datagrams[:1000])
     assert "another receiver" in of_kind(receive(out, datagrams), ContentDone)[0].why
     first.feed(datagrams[1000:])
     assert (out / "a").read_bytes() == BIG
@@ -239,12 +240,12 @@ def test_a_block_beyond_4_gib_is_read_and_stored_in_its_place(tmp_path, out):
     head = Head(
         content.id, len(part.generations), part.generations[-1], part, *[digest_of(data)] * 2
     )
-    partial = StagedContent(out / content.id.hex(), StorageLimits())
-    partial.file_of(head.part, head.total).add(Block(Head.unpack(head.pack()), data), 0)
-    partial.close()
-    with partial.files[0].data_path.open("rb") as stored:
+    staged = StagedContent(out / content.id.hex(), OpenParts(1), StorageLimits())
+    staged.parts.file_of(head.part, head.total).add(Block(Head.unpack(head.pack()), data), 0)
+    staged.close()
+    with staged.parts.files[0].data_path.open("rb") as stored:
         stored.seek(size - 3)
         assert stored.read(3) == b"end"
-    partial = StagedContent(partial.directory, StorageLimits())
-    partial.load()
-    assert partial.files[0].recheck() == [part.generations[-1]]
+    staged = StagedContent(staged.directory, OpenParts(1), StorageLimits())
+    staged.load()
+    assert staged.parts.files[0].recheck() == [part.generations[-1]]

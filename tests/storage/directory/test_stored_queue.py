@@ -5,6 +5,7 @@ The second is what a receiver that was not cleared left after the golden `shipme
 
 import contextlib
 import shutil
+import time
 import sqlite3
 import time
 from pathlib import Path
@@ -12,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from fecd.errors import FecdError
-from fecd.storage.directory.inbox import Inbox
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs import disk
 from fecd.storage.fs.version import Version
 from fecd.storage.results import FileDelivered
@@ -26,7 +27,7 @@ STORED = Path(__file__).parents[2] / "stored"
 
 
 def test_a_queue_is_taken_up_as_it_was_left(tmp_path):
-    queue = Queue(shutil.copytree(STORED / "queue-v1", tmp_path / "state"), {b"box": b"/srv/box"})
+    queue = Queue(shutil.copytree(STORED / "queue-v1", tmp_path / "state"), {b"box": b"/srv/box"}, time)
     assert (queue.series.hex(), queue.latest) == ("c5e0cbe1eca5c995", 4)
     alpha, beta = {b"A" * 8: b"alpha"}, {b"B" * 8: b"beta"}
     assert [(s.number, s.stage, list(s.items), s.confirmed) for s in queue.shipments.values()] == [
@@ -60,14 +61,14 @@ def test_a_queue_with_a_harmed_value_is_refused(harm, tmp_path):
     with contextlib.closing(sqlite3.connect(state / "queue.sqlite")) as database, database:
         database.execute(f"UPDATE {harm}")
     with pytest.raises(FecdError, match=r"is damaged .*; move it away"):
-        Queue(state, {})
+        Queue(state, {}, time)
 
 
 @pytest.fixture
 def station(tmp_path):
     """The copies get today's date, since a store deletes what is a month old."""
     shutil.copytree(STORED / "waiting-v1", tmp_path / ".fecd", copy_function=shutil.copy)
-    station = Station(seed=golden.CLEARED, store=Inbox(tmp_path, asks=True), feedback=True)
+    station = Station(seed=golden.CLEARED, store=DirectoryStore(tmp_path, asks=True), feedback=True)
     station.apply(station.store.recover(), 0.0)
     yield station
     station.store.close()
@@ -99,7 +100,7 @@ def test_a_shipment_that_waited_replaces_no_newer_file_of_another_sender(tmp_pat
     """Without one, the file is of an earlier shipment, whatever its time."""
     shutil.copytree(STORED / "waiting-v1", tmp_path / ".fecd", copy_function=shutil.copy)
     (tmp_path / "disk.img").write_bytes(b"written meanwhile")
-    station = Station(store=Inbox(tmp_path))
+    station = Station(store=DirectoryStore(tmp_path))
     if other_sender:
         station.store.finished.add(
             SeriesMarker(series=7, number=1, transfer=7, content=bytes(16)), 1

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs import disk, file_systems
 from rig import disks
 from tests.daemons.test_claims_files import require
@@ -23,7 +23,7 @@ def deliver_on(monkeypatch, out, magic, release):
     monkeypatch.setattr(os, "uname", lambda: SimpleNamespace(release=release))
     monkeypatch.setattr(os, "fsync", lambda fd: synced.add(os.fstat(fd).st_ino))
     monkeypatch.setattr(disk, "sync_file_system", at_once.append)
-    assert send(Store(out), FILES)[-1].delivered
+    assert send(DirectoryStore(out), FILES)[-1].delivered
     return synced, len(at_once)
 
 

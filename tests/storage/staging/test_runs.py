@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from fecd.engine.receive.events import BlockDecoded
-from fecd.storage.directory.store import Store
-from fecd.storage.results import BlocksLost, ContentDone, Postponed
+from fecd.engine.receive.events import BlockDecoded, TransferInfo
+from fecd.storage.directory.store import DirectoryStore
+from fecd.storage.results import BlocksLost, ContentDone
 from fecd.storage.staging import part_file
 from tests.pair import Station, datagrams_of, file_sender, noise
 
@@ -28,14 +28,14 @@ def blocks():
 
 @pytest.fixture
 def store(tmp_path, blocks):
-    store = Store(tmp_path)
-    store.open(blocks[0].block.head.content)
+    store = DirectoryStore(tmp_path)
+    store.open(blocks[0].block.head.content, TransferInfo())
     yield store
     store.close()
 
 
 def add(store, *batches):
-    outcomes = [outcome for batch in batches for outcome in store.add_all(batch)]
+    outcomes = [outcome for batch in batches for outcome in store.add(batch)]
     while store.busy:
         outcomes += store.step()
     return outcomes
@@ -82,7 +82,7 @@ def test_a_disk_that_fills_within_a_run_loses_only_what_it_says(store, blocks, m
     with monkeypatch.context() as patch:
         patch.setattr(part_file, "write_at", fill)
         outcomes = add(store, blocks[2:10])
-    lost = {number for each in said(outcomes, Postponed) for number in each.lost}
+    lost = {number for each in said(outcomes, BlocksLost) for number in each.generations}
     assert lost and lost <= set(range(2, 10))
     add(store, [blocks[number] for number in sorted(lost)], blocks[10:])
     assert delivered(store) == FILES

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from fecd.storage.directory.inbox import Inbox
-from fecd.storage.results import FinishedEarlier, Rebuilt
+from fecd.storage.directory.store import DirectoryStore
+from fecd.storage.results import Rebuilt, Resumed
 from tests import golden
 from tests.pair import Station
 
@@ -27,7 +27,7 @@ def form(request, tmp_path):
 
 def start(out, form):
     key = golden.key_of(form)
-    store = Inbox(out, key=key)
+    store = DirectoryStore(out, key=key)
     station = Station(store=store, key=key, finished=store.finished.numbers())
     station.apply(store.recover(), 0.0)
     return station
@@ -50,5 +50,5 @@ def test_a_transfer_that_is_marked_as_finished_is_not_delivered_again(form, mark
     station = start(tmp_path, form)
     assert station.store.finished.numbers() == ({golden.SERIES: {1}} if marked else {})
     station.feed([packet for packet in golden.read(f"watcher-{form}") if packet[1] & 0x40])
-    assert any(isinstance(each, FinishedEarlier) for each in station.outcomes) == marked
+    assert any(each.done_earlier for each in station.outcomes if type(each) is Resumed) == marked
     assert (tmp_path / "tree").exists() != marked

@@ -4,14 +4,12 @@ import pytest
 
 from fecd.patterns import Patterns
 from fecd.storage.results import ContentDone, Trouble
-from fecd.storage.stdout import ordered_output as playback
-from fecd.storage.stdout import store as spool
-from fecd.storage.stdout.store import Spool
+from fecd.storage.stdout.store import StdoutStore
 from fecd.wire.header import Kind
 from tests.pair import Station, datagrams_of, file_sender, poller, run, sparse, unpacked
 from tests.storage.directory.test_delivery import of_kind
 from tests.storage.directory.test_sparse import in_generations
-from tests.storage.stdout.test_store import BLOCK, DATA, HOW, MIB, ROOM, as_released
+from tests.storage.stdout.test_store import BLOCK, DATA, HOW, MIB, ROOM, SMALL, as_released
 
 A, B = DATA[: MIB + 5], DATA[-MIB - 9 :]
 EXTENTS = {4096: A}
@@ -28,14 +26,10 @@ CASES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def small_sizes(monkeypatch):
-    monkeypatch.setattr(playback, "_STREAMED", MIB)
-    monkeypatch.setattr(spool, "_BATCH", BLOCK)
-
-
 def device(root, capacity, only=None, **options):
-    store = Spool(root, None, only and Patterns(only), ROOM, capacity)
+    store = StdoutStore(
+        root, only=only and Patterns(only), room=ROOM, capacity=capacity, resources=SMALL
+    )
     return Station(store=store, single=True, picky=bool(only), **options)
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fecd.engine.receive.events import QueueHeard
+from fecd.engine.receive.events import QueueHeard, TransferInfo
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
@@ -17,13 +17,11 @@ from fecd.engine.send.files.sender import FileSender
 from fecd.engine.send.limits import SendLimits
 from fecd.kernels.batch import Batch
 from fecd.patterns import Patterns
-from fecd.storage.directory.selective import SelectiveStore
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.results import ContentDone, FileDelivered, LeftOut, Rebuilt
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
-from fecd.storage.stdout import ordered_output as playback
-from fecd.storage.stdout import store as spool
-from fecd.storage.stdout.store import Spool
+from fecd.storage.stdout.store import StdoutStore
 from fecd.wire import manifest
 from fecd.wire.control import SeriesInfo, open_reports, report_context
 from fecd.wire.cross_layout import CrossLayout
@@ -44,7 +42,7 @@ from tests.pair import (
     sparse,
     unpacked,
 )
-from tests.storage.directory.test_delivery import blocks_of, of_kind
+from tests.storage.directory.test_delivery import add, blocks_of, limited, of_kind
 from tests.storage.directory.test_sparse import in_generations
 
 MIB = 1 << 20
@@ -52,17 +50,12 @@ HOW = coding(k=16, redundancy=0.25, interleave=2)
 BLOCK = block_size(HOW, keyed=False)
 DATA = noise(3 * MIB)
 ROOM = 16 * BLOCK
+SMALL = limited(streamed_part=MIB, output_batch=BLOCK)
 
 
-@pytest.fixture(autouse=True)
-def small_sizes(monkeypatch):
-    monkeypatch.setattr(playback, "_STREAMED", MIB)
-    monkeypatch.setattr(spool, "_BATCH", BLOCK)
-
-
-def piped(root, only=None, key=None, **options):
+def piped(root, only=None, key=None, resources=SMALL, **options):
     root.mkdir(exist_ok=True)
-    store = Spool(root, key, only and Patterns(only), ROOM)
+    store = StdoutStore(root, key=key, only=only and Patterns(only), room=ROOM, resources=resources)
     return Station(store=store, key=key, single=True, picky=bool(only), **options)
 
 
@@ -83,14 +76,14 @@ def but_the_last(sender):
 def test_an_output_gets_any_mix_of_sizes_in_order(tmp_path_factory, sizes, chance):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(manifest, "LARGE", 64)
-        patch.setattr(playback, "_STREAMED", 200)
         files = {b"%d" % number: noise(size, number) for number, size in enumerate(sizes)}
         content = content_of(files, 50, SendLimits(bundle_entries=3))
-        station = piped(tmp_path_factory.mktemp("spool"))
+        tiny = limited(streamed_part=200, output_batch=BLOCK)
+        station = piped(tmp_path_factory.mktemp("spool"), resources=tiny)
         chance.shuffle(blocks := list(blocks_of(content)))
-        station.store.open(content.id)
+        station.store.open(content.id, TransferInfo())
         for block in blocks:
-            station.apply(station.store.add_from(None, block), 0.0)
+            station.apply(add(station.store, block), 0.0)
     assert station.output == b"".join(files.values())
     assert [file.name for file in of_kind(station.outcomes, FileDelivered)] == list(files)
     assert of_kind(station.outcomes, ContentDone) == [ContentDone(content.id, delivered=True)]
@@ -221,9 +214,7 @@ MIXED = {b"a.iso": DATA[:MIB], b"b.img": b"small", b"c.img": DATA[-MIB:], b"d.tx
 
 
 def selective(root, only, **options):
-    return Station(
-        store=SelectiveStore(root, math.inf, None, None, Patterns(only)), picky=True, **options
-    )
+    return Station(store=DirectoryStore(root, only=Patterns(only)), picky=True, **options)
 
 
 @pytest.mark.parametrize("make", [piped, selective])
@@ -261,7 +252,7 @@ def test_a_shipment_does_not_wait_for_a_part_that_is_not_wanted(tmp_path):
     sender = FileSender(content, identity(7), HOW, Pacing(1e8), SendCounters(), **extras)
     datagrams, station = datagrams_of(sender), selective(tmp_path, ["*.img"])
     station.feed([each for each in datagrams[:6] if each[1] != Kind.FILES])
-    station.apply(station.store.hear_queue(QueueHeard(1, 1, content.id)), 0.0)
+    station.apply(station.store.handle_queue_status(QueueHeard(1, 1, content.id)), 0.0)
     wanted = content.layout.parts[1].generations
     station.feed([each for each in datagrams if in_generations(each, wanted)])
     assert (tmp_path / "b.img").read_bytes() == DATA[-MIB:]

@@ -20,7 +20,7 @@ from fecd.net.capture.extractor import Extractor
 from fecd.net.capture.flows import Wanted
 from fecd.net.capture.recording import Chunk, Recording
 from fecd.net.capture.survey import Survey
-from fecd.storage.staging.blocks import state_of
+from fecd.storage.fs.state_directory import state_directory
 from fecd.text import reason
 
 Result = TypeVar("Result")
@@ -63,7 +63,7 @@ class RecordingSource:
     async def prepare(self) -> bool:
         if self._settings.out_is_directory:
             self._carry_over = CarryOver(
-                state_of(Path(self._settings.out)), self._daemon.environment.clock
+                state_directory(Path(self._settings.out)), self._daemon.environment.clock
             )
         if self._at.port or await self._daemon.wait_with_grace(self._find_address(), grace=0):
             await self._daemon.wait_with_grace(self._read_chunk(), grace=0)

@@ -15,7 +15,7 @@ from fecd.engine.send.files.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.outage import cross_packets, plan_outage
 from fecd.engine.send.files.sender import FileSender
-from fecd.storage.directory.store import Store
+from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs.scratch import ScratchFile
 from fecd.storage.results import FileDelivered, Rebuilt
 from fecd.wire import manifest
@@ -56,7 +56,7 @@ def sender_of(files=ONE_FILE, code="rlc", key=None, seconds=SECONDS, passes=1, s
 def station_at(out, *outages, key=None, loss=0.02, **others):
     out.mkdir(exist_ok=True)
     link = impairment(loss, ber=others.pop("ber", 0.0))
-    station = Station(link, store=Store(out, key=key), key=key, **others)
+    station = Station(link, store=DirectoryStore(out, key=key), key=key, **others)
     station.hears = lambda now: not any(start <= now < start + long for start, long in outages)
     return station
 
@@ -105,7 +105,7 @@ def test_damaged_cross_packets_are_repaired(tmp_path):
 
 def test_a_clean_link_leaves_the_store_nothing_to_keep(tmp_path, monkeypatch):
     station, sender = station_at(tmp_path, loss=0), sender_of()
-    monkeypatch.delattr(Store.__mro__[1], "keep")
+    monkeypatch.delattr(DirectoryStore, "keep_rows")
     run(sender, [station])
     assert files_in(tmp_path) == ONE_FILE
     sent = sender.counters
@@ -189,9 +189,9 @@ def test_kept_packets_give_their_room_to_the_blocks_rebuilt(tmp_path, limit, sta
     """The file and its cross rows would take 870 kB together."""
     if limit == "tmpfs" and (why := disks.why_no_mounts()):
         pytest.skip(why)
-    with disks.tmpfs(tmp_path, 720_000) if limit == "tmpfs" else contextlib.nullcontext():
+    with disks.tmpfs(tmp_path, quota=720_000) if limit == "tmpfs" else contextlib.nullcontext():
         station = station_at(tmp_path, (start, 0.25))
-        station.store = Store(tmp_path, 720_000 if limit == "--disk" else math.inf)
+        station.store = DirectoryStore(tmp_path, quota=720_000 if limit == "--disk" else math.inf)
         run(sender_of(seconds=0.3), [station])
         assert_rebuilt(station, tmp_path)
         assert station.counters.generations_plain == 39

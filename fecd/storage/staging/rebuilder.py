@@ -1,0 +1,159 @@
+"""Keeps the packets of generations that came short, and rebuilds blocks from them.
+
+Nothing here can cost a block that has arrived. At worst, a missing one is not rebuilt.
+"""
+
+from functools import partial
+from typing import Protocol
+
+from fecd.engine.receive.events import RebuildDue, RowsHeld, RowSource, SeriesInfoHeard
+from fecd.storage.fs.free_space import Room
+from fecd.storage.results import RebuildOver, Rebuilt, Trouble
+from fecd.storage.staging.open_contents import OpenContents
+from fecd.storage.staging.staged_content import StagedContent
+from fecd.storage.staging.stored_blocks import BlockSource, missing_from
+from fecd.storage.staging.stripe_rebuild import (
+    StripeRebuild,
+    combine,
+    has_cross_rows,
+    stripes_to_try,
+)
+from fecd.storage.staging.work import Task, Work
+from fecd.text import reason
+from fecd.wire.block import Block
+
+_STEPS_PER_LOOK = 64
+"""A rebuild checks once in this many steps whether a later pass has made it needless."""
+
+
+class BlockKeeper(Protocol):
+    """A rebuilder reads a content's blocks from one of these, and gives it those that it makes."""
+
+    def blocks_of(self, staged: StagedContent) -> BlockSource: ...
+
+    def add_rebuilt(self, staged: StagedContent, source: RowSource, block: Block) -> bool:
+        """Stores a block as if it had arrived, and says whether that has worked."""
+
+    def has_room_for_block(self, staged: StagedContent, block: Block) -> bool: ...
+
+    def allows_rows(self, size: int) -> bool:
+        """Says whether the user's limit allows this many more bytes of packets."""
+
+    def make_room(self, needed: Room, errno: int | None, spare: bytes) -> bool:
+        """Frees room after an error, though not from the content `spare`. Says whether it has."""
+
+    def handle_rebuild_over(self, staged: StagedContent) -> None: ...
+
+
+class Rebuilder:
+    """A rebuild is a task of the store, so it takes its place among the deliveries."""
+
+    def __init__(
+        self, contents: OpenContents, work: Work, keeper: BlockKeeper, key: bytes | None
+    ) -> None:
+        self._contents = contents
+        self._work = work
+        self._keeper = keeper
+        self._key = key
+
+    def handle_series_info(self, heard: SeriesInfoHeard) -> None:
+        if staged := self._contents.get(heard.content):
+            staged.heard = heard
+            if heard.series_info.cross is None:
+                staged.rows.discard_cross_rows(heard.transfer)
+
+    def keep_rows(self, held: RowsHeld) -> None:
+        """Stores a generation's packets, and decodes it if they suffice with those of before."""
+        if (staged := self._contents.get(held.source.content)) is None:
+            return
+        layout = held.source.layout
+        try:
+            merged = self._write_rows(staged, held)
+        except OSError as error:
+            if layout is not None and not staged.rows.refused:
+                text = f"cannot keep packets in {self._contents.state.parent}: {reason(error)}"
+                self._work.report(Trouble(f"{text}; what an outage took may not be rebuilt"))
+            staged.rows.refused = True
+            return
+        of_cross_code = layout is not None and held.generation >= layout.total
+        if merged is not held and not of_cross_code and (block := combine(merged, self._key)):
+            self._add(staged, held.source, block)
+
+    def rebuild(self, due: RebuildDue) -> None:
+        staged = self._contents.get(due.source.content)
+        too_soon = staged and staged.rebuilds and not due.last_chance
+        if staged is None or too_soon or not self._queue(staged, due, answer=True):
+            self._answer(staged, due.source)
+
+    def resume(self, staged: StagedContent) -> None:
+        """Queues the rebuilds that an earlier run had no time for."""
+        for rows in list(staged.rows.transfers.values()):
+            source = rows.source
+            keys_agree = bool(source.session) == (self._key is not None)
+            if source.layout and keys_agree and has_cross_rows(staged.rows, source):
+                missing = missing_from(staged, source.layout.total)
+                self._queue(staged, RebuildDue(source, missing, {}, last_chance=True), answer=False)
+
+    def _write_rows(self, staged: StagedContent, held: RowsHeld) -> RowsHeld:
+        if not self._keeper.allows_rows(held.rows.size):
+            raise OSError("unfinished files have reached their limit")
+        while True:
+            try:
+                return staged.rows.add(held)
+            except OSError as error:
+                if not self._keeper.make_room(Room(held.rows.size, 1), error.errno, staged.id):
+                    raise
+
+    def _queue(self, staged: StagedContent, due: RebuildDue, *, answer: bool) -> bool:
+        """Queues a rebuild if any stripe is worth a try, and says whether one is."""
+        if stripes := stripes_to_try(staged.rows, due):
+            staged.rebuilds += 1
+            self._work.tasks.append(self._rebuild(staged, due, stripes, answer=answer))
+        return bool(stripes)
+
+    def _rebuild(
+        self, staged: StagedContent, due: RebuildDue, stripes: list[int], *, answer: bool
+    ) -> Task:
+        assert due.source.layout is not None
+        attempt = StripeRebuild(due, due.source.layout, staged.rows, self._key)
+        task = self._try_each(staged, due.source, attempt, stripes)
+        try:
+            yield from self._contents.while_open(staged, task)
+        except OSError as error:
+            where = self._contents.state.parent
+            self._work.report(Trouble(f"cannot rebuild from {where}: {reason(error)}"))
+        staged.rebuilds -= 1
+        if answer:
+            self._answer(staged, due.source, attempt.rejected)
+        self._keeper.handle_rebuild_over(staged)
+
+    def _try_each(
+        self, staged: StagedContent, source: RowSource, attempt: StripeRebuild, stripes: list[int]
+    ) -> Task:
+        def store(stripe: int, block: Block) -> None:
+            tasks = self._work.tasks
+            queued = len(tasks)
+            staged.rows.discard_generation(block.head.generation)
+            if not self._keeper.has_room_for_block(staged, block):
+                for number in attempt.carriers(stripe):  # the decoder has these in memory by now
+                    staged.rows.discard(source.transfer, number)
+            self._add(staged, source, block)
+            if len(tasks) > queued:
+                # This delivery goes before those of later transfers, which may have newer versions.
+                tasks.insert(1, tasks.pop())
+
+        blocks = self._keeper.blocks_of(staged)
+        for stripe in stripes:
+            for step, done in enumerate(attempt.run(stripe, blocks, partial(store, stripe))):
+                if step % _STEPS_PER_LOOK == 0 and staged.parts.all_arrived:
+                    return
+                yield done
+
+    def _add(self, staged: StagedContent, source: RowSource, block: Block) -> None:
+        holds = self._contents.holds
+        if holds(staged) and self._keeper.add_rebuilt(staged, source, block) and holds(staged):
+            self._work.report(Rebuilt(staged.id, block.head.generation, len(block.data)))
+
+    def _answer(self, staged: StagedContent | None, source: RowSource, rejected: int = 0) -> None:
+        stored = staged is not None and has_cross_rows(staged.rows, source)
+        self._work.report(RebuildOver(source.transfer, stored, rejected))
