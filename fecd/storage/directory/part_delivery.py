@@ -276,7 +276,7 @@ class PartDelivery:
         pages = sum(
             -(-entry.packed_size // page) for entry in here if entry.name in self._not_staged
         )
-        needed = Room(max(pages, 1) * len(here)) if here else None
+        needed = Room(max(pages, 1) * page, len(here)) if here else None
         raise Unwritten(self._unwritten[(here or entries)[0].name], needed)
 
     def fail_unwritten(self) -> None:

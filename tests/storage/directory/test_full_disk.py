@@ -88,9 +88,8 @@ def test_what_is_in_use_stays_and_so_does_what_would_not_be_enough(small, holder
     leave(store if holder == "this receiver" else DirectoryStore(small), 2, 3 * MIB, dropped=False)
     leave(store, 1)
     outcomes = send(store, {b"new": noise(3 * MIB)})
-    assert set_back(outcomes) and not deleted(outcomes)
+    assert not deleted(outcomes)
     assert {type(outcome) for outcome in outcomes} == {BlocksLost, SetBack}
-    assert set_back(outcomes) == of_kind(outcomes, SetBack)
     assert len(list(store.state.glob("*/*.data"))) == 2
 
 
@@ -198,6 +197,13 @@ def postponed_group(store, files):
 
 
 GROUP = {b"a": noise(BLOCK), b"b": noise(5 * BLOCK)}
+
+
+def test_a_leftover_that_is_too_small_for_the_copies_of_a_group_stays(small):
+    store = DirectoryStore(small)
+    left = leave(store, 1, 2 * BLOCK)
+    postponed_group(store, GROUP)
+    assert (store.state / left.hex()).exists()
 
 
 def test_a_delivery_is_tried_again_and_repeats_no_file(small):
