@@ -5,7 +5,6 @@ The second is what a receiver that was not cleared left after the golden `shipme
 
 import contextlib
 import shutil
-import time
 import sqlite3
 import time
 from pathlib import Path
@@ -27,7 +26,9 @@ STORED = Path(__file__).parents[2] / "stored"
 
 
 def test_a_queue_is_taken_up_as_it_was_left(tmp_path):
-    queue = Queue(shutil.copytree(STORED / "queue-v1", tmp_path / "state"), {b"box": b"/srv/box"}, time)
+    queue = Queue(
+        shutil.copytree(STORED / "queue-v1", tmp_path / "state"), {b"box": b"/srv/box"}, time
+    )
     assert (queue.series.hex(), queue.latest) == ("c5e0cbe1eca5c995", 4)
     alpha, beta = {b"A" * 8: b"alpha"}, {b"B" * 8: b"beta"}
     assert [(s.number, s.stage, list(s.items), s.confirmed) for s in queue.shipments.values()] == [

@@ -189,7 +189,7 @@ def test_kept_packets_give_their_room_to_the_blocks_rebuilt(tmp_path, limit, sta
     """The file and its cross rows would take 870 kB together."""
     if limit == "tmpfs" and (why := disks.why_no_mounts()):
         pytest.skip(why)
-    with disks.tmpfs(tmp_path, quota=720_000) if limit == "tmpfs" else contextlib.nullcontext():
+    with disks.tmpfs(tmp_path, 720_000) if limit == "tmpfs" else contextlib.nullcontext():
         station = station_at(tmp_path, (start, 0.25))
         station.store = DirectoryStore(tmp_path, quota=720_000 if limit == "--disk" else math.inf)
         run(sender_of(seconds=0.3), [station])
