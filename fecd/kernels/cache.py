@@ -1,11 +1,11 @@
-"""The cache keeps numba's compiled kernels between runs, in one file for each signature.
+"""This module says where numba's cache keeps each kernel, and guards what is kept there.
 
-numba serialises and links the code, but its own files would not do. It numbers them in an index
-that it does not lock, so processes that compile at once can leave one signature's code under
-another's name. It also runs damaged code, and passes over a directory that it cannot write to.
+numba writes and loads the files. But it does not lock its index, so processes that compile at once
+can leave one signature's code under another's name. It also runs damaged code, and passes over a
+directory that it cannot write to.
 
-Here a file's name says what it holds, the file appears in one step, and a digest guards it. A file
-that is damaged counts as missing.
+So each signature of a kernel has an entry: a directory of its own, which appears in one step and
+holds a digest of numba's files. An entry that is damaged counts as missing.
 """
 
 import contextlib
@@ -13,22 +13,21 @@ import contextvars
 import functools
 import hashlib
 import os
-import pickle
+import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import llvmlite.binding as llvm
-from numba.core import serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
+from numba import config
+from numba.core.caching import InTreeCacheLocator
 
-from fecd.kernels.cache_key import file_name
 from fecd.paths import expand_home
 
-_DIGEST_SIZE = hashlib.sha256().digest_size
+_DIGEST = "sha256"
+"""This file of an entry holds the digest of the others."""
+_NOWHERE = Path(__file__).with_name("nowhere")
+"""This directory does not exist, so numba finds nothing below it and can save nothing there."""
 _may_compile = contextvars.ContextVar("may_compile", default=True)
 
 
@@ -46,74 +45,88 @@ def only_from_cache() -> Iterator[None]:
         _may_compile.reset(token)
 
 
-class KernelCache(NullCache):  # type: ignore[misc]
-    """A kernel's dispatcher asks this before it compiles, and hands it the result afterwards."""
+class Locator(InTreeCacheLocator):  # type: ignore[misc]
+    """numba asks a locator where a function's files belong, and whether they are out of date."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    directory = _NOWHERE
 
-    def load_overload(self, argument_types: Sequence[Any], context: Any) -> Any:
-        name = file_name(self._function, argument_types)
-        if name is not None and (stored := read(name)) is not None:
-            # Linking needs only the runtime. numba's cache would also import its whole compiler.
-            rtsys.initialize(context)
-            return CompileResult._rebuild(context, *pickle.loads(stored))
-        if not _may_compile.get():
-            raise NotCompiled(self._function.__qualname__)
-        return None
+    @classmethod
+    def point(cls, dispatcher: Any, directory: Path) -> None:
+        """Makes one dispatcher cache in a directory. Other users of numba keep their locators."""
+        cls.directory, usual = directory, config.CACHE_LOCATOR_CLASSES
+        config.CACHE_LOCATOR_CLASSES = f"{__name__}.{cls.__name__}"
+        try:
+            dispatcher.enable_caching()
+        finally:
+            config.CACHE_LOCATOR_CLASSES = usual
 
-    def save_overload(self, argument_types: Sequence[Any], compiled: Any) -> None:
-        name = file_name(self._function, argument_types)
-        # Code with dynamic globals holds addresses that are valid in this process alone.
-        if name is not None and not compiled.library.has_dynamic_globals:
-            write(name, _serialise(compiled))
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> Self:
+        locator = cls(function, file)
+        locator.directory = cls.directory
+        return locator
+
+    def get_cache_path(self) -> str:
+        return str(self.directory)
+
+    def ensure_cache_path(self) -> None:
+        self.directory.mkdir(mode=0o700, exist_ok=True)
+
+    def get_source_stamp(self) -> None:
+        """An entry is never out of date, since its name covers the source."""
 
 
-def _serialise(compiled: Any) -> bytes:
-    """Returns numba's serialised form of a kernel, with a stub in place of its IR.
+@contextlib.contextmanager
+def entry(name: str) -> Iterator[Path]:
+    """Yields the entry of this name, or else a path whose files become that entry afterwards.
 
-    Parsing the IR would take most of the time of loading. numba keeps it for other compiled code to
-    call, which no kernel does, and to see there that the entry from Python exists.
+    Raises `OSError` if they cannot be stored, which costs only the time to compile again.
     """
-    (name, form, (machine_code, _)), *description = compiled._reduce()
-    entry = compiled.fndesc.llvm_cpython_wrapper_name
-    stub = llvm.parse_assembly(f'define void @"{entry}"() {{ ret void }}').as_bitcode()
-    return bytes(serialize.dumps(((name, form, (machine_code, stub)), *description)))
+    if found := find(name):
+        yield found
+        return
+    if not _may_compile.get():
+        raise NotCompiled(name)
+    draft = (cache_root() or _NOWHERE) / f"draft-{os.getpid()}-{os.urandom(8).hex()}"
+    try:
+        yield draft
+        _publish(draft, name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
-def read(name: str) -> bytes | None:
-    """Returns what `write` stored under this name, from the first directory that has it whole."""
+def find(name: str) -> Path | None:
+    """Returns the entry of this name, from the first directory that has it whole."""
     for directory in _directories():
         with contextlib.suppress(OSError):
-            stored = (directory / name).read_bytes()
-            digest, body = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
-            if digest == _digest(name, body):
-                return body
+            if (directory / name / _DIGEST).read_bytes() == _digest(directory / name, name):
+                return directory / name
     return None
 
 
-def write(name: str, body: bytes) -> None:
-    """Stores a file if it can. A failure costs only the time to compile again.
+def _publish(draft: Path, name: str) -> None:
+    """Renames a draft to an entry, unless another process was quicker.
 
-    Only the owner may change the file. Whoever can enter the cache's directory may read it, so one
+    Only the owner may change the entry. Whoever can enter the cache's directory may read it, so one
     user can fill a cache for others.
     """
-    if (root := cache_root()) is None:
-        return
-    path = root / name
-    draft = path.with_suffix(f".{os.urandom(8).hex()}")
-    try:
-        path.parent.mkdir(mode=0o755, exist_ok=True)
-        draft.touch(mode=0o644, exist_ok=False)
-        draft.write_bytes(_digest(name, body) + body)
-        draft.replace(path)
-    except OSError:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    (draft / _DIGEST).write_bytes(_digest(draft, name))
+    for file in draft.iterdir():
+        file.chmod(0o644)
+    draft.chmod(0o755)
+    target = draft.parent / name
+    target.parent.mkdir(mode=0o755, exist_ok=True)
+    if target.exists() and not find(name):
+        shutil.rmtree(target)
+    draft.rename(target)
 
 
-def _digest(name: str, body: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + body).digest()
+def _digest(directory: Path, name: str) -> bytes:
+    digest = hashlib.sha256(name.encode())
+    for file in sorted(directory.iterdir()):
+        if file.name != _DIGEST:
+            digest.update(os.fsencode(file.name) + file.read_bytes())
+    return digest.digest()
 
 
 def cache_root() -> Path | None:

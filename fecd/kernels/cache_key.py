@@ -1,4 +1,4 @@
-"""This module names a kernel's file in the cache after everything that shapes its machine code.
+"""This module names a kernel's entry in the cache after everything that shapes its machine code.
 
 The name covers the source of the kernel's module and of every fecd module that it imports, the
 types of the arguments, the versions of the tools, the CPU and numba's switches. It covers no path
@@ -26,14 +26,18 @@ _DECORATORS = "fecd.kernels.jit"
 """Every key covers this module, even that of a function which is decorated outside its module."""
 
 
-def file_name(function: Callable[..., Any], argument_types: Sequence[Any]) -> str | None:
+def entry_name(function: Callable[..., Any], argument_types: Sequence[Any]) -> str | None:
     """Returns a relative path, or None if no name could cover all that the code depends on."""
     module = function.__module__
     if function.__closure__ or not module.startswith("fecd."):
         return None
-    variant = f"{function.__code__.co_firstlineno} {_spell(argument_types)}"
-    digest = _short_digest(variant.encode())
-    return f"{module}-{_module_digest(module)}/{function.__name__}-{digest}.kernel"
+    variant = f"{function.__code__.co_firstlineno}-{types_digest(argument_types)}"
+    return f"{module}-{_module_digest(module)}/{function.__name__}-{variant}"
+
+
+def types_digest(argument_types: Sequence[Any]) -> str:
+    """Returns a digest of some of numba's types, which is the same in every process."""
+    return _short_digest(_spell(argument_types).encode())
 
 
 @functools.cache

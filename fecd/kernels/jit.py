@@ -11,17 +11,17 @@ or a named tuple costs several times as much.
 A module that defines intrinsics takes `ir`, `types` and `cgutils` from here.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 from llvmlite import ir
-from numba import carray, extending, types
-from numba.core import cgutils
-from numba.core.registry import CPUDispatcher
+from numba import carray, extending, njit, types
+from numba.core import cgutils, event
 
-from fecd.kernels.cache import KernelCache
-from fecd.kernels.pipelines import HelperPipeline, KernelPipeline
+from fecd.kernels import cache, cache_key
 
 __all__ = [
     "carray",
@@ -37,78 +37,87 @@ __all__ = [
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 """numba gets these options for every function. numpy's error model omits the checks for zero."""
+_compiling = threading.RLock()
+"""One thread at a time holds this, while it points numba at a cache entry and has it compile."""
 
 
-class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    """Python calls this dispatcher. Another kernel that calls it gets the function as a helper."""
+class _DistinctSymbols(event.Listener):  # type: ignore[misc]
+    """While numba compiles a function, this adds a digest of the arguments' types to its name.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        options = _OPTIONS | {"nogil": True, "forceinline": False, "_nrt": True}
-        super().__init__(function, targetoptions=options, pipeline_class=KernelPipeline)
-        self._cache = KernelCache(function)
-        self.helper = _Helper(function, inlined=False, counted=True)
+    numba links by symbols, and tells records and named tuples apart in them only by counters that
+    each process starts anew. So a kernel from the cache could call a helper for other types.
+    """
 
+    def on_start(self, compiling: Any) -> None:
+        compiling.data["dispatcher"].py_func.__qualname__ += self._suffix(compiling)
 
-class _Helper:
-    """A helper is compiled into each kernel that calls it. Called from Python, it is a kernel."""
+    def on_end(self, compiling: Any) -> None:
+        function = compiling.data["dispatcher"].py_func
+        function.__qualname__ = function.__qualname__.removesuffix(self._suffix(compiling))
 
-    def __init__(self, function: Callable[..., Any], *, inlined: bool, counted: bool) -> None:
-        functools.update_wrapper(self, function)
-        self._function = function
-        self._options = {"no_cpython_wrapper": True, "forceinline": inlined, "_nrt": counted}
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self._kernel(*arguments, **named)
-
-    @functools.cached_property
-    def _kernel(self) -> _Kernel:
-        return _Kernel(self._function)
-
-    @functools.cached_property
-    def dispatcher(self) -> "_HelperDispatcher":
-        options = _OPTIONS | self._options
-        return _HelperDispatcher(
-            self._function, targetoptions=options, pipeline_class=HelperPipeline
-        )
-
-
-class _HelperDispatcher(CPUDispatcher):  # type: ignore[misc]
-    """This compiles a helper once for all constant arguments, where numba would for each value."""
-
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        plain = {name: types.unliteral(kind) for name, kind in kws.items()}
-        return super().get_call_template([types.unliteral(kind) for kind in args], plain)
-
-
-# These tell numba what a name stands for when it meets the name in a kernel.
-extending.typeof_impl.register(_Helper, lambda helper, _: types.Dispatcher(helper.dispatcher))
-extending.typeof_impl.register(_Kernel, lambda called, c: extending.typeof_impl(called.helper, c))
+    def _suffix(self, compiling: Any) -> str:
+        return f"_{cache_key.types_digest(compiling.data['args'])}"
 
 
 def kernel(function: Function) -> Function:
     """Makes a kernel, which is compiled at its first call and runs without the GIL."""
-    return cast(Function, _Kernel(function))
+    # A function inherits `forceinline` and `_nrt` from a compiled caller, unless they are given.
+    dispatcher = njit(function, nogil=True, forceinline=False, _nrt=True, **_OPTIONS)
+    load_or_compile = dispatcher.compile
+
+    def compile_through_cache(argument_types: Sequence[Any]) -> Any:
+        with _compiling, event.install_listener("numba:compile", _DistinctSymbols()):
+            name = cache_key.entry_name(function, argument_types)
+            if name and argument_types not in dispatcher.signatures:
+                # numba keeps code that it could not save, and the call below returns that.
+                with contextlib.suppress(OSError), cache.entry(name) as directory:
+                    cache.Locator.point(dispatcher, directory)
+                    return load_or_compile(argument_types)
+            return load_or_compile(argument_types)
+
+    dispatcher.compile = compile_through_cache
+    return cast(Function, dispatcher)
+
+
+def _helper(function: Function, **options: bool) -> Function:
+    """Makes a helper, which is compiled into each kernel that calls it.
+
+    As an overload it is compiled once for all constant arguments, where `njit` would compile it
+    for each value. Called from Python, it is a kernel.
+    """
+    as_kernel = functools.cache(lambda: kernel(function))
+
+    @functools.wraps(function)
+    def helper(*arguments: Any, **named: Any) -> Any:
+        return as_kernel()(*arguments, **named)
+
+    @extending.overload(helper, jit_options=_OPTIONS | options, strict=False)  # type: ignore[untyped-decorator]
+    def implementation(*argument_types: Any, **named_types: Any) -> Function:
+        return function
+
+    return cast(Function, helper)
 
 
 def inline(function: Function) -> Function:
     """Makes a small helper, which LLVM merges into each function that calls it."""
-    return cast(Function, _Helper(function, inlined=True, counted=True))
+    return _helper(function, forceinline=True, _nrt=True)
 
 
 def routine(function: Function) -> Function:
     """Makes a helper that counts no references, and so can neither allocate nor return an array.
 
     numba counts references to each array that a function is passed, with atomic instructions, and
-    cannot always prune that. In an inner loop it can cost more than the real work.
+    cannot always prune that. In an inner loop it can cost more than the real work. `_nrt` is the
+    option that numba's `register_jitable` documents for this.
     """
-    return cast(Function, _Helper(function, inlined=False, counted=False))
+    return _helper(function, forceinline=False, _nrt=False)
 
 
 def inline_routine(function: Function) -> Function:
     """Makes a `routine` that LLVM merges into each function that calls it."""
-    return cast(Function, _Helper(function, inlined=True, counted=False))
+    return _helper(function, forceinline=True, _nrt=False)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

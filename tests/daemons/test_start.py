@@ -15,33 +15,31 @@ from fecd.kernels.cache_key import toolchain
 from rig.daemons import ANY_PORT, FECD, wait_until
 
 PROXY = ("proxy", "--listen", ANY_PORT, "--to", "127.0.0.1:9")
-_COMPILER = "numba.np.linalg"
+_COMPILER = "numba.core.boxing"
 """numba imports this module when it first compiles, and not before."""
-_FILES_READ = f"""
+_ENTRIES_READ = f"""
 import sys
 from fecd.daemons import warm
 from fecd.kernels import cache
 
-read = cache.read
-cache.read = lambda name: print(cache.cache_root() / name) or read(name)
+find = cache.find
+cache.find = lambda name: print(cache.cache_root() / name) or find(name)
 assert warm.load_cached(list(warm.GROUPS)) == []
 assert "{_COMPILER}" not in sys.modules, "loading from the cache imports the compiler"
 """
 
 
 @pytest.fixture(scope="module")
-def kernel_files():
+def entries():
     """Those of this source, where the cache may also hold older ones."""
-    listed = subprocess.check_output([sys.executable, "-c", _FILES_READ], text=True)
+    listed = subprocess.check_output([sys.executable, "-c", _ENTRIES_READ], text=True)
     return [Path(line) for line in listed.splitlines()]
 
 
 @pytest.fixture
-def cache(tmp_path, kernel_files):
-    for path in kernel_files:
-        copy = tmp_path / "cache" / path.relative_to(cache_root())
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(path, copy)
+def cache(tmp_path, entries):
+    for path in entries:
+        shutil.copytree(path, tmp_path / "cache" / path.relative_to(cache_root()))
     return tmp_path / "cache"
 
 
@@ -72,7 +70,7 @@ def test_a_whole_cache_needs_no_compiler(rig, cache, tmp_path):
 
 
 def test_a_damaged_file_is_compiled_again_by_a_child(rig, cache):
-    (path,) = cache.glob("*/_survivors-*")
+    (path,) = cache.glob("*/_survivors-*/*.nbc")
     damaged = bytearray(path.read_bytes())
     damaged[len(damaged) // 2] ^= 1
     path.write_bytes(damaged)
@@ -108,17 +106,17 @@ def test_a_whole_cache_on_a_read_only_mount_needs_no_compiler(rig, namespaces, c
 
 def test_what_a_read_only_cache_lacks_goes_to_the_next_place(rig, namespaces, cache, tmp_path):
     (path,) = cache.glob("*/_survivors-*")
-    path.unlink()
+    shutil.rmtree(path)
     variables = using(cache) | {"XDG_CACHE_HOME": str(tmp_path / "home")}
     proxy = rig.start(*read_only(cache), *FECD, *PROXY, "--json", env=variables)
     proxy.ready()
     assert "compiling" in proxy.stderr and not has_compiler(proxy)
-    assert [each.name for each in tmp_path.glob("home/fecd/*/*.kernel")] == [path.name]
+    assert [each.name for each in tmp_path.glob("home/fecd/*/*")] == [path.name]
 
 
 def test_a_signal_ends_the_daemon_and_its_compilers(rig, cache, tmp_path):
     for path in cache.glob("*/_choose_checks-*"):
-        path.unlink()
+        shutil.rmtree(path)
     with holding(cache, "repair") as lock:
         receiver = rig.receive(tmp_path / "out", env=using(cache))
         wait_until(lambda: is_awaited(lock))
