@@ -12,7 +12,7 @@ import numpy as np
 
 from fecd.kernels.arrays import Indexes, Slab
 from fecd.kernels.bits import ONE, get_bit, popcount, trailing_zeros, words_for
-from fecd.kernels.jit import inline, kernel, routine
+from fecd.kernels.jit import inline, inline_routine, kernel, routine
 from fecd.repair.lookup import (
     MAX_FREE,
     MAX_LOOPS,
@@ -93,7 +93,7 @@ def _new_trellis(count: int, costs: Costs, effort: Effort, window: int) -> Trell
     )
 
 
-@routine
+@inline_routine
 def _sweep(
     columns: Columns, lookup: Lookup, trellis: Trellis, guess: Guess, effort: Effort
 ) -> Progress:
@@ -128,7 +128,7 @@ def _sweep(
     return Progress(columns.edges[stage + 1], work)
 
 
-@routine
+@inline_routine
 def _extend(
     columns: Columns, lookup: Lookup, trellis: Trellis, query: Query, stage: int, credit: int
 ) -> int:
@@ -233,7 +233,7 @@ def _explain_by_suspects(
     return work
 
 
-@routine
+@inline_routine
 def _decide(edges: Indexes, trellis: Trellis, guess: Guess, first_stage: int, layers: int) -> int:
     """Apply the best path through the window, note what its rivals dispute, and move on."""
     run_backward(trellis, layers, edges, first_stage)
@@ -257,7 +257,7 @@ def _decide(edges: Indexes, trellis: Trellis, guess: Guess, first_stage: int, la
     return work
 
 
-@routine
+@inline_routine
 def _best_slot(trellis: Trellis, layer: int, previous: int, length: int) -> int:
     """The next slot of the best path. Following one path keeps tied ones from being mixed."""
     best, least = layer * trellis.beam, np.inf

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fecd.kernels.arrays import BitMatrix, Indexes
 from fecd.kernels.bits import ONE, flip_bit, get_bit, trailing_zeros, words_for
-from fecd.kernels.jit import inline, routine
+from fecd.kernels.jit import inline, inline_routine, routine
 from fecd.repair.span import Span, reduce, reduce_all
 from fecd.repair.syndromes import MAX_CHECKS, ZERO, Columns, Words
 from fecd.repair.trellis import Trellis, offer, scratch_slot, transition
@@ -107,7 +107,7 @@ def explain(signatures: Words, lookup: Lookup, trellis: Trellis, query: Query, s
     return int(work + rank * rank + ((matches << loops) + 1) * offer_work)
 
 
-@routine
+@inline_routine
 def note_recent(lookup: Lookup, patterns: BitMatrix, slot: int, stage: int) -> None:
     turn = stage // _PERIOD & 1
     for word in range(patterns.shape[1]):

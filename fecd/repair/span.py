@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecd.kernels.bits import ONE
-from fecd.kernels.jit import routine
+from fecd.kernels.jit import inline_routine
 from fecd.repair.syndromes import ZERO, Words
 
 
@@ -18,7 +18,7 @@ class Span(NamedTuple):
     """Which of the inserted syndromes add up to each vector, one bit for each."""
 
 
-@routine
+@inline_routine
 def reduce(span: Span, rank: int, vector: np.uint64) -> tuple[np.uint64, np.uint64]:
     """Split a vector into a rest, zero inside the span, and a recipe for the other part."""
     recipe = ZERO
@@ -30,7 +30,7 @@ def reduce(span: Span, rank: int, vector: np.uint64) -> tuple[np.uint64, np.uint
     return vector, recipe
 
 
-@routine
+@inline_routine
 def reduce_all(span: Span, rank: int, vectors: Words, rests: Words) -> None:
     """The rests of many vectors, in loops that the compiler vectorises."""
     for row in range(len(vectors)):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fecd.kernels.arrays import BitMatrix, Indexes
 from fecd.kernels.bits import ONE, popcount
-from fecd.kernels.jit import routine
+from fecd.kernels.jit import inline_routine, routine
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -59,13 +59,13 @@ def scratch_slot(trellis: Trellis) -> int:
     return len(trellis.patterns) - 1
 
 
-@routine
+@inline_routine
 def copy_pattern(patterns: BitMatrix, target: int, source: int) -> None:
     for word in range(patterns.shape[1]):
         patterns[target, word] = patterns[source, word]
 
 
-@routine
+@inline_routine
 def transition(costs: Costs, patterns: BitMatrix, before: int, after: int, length: int) -> float:
     """The cost of a stage of `length` columns with one pattern, after another."""
     started = stayed = ended = 0
@@ -78,7 +78,7 @@ def transition(costs: Costs, patterns: BitMatrix, before: int, after: int, lengt
     return started * costs.start + stayed * costs.stay + ended * costs.end + dwelt * costs.dwell
 
 
-@routine
+@inline_routine
 def offer(trellis: Trellis, layer: int, cost: float) -> None:
     """Put the scratch pattern into a layer, in place of its twin or else of the worst."""
     if cost > trellis.bars[layer]:
@@ -115,7 +115,7 @@ def _order(patterns: BitMatrix, one: int, other: int) -> int:
     return 0
 
 
-@routine
+@inline_routine
 def _worst(forward: Floats, first: int, end: int) -> int:
     worst = first
     for slot in range(first + 1, end):
