@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from fecd.daemons.environment import REAL, Environment
+from fecd.daemons.environment import Environment
 
 Result = TypeVar("Result")
 
@@ -24,7 +24,7 @@ _DRAIN_INTERVAL = 0.002
 class Worker:
     """Unlike an executor's thread, a worker cannot hold up the exit when it is stuck in a write."""
 
-    def __init__(self, name: str, environment: Environment = REAL) -> None:
+    def __init__(self, name: str, environment: Environment) -> None:
         self.backlog = 0
         """Unfinished jobs hold this many bytes."""
         self._submitted: deque[float] = deque()
