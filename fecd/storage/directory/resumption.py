@@ -133,8 +133,9 @@ class Resumption:
 
     def _start_over(self, staged: StagedContent, error: OSError) -> None:
         """Goes on as if nothing were stored. What is on disk is found again as blocks come."""
-        self.contents.close(staged)
-        self.contents.open(staged.id).transfer = staged.transfer
+        self.lifecycle.close(staged)
+        again = self.contents.open(staged.id)
+        again.transfer, again.served = staged.transfer, staged.served
         text = f"cannot read what is stored in {self.contents.state.parent}: {reason(error)}"
         self.work.report(Trouble(f"{text}; taking the transfer from its start"))
 

@@ -7,10 +7,20 @@ import pytest
 
 from fecd.engine.receive.events import TransferInfo
 from fecd.storage.directory.store import DirectoryStore
-from fecd.storage.results import BlocksLost, ContentDone, FileDelivered, FileFailed, SetBack
+from fecd.storage.results import (
+    BlocksLost,
+    ContentDone,
+    FileDelivered,
+    FileFailed,
+    SetBack,
+    Trouble,
+)
 from fecd.storage.staging import part_file, write_retries
+from fecd.storage.staging.staged_content import StagedContent
+from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.shipment import TOKEN_SIZE
 from rig import disks
-from tests.pair import content_of, noise
+from tests.pair import content_of, noise, shipment_of
 from tests.storage.directory.test_delivery import BLOCK, MIB, blocks_of, feed, of_kind, set_back
 
 
@@ -247,3 +257,18 @@ def test_a_file_whose_sync_failed_is_never_named_and_must_come_again(tmp_path, m
         assert list(lost.generations) == list(range(len(blocks)))
     assert feed(store, blocks)[-1][:2] == (content, False)
     assert not (tmp_path / "a").exists()
+
+
+def test_a_shipment_that_starts_over_after_an_error_leaves_nothing_waiting(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    files = {Entry(EntryType.FILE, 0o644, 0, 4, b"a"): b"data"}
+    content = shipment_of(files, BLOCK, bytes(TOKEN_SIZE), confirmed=False)
+    store = DirectoryStore(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(StagedContent, "load", fail)
+        assert of_kind(store.open(content.id, TransferInfo(1)), Trouble)
+    outcomes = feed(store, blocks_of(content)) + store.flush() + feed(store, [])
+    assert outcomes[-1] == ContentDone(content.id, delivered=True)
+    assert not store.has_shipments
