@@ -1,4 +1,4 @@
-"""The uncoded messages: a sender's notice, outlook and sizes, and a receiver's report.
+"""The uncoded messages: a sender's notice, series info and sizes, and a receiver's report.
 
 No generation depends on them. They name things, describe the cross code, and carry feedback.
 """
