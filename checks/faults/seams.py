@@ -1,7 +1,7 @@
 """Leads everything that a daemon asks of the system to the simulated world.
 
-The product has no switch for this. Its sizes are shrunk too, so that a few kilobytes go through
-the code that gigabytes do, and its timers are coarser.
+A daemon is given its limits, clock and threads, from `environment.py`. What is patched here is the
+operating system: the disk, sockets, standard streams, randomness and child processes.
 """
 
 import asyncio
@@ -14,7 +14,6 @@ import random
 import shutil
 import sqlite3
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -24,14 +23,12 @@ from typing import Any
 
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
-from checks.faults.environment import LARGE
-from checks.faults.nodes import PAGE
+from checks.faults.environment import LARGE, STORAGE
 from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons.receive import identity
 from fecd.daemons.receive.memory import MemoryShares
 from fecd.net import sockets, udp
 from fecd.storage.directory import ledger  # noqa: F401 (the product imports it late)
-from fecd.threads import Threads
 from fecd.wire import manifest
 
 KEY = bytes(range(32))
@@ -40,16 +37,6 @@ _DISK_CALLS = (
     "open dup close stat fstat lstat statvfs pread preadv pwrite ftruncate fsync posix_fadvise "
     "chmod fchmod utime getxattr setxattr mkdir symlink readlink listdir unlink rmdir rename lseek"
 )
-_SIZES = [
-    ("storage", "STEP", 2000),
-    ("storage", "_TASK_COST", 500),
-    ("storage.fs.disk", "CHUNK", 1500),
-    ("storage.staging.quota", "_OVERHEAD", 3 * PAGE),
-    ("storage", "_STREAMED", 3000 + LARGE),
-    ("storage.stdout", "_ROOM", 4 * 4096),
-    ("storage.stdout", "_BATCH", 9000),
-]
-"""Constants that the environment is to replace. One that has gone is passed over."""
 Patch = tuple[object, str, object]
 
 
@@ -165,11 +152,6 @@ class _Seams:
         def write(fd: int, data: Any) -> None:
             self._process.write(fd, bytes(data))
 
-        def late_wait(futures: Any, timeout: float | None = None) -> Any:
-            return SimpleNamespace(
-                done=not world.running or world.running.threads.wait(futures, timeout)
-            )
-
         def database(path: Path, timeout: float) -> _Database:
             return _Database(self._process, path)
 
@@ -187,7 +169,7 @@ class _Seams:
         )
         no_collector = SimpleNamespace(freeze=nothing, set_threshold=nothing, enable=nothing)
         in_packages: list[tuple[str, str, object]] = [
-            *_SIZES,
+            ("storage.fs.disk", "CHUNK", STORAGE.chunk),
             ("storage", "better_synced_at_once", lambda fd, count: count > 3),
             ("storage", "sync_file_system", self._sync_file_system),
             ("storage", "sqlite3", sqlite),
@@ -217,13 +199,6 @@ class _Seams:
             (os, "urandom", world.chance.randbytes),
             (os, "isatty", nothing),
             (os, "access", lambda *_: True),
-            *(
-                (time, name, getattr(world.clock, name))
-                for name in ("monotonic", "time", "time_ns")
-            ),
-            (Threads, "in_order", lambda _, name: self._process.threads.in_order(name)),
-            (Threads, "pool", lambda _, *how: self._process.threads.pool(*how)),
-            (Threads, "wait", lambda _, *how, **more: late_wait(*how, **more).done),
             (manifest, "LARGE", LARGE),
             *(patch for where in in_packages for patch in _within(*where)),
             (sockets, "open_listener", listener),

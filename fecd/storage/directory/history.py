@@ -88,8 +88,7 @@ class History:
         if token := staged.kind.token:
             yield from self._placed.get(token, ())
             for content in self._reuse.other_forms(staged):
-                directory = self._contents.state / content.hex()
-                yield from delivered_names(directory, self._contents.limits.chunk)
+                yield from delivered_names(self._contents.state / content.hex())
 
     def note_delivery(
         self, staged: StagedContent, part: Part, placed: set[bytes], files_reported: int

@@ -13,7 +13,7 @@ from fecd.storage.fs.file_systems import has_sound_syncfs, libc
 from fecd.storage.fs.version import Version
 
 CHUNK = 1 << 20
-"""`read_whole` reads this many bytes at a time, unless it is told otherwise."""
+"""`read_whole` reads this many bytes at a time."""
 ABSENT = (FileNotFoundError, NotADirectoryError)
 DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 PLAIN = os.O_NOFOLLOW | os.O_NONBLOCK
@@ -58,9 +58,9 @@ def chunks(fd: int, chunk_size: int) -> Iterator[bytes]:
         offset += len(chunk)
 
 
-def read_whole(path: Path, chunk_size: int | None = None) -> bytes:
+def read_whole(path: Path) -> bytes:
     with opened(path, os.O_RDONLY | PLAIN) as fd:
-        return b"".join(chunks(fd, chunk_size or CHUNK))
+        return b"".join(chunks(fd, CHUNK))
 
 
 def next_data(fd: int, offset: int, end: int) -> int:

@@ -54,9 +54,8 @@ class BlockReuse:
     def __init__(self, contents: OpenContents, work: Work) -> None:
         self._contents = contents
         self._work = work
-        chunk = contents.limits.chunk
         self._ids = {
-            bytes.fromhex(directory.name): {each.files for each in read_ids(directory, chunk)}
+            bytes.fromhex(directory.name): {each.files for each in read_ids(directory)}
             for directory in contents.on_disk()
         }
         """Each content on disk has parts with these ids. Release 0.1 kept none."""

@@ -48,13 +48,14 @@ class Crowding:
         quota: Quota,
         retries: WriteRetries,
         awaiting_hooks: Callable[[], Room],
+        page: int,
     ) -> None:
         self._contents = contents
         self._leftovers = leftovers
         self._quota = quota
         self._retries = retries
         self._awaiting_hooks = awaiting_hooks
-        self._page = contents.limits.page
+        self._page = page
 
     def after_error(self, staged: StagedContent, part: Part, needed: Room) -> Prospect:
         """Judges a write that has failed for want of room, even if the disk's figures show none.

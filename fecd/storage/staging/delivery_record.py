@@ -74,10 +74,10 @@ class DeliveryRecord(NamedTuple):
                 disk.sync_state_directories(path)
 
     @classmethod
-    def read(cls, path: Path, chunk_size: int) -> Self | None:
+    def read(cls, path: Path) -> Self | None:
         """Returns the record in a `G.note` or a `G.done`, or None if it is missing or unsound."""
         with contextlib.suppress(FileNotFoundError, struct.error, ValueError):
-            raw = disk.read_whole(path, chunk_size)
+            raw = disk.read_whole(path)
             if (last_block := BlockRecord.unpack(raw)) is None:
                 return None
             if path.suffix == ".done":
@@ -127,11 +127,11 @@ class DeliveryRecord(NamedTuple):
         return as_left or entry.type != EntryType.FILE
 
 
-def delivered_names(directory: Path, chunk_size: int) -> Iterator[bytes]:
+def delivered_names(directory: Path) -> Iterator[bytes]:
     """Yields the names of the files in those of a content's parts that were delivered whole."""
     with contextlib.suppress(FileNotFoundError):
         for name in os.listdir(directory):
-            record = name.endswith(".note") and DeliveryRecord.read(directory / name, chunk_size)
+            record = name.endswith(".note") and DeliveryRecord.read(directory / name)
             if record and record.stage == DeliveryStage.DELIVERED:
                 yield from (one.name for one in record.entries() if one.type == EntryType.FILE)
 

@@ -52,7 +52,9 @@ class DiskSpace:
         self._on_deleted = on_deleted
         self.leftovers = Leftovers(contents, resources, self._note_gave_way)
         self.quota = Quota(contents, self.leftovers, limit, resources)
-        self._crowding = Crowding(contents, self.leftovers, self.quota, retries, awaiting_hooks)
+        self._crowding = Crowding(
+            contents, self.leftovers, self.quota, retries, awaiting_hooks, resources.limits.page
+        )
         self._parts_allowed = 0
         """This many more parts may begin before the unfinished ones are counted again."""
 

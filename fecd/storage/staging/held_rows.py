@@ -59,12 +59,9 @@ class TransferRows:
 class HeldRows:
     """This stores and finds the rows of one content, from its latest few transfers."""
 
-    def __init__(
-        self, directory: Path, make_directory: Callable[[], None], chunk_size: int
-    ) -> None:
+    def __init__(self, directory: Path, make_directory: Callable[[], None]) -> None:
         self._directory = directory
         self._make_directory = make_directory
-        self._chunk_size = chunk_size
         self.transfers = EvictingCache(_MOST_TRANSFERS, self._discard_transfer)
         self.size = 0
         """The files have this many bytes in all."""
@@ -113,7 +110,7 @@ class HeldRows:
         if transfer not in self.transfers or generation not in self.transfers[transfer].kept:
             return None
         try:
-            raw = disk.read_whole(self._path(transfer, generation), self._chunk_size)
+            raw = disk.read_whole(self._path(transfer, generation))
         except FileNotFoundError:
             return None
         held = _unpack(raw, bytes.fromhex(self._directory.name))

@@ -25,7 +25,7 @@ class OpenContents:
         self.state = state_directory(root)
         """Each unfinished content has a directory in this one, which is named after its id."""
         self._work = work
-        self.limits = limits
+        self._limits = limits
         self._open: dict[bytes, StagedContent] = {}
         self._open_parts = OpenParts(limits.open_parts)
 
@@ -52,7 +52,7 @@ class OpenContents:
         """Returns the open content of that id, or else a new object that the caller must close."""
         if content in self._open:
             return self._open[content]
-        return StagedContent(self.state / content.hex(), self._open_parts, self.limits)
+        return StagedContent(self.state / content.hex(), self._open_parts, self._limits)
 
     def open(self, content: bytes) -> StagedContent:
         return self._open.setdefault(content, self.find(content))
@@ -93,7 +93,7 @@ class OpenContents:
                 if (done := next(task, None)) is None:
                     return True
                 unreported += done
-                if unreported >= self.limits.step:
+                if unreported >= self._limits.step:
                     self._work.report(Working(staged.id))
                     unreported = 0
                 yield done

@@ -16,10 +16,9 @@ _MOST_IDS = 65536
 class KnownIds:
     """An id that is lost or never saved costs only the chance to reuse its part's blocks."""
 
-    def __init__(self, directory: Path, chunk: int) -> None:
+    def __init__(self, directory: Path) -> None:
         self.by_first: dict[int, PartId] = {}
         self._directory = directory
-        self._chunk = chunk
         self._unsaved: list[PartId] = []
 
     def learn(self, ids: Iterable[PartId]) -> None:
@@ -29,7 +28,7 @@ class KnownIds:
         self._unsaved += new
 
     def load(self) -> None:
-        saved = read_ids(self._directory, self._chunk)
+        saved = read_ids(self._directory)
         self.by_first = {each.first: each for each in saved} | self.by_first
 
     def save(self) -> list[PartId]:
@@ -43,9 +42,9 @@ class KnownIds:
         return new
 
 
-def read_ids(directory: Path, chunk: int) -> tuple[PartId, ...]:
+def read_ids(directory: Path) -> tuple[PartId, ...]:
     try:
-        raw = disk.read_whole(directory / FILE_NAME, chunk)
+        raw = disk.read_whole(directory / FILE_NAME)
     except OSError:
         return ()
     return PartIds.unpack(raw[: len(raw) - len(raw) % PART_ID_SIZE]).entries

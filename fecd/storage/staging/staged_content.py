@@ -38,8 +38,8 @@ class StagedContent:
         self.id = bytes.fromhex(directory.name)
         self.kind = ContentKind.of(self.id)
         self.parts = Parts(lambda part: PartFile(directory, part, open_parts, self.lock, limits))
-        self.part_ids = part_ids.KnownIds(directory, limits.chunk)
-        self.rows = HeldRows(directory, self.lock, limits.chunk)
+        self.part_ids = part_ids.KnownIds(directory)
+        self.rows = HeldRows(directory, self.lock)
         self.delivered = DeliveredParts()
         self.transfer = TransferInfo()
         """The store sets this to the latest transfer that has announced the content."""
@@ -187,7 +187,7 @@ class StagedContent:
                 self.parts.file_of(head.part, head.total).suspect = True
 
     def _read_record(self, path: Path) -> DeliveryRecord | None:
-        record = DeliveryRecord.read(path, self._limits.chunk)
+        record = DeliveryRecord.read(path)
         return record if record and self._owns(path, record.last_block.head) else None
 
     def _owns(self, path: Path, head: Head) -> bool:

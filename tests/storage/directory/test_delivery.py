@@ -141,7 +141,7 @@ def test_a_note_of_release_0_1_serves_only_a_transfer_that_cannot_send_again(tmp
     store.close()
     path = store.state / CONTENT.id.hex() / "0.note"
     path.with_suffix(".done").write_bytes(
-        DeliveryRecord.read(path, MIB).last_block.pack() + struct.pack("<?I", 1, 1)
+        DeliveryRecord.read(path).last_block.pack() + struct.pack("<?I", 1, 1)
     )
     path.unlink()
     [resumed] = DirectoryStore(tmp_path).open(CONTENT.id, TransferInfo(2, offers_all=offers_all))

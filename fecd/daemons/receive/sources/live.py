@@ -19,8 +19,8 @@ _FIRST_POLL = 1.0
 _RAISE_BUFFER = f"raise the sysctl net.core.rmem_max to {sockets.RECEIVE_BUFFER}"
 
 
-class Link(Protocol):
-    """A link is one way of listening, with the advice that suits it."""
+class Inlet(Protocol):
+    """An inlet is one way of listening, with the advice that suits it."""
 
     def open(self) -> AnyListener: ...
 
@@ -44,7 +44,7 @@ class LiveSource:
     _pipeline: Pipeline
     _intake: Intake
 
-    def __init__(self, daemon: Daemon, goal: Goal, link: Link) -> None:
+    def __init__(self, daemon: Daemon, goal: Goal, link: Inlet) -> None:
         self._daemon = daemon
         self._console = daemon.console
         self._goal = goal
