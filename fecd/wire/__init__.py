@@ -1,9 +1,9 @@
 """This package packs and unpacks the formats that proto/README.md specifies.
 
-- Every packet has a `header` and a CRC, which `packets` writes and checks a batch at a time. `inner`
-  may add parity around it. `mend`, `trapping` and `recent_headers` repair a damaged header.
+- Every packet has a `header` and a CRC, which `packets` writes and checks in batches. `inner` may
+  add parity around it. `mend`, `trapping` and `recent_headers` repair a damaged header.
 - A transfer of files carries a `block` in each generation. A part ends with its `manifest`, which
-  may have `holes`. `cross_layout`, `preview`, `part_ids`, `shipment` and `content_kind` add to that.
+  may have `holes`. `cross_layout`, `preview`, `part_ids`, `shipment` and `content_kind` extend it.
 - A stream carries a `record` in each packet (`record_batch`). A sliding window has `short` packets,
   a `window_record` and `window_control` instead.
 - `control` has the uncoded messages, such as notices and reports.
