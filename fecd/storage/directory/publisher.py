@@ -13,8 +13,8 @@ from fecd.storage.fs.disk import StoredDataChanged
 from fecd.storage.fs.free_space import TRANSIENT
 from fecd.storage.results import EntryPlaced, FileDelivered, FileFailed, Outcome, Owed, Trouble
 from fecd.text import reason
+from fecd.wire.content_kind import ContentKind
 from fecd.wire.manifest import Entry, EntryType
-from fecd.wire.shipment import token_of
 
 REPLAY = "a newer version was sent since; this is a replay, or the sender's clock is behind"
 _COLLISION = "this file system cannot tell its name from that of another file here"
@@ -82,13 +82,14 @@ class Publisher:
         plain = not (superseded or any(one.copy for one in staged))
         renames = Renames(runner, staged) if runner and plain else None
         at = 0
+        token = ContentKind.of(content).token
         while at < len(staged):
             one = staged[at]
             at += 1
             name = one.entry.name
             moved = None
             try:
-                moved = self._place(one, token_of(content), replace=name not in superseded)
+                moved = self._place(one, token, replace=name not in superseded)
             except StoredDataChanged:
                 pass
             except NameCollision:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from fecd.clock import Clock
 from fecd.storage.fs import disk
 from fecd.storage.staging.evicting_cache import EvictingCache
-from fecd.wire.shipment import token_of
+from fecd.wire.content_kind import ContentKind
 
 _NAME = re.compile(r"([0-9a-f]{16})-(\d+)-([0-9a-f]{8})-([0-9a-f]{32})\.(\w+)")
 WAITING = "waiting"
@@ -61,7 +61,7 @@ def markers_in(directory: Path, suffix: str) -> list[SeriesMarker]:
 
 def _key(transfer: int | None, content: bytes) -> object:
     """A shipment is the same in any transfer, and whichever files its sender has taken out."""
-    return token_of(content) or (transfer, content)
+    return ContentKind.of(content).token or (transfer, content)
 
 
 class FinishedTransfers:
