@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from fecd.daemons.config import load
+from fecd.daemons.environment import REAL
 from fecd.daemons.send.link import destination
 from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.link.driver import EngineDriver
@@ -131,7 +132,7 @@ def test_a_refusing_destination_is_passed_over_and_a_slow_one_awaited(
             return 0.0
 
     async def drive():
-        await EngineDriver([bad, good]).drive(Engine())
+        await EngineDriver([bad, good], [], None, REAL).drive(Engine())
 
     monkeypatch.setattr(destination, "_STUCK", 1e-9)
     console = SimpleNamespace(warn=lambda topic, text, varies=False: said.append(text))

@@ -54,10 +54,7 @@ class FileSendDaemon(Daemon):
                 return ConfirmingSchedule(runner, queue, self._receivers)
             sends_again = settings.watch and settings.outage != 0
             return OneWaySchedule(runner, queue, sends_again=sends_again)
-        required = not settings.loop or settings.receivers is not None
-        tally = None
-        if settings.feedback:
-            tally = ConfirmationTally(runner, self._receivers, required=required)
+        tally = ConfirmationTally(runner, self._receivers, settings)
         if not settings.loop:
             return PlainSchedule(runner, sources, tally)
         monitor = SourceMonitor(sources, {}, watch=True) if settings.watch else None

@@ -3,9 +3,9 @@
 from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.environment import REAL, Environment
-from fecd.daemons.send.datagram_daemon import DatagramSendDaemon
 from fecd.daemons.send.file_daemon import FileSendDaemon
-from fecd.daemons.send.pipe_daemon import PipeSendDaemon
+from fecd.daemons.send.streams.datagram_daemon import DatagramSendDaemon
+from fecd.daemons.send.streams.pipe_daemon import PipeSendDaemon
 from fecd.daemons.settings import SendSettings
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, runtime_checkable
 
 from fecd.daemons.daemon import Timer
-from fecd.daemons.environment import REAL, Environment
+from fecd.daemons.environment import Environment
 from fecd.daemons.send.link.destination import Destination, is_data
 from fecd.daemons.send.link.missed_packets import MissedPackets
 from fecd.daemons.send.link.recent_packets import RecentPackets
@@ -57,9 +57,9 @@ class EngineDriver:
     def __init__(
         self,
         destinations: list[Destination],
-        routes: Sequence[RouteFollower] = (),
-        recent: RecentPackets | None = None,
-        environment: Environment = REAL,
+        routes: Sequence[RouteFollower],
+        recent: RecentPackets | None,
+        environment: Environment,
     ) -> None:
         self.destinations = destinations
         self._routes = routes

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from fecd.clock import Clock
@@ -80,10 +80,9 @@ class Backlog:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._monitor.changed.wait(), seconds)
 
-    def take_gone(self) -> list[bytes]:
+    def take_gone(self) -> Iterable[bytes]:
         """Returns the names that have left the sources since the last call."""
-        gone = list(self._gone)
-        self._gone.clear()
+        gone, self._gone = self._gone, {}
         return gone
 
     def release_deferred(self) -> None:

@@ -26,11 +26,8 @@ class Remover:
         self._own_output = OwnOutput(sources.paths)
         self.kept_only_copy = False
         """This is True once a file has been kept because no receiver made a copy of it."""
-        self._retry_at = 0.0
-
-    @property
-    def retry_is_due(self) -> bool:
-        return self._resources.clock.monotonic() >= self._retry_at
+        self.retry_at = 0.0
+        """Failed removals are worth another try from this time on."""
 
     async def recover(self) -> None:
         """Puts back the files that a kill left renamed. Call it before the sources are scanned."""
@@ -67,7 +64,7 @@ class Remover:
             return
         for name in shipment.items.keys() - {item.entry.name for item, _ in left}:
             state.release(name)
-        self._retry_at = self._resources.clock.monotonic() + _RETRY
+        self.retry_at = self._resources.clock.monotonic() + _RETRY
         first, why = left[0]
         which = os.fsdecode(first.path) + f" and {len(left) - 1} more" * (len(left) > 1)
         self._console.warn(f"removal: {why}", f"cannot remove {which} yet: {why}")

@@ -84,7 +84,7 @@ class ShipmentQueue:
 
         The `last` call tries every failed removal again, whether or not that is due.
         """
-        retry = last or self._remover.retry_is_due
+        retry = last or self._clock.monotonic() >= self._remover.retry_at
         for shipment in list(self.state.shipments.values()):
             if shipment.stage == ShipmentStage.DONE or (
                 shipment.stage == ShipmentStage.REMOVING and retry

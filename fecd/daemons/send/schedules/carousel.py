@@ -29,7 +29,7 @@ class CarouselSchedule:
         runner: TransferRunner,
         sources: Sources,
         monitor: SourceMonitor | None,
-        tally: ConfirmationTally | None,
+        tally: ConfirmationTally,
     ) -> None:
         """With a `monitor` the carousel watches its sources, and otherwise it scans them."""
         self._runner = runner
@@ -49,20 +49,18 @@ class CarouselSchedule:
         daemon, tally = self._runner.daemon, self._tally
         if self._monitor:
             await daemon.wait_with_grace(self._monitor.start(), grace=0)
-        can_finish = tally and tally.receivers.expected and not self._monitor
         items: list[Item] | None = None
         while not daemon.stopping.is_set():
             if items := items or await self._list():
                 items = await self._send(items)
-            if can_finish and tally and tally.receivers.confirmed:
+            if tally.receivers.expected and tally.receivers.confirmed and not self._monitor:
                 break
             if not items:
                 await daemon.pause(max(self._scan_due - self._clock.monotonic(), 0))
         # Each pass makes up for what the last one missed, and a watcher keeps trying every file.
-        if (self._sources.failed and not self._monitor) or (tally and tally.fell_short):
+        if (self._sources.failed and not self._monitor) or tally.fell_short:
             return False
-        confirmed = bool(tally and tally.receivers.confirmed)
-        return confirmed or not self._runner.uplink.starved_by_firewall
+        return bool(tally.receivers.confirmed) or not self._runner.uplink.starved_by_firewall
 
     async def _list(self) -> list[Item]:
         """Returns what there is to send now."""
@@ -81,13 +79,13 @@ class CarouselSchedule:
     async def _send(self, items: list[Item]) -> list[Item] | None:
         """Sends one transfer. If it ends because the files have changed, returns the new ones."""
         runner, tally = self._runner, self._tally
-        poller = tally.new_poller() if tally else None
+        poller = tally.new_poller()
         transfer = await runner.prepare(items, next(self._numbers), self._series_info, poller)
         if transfer is None:
             return None
-        if tally and items != self._latest_items:
+        if items != self._latest_items:
             tally.forget_verdicts()
-        elif tally and tally.confirmed_items.issuperset(items):
+        elif tally.confirmed_items.issuperset(items):
             transfer.mark_announced()
         self._latest_items = items
         engine = transfer.engine
@@ -104,10 +102,10 @@ class CarouselSchedule:
                     successor = found
             return successor is not None
 
-        await runner.run(transfer, changed, on_answer=tally.handle_answer if tally else None)
-        if tally and successor is None:
+        await runner.run(transfer, changed, on_answer=tally.handle_answer)
+        if successor is None:
             tally.conclude(transfer)
-        if not tally and successor and await self._repeat_unchanged(transfer, successor):
+        if poller is None and successor and await self._repeat_unchanged(transfer, successor):
             return await self._list()
         return successor
 

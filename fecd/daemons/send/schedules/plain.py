@@ -9,9 +9,7 @@ from fecd.wire.control import SeriesInfo
 
 
 class PlainSchedule:
-    def __init__(
-        self, runner: TransferRunner, sources: Sources, tally: ConfirmationTally | None
-    ) -> None:
+    def __init__(self, runner: TransferRunner, sources: Sources, tally: ConfirmationTally) -> None:
         self._runner = runner
         self._sources = sources
         self._tally = tally
@@ -24,20 +22,18 @@ class PlainSchedule:
         if not (items := await self._sources.listing()):
             runner.daemon.console.say("there is nothing to send")
             return False
-        poller = tally.new_poller() if tally else None
-        if (transfer := await runner.prepare(items, 1, self._series_info, poller)) is None:
+        transfer = await runner.prepare(items, 1, self._series_info, tally.new_poller())
+        if transfer is None:
             return False
-        await runner.run(transfer, on_answer=tally.handle_answer if tally else None)
-        if tally:
-            tally.conclude(transfer)
+        await runner.run(transfer, on_answer=tally.handle_answer)
+        tally.conclude(transfer)
         passes = transfer.engine.passes_done
         too_few = not runner.daemon.stopping.is_set() and transfer.missed.too_few_out(passes)
         left_out = self._sources.failed or runner.events.undelivered
-        if too_few or left_out or runner.interrupted or runner.events.cut_short:
+        stopped_early = runner.interrupted or runner.events.cut_short
+        if too_few or left_out or stopped_early or tally.fell_short:
             return False
-        if tally and tally.fell_short:
-            return False
-        if tally and tally.receivers.confirmed:  # That outweighs what this host saw of its packets.
+        if tally.receivers.confirmed:  # That outweighs what this host saw of its packets.
             return True
         return uplink.counters.passes > 0 and not (uplink.missed_data or uplink.starved_by_firewall)
 

@@ -1,9 +1,10 @@
-"""A sender with feedback and no queue tallies who has confirmed each of its transfers."""
+"""A sender without a queue tallies who has confirmed each of its transfers."""
 
 from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.storage.source.scan import Item
 
@@ -12,15 +13,19 @@ class ConfirmationTally:
     """Each transfer is polled by a `new_poller`, and then given to `conclude`.
 
     A watching carousel may send the same files many times, so the tally announces only what is new.
+    Without feedback there is no poller, and the tally stays empty.
     """
 
-    def __init__(self, runner: TransferRunner, receivers: Receivers, *, required: bool) -> None:
-        """Unless confirmations are `required`, a transfer that lacks them is no failure."""
+    def __init__(
+        self, runner: TransferRunner, receivers: Receivers, settings: SendSettings
+    ) -> None:
         self._console = runner.daemon.console
         self._destinations = runner.uplink.destinations
         self._events = runner.events
         self.receivers = receivers
-        self._required = required
+        self._polls = settings.feedback
+        self._required = not settings.loop or settings.receivers is not None
+        """A carousel without `--receivers` serves whoever is there, and needs no confirmation."""
         self._poller: Poller | None = None
         self._silent: list[Destination] = []
         """No receiver has answered from these destinations in this transfer."""
@@ -33,7 +38,9 @@ class ConfirmationTally:
         self.fell_short = False
         """This is True if the latest transfer lacked confirmations that were required."""
 
-    def new_poller(self) -> Poller:
+    def new_poller(self) -> Poller | None:
+        if not self._polls:
+            return None
         poller = Poller(self.receivers.poll_settings())
         if self._poller is not None:
             poller.carry_on_from(self._poller)
@@ -58,7 +65,8 @@ class ConfirmationTally:
     def conclude(self, transfer: Transfer) -> None:
         """Announces how each receiver has fared, and then the files or what they lack."""
         poller, receivers = self._poller, self.receivers
-        assert poller is not None
+        if poller is None:
+            return
         receivers.record(poller, poller.takers)
         for receiver, member in poller.members.items():
             if self._verdicts.get(receiver) != (verdict := (member.done, member.failed)):

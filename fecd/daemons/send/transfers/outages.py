@@ -21,7 +21,7 @@ class OutagePlanner:
         # With feedback, receivers ask for what an outage took, so nothing is spent on it ahead.
         self._outage = 0 if settings.feedback else settings.outage
         self._carousel = settings.loop
-        self._once = not (settings.watch or settings.loop)
+        self._quiet = settings.watch or settings.loop
         self.seconds = 0.0
         """The latest transfer survives an outage this long. It is zero if no time is known."""
 
@@ -40,17 +40,13 @@ class OutagePlanner:
         text = f"this transfer {_describe(plan, paced=paced, asked=asked)}"
         self._console.event(
             "protection",
-            text if self._once else None,
+            None if self._quiet else text,
             transfer=number,
             outage_seconds=self.seconds or None,
             outage_share=plan.share,
             loss=plan.loss,
         )
         return plan
-
-    def pause_before_last_pass(self, plan: OutagePlan) -> float:
-        """A watcher covers a long outage by a resend instead, and a carousel by its next pass."""
-        return plan.pause if self._once else 0.0
 
 
 def _describe(plan: OutagePlan, *, paced: bool, asked: bool) -> str:

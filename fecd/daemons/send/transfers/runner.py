@@ -107,7 +107,8 @@ class TransferRunner:
         except TooManyGenerations as error:
             raise UsageError(f"{error}; raise --generation or --packet-size") from None
         plan = OutagePlan() if resend else self.outages.plan(content.layout, number)
-        pause = self.outages.pause_before_last_pass(plan)
+        # A watcher covers a long outage by a resend instead, and a carousel by its next pass.
+        pause = 0.0 if self._settings.watch or self._settings.loop else plan.pause
         passes = max(self._passes, 2 if pause else 1)
         identity = uplink.new_identity()
         scratch = ScratchFile()

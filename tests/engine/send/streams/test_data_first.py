@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from fecd.daemons.send.stream_advice import StreamAdvice
+from fecd.daemons.send.streams.advice import StreamAdvice
 from fecd.engine.send.streams.generations import MAX_AGE
 from fecd.kernels.batch import Batch
 from fecd.wire.header import Kind

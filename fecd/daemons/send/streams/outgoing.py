@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.link.uplink import Uplink
-from fecd.daemons.send.stream_advice import StreamAdvice
+from fecd.daemons.send.streams.advice import StreamAdvice
 from fecd.daemons.settings import SendSettings
 from fecd.daemons.window_advice import STARVED, TOO_SPARSE
 from fecd.engine.send.streams.generations import StreamSender

@@ -10,7 +10,7 @@ from fecd.daemons.daemon import Daemon
 from fecd.daemons.environment import Environment
 from fecd.daemons.listener import Listener
 from fecd.daemons.send.link.uplink import Uplink
-from fecd.daemons.send.outgoing_stream import OutgoingStream, stream_kernels
+from fecd.daemons.send.streams.outgoing import OutgoingStream, stream_kernels
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send import defaults
 from fecd.engine.send.streams.generations import MAX_AGE

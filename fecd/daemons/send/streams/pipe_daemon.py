@@ -13,7 +13,7 @@ from fecd.daemons.console import Console
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.environment import Environment
 from fecd.daemons.send.link.uplink import Uplink
-from fecd.daemons.send.outgoing_stream import OutgoingStream, stream_kernels
+from fecd.daemons.send.streams.outgoing import OutgoingStream, stream_kernels
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send import defaults
 from fecd.errors import FecdError
