@@ -44,7 +44,7 @@ ci-prepare: | $(BIN)/pip
 	$(BIN)/pip install -q uv && $(BIN)/uv pip install -q --python $(BIN)/python -e '.[test,lint]' \
 		|| $(BIN)/pip install -q --no-compile -e '.[test,lint]'
 	@touch .venv/.installed .venv/.test .venv/.lint
-	$(MAKE) compile install-releases lint
+	$(MAKE) compile lint
 
 check-wheel: | $(BIN)/pip
 	$(BIN)/python -m checks.install wheel

@@ -13,4 +13,4 @@ _THREADS = 4
 
 
 async def in_thread(threads: Threads, work: Callable[[], Result]) -> Result:
-    return await asyncio.get_running_loop().run_in_executor(threads.pool("sources", _THREADS), work)
+    return await asyncio.get_running_loop().run_in_executor(threads.pool("scan", _THREADS), work)

@@ -28,7 +28,7 @@ from fecd.text import reason
 
 @dataclass
 class Resumption:
-    """This answers the announcements of transfers, and the lists of their parts."""
+    """This tells a transfer which blocks are here already, and reuses those of other contents."""
 
     contents: OpenContents
     work: Work

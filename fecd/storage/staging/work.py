@@ -27,7 +27,7 @@ class Work:
         return outcomes
 
     def step(self) -> list[Outcome]:
-        """Advances the tasks by one step's worth of bytes, and returns all outcomes so far."""
+        """Runs tasks for about `limits.step` bytes, and returns the outcomes not yet taken."""
         done = 0
         while self.tasks and done < self._limits.step:
             try:

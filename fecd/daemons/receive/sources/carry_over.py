@@ -27,7 +27,10 @@ from fecd.wire.inner import InnerDecoder
 from fecd.wire.packets import Packets
 
 _MOST_BYTES = 32 << 20
-"""A run keeps this many bytes of packets. By default a sender interleaves under half as many."""
+"""This many bytes of recent packets are kept for the next recording.
+
+That is over twice what a sender interleaves by default.
+"""
 _MOST_FILES = 32
 """Only the transfers that were heard last are saved, which bounds the room that they take."""
 _UNFINISHED = ".packets"

@@ -118,7 +118,7 @@ class OneWaySchedule:
         return series_info._replace(oldest=oldest, age_ms=age_ms)
 
     def _forgo_resends(self) -> None:
-        """Resends last from one run to the next only if a removal waits for them."""
+        """Marks sent shipments done, unless their files are to be removed after the resends."""
         for shipment in self.queue.pending():
             if shipment.stage == ShipmentStage.SENT and not self.queue.removes:
                 self.queue.state.advance(shipment, ShipmentStage.DONE)
