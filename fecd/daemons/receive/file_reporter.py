@@ -68,6 +68,7 @@ class FileReporter:
                 self._sink.outcomes.delivered_earlier += files
                 contents.handle_stored(content, generations, now, transfer)
                 if done:
+                    self._report_cause(done)
                     contents.handle_outcome(
                         content, delivered=done.delivered, declined=done.declined
                     )
@@ -138,14 +139,17 @@ class FileReporter:
             origin, queued = self._contents.origin(content), ContentKind.of(content).is_shipment
             self._failures.add_void(subject, text, origin, now, queued=queued)
 
+    def _report_cause(self, done: results.ContentDone) -> None:
+        if done.why:
+            name = content_name(self._contents.status(done.content))
+            self._failures.add(done.content, f"{name} was not delivered: {done.why}", done.content)
+
     def _handle_done(self, done: results.ContentDone) -> None:
         sink, content, status = self._sink, done.content, self._contents.status(done.content)
         whole, taken = done.delivered or done.declined, done.took_some or not sink.settings.only
         self.setbacks.forget(content)
-        if done.why:
-            text = f"{content_name(status)} was not delivered: {done.why}"
-            self._failures.add(content, text, content)
-        else:
+        self._report_cause(done)
+        if not done.why:
             self._failures.note_content(content, self._contents.origin(content), delivered=whole)
         # A content that an earlier run had wholly delivered is nothing new.
         news = not status.empty_shipment if status else sink.counters.files_delivered > 0

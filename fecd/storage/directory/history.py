@@ -109,10 +109,12 @@ class History:
             self._counted[staged.id] = now
         return sum(now.values()) - sum(before.values())
 
-    def note_finished(self, staged: StagedContent) -> None:
+    def note_finished(self, staged: StagedContent, done: ContentDone) -> None:
         """Records that every part is settled. This must precede the removal of the directory."""
         marker, transfer = staged.marker, staged.transfer_id
-        if staged.kind.is_shipment:
+        if staged.kind.awaits_confirmation and not done.delivered:
+            self._refused[staged.id] = done  # so that its queue never hears a confirmation
+        elif staged.kind.is_shipment:
             self._note_shipment(staged, marker or SeriesMarker(0, 0, transfer or 0, staged.id))
         elif marker and marker.transfer == transfer:
             self._finished.add(marker, staged.heard.series_info.oldest if staged.heard else 0)
@@ -123,11 +125,6 @@ class History:
             self._counted.pop(staged.id, None)
 
     def _note_shipment(self, staged: StagedContent, marker: SeriesMarker) -> None:
-        """A queue must never hear that a shipment was delivered if any file of it was not."""
-        whole, left_out = staged.parts.all_whole, staged.parts.any_left_out
-        if staged.kind.awaits_confirmation and (left_out or not whole):
-            self._refused[staged.id] = ContentDone(staged.id, False, declined=left_out and whole)
-            return
         self._finished.add(marker, self._shipments.announced_oldest(marker.series))
         for content in self._reuse.other_forms(staged):
             if content not in self._contents:

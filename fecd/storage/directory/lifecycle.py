@@ -175,9 +175,13 @@ class Lifecycle:
         parts, whole = staged.parts, staged.parts.all_whole
         declined = whole and parts.any_left_out
         took_some = not (whole and self.name_filter.only) or parts.any_files
-        self.work.report(ContentDone(staged.id, whole and not declined, None, declined, took_some))
+        done = ContentDone(staged.id, whole and not declined, None, declined, took_some)
+        if not self.name_filter.only and any(one.refused_earlier for one in parts.settled.values()):
+            done = done._replace(why="an earlier run refused or left out some of its files")
+        # That is no failure of this run's, until a sender offers the content again.
+        self.work.report(done._replace(why=None) if staged.from_earlier_run else done)
         if not parts.any_given_up:
-            self.history.note_finished(staged)
+            self.history.note_finished(staged, done)
             if staged.from_earlier_run:
                 self._recovered.add(staged.id)
             else:

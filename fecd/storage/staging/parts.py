@@ -53,6 +53,8 @@ class Settlement(NamedTuple):
     """True if the sender could not read some file of the part."""
     left_out: bool = False
     """True if some of its files were not wanted."""
+    refused_earlier: bool = False
+    """True if it is an earlier run that found the part not `whole`, and said why."""
 
     @classmethod
     def of(cls, record: DeliveryRecord) -> Self:
@@ -67,6 +69,7 @@ class Settlement(NamedTuple):
             transfer=record.transfer,
             directories=[entry for entry in entries if entry.type == EntryType.DIRECTORY],
             void=EntryType.VOID in types,
+            refused_earlier=record.stage == DeliveryStage.REFUSED,
         )
 
 

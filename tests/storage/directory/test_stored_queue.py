@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from fecd.engine.receive.events import SeriesInfoHeard, TransferInfo
 from fecd.errors import FecdError
 from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs import disk
@@ -18,9 +19,13 @@ from fecd.storage.fs.version import Version
 from fecd.storage.results import FileDelivered
 from fecd.storage.source.queue import Queue, ShipmentStage
 from fecd.storage.staging.series_markers import FinishedTransfers, SeriesMarker
+from fecd.wire.control import SeriesInfo
 from fecd.wire.header import Kind
+from fecd.wire.manifest import Entry, EntryType
+from fecd.wire.shipment import TOKEN_SIZE
 from tests import golden
-from tests.pair import Station, identity, unpacked
+from tests.pair import Station, identity, shipment_of, unpacked
+from tests.storage.directory.test_delivery import BLOCK, blocks_of, feed
 
 STORED = Path(__file__).parents[2] / "stored"
 
@@ -118,3 +123,19 @@ def test_a_mark_that_a_killed_run_left_is_synced_before_it_is_believed(tmp_path,
     monkeypatch.setattr(disk, "sync_directory", (synced := []).append)
     assert FinishedTransfers(tmp_path, time).has(7, bytes(16))
     assert synced == [tmp_path]
+
+
+def test_a_shipment_that_an_earlier_run_refused_in_part_is_a_failure_when_it_comes_again(tmp_path):
+    sizes = {b"../outside": 1, b"large": 2 << 20}
+    files = {Entry(EntryType.FILE, 0o644, 0, n, name): bytes(n) for name, n in sizes.items()}
+    content = shipment_of(files, BLOCK, bytes(TOKEN_SIZE), confirmed=True)
+    heard = SeriesInfoHeard(content.id, 1, SeriesInfo(1, 1))
+    blocks = list(blocks_of(content))
+    for rest in (blocks[:1], blocks[1:]):
+        store = DirectoryStore(tmp_path)
+        store.recover()
+        store.open(content.id, TransferInfo(1))
+        outcomes = store.handle_series_info(heard) + feed(store, rest)
+        store.close()
+    assert not outcomes[-1].delivered
+    assert "an earlier run refused" in outcomes[-1].why
