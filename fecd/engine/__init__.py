@@ -6,5 +6,6 @@ deadline. So a test can run both ends in memory on a virtual clock.
 - `send` turns files and streams into paced packets.
 - `receive` turns packets into checked blocks and stream data.
 - `feedback` has the polls and reports, and is all that those two share.
+- `rate` finds how fast a sender of files or a tunnel may go.
 - `tunnel` joins a sender and a receiver of datagrams at each end of a connection.
 """

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self, TypeAlias
 from fecd.kernels.batch import Batch
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.cross_layout import LAYOUT_SIZE, CrossLayout, pack_layout
-from fecd.wire.header import AGAIN, MAX_GENERATIONS, SEALED, Header, Kind, Malformed
+from fecd.wire.header import AGAIN, MAX_GENERATIONS, SEALED, WRAP, Header, Kind, Malformed
 from fecd.wire.packets import Packet, inspect, payload_of
 from fecd.wire.part_ids import PartIds
 from fecd.wire.preview import Preview
@@ -27,7 +27,7 @@ EVERYTHING = 0xFFFF
 RESUMED = 1 << 62
 """Added to a report's progress by a receiver that had some of the content already."""
 
-_LIMIT, _DECLINED = 0, 1
+_LIMIT, _DECLINED, _COUNTS = 0, 1, (2, 3, 4)
 """A report's remarks. Each has the form of a need for no generations, with this as its lack."""
 
 _NOTICE = struct.Struct(f"<B??QQI{CONTENT_ID_SIZE}sIIIIfB")
@@ -153,6 +153,15 @@ class Need(NamedTuple):
     lack: int
 
 
+class PacketCounts(NamedTuple):
+    """A receiver has counted these since it began to hear a transfer. They wrap at 2**32."""
+
+    sent: int
+    heard: int
+    gaps: int
+    """This many times a packet showed that some before it had not come."""
+
+
 class Report(NamedTuple):
     """A receiver's answer to a poll."""
 
@@ -174,13 +183,17 @@ class Report(NamedTuple):
     """It has no room yet for generations from this one on. Only for a sender of previews."""
     declined: bool = False
     """With `failed`: it has all that it wants, which is not everything. Likewise."""
+    counts: PacketCounts | None = None
+    """Only a sender of previews is told these, and not by a receiver of release 0.1 or 0.2."""
 
     def pack(self) -> bytes:
         name = self.name[:MAX_LABEL]
         remarks = [] if self.limit is None else [Need(self.limit, 0, _LIMIT)]
         remarks += [Need(0, 0, _DECLINED)] * self.declined
+        if self.counts:
+            remarks += map(Need, (count % WRAP for count in self.counts), (0, 0, 0), _COUNTS)
         needs = b"".join(_NEED.pack(*need) for need in (*self.needs, *remarks))
-        return _REPORT.pack(*self[:-4], len(name)) + name + needs
+        return _REPORT.pack(*self[:-5], len(name)) + name + needs
 
     @classmethod
     def unpack(cls, raw: bytes) -> Self:
@@ -188,7 +201,11 @@ class Report(NamedTuple):
         listed = [Need(*_NEED.unpack(need)) for need in rest]
         needs = tuple(need for need in listed if need.generations)
         remarks = {need.lack: need.first for need in listed if not need.generations}
-        report = cls._make((*fields, name, needs, remarks.get(_LIMIT), _DECLINED in remarks))
+        counted = [remarks[remark] for remark in _COUNTS if remark in remarks]
+        counts = PacketCounts(*counted) if len(counted) == len(_COUNTS) else None
+        report = cls._make(
+            (*fields, name, needs, remarks.get(_LIMIT), _DECLINED in remarks, counts)
+        )
         if not (0 <= report.loss <= 1 and 0 <= report.arrival_rate < math.inf):
             raise Malformed("a report has impossible fields")
         return report

@@ -2,9 +2,9 @@
 
 - On the sender, `poller` turns each notice into a poll, and keeps track of the receivers that
   answer. It has two parts: `poll_share` keeps the number of reports small, and `adaptation` sets
-  the rate and the redundancy. `queue_poller` has the stricter rules of a queue's shipments.
-- On a receiver, `reporter` decides whether to answer a poll, and writes the report.
-- `congestion` has the arithmetic of rate control, for both ends.
+  the redundancy and runs `fecd.engine.rate`. `queue_poller` has the stricter rules of a queue.
+- On a receiver, `reporter` decides whether to answer a poll, and writes the report. That has the
+  verdict of its `link_monitor`.
 
 A confirmation is never taken back, and a receiver repeats it until the sender acknowledges it. A
 receiver that has failed, fallen silent or stalled holds up no other. This package imports neither

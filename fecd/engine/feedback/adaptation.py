@@ -1,12 +1,37 @@
-"""Adapts a sender's rate and redundancy to what its receivers report."""
+"""Adapts a file sender's rate and redundancy to what its receivers report.
+
+The rate control judges a receiver's path by its packet counts. A receiver of release 0.1 or 0.2
+sends none, and one in a crowd reports too seldom. For those it goes by their own verdicts instead.
+"""
 
 import math
+from dataclasses import dataclass, field
 
-from fecd.engine.feedback.congestion import Drain, RateControl
-from fecd.wire.control import Report
+from cachetools import LRUCache
+
+from fecd.engine.rate.control import RateControl
+from fecd.engine.rate.path import PathMonitor
+from fecd.engine.rate.span import Feedback
+from fecd.wire.control import PacketCounts, Report
 
 _LOSS_MEMORY = 2.0
 """The worst loss that was reported stands for this many seconds, unless a worse one comes."""
+_MOST_PATHS = 1024
+"""The paths of this many receivers are followed at once, which takes up to 20 MiB."""
+_WORSE_LINK = 0.05
+"""A receiver whose own loss rises by this share after a complaint has taken the complaint back."""
+
+
+@dataclass
+class _Followed:
+    """This is what is known of the path to one receiver."""
+
+    path: PathMonitor = field(default_factory=PathMonitor)
+    counted: bool = False
+    """True if the path was last given the receiver's own counts."""
+    arrived: float = 0.0
+    """Without counts, so many packets have arrived by the rates that the receiver has reported."""
+    loss_at_complaint: float = 1.0
 
 
 class Adaptation:
@@ -15,11 +40,16 @@ class Adaptation:
     def __init__(self, cap: float, frame_bits: int, *, adapt_first: bool) -> None:
         self.control = RateControl(cap)
         self.loss = 0.0
-        self.slowed_for: bytes | None = None
-        """This is the receiver for which the rate was last lowered."""
         self._frame_bits = frame_bits
         self._adapts = adapt_first
         self._loss_at = -math.inf
+        self._followed: LRUCache[bytes, _Followed] = LRUCache(_MOST_PATHS)
+        self._slowed_for: bytes | None = None
+
+    @property
+    def slowed_for(self) -> bytes | None:
+        """This is the receiver whose path holds the rate down, if any does."""
+        return self._slowed_for if self.control.limiter else None
 
     def repair_for(self, k: int) -> int | None:
         """Returns enough repair packets for most generations, or None if the loss is not known.
@@ -32,26 +62,58 @@ class Adaptation:
         mean = k * loss / (1 - loss)
         return 0 if mean < 0.05 else math.ceil(mean + 1.5 * math.sqrt(mean) + 1)
 
-    def steer_rate(
-        self, report: Report, next_poll: int, drain: Drain | None, *, queued: bool
-    ) -> None:
-        """Takes in a report. `drain` and `queued` describe the queue on the way to its receiver."""
-        control, before = self.control, self.control.rate
-        if report.congested or (drain and not drain.shrinking):
-            arrival = drain.rate if drain and not report.congested else report.arrival_rate
-            control.handle_congestion(report.poll, next_poll, arrival * self._frame_bits)
-            if control.rate < before:
-                self.slowed_for = report.receiver
-        elif drain and report.receiver == self.slowed_for:
-            control.handle_relief(drain.rate * self._frame_bits)
-        elif not queued:
-            control.handle_clear(report.poll, next_poll)
+    def loss_of(self, report: Report) -> float:
+        """Returns the share of packets that a receiver loses while the rate suits it."""
+        followed = self._followed.get(report.receiver)
+        usual = followed.path.loss.usual if followed and followed.counted else None
+        return report.loss if usual is None else usual
+
+    def steer_rate(self, report: Report, asked_at: float, now: float, *, crowd: bool) -> None:
+        """Takes in a report on a poll that left at `asked_at`, amid data."""
+        followed = self._followed.get(report.receiver) or _Followed()
+        self._followed[report.receiver] = followed
+        path, counts = followed.path, None if crowd else report.counts
+        if followed.counted != (counts is not None):
+            followed.counted = counts is not None
+            path.start_counts_again()
+        if counts is None:
+            followed.arrived += report.arrival_rate * (
+                now - path.latest.heard_at if path.latest else 0
+            )
+            counts = PacketCounts(round(followed.arrived), round(followed.arrived), 0)
+        feedback = Feedback(asked_at, now, counts, self._frame_bits)
+        if not followed.counted and report.congested:
+            followed.loss_at_complaint = min(followed.loss_at_complaint, report.loss)
+            self.control.handle_complaint(path, feedback, report.arrival_rate * self._frame_bits)
+        elif report.loss > followed.loss_at_complaint + _WORSE_LINK:
+            followed.loss_at_complaint = 1.0
+            self.control.release(path, now)
+        else:
+            self.control.handle_feedback(path, feedback)
+        if path is self.control.limiter:
+            self._slowed_for = report.receiver
+
+    def pause(self, receiver: bytes) -> None:
+        """Notes that the sender had nothing to send, which says nothing of a receiver's path."""
+        if followed := self._followed.get(receiver):
+            followed.path.start_counts_again()
+
+    def release(self, receiver: bytes, now: float) -> None:
+        """Lets the rate rise without regard to a receiver, until that reports again."""
+        if followed := self._followed.pop(receiver, None):
+            self.control.release(followed.path, now)
+
+    def begin_transfer(self) -> None:
+        """Expects the receivers' counts to start again. Their paths are still known."""
+        for receiver in list(self._followed):
+            self.pause(receiver)
 
     def follow_loss(self, report: Report, now: float, share: float, *, alone: bool) -> None:
         """Takes in a report's loss. A lower one counts little, unless its receiver is `alone`."""
         self._adapts |= report.arrival_rate > 0
-        if report.loss >= self.loss or alone or now > self._loss_at + _LOSS_MEMORY:
-            self.loss = report.loss
+        loss = self.loss_of(report)
+        if loss >= self.loss or alone or now > self._loss_at + _LOSS_MEMORY:
+            self.loss = loss
             self._loss_at = now
         else:
-            self.loss += (report.loss - self.loss) * share / 16
+            self.loss += (loss - self.loss) * share / 16

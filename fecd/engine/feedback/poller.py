@@ -5,10 +5,9 @@ confirmation has been acknowledged falls silent, so that the rest are heard more
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from fecd.engine.feedback.adaptation import Adaptation
-from fecd.engine.feedback.congestion import RoundTrips, StandingQueue
 from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, PollShare
 from fecd.wire.control import RESUMED, Control, Notice, Report
 from fecd.wire.header import MAX_GENERATIONS
@@ -31,6 +30,8 @@ _FUTILE_ANSWERS = 8
 """A receiver that has made no progress from this many answers gains nothing from them."""
 _MAX_MEMBERS = 100_000
 """Further receivers than this many are ignored, which bounds the memory that reports can take."""
+_CROWD = 2 * REPORTS_PER_POLL
+"""Among more receivers than this, each answers fewer than half of the polls."""
 _STOPPED = 1.0
 """After this many seconds without progress, a receiver's output counts as stopped."""
 
@@ -62,8 +63,6 @@ class Member:
     name: bytes
     heard_at: float
     progress_at: float
-    round_trips: RoundTrips = field(default_factory=RoundTrips)
-    queue: StandingQueue = field(default_factory=StandingQueue)
     progress: int = 0
     answers_since_progress: int = 0
     poll: int = -1
@@ -96,6 +95,8 @@ class Poller:
         self._adaptation = Adaptation(
             settings.cap, settings.frame_bits, adapt_first=settings.adapt_first
         )
+        self._now = -math.inf
+        """This is the time of the latest poll or report."""
         self._started: float | None = None
         self._busy_at = -math.inf
         """At this time the sender last served a receiver, or heard that one had finished."""
@@ -111,13 +112,13 @@ class Poller:
     def rate(self) -> float:
         """Returns the rate to send at. If nobody reports, that is the configured rate."""
         following = self.takers or self.greeting
-        return self._adaptation.control.rate if following else self._settings.cap
+        return self._adaptation.control.rate_at(self._now) if following else self._settings.cap
 
     def interval(self, now: float, *, idle: bool) -> float:
         """Returns the seconds between polls. The sender is `idle` if it has only polls to send."""
         settings = self._settings
         crowd = settings.poll_interval * len(self.members) / REPORTS_PER_POLL
-        opening = self._polls.next_index < _OPENING_POLLS and self._adaptation.slowed_for is None
+        opening = self._polls.next_index < _OPENING_POLLS and self._adaptation.control.searching
         packets = _OPENING_PACKETS if opening else _PACKETS_PER_POLL
         least = settings.quickest_polls * (1 if opening or idle else _CRUISING)
         sample = packets * settings.frame_bits / self._adaptation.control.rate
@@ -151,10 +152,14 @@ class Poller:
         return []
 
     def carry_on_from(self, other: "Poller") -> None:
-        """Starts with the rate and loss of a transfer that has just ended, if any confirmed it."""
+        """Starts with what a transfer that has just ended has learnt, if any confirmed it."""
         if other.confirmed:
-            self._adaptation.control.rate = other._adaptation.control.rate
-            self._adaptation.loss = other._adaptation.loss
+            self._adaptation = other._adaptation
+            self._adaptation.begin_transfer()
+
+    def loss_of(self, report: Report) -> float:
+        """Returns the share of packets that an answer to this report should expect to lose."""
+        return self._adaptation.loss_of(report)
 
     def repair_for(self, k: int) -> int | None:
         """Returns the repair packets for a generation, or None for the configured number."""
@@ -162,6 +167,7 @@ class Poller:
 
     def poll(self, notice: Notice, index: int, now: float, room: int) -> Notice:
         """Makes a poll of a notice, with up to `room` acknowledgements."""
+        self._now = now
         if self._started is None:
             self._started = self._busy_at = now
         self.greeting &= now < self._started + _GREETING
@@ -207,7 +213,7 @@ class Poller:
             return False
         self.greeting = False
         self._polls.note_report(poll, now)
-        queueing = member.round_trips.queueing(now - poll.sent_at, now)
+        self._now = now
         finished_before = member.done or member.failed
         self._update(member, report, now, busy=busy)
         if report.done or report.failed:
@@ -221,7 +227,9 @@ class Poller:
         poll.quiet = False
         if busy:
             self._busy_at = now
-            self._adapt(report, member.queue, queueing, now)
+            self._adapt(report, poll.sent_at, now)
+        else:
+            self._adaptation.pause(report.receiver)
         return True
 
     def note_answer(self, receiver: bytes) -> None:
@@ -249,9 +257,9 @@ class Poller:
         if report.limit is not None:
             self._limits[report.receiver] = report.limit
 
-    def _adapt(self, report: Report, queue: StandingQueue, delay: float, now: float) -> None:
-        drain = queue.observe(delay, report.arrival_rate, now)
-        self._adaptation.steer_rate(report, self._polls.next_index, drain, queued=queue.present)
+    def _adapt(self, report: Report, asked_at: float, now: float) -> None:
+        crowd = len(self.members) > _CROWD
+        self._adaptation.steer_rate(report, asked_at, now, crowd=crowd)
         self._adaptation.follow_loss(report, now, self._polls.share, alone=len(self.members) == 1)
 
     def _is_stalled(self, member: Member, now: float) -> bool:

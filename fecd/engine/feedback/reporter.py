@@ -4,8 +4,8 @@ import math
 import random
 from dataclasses import dataclass
 
-from fecd.engine.feedback.congestion import LinkMonitor, Totals
-from fecd.wire.control import Need, Notice, Report, draft_control, report_context
+from fecd.engine.feedback.link_monitor import LinkMonitor, Totals
+from fecd.wire.control import Need, Notice, PacketCounts, Report, draft_control, report_context
 from fecd.wire.header import WRAP
 from fecd.wire.packets import finish
 from fecd.wire.sealing import SESSION_SIZE, Sealer
@@ -42,6 +42,7 @@ class Reporter:
         own_session = identity.chance.randbytes(SESSION_SIZE)
         self._sealer = Sealer(key, report_context(transfer, session), own_session)
         self._monitor = LinkMonitor()
+        self._counts = PacketCounts(0, 0, 0)
         self._reports = 0
         self._poll = -1
         self._reported_at = self._polled_at = -math.inf
@@ -66,6 +67,7 @@ class Reporter:
         self._poll, self._polled_at = poll, totals.time
         self._acknowledged |= finished and self._identity.receiver in notice.acknowledged
         self._monitor.sample(totals)
+        self._counts = PacketCounts(totals.sent, totals.heard, totals.gaps)
         paused = not notice.calibrated and totals.time - self._reported_at < _UNCALIBRATED_PAUSE
         chosen = self._identity.chance.random() < notice.share
         chosen |= self._limit is not None and self._limit == notice.frontier < (limit or 0)
@@ -79,8 +81,12 @@ class Reporter:
         limit: int | None = None,
         *,
         declined: bool = False,
+        counted: bool = False,
     ) -> bytes:
-        """Returns the packet of a report. `delivered` is None while the transfer is unfinished."""
+        """Returns the packet of a report. `delivered` is None while the transfer is unfinished.
+
+        Only a sender that ignores remarks which it does not know may get a `counted` report.
+        """
         report = Report(
             self._identity.receiver,
             self._poll % WRAP,
@@ -94,6 +100,7 @@ class Reporter:
             needs=tuple(needs),
             limit=limit,
             declined=declined,
+            counts=self._counts if counted else None,
         )
         self._limit = limit
         self._reports = self._reports + 1

@@ -1,6 +1,6 @@
 """The responder tells the sender of a transfer of files how this receiver is getting on."""
 
-from fecd.engine.feedback.congestion import Totals
+from fecd.engine.feedback.link_monitor import Totals
 from fecd.engine.feedback.reporter import Reporter
 from fecd.engine.receive.files.promises import Promises
 from fecd.engine.receive.loss_counter import LossCounter
@@ -77,9 +77,14 @@ class Responder:
     def report(self, needs: list[Need]) -> bytes:
         assert self._reporter is not None
         progress = self._progress + RESUMED * self._resumed
-        declined = self._declined and self._promises.previewed
+        takes_remarks = self._promises.previewed
         return self._reporter.report(
-            self.delivered, progress, needs, self._reported_limit, declined=declined
+            self.delivered,
+            progress,
+            needs,
+            self._reported_limit,
+            declined=self._declined and takes_remarks,
+            counted=takes_remarks and self.delivered is None,
         )
 
     @property
