@@ -29,6 +29,11 @@ _OVERLOADED = 0.85
 """It ends so only if under this share of the rate gets through, which timing cannot explain."""
 _SWAMPED = 0.5
 """A search ends at once if under this share gets through."""
+_CONTESTED_STEPS = 2
+"""So many steps that succeed in spite of congestion show that others share the queue.
+
+They make room only once in a round trip, so the search then stays at its last step for longer.
+"""
 _IN_USE = 0.4
 """The rate rises only while the sender uses this share of it, since otherwise it is untried."""
 _GIVE_WAY = 0.9
@@ -54,6 +59,8 @@ _CONTENTION = 30.0
 
 A longer route, a greater capacity and a standing queue of others' packets all look alike till then.
 """
+_FRESH = 0.5
+"""Until this share is regained, the rate is clearly below the one that met congestion."""
 _DIP = 1 / 3
 """A dip has this share of the rate, which makes its spans slow ones."""
 _DIP_ROUND_TRIPS = 1.5
@@ -100,6 +107,8 @@ class RateControl:
         """This path's signs of congestion decide the next step of the search."""
         self._below = 0.0
         """The path carried this rate at the search's previous step."""
+        self._pushes = 0
+        """So many steps of the search have got more through, in spite of congestion."""
         self._since = -math.inf
         """Only packets that left after this time show what the present rate does."""
         self._raised_at = -math.inf
@@ -175,13 +184,18 @@ class RateControl:
         through = carried / measured.rate
         at_limit = self.rate == self._cap or measured.rate < _IN_USE * self.rate
         level = at_limit or carried < _PLATEAU * self._below
-        if through < _SWAMPED or (level and through < _OVERLOADED):
+        ends = through < _SWAMPED or (level and through < _OVERLOADED)
+        if ends and self._pushes >= _CONTESTED_STEPS:
+            self._pushes, self._raised_at = 0, now
+            self._below = math.inf
+        elif ends:
             self.searching = False
-            self._give_way(path, measured, now)
+            self._give_way(path, measured, max(carried, min(path.capacity, measured.rate)), now)
             self._dip(path, now, for_loss=False)
         elif at_limit:
             self.searching = False
         else:
+            self._pushes += 1
             self._raise(carried, now)
         path.forget_own_overload()
 
@@ -191,12 +205,17 @@ class RateControl:
 
     def _follow(self, path: PathMonitor, span: Span, now: float) -> None:
         measured = path.measure(self._since)
+        limits = path is self.limiter
         congested = path.loss.excess or path.queue.stands(self._since)
-        wants_dip = now >= self._dip_due and path.loss.needs_baseline(
-            bottleneck=path is self.limiter
-        )
+        congested |= bool(limits and measured and path.shares_short_queue(measured))
+        # Loss that comes only near the limit ends when the rate gives way, and needs no dip.
+        may_dip = now >= self._dip_due and (self._regained < _FRESH or not limits)
+        wants_dip = may_dip and path.loss.needs_baseline(bottleneck=limits)
         if congested and measured:
-            self._give_way(path, measured, now)
+            # A small shortfall may be chance.
+            carried = path.carried(measured.delivered)
+            short = carried < _OVERLOADED * measured.rate or measured.rate < _OVERLOADED * self.rate
+            self._give_way(path, measured, carried if short else max(carried, self.rate), now)
         elif not (congested or path.queue.late) and self._heeds(path, self.limiter, now):
             self._creep(path, span, measured, now)
         if self.searching:
@@ -206,9 +225,8 @@ class RateControl:
         elif wants_dip and (measured or not congested):
             self._dip(path, now, for_loss=True)
 
-    def _give_way(self, path: PathMonitor, measured: Span, now: float) -> None:
-        carried, floor = path.carried(measured.delivered), path.floor(measured)
-        lowered = self._lowered(carried)
+    def _give_way(self, path: PathMonitor, measured: Span, carried: float, now: float) -> None:
+        lowered, floor = self._lowered(carried), path.floor(measured)
         if self._regained >= 1 or path is not self.limiter:
             self._before_alarm = self.rate
         if floor > lowered:
@@ -251,6 +269,7 @@ class RateControl:
         self.searching = True
         self.limiter = self.cause = self._troubled = None
         self._below = self._drained_at = 0.0
+        self._pushes = 0
         self._since = self._raised_at = now
         self._contended_since = math.inf
         self._dip_ends = -math.inf
@@ -261,7 +280,7 @@ class RateControl:
         if for_loss:
             packets = min(_DIP_PACKETS * path.latest.packet_bits / (_DIP * self.rate), _LONGEST_DIP)
             seconds = max(packets, _DIP_REPORTS * path.report_interval)
-            rested = now > self._dip_due + _LONGEST_DIP_PAUSE * seconds
+            rested = path.loss.is_rough or now > self._dip_due + _LONGEST_DIP_PAUSE * seconds
             self._dip_pause = _DIP_PAUSE if rested else min(2 * self._dip_pause, _LONGEST_DIP_PAUSE)
             self._dip_due = now + (1 + self._dip_pause) * seconds
         self._dip_ends = self._since = now + seconds

@@ -12,11 +12,13 @@ from fecd.engine.rate.span import Span
 
 _SIGNIFICANT = 3.0
 """A difference of this many standard deviations comes by chance about once in 700 tries."""
+_CHANGED = 4.0
+"""It takes this many to discard the baseline, since a new one rests on few packets."""
 _PLAIN = 0.2
 """An excess of this share needs no test, which a baseline of few packets could not pass."""
 _PLAIN_GAPS = 5
 """Such an excess must lie in this many runs, or it could be a burst of the link's own."""
-_SUSPICIOUS = 1.5
+_SUSPICIOUS = 2.0
 """An excess of this many standard deviations is worth a better baseline."""
 _WINDOWS = (64, 512, 4096)
 """Excess is looked for among this many of the latest packets. The few show a great one quickly."""
@@ -24,10 +26,14 @@ _BASELINE_MEMORY = 20_000
 """The baseline rests on at most this many packets, so that it can follow a slow change."""
 _PRIOR = 30
 """Until it has this many packets, the baseline is made up to that number with ones that arrived."""
-_ENOUGH_LOSSES = 40
-"""A baseline of packets among which so many would be lost shows a rise in loss of one half."""
+_ENOUGH_LOSSES = 25
+"""A baseline of packets among which so many would be lost shows when the loss doubles."""
 _HEAVY = 0.25
 """A baseline above this share is checked now and then, since a wrong one would hide overload."""
+_WORTH_RETRACTING = 0.1
+"""An alarm over a smaller share of loss has cost little, and TCP's start can cause as much."""
+_ROUGH = 500
+"""A baseline of fewer packets than this cannot tell 2% from 5%."""
 _EXPLAINED = 0.75
 """An alarm was false if the baseline rises to this share of the loss that raised it."""
 
@@ -93,6 +99,10 @@ class LossJudge:
         return self._baseline.share
 
     @property
+    def is_rough(self) -> bool:
+        return self._baseline.sent < _ROUGH
+
+    @property
     def usual(self) -> float | None:
         """Repair packets should allow for this share of loss. It is None until that is known."""
         return self._usual.share if self._usual.sent >= _PRIOR else None
@@ -128,13 +138,13 @@ class LossJudge:
                 self._usual = self._usual.plus(span, _WINDOWS[1])
             return
         self._newer = self._newer.plus(span)
-        if abs(surprise(self._older, self._newer)) > _SIGNIFICANT:
+        if abs(surprise(self._older, self._newer)) > _CHANGED:
             self._older, self._usual = Tally(), self._newer
 
     def end_slow(self) -> None:
         """Ends a run of slow spans. Less loss than the baseline is believed at any rate."""
         self._older, self._newer = self._older.plus(self._newer, _BASELINE_MEMORY), Tally()
-        if not self.reorders and surprise(self._older, self._windows[1]) < -_SIGNIFICANT:
+        if not self.reorders and surprise(self._older, self._windows[1]) < -_CHANGED:
             self._older = self._usual = self._windows[1]
 
     def start_again(self) -> None:
@@ -144,7 +154,8 @@ class LossJudge:
 
     def retracts_alarm(self) -> bool:
         """Says once that the loss which was taken for congestion has proved the link's own."""
-        if mistaken := self._alarm is not None and self.own >= _EXPLAINED * self._alarm.share:
+        alarm = self._alarm.share if self._alarm else 0.0
+        if mistaken := alarm > _WORTH_RETRACTING and self.own >= _EXPLAINED * alarm:
             self._alarm = None
         return mistaken
 
@@ -156,7 +167,8 @@ class LossJudge:
         recent = self._windows[-1]
         if self.reorders and not self.excess:
             return False
-        thin = bottleneck and 1 / _WINDOWS[1] < recent.share < _ENOUGH_LOSSES / self._baseline.sent
+        lossy = bottleneck and recent.gaps >= _PLAIN_GAPS
+        thin = lossy and recent.share * self._baseline.sent < _ENOUGH_LOSSES
         return thin or self.own > _HEAVY or self._surprise(recent) > _SUSPICIOUS
 
     def _is_excess(self, window: Tally) -> bool:

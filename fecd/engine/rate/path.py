@@ -29,6 +29,8 @@ _SHARE = 0.5
 """In contention, a sender keeps at most this share of the capacity: a fair one beside one flow."""
 _TCP_FLOWS = 2
 """It keeps at most this many times TCP's rate, which RFC 5348 calls reasonably fair."""
+_MOST_RIVALS = 8
+"""Loss at which TCP would reach under one part in this many of the rate is not of TCP's making."""
 _ABOVE_DELIVERY = 1.25
 """It keeps at most this many times what arrives, since the capacity may have fallen."""
 _MOST_OWN_LOSS = 0.95
@@ -90,10 +92,15 @@ class PathMonitor:
         self._find_slow(span)
         return span
 
+    def shares_short_queue(self, measured: Span) -> bool:
+        """Says whether TCP seems to keep a short queue full, which shows little but loss."""
+        lossy = any(span.lost > 0 and span.start >= self._since for span in self._spans)
+        plausible = measured.rate < _MOST_RIVALS * self._tcp_rate(measured) < math.inf
+        return lossy and plausible and self.queue.never_empty(self._since)
+
     def floor(self, measured: Span) -> float:
         """Returns the rate below which this sender need not give way to others."""
-        tcp = self._tcp.packets_a_second(self.round_trip) * measured.bits / measured.sent
-        arriving = self.carried(measured.delivered)
+        tcp, arriving = self._tcp_rate(measured), self.carried(measured.delivered)
         return min(_SHARE * self.capacity, _TCP_FLOWS * tcp, _ABOVE_DELIVERY * arriving)
 
     def begin_search(self) -> None:
@@ -124,6 +131,9 @@ class PathMonitor:
             if count == _SPANS or (long and total.sent >= _MEASURE_PACKETS):
                 return total._replace(lost=max(total.lost - self.loss.in_doubt, 0))
         return None
+
+    def _tcp_rate(self, measured: Span) -> float:
+        return self._tcp.packets_a_second(self.round_trip) * measured.bits / measured.sent
 
     def _find_slow(self, span: Span) -> None:
         # What waited during a stall arrives faster than it was sent, and faster than the path is.

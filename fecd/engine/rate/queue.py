@@ -1,6 +1,7 @@
 """Tells from round trips whether packets wait in a queue, or only meet jitter or a stall."""
 
 import math
+from collections import deque
 
 from fecd.engine.rate.span import Feedback
 
@@ -23,6 +24,17 @@ _STANDING_REPORTS = 3
 """A queue stands once this many reports in a row were late."""
 _STANDING_TIME = 0.045
 """Those must span this many seconds, which is longer than a busy host is usually held up."""
+_SHORT_REPORTS = 8
+"""A short queue shows only in the best of this many round trips."""
+_QUIET = 0.0035
+"""Above this many seconds of jitter, a short queue cannot be told from a busy host.
+
+A receiver's gathering alone makes 3 ms.
+"""
+_SHORT = 0.001
+"""That must exceed the best of all by this many seconds, the resolution of a host's timers."""
+_SHORT_JITTERS = 0.6
+"""It must also exceed it by this share of the jitter, which chance does once in 100 tries."""
 
 
 class QueueMeter:
@@ -36,6 +48,7 @@ class QueueMeter:
         self._change = 0.0
         self._reports = 0
         self._best = math.inf
+        self._recent: deque[Feedback] = deque(maxlen=_SHORT_REPORTS)
         self._late: list[float] = []
         """The latest reports were all late. These are the times of the first and the last few."""
 
@@ -52,6 +65,7 @@ class QueueMeter:
     def add(self, feedback: Feedback, rate: float) -> None:
         round_trip = feedback.round_trip
         self._best = min(self._best, round_trip)
+        self._recent.append(feedback)
         allowed = _TOLERATED + _JITTERS * self.jitter + _PACKETS_AHEAD * feedback.packet_bits / rate
         if round_trip > self._best + allowed:
             self._late.append(feedback.asked_at)
@@ -73,6 +87,15 @@ class QueueMeter:
         if len(late) < _STANDING_REPORTS or late[-_STANDING_REPORTS] < since:
             return False
         return late[-1] - max(late[0], since) >= max(_STANDING_TIME, self.judging_time)
+
+    def never_empty(self, since: float) -> bool:
+        """Says whether all the latest reports have met a queue, if only of a few milliseconds."""
+        if len(self._recent) < _SHORT_REPORTS or self._recent[0].asked_at < since:
+            return False
+        if self.jitter > _QUIET:
+            return False
+        least = min(feedback.round_trip for feedback in self._recent)
+        return least > self._best + _SHORT + _SHORT_JITTERS * self.jitter
 
     def forget_best(self) -> None:
         """Measures the best round trip afresh, since a longer route looks just like a queue."""
