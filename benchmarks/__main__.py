@@ -10,7 +10,7 @@ from benchmarks.table import print_table
 
 _PARTS = (
     *("transfer", "small_files", "threads", "delivery", "outages", "codecs", "repair", "relays"),
-    *("scaling", "bit_errors", "inner", "live", "stream_speed", "release"),
+    *("scaling", "bit_errors", "inner", "live", "rates", "stream_speed", "release"),
 )
 
 

@@ -1,5 +1,6 @@
 """The table that every benchmark prints: fecd beside a peer from the same run."""
 
+import math
 import platform
 import re
 import statistics
@@ -43,7 +44,7 @@ class Row:
 
     @property
     def ratio(self) -> float:
-        return self.ours / self.peer
+        return self.ours / self.peer if self.peer else math.nan
 
     @property
     def verdict(self) -> str:

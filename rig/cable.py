@@ -4,13 +4,18 @@ They have no route out. Unlike on a `noisy_lan`, neighbours must be asked for.
 """
 
 import contextlib
+import ctypes
 import os
+import socket
 import subprocess
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from rig.daemons import in_host
 from rig.waiting import PATIENCE
+
+_CLONE_NEWNET = 0x40000000
 
 
 def configure(host: str, *commands: str, tool: str = "ip") -> None:
@@ -61,6 +66,19 @@ def new_host(role: str) -> Iterator[str]:
         yield host
     finally:
         _run("ip", "netns", "del", host)
+
+
+def udp_socket_in(host: str) -> socket.socket:
+    """A thread of its own opens the socket, so that the caller stays in its namespace."""
+
+    def enter_and_open() -> socket.socket:
+        with open(f"/run/netns/{host}") as namespace:
+            if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+                raise OSError(ctypes.get_errno(), "cannot enter the network namespace")
+        return socket.socket(type=socket.SOCK_DGRAM)
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(enter_and_open).result()
 
 
 @contextlib.contextmanager

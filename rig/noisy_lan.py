@@ -129,6 +129,12 @@ def lan(
         yield hosts
 
 
+def bridge_port(host: str) -> tuple[str, str]:
+    """Return the bridge's namespace and its device towards a host, on a LAN with no impairment."""
+    tag, _, number = host.rpartition("h")
+    return tag, f"p{number}"
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
