@@ -33,6 +33,22 @@ class Weather:
     outages: list[tuple[float, float]] = field(default_factory=list)
 
 
+@dataclass
+class Bottleneck:
+    """A bottleneck carries `rate` bits a second, and drops what would wait over `queue` seconds."""
+
+    rate: float
+    queue: float = 0.1
+    busy_until: float = 0.0
+
+    def passage(self, size: int, now: float) -> float | None:
+        """Returns when a datagram is through, or None if it is dropped."""
+        if self.busy_until > now + self.queue:
+            return None
+        self.busy_until = max(self.busy_until, now) + 8 * (size + GROUP.frame_overhead) / self.rate
+        return self.busy_until
+
+
 class Refusal(NamedTuple):
     """A time in which a sender's own host refuses a share of its packets for one destination."""
 
@@ -102,6 +118,8 @@ class Network:
         self.clock, self._chance, self._note = clock, chance, note
         self.weather = Weather()
         self.refusals: list[Refusal] = []
+        self.bottlenecks: dict[Any, Bottleneck] = {}
+        """These limit what reaches the hosts that are their keys."""
         self.on_send: Callable[[Any, bytes, Address], None] = lambda *_: None
         self.on_arrival: Callable[[Any, bytes], None] = lambda *_: None
         """For each intact packet that a process reads."""
@@ -131,12 +149,15 @@ class Network:
         for socket in self._sockets:
             if socket.address != to or not socket.owner.alive or chance.random() < weather.loss:
                 continue
+            bottleneck = self.bottlenecks.get(socket.owner.host)
+            if (through := bottleneck.passage(len(datagram), now) if bottleneck else now) is None:
+                continue
             for _ in range(1 + (chance.random() < weather.duplicate)):
                 copy, intact = bytearray(datagram), chance.random() >= weather.damage
                 if not intact:
                     header = HEADER_SIZE if copy[0] == VERSION else REPAIR_HEADER
                     copy[chance.randrange(header, len(copy))] ^= 1 << chance.randrange(8)
-                grains = math.floor((now + chance.uniform(0, weather.jitter)) / _GRAIN) + 1
+                grains = math.floor((through + chance.uniform(0, weather.jitter)) / _GRAIN) + 1
                 if (socket, grains) not in self._due:
                     self.clock.at(grains * _GRAIN, self._arrive, socket, grains)
                 packets = self._due.setdefault((socket, grains), [])

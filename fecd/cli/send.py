@@ -29,6 +29,9 @@ def send(
     rate: Annotated[
         Text, value("RATE", "Bits a second on the wire, or max. Default 100M; max for udp://.")
     ] = None,
+    min_rate: Annotated[
+        Text, value("RATE", "With --feedback, serve receivers that are slower than this last.")
+    ] = None,
     redundancy: Annotated[
         Text, value("SHARE", "Repair packets per source packet. Default 20%; 30% for udp://.")
     ] = None,

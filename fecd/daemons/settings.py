@@ -46,13 +46,13 @@ from fecd.daemons.setting_values import (
     read_sources,
     split_patterns,
 )
-from fecd.engine.send.defaults import MAX_INNER, MAX_REDUNDANCY
+from fecd.engine.send.defaults import FILES, MAX_INNER, MAX_REDUNDANCY
 from fecd.errors import UsageError
 from fecd.net.address import UDP_SCHEME, Address, UnknownHost
 from fecd.net.sockets import comes_back, is_broadcast
 from fecd.net.udp_url import UdpUrl
 from fecd.paths import expand_home
-from fecd.units import parse_share
+from fecd.units import format_rate, parse_share
 from fecd.wire.window_control import DEFAULT_LATENCY
 
 _DISK_BLOCK = 4096
@@ -116,6 +116,7 @@ class SendSettings(DaemonSettings):
     packet_size: PacketSize | None = None
     interleave: Count | None = Field(None, ge=1, le=8192)
     rate: Rate | None = None
+    min_rate: Rate | None = None
     passes: Count | None = Field(None, ge=1)
     outage: Duration | None = None
     loop: bool = False
@@ -176,6 +177,8 @@ class SendSettings(DaemonSettings):
         if self.latency:
             self._check_window()
         self.feedback |= self.receivers is not None
+        if self.min_rate is not None:
+            self._check_min_rate(self.min_rate)
         if self.from_ is not None and self.from_.host:
             self._check_from(self.from_)
         return self
@@ -205,6 +208,20 @@ class SendSettings(DaemonSettings):
                     f"with --from, reports for {to} cannot be told from those for {other}; "
                     "give the number of --receivers"
                 )
+
+    def _check_min_rate(self, min_rate: float) -> None:
+        if self.stream:
+            raise UsageError(f"--min-rate is for files, and {self.stream} is a stream")
+        if not self.feedback:
+            raise UsageError("--min-rate needs --feedback, which shows what each receiver takes")
+        if min_rate == math.inf:
+            raise UsageError("--min-rate needs a number, like 50M")
+        if min_rate > (rate := self.rate or FILES.rate):
+            default = "" if self.rate else " by default"
+            raise UsageError(
+                f"--min-rate {format_rate(min_rate)} is above --rate, "
+                f"which is {format_rate(rate)}{default}"
+            )
 
     def _check_window(self) -> None:
         if not self.stream:

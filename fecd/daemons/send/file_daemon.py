@@ -43,6 +43,8 @@ class FileSendDaemon(Daemon):
         self.runner = TransferRunner(self, self.uplink, settings)
         text = "The outage that the latest transfer survives, if its rate is set"
         self._gauges = [Gauge("outage_survived_seconds", text, lambda: self.runner.outages.seconds)]
+        text = "Receivers that cannot take --min-rate"
+        self._gauges.append(Gauge("receivers_slow", text, lambda: self._receivers.set_aside))
         self.schedule = self._choose_schedule(settings)
 
     def _choose_schedule(self, settings: SendSettings) -> Schedule:

@@ -3,6 +3,8 @@
 - On the sender, `poller` turns each notice into a poll, and keeps track of the receivers that
   answer. It has two parts: `poll_share` keeps the number of reports small, and `adaptation` sets
   the redundancy and runs `fecd.engine.rate`. `queue_poller` has the stricter rules of a queue.
+- With a minimum rate, `slow_receivers` finds those that cannot take it, by what `intake` measures.
+  The poller's `deferral` has them wait until the others are served.
 - On a receiver, `reporter` decides whether to answer a poll, and writes the report. That has the
   verdict of its `link_monitor`.
 

@@ -32,6 +32,8 @@ class _Followed:
     arrived: float = 0.0
     """Without counts, so many packets have arrived by the rates that the receiver has reported."""
     loss_at_complaint: float = 1.0
+    complains: bool = False
+    """True if the receiver's latest report had no counts, and said that it is congested."""
 
 
 class Adaptation:
@@ -68,6 +70,19 @@ class Adaptation:
         usual = followed.path.loss.usual if followed and followed.counted else None
         return report.loss if usual is None else usual
 
+    def own_loss(self, receiver: bytes) -> float:
+        """Returns the share that a receiver's link is known to lose whatever the rate."""
+        followed = self._followed.get(receiver)
+        if followed and not followed.counted and followed.loss_at_complaint < 1:
+            return followed.loss_at_complaint
+        return followed.path.loss.own if followed else 0.0
+
+    def is_congested(self, receiver: bytes) -> bool:
+        """Says whether a receiver's latest report showed any sign of congestion."""
+        if (followed := self._followed.get(receiver)) is None:
+            return False
+        return followed.complains or followed.path.queue.late or bool(followed.path.loss.excess)
+
     def steer_rate(self, report: Report, asked_at: float, now: float, *, crowd: bool) -> None:
         """Takes in a report on a poll that left at `asked_at`, amid data."""
         followed = self._followed.get(report.receiver) or _Followed()
@@ -82,7 +97,8 @@ class Adaptation:
             )
             counts = PacketCounts(round(followed.arrived), round(followed.arrived), 0)
         feedback = Feedback(asked_at, now, counts, self._frame_bits)
-        if not followed.counted and report.congested:
+        followed.complains = not followed.counted and report.congested
+        if followed.complains:
             followed.loss_at_complaint = min(followed.loss_at_complaint, report.loss)
             self.control.handle_complaint(path, feedback, report.arrival_rate * self._frame_bits)
         elif report.loss > followed.loss_at_complaint + _WORSE_LINK:

@@ -6,9 +6,13 @@ confirmation has been acknowledged falls silent, so that the rest are heard more
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fecd.engine.feedback.adaptation import Adaptation
+from fecd.engine.feedback.deferral import Deferral
 from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, PollShare
+from fecd.engine.feedback.slow_receivers import SlowReceivers
+from fecd.engine.rate.control import Cause
 from fecd.wire.control import RESUMED, Control, Notice, Report
 from fecd.wire.header import MAX_GENERATIONS
 
@@ -54,6 +58,16 @@ class PollSettings:
     """Polls are at most this many seconds apart."""
     quickest_polls: float
     """Polls are at least this many seconds apart."""
+    slow: SlowReceivers | None = None
+    """If there is a minimum rate, this knows the receivers that cannot take it."""
+
+
+class Brake(NamedTuple):
+    """A brake is the receiver that holds the rate down."""
+
+    name: bytes
+    cause: Cause
+    others_wait: bool
 
 
 @dataclass(slots=True)
@@ -92,9 +106,11 @@ class Poller:
         self._to_acknowledge: dict[bytes, None] = {}
         self._resumed: set[bytes] = set()
         self._polls = PollShare(settings.expected)
-        self._adaptation = Adaptation(
+        self._usual = Adaptation(
             settings.cap, settings.frame_bits, adapt_first=settings.adapt_first
         )
+        """This follows the receivers that are not set aside."""
+        self._deferral = Deferral(settings.slow) if settings.slow else None
         self._now = -math.inf
         """This is the time of the latest poll or report."""
         self._started: float | None = None
@@ -102,6 +118,23 @@ class Poller:
         """At this time the sender last served a receiver, or heard that one had finished."""
         self._asked_at = math.inf
         """At this time a receiver last reported while it still wanted packets."""
+
+    @property
+    def serves_slow(self) -> bool:
+        """Says whether the receivers that were set aside are being served."""
+        return self._deferral is not None and self._deferral.serves_slow
+
+    @property
+    def _adaptation(self) -> Adaptation:
+        slow = self._settings.slow
+        return slow.adaptation if slow and self.serves_slow else self._usual
+
+    @property
+    def brake(self) -> Brake | None:
+        member = self.members.get(self._adaptation.slowed_for or b"")
+        if member is None or (cause := self._adaptation.control.cause) is None:
+            return None
+        return Brake(member.name, cause, others_wait=self.takers - self.confirmed > 1)
 
     @property
     def takers(self) -> int:
@@ -154,12 +187,12 @@ class Poller:
     def carry_on_from(self, other: "Poller") -> None:
         """Starts with what a transfer that has just ended has learnt, if any confirmed it."""
         if other.confirmed:
-            self._adaptation = other._adaptation
-            self._adaptation.begin_transfer()
+            self._usual = other._usual
+            self._usual.begin_transfer()
 
     def loss_of(self, report: Report) -> float:
         """Returns the share of packets that an answer to this report should expect to lose."""
-        return self._adaptation.loss_of(report)
+        return self._adaptation.loss_of(self._corrected(report))
 
     def repair_for(self, k: int) -> int | None:
         """Returns the repair packets for a generation, or None for the configured number."""
@@ -172,6 +205,8 @@ class Poller:
             self._started = self._busy_at = now
         self.greeting &= now < self._started + _GREETING
         self._polls.open_poll(index, now, number_known=self.expected is not None)
+        if self._deferral:
+            self._defer(self._deferral, notice, index, now)
         self._adjust_limit(now)
         acknowledged = tuple(self._to_acknowledge)[:room]
         for receiver in acknowledged:
@@ -192,10 +227,25 @@ class Poller:
         member = self._slowest
         return member.name if member and now - member.progress_at > _STOPPED else None
 
+    def _defer(self, deferral: Deferral, notice: Notice, index: int, now: float) -> None:
+        """A deferred receiver may be too swamped to hear polls, so its silence does not count."""
+        for receiver in filter(deferral.defers, deferral.slow.aside.keys() & self.members.keys()):
+            self.members[receiver].heard_at = self.members[receiver].progress_at = now
+        waiting = (key for key, each in self.members.items() if self._worth_waiting_for(each, now))
+        deferral.handle_poll(notice, index, now, waiting, self._usual)
+
+    def _defers(self, receiver: bytes) -> bool:
+        return self._deferral is not None and self._deferral.defers(receiver)
+
+    def _corrected(self, report: Report) -> Report:
+        return self._settings.slow.corrected(report) if self._settings.slow else report
+
     def _adjust_limit(self, now: float) -> None:
         """Finds the lowest limit among the receivers that are still worth waiting for."""
         self.limit, self._slowest = MAX_GENERATIONS, None
         for receiver, limit in self._limits.items():
+            if self._defers(receiver):
+                continue
             if limit < self.limit and self._worth_waiting_for(self.members[receiver], now):
                 self.limit, self._slowest = limit, self.members[receiver]
 
@@ -225,12 +275,16 @@ class Poller:
         if self._is_stalled(member, now):
             return False
         poll.quiet = False
+        report = self._corrected(report)
         if busy:
             self._busy_at = now
-            self._adapt(report, poll.sent_at, now)
+            if not self._defers(report.receiver):
+                self._adapt(report, poll.sent_at, now)
         else:
             self._adaptation.pause(report.receiver)
-        return True
+        if self._deferral:
+            self._deferral.handle_report(report, poll.sent_at, now, self._adaptation, busy=busy)
+        return not self._defers(report.receiver)
 
     def note_answer(self, receiver: bytes) -> None:
         """Notes that packets will be sent because this receiver asked for them."""

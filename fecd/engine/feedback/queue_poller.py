@@ -94,9 +94,10 @@ class QueuePoller(Poller):
 
     def rested(self, now: float) -> float:
         """Returns for how many seconds there has been nothing to do for any receiver."""
-        return 0.0 if self._served_at == -math.inf or self._serving(now) else now - self._served_at
+        return 0.0 if self._served_at == -math.inf or self.serving(now) else now - self._served_at
 
-    def _serving(self, now: float) -> bool:
+    def serving(self, now: float) -> bool:
+        """Says whether a receiver that needs this shipment next is still worth waiting for."""
         return any(
             receiver not in self.behind and self._worth_waiting_for(member, now)
             for receiver, member in self.members.items()

@@ -5,7 +5,7 @@
 | `plain`      | All the files in one transfer                   | A `tally`, with feedback       |
 | `carousel`   | All the files, again and again                  | A `tally`, with feedback       |
 | `one_way`    | A queue's shipments, until each has got out     | An `idle_sender`, a `backoff`  |
-| `confirming` | A queue's shipments, until each is confirmed    | A `backoff`                    |
+| `confirming` | A queue's shipments, until each is confirmed    | `time_slices`, a `backoff`     |
 
 The daemon for files chooses one from its settings. A schedule has the runner send each transfer,
 and opens no socket. The other parts only record what has happened. The schedule judges that once,

@@ -94,8 +94,11 @@ class CarouselSchedule:
 
         async def changed() -> bool:
             nonlocal passes_seen, successor
-            due = engine.passes_done > passes_seen and self._clock.monotonic() >= self._scan_due
-            if due and not engine.ending:
+            # New files do not wait for the end of a pass that goes at a slow receiver's pace.
+            may_end = engine.passes_done > passes_seen or (
+                poller is not None and poller.serves_slow and engine.passes_done > 0
+            )
+            if may_end and self._clock.monotonic() >= self._scan_due and not engine.ending:
                 passes_seen = engine.passes_done
                 found = await self._list()
                 if found != items or transfer.content.void or engine.withdrawn:

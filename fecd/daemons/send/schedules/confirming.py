@@ -2,7 +2,8 @@
 
 A shipment that is short of confirmations is parked, and later ones go ahead. A receiver that turns
 out to lack a parked one is given that first. With nothing else to do, the schedule offers the
-newest shipment, to find such receivers.
+newest shipment, to find such receivers. While some receivers catch up, or wait for their hooks,
+they share the sender's time with those that are ahead.
 
 A confirmation from an earlier run counts only once its receiver has repeated it, since that host
 may have been retired or rebuilt meanwhile. Until then it only spares the host an offer of its own.
@@ -19,6 +20,7 @@ from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.queue.entries import first_and_more, is_file
 from fecd.daemons.send.queue.shipments import ShipmentQueue
 from fecd.daemons.send.schedules.backoff import Backoff
+from fecd.daemons.send.schedules.time_slices import SLICE, TimeSlices
 from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
@@ -32,6 +34,8 @@ _WAIT_EXPECTING = 2.0
 """It is parked after this many seconds if a receiver that lacks it was heard lately."""
 _WAIT_IDLE = 5.0
 """Otherwise a watcher parks it after this many seconds."""
+_LEAST_PACKETS = 32
+"""An offer that has packets to send gives way only after this many, so that a slow link gains."""
 _MOST_MISSES = 3
 """A receiver has failed a shipment once it lets this many offers pass while it answers others."""
 _MOST_PARKED = 256
@@ -66,6 +70,9 @@ class _Offer:
     awaited: set[bytes]
     """These receivers were present when the offer began, and lacked the shipment."""
     is_newest: bool
+    began: float
+    packets_before: int
+    """The sender had sent this many packets of data when the offer began."""
 
     @property
     def unheard(self) -> set[bytes]:
@@ -93,6 +100,7 @@ class ConfirmingSchedule:
         self._wanted = self._receivers.expected or most_confirmed + 1
         self._last_poller: QueuePoller | None = None
         self._served_at = -math.inf
+        self._slices = TimeSlices()
         self._backoff = Backoff()
         """Failed shipments are tried again together, so that they keep their order."""
 
@@ -128,12 +136,31 @@ class ConfirmingSchedule:
         return {receiver for receiver in self._present if self._lacks(receiver, shipment)}
 
     def _owed(self, pending: list[Shipment]) -> Shipment | None:
-        """Returns the oldest shipment that was never offered, or that a present receiver lacks."""
+        """Returns the shipment that is to be offered next, unless that is a new one or none.
+
+        Each present receiver needs the oldest that it lacks. One never offered is owed anyway.
+        """
+        next_of = self._next_numbers(self._present, pending)
+        oldest = min(next_of.values(), default=math.inf)
         for shipment in pending:
             unsent = shipment.stage == ShipmentStage.NEW and not self._progress[shipment].offered
-            if unsent or self._present_and_lacking(shipment):
+            if unsent and shipment.number < oldest:
                 return shipment
-        return None
+        number = self._slices.choose(next_of, self._clock.monotonic()) if next_of else None
+        return next((each for each in pending if each.number == number), None)
+
+    def _next_numbers(self, receivers: set[bytes], pending: list[Shipment]) -> dict[bytes, float]:
+        """Returns the number of the shipment that each receiver needs next, if it needs any.
+
+        The number is infinite for a shipment that has yet to be formed.
+        """
+        numbers = dict.fromkeys(receivers, math.inf) if self.queue.backlog.can_ship else {}
+        unplaced = set(receivers)
+        for shipment in pending:
+            lacking = {receiver for receiver in unplaced if self._lacks(receiver, shipment)}
+            numbers |= dict.fromkeys(lacking, shipment.number)
+            unplaced -= lacking
+        return numbers
 
     def _retry_within_patience(self, pending: list[Shipment]) -> Shipment | None:
         """Returns the newest shipment, as long as it is worth waiting for receivers."""
@@ -191,7 +218,8 @@ class ConfirmingSchedule:
         if self._last_poller is not None and served_lately:
             poller.carry_on_from(self._last_poller)
         self._last_poller = poller
-        offer = _Offer(shipment, poller, awaited, is_newest=shipment is pending[-1])
+        is_newest, now = shipment is pending[-1], self._clock.monotonic()
+        offer = _Offer(shipment, poller, awaited, is_newest, now, self._packets_sent)
         self._update_least(offer)
         return offer
 
@@ -213,7 +241,7 @@ class ConfirmingSchedule:
         rested = poller.rested(now)
         if not engine.idle or (poller.heard and not rested):
             self._served_at = now
-        if engine.withdrawn:
+        if engine.withdrawn or self._should_give_way(offer, transfer, now):
             return True
         if not engine.idle or (poller.has_enough and not poller.behind):
             return False
@@ -222,6 +250,34 @@ class ConfirmingSchedule:
         if backlog.can_ship or poller.behind or not offer.is_newest or poller.failed(now):
             return rested > _WAIT_BUSY
         return rested > (_WAIT_IDLE if self.queue.watches else _WAIT_EXPECTING)
+
+    @property
+    def _packets_sent(self) -> int:
+        counters = self._runner.uplink.counters
+        return counters.source_packets + counters.repair_packets
+
+    def _should_give_way(self, offer: _Offer, transfer: Transfer, now: float) -> bool:
+        """Says whether receivers that have this shipment have waited long enough for the next."""
+        shipment, poller, engine = offer.shipment, offer.poller, transfer.engine
+        passed = engine.frontier == transfer.content.layout.generations
+        if engine.ending or not (passed or shipment.stage == ShipmentStage.SENT):
+            return False  # A first pass that is cut short would begin its window again.
+        if offer.unheard and now < offer.began + _WAIT_EXPECTING:
+            return False
+        done_at = {
+            receiver: member.heard_at
+            for receiver, member in poller.members.items()
+            if member.done and (receiver in self._present or receiver in poller.heard)
+        }
+        others = [each for each in self._pending() if each is not shipment]
+        next_of = self._next_numbers(set(done_at), others)
+        ahead = [done_at[key] for key, number in next_of.items() if number > shipment.number]
+        if not ahead:
+            return False
+        if not poller.serving(now):  # Those that it serves could only store it.
+            return not engine.idle and bool(poller.behind)
+        gained = engine.idle or self._packets_sent >= offer.packets_before + _LEAST_PACKETS
+        return gained and now >= max(min(ahead), self._slices.began) + SLICE
 
     def _handle_answer(self, offer: _Offer, origin: Destination) -> None:
         self._progress[offer.shipment].answered.add(origin)

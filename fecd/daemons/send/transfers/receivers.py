@@ -3,7 +3,10 @@
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.settings import SendSettings
+from fecd.engine.feedback.adaptation import Adaptation
 from fecd.engine.feedback.poller import Member, Poller, PollSettings
+from fecd.engine.feedback.slow_receivers import SlowReceivers
+from fecd.units import format_rate
 
 
 class Receivers:
@@ -23,18 +26,38 @@ class Receivers:
         """These receivers confirmed the latest transfer."""
         self.unconfirmed: list[str] = []
         """These receivers answered during the latest transfer, and did not confirm it."""
+        self._min_rate = settings.min_rate or 0.0
+        self._slow: SlowReceivers | None = None
+
+    @property
+    def set_aside(self) -> int:
+        """Returns how many receivers are known to be slower than `--min-rate`."""
+        return self._slow.named if self._slow else 0
 
     def poll_settings(self) -> PollSettings:
         uplink = self._uplink
+        frame_bits = 8 * (uplink.coding.wire_size + uplink.pacing.overhead)
+        if self._min_rate and self._slow is None:
+            adaptation = Adaptation(uplink.pacing.rate, frame_bits, adapt_first=self._adapts_first)
+            self._slow = SlowReceivers(self._min_rate, frame_bits, adaptation, self._announce_pace)
         return PollSettings(
             expected=self.expected,
             patience=self.patience,
             cap=uplink.pacing.rate,
-            frame_bits=8 * (uplink.coding.wire_size + uplink.pacing.overhead),
+            frame_bits=frame_bits,
             adapt_first=self._adapts_first,
             poll_interval=self._limits.poll_interval,
             quickest_polls=self._limits.quickest_polls,
+            slow=self._slow,
         )
+
+    def _announce_pace(self, raw_name: bytes, slow: bool) -> None:
+        name, rate = raw_name.decode(errors="replace"), format_rate(self._min_rate)
+        if slow:
+            text = f"{name} cannot take --min-rate {rate}, and is served after the others"
+        else:
+            text = f"{name} takes --min-rate {rate} again"
+        self._console.event("pace", text, name=name, slow=slow)
 
     def record(self, poller: Poller, answered: int) -> None:
         """Keeps a transfer's result for the summary. Warns if too many receivers have answered."""

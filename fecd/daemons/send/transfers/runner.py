@@ -16,6 +16,7 @@ from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.send.sources.leases import wait_for_leases
 from fecd.daemons.send.transfers.events import FileEvents
 from fecd.daemons.send.transfers.outages import OutagePlanner, describe_trouble
+from fecd.daemons.send.transfers.pace import PaceWatch, Sample
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
@@ -57,6 +58,7 @@ class TransferRunner:
         self._console = daemon.console
         self._clock = daemon.environment.clock
         self._settings = settings
+        self._pace = PaceWatch(daemon.console, uplink.pacing.rate, uplink.coding.wire_size)
         self._passes = math.inf if settings.loop else settings.passes or 1
         self._cores = Cores(spare_cores(busy=1), daemon.environment.threads)
         self.engine: FileSender | None = None
@@ -150,6 +152,7 @@ class TransferRunner:
         missed = transfer.missed if engine.poller is None else None
         sending = asyncio.ensure_future(driver.drive(engine, missed=missed))
         check_due = 0.0
+        self._pace.pause()
         try:
             while not (sending.done() or daemon.stopping.is_set()):
                 await asyncio.wait([sending], timeout=daemon.environment.intervals.sender_check)
@@ -229,10 +232,20 @@ class TransferRunner:
         if slowest := engine.poller and engine.held_back and engine.poller.holding_up(now):
             name = slowest.decode(errors="replace")
             self._console.warn("held", f"waiting for the output of {name}")
+        self._watch_pace(engine, now)
         if engine.pausing:
             self._console.status("waiting out --outage before the last pass")
         elif self._console.shows_progress:
             self._show_progress(engine)
+
+    def _watch_pace(self, engine: FileSender, now: float) -> None:
+        poller, uplink = engine.poller, self.uplink
+        sending = engine.sending and all(each.link_up for each in uplink.destinations)
+        if sending and not (poller and poller.serves_slow):
+            brake = poller.brake if poller else None
+            self._pace.add(Sample(now, uplink.counters.wire_bytes, engine.rate, brake))
+        else:
+            self._pace.pause()
 
     def _show_progress(self, engine: FileSender) -> None:
         layout = engine.content.layout

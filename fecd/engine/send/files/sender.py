@@ -105,6 +105,11 @@ class FileSender(TransferSender):
         return self._windows.current is not None or planner.has_more or planner.owes_cross
 
     @property
+    def sending(self) -> bool:
+        """Says whether packets are ready, and wait only for the pace."""
+        return self._windows.current is not None and not self.ending
+
+    @property
     def idle(self) -> bool:
         """Says whether the sender has nothing to send but notices."""
         return not (self.has_packets_left or self._planner.requests)
