@@ -28,6 +28,13 @@ _LULL_SHARE = 1 / 8
 """While receivers only deliver, polls are apart by this share of the time since they last asked."""
 _GREETING = 0.5
 """The sender waits this many seconds for a first report, and then sends as if without feedback."""
+_GREETING_POLLS = 8
+"""It also waits for this many polls to leave, of which the last five ask every receiver."""
+_LONGEST_GAP = 1.0
+"""A gap between two polls counts for at most this many seconds of a receiver's time.
+
+A longer one is the sender's doing: its link is slow or was down, or its process was held up.
+"""
 _QUIET_POLLS = 4
 """After this many quiet polls of everyone, no further receiver is expected."""
 _FUTILE_ANSWERS = 8
@@ -111,6 +118,8 @@ class Poller:
         )
         """This follows the receivers that are not set aside."""
         self._deferral = Deferral(settings.slow) if settings.slow else None
+        self._polled_at = math.inf
+        """The latest poll left at this time, plus whatever has been excused since."""
         self._now = -math.inf
         """This is the time of the latest poll or report."""
         self._started: float | None = None
@@ -176,6 +185,7 @@ class Poller:
 
     def is_over(self, now: float, *, idle: bool) -> bool:
         """Says whether the transfer should end."""
+        self._catch_up(now)
         if self.expected is not None and self.succeeded and self.confirmed == self.takers:
             return True
         return idle and self._has_nobody_to_wait_for(now)
@@ -200,10 +210,11 @@ class Poller:
 
     def poll(self, notice: Notice, index: int, now: float, room: int) -> Notice:
         """Makes a poll of a notice, with up to `room` acknowledgements."""
-        self._now = now
         if self._started is None:
             self._started = self._busy_at = now
-        self.greeting &= now < self._started + _GREETING
+        self._catch_up(now)
+        self._now = self._polled_at = now
+        self.greeting &= now < self._started + _GREETING or len(self._polls.polls) < _GREETING_POLLS
         self._polls.open_poll(index, now, number_known=self.expected is not None)
         if self._deferral:
             self._defer(self._deferral, notice, index, now)
@@ -215,12 +226,21 @@ class Poller:
             share=self._polls.share, calibrated=self._polls.calibrated, acknowledged=acknowledged
         )
 
-    def excuse(self, seconds: float) -> None:
-        """Notes that no poll could leave for this long, so that no receiver is blamed for it."""
-        self._busy_at += seconds
+    def _catch_up(self, now: float) -> None:
+        """Excuses the time in which no poll could leave, so that no receiver is blamed for it."""
+        if (seconds := now - self._polled_at - _LONGEST_GAP) > 0:
+            self._polled_at += seconds
+            self._excuse(seconds, now)
+
+    def _excuse(self, seconds: float, now: float) -> None:
+        self._busy_at = min(self._busy_at + seconds, now)
         for member in self.members.values():
-            member.heard_at += seconds
-            member.progress_at += seconds
+            member.heard_at = min(member.heard_at + seconds, now)
+            member.progress_at = min(member.progress_at + seconds, now)
+
+    def is_waiting(self, now: float, *, idle: bool) -> bool:
+        """Says whether the transfer can go no further until receivers answer."""
+        return self.greeting or idle
 
     def holding_up(self, now: float) -> bytes | None:
         """Returns the name of the receiver that sets the `limit`, if it has come to a stop."""
@@ -262,6 +282,7 @@ class Poller:
         if report.poll <= member.poll:
             return False
         self.greeting = False
+        self._catch_up(now)
         self._polls.note_report(poll, now)
         self._now = now
         finished_before = member.done or member.failed

@@ -89,11 +89,21 @@ class QueuePoller(Poller):
 
     def interval(self, now: float, *, idle: bool) -> float:
         idle &= not self.has_enough
-        dozing = idle and self.rested(now) > _DOZE_AFTER
-        return _DOZING_INTERVAL if dozing else super().interval(now, idle=idle)
+        return _DOZING_INTERVAL if self._dozes(now, idle=idle) else super().interval(now, idle=idle)
+
+    def is_waiting(self, now: float, *, idle: bool) -> bool:
+        return super().is_waiting(now, idle=idle) and not self._dozes(now, idle=idle)
+
+    def _dozes(self, now: float, *, idle: bool) -> bool:
+        return idle and not self.has_enough and self.rested(now) > _DOZE_AFTER
+
+    def _excuse(self, seconds: float, now: float) -> None:
+        super()._excuse(seconds, now)
+        self._served_at = min(self._served_at + seconds, now)
 
     def rested(self, now: float) -> float:
         """Returns for how many seconds there has been nothing to do for any receiver."""
+        self._catch_up(now)
         return 0.0 if self._served_at == -math.inf or self.serving(now) else now - self._served_at
 
     def serving(self, now: float) -> bool:

@@ -14,11 +14,6 @@ MOST_NEEDS = 120
 """A report lists at most this many needs, which keeps it within 1,200 bytes."""
 _UNCALIBRATED_PAUSE = 1.0
 """Until the sender has counted its receivers, each one's reports are this many seconds apart."""
-_SENDER_GONE = 10.0
-"""A confirmation is given up after this many seconds without a poll.
-
-That is a sender's default patience.
-"""
 
 
 @dataclass(frozen=True)
@@ -46,13 +41,10 @@ class Reporter:
         self._reports = 0
         self._poll = -1
         self._reported_at = self._polled_at = -math.inf
-        self._acknowledged = False
+        self.acknowledged = False
+        """True once the sender has said that it knows how the transfer ended here."""
         self._limit: int | None = None
         """This is the limit that the latest report named."""
-
-    def awaited(self, now: float) -> bool:
-        """Says whether the sender still waits to hear how the transfer ended here."""
-        return now - self._polled_at < _SENDER_GONE and not self._acknowledged
 
     def handle_poll(
         self, notice: Notice, poll: int, totals: Totals, limit: int | None, *, finished: bool
@@ -65,13 +57,13 @@ class Reporter:
         if poll <= self._poll:
             return False
         self._poll, self._polled_at = poll, totals.time
-        self._acknowledged |= finished and self._identity.receiver in notice.acknowledged
+        self.acknowledged |= finished and self._identity.receiver in notice.acknowledged
         self._monitor.sample(totals)
         self._counts = PacketCounts(totals.sent, totals.heard, totals.gaps)
         paused = not notice.calibrated and totals.time - self._reported_at < _UNCALIBRATED_PAUSE
         chosen = self._identity.chance.random() < notice.share
         chosen |= self._limit is not None and self._limit == notice.frontier < (limit or 0)
-        return chosen and not (self._acknowledged or notice.ended or paused)
+        return chosen and not (self.acknowledged or notice.ended or paused)
 
     def report(
         self,

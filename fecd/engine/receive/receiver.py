@@ -148,6 +148,11 @@ class Receiver:
         """Says whether any transfer should still be sending."""
         return any(t.proven and not (t.finished or t.ended) for t in self._transfers)
 
+    def patience(self, seconds: float) -> float:
+        """Returns these seconds, or more if such a silence is usual for a transfer of files."""
+        live = (t for t in self._transfers if t.content and not (t.finished or t.ended))
+        return max((transfer.patience(seconds) for transfer in live), default=seconds)
+
     @property
     def chose_stream(self) -> bool:
         """Says whether an output that takes only one transfer has taken a stream."""

@@ -31,6 +31,10 @@ _ESTABLISHED = 16
 """This many packets earn a transfer its place under overload."""
 _PACKETS_PER_REJECTION = 256
 """Each failed check makes it take this many more, so that forgeries do not keep their place."""
+_SPACINGS = 16
+"""A silence of this many times the usual one proves nothing. A full packet is ten notices long."""
+_LONGEST_PATIENCE = 120.0
+"""No silence longer than this many seconds is usual. At 1 kbit/s, it is ten full packets."""
 _LEAST_FILL = 0.25
 """A transfer is wasteful if its packets fill less than this share of the memory that it claimed.
 
@@ -79,6 +83,8 @@ class IncomingTransfer(ABC):
         self.events: deque[Event] = deque()
         """The receiver passes these on, if the output is to have this transfer."""
         self.heard_at = self.started
+        self._arrivals = 0
+        """Packets have come at this many times since the first."""
         self.usable_at = -math.inf
         """The last packet that could help came at this time."""
         self.notice_interval = math.inf
@@ -118,7 +124,13 @@ class IncomingTransfer(ABC):
         return TransferStatus(self.id, self.heard_at, self.ended)
 
     def note_heard(self, now: float) -> None:
+        self._arrivals += now > self.heard_at
         self.heard_at = now
+
+    def patience(self, seconds: float) -> float:
+        """Returns these seconds, or more if the link is so slow that such a silence is usual."""
+        spacing = (self.heard_at - self.started) / max(self._arrivals, 1)
+        return max(seconds, min(_SPACINGS * spacing, _LONGEST_PATIENCE))
 
     def note_notice(self, serial: int, now: float) -> None:
         self.losses.note_serial(serial)

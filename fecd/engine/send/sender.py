@@ -56,8 +56,6 @@ class TransferSender(ABC):
         self._serial = 0
         self._notices = 0
         self._notice_due = -math.inf
-        self._notice_planned = math.inf
-        """The next notice is due at this time, unless something brings it forward."""
         self._farewells = self._all_farewells = limits.farewells
         self._again = False
         """If True, control messages are marked as those of a repeat."""
@@ -105,7 +103,6 @@ class TransferSender(ABC):
             paced = drafts[: 1 if notice.share else 1 + regular]
             cost = 8 * sum(len(draft) + self._overhead for draft in paced) / self.rate
             self._notice_due = now + self._notice_interval(cost / NOTICE_SHARE, now)
-            self._notice_planned = self._notice_due
         return finish(drafts, self._serial)
 
     def _control_messages(self, notice: Notice, now: float) -> list[Control]:

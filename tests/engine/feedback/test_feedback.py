@@ -89,6 +89,42 @@ def test_an_outage_is_not_taken_for_a_narrow_link(loss):
     assert min(rates) > 50e6
 
 
+def mean_rate(sender, group, seconds):
+    run(sender, group, seconds, linger=0)
+    return 8 * sender.counters.wire_bytes / seconds
+
+
+@pytest.mark.parametrize("link", [{"delay": 0.1, "jitter": 0.04}, {"loss": 0.65}])
+def test_jitter_and_heavy_loss_do_not_slow_it(link):
+    assert mean_rate(sender_of(24 * MIB, poller(1, cap=20e6)), stations(1, **link), 8) > 14e6
+
+
+@pytest.fixture
+def released_receivers(monkeypatch):
+    """Their reports have no counts."""
+    monkeypatch.setattr("fecd.engine.feedback.reporter.PacketCounts", lambda *_: None)
+
+
+@pytest.mark.parametrize("queue", [0.01, 0.3])
+def test_a_released_receiver_still_steers_the_rate(released_receivers, queue):
+    sender = sender_of(16 * MIB, poller(1, cap=200e6))
+    group = stations(1, loss=0.05, rate=20e6, queue=queue)
+    assert run(sender, group) < 10
+    assert group[0].injected.packets_overflowed < 0.08 * sender.counters.source_packets
+
+
+def test_a_released_receiver_whose_link_gets_worse_is_not_slowed_for_long(released_receivers):
+    sender, group = sender_of(48 * MIB, poller(1)), stations(1)
+    worsen = lambda now: now == 1.0 and group[0].path.change(impairment(loss=0.25))  # noqa: E731
+    assert run(sender, group, each_step=worsen) < 12
+
+
+def test_a_crowd_behind_one_bottleneck_slows_the_sender():
+    sender, group = sender_of(2 * MIB, poller(60)), stations(60, rate=4e6, queue=0.02)
+    assert run(sender, group, step=0.01, linger=0) < 8
+    assert sender.counters.wire_bytes < 1.6 * 2 * MIB
+
+
 def test_damage_costs_parity_checks_and_not_replacements():
     sender, group = sender_of(4 * MIB, poller(2), key=KEY), stations(2, KEY, ber=1e-3, loss=0.02)
     run(sender, group)

@@ -106,8 +106,9 @@ class Cubic:
 class Fecd:
     """A sender that always has more to send, and its one receiver."""
 
-    def __init__(self, link, cap=1e9, start=0.0):
-        self.link, self.sent, self.carried = link, 0, 0
+    def __init__(self, link, cap=1e9, start=0.0, train=1):
+        """Packets travel in trains of this many, as with segmentation offloads."""
+        self.link, self.sent, self.carried, self._train = link, 0, 0, train
         self.control, self.path = RateControl(cap), PathMonitor()
         self.stalled = (0.0, 0.0)
         """The receiver reads nothing between these two times."""
@@ -121,13 +122,14 @@ class Fecd:
         if link.now >= self._poll_due:
             self._polls += 1
             packets, least = (48, 0.006) if self._polls < 24 else (256, 0.024)
-            self._poll_due = link.now + min(max(packets * BITS / rate, least), 0.05)
+            interval = min(max(packets * BITS / rate, least), 0.05)
+            self._poll_due = link.now + max(interval, POLL_BITS / rate / 0.02)
             self._carry(POLL_BITS, self._polled, self._serial, link.now)
         self._credit += rate / 1000
-        while self._credit >= BITS:
-            self._credit -= BITS
-            self._serial += 1
-            self._carry(BITS, self._arrived, self._serial)
+        while self._credit >= self._train * BITS:
+            self._credit -= self._train * BITS
+            self._serial += self._train
+            self._carry(self._train * BITS, self._arrived, self._serial)
         link.at(link.now + link.chance.uniform(0.0008, 0.0012), self._tick)
 
     def _carry(self, bits, action, *arguments):
@@ -137,8 +139,8 @@ class Fecd:
             self.link.at(math.ceil(arrival / GATHERING) * GATHERING, action, *arguments)
 
     def _arrived(self, serial):
-        self._heard += 1
-        self._gaps += serial > self._top + 1
+        self._heard += self._train
+        self._gaps += serial > self._top + self._train
         self._top = max(self._top, serial)
 
     def _polled(self, serial, asked_at):

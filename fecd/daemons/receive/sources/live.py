@@ -118,7 +118,12 @@ class LiveSource:
             if quiet > timeout and not pipeline.heard:
                 self._warn_of_silence()
             return quiet > timeout
-        return goal.is_set and quiet > _SILENCE and goal.outcomes.failures.remain(for_certain=True)
+        return (
+            goal.is_set and self._is_long(quiet) and goal.outcomes.failures.remain(for_certain=True)
+        )
+
+    def _is_long(self, silence: float) -> bool:
+        return silence > _SILENCE and silence > self._pipeline.engine.patience(_SILENCE)
 
     def _warn_of_overload(self) -> None:
         counters = self._pipeline.engine.counters
@@ -132,9 +137,9 @@ class LiveSource:
 
     def _watch_silence(self) -> None:
         pipeline = self._pipeline
-        if pipeline.silence > _SILENCE and self._intake.reading and not self._was_silent:
+        if self._is_long(pipeline.silence) and self._intake.reading and not self._was_silent:
             self._intake.read()  # This process may have been held up.
-        silent = pipeline.silence > _SILENCE
+        silent = self._is_long(pipeline.silence)
         if silent and not self._was_silent and (not pipeline.heard or pipeline.engine.waiting):
             self._warn_of_silence()
         self._was_silent = silent

@@ -29,6 +29,8 @@ from fecd.wire.sealing import BadCheck, session_time
 
 _UNANNOUNCED = 1 << 16
 """A transfer may have this many generations until a notice or a block gives the total."""
+_SENDER_GONE = 10.0
+"""A confirmation is given up after this many seconds of silence, a sender's default patience."""
 _NOTICE_WAIT = 2.0
 """Seconds to wait for a notice, which tells whether more packets will come for what is short."""
 _START = attrgetter("start")
@@ -285,8 +287,10 @@ class IncomingFiles(IncomingGenerations):
 
     def owes_confirmation(self, now: float) -> bool:
         """Says whether the sender may await the outcome. A first notice might yet be a poll."""
-        may_poll = self.promises.notice is None and now - self.heard_at < STALE
-        return self.finished and (may_poll or self.responder.is_awaited(now))
+        silence = now - self.heard_at
+        may_poll = self.promises.notice is None and silence < STALE
+        polls = self.responder.is_awaited and silence < self.patience(_SENDER_GONE)
+        return self.finished and (may_poll or polls)
 
     # These methods take the store's answers.
 

@@ -57,9 +57,10 @@ class Responder:
         """Says whether the sender goes on until this receiver confirms, or reports a failure."""
         return self._reporter is not None and not self._promises.is_carousel
 
-    def is_awaited(self, now: float) -> bool:
-        """Says whether the sender is still polling for this receiver's last word."""
-        return bool(self._reporter and self._reporter.awaited(now) and not self._promises.ended)
+    @property
+    def is_awaited(self) -> bool:
+        """Says whether the sender has polled, and has yet to hear this receiver's last word."""
+        return bool(self._reporter and not (self._reporter.acknowledged or self._promises.ended))
 
     def handle_poll(self, notice: Notice, poll: int, session: bytes, now: float) -> bool:
         """Says whether this poll should get a `report`."""

@@ -144,7 +144,10 @@ class Contents:
         return frozenset(
             content
             for content, transfers in self._index.items()
-            if all((t.ended or latest - t.heard_at > _GONE) and not t.busy for t in transfers)
+            if all(
+                (t.ended or latest - t.heard_at > t.patience(_GONE)) and not t.busy
+                for t in transfers
+            )
         )
 
     def served(self) -> frozenset[bytes]:

@@ -14,7 +14,7 @@ from fecd.engine.send.files.interleave import Window, WindowPlan
 from fecd.engine.send.files.pipeline import WindowPipeline
 from fecd.engine.send.files.planner import WindowPlanner
 from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
-from fecd.engine.send.sender import TransferSender
+from fecd.engine.send.sender import NOTICE_SHARE, TransferSender
 from fecd.kernels.batch import Batch
 from fecd.wire.control import (
     MAX_LABEL,
@@ -31,8 +31,8 @@ from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _EMPTY_WINDOW_WAIT = 0.005
 """The sender waits this many seconds after a withheld window, so that a carousel does not spin."""
-_HELD_UP = 1.0
-"""A notice that is this many seconds late shows that the link, or this process, was held up."""
+_WAITING_SHARE = 0.25
+"""Polls may take this share of a slow link while the transfer waits for their answers."""
 
 
 class FileSender(TransferSender):
@@ -168,7 +168,6 @@ class FileSender(TransferSender):
         """Polls again after `park` and `rest`, and sends what receivers ask for."""
         self._start_again()
         self.ending = False
-        self._notice_planned = math.inf
         self._planner.poller = poller
         self._planner.requests.clear()
 
@@ -221,8 +220,6 @@ class FileSender(TransferSender):
 
     def _notice(self, now: float) -> Notice:
         poller = self.poller
-        if poller is not None and now - self._notice_planned > _HELD_UP:
-            poller.excuse(now - self._notice_planned)
         if not self.ending:
             self.ending = self.idle if poller is None else poller.is_over(now, idle=self.idle)
         notice = self._announcer.notice(
@@ -245,6 +242,8 @@ class FileSender(TransferSender):
 
     def _notice_interval(self, affordable: float, now: float) -> float:
         if self.poller is not None:
+            if self.poller.is_waiting(now, idle=self.idle):
+                affordable *= NOTICE_SHARE / _WAITING_SHARE
             return max(self.poller.interval(now, idle=self.idle), affordable)
         return 0.0 if self._announcer.is_urgent else super()._notice_interval(affordable, now)
 
