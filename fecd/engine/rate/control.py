@@ -50,6 +50,10 @@ _REGAIN_ROUND_TRIPS = 4
 """Regaining also takes this many round trips, so that its effect is seen in time."""
 _LONGEST_REGAIN = 3.0
 """On a slow link the packets are not awaited for more than this many seconds."""
+_FEWEST_REGAIN_PACKETS = 100
+"""Even there it takes this many packets, since fewer could not show a tenth of loss."""
+_STEP_PACKETS = 24
+"""Each step of a search lasts for this many packets, so that loss has a chance to show."""
 _REGAINS_BEFORE_SEARCH = 3
 """A new search begins after this many times that without congestion."""
 _TRUSTED_REGAINS = 1
@@ -175,7 +179,7 @@ class RateControl:
             self._troubled = None
             if self.rate == self._cap:
                 self.searching = False
-            elif span.rate >= _IN_USE * self.rate / _SEARCH_GAIN:
+            elif span.rate >= _IN_USE * self.rate / _SEARCH_GAIN and self._has_tried(span):
                 self._raise(self.rate / _PLATEAU, now)  # What the path carried is not known.
 
     def _step_carefully(self, path: PathMonitor, measured: Span, now: float) -> None:
@@ -198,6 +202,13 @@ class RateControl:
             self._pushes += 1
             self._raise(carried, now)
         path.forget_own_overload()
+
+    def _has_tried(self, span: Span) -> bool:
+        lasted = span.start + span.sending - self._raised_at
+        return lasted >= _STEP_PACKETS * self._packet_time(span)
+
+    def _packet_time(self, span: Span) -> float:
+        return span.bits / span.sent / self.rate
 
     def _raise(self, carried: float, now: float) -> None:
         self._below, self._raised_at = carried, now
@@ -249,7 +260,8 @@ class RateControl:
     def _creep(self, path: PathMonitor, span: Span, measured: Span | None, now: float) -> None:
         if span.rate < _IN_USE * self.rate:
             return
-        packets = min(_REGAIN_PACKETS * span.bits / span.sent / self.rate, _LONGEST_REGAIN)
+        each = self._packet_time(span)
+        packets = max(min(_REGAIN_PACKETS * each, _LONGEST_REGAIN), _FEWEST_REGAIN_PACKETS * each)
         seconds = max(packets, _REGAIN_ROUND_TRIPS * path.round_trip)
         step = min(now - self._raised_at, span.sending, seconds) / seconds
         self._raised_at = now

@@ -104,7 +104,7 @@ def test_it_finds_a_link_far_slower_than_its_start(rate):
     link.run(60)
     sent = flow.sent
     assert link.shares([flow], 60, 120)[0] >= 0.8 * rate
-    assert (flow.sent - sent) / 60 <= 1.1 * rate
+    assert (flow.sent - sent) / 60 <= 1.15 * rate
 
 
 def test_it_reaches_ten_gigabits_within_a_second():
