@@ -164,6 +164,10 @@ local NEED = layout("need.", {
 })
 field("report.limit", F.uint32, "No room from generation")
 field("report.declined", F.bool, "Left files out")
+field("report.sent", F.uint32, "Packets known to be sent")
+field("report.heard", F.uint32, "Packets heard")
+field("report.gaps", F.uint32, "Gaps")
+local COUNTED = { [0] = "report.limit", [2] = "report.sent", [3] = "report.heard", [4] = "report.gaps" }
 field("inner.strength", F.uint8, "Strength")
 field("inner.parity", F.bytes, "Parity")
 field("short.type", F.uint8, "Type", base.HEX, SHORT_TYPES)
@@ -267,8 +271,8 @@ local function add_items(tree, message, at, item)
   while at do
     local remark = item == NEED and at + NEED.size <= message:len()
       and message:range(at + 4, 2):le_uint() == 0 and message:range(at + 6, 2):le_uint()
-    if remark == 0 then
-      tree:add_le(fields["report.limit"], message:range(at, 4))
+    if COUNTED[remark] then
+      tree:add_le(fields[COUNTED[remark]], message:range(at, 4))
     elseif remark == 1 then
       tree:add(fields["report.declined"], message:range(at, NEED.size), true)
     end

@@ -1,9 +1,11 @@
 """The real daemons move small files at 1 kbit/s, on a virtual clock."""
 
+import math
 import os
 
 import pytest
 
+from checks.faults.network import Bottleneck
 from checks.faults.scenario import Scenario
 from checks.faults.seams import inside
 from checks.faults.world import World
@@ -17,11 +19,12 @@ class Quiet(Scenario):
         """The tests start what they need."""
 
 
-def transfer(size, loss, seed, **flags):
+def transfer(size, loss, seed, link=math.inf, **flags):
     """Returns the two ends once both have exited, and what the receiver has delivered."""
     with inside(world := World(seed)):
         scenario, near, far = Quiet(world), world.add_host("out"), world.add_host("in")
         world.network.weather.loss = loss
+        world.network.bottlenecks[far] = Bottleneck(link, queue=60)
         world.disk.mkdir(f"{near.path}/box")
         fd = world.disk.open(f"{near.path}/box/a", os.O_WRONLY | os.O_CREAT)
         world.disk.pwrite(fd, noise(size), 0)
@@ -35,19 +38,21 @@ def transfer(size, loss, seed, **flags):
         return sender, receiver, delivered and bytes(delivered.data)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("link", [math.inf, RATE])
 @pytest.mark.parametrize("receivers", [1, None])
 @pytest.mark.parametrize("loss", [0, 0.15])
 @pytest.mark.parametrize("size", [2000, 5000])
-def test_a_file_arrives_and_both_ends_succeed(size, loss, receivers, seed):
-    sender, receiver, delivered = transfer(size, loss, seed, receivers=receivers)
+def test_a_file_arrives_and_both_ends_succeed(size, loss, receivers, link, seed):
+    sender, receiver, delivered = transfer(size, loss, seed, link, receivers=receivers)
     assert delivered == noise(size)
     assert (sender.status, receiver.status) == (0, 0)
     assert loss or not any("nothing heard" in message for message in receiver.messages)
 
 
-def test_a_queue_is_confirmed():
-    sender, receiver, delivered = transfer(2000, 0.15, 0, state="/sim/out/state")
+@pytest.mark.parametrize("link", [math.inf, RATE])
+def test_a_queue_is_confirmed(link):
+    sender, receiver, delivered = transfer(2000, 0.15, 0, link, state="/sim/out/state")
     assert delivered == noise(2000)
     assert (sender.status, receiver.status) == (0, 0)
 
