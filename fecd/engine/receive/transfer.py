@@ -31,8 +31,8 @@ _ESTABLISHED = 16
 """This many packets earn a transfer its place under overload."""
 _PACKETS_PER_REJECTION = 256
 """Each failed check makes it take this many more, so that forgeries do not keep their place."""
-_SPACINGS = 16
-"""A silence of this many times the usual one proves nothing. A full packet is ten notices long."""
+_SPACINGS = 24
+"""A silence of this many times the usual one proves nothing: a packet can be 20 previews long."""
 _LONGEST_PATIENCE = 120.0
 """No silence longer than this many seconds is usual. At 1 kbit/s, it is ten full packets."""
 _LEAST_FILL = 0.25
