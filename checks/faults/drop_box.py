@@ -30,6 +30,8 @@ from fecd.net.address import Address
 
 _STATUS = b"box/status"
 """Only this file is written more than once."""
+_LONG_FILE = 60_000
+"""A file of this many bytes takes long enough for a slow host to be set aside."""
 _TIME_TO_EMPTY = 150
 _LAST_RESEND = 45
 """A one-way watcher has removed a file this many seconds after it first sent it."""
@@ -95,6 +97,10 @@ class DropBoxScenario(Scenario):
         for _ in range(chance.choice([0, 0, 1, 2]) * self.counted):
             self.clock.at(chance.uniform(1, 3 * STORM), self._change_fleet)
         self._trouble_sender(files)
+        if self.feedback:
+            self._pace |= self.slow_down_some(list(self.sites), self._pace["rate"])
+        if "min_rate" in self._pace:
+            self.sources.sizes[-1] = _LONG_FILE
         self.run(3 * STORM + 1)
         self.end_storm()
         self._calm()
@@ -323,6 +329,7 @@ class DropBoxScenario(Scenario):
         require(not lacking, DESTRUCTION, f"{edition.name!r} is removed, and {lacking} lack it")
 
     def _on_event(self, process: Process, event: dict[str, Any]) -> None:
+        self.seen["hosts set aside"] += event["event"] == "pace" and event["slow"]
         if event["event"] == "confirmed" and (name := event["name"].encode()) != _STATUS:
             self.confirmed.add(name)
             lacking = self._lacking(self.sources.editions[name][0])

@@ -80,7 +80,7 @@ class InboxScenario(Scenario):
         self.choose_weather()
         inboxes = [self.receiving_host(f"in{n}") for n in range(self.chance.choice([1, 1, 1, 2]))]
         for number in range(self.chance.choice([1, 1, 1, 2, 3])):
-            self._plan_sender(self.world.add_host(f"out{number}"), number, len(inboxes))
+            self._plan_sender(self.world.add_host(f"out{number}"), number, inboxes)
         files = len(self.sources.editions)
         for host in inboxes:
             self.placed[host] = {}
@@ -103,8 +103,8 @@ class InboxScenario(Scenario):
         hook = {"exec": "true"} if self.hook else {}
         return self.receive(host, f"{host.path}/inbox", feedback=True, **hook)
 
-    def _plan_sender(self, host: Host, number: int, receivers: int) -> None:
-        chance = self.chance
+    def _plan_sender(self, host: Host, number: int, inboxes: list[Host]) -> None:
+        chance, receivers = self.chance, len(inboxes)
         places = [b"box/", b"box/", b"box/sub%d/" % number, b"box/a/b/"]
         files = chance.randint(*self._files)
         names = [chance.choice(places) + b"f%d%d" % (number, n) for n in range(files)]
@@ -118,6 +118,7 @@ class InboxScenario(Scenario):
         flags |= {"interleave": chance.choice([1, 4])}
         if "feedback" in flags:
             flags |= {"patience": 2, "receivers": chance.choice([None, receivers, receivers + 1])}
+            flags |= self.slow_down_some(inboxes, flags["rate"])
         start = partial(self.send, host, [f"{host.path}/box"], **flags)
         self.clock.at(0.05 + chance.random() * self.odds(0.5), start)
         for _ in range(chance.choice([0, 0, 1, 2])):
@@ -138,6 +139,7 @@ class InboxScenario(Scenario):
 
     def _calm(self, inboxes: list[Host]) -> None:
         """Whatever was left behind, a clean run now brings everything."""
+        self.world.network.bottlenecks.clear()
         receivers = [self._receive(host) for host in inboxes]
         self.run(0.1)
         sinks = [receiver.sink for receiver in receivers if receiver.alive]

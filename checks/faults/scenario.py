@@ -11,10 +11,11 @@ from typing import Any
 from pydantic import BaseModel
 
 from checks.faults.meddler import Meddler
-from checks.faults.network import GROUP, Weather
+from checks.faults.network import GROUP, Bottleneck, Weather
 from checks.faults.rules import Broken, check_no_crash
 from checks.faults.world import Host, Process, World
 from fecd.daemons.settings import ReceiveSettings, SendSettings
+from fecd.units import parse_rate
 
 STORM = 4.0
 """Seconds in which faults begin."""
@@ -121,6 +122,18 @@ class Scenario(ABC):
         self.seen["outages"] += len(weather.outages)
         self.world.log("link", str(weather))
         return weather
+
+    def slow_down_some(self, hosts: list[Host], rate: str) -> dict[str, float]:
+        """May put hosts behind slow links, and returns flags for a sender with feedback."""
+        # A generator of its own leaves the rest of each seed's schedule as it is.
+        chance, bits = random.Random(f"slow {self.world.seed}"), parse_rate(rate)
+        if chance.random() < 0.6:
+            return {}
+        for host in chance.sample(hosts, chance.randint(1, max(1, len(hosts) - 1))):
+            self.world.network.bottlenecks[host] = link = Bottleneck(max(bits / 8, 40e3))
+            self.world.log(host.name, f"is behind {link}")
+        self.seen["slow links"] += 1
+        return {"min_rate": chance.choice([0.7, 1]) * bits} if chance.random() < 0.7 else {}
 
     def receiving_host(self, name: str) -> Host:
         host = self.world.add_host(name)

@@ -10,6 +10,8 @@ _LEAST_TIME = 0.3
 """A measurement takes this many seconds, so that a busy host's pause hardly shows."""
 _LEAST_PACKETS = 200
 """It also takes this many packets, so that chance moves a link's own loss by only a few percent."""
+_SHORTEST = 1e-3
+"""Two polls count as at least this many seconds apart."""
 _NEARLY_ALL = 0.9
 """A receiver that gets this share of what was sent keeps up, even if the sender itself is slow."""
 
@@ -19,6 +21,8 @@ class _Measurement:
     """This is what has happened since a receiver's report at the time `began`."""
 
     began: float
+    asked_at: float
+    """The poll for that report left at this time."""
     heard_at: float
     counts: PacketCounts | None
     sent: float = 0.0
@@ -49,7 +53,7 @@ class IntakeMeter:
         self._fast_since = min(self._fast_since, now)
         if asked_at < self._fast_since:
             return None
-        fresh = _Measurement(now, now, report.counts)
+        fresh = _Measurement(now, asked_at, now, report.counts)
         so_far = self._measurements.setdefault(report.receiver, fresh)
         if report.counts and so_far.counts:
             so_far.sent += (report.counts.sent - so_far.counts.sent) % WRAP
@@ -61,5 +65,7 @@ class IntakeMeter:
         if now - so_far.began < _LEAST_TIME or so_far.sent < _LEAST_PACKETS:
             return None
         self._measurements[report.receiver] = fresh
-        least = self._least_rate / self._frame_bits * (now - so_far.began)
-        return so_far.arrived >= (1 - own_loss) * min(least, _NEARLY_ALL * so_far.sent)
+        # A long queue loses nothing for a while, so the two rates are compared and not the counts.
+        sending = so_far.sent / max(asked_at - so_far.asked_at, _SHORTEST)
+        least = min(self._least_rate / self._frame_bits, _NEARLY_ALL * sending)
+        return so_far.arrived / (now - so_far.began) >= (1 - own_loss) * least

@@ -70,15 +70,18 @@ class SlowReceivers:
         self._meter = IntakeMeter(min_rate, frame_bits)
         self._passed_at: LRUCache[bytes, float] = LRUCache(_MOST_PASSED)
         self._others_keep_up = False
-        self._held_since = math.inf
-        """Since this time the rate has been under the minimum."""
+        self._held_for = 0.0
+        """The rate has been under the minimum for this many seconds of sending."""
+        self._reviewed_at = math.inf
+        self._reviewed_rate = 0.0
         self._trial_ends = math.inf
         self._trial_due = -math.inf
         self._pause = _FIRST_PAUSE
 
     def start_counts_again(self, now: float) -> None:
         """Call this when a transfer begins, and when it turns to or from the slow receivers."""
-        self._meter.clear()
+        self.pause()
+        self._reviewed_rate = 0.0
         self.adaptation.begin_transfer()
         self._others_keep_up = False
         self._trial_ends = math.inf
@@ -89,6 +92,7 @@ class SlowReceivers:
     def pause(self) -> None:
         """Notes that the sender had nothing to send, which says nothing of any receiver."""
         self._meter.clear()
+        self._reviewed_at = math.inf
 
     def corrected(self, report: Report) -> Report:
         """Returns a report without the loss that the sender has caused by outrunning its link."""
@@ -122,10 +126,12 @@ class SlowReceivers:
         The `waiting` receivers want packets, and are not set aside.
         """
         control = pace.control
+        self._held_for += max(now - self._reviewed_at, 0.0)
+        rate_before = self._reviewed_rate
+        self._reviewed_at, self._reviewed_rate = now, control.rate
         if control.rate >= self._min_rate:
-            self._held_since = math.inf
+            self._held_for = 0.0
             return
-        self._held_since = min(self._held_since, now)
         if pace.slowed_for != report.receiver or now < self._trial_due:
             return
         if now > self._trial_ends:
@@ -133,7 +139,7 @@ class SlowReceivers:
             self._trial_ends, self._trial_due = math.inf, now + self._pause
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
             return
-        persistent = now > self._held_since + _PERSISTENT
+        persistent = self._held_for > _PERSISTENT
         if self._has_passed(report.receiver, now) and not persistent:
             return
         # All the hosts behind one slow link go together, or each would need a search of its own.
@@ -145,6 +151,9 @@ class SlowReceivers:
                 shared_until = now + _VERDICT_LIFE if contends else -math.inf
                 self.aside[receiver] = _Aside(pace.own_loss(receiver), now, shared_until)
                 pace.release(receiver, now)
+            # Each group goes on from the rate that it is known to take.
+            self.adaptation.control.rate = min(self.adaptation.control.rate, control.rate)
+            control.rate = max(control.rate, rate_before)
             self._trial_ends = min(self._trial_ends, now + _TRIAL)
 
     def _has_passed(self, receiver: bytes, now: float) -> bool:

@@ -257,13 +257,15 @@ class ConfirmingSchedule:
         return counters.source_packets + counters.repair_packets
 
     def _should_give_way(self, offer: _Offer, transfer: Transfer, now: float) -> bool:
-        """Says whether receivers that have this shipment have waited long enough for the next."""
+        """Says whether an offer that still serves some receiver should let another go first."""
         shipment, poller, engine = offer.shipment, offer.poller, transfer.engine
         passed = engine.frontier == transfer.content.layout.generations
         if engine.ending or not (passed or shipment.stage == ShipmentStage.SENT):
             return False  # A first pass that is cut short would begin its window again.
         if offer.unheard and now < offer.began + _WAIT_EXPECTING:
             return False
+        if not poller.serving(now):  # Those that ask could only store it, and need an older one.
+            return not engine.idle and bool(poller.behind)
         done_at = {
             receiver: member.heard_at
             for receiver, member in poller.members.items()
@@ -274,8 +276,6 @@ class ConfirmingSchedule:
         ahead = [done_at[key] for key, number in next_of.items() if number > shipment.number]
         if not ahead:
             return False
-        if not poller.serving(now):  # Those that it serves could only store it.
-            return not engine.idle and bool(poller.behind)
         gained = engine.idle or self._packets_sent >= offer.packets_before + _LEAST_PACKETS
         return gained and now >= max(min(ahead), self._slices.began) + SLICE
 

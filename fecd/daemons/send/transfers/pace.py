@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -17,6 +18,10 @@ _PACKETS = 100
 """It is also judged over the time that this many packets take at `--rate`."""
 _WELL_UNDER = 0.6
 """A pace under this share of a rate is well under it. A link that is shared fairly gives half."""
+_OFTEN = 1 / 3
+"""Receivers are blamed if they held the rate down this share of the time, between searches."""
+_MOSTLY = 2 / 3
+"""One receiver is blamed alone if it had this share of that time."""
 _REMINDER = 3600.0
 """The same receiver, or this host, is named at most once in this many seconds."""
 _MOST_NAMED = 1024
@@ -39,14 +44,31 @@ class Sample(NamedTuple):
     brake: Brake | None
 
 
+class _Step(NamedTuple):
+    """A step is what happened between two samples."""
+
+    seconds: float
+    bits: float
+    allowed_bits: float
+    brake: Brake | None
+
+
+def _seconds(steps: Iterable[_Step]) -> float:
+    return sum(step.seconds for step in steps)
+
+
+def _pace(steps: list[_Step]) -> float:
+    return sum(step.bits for step in steps) / _seconds(steps)
+
+
 class PaceWatch:
     def __init__(self, console: Console, rate: float, packet_size: int) -> None:
         self._console = console
         self._rate = rate
         self._period = max(_PERIOD, _PACKETS * 8 * packet_size / rate)
         self._latest: Sample | None = None
-        self._seconds = self._sent = self._allowed = 0.0
-        self._brakes: list[Brake] = []
+        self._steps: list[_Step] = []
+        self._seconds = 0.0
         self._named_at: LRUCache[bytes | None, float] = LRUCache(_MOST_NAMED)
 
     def pause(self) -> None:
@@ -55,34 +77,35 @@ class PaceWatch:
 
     def add(self, sample: Sample) -> None:
         before, self._latest = self._latest, sample
-        if before is None:
+        if before is None or (seconds := sample.time - before.time) <= 0:
             return
-        seconds = sample.time - before.time
+        bits = 8 * (sample.wire_bytes - before.wire_bytes)
+        allowed = min(before.allowed, sample.allowed) * seconds
+        self._steps.append(_Step(seconds, bits, allowed, sample.brake))
         self._seconds += seconds
-        self._sent += 8 * (sample.wire_bytes - before.wire_bytes)
-        self._allowed += min(before.allowed, sample.allowed) * seconds
-        self._brakes += filter(None, [sample.brake])
         if self._seconds >= self._period:
-            self._judge(self._sent / self._seconds, self._allowed / self._seconds, sample.time)
-            self._seconds = self._sent = self._allowed = 0.0
-            self._brakes = []
+            self._judge(self._steps, sample.time)
+            self._steps, self._seconds = [], 0.0
 
-    def _judge(self, pace: float, allowed: float, now: float) -> None:
+    def _judge(self, steps: list[_Step], now: float) -> None:
         """Without a rate something is always the limit, which matters only if others wait."""
-        capped = self._rate < math.inf
+        capped, pace = self._rate < math.inf, _pace(steps)
         if pace >= _WELL_UNDER * self._rate:
             return
-        if pace < _WELL_UNDER * allowed:
+        if pace < _WELL_UNDER * sum(step.allowed_bits for step in steps) / self._seconds:
             if capped:
                 self._say(None, pace, _OWN_FAULT, now)
-        elif self._brakes:
-            [(name, times)] = Counter(brake.name for brake in self._brakes).most_common(1)
-            its = [brake for brake in self._brakes if brake.name == name]
-            [(cause, _)] = Counter(brake.cause for brake in its).most_common(1)
-            alone = times >= _WELL_UNDER * len(self._brakes)
-            if capped or (alone and its[-1].others_wait):
-                who = name.decode(errors="replace") + ("" if alone else " and others")
-                self._say(name if alone else b"", pace, _CAUSES[cause].format(who), now)
+            return
+        braked = [step for step in steps if step.brake]
+        if _seconds(braked) < _OFTEN * self._seconds:
+            return
+        brakes = [step.brake for step in steps if step.brake]
+        [(name, times)] = Counter(brake.name for brake in brakes).most_common(1)
+        [(usual, _)] = Counter(brake for brake in brakes if brake.name == name).most_common(1)
+        alone = times >= _MOSTLY * len(brakes)
+        if capped or (alone and usual.others_wait):
+            who = name.decode(errors="replace") + ("" if alone else " and others")
+            self._say(name if alone else b"", _pace(braked), _CAUSES[usual.cause].format(who), now)
 
     def _say(self, key: bytes | None, pace: float, why: str, now: float) -> None:
         if now >= self._named_at.get(key, -math.inf) + _REMINDER:
