@@ -11,11 +11,14 @@ MIN_LATENCY, DEFAULT_LATENCY, MAX_LATENCY = 0.005, 0.12, 10.0
 """Seconds. Timers are no finer than a millisecond, and the default is SRT's."""
 MAX_HOLES = 32
 """In one status, which then fits the smallest packet."""
+MAX_SPACING = 60.0
+"""A wider spacing of statuses counts as this many seconds, so that no timer is endless."""
 COOKIE_SIZE = 8
 COUNTS = 1 << 32
 """A status has its counts modulo this."""
 
 _MICROSECONDS = 1e6
+_CENTISECONDS = 100
 _NOTICE = struct.Struct("<BBHIQQQ")
 _STATUS = struct.Struct("<BHI8sQHHBIIIQIII")
 _HOLE = struct.Struct("<HH")
@@ -44,6 +47,16 @@ def _fields(layout: struct.Struct, raw: bytes) -> tuple[Any, ...]:
 def _check_counts(*counts: int) -> None:
     if max(counts) >> 62:
         raise Malformed("a window's count is out of range")
+
+
+def _pack_spacing(spacing: float | None) -> bytes:
+    """Returns the spacing as a hole of no length, in which earlier releases find nothing to do."""
+    return b"" if spacing is None else _HOLE.pack(round(spacing * _CENTISECONDS), 0)
+
+
+def _spacing_in(listed: bytes) -> float | None:
+    value, length = _HOLE.unpack_from(listed) if len(listed) >= _HOLE.size else (0, 1)
+    return None if length else min(value / _CENTISECONDS, MAX_SPACING)
 
 
 def server_context(transfer: int, client: int, client_session: bytes) -> bytes:
@@ -104,6 +117,8 @@ class Status(NamedTuple):
     """Packets that should have come, those that did, and the runs of those that did not."""
     holes: tuple[range, ...] = ()
     """Source packets that it asks for."""
+    spacing: float | None = None
+    """On a slow link, the end can afford a status once in this many seconds."""
 
     def pack(self) -> bytes:
         latency = round(self.latency * _MICROSECONDS)
@@ -113,7 +128,8 @@ class Status(NamedTuple):
         heard = self.peer, self.echo % COUNTS, held, self.heard_up_to
         head = self.closing, self.packet_size, latency, self.cookie
         holes = (_HOLE.pack(self.heard_up_to - hole.start, len(hole)) for hole in self.holes)
-        return _STATUS.pack(*head, *sent, *heard, *counts) + b"".join(holes)
+        listed = _pack_spacing(self.spacing) + b"".join(holes)
+        return _STATUS.pack(*head, *sent, *heard, *counts) + listed
 
     @classmethod
     def unpack(cls, raw: bytes) -> Self:
@@ -125,10 +141,11 @@ class Status(NamedTuple):
         _check_counts(status.sources, status.heard_up_to)
         if status.recoverable > status.sources:
             raise Malformed("a status offers more than was sent")
-        top = status.heard_up_to
+        top, spacing = status.heard_up_to, _spacing_in(listed)
+        listed = listed if spacing is None else listed[_HOLE.size :]
         holes = tuple(range(top - back, top - back + n) for back, n in _HOLE.iter_unpack(listed))
         return status._replace(
-            closing=bool(status.closing), latency=latency, held=held, holes=holes
+            closing=bool(status.closing), latency=latency, held=held, holes=holes, spacing=spacing
         )
 
 
@@ -137,10 +154,11 @@ class Challenge(NamedTuple):
 
     cookie: bytes
     echo: int
+    spacing: float | None = None
 
     def pack(self) -> bytes:
-        return _CHALLENGE.pack(self.cookie, self.echo % COUNTS)
+        return _CHALLENGE.pack(self.cookie, self.echo % COUNTS) + _pack_spacing(self.spacing)
 
     @classmethod
     def unpack(cls, raw: bytes) -> Self:
-        return cls(*_fields(_CHALLENGE, raw))
+        return cls(*_fields(_CHALLENGE, raw))._replace(spacing=_spacing_in(raw[_CHALLENGE.size :]))

@@ -7,7 +7,7 @@ import pytest
 from checks.fuzz_windows import fuzz_tunnel
 from fecd.engine.receive.streams.window_decoder import WindowDecoder
 from fecd.engine.tunnel import end
-from fecd.engine.tunnel.connection import SILENCE
+from fecd.engine.tunnel.status_timer import SILENCE
 from fecd.wire.header import MAX_PACKET, Kind
 from fecd.wire.sealing import Sealer, transfer_context
 from fecd.wire.short import LARGE

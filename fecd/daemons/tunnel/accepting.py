@@ -11,7 +11,6 @@ from fecd.daemons.tunnel.flows import Flows
 from fecd.daemons.tunnel.side import SideContext
 from fecd.engine.send.coding import TransferIdentity
 from fecd.engine.tunnel.client import Client
-from fecd.engine.tunnel.connection import SILENCE
 from fecd.engine.tunnel.end import Change, Changed, Delivered
 from fecd.errors import FecdError
 from fecd.net.address import Address
@@ -129,10 +128,11 @@ class AcceptingSide:
             self._redial()
             self._console.warn("port", f"still no answer from {self._to}; trying from a new port")
             return
+        silence = event.connection.timer.silence
         advice = "check --to, the firewall, and that both ends have the same --key-file"
         text = {
             Change.CONNECTED: f"connected to {self._to}",
-            Change.SILENT: f"no answer from {self._to} for {SILENCE:g} s; {advice}",
+            Change.SILENT: f"no answer from {self._to} for {silence:.0f} s; {advice}",
             Change.HEARD_AGAIN: f"{self._to} answers again",
             Change.CLOSED: f"{self._to} has stopped; waiting for it",
         }[event.change]

@@ -26,7 +26,7 @@ from fecd.net import sockets
 from fecd.net.address import Address
 from fecd.storage.keys import read_key
 from fecd.text import reason
-from fecd.units import format_size
+from fecd.units import format_rate, format_size
 
 _TIME_SLICE = 0.002
 """After this many seconds of sending, the loop gets to handle input and signals."""
@@ -172,6 +172,9 @@ class TunnelDaemon(Daemon):
     def _other_ends(self) -> list[Address]:
         return [cast(Address, each.address) for each in self._engine.connections]
 
+    def _path_limits(self) -> list[float]:
+        return [each.outbound.governor.limit for each in self._engine.connections]
+
     def _check(self, before: TunnelCounters) -> None:
         """Tidies up, and warns of what has gone wrong since the counters were as `before`."""
         counters, console = self.counters, self.console
@@ -187,6 +190,10 @@ class TunnelDaemon(Daemon):
         if counters.datagrams_dropped > before.datagrams_dropped:
             why = self._side.why_dropping() or self._why_dropping(now)
             console.warn("dropping", f"dropping datagrams: {why}")
+        for each in self._engine.connections:
+            if (limit := each.outbound.governor.limit) < self._settings.rate:
+                text = f"the path to {each.address} is overloaded; sending about"
+                console.warn("overload", f"{text} {format_rate(limit)}, and data first")
         streams = (each.outbound.stream for each in self._engine.connections)
         if any(now - stream.starved_at < _CHECK_INTERVAL for stream in streams):
             console.warn("starved", STARVED)
@@ -197,6 +204,8 @@ class TunnelDaemon(Daemon):
             return "the link is down"
         if now - self._outlet.full_at < 2 * _CHECK_INTERVAL:
             return "they come faster than the link takes them"
+        if any(limit < self._settings.rate for limit in self._path_limits()):
+            return "they come faster than the path carries them"
         if self._settings.rate < math.inf:
             return "they come faster than --rate allows"
         return "this process cannot keep up"
@@ -221,6 +230,11 @@ class TunnelDaemon(Daemon):
                 "redundancy_ratio",
                 "The most repair packets that go ahead, for each source packet",
                 worst(lambda each: each.outbound.stream.protection.redundancy),
+            ),
+            Gauge(
+                "path_limit_bytes_per_second",
+                "The lowest rate to which an overloaded path holds this end, or 0",
+                lambda: min(filter(math.isfinite, self._path_limits()), default=0.0) / 8,
             ),
         ]
 

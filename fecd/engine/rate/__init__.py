@@ -11,4 +11,6 @@ answer. A bottleneck needs a lower rate, since more packets only make it worse.
   congestion. Alone, that keeps the queue short.
 - TCP never stops pushing, so giving way would leave it everything. The rate therefore has a floor:
   half of the capacity, or less if `tcp_rate` shows that many flows share the link.
+- A live stream is left alone until `overload` shows that it does not fit. `governor` then puts it
+  under `control`, and lets go once it fits again.
 """

@@ -4,7 +4,7 @@ import math
 from collections.abc import Container, Hashable
 
 from fecd.engine.send.coding import TransferIdentity
-from fecd.engine.tunnel.connection import SILENCE, Connection, TunnelOptions
+from fecd.engine.tunnel.connection import Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, End, SealedControl
 from fecd.kernels.arrays import Bytes, Indexes
@@ -59,10 +59,14 @@ class Client(End):
         connection = self.connection
         return [] if connection.inbound is None or connection.silent else [connection]
 
+    @property
+    def _port_change_at(self) -> float:
+        return self._port_since + self._port_kept_for * self.connection.timer.stretch
+
     def redirect(self, server: Hashable) -> None:
         """Tries another address from now on, or the same one from a new port."""
         self.connection.address = server
-        self.connection.send_status_within(0.0)
+        self.connection.timer.send_now()
 
     def handle_batch(self, batch: Batch, origin: Hashable, now: float) -> None:
         queries = batch.sizes == len(self._query)
@@ -110,7 +114,11 @@ class Client(End):
         connection = self.connection
         if (echo := connection.round_trip.echoed(challenge.echo) or 0) > self._challenged:
             self._challenged = echo
-            connection.send_status_within(0.0 if challenge.cookie != connection.cookie else _RETRY)
+            if challenge.spacing is not None:
+                connection.timer.handle_spacing(challenge.spacing)
+            if challenge.cookie != connection.cookie:
+                connection.timer.send_now()
+            connection.send_status_within(_RETRY)
             connection.cookie = challenge.cookie
 
     def handle_datagrams(
@@ -131,27 +139,27 @@ class Client(End):
             self._busy_until = now + BUSY_WAIT
             return None
         self._busy_until = -math.inf
-        if (now >= connection.heard_at + SILENCE) != connection.silent:
+        if (now >= connection.silent_at) != connection.silent:
             self._toggle_silence(connection)
             self._silent_since = self._port_since = connection.heard_at
             self._port_kept_for = _FIRST_PORT_CHANGE
-        if connection.silent and now >= self._port_since + self._port_kept_for:
+        if connection.silent and now >= self._port_change_at:
             self._port_kept_for = min(2 * self._port_kept_for, _LAST_PORT_CHANGE)
             self._port_since = now
             self.events.append(Changed(connection, Change.STILL_SILENT))
         batch = connection.poll_transmit(now)
         if not self.connections:
-            overdue = max(now - connection.heard_at - SILENCE, 0.0)
+            overdue = max(now - connection.silent_at, 0.0)
             connection.send_status_within(_RETRY + _BACK_OFF * overdue)
         return None if batch is None else (batch, connection.address)
 
     def deadline(self) -> float:
         if not self.connection.silent:
-            change_at = self.connection.heard_at + SILENCE
+            change_at = self.connection.silent_at
         elif self.connection.heard_at > self._silent_since:
             change_at = -math.inf
         else:
-            change_at = self._port_since + self._port_kept_for
+            change_at = self._port_change_at
         return max(min(self.connection.deadline(), change_at), self._busy_until)
 
     def close(self, now: float) -> list[tuple[Batch, Hashable]]:

@@ -15,6 +15,7 @@ from fecd.engine.tunnel.inbound import Inbound
 from fecd.engine.tunnel.meters import RoundTrip
 from fecd.engine.tunnel.outbound import Outbound
 from fecd.engine.tunnel.policy import BUSY_INTERVAL
+from fecd.engine.tunnel.status_timer import StatusTimer
 from fecd.kernels.arrays import Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.control import draft_control
@@ -23,14 +24,14 @@ from fecd.wire.sealing import Opener, Sealer
 from fecd.wire.window_control import COOKIE_SIZE, DEFAULT_LATENCY, MAX_HOLES, Status
 from fecd.wire.window_record import TUNNEL_PREFIX
 
-_IDLE_INTERVAL = 2.0
-"""While no data flows, a status leaves once in this many seconds, which keeps a NAT open."""
-SILENCE = 3.5 * _IDLE_INTERVAL
-"""The other end counts as gone once nothing has come from it for this many seconds."""
 _PROMPT = 0.01
 """Statuses that the other end's packets call for are at least this many seconds apart."""
 _FIRST_WAIT = 1.0
 """Datagrams wait this many seconds for the first connection, whatever the latency budget is."""
+_FIRST_SPACINGS = 8
+"""On a slow link they wait for this many urgent statuses, twice what the handshake takes."""
+_GOVERNED_BURST = 0.003
+"""An overloaded path gets at most this many seconds' packets at once, as its queue may be short."""
 _FAREWELLS = 3
 """The closing status is sent this many times, since nothing acknowledges it."""
 
@@ -77,8 +78,7 @@ class Connection:
         self.heard_at = -math.inf
         self.silent = False
         """This is true while the other end is reported as silent."""
-        self._status_at = -math.inf
-        self._status_interval = _IDLE_INTERVAL
+        self.timer = StatusTimer(options.pacing, self.round_trip)
         self._announced = 0
         """The last status said that this many source packets had been sent."""
         self._first_wait_ends = math.inf
@@ -87,10 +87,10 @@ class Connection:
         """Begins to receive the stream that `status` describes, in place of any other."""
         self.detach(now)
         self.inbound = Inbound(transfer, opener, status, self._counters, self._reserve)
-        self.outbound.loss.start_again()
+        self.outbound.start_again()
         self._first_wait_ends = min(self._first_wait_ends, now + self._options.latency)
         self._counters.connections_made += 1
-        self.send_status_within(0.0)
+        self.timer.send_now()
 
     def detach(self, now: float) -> None:
         if self.inbound is not None:
@@ -98,9 +98,14 @@ class Connection:
         self.inbound = None
         self.peer_counter = 0
 
+    @property
+    def silent_at(self) -> float:
+        """The other end counts as gone from this time on, unless it is heard before."""
+        return self.heard_at + self.timer.silence
+
     def send_status_within(self, seconds: float = _PROMPT) -> None:
-        """Makes the next status leave no later than this many seconds after the last."""
-        self._status_interval = min(self._status_interval, seconds)
+        """Makes the next status leave this many seconds after the last, if the rate allows."""
+        self.timer.send_urgent(seconds)
 
     def handle_status(self, status: Status, counter: int, now: float) -> None:
         assert self.inbound is not None
@@ -112,45 +117,61 @@ class Connection:
             self.outbound.handle_status(status, now)
         else:
             self.send_status_within()
+        self.timer.handle_spacing(status.spacing)
+        self.outbound.request_delay = self.timer.urgent_gap if self.timer.slow else 0.0
 
     def handle_datagrams(self, batch: Batch, flows: Indexes, now: float) -> None:
         self.outbound.stream.handle_datagrams(batch, flows, now)
 
     def _longest_wait(self, now: float) -> float:
-        return max(self._options.latency, _FIRST_WAIT * (now < self._first_wait_ends))
+        if now >= self._first_wait_ends:
+            return self._options.latency
+        return max(self._options.latency, _FIRST_WAIT, _FIRST_SPACINGS * self.timer.urgent_gap)
 
     def _status_due(self) -> float:
-        due = self._status_at + self._status_interval
+        """Returns when a status is due. Only on a slow link does it wait for the packet before."""
+        timer = self.timer
+        due = timer.due
         if self.inbound is not None:
-            due = min(due, self.inbound.status_due(self.round_trip.mean))
-        return due
+            wanted = self.inbound.status_due(self.round_trip.mean, timer.next_routine)
+            due = min(due, max(wanted, timer.next_urgent))
+        return max(due, self._pacer.paid_until) if timer.slow else due
 
     def deadline(self) -> float:
-        """Returns when to poll next.
-
-        The rate never holds back a status, which is small and urgent.
-        """
         if self.inbound is None:
             return self._status_due()
         data_due = max(self._pacer.paid_until, self.outbound.due())
         return min(self._status_due(), data_due, self.inbound.expiry())
 
     def poll_transmit(self, now: float) -> Batch | None:
-        stream, rate = self.outbound.stream, self._options.pacing.rate
-        stream.drop_datagrams(now - self._longest_wait(now))
+        outbound = self.outbound
+        outbound.drop_late(self._longest_wait(now), now)
+        rate = outbound.governor.rate_at(now)
+        if outbound.governor.governs:
+            self._pacer.paid_until = max(self._pacer.paid_until, now - _GOVERNED_BURST)
         allowance = self._pacer.allowance(now, rate)
         batch = None
         if self.inbound is not None and now >= self.inbound.expiry():
             self.inbound.expire(now)
         if now >= self._status_due():
             batch = self._statuses(now)
-        elif self.inbound is not None and now >= max(self._pacer.paid_until, self.outbound.due()):
-            batch = self.outbound.poll(now, allowance)
-            if stream.encoder.sources > self._announced:
-                self.send_status_within(0.0 if stream.in_tail else BUSY_INTERVAL)
+        elif self.inbound is not None and now >= max(self._pacer.paid_until, outbound.due()):
+            batch = self._poll(now) or outbound.poll(now, allowance)
+            if outbound.stream.encoder.sources > self._announced:
+                self.timer.send_routine(0.0 if outbound.stream.in_tail else BUSY_INTERVAL)
         if batch is not None:
-            self._counters.wire_bytes += self._pacer.pay(batch, rate)
+            size = self._pacer.pay(batch, rate)
+            self._counters.wire_bytes += size
+            outbound.log.add(size, outbound.stream.encoder.sources, now)
         return batch
+
+    def _poll(self, now: float) -> Batch | None:
+        """Returns a status that echoes nothing, if one is due. Any release answers it at once."""
+        governor = self.outbound.governor
+        if not governor.wants_reports or now < self.timer.next_poll(governor.used):
+            return None
+        self.timer.polled_at = now
+        return finish([self._status(now, poll=True)], 0)
 
     def close(self, now: float) -> Batch:
         """Gives back all memory, and returns the packets that tell the other end."""
@@ -162,13 +183,21 @@ class Connection:
 
     def _statuses(self, now: float) -> Batch:
         holes = self.inbound.requests(self.round_trip.mean, now) if self.inbound else []
+        if self.timer.slow:  # It affords one status, in which the spacing takes a hole's place.
+            holes = holes[1 - MAX_HOLES :]
         shares = [holes[at : at + MAX_HOLES] for at in range(0, max(len(holes), 1), MAX_HOLES)]
-        self._status_at = now
-        self._status_interval = _IDLE_INTERVAL
+        self.timer.handle_sent(now)
         self._announced = self.outbound.stream.encoder.sources
         return finish([self._status(now, tuple(share)) for share in shares], 0)
 
-    def _status(self, now: float, holes: tuple[range, ...] = (), *, closing: bool = False) -> bytes:
+    def _status(
+        self,
+        now: float,
+        holes: tuple[range, ...] = (),
+        *,
+        closing: bool = False,
+        poll: bool = False,
+    ) -> bytes:
         stream, options = self.outbound.stream, self._options
         status = Status(
             closing=closing,
@@ -179,8 +208,9 @@ class Connection:
             recoverable=self.outbound.recoverable(now),
             repairs=stream.encoder.repairs,
             position=stream.position,
+            spacing=self.timer.stated,
         )
-        if self.inbound is not None:
+        if self.inbound is not None and not poll:
             losses = self.inbound.decoder.losses
             status = status._replace(
                 peer=self.inbound.transfer,

@@ -111,9 +111,9 @@ class Inbound:
         """Returns the time before which a hole is too old to be filled within the budget."""
         return now - self._latency + (round_trip if round_trip < math.inf else 0)
 
-    def status_due(self, round_trip: float) -> float:
+    def status_due(self, round_trip: float, earliest_ack: float) -> float:
         holes = self.decoder.holes
-        due = self._ack_due
+        due = max(self._ack_due, earliest_ack)
         if holes.top - self._told >= _ACK_AFTER:
             return self._told_at
         if not holes or self._latency < round_trip < math.inf:

@@ -21,7 +21,7 @@ class RoundTrip:
     def __init__(self) -> None:
         self.counter = 0
         self._sent_at: deque[float] = deque(maxlen=_STATUSES)
-        self.mean = math.inf
+        self.mean = self.latest = math.inf
         self._deviation = 0.0
 
     @property
@@ -42,7 +42,7 @@ class RoundTrip:
     def handle_echo(self, echo: int, held: float, now: float) -> None:
         if (counter := self.echoed(echo)) is None:
             return
-        sample = max(now - held - self._sent_at[counter - self.counter - 1], 0.0)
+        sample = self.latest = max(now - held - self._sent_at[counter - self.counter - 1], 0.0)
         if self.mean == math.inf:
             self.mean, self._deviation = sample, sample / 16
         self._deviation += (abs(sample - self.mean) - self._deviation) / 4
@@ -69,6 +69,11 @@ class LossMeter:
     def run(self) -> float:
         """Returns the mean number of packets lost in a row."""
         return max((self._lost + 1) / (self._runs + 1), 1.0)
+
+    def limit_to(self, share: float) -> None:
+        """Forgets the loss above this share, which more repair packets would only add to."""
+        if self._lost > (most := share * self._packets):
+            self._lost, self._runs = most, self._runs * most / self._lost
 
     def start_again(self) -> None:
         """Expects counts that start from zero, as a new stream's do. The estimate is kept."""

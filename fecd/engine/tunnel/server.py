@@ -13,9 +13,10 @@ from collections.abc import Callable, Container, Hashable
 from blake3 import blake3
 from cachetools import TTLCache
 
-from fecd.engine.tunnel.connection import SILENCE, Connection, TunnelOptions
+from fecd.engine.tunnel.connection import Connection, TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
 from fecd.engine.tunnel.end import BUSY_WAIT, Change, Changed, End, Refusal, SealedControl
+from fecd.engine.tunnel.status_timer import is_slow, spacing_of
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.kernels.batch import Batch
 from fecd.wire.control import draft_control
@@ -28,7 +29,7 @@ from fecd.wire.window_control import COOKIE_SIZE, Challenge, Status, server_cont
 MAX_CONNECTIONS = 256
 """Beyond this many connections, a new client is admitted only in place of a silent one."""
 EXPIRY = 60.0
-"""A connection is forgotten after this many seconds of silence."""
+"""A connection is forgotten after this many seconds of silence, or more on a slow link."""
 _COOKIE_PERIOD = 25.0
 """A cookie is valid in its own period of this many seconds, and in the next.
 
@@ -40,6 +41,10 @@ _MOST_ANSWERS = 256
 """At most this many challenges and queries wait to be sent. The oldest give way."""
 
 
+def _expiry(connection: Connection) -> float:
+    return connection.heard_at + EXPIRY * connection.timer.stretch
+
+
 class Server(End):
     """A server knows each connection by its client's transfer id, whatever the client's address."""
 
@@ -48,6 +53,8 @@ class Server(End):
     ) -> None:
         super().__init__(options, counters)
         self._entropy = entropy
+        spacing = spacing_of(options.pacing)
+        self._spacing = spacing if is_slow(spacing) else None
         self._secret = entropy(KEY_SIZE)
         self._clients: dict[int, Connection] = {}
         self._deadlines: dict[int, float] = {}
@@ -104,7 +111,8 @@ class Server(End):
                 self._cookie(client, opener, origin, now - age) for age in (0, _COOKIE_PERIOD)
             ]
             if not any(hmac.compare_digest(status.cookie, cookie) for cookie in cookies):
-                self._challenge(client, opener, Challenge(cookies[0], counter), origin)
+                challenge = Challenge(cookies[0], counter, self._spacing)
+                self._challenge(client, opener, challenge, origin)
                 return
             if connection is None:
                 connection = self._admit(client, opener, status, origin, now)
@@ -149,7 +157,7 @@ class Server(End):
 
     def _move(self, connection: Connection, origin: Hashable) -> None:
         connection.address = origin
-        connection.send_status_within(0.0)
+        connection.timer.send_now()
         self.counters.address_changes += 1
         self.events.append(Changed(connection, Change.MOVED))
 
@@ -167,7 +175,7 @@ class Server(End):
     ) -> None:
         """Queues the datagrams, but not for a silent client, whose address may be another's."""
         client = connection.inbound.transfer if connection.inbound else None
-        if client is None or now >= connection.heard_at + SILENCE:
+        if client is None or now >= connection.silent_at:
             self.counters.datagrams_dropped += len(batch.starts)
         else:
             connection.handle_datagrams(batch, flows, now)
@@ -184,7 +192,7 @@ class Server(End):
             if self._deadlines[client] > now:
                 break
             connection = self._clients[client]
-            if now >= connection.heard_at + EXPIRY:
+            if now >= _expiry(connection):
                 self._remove(client, Change.EXPIRED, now)
             elif connection.address in busy:
                 self._deadlines[client] = now + BUSY_WAIT
@@ -193,11 +201,11 @@ class Server(End):
         return None
 
     def _poll(self, client: int, connection: Connection, now: float) -> Batch | None:
-        silent_at = connection.heard_at + SILENCE
+        silent_at = connection.silent_at
         if (silent := now >= silent_at) != connection.silent:
             self._toggle_silence(connection)
         batch = None if silent else connection.poll_transmit(now)
-        due = connection.heard_at + EXPIRY if silent else min(connection.deadline(), silent_at)
+        due = _expiry(connection) if silent else min(connection.deadline(), silent_at)
         self._deadlines[client] = max(due, now if batch else math.nextafter(now, math.inf))
         return batch
 

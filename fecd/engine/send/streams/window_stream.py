@@ -141,14 +141,15 @@ class WindowStream:
         if self.full or not self.queue.add_datagrams(batch, flows, now):
             self._counters.datagrams_dropped += len(batch.starts)
 
-    def drop_datagrams(self, before: float) -> None:
+    def drop_datagrams(self, before: float, rate: float = math.inf) -> None:
         """Drops the datagrams that came before this time.
 
-        One that has begun to leave is finished, unless something other than the rate has held it
-        up.
+        One that has begun to leave is finished, unless it was held up by something other than the
+        rate of the terms, or a lower `rate` that holds for now.
         """
         if self.queue.waiting_since < before:
-            paced = _PACKETS_BETWEEN * 8 * self._terms.packet_size / self._terms.pacing.rate
+            rate = min(rate, self._terms.pacing.rate)
+            paced = _PACKETS_BETWEEN * 8 * self._terms.packet_size / rate
             stalled = self._newest_at + paced < before
             self._counters.datagrams_dropped += self.queue.drop_datagrams(before, begun_too=stalled)
 
@@ -157,6 +158,10 @@ class WindowStream:
         self.protection = self.protection._replace(silence=0.0)
         if self._tail_due < math.inf:
             self._tail_due, self._tail_spacing = now, 0.0
+
+    def forgo_repair(self) -> None:
+        """Gives up the repair packets that have been earned."""
+        self._credit = 0.0
 
     def due(self) -> float:
         """Returns when `poll` next has something to do."""
@@ -167,7 +172,7 @@ class WindowStream:
     def poll(self, now: float, allowance: int) -> Batch | None:
         """Returns packets worth `allowance` bytes on the wire, and one more."""
         batch = None
-        if self._credit >= 1 and not self._holds_up_data(now):
+        if self._credit >= 1 and not self.holds_up_data(now):
             batch = self._earned_repairs(now, allowance)
         if batch is None and self.queue:
             return self._sources(now, allowance)
@@ -175,7 +180,7 @@ class WindowStream:
             return self._tail(now, allowance)
         return batch
 
-    def _holds_up_data(self, now: float) -> bool:
+    def holds_up_data(self, now: float) -> bool:
         """Says whether datagrams wait for the link or the rate, so that repair must give way."""
         patience = min(_GIVE_WAY, self._terms.latency / 8)
         return not self.of_bytes and now - self.queue.waiting_since > patience
