@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 
+from fecd.engine.feedback.poll_share import Poll
 from fecd.engine.rate.control import RateControl
 from fecd.engine.rate.path import PathMonitor
 from fecd.engine.rate.span import Feedback
@@ -47,6 +48,8 @@ class Adaptation:
         self._loss_at = -math.inf
         self._followed: LRUCache[bytes, _Followed] = LRUCache(_MOST_PATHS)
         self._slowed_for: bytes | None = None
+        self._begun_at = -math.inf
+        """Earlier polls left at a rate that something else had set."""
 
     @property
     def slowed_for(self) -> bytes | None:
@@ -83,8 +86,9 @@ class Adaptation:
             return False
         return followed.complains or followed.path.queue.late or bool(followed.path.loss.excess)
 
-    def steer_rate(self, report: Report, asked_at: float, now: float, *, crowd: bool) -> None:
-        """Takes in a report on a poll that left at `asked_at`, amid data."""
+    def steer_rate(self, report: Report, poll: Poll, now: float, *, crowd: bool) -> None:
+        if poll.sent_at < self._begun_at:
+            return
         followed = self._followed.get(report.receiver) or _Followed()
         self._followed[report.receiver] = followed
         path, counts = followed.path, None if crowd else report.counts
@@ -96,8 +100,8 @@ class Adaptation:
                 now - path.latest.heard_at if path.latest else 0
             )
             counts = PacketCounts(round(followed.arrived), round(followed.arrived), 0)
-        feedback = Feedback(asked_at, now, counts, self._frame_bits)
-        followed.complains = not followed.counted and report.congested
+        feedback = Feedback(poll.sent_at, now, counts, self._frame_bits, poll.busy)
+        followed.complains = not followed.counted and report.congested and poll.busy
         if followed.complains:
             followed.loss_at_complaint = min(followed.loss_at_complaint, report.loss)
             self.control.handle_complaint(path, feedback, report.arrival_rate * self._frame_bits)
@@ -109,20 +113,16 @@ class Adaptation:
         if path is self.control.limiter:
             self._slowed_for = report.receiver
 
-    def pause(self, receiver: bytes) -> None:
-        """Notes that the sender had nothing to send, which says nothing of a receiver's path."""
-        if followed := self._followed.get(receiver):
-            followed.path.start_counts_again()
-
     def release(self, receiver: bytes, now: float) -> None:
         """Lets the rate rise without regard to a receiver, until that reports again."""
         if followed := self._followed.pop(receiver, None):
             self.control.release(followed.path, now)
 
-    def begin_transfer(self) -> None:
+    def begin_transfer(self, now: float) -> None:
         """Expects the receivers' counts to start again. Their paths are still known."""
-        for receiver in list(self._followed):
-            self.pause(receiver)
+        self._begun_at = now
+        for followed in list(self._followed.values()):
+            followed.path.start_counts_again()
 
     def follow_loss(self, report: Report, now: float, share: float, *, alone: bool) -> None:
         """Takes in a report's loss. A lower one counts little, unless its receiver is `alone`."""

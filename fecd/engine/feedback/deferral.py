@@ -37,7 +37,7 @@ class Deferral:
         if serves_slow != self.serves_slow or not self._begun:
             self.serves_slow, self._begun = serves_slow, True
             self.slow.start_counts_again(now)
-            usual.begin_transfer()
+            usual.begin_transfer(now)
 
     def handle_report(
         self, report: Report, asked_at: float, now: float, pace: Adaptation, *, busy: bool

@@ -21,6 +21,8 @@ _MAX_POLLS = 256
 class Poll:
     sent_at: float
     share: float
+    busy: bool
+    """This is False if the sender had no data to send when the poll left."""
     reports: int = 0
     quiet: bool = True
     """This is True while no report has told of a receiver that has just finished or still waits."""
@@ -46,13 +48,13 @@ class PollShare:
         """Says whether any receiver has answered, so that the share rests on a count."""
         return self._round_trip is not None
 
-    def open_poll(self, index: int, now: float, *, number_known: bool) -> None:
+    def open_poll(self, index: int, now: float, *, busy: bool, number_known: bool) -> None:
         """Sets the share for a new poll, and remembers that poll."""
         if self._round_trip is not None:
             self._count_answered(now, wait=1.25 * self._round_trip + 0.01)
         elif self.polls and not number_known:
             self.share = min(1.0, 4 * self.share)
-        poll = self.polls[index] = Poll(now, self.share)
+        poll = self.polls[index] = Poll(now, self.share, busy)
         self._uncounted.append(poll)
         self.next_index = index + 1
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fecd.engine.feedback.adaptation import Adaptation
 from fecd.engine.feedback.deferral import Deferral
-from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, PollShare
+from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, Poll, PollShare
 from fecd.engine.feedback.slow_receivers import SlowReceivers
 from fecd.engine.rate.control import Cause
 from fecd.wire.control import RESUMED, Control, Notice, Report
@@ -35,6 +35,12 @@ _LONGEST_GAP = 1.0
 
 A longer one is the sender's doing: its link is slow or was down, or its process was held up.
 """
+_DROWNED = 1.0
+"""If reports stop for this many seconds during a search, its packets may crowd out the polls."""
+_QUIET_RATE = 250e3
+"""The sender then slows to this many bits a second, at which polls pass a link a tenth as fast."""
+_GIVEN_UP = 8.0
+"""After this many seconds of silence even so, it is the receivers that have gone."""
 _QUIET_POLLS = 4
 """After this many quiet polls of everyone, no further receiver is expected."""
 _FUTILE_ANSWERS = 8
@@ -120,6 +126,9 @@ class Poller:
         self._deferral = Deferral(settings.slow) if settings.slow else None
         self._polled_at = math.inf
         """The latest poll left at this time, plus whatever has been excused since."""
+        self._reported_at = math.inf
+        self._round_trip = 0.0
+        """The latest report came at that time, after this many seconds."""
         self._now = -math.inf
         """This is the time of the latest poll or report."""
         self._started: float | None = None
@@ -154,7 +163,12 @@ class Poller:
     def rate(self) -> float:
         """Returns the rate to send at. If nobody reports, that is the configured rate."""
         following = self.takers or self.greeting
-        return self._adaptation.control.rate_at(self._now) if following else self._settings.cap
+        if not following:
+            return self._settings.cap
+        control = self._adaptation.control
+        rate, silence = control.rate_at(self._now), self._now - self._reported_at
+        drowns = control.searching and _DROWNED < silence - self._round_trip < _GIVEN_UP
+        return min(rate, _QUIET_RATE) if drowns else rate
 
     def interval(self, now: float, *, idle: bool) -> float:
         """Returns the seconds between polls. The sender is `idle` if it has only polls to send."""
@@ -198,7 +212,7 @@ class Poller:
         """Starts with what a transfer that has just ended has learnt, if any confirmed it."""
         if other.confirmed:
             self._usual = other._usual
-            self._usual.begin_transfer()
+            self._usual.begin_transfer(other._now)
 
     def loss_of(self, report: Report) -> float:
         """Returns the share of packets that an answer to this report should expect to lose."""
@@ -208,14 +222,16 @@ class Poller:
         """Returns the repair packets for a generation, or None for the configured number."""
         return self._adaptation.repair_for(k) if self.takers else None
 
-    def poll(self, notice: Notice, index: int, now: float, room: int) -> Notice:
-        """Makes a poll of a notice, with up to `room` acknowledgements."""
+    def poll(
+        self, notice: Notice, index: int, now: float, room: int, *, busy: bool = False
+    ) -> Notice:
+        """Makes a poll of a notice, with up to `room` acknowledgements. It is `busy` amid data."""
         if self._started is None:
             self._started = self._busy_at = now
         self._catch_up(now)
         self._now = self._polled_at = now
         self.greeting &= now < self._started + _GREETING or len(self._polls.polls) < _GREETING_POLLS
-        self._polls.open_poll(index, now, number_known=self.expected is not None)
+        self._polls.open_poll(index, now, busy=busy, number_known=self.expected is not None)
         if self._deferral:
             self._defer(self._deferral, notice, index, now)
         self._adjust_limit(now)
@@ -284,6 +300,7 @@ class Poller:
         self.greeting = False
         self._catch_up(now)
         self._polls.note_report(poll, now)
+        self._reported_at, self._round_trip = now, now - poll.sent_at
         self._now = now
         finished_before = member.done or member.failed
         self._update(member, report, now, busy=busy)
@@ -299,10 +316,8 @@ class Poller:
         report = self._corrected(report)
         if busy:
             self._busy_at = now
-            if not self._defers(report.receiver):
-                self._adapt(report, poll.sent_at, now)
-        else:
-            self._adaptation.pause(report.receiver)
+        if not self._defers(report.receiver):
+            self._adapt(report, poll, now)
         if self._deferral:
             self._deferral.handle_report(report, poll.sent_at, now, self._adaptation, busy=busy)
         return not self._defers(report.receiver)
@@ -332,10 +347,12 @@ class Poller:
         if report.limit is not None:
             self._limits[report.receiver] = report.limit
 
-    def _adapt(self, report: Report, asked_at: float, now: float) -> None:
+    def _adapt(self, report: Report, poll: Poll, now: float) -> None:
         crowd = len(self.members) > _CROWD
-        self._adaptation.steer_rate(report, asked_at, now, crowd=crowd)
-        self._adaptation.follow_loss(report, now, self._polls.share, alone=len(self.members) == 1)
+        self._adaptation.steer_rate(report, poll, now, crowd=crowd)
+        if poll.busy:
+            alone = len(self.members) == 1
+            self._adaptation.follow_loss(report, now, self._polls.share, alone=alone)
 
     def _is_stalled(self, member: Member, now: float) -> bool:
         """Says whether a receiver gains nothing from answers, or has stood still far too long."""

@@ -82,7 +82,7 @@ class SlowReceivers:
         """Call this when a transfer begins, and when it turns to or from the slow receivers."""
         self.pause()
         self._reviewed_rate = 0.0
-        self.adaptation.begin_transfer()
+        self.adaptation.begin_transfer(now)
         self._others_keep_up = False
         self._trial_ends = math.inf
         for receiver, aside in list(self.aside.items()):
@@ -152,8 +152,8 @@ class SlowReceivers:
                 self.aside[receiver] = _Aside(pace.own_loss(receiver), now, shared_until)
                 pace.release(receiver, now)
             # Each group goes on from the rate that it is known to take.
-            self.adaptation.control.rate = min(self.adaptation.control.rate, control.rate)
-            control.rate = max(control.rate, rate_before)
+            self.adaptation.control.go_on_from(min(self.adaptation.control.rate, control.rate))
+            control.go_on_from(max(control.rate, rate_before))
             self._trial_ends = min(self._trial_ends, now + _TRIAL)
 
     def _has_passed(self, receiver: bytes, now: float) -> bool:

@@ -5,7 +5,7 @@ The control's searches and dips would drop the data of a stream that fits, so th
 
 import math
 
-from fecd.engine.rate.control import RateControl
+from fecd.engine.rate.control import LEAST, RateControl
 from fecd.engine.rate.overload import Overload, OverloadWatch
 from fecd.engine.rate.path import PathMonitor
 from fecd.engine.rate.span import Feedback, Span
@@ -18,8 +18,6 @@ _PACKETS_WAIT = 0.4
 """Those packets are not awaited for more than this many seconds."""
 _LONGEST_DRAIN = 2.0
 """The queue is given at most this many seconds to empty, since a longer route passes for one."""
-_LEAST_START = 1e3
-"""The control starts from at least this many bits a second, the slowest link that fecd serves."""
 _FITS = 0.8
 """A stream fits well while it takes under this share of the rate, which giving way leaves it."""
 _FITTED = 3.0
@@ -112,8 +110,7 @@ class Governor:
         return self._path.round_trip + self._path.report_interval
 
     def _take_over(self, overload: Overload, packet_bits: float, now: float) -> None:
-        self._control = RateControl(self._cap, max(overload.delivered, _LEAST_START))
-        self._control.searching = False  # The overload has shown what the path carries.
+        self._control = RateControl(self._cap, max(overload.delivered, LEAST))
         self._watch, self._path = OverloadWatch(), PathMonitor()
         self.limit = self._control.rate
         drain = min(overload.queue / (1 - _OPENING), _LONGEST_DRAIN)

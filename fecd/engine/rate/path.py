@@ -35,6 +35,10 @@ _ABOVE_DELIVERY = 1.25
 """It keeps at most this many times what arrives, since the capacity may have fallen."""
 _MOST_OWN_LOSS = 0.95
 """A greater share of own loss counts as this, so that what arrives still bounds the rate."""
+_SILENT_REPORTS = 8
+"""A path that limited the rate stops doing so once this many of its reports are overdue."""
+_SELDOM = 0.25
+"""A path that reports less than once in this many seconds keeps no other from raising the rate."""
 
 
 class PathMonitor:
@@ -80,16 +84,19 @@ class PathMonitor:
             self.loss.start_again()
         before = self.latest or feedback
         span = Span.between(before, feedback)
-        if self.latest and not (span.sent and min(span.sending, span.arriving) > _SHORTEST):
-            return None
+        timed = span.sent > 0 and min(span.sending, span.arriving) > _SHORTEST
+        steady = before.busy and feedback.busy
+        if self.latest and steady and not timed:
+            return None  # The next span takes it in.
         self.latest = feedback
-        if not span.sent or self._is_outage(span):
+        # A pause in a span hides its rate, but a burst that was mostly lost was too fast anyway.
+        if not (timed and (steady or 2 * span.lost > span.sent)) or self._is_outage(span):
             return None
         self._spans.append(span)
         self._tcp.add(span, self.round_trip)
         late_packets = round(_LATE_JITTERS * self.queue.jitter * rate / feedback.packet_bits)
         self.loss.add(span, current=span.start >= since, late_packets=late_packets)
-        self._find_slow(span)
+        self._find_slow(span, steady=steady)
         return span
 
     def shares_short_queue(self, measured: Span) -> bool:
@@ -103,6 +110,13 @@ class PathMonitor:
         tcp, arriving = self._tcp_rate(measured), self.carried(measured.delivered)
         return min(_SHARE * self.capacity, _TCP_FLOWS * tcp, _ABOVE_DELIVERY * arriving)
 
+    def defers_to(self, other: "PathMonitor | None", now: float) -> bool:
+        """Says whether it is for another path, which still reports, to let the rate rise."""
+        if other is None or other is self or other.latest is None:
+            return False
+        overdue = other.latest.heard_at + _SILENT_REPORTS * other.report_interval + other.round_trip
+        return now <= overdue and other.report_interval <= _SELDOM
+
     def begin_search(self) -> None:
         self._most_delivered = 0.0
         self.queue.forget_best()
@@ -112,7 +126,7 @@ class PathMonitor:
         self._tcp.clear()
 
     def start_counts_again(self) -> None:
-        """Expects the counts of another transfer, or of packets that follow a pause."""
+        """Expects the counts of another transfer."""
         self.latest = None
 
     def measure(self, since: float = -math.inf, seconds: float = 0.0) -> Span | None:
@@ -133,16 +147,17 @@ class PathMonitor:
         return None
 
     def _tcp_rate(self, measured: Span) -> float:
-        return self._tcp.packets_a_second(self.round_trip) * measured.bits / measured.sent
+        return self._tcp.packets_a_second(self.round_trip) * measured.packet_bits
 
-    def _find_slow(self, span: Span) -> None:
+    def _find_slow(self, span: Span, *, steady: bool) -> None:
         # What waited during a stall arrives faster than it was sent, and faster than the path is.
         self._deliveries.append(span.delivered * min(span.arriving / span.sending, 1))
         if measured := self.measure():
             delivered = measured.delivered * min(measured.arriving / measured.sending, 1)
             self._most_delivered = max(self._most_delivered, delivered)
         slow = _SLOW * self.carried(max(self._deliveries))
-        self._unjudged.append(span)
+        if steady:
+            self._unjudged.append(span)
         for each in [each for each in self._unjudged if each.rate < slow]:
             self._unjudged.remove(each)
             self.loss.add_slow(each)

@@ -15,6 +15,8 @@ class Feedback(NamedTuple):
     counts: PacketCounts
     packet_bits: float
     """The packets since the last report took this many bits each on the wire."""
+    busy: bool = True
+    """This is False if the sender had nothing to send at `asked_at`."""
 
     @property
     def round_trip(self) -> float:
@@ -48,6 +50,10 @@ class Span(NamedTuple):
         """Returns the span that covers an earlier one and this."""
         sums = (ours + theirs for ours, theirs in zip(self[1:], earlier[1:], strict=True))
         return Span._make((earlier.start, *sums))
+
+    @property
+    def packet_bits(self) -> float:
+        return self.bits / self.sent
 
     @property
     def rate(self) -> float:

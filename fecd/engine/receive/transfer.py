@@ -33,6 +33,8 @@ _PACKETS_PER_REJECTION = 256
 """Each failed check makes it take this many more, so that forgeries do not keep their place."""
 _SPACINGS = 24
 """A silence of this many times the usual one proves nothing: a packet can be 20 previews long."""
+_SLOWEST_PACKET = 15.0
+"""Until a second packet has come, it may take this many seconds, as at 1 kbit/s."""
 _LONGEST_PATIENCE = 120.0
 """No silence longer than this many seconds is usual. At 1 kbit/s, it is ten full packets."""
 _LEAST_FILL = 0.25
@@ -129,7 +131,9 @@ class IncomingTransfer(ABC):
 
     def patience(self, seconds: float) -> float:
         """Returns these seconds, or more if the link is so slow that such a silence is usual."""
-        spacing = (self.heard_at - self.started) / max(self._arrivals, 1)
+        if not self._arrivals:
+            return max(seconds, _SLOWEST_PACKET)
+        spacing = (self.heard_at - self.started) / self._arrivals
         return max(seconds, min(_SPACINGS * spacing, _LONGEST_PATIENCE))
 
     def note_notice(self, serial: int, now: float) -> None:

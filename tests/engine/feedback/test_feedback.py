@@ -89,6 +89,14 @@ def test_an_outage_is_not_taken_for_a_narrow_link(loss):
     assert min(rates) > 50e6
 
 
+@pytest.mark.parametrize("rate", [64e3, 100e3])
+def test_a_link_that_drowns_the_polls_of_a_search_is_found(rate):
+    sender, group = sender_of(int(10 * rate), poller(1)), stations(1, rate=rate, queue=0.3)
+    rates = []
+    run(sender, group, 30, lambda now: now > 15 and rates.append(sender.rate), step=0.01, linger=0)
+    assert 0.5 * rate < np.median(rates) < 1.3 * rate
+
+
 def mean_rate(sender, group, seconds):
     run(sender, group, seconds, linger=0)
     return 8 * sender.counters.wire_bytes / seconds

@@ -150,7 +150,7 @@ def test_a_host_whose_fair_share_is_under_the_minimum_is_set_aside():
     adaptation = Adaptation(CAP, FRAME_BITS, adapt_first=True)
     slow = SlowReceivers(50e6, FRAME_BITS, adaptation, lambda *verdict: verdicts.append(verdict))
     pace = SimpleNamespace(
-        control=SimpleNamespace(rate=0.0, cause=Cause.CONTENTION),
+        control=SimpleNamespace(rate=0.0, cause=Cause.CONTENTION, go_on_from=lambda _: None),
         slowed_for=b"shared",
         is_congested=lambda receiver: receiver == b"shared",
         loss_of=lambda _: 0.0,

@@ -340,7 +340,10 @@ class IncomingFiles(IncomingGenerations):
         if self.finished:
             return False
         held = self._held
-        may_give_up = self.promises.notice is not None or now - self.started > _NOTICE_WAIT
+        waited = now - self.started > (
+            self.patience(_NOTICE_WAIT) if self.losses.late else _NOTICE_WAIT
+        )
+        may_give_up = self.promises.notice is not None or waited
         held.judge_data(self.losses.next_serial, now, may_give_up=may_give_up)
         if self.total and not (self.complete or self.awaiting_store):
             held.judge_cross(self._cross_losses.next_serial, self.total, now)

@@ -228,7 +228,8 @@ class FileSender(TransferSender):
         if poller is None:
             return notice
         room = self._announcer.room - NOTICE_SIZE - MAX_LABEL
-        notice = poller.poll(notice, self._notices, now, room // RECEIVER_ID_SIZE)
+        busy = self._windows.current is not None
+        notice = poller.poll(notice, self._notices, now, room // RECEIVER_ID_SIZE, busy=busy)
         self.rate = poller.rate
         return notice
 
