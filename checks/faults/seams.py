@@ -23,7 +23,7 @@ from typing import Any
 
 from checks.faults.clock import Killed
 from checks.faults.disk import FIRST_FD, TOP, error
-from checks.faults.environment import LARGE, STORAGE
+from checks.faults.environment import LARGE
 from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons.receive import identity
 from fecd.daemons.receive.memory import MemoryShares
@@ -169,7 +169,6 @@ class _Seams:
         )
         no_collector = SimpleNamespace(freeze=nothing, set_threshold=nothing, enable=nothing)
         in_packages: list[tuple[str, str, object]] = [
-            ("storage.fs.disk", "CHUNK", STORAGE.chunk),
             ("storage", "better_synced_at_once", lambda fd, count: count > 3),
             ("storage", "sync_file_system", self._sync_file_system),
             ("storage", "sqlite3", sqlite),

@@ -12,7 +12,7 @@ from typing import Any
 from fecd.storage.fs.file_systems import has_sound_syncfs, libc
 from fecd.storage.fs.version import Version
 
-CHUNK = 1 << 20
+_CHUNK = 1 << 20
 """`read_whole` reads this many bytes at a time."""
 ABSENT = (FileNotFoundError, NotADirectoryError)
 DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
@@ -60,7 +60,7 @@ def chunks(fd: int, chunk_size: int) -> Iterator[bytes]:
 
 def read_whole(path: Path) -> bytes:
     with opened(path, os.O_RDONLY | PLAIN) as fd:
-        return b"".join(chunks(fd, CHUNK))
+        return b"".join(chunks(fd, _CHUNK))
 
 
 def next_data(fd: int, offset: int, end: int) -> int:
