@@ -1,7 +1,11 @@
 """Says when a live stream, which no rate control holds back, is more than its path carries.
 
-A wrong alarm costs data, so only two strong signs count. One is a queue that keeps growing. The
-other is repair that is futile: far more than the data is sent, and yet much of the data is
+A wrong alarm costs data, so only two strong signs count.
+
+One is a queue that keeps growing, and then overflows for good. Growth alone is not enough, since a
+TCP flow also fills a queue, but backs off once it is full.
+
+The other is repair that is futile: far more than the data is sent, and yet much of the data is
 lost. A link's own heavy loss looks like that too, so a *trial* follows, in which only data is sent.
 A bottleneck then loses a smaller share of the packets. If that does not show, as when the data
 alone is far too much, the trial goes on at less than was arriving. That helps no lossy link.
@@ -32,6 +36,12 @@ _MOST_RISES = 32
 """The growth is summed over at most this many periods, within which the least growth shows."""
 _JITTERS = 3
 """It must also grow by this many times the jitter, which is the whole range of an even spread."""
+_OVERFLOW = 0.01
+"""A queue that has grown overflows if this share more than usual is lost."""
+_OVERFLOW_ROUND_TRIPS = 2
+"""That must outlast this many round trips, in which TCP would have backed off."""
+_ENDLESS = 0.5
+"""A queue that grows past this many seconds need not overflow, since its data is of little use."""
 _FUTILE = ((1.3, 0.8), (1.8, 0.97))
 """Repair is futile if over so many times the data is sent, and under so many times it arrives.
 
@@ -120,7 +130,9 @@ class OverloadWatch:
         self._periods: deque[_Period] = deque(maxlen=_LASTING)
         self._rises: deque[float] = deque(maxlen=_MOST_RISES)
         """The queue has grown by so many seconds in each of the latest periods."""
-        self._futile_since = math.inf
+        self._filled: _Period | None = None
+        """The queue that stands was seen to grow in this period, which shows the path's rate."""
+        self._futile_since = self._overflows_since = math.inf
         self._knew_jitter = False
         self._usual = Tally()
         self._trial_since = math.inf
@@ -139,7 +151,7 @@ class OverloadWatch:
     @property
     def suspicious(self) -> bool:
         """True while more frequent reports would hasten a verdict."""
-        return self.on_trial or (bool(self._rises) and self._queue.late)
+        return bool(self.on_trial or self._filled or (self._rises and self._queue.late))
 
     @property
     def repair_lead(self) -> float:
@@ -181,13 +193,24 @@ class OverloadWatch:
     def _judge(self, period: _Period, now: float) -> _Period | None:
         """Returns the period that shows what the path carries, if it is overloaded."""
         self._follow_queue(period)
-        if len(self._periods) == _LASTING and self._periods[0].calm:
+        if len(self._periods) == _LASTING and self._periods[0].calm and not self._filled:
             self._usual = self._usual.plus(self._periods[0].span, _USUAL_MEMORY)
         self._periods.append(period)
         if self._needs_trial(now) and now >= self._trial_due:
             self._trial_since = now
-        grown = sum(sorted(self._rises)[:-_ROUTE_STEPS]) > _GROWN + _JITTERS * self._queue.jitter
-        return period if grown and self._queue.stands(-math.inf) else None
+        return self._filled if self._overflows(period, now) else None
+
+    def _overflows(self, period: _Period, now: float) -> bool:
+        queue = self._queue
+        grown = sum(sorted(self._rises)[:-_ROUTE_STEPS]) > _GROWN + _JITTERS * queue.jitter
+        self._filled = self._filled or (period if grown else None)
+        if not queue.stands(-math.inf):
+            self._filled = None
+        lossy = self._filled and period.tally.share > self._usual.share + _OVERFLOW
+        self._overflows_since = min(self._overflows_since, now) if lossy else math.inf
+        wait = _LASTING * period.span.sending + _OVERFLOW_ROUND_TRIPS * period.round_trip
+        endless = grown and period.round_trip > self._best + _ENDLESS
+        return endless or now > self._overflows_since + wait
 
     def _needs_trial(self, now: float) -> bool:
         if now >= self._forget_at:

@@ -25,7 +25,7 @@ def narrowed(delay, **link):
 
 
 @pytest.mark.parametrize(
-    "rate, queue, seconds", [(50e6, 0.03, 4), (10e6, 0.005, 10), (5e6, 0.25, 6)]
+    "rate, queue, seconds", [(50e6, 0.03, 4), (10e6, 0.005, 10), (5e6, 0.25, 10)]
 )
 def test_a_tenth_too_much_costs_no_more_than_was_offered(rate, queue, seconds):
     network, client, outbound = narrowed(0.005, rate=rate, queue=queue)
@@ -38,23 +38,30 @@ def test_a_tenth_too_much_costs_no_more_than_was_offered(rate, queue, seconds):
 
 
 @pytest.mark.parametrize(
-    "times, delay, loss", [(2, DELAY, 0), (5, 0.002, 0), (1.5, 0.15, 0), (1.2, DELAY, 0.05)]
+    "times, delay, link",
+    [
+        (2, DELAY, {}),
+        (5, 0.002, {}),
+        (1.5, 0.15, {}),
+        (1.2, DELAY, {"loss": 0.05}),
+        (1.2, DELAY, {"queue": 5.0}),
+    ],
 )
-def test_any_overload_is_held_to_what_the_path_carries(times, delay, loss):
-    network, client, outbound = narrowed(delay, rate=2e6, queue=0.03, loss=loss)
+def test_any_overload_is_held_to_what_the_path_carries(times, delay, link):
+    network, client, outbound = narrowed(delay, **{"rate": 2e6, "queue": 0.03} | link)
     sent = offer(times * 2e6, 6)
     network.run(6, sent, client)
     wire, arrived = client.counters.wire_bytes, len(network.server.pieces)
     network.run(3, offer(times * 2e6, 3), client)
     assert 8 * (client.counters.wire_bytes - wire) < 1.2 * 3 * 2e6
     assert 8 * SIZE * (len(network.server.pieces) - arrived) > 0.7 * 3 * 2e6
-    assert outbound.loss.measured < loss + 0.04
+    assert outbound.loss.measured < link.get("loss", 0) + 0.04
 
 
 @pytest.mark.parametrize("change", ["less is offered", "the path widens", "the stream pauses"])
 def test_the_control_lets_go(change):
     network, client, outbound = narrowed(DELAY, rate=2e6, queue=0.25)
-    network.run(3, offer(2.2e6, 3), client)
+    network.run(4, offer(2.2e6, 4), client)
     assert outbound.governor.governs
     if change == "the path widens":
         client.path.change(impairment(delay=DELAY))
@@ -63,9 +70,19 @@ def test_the_control_lets_go(change):
     assert outbound.governor.limit == math.inf
 
 
-def test_a_released_end_answers_a_poll_since_it_echoes_nothing():
+def test_control_goes_on_after_an_outage():
+    network, client, outbound = narrowed(DELAY, rate=2e6, queue=0.03)
+    for seconds, cut in ((5, False), (2, True), (2, False), (3, False)):
+        client.cut = network.server.cut = cut
+        arrived = len(network.server.pieces)
+        network.run(seconds, offer(2.4e6, seconds), client)
+    assert 8 * SIZE * (len(network.server.pieces) - arrived) > 0.7 * 3 * 2e6
+    assert outbound.governor.governs
+
+
+def test_polls_bring_frequent_statuses_from_an_end_that_would_send_four_a_second():
     network, client, _ = narrowed(DELAY, rate=5e6, queue=0.25)
-    network.run(3, offer(5.5e6, 3), client)
+    network.run(5, offer(5.5e6, 5), client)
     statuses = sum(at > network.now - 1 for at, _, _ in network.server.sent)
     assert 25 < statuses < 60
 
@@ -130,6 +147,18 @@ def test_frames_that_queue_for_a_moment_are_no_overload():
     frames = [(at / 30, bytes(SIZE)) for at, size in enumerate(sizes) for _ in range(size)]
     network.run(6, frames, client)
     assert len(network.server.pieces) == len(frames)
+
+
+@pytest.mark.usefixtures("never_held_back")
+def test_a_queue_that_tcp_fills_is_no_overload():
+    network, client = connected()
+    for start in (0.0, 0.17, 0.17):
+        for queue in np.arange(start, 0.25, 0.01):
+            client.path.change(impairment(delay=DELAY + queue))
+            network.run(0.1, load(VIDEO, 47), client)
+        client.path.change(impairment(delay=DELAY + 0.25, loss=0.1))
+        network.run(0.3, load(VIDEO, 141), client)
+    assert client.counters.datagrams_dropped == 0
 
 
 def test_a_link_that_goes_on_losing_most_packets_is_tried_once():
