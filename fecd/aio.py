@@ -110,11 +110,15 @@ class _Stream:
             batch, flows = Batch.of([datagram]), np.array([flow])
             self._engine.handle_datagrams(connection, batch, flows, time.monotonic())
             await self._transmit()
-            while connection.outbound.stream.queue and not self._closed:
-                await asyncio.sleep(_RETRY)
+            while connection.outbound.stream.queue and self._may_wait_for(connection):
+                await asyncio.sleep(min(connection.deadline() - time.monotonic(), _RETRY))
                 await self._transmit()
             self._wake.set()
         await asyncio.sleep(0)  # or a loop of sends would never let a request in
+
+    def _may_wait_for(self, connection: Connection) -> bool:
+        """Says whether a connection may slow the program, which it may unless there are others."""
+        return not self._closed and all(each is connection for each in self._engine.connections)
 
     async def _read(self) -> None:
         with contextlib.suppress(TransportClosed):
