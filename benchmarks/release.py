@@ -39,7 +39,7 @@ _RATE_SEARCHES = 3
 """A search for a tunnel's rate takes some ten seconds, so there are no more than this many."""
 _LINK = Conditions(delay=0.020, loss=0.02)
 _DATAGRAMS = 2000
-_LARGE_SIZE = 1024 * MIB
+_LARGE_SIZE = 2048 * MIB
 _SMALL_FILES = 30_000
 _NOWHERE = "127.0.0.1:9"
 

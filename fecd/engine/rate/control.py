@@ -35,6 +35,8 @@ _FEWEST_REGAIN_PACKETS = 100
 """Even there it takes this many packets, since fewer could not show a tenth of loss."""
 _REGAIN_ROUND_TRIPS = 4
 """Regaining also takes this many round trips, so that its effect is seen in time."""
+_SHORTEST_REGAIN = 0.15
+"""On the fastest path it still takes this many seconds, a few times as long as a queue's proof."""
 _FRESH = 0.5
 """Until this share is regained, the rate is clearly below the one that met congestion."""
 _HASTE = 8
@@ -196,14 +198,14 @@ class RateControl:
             return
         each = span.packet_bits / self.rate
         packets = max(min(_REGAIN_PACKETS * each, _LONGEST_REGAIN), _FEWEST_REGAIN_PACKETS * each)
-        seconds = max(packets, _REGAIN_ROUND_TRIPS * path.round_trip)
+        seconds = max(packets, _REGAIN_ROUND_TRIPS * path.round_trip, _SHORTEST_REGAIN)
         step = min(now - self._crept_at, span.sending, seconds) / seconds
         self._crept_at = now
         self._regained += step
-        if self.rate < OVERLOADED * path.capacity:
-            step *= 1 + _HASTE * max(self._regained - _FRESH, 0)
+        haste = 1 + _HASTE * max(self._regained - _FRESH, 0)
+        hasty = min(self.rate / math.pow(_GIVE_WAY, step * haste), OVERLOADED * path.capacity)
         least = max(_GIVE_WAY * self._drained_at, path.floor(measured) if measured else 0.0)
-        self.rate = min(max(self.rate / math.pow(_GIVE_WAY, step), least), self._cap)
+        self.rate = min(max(self.rate / math.pow(_GIVE_WAY, step), hasty, least), self._cap)
         if self._regained >= 1:
             path.loss.end_alarm()
         if self._regained >= 1 and self.rate == self._cap:

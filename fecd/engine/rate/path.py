@@ -29,6 +29,11 @@ _SHARE = 0.5
 """In contention, a sender keeps at most this share of the capacity: a fair one beside one flow."""
 _TCP_FLOWS = 2
 """It keeps at most this many times TCP's rate, which RFC 5348 calls reasonably fair."""
+_TCP_WINDOW = 8 * 4 * 2**20
+"""A TCP flow has at most this many bits on their way, by Linux's default `tcp_wmem`.
+
+A queue that holds far more is this sender's own, as when a receiver has slowed down.
+"""
 _MOST_RIVALS = 8
 """Loss at which TCP would reach under one part in this many of the rate is not of TCP's making."""
 _ABOVE_DELIVERY = 1.25
@@ -107,7 +112,8 @@ class PathMonitor:
 
     def floor(self, measured: Span) -> float:
         """Returns the rate below which this sender need not give way to others."""
-        tcp, arriving = self._tcp_rate(measured), self.carried(measured.delivered)
+        tcp = min(self._tcp_rate(measured), _TCP_WINDOW / self.round_trip)
+        arriving = self.carried(measured.delivered)
         return min(_SHARE * self.capacity, _TCP_FLOWS * tcp, _ABOVE_DELIVERY * arriving)
 
     def defers_to(self, other: "PathMonitor | None", now: float) -> bool:

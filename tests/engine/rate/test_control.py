@@ -88,6 +88,15 @@ def test_it_follows_a_capacity_that_falls_and_rises(queue):
     assert link.shares([flow], 28, 32)[0] >= 0.85 * RATE
 
 
+def test_a_fast_receiver_that_slows_down_is_not_taken_for_contention():
+    link = Link(8e9, queue=1.0)
+    flow = Fecd(link, cap=1e12, train=100)
+    link.run(1.5)
+    link.rate = 3e9
+    assert link.shares([flow], 2, 4)[0] >= 0.8 * link.rate
+    assert link.busy_until - link.now < 0.05
+
+
 def test_a_longer_route_is_not_taken_for_a_queue_for_ever():
     link = Link()
     flow = Fecd(link, cap=20e6)
