@@ -131,6 +131,11 @@ class LossJudge:
         if self.reorders:  # Late packets then count for other spans, so only long sums are right.
             self._older, self._newer = self._usual, Tally()
 
+    def add_interrupted(self, span: Span) -> None:
+        """Adds a span in which the sender paused. It shows the usual loss, but at no known rate."""
+        if not (self.excess or self.reorders):
+            self._usual = self._usual.plus(span, _WINDOWS[-1])
+
     def add_slow(self, span: Span) -> None:
         """Adds a span to the baseline, which starts afresh if the link has changed."""
         if self.reorders:

@@ -95,7 +95,10 @@ class PathMonitor:
             return None  # The next span takes it in.
         self.latest = feedback
         # A pause in a span hides its rate, but a burst that was mostly lost was too fast anyway.
-        if not (timed and (steady or 2 * span.lost > span.sent)) or self._is_outage(span):
+        if not steady and 2 * span.lost <= span.sent:
+            self.loss.add_interrupted(span)
+            return None
+        if not timed or self._is_outage(span):
             return None
         self._spans.append(span)
         self._tcp.add(span, self.round_trip)
