@@ -128,6 +128,8 @@ class Promises:
     def excuses_shortfall(self) -> bool:
         """Says whether a generation that is short of rank is no failure for now.
 
-        With feedback a short round is the plan, and more packets are on their way.
+        With feedback a short round is the plan, and more packets are on their way. A receiver that
+        gives feedback assumes so until it hears a notice, since a full queue may drop many of them.
         """
-        return self.relieved or self.polled or self.comes_again or self.optional
+        may_be_polled = self.polled or (self._asks and self.notice is None)
+        return self.relieved or may_be_polled or self.comes_again or self.optional
