@@ -46,7 +46,11 @@ class BlockWriter:
                 self._add(block, sent_at)
 
     def audit(self) -> None:
-        """Looks for signs of harm, while a later pass can still bring the blocks again."""
+        """Looks for signs of harm, while a later pass can still bring the blocks again.
+
+        A part that proves whole waits for the block that was reported lost. Its transfer may be
+        over by now, and a later one may have delivered newer files.
+        """
         if not self._to_audit:
             self._to_audit = list(self._newest_first())[::-1]
         others = [self._to_audit.pop() for _ in self._to_audit[:_AUDITED]]
@@ -59,7 +63,6 @@ class BlockWriter:
                     file.notice_changes()
                     if file.suspect:
                         self.work.report(*staged.recheck(file))
-                        self.lifecycle.queue_if_complete(staged, file)
 
     def blocks_of(self, staged: StagedContent) -> BlockSource:
         return StoredBlocks(self.contents.root, staged)

@@ -178,13 +178,17 @@ class WriteRetries:
             self._ask_again(staged, retry)
 
     def start_afresh(self, staged: StagedContent) -> None:
-        """Gives a new transfer of the content the whole of the store's patience."""
+        """Gives a new transfer of the content the whole of the store's patience.
+
+        Postponed deliveries are queued at once, ahead of any that later transfers bring.
+        """
         if own := self._by_content.get(staged):
             own.invited = None
             own.placed.clear()
             for retry in own.parts.values():
-                retry.failing_since = math.inf
+                retry.failing_since, retry.due = math.inf, 0.0
                 self._ask_again(staged, retry)
+            self.start_due(staged)
 
     def forget(self, staged: StagedContent) -> None:
         self._by_content.pop(staged, None)

@@ -1,5 +1,6 @@
 """The store's side of the five rules, on a real file system."""
 
+import errno
 import os
 import struct
 
@@ -22,6 +23,7 @@ from fecd.storage.results import (
     WriteStatus,
 )
 from fecd.storage.staging.delivery_record import DeliveryRecord
+from fecd.storage.staging.part_file import PartFile
 from fecd.wire.block import Block, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
 from tests.pair import content_of, noise
@@ -101,6 +103,44 @@ def test_deleted_files_that_are_no_longer_open_are_asked_for_again(tmp_path):
     feed(store, [BLOCKS[A[0]], BLOCKS[B[0]]])
     (store.state / CONTENT.id.hex() / f"{A[0]}.data").unlink()
     assert store.audit() == [BlocksLost(CONTENT.id, A[0], list(A), 1)]
+
+
+def fail(*_):
+    raise OSError(errno.EIO, "input/output error")
+
+
+def deliver_newer(store):
+    newer = content_of({b"a": b"newer"}, BLOCK)
+    store.open(newer.id, TransferInfo(3))
+    feed(store, blocks_of(newer))
+
+
+def test_a_part_that_an_audit_finds_whole_replaces_no_newer_file(tmp_path, monkeypatch):
+    store = opened(tmp_path)
+    feed(store, BLOCKS[A[0] : A[-1]])
+    with monkeypatch.context() as patch:
+        write = PartFile._write
+        patch.setattr(PartFile, "_write", lambda *arguments: write(*arguments) or fail())
+        assert of_kind(feed(store, [BLOCKS[A[-1]]]), BlocksLost)
+    deliver_newer(store)
+    os.utime(store.state / CONTENT.id.hex() / f"{A[0]}.data", ns=(0, 0))
+    store.audit()
+    feed(store, [])
+    assert (tmp_path / "a").read_bytes() == b"newer"
+    feed(store, [BLOCKS[A[-1]]])
+    assert (tmp_path / "a").read_bytes() == FILES[b"a"]
+
+
+def test_a_delivery_that_was_put_off_goes_with_its_next_transfer(tmp_path, monkeypatch):
+    store = opened(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(DeliveryRecord, "write", fail)
+        assert set_back(feed(store, BLOCKS[A[0] : B[0]]))
+    store.open(CONTENT.id, TransferInfo(2))
+    deliver_newer(store)
+    store.drop(CONTENT.id)
+    feed(store, [])
+    assert (tmp_path / "a").read_bytes() == b"newer"
 
 
 def test_blocks_are_stored_while_a_long_delivery_goes_on(tmp_path):
