@@ -35,7 +35,7 @@ _LONG_FILE = 60_000
 _TIME_TO_EMPTY = 150
 _LAST_RESEND = 45
 """A one-way watcher has removed a file this many seconds after it first sent it."""
-_NAMELESS_TAIL = re.compile(r"transfer \w{8}: missing (\d+) of \1 generations .* joined late$")
+_NAMELESS = re.compile(r"transfer \w{8}: missing (\d+) of \1 generations ")
 
 
 @dataclass(eq=False)
@@ -257,7 +257,7 @@ class DropBoxScenario(Scenario):
             for edition in filter(site.is_owed, self.removed):
                 handled = (edition.name, edition.data) in site.handled
                 require(handled, DESTRUCTION, f"no hook of {host.name} saw a {edition.name!r}")
-            if remembers and not self._heard_only_a_tail(receiver):
+            if remembers and not self._heard_only_scraps(receiver):
                 check_no_alarm(receiver)
             unconfirmed = set(self.dropped) - self.confirmed
             require(not unconfirmed, CLAIMS, f"{unconfirmed} went without an event")
@@ -280,15 +280,18 @@ class DropBoxScenario(Scenario):
             again = [name for name in self.dropped if hooks[name] > 1]
             require(not again, CLAIMS, f"{site.host.name} has handled {again} twice")
 
-    def _heard_only_a_tail(self, receiver: Process) -> bool:
-        """Says whether a receiver heard only the last packets of a sender that was then killed.
+    def _heard_only_scraps(self, receiver: Process) -> bool:
+        """Says whether a receiver heard only a few data packets of a sender that was then killed.
 
-        Those have no file's name, so the receiver cannot tell that it has the files already.
+        It joined late, or a full queue dropped every notice. Data packets have no file's name, so
+        the receiver cannot tell that it has the files already.
         """
         senders = self._runs_on(self.outbox)
         killed = any(each.status is None and each.ended_at > receiver.started for each in senders)
         said = alarms(receiver)
-        return bool(killed and said) and all(map(_NAMELESS_TAIL.search, said))
+        squeezed = receiver.host in self.world.network.bottlenecks
+        excused = (_NAMELESS.search(t) and (squeezed or t.endswith("joined late")) for t in said)
+        return bool(killed and said) and all(excused)
 
     def _lacking(self, edition: Edition) -> list[str]:
         """Returns the hosts that are owed a file, and have neither handled it nor stored it."""

@@ -210,11 +210,13 @@ class InboxScenario(Scenario):
 
     def _has(self, host: Host, edition: Edition, since: float = 0) -> bool:
         """Whether it has this version or a later one for good, or had it until it was taken."""
-        touched = self.meddlers[host].touched
+        touched, held = self.meddlers[host].touched, self.meddlers[host].held
+        held_since = {node: data for node, (at, data) in held.items() if at >= since}
         durable = host.root.find(b"inbox/" + edition.name, durable=True)
         return any(
             (placed.node is durable and durable.durable_data == durable.data == placed.edition.data)
             or touched.get(placed.node, -1) >= since
+            or held_since.get(placed.node) == placed.edition.data
             for placed in self.placed[host].get(edition.name, ())
             if placed.edition >= edition
         )

@@ -14,6 +14,8 @@ class Meddler:
         self._world, self._disk, self._host, self._chance = world, world.disk, host, chance
         self.touched: dict[Node, float] = {}
         """When each file in the inbox was first removed or changed."""
+        self.held: dict[Node, tuple[float, bytes]] = {}
+        """When each was last removed or changed, and what it held until then."""
         self.touched_state = self.touched_inbox = False
         self.removed_id = False
         """Or changed it. With other addresses, the receiver is then a new one."""
@@ -35,6 +37,7 @@ class Meddler:
             if _STATE not in inner_path.split(b"/"):
                 self.touched_inbox = True
                 self.touched.setdefault(inner, self._world.clock.now)
+                self.held[inner] = self._world.clock.now, bytes(inner.data)
 
     def remove(self, path: bytes) -> None:
         """For good: no power cut brings it back."""

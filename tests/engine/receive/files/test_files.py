@@ -75,6 +75,16 @@ def test_without_repair_the_receiver_says_what_is_missing():
     assert (station.blocks, station.counters.generations_failed) == ({}, 12)
 
 
+def test_with_feedback_nothing_fails_before_a_notice_is_heard():
+    sent = datagrams_of(file_sender(FILE))
+    lost = [datagram for datagram in sent if generation_of(datagram) == 0][5:-5]
+    heard = [each for each in sent if generation_of(each) is not None and each not in lost]
+    stations = [Station(feedback=each, relates_contents=True) for each in (False, True)]
+    for station in stations:
+        station.feed(heard[:-1]).feed(heard[-1:], now=2.5).settle(2.5, 1.5)
+    assert [station.counters.generations_failed for station in stations] == [1, 0]
+
+
 def test_rlc256_says_that_it_cannot_repair():
     station = Station(impairment(ber=1e-3))
     run(file_sender(FILE, coding("rlc256")), [station])
