@@ -6,6 +6,7 @@ from fecd.codes.analysis import failure_probability
 from fecd.daemons.receive.wording import describe_caution, describe_failure
 from fecd.engine.receive import events
 from fecd.engine.send.redundancy import repair_count
+from fecd.storage.directory.store import DirectoryStore
 from fecd.wire.header import HEADER, Header, Kind
 from fecd.wire.packets import finish
 from tests.pair import (
@@ -75,11 +76,13 @@ def test_without_repair_the_receiver_says_what_is_missing():
     assert (station.blocks, station.counters.generations_failed) == ({}, 12)
 
 
-def test_with_feedback_nothing_fails_before_a_notice_is_heard():
+def test_with_feedback_nothing_fails_before_a_notice_is_heard(tmp_path):
     sent = datagrams_of(file_sender(FILE))
     lost = [datagram for datagram in sent if generation_of(datagram) == 0][5:-5]
     heard = [each for each in sent if generation_of(each) is not None and each not in lost]
-    stations = [Station(feedback=each, relates_contents=True) for each in (False, True)]
+    stations = [
+        Station(feedback=each, store=DirectoryStore(tmp_path / str(each))) for each in (False, True)
+    ]
     for station in stations:
         station.feed(heard[:-1]).feed(heard[-1:], now=2.5).settle(2.5, 1.5)
     assert [station.counters.generations_failed for station in stations] == [1, 0]
