@@ -53,6 +53,8 @@ class Search:
         self._stepped_at = now
         self._below = 0.0
         """The path carried this rate at the previous step."""
+        self._passed = 0.0
+        """The previous step had this rate, if it showed no congestion."""
         self._pushes = 0
         """So many steps have got more through, in spite of congestion."""
 
@@ -77,14 +79,17 @@ class Search:
             return Move.STOP
         if span.rate < IN_USE * rate / GAIN or lasted < _STEP_PACKETS * span.packet_bits / rate:
             return Move.WAIT
-        self._stepped_at, self._below = now, rate / _PLATEAU  # What it carried was not measured.
+        self._stepped_at, self._below, self._passed = now, path.capacity, rate
         return Move.RAISE
 
     def _push(self, path: PathMonitor, measured: Span, now: float, last: bool) -> Move | Overshot:
         path.forget_own_overload()
         carried = path.carried(measured.delivered)
-        through, level = carried / measured.rate, last or carried < _PLATEAU * self._below
-        self._stepped_at = now
+        # If the round trip has not grown, others may have filled the queue already. The step before
+        # may then have got less through than it sent.
+        to_beat = max(_PLATEAU * self._below, self._passed if path.queue.late else 0.0)
+        through, level = carried / measured.rate, last or carried < to_beat
+        self._stepped_at, self._passed = now, 0.0
         if through >= _SWAMPED and not (level and through < OVERLOADED):
             self._pushes, self._below = self._pushes + 1, carried
             return Move.STOP if last else Move.RAISE
