@@ -19,6 +19,8 @@ _LOSS_MEMORY = 2.0
 """The worst loss that was reported stands for this many seconds, unless a worse one comes."""
 _MOST_PATHS = 1024
 """The paths of this many receivers are followed at once, which takes up to 20 MiB."""
+_PREVIEW_WAIT = 32
+"""A receiver gives counts once it has heard a transfer's preview, within this many reports."""
 _WORSE_LINK = 0.05
 """A receiver whose own loss rises by this share after a complaint has taken the complaint back."""
 
@@ -30,6 +32,8 @@ class _Followed:
     path: PathMonitor = field(default_factory=PathMonitor)
     counted: bool = False
     """True if the path was last given the receiver's own counts."""
+    without_counts: int = 0
+    """So many reports in a row have had no counts."""
     arrived: float = 0.0
     """Without counts, so many packets have arrived by the rates that the receiver has reported."""
     loss_at_complaint: float = 1.0
@@ -89,12 +93,19 @@ class Adaptation:
     def steer_rate(self, report: Report, poll: Poll, now: float, *, crowd: bool) -> None:
         if poll.sent_at < self._begun_at:
             return
-        followed = self._followed.get(report.receiver) or _Followed()
+        counts = None if crowd else report.counts
+        followed = self._followed.get(report.receiver) or _Followed(counted=counts is not None)
+        followed.without_counts = 0 if counts else followed.without_counts + 1
+        if followed.counted and not (counts or crowd) and followed.without_counts <= _PREVIEW_WAIT:
+            return
+        if counts and not followed.counted:  # What was guessed without them would mislead.
+            self.control.retract(followed.path, now)
+            followed = _Followed(counted=True)
+        elif followed.counted and not counts:
+            followed.counted = False
+            followed.path.start_counts_again()
         self._followed[report.receiver] = followed
-        path, counts = followed.path, None if crowd else report.counts
-        if followed.counted != (counts is not None):
-            followed.counted = counts is not None
-            path.start_counts_again()
+        path = followed.path
         if counts is None:
             followed.arrived += report.arrival_rate * (
                 now - path.latest.heard_at if path.latest else 0

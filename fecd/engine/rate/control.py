@@ -105,8 +105,7 @@ class RateControl:
         if span is None:
             return
         if path.loss.retracts_alarm() and path is self.limiter:
-            self.rate = max(self.rate, self._before_alarm)
-            self._begin_search(path, now)
+            self.retract(path, now)
         elif feedback.asked_at >= self._since and self._search:
             self._go_on_searching(self._search, path, span, now)
         elif feedback.asked_at >= self._since:
@@ -122,6 +121,12 @@ class RateControl:
             self._search, self.cause, self._drained_at = None, Cause.LOSS, 0.0
             self._lower_to(self._lowered(carried or self.rate / 2), path, feedback.heard_at)
             self._regained = _REGAINS_BEFORE_SEARCH - 1
+
+    def retract(self, path: PathMonitor, now: float) -> None:
+        """Takes back what a path's signs of congestion have done, since they were unsound."""
+        if self.limiter in (path, None):
+            self.rate = max(self.rate, self._before_alarm)
+        self.release(path, now)
 
     def release(self, path: PathMonitor, now: float) -> None:
         """Stops following a path, whose receiver is served later or has complained wrongly."""
