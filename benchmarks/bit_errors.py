@@ -43,7 +43,7 @@ RUNS = 5
 FIGURE = Path(__file__).parents[1] / "docs/figures/bit_errors.png"
 
 _TAKEN_FOR_CONGESTION = 0.7
-"""At this share of unusable packets, fecd's feedback slows the sender to a crawl."""
+"""Above this share of unusable packets, fecd's feedback is not known to keep its rate."""
 _WORTH_FEC = 0.4
 """Below this share of lost packets, udpcast has time to resend them, which costs fewer bytes."""
 _DELIVERY_TIME = 1.0
@@ -110,7 +110,7 @@ def fecd_with_repair(trial: Trial) -> tuple[Process, Process]:
 
 
 def fecd_without_repair(trial: Trial) -> tuple[Process, Process]:
-    """Where feedback would only slow it, it spends nearly the whole budget on one pass."""
+    """Where feedback might only slow it, it spends nearly the whole budget on one pass."""
     payloads = MIN_PACKET - FRAMING, DEFAULT_PACKET - FRAMING
     size = FRAMING + cheapest_block(trial.ber, FRAMING, *payloads)
     hopeless = 1 - intact_share(trial.ber, size) > _TAKEN_FOR_CONGESTION
