@@ -16,7 +16,7 @@ _OPENING = 64
 """A receiver that first hears a serial number below this was there from the start."""
 
 
-class PacketCounts(Protocol):
+class LossCounts(Protocol):
     """A `LossCounter` adds to these counters."""
 
     packets_intact: int
@@ -36,7 +36,7 @@ class Mended(NamedTuple):
 class LossCounter:
     """It counts one transfer's packets as intact, damaged, lost or repeated."""
 
-    def __init__(self, first_serial: int, counters: PacketCounts, *, newcomer: bool) -> None:
+    def __init__(self, first_serial: int, counters: LossCounts, *, newcomer: bool) -> None:
         """A `newcomer` has just begun to listen, so whatever it missed was not lost on the way."""
         self._counters = counters
         self._opening = 1 if newcomer else _OPENING

@@ -15,7 +15,7 @@ from fecd.codes.generation import DAMAGED, Generation
 from fecd.codes.ring import Reserve, Ring, longest_window, most_rows
 from fecd.codes.window import MAX_WINDOW, RECIPE, Stretch
 from fecd.engine.receive.counters import ReceiveCounters
-from fecd.engine.receive.loss_counter import LossCounter, PacketCounts
+from fecd.engine.receive.loss_counter import LossCounter, LossCounts
 from fecd.engine.receive.streams.equations import Equations, System
 from fecd.engine.receive.streams.holes import Holes
 from fecd.engine.receive.streams.triage import (
@@ -43,7 +43,7 @@ _LEAST_WINDOW = 128
 """A byte stream's window may have this many packets, however slow the stream is."""
 
 
-class DecoderCounts(PacketCounts, Protocol):
+class DecoderCounts(LossCounts, Protocol):
     """A window's decoder adds to these counters."""
 
     packets_invalid: int
