@@ -46,4 +46,11 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Send files and streams over UDP, through packet loss and bit errors."""
+    """Send files and streams over UDP, through packet loss and bit errors.
+
+    \b
+    Examples:
+      fecd receive --listen 5000 --out inbox
+      fecd send report.pdf --to 192.0.2.7:5000
+      fecd send --help
+    """

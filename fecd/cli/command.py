@@ -1,4 +1,4 @@
-"""Refuses the slips that the parser would let through, and says what was probably meant."""
+"""A command refuses the slips that the parser would let through, and says what was meant."""
 
 import copy
 import re
@@ -8,6 +8,7 @@ from typing import Any
 from typer.core import TyperCommand
 from typer.main import get_group
 
+from fecd.cli.help import sections
 from fecd.errors import UsageError
 
 _TO, _LISTEN = "name the receiver with --to HOST:PORT", "say where to listen with --listen PORT"
@@ -24,7 +25,12 @@ _UNNAMED = {"receive": ["--listen", "--out"], "proxy": ["--listen", "--to"], "pl
 
 
 class Command(TyperCommand):
-    """A command that looks at its words before they are parsed for good."""
+    """A command looks at its words before they are parsed for good, and groups its help."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        for heading, rows in sections(self).items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         if not (ctx.resilient_parsing or set(args) & set(ctx.help_option_names)):

@@ -12,17 +12,22 @@ from fecd.paths import expand_home
 def demo(
     paths: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="PATH", help="What to send. Default: 16 MiB made up.", show_default=False
-        ),
+        typer.Argument(metavar="PATH", help="Send these files, instead of 16 MiB of random bytes."),
     ] = None,
     web: Annotated[
         options.Switch,
-        options.switch("--web", "Run a changing link until stopped, and show it in a browser."),
+        typer.Option("--web", help="Run a changing link until stopped, and show it in a browser."),
     ] = None,
-    json: options.Json = None,
+    json: Annotated[
+        options.Switch, typer.Option("--json", help="Print events as JSON, one a line.")
+    ] = None,
 ) -> None:
-    """Watch a file cross a link that damages nearly every packet."""
+    """Watch a file cross a link that damages nearly every packet.
+
+    \b
+    Example:
+      fecd demo --web
+    """
     if web:
         if paths:
             raise UsageError("--web makes up its own files; leave out PATH, or --web")

@@ -5,18 +5,22 @@ from typing import Annotated
 
 import typer
 
-from fecd.cli.options import switch
 from fecd.journal import Priority, say
 from fecd.paths import expand_home
 
 
 def keygen(
-    file: Annotated[Path, typer.Argument(metavar="FILE", show_default=False)],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Write the key to this new file.")],
     signing: Annotated[
-        bool, switch("--signing", "Write FILE for --sign-key, and FILE.pub for --trust.")
+        bool, typer.Option("--signing", help="Write FILE for --sign-key, and FILE.pub for --trust.")
     ] = False,
 ) -> None:
-    """Write a new key for --key-file, or a pair for signing."""
+    """Write a new key for --key-file, or a pair for signing.
+
+    \b
+    Example:
+      fecd keygen link.key
+    """
     from fecd.storage.keys import write_new_key, write_new_signing_key
 
     file = Path(expand_home(file))

@@ -3,9 +3,11 @@
 import os
 import socket
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
+
+from fecd.cli.help import Group
 
 if TYPE_CHECKING:
     from fecd.daemons.daemon import Daemon
@@ -16,13 +18,10 @@ Switch = bool | None
 """None means not given, which leaves the setting to the environment or the config file."""
 
 
-def value(
-    metavar: str, text: str, *names: str, offer: Callable[[], list[str]] | None = None
-) -> Any:
-    """A flag with a value. The shell completes it from `offer`, or else as a path."""
-    return typer.Option(
-        *names, metavar=metavar, help=text, show_default=False, autocompletion=offer
-    )
+RADIO = Group("Serial lines and radios")
+KEYS = Group("Keys")
+NETWORK = Group("Network")
+RUNNING = Group("Settings and monitoring")
 
 
 def choices(words: str) -> Callable[[], list[str]]:
@@ -33,29 +32,49 @@ def _interfaces() -> list[str]:
     return [name for _, name in socket.if_nameindex()]
 
 
-def switch(name: str, text: str) -> Any:
-    return typer.Option(name, help=text, show_default=False)
-
-
-Config = Annotated[Text, value("FILE", "Read settings from a TOML file.")]
-Metrics = Annotated[Text, value("[HOST:]PORT", "Serve Prometheus metrics, and a status page.")]
+Config = Annotated[
+    Text,
+    RUNNING.value("FILE", "Read settings from this TOML file. Flags and FECD_* variables beat it."),
+]
+Metrics = Annotated[
+    Text,
+    RUNNING.value(
+        "[HOST:]PORT",
+        "Serve Prometheus metrics and a status page. "
+        "There is no login, so keep the address private.",
+    ),
+]
 ExposeFileNames = Annotated[
     Switch,
-    switch("--expose-file-names", "Show files' names in the status to other hosts too."),
+    RUNNING.switch("--expose-file-names", "Let other hosts see files' names in the status."),
 ]
-Json = Annotated[Switch, switch("--json", "Print events as JSON, one a line.")]
-Interface = Annotated[Text, value("NAME", "The network interface to use.", offer=_interfaces)]
+Json = Annotated[Switch, RUNNING.switch("--json", "Print events as JSON, one a line.")]
+Interface = Annotated[
+    Text,
+    NETWORK.value(
+        "NAME", "Use this network interface, whatever the routes say.", offer=_interfaces
+    ),
+]
 NoChecksum = Annotated[
     Switch,
-    switch("--no-udp-checksum", "Let damaged packets past the kernel. Give it on both ends."),
+    NETWORK.switch(
+        "--no-udp-checksum",
+        "Let damaged packets past the kernel, for repair. Give it at both ends.",
+    ),
 ]
-KeyFile = Annotated[Text, value("FILE", "Encrypt and authenticate with a key from fecd keygen.")]
 KeyFiles = Annotated[
     list[str] | None,
-    value("FILE", "A shared key from fecd keygen. Repeat it to accept several."),
+    KEYS.value("FILE", "Require this shared key from fecd keygen. Repeat it to accept several."),
 ]
-PacketSize = Annotated[Text, value("BYTES", "Of the UDP payload. Default 1436.")]
-Ttl = Annotated[Text, value("N", "Hop limit. For multicast the default is 1.", "--ttl")]
+PacketSize = Annotated[
+    Text, NETWORK.value("BYTES", "Limit a packet's size. Default 1436, or less to fit the link.")
+]
+Ttl = Annotated[
+    Text,
+    NETWORK.value(
+        "N", "Limit a packet's hops. Default 1 for multicast, which no router passes.", "--ttl"
+    ),
+]
 
 
 def run(

@@ -7,8 +7,7 @@ import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
-import typer
-
+from fecd.cli.help import Group
 from fecd.engine.send.defaults import DEFAULT_PACKET
 from fecd.errors import FecdError, UsageError
 from fecd.units import format_rate, format_size, parse_duration, parse_rate, parse_share, parse_size
@@ -19,44 +18,52 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
+_GOAL = Group("The goal")
+_LINK = Group("The link")
+_ANSWER = Group("The answer")
+
 
 def plan(
-    size: Annotated[str, typer.Option("--size", metavar="SIZE", help="Of the file, such as 1GiB.")],
-    loss: Annotated[str, typer.Option(metavar="SHARE", help="Packets lost, such as 5%.")] = "0",
+    size: Annotated[str, _GOAL.value("SIZE", "The file is this large.", "--size")],
+    receivers: Annotated[int, _GOAL.value("N", "This many receivers each have such a link.")] = 1,
+    target: Annotated[
+        str, _GOAL.value("SHARE", "All must get the file with this chance.")
+    ] = "99.9%",
+    loss: Annotated[str, _LINK.value("SHARE", "It loses this share of packets.")] = "0",
     loss_burst: Annotated[
-        float | None,
-        typer.Option(metavar="N", help="Mean run of lost packets, if not independent."),
+        float | None, _LINK.value("N", "Losses come in runs of this mean length.")
     ] = None,
     ber: Annotated[
-        str, typer.Option(metavar="SHARE", help="Bit error rate, on a link that passes damage on.")
+        str, _LINK.value("SHARE", "It flips this share of bits, and passes damaged packets on.")
     ] = "0",
-    burst: Annotated[float, typer.Option(metavar="BITS", help="Mean run of flipped bits.")] = 4,
-    capture: Annotated[
-        bool,
-        typer.Option("--capture", help="Damage to outer headers costs nothing: receivers capture."),
-    ] = False,
-    no_inner: Annotated[
-        bool, typer.Option("--no-inner", help="Leave out the inner code, which release 0.1 lacks.")
-    ] = False,
+    burst: Annotated[float, _LINK.value("BITS", "Flips come in bursts of this mean length.")] = 4,
     outage: Annotated[
-        str, typer.Option(metavar="TIME", help="The link may be lost this long, once a transfer.")
+        str, _LINK.value("TIME", "It may fail this long, once in the transfer.")
     ] = "0",
     rate: Annotated[
         str | None,
-        typer.Option(
-            "--rate", metavar="RATE", help="The sender's bits a second, or max. Default 100M."
-        ),
+        _LINK.value("RATE", "It carries this many bits a second, or max. Default 100M.", "--rate"),
     ] = None,
-    receivers: Annotated[int, typer.Option(metavar="N", help="Each with such a link.")] = 1,
-    target: Annotated[
-        str, typer.Option(metavar="SHARE", help="The chance that every receiver gets the file.")
-    ] = "99.9%",
     packet_size: Annotated[
-        str, typer.Option(metavar="BYTES", help="The largest UDP payload that the path carries.")
+        str, _LINK.value("BYTES", "It carries UDP payloads up to this size.")
     ] = str(DEFAULT_PACKET),
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    capture: Annotated[
+        bool,
+        _LINK.switch(
+            "--capture", "Receivers use --capture, so damaged IP and UDP headers cost nothing."
+        ),
+    ] = False,
+    no_inner: Annotated[
+        bool, _ANSWER.switch("--no-inner", "Do without --inner, which release 0.1 cannot read.")
+    ] = False,
+    as_json: Annotated[bool, _ANSWER.switch("--json", "Print one JSON object.")] = False,
 ) -> None:
-    """Find the cheapest `fecd send` settings for a link."""
+    """Find the cheapest `fecd send` settings for a link.
+
+    \b
+    Example:
+      fecd plan --size 1GiB --loss 2% --outage 2s
+    """
     from fecd.plan.goal import Goal
     from fecd.plan.link import Link
     from fecd.plan.search import find_plan

@@ -5,75 +5,131 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.options import Switch, Text, choices, switch, value
+from fecd.cli.help import Group
+from fecd.cli.options import KEYS, NETWORK, Switch, Text, choices
+
+_ENDS = Group("Input and output")
+_FILES = Group("Files")
+_FEEDBACK = Group("Confirmation of files")
+_EXIT = Group("When to exit, instead of running until stopped")
+_STREAMS = Group("Streams")
+_DAMAGE = Group("Damaged packets")
+_LIMITS = Group("Limits")
 
 
 def receive(
     context: typer.Context,
     listen: Annotated[
-        Text, value("[HOST:]PORT", "A port on all interfaces, a local address, or a group to join.")
+        Text, _ENDS.value("[HOST:]PORT", "Listen at this port, local address or multicast group.")
     ] = None,
     out: Annotated[
-        Text, value("SINK", "A directory, - for standard output, or udp://HOST:PORT.")
-    ] = None,
-    repair: Annotated[
         Text,
-        value(
-            "MODE",
-            "For damaged packets: off, syndrome, tgrand or turbo (the default).",
-            offer=choices("off syndrome tgrand turbo"),
-        ),
+        _ENDS.value("SINK", "Deliver to a directory, - for standard output, or udp://HOST:PORT."),
     ] = None,
     only: Annotated[
         list[str] | None,
-        value("PATTERN", "Take just the files whose names match. Repeat it for several."),
-    ] = None,
-    count: Annotated[Text, value("N", "Exit after N files or streams.")] = None,
-    once: Annotated[Switch, switch("--once", "Exit after one whole transfer.")] = None,
-    timeout: Annotated[
-        Text, value("SECONDS", "Exit after this long without a usable packet.")
+        _FILES.value("PATTERN", "Take only files whose names match. Repeat it for several."),
     ] = None,
     exec: Annotated[
-        Text, value("COMMAND", "Run for each new file, with its path as the last argument.")
+        Text,
+        _FILES.value("COMMAND", "Run this for each new file, with its path as the last argument."),
     ] = None,
     exec_synced: Annotated[
-        Text, value("COMMAND", "Run when a mirror is level with a new version, with its path last.")
+        Text,
+        _FILES.value(
+            "COMMAND",
+            "Run this whenever a mirror reaches a new version, with its path as the last argument.",
+        ),
     ] = None,
     delete: Annotated[
-        Switch, switch("--delete", "Let a mirror remove what its source does not have.")
+        Switch, _FILES.switch("--delete", "Let a mirror remove what its source does not have.")
     ] = None,
-    feedback: Annotated[Switch, switch("--feedback", "Report to senders that ask for it.")] = None,
-    name: Annotated[Text, value("TEXT", "What senders call this receiver.")] = None,
-    ordered: Annotated[Switch, switch("--ordered", "Deliver datagrams in order.")] = None,
+    feedback: Annotated[
+        Switch,
+        _FEEDBACK.switch(
+            "--feedback", "Tell senders with --feedback what is missing and what is delivered."
+        ),
+    ] = None,
+    name: Annotated[
+        Text,
+        _FEEDBACK.value(
+            "TEXT", "Report under this name. The default is the host's name with a suffix."
+        ),
+    ] = None,
+    once: Annotated[Switch, _EXIT.switch("--once", "Exit after one whole transfer.")] = None,
+    count: Annotated[
+        Text,
+        _EXIT.value(
+            "N",
+            "Exit after N files or streams. Small files come in groups, so it may deliver more.",
+        ),
+    ] = None,
+    timeout: Annotated[
+        Text, _EXIT.value("SECONDS", "Exit after this long without a usable packet.")
+    ] = None,
+    ordered: Annotated[
+        Switch, _STREAMS.switch("--ordered", "Deliver datagrams in the order of sending.")
+    ] = None,
     deadline: Annotated[
         Text,
-        value("TIME", "Wait for a hole. Default: the sender's --latency, or 250ms; 2s for bytes."),
+        _STREAMS.value(
+            "TIME",
+            "Wait this long for missing data. "
+            "Default: the sender's --latency, or else 250ms for datagrams and 2s for bytes.",
+        ),
     ] = None,
     skip_gaps: Annotated[
-        Switch, switch("--skip-gaps", "Carry on past gaps in a byte stream.")
+        Switch, _STREAMS.switch("--skip-gaps", "Carry on past lost data in a byte stream.")
     ] = None,
-    memory: Annotated[Text, value("SIZE", "Cap on the whole process. Default 512MiB.")] = None,
-    disk: Annotated[Text, value("SIZE", "Cap on unfinished files. Default: free space.")] = None,
+    repair: Annotated[
+        Text,
+        _DAMAGE.value(
+            "MODE",
+            "Choose the search for wrong bits: off, syndrome, tgrand or turbo. Default turbo.",
+            offer=choices("off syndrome tgrand turbo"),
+        ),
+    ] = None,
+    capture: Annotated[
+        Switch, _DAMAGE.switch("--capture", "Read raw frames from --interface, damaged ones too.")
+    ] = None,
+    pcap: Annotated[
+        Text,
+        _DAMAGE.value("FILE", "Decode this pcap or pcapng recording, or - for standard input."),
+    ] = None,
+    memory: Annotated[
+        Text,
+        _LIMITS.value(
+            "SIZE", "Limit the whole process's memory. It needs about 270MiB. Default 512MiB."
+        ),
+    ] = None,
+    disk: Annotated[
+        Text,
+        _LIMITS.value(
+            "SIZE", "Limit the room that unfinished files take. The default is the free space."
+        ),
+    ] = None,
     key_file: options.KeyFiles = None,
     trust: Annotated[
         list[str] | None,
-        value("FILE", "Take only files signed for this public key. Repeat it for several."),
+        KEYS.value("FILE", "Take only files signed for this public key. Repeat it for several."),
     ] = None,
-    source: Annotated[Text, value("ADDRESS", "Join the group for this sender only.")] = None,
+    source: Annotated[
+        Text, NETWORK.value("ADDRESS", "Take a multicast group's packets from this sender only.")
+    ] = None,
     interface: options.Interface = None,
-    capture: Annotated[
-        Switch, switch("--capture", "Read raw frames from --interface, damaged ones too.")
-    ] = None,
-    pcap: Annotated[
-        Text, value("FILE", "Decode a pcap or pcapng recording, or - for standard input.")
-    ] = None,
     no_udp_checksum: options.NoChecksum = None,
     config: options.Config = None,
     metrics: options.Metrics = None,
     expose_file_names: options.ExposeFileNames = None,
     json: options.Json = None,
 ) -> None:
-    """Receive files, a byte stream or datagrams."""
+    """Receive files, a byte stream or datagrams.
+
+    \b
+    Examples:
+      fecd receive --listen 5000 --out inbox
+      fecd receive --listen 239.77.0.1:5000 --out inbox --feedback
+    """
     from fecd.daemons.config import load
     from fecd.daemons.settings import ReceiveSettings
 

@@ -5,7 +5,14 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.options import Switch, Text, choices, switch, value
+from fecd.cli.help import Group
+from fecd.cli.options import KEYS, NETWORK, Switch, Text, choices
+
+_LINK = Group("Destination and speed")
+_FILES = Group("Files")
+_FEEDBACK = Group("Confirmation of files")
+_PROTECTION = Group("Protection against loss and damage")
+_STREAMS = Group("Streams")
 
 
 def send(
@@ -14,86 +21,154 @@ def send(
         list[str] | None,
         typer.Argument(
             metavar="SOURCE",
-            help="Files, directories and block devices, - for standard input, or udp://[HOST]:PORT.",
-            show_default=False,
+            help="Send these files, directories or block devices, "
+            "or a stream: - for standard input, or udp://[HOST]:PORT.",
         ),
     ] = None,
     to: Annotated[
         list[str] | None,
-        value("HOST:PORT", "A host, group or broadcast address. Repeat it for several."),
-    ] = None,
-    from_: Annotated[
-        Text,
-        value("[HOST]:PORT", "The local port, so that a firewall can let reports in.", "--from"),
+        _LINK.value(
+            "HOST:PORT",
+            "Send to this host, multicast group or broadcast address. Repeat it for several.",
+        ),
     ] = None,
     rate: Annotated[
-        Text, value("RATE", "Bits a second on the wire, or max. Default 100M; max for udp://.")
+        Text,
+        _LINK.value(
+            "RATE",
+            "Send this many bits a second to each, headers included, or max. "
+            "Default 100M; max for udp://.",
+        ),
+    ] = None,
+    watch: Annotated[
+        Switch, _FILES.switch("--watch", "Keep running, and send what is put in the directories.")
+    ] = None,
+    mirror: Annotated[
+        Switch, _FILES.switch("--mirror", "Bring receivers' copies of one directory up to date.")
+    ] = None,
+    loop: Annotated[
+        Switch,
+        _FILES.switch("--loop", "Send the files again and again, for receivers that join late."),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        _FILES.value("PATTERN", "Leave out names that match. Repeat it for several."),
+    ] = None,
+    state: Annotated[
+        Text, _FILES.value("DIR", "Remember here what was sent and confirmed, across restarts.")
+    ] = None,
+    remove_sent: Annotated[
+        Switch,
+        _FILES.switch(
+            "--remove-sent",
+            "Remove each file once it is confirmed, or without feedback once it is sent.",
+        ),
+    ] = None,
+    sparse: Annotated[
+        Switch, _FILES.switch("--sparse", "Leave out large files' holes and runs of zeros.")
+    ] = None,
+    compress: Annotated[
+        Switch,
+        _FILES.switch("--compress", "Compress files or standard input with zstd, where that pays."),
+    ] = None,
+    feedback: Annotated[
+        Switch,
+        _FEEDBACK.switch(
+            "--feedback",
+            "Send what receivers report missing, and adapt the rate. They need --feedback too.",
+        ),
+    ] = None,
+    receivers: Annotated[
+        Text, _FEEDBACK.value("N", "Wait for N receivers to confirm. Implies --feedback.")
+    ] = None,
+    expect: Annotated[
+        list[str] | None,
+        _FEEDBACK.value(
+            "NAME",
+            "Wait for the receiver with this --name. Repeat it for several. Implies --feedback.",
+        ),
+    ] = None,
+    patience: Annotated[
+        Text, _FEEDBACK.value("SECONDS", "Wait this long for a silent receiver. Default 10.")
     ] = None,
     min_rate: Annotated[
-        Text, value("RATE", "With --feedback, serve receivers that are slower than this last.")
+        Text, _FEEDBACK.value("RATE", "Serve receivers that are slower than this after the others.")
     ] = None,
     redundancy: Annotated[
-        Text, value("SHARE", "Repair packets per source packet. Default 20%; 30% for udp://.")
+        Text,
+        _PROTECTION.value(
+            "SHARE",
+            "Add this share of repair packets, which replace lost ones. "
+            "Default 20%; 30% for udp://.",
+        ),
     ] = None,
-    latency: Annotated[
-        Text, value("TIME", "Streams: use a sliding window, and recover within this time.")
+    outage: Annotated[
+        Text,
+        _PROTECTION.value(
+            "TIME",
+            "Let files survive losing the link this long, or 0. "
+            "Default 2s, or 8% of the transfer if less.",
+        ),
+    ] = None,
+    passes: Annotated[
+        Text, _PROTECTION.value("N", "Send the files N times, in fresh packets. Default 1.")
     ] = None,
     inner: Annotated[
-        Text, value("SHARE", "Spend this much of each packet on a code against bit errors.")
+        Text,
+        _PROTECTION.value(
+            "SHARE",
+            "Spend this share of each packet, up to 50%, on correcting its bit errors. Default 0.",
+        ),
     ] = None,
     code: Annotated[
         Text,
-        value("rlc|rlc256|rm", "The erasure code. Default rlc.", offer=choices("rlc rlc256 rm")),
+        _PROTECTION.value(
+            "NAME",
+            "Make repair packets with rlc, rlc256 or rm. Default rlc.",
+            offer=choices("rlc rlc256 rm"),
+        ),
     ] = None,
     generation: Annotated[
-        Text, value("K", "Source packets coded together. Default 256; 128 for udp://.")
+        Text,
+        _PROTECTION.value(
+            "K",
+            "Code K packets together, as one generation. At most 4096. "
+            "Default 256; 128 for udp://.",
+        ),
     ] = None,
-    packet_size: options.PacketSize = None,
     interleave: Annotated[
-        Text, value("N", "Generations sent together. Default 8192/K for files, 1 for streams.")
+        Text,
+        _PROTECTION.value(
+            "N", "Mix N generations, to spread bursts of loss. Default 8192/K; 1 for streams."
+        ),
+    ] = None,
+    latency: Annotated[
+        Text,
+        _STREAMS.value(
+            "TIME",
+            "Recover losses within this time, 5ms to 10s, with a sliding window instead of "
+            "generations.",
+        ),
     ] = None,
     flush: Annotated[
-        Text, value("TIME", "Close a short generation after this. Default 100ms; 50ms for udp://.")
+        Text,
+        _STREAMS.value(
+            "TIME", "Close an unfilled generation after this time. Default 100ms; 50ms for udp://."
+        ),
     ] = None,
-    passes: Annotated[Text, value("N", "Send the files N times, in fresh packets.")] = None,
-    outage: Annotated[
-        Text, value("TIME", "Survive a loss of the link this long, or 0. Default 2s or 8%.")
+    key_file: Annotated[
+        Text, KEYS.value("FILE", "Encrypt and authenticate with this shared key from fecd keygen.")
     ] = None,
-    loop: Annotated[Switch, switch("--loop", "Keep sending the files until stopped.")] = None,
-    watch: Annotated[Switch, switch("--watch", "Send what is put in the directories.")] = None,
-    mirror: Annotated[
-        Switch, switch("--mirror", "Bring receivers level with one directory, by what they lack.")
-    ] = None,
-    exclude: Annotated[
-        list[str] | None, value("PATTERN", "Leave out these names. Repeat it for several.")
-    ] = None,
-    state: Annotated[
-        Text, value("DIR", "Remember what was sent and confirmed, from run to run.")
-    ] = None,
-    remove_sent: Annotated[
-        Switch, switch("--remove-sent", "Remove each file once it is confirmed, or sent one way.")
-    ] = None,
-    sparse: Annotated[
-        Switch, switch("--sparse", "Leave out the holes and runs of zeros of large files.")
-    ] = None,
-    compress: Annotated[
-        Switch, switch("--compress", "Compress files or standard input with zstd, where it pays.")
-    ] = None,
-    feedback: Annotated[
-        Switch, switch("--feedback", "Answer receivers' reports, and follow their link.")
-    ] = None,
-    receivers: Annotated[Text, value("N", "Wait for N receivers to confirm.")] = None,
-    expect: Annotated[
-        list[str] | None,
-        value("NAME", "Wait for the receiver of this --name to confirm. Repeat it for several."),
-    ] = None,
-    patience: Annotated[
-        Text, value("SECONDS", "How long to wait for a silent receiver. Default 10.")
-    ] = None,
-    key_file: options.KeyFile = None,
     sign_key: Annotated[
-        Text, value("FILE", "Sign the files with a key from fecd keygen --signing.")
+        Text, KEYS.value("FILE", "Sign files with this key from fecd keygen --signing.")
     ] = None,
+    from_: Annotated[
+        Text,
+        NETWORK.value(
+            "[HOST]:PORT", "Send from this port, so that a firewall can let reports in.", "--from"
+        ),
+    ] = None,
+    packet_size: options.PacketSize = None,
     interface: options.Interface = None,
     ttl: options.Ttl = None,
     no_udp_checksum: options.NoChecksum = None,
@@ -102,7 +177,13 @@ def send(
     expose_file_names: options.ExposeFileNames = None,
     json: options.Json = None,
 ) -> None:
-    """Send files, a byte stream or datagrams."""
+    """Send files, a byte stream or datagrams.
+
+    \b
+    Examples:
+      fecd send report.pdf --to 192.0.2.7:5000
+      fecd send outbox --watch --feedback --to 239.77.0.1:5000
+    """
     from fecd.daemons.config import load
     from fecd.daemons.settings import SendSettings
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from fecd.cli.command import Command
+from fecd.cli.help import Group
 from fecd.cli.options import choices
 from fecd.paths import expand_home
 from fecd.simulate.values import integers, names, reals, shares
@@ -14,71 +15,73 @@ from fecd.simulate.values import integers, names, reals, shares
 app = typer.Typer(
     no_args_is_help=True,
     help="Measure the codes and decoders on simulated channels.\n\n"
-    "A list of values makes a sweep: -n 10..20, --ebn0 4,4.5,5 or --ebn0 4..6:0.5.",
+    "A list of values makes a sweep: -n 10..20, --ebn0 4,4.5,5 or --ebn0 4..6:0.5.\n\n"
+    "\b\nExample:\n  fecd simulate packets -k 10 -n 10..20 --loss 20%",
 )
 
-Trials = Annotated[int, typer.Option(min=1, max=10**12, metavar="N", help="Trials at each point.")]
-Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same result.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each point.")]
+_CODE = Group("The code")
+_CHANNEL = Group("The channel")
+_DECODER = Group("The decoder")
+_RUN = Group("Trials and output")
+
+Trials = Annotated[int, _RUN.value("N", "Run N trials at each point.", min=1, max=10**12)]
+Seed = Annotated[int, _RUN.value("N", "The same seed gives the same result.", min=0)]
+Json = Annotated[bool, _RUN.switch("--json", "Print one JSON object for each point.")]
 Plot = Annotated[
     Path | None,
-    typer.Option(
-        metavar="FILE",
-        help="Draw to a .png, .svg or .pdf.",
+    _RUN.value(
+        "FILE",
+        "Draw the results in this .png, .svg or .pdf.",
         parser=lambda text: Path(expand_home(text)),
     ),
 ]
-Jobs = Annotated[
-    int | None, typer.Option(min=1, max=1024, metavar="N", help="Cores to use, instead of all.")
-]
+Jobs = Annotated[int | None, _RUN.value("N", "Use N cores, instead of all.", min=1, max=1024)]
 Codes = Annotated[
     list[str],
-    typer.Option(
+    _CODE.value(
+        "CODE",
+        "Use a code like ebch:128,106, crc:128,116:0x11E7 or rlc:N,K. Repeat it to compare.",
         "--code",
-        metavar="CODE",
-        help="ebch:128,106, crc:128,116:0x11E7 or rlc:N,K. Repeat the option to compare codes.",
     ),
 ]
-EbN0 = Annotated[str, typer.Option(metavar="DB", help="Energy of a message bit over the noise.")]
+EbN0 = Annotated[str, _CHANNEL.value("DB", "A message bit has this energy over the noise.")]
 
 
 @app.command(cls=Command)
 def packets(
     code: Annotated[
         str,
-        typer.Option(
-            metavar="NAME",
-            help="rlc, rlc256, rm; or nonsystematic, uncoded to compare.",
-            autocompletion=choices("rlc rlc256 rm nonsystematic uncoded"),
+        _CODE.value(
+            "NAME",
+            "Use rlc, rlc256, rm, nonsystematic or uncoded.",
+            offer=choices("rlc rlc256 rm nonsystematic uncoded"),
         ),
     ] = "rlc",
-    k: Annotated[str, typer.Option("-k", metavar="K", help="Source packets.")] = "10",
-    n: Annotated[str, typer.Option("-n", metavar="N", help="Packets sent.")] = "20",
-    bits: Annotated[str, typer.Option(metavar="B", help="Payload bits in a packet.")] = "64",
-    ber: Annotated[str, typer.Option(metavar="SHARE", help="Bit error rate.")] = "0",
-    burst: Annotated[str, typer.Option(metavar="B", help="Mean length of a burst, in bits.")] = "4",
+    k: Annotated[str, _CODE.value("K", "Code K source packets together.", "-k")] = "10",
+    n: Annotated[str, _CODE.value("N", "Send N packets in all.", "-n")] = "20",
+    bits: Annotated[str, _CODE.value("B", "Put B bits in each packet.")] = "64",
+    ber: Annotated[str, _CHANNEL.value("SHARE", "Flip this share of bits.")] = "0",
+    burst: Annotated[str, _CHANNEL.value("B", "Flip them in bursts of this mean length.")] = "4",
     burst_density: Annotated[
-        str | None, typer.Option(metavar="SHARE", help="Bits of a burst that flip, if not all.")
+        str | None, _CHANNEL.value("SHARE", "Flip this share of a burst's bits. Default 100%.")
     ] = None,
     fading: Annotated[
-        str | None,
-        typer.Option(metavar="DB", help="How much the bit error rate varies among packets."),
+        str | None, _CHANNEL.value("DB", "Vary --ber among packets by this standard deviation.")
     ] = None,
-    loss: Annotated[str, typer.Option(metavar="SHARE", help="Packets lost, such as 5%.")] = "0",
+    loss: Annotated[str, _CHANNEL.value("SHARE", "Lose this share of packets.")] = "0",
     loss_burst: Annotated[
-        str | None, typer.Option(metavar="N", help="Mean run of lost packets, if not independent.")
+        str | None, _CHANNEL.value("N", "Lose them in runs of this mean length.")
     ] = None,
     repair: Annotated[
         str | None,
-        typer.Option(
-            metavar="NAME",
-            help="off, syndrome, tgrand or turbo. By default turbo, where it has anything to do.",
-            autocompletion=choices("off syndrome tgrand turbo"),
+        _DECODER.value(
+            "NAME",
+            "Choose off, syndrome, tgrand or turbo. Default turbo, where it applies.",
+            offer=choices("off syndrome tgrand turbo"),
         ),
     ] = None,
     at_least: Annotated[
-        str | None,
-        typer.Option(metavar="M", help="Also report the chance of recovering M packets."),
+        str | None, _RUN.value("M", "Also report the chance of recovering M packets.")
     ] = None,
     trials: Trials = 2000,
     seed: Seed = 0,
@@ -86,7 +89,12 @@ def packets(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """The chance that a generation decodes."""
+    """Measure the chance that a generation decodes.
+
+    \b
+    Example:
+      fecd simulate packets -k 10 -n 10..20 --loss 20%
+    """
     repairable = any(shares("--ber", ber)) and "rlc256" not in names(code)
     grid: dict[str, Sequence[object]] = {
         "code": names(code),
@@ -115,14 +123,12 @@ def packets(
 
 @app.command(cls=Command)
 def rm(
-    order: Annotated[str, typer.Option(metavar="R", help="The r of RM(r, m).")],
-    variables: Annotated[str, typer.Option(metavar="M", help="The m: the code has 2^m packets.")],
+    order: Annotated[str, _CODE.value("R", "This is the r of RM(r, m).")],
+    variables: Annotated[str, _CODE.value("M", "The code has 2^M packets.")],
     decoder: Annotated[
         str,
-        typer.Option(
-            metavar="NAME",
-            help="classic, recursive or ml.",
-            autocompletion=choices("classic recursive ml"),
+        _DECODER.value(
+            "NAME", "Choose classic, recursive or ml.", offer=choices("classic recursive ml")
         ),
     ] = "recursive",
     trials: Trials = 1000,
@@ -131,7 +137,12 @@ def rm(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """The extra packets that a Reed-Muller decoder needs."""
+    """Count the extra packets that a Reed-Muller decoder needs.
+
+    \b
+    Example:
+      fecd simulate rm --order 3 --variables 7
+    """
     grid: dict[str, Sequence[object]] = {
         "decoder": names(decoder),
         "order": integers("--order", order),
@@ -149,21 +160,18 @@ def block(
     ebn0: EbN0,
     decoder: Annotated[
         str,
-        typer.Option(
-            metavar="NAME",
-            help="orbgrand, orbgrand1 or chase.",
-            autocompletion=choices("orbgrand orbgrand1 chase"),
+        _DECODER.value(
+            "NAME",
+            "Choose orbgrand, orbgrand1 or chase.",
+            offer=choices("orbgrand orbgrand1 chase"),
         ),
     ] = "orbgrand",
     constraints: Annotated[
-        str, typer.Option(metavar="N", help="Parity checks built into the pattern generator.")
+        str, _DECODER.value("N", "Guess only error patterns that pass N parity checks.")
     ] = "0",
-    max_queries: Annotated[
-        str, typer.Option(metavar="N", help="Give up after generating this many patterns.")
-    ] = "100000",
+    max_queries: Annotated[str, _DECODER.value("N", "Give up after N patterns.")] = "100000",
     list_size: Annotated[
-        str,
-        typer.Option("--list", metavar="L", help="Choose the likeliest of this many codewords."),
+        str, _DECODER.value("L", "Choose the likeliest of L codewords.", "--list")
     ] = "1",
     trials: Trials = 20_000,
     seed: Seed = 0,
@@ -171,7 +179,12 @@ def block(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """Block errors and queries of a soft decoder."""
+    """Count a soft decoder's block errors and guesses.
+
+    \b
+    Example:
+      fecd simulate block --code ebch:128,106 --ebn0 4..5:0.5
+    """
     grid: dict[str, Sequence[object]] = {
         "code": code,
         "decoder": names(decoder),
@@ -192,17 +205,17 @@ def product(
     ebn0: EbN0,
     decoder: Annotated[
         str,
-        typer.Option(
-            metavar="NAME",
-            help="orbgrand1, orbgrand or chase.",
-            autocompletion=choices("orbgrand orbgrand1 chase"),
+        _DECODER.value(
+            "NAME",
+            "Choose orbgrand, orbgrand1 or chase.",
+            offer=choices("orbgrand orbgrand1 chase"),
         ),
     ] = "orbgrand1",
     list_size: Annotated[
-        str, typer.Option("--list", metavar="L", help="Candidates for each row and column.")
+        str, _DECODER.value("L", "Weigh L candidates for each row and column.", "--list")
     ] = "16",
     iterations: Annotated[
-        str, typer.Option(metavar="N", help="Most passes over all rows and columns.")
+        str, _DECODER.value("N", "Go over all rows and columns at most N times.")
     ] = "4",
     trials: Trials = 2000,
     seed: Seed = 0,
@@ -210,7 +223,12 @@ def product(
     plot: Plot = None,
     jobs: Jobs = None,
 ) -> None:
-    """Bit errors of a product code under turbo decoding."""
+    """Count a product code's bit errors under turbo decoding.
+
+    \b
+    Example:
+      fecd simulate product --code ebch:32,26 --ebn0 2.5
+    """
     grid: dict[str, Sequence[object]] = {
         "code": code,
         "decoder": names(decoder),

@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from fecd.cli.options import switch
 from fecd.errors import FecdError
 from fecd.text import reason
 
@@ -13,13 +12,18 @@ from fecd.text import reason
 def status(
     address: Annotated[
         str,
-        typer.Argument(
-            metavar="[HOST:]PORT", help="The daemon's --metrics address.", show_default=False
-        ),
+        typer.Argument(metavar="[HOST:]PORT", help="Ask the daemon with this --metrics address."),
     ],
-    json: Annotated[bool, switch("--json", "Print the object of /api/status.")] = False,
+    json: Annotated[
+        bool, typer.Option("--json", help="Print the status as one JSON object.")
+    ] = False,
 ) -> None:
-    """Show what a running daemon is doing, and what is wrong."""
+    """Show what a running daemon is doing, and what is wrong.
+
+    \b
+    Example:
+      fecd status 9100
+    """
     from fecd.status.client import fetch, locate
 
     place = locate(address)

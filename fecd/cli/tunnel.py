@@ -5,29 +5,36 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.options import Text, value
+from fecd.cli.help import Group
+from fecd.cli.options import Text
+
+_SERVER = Group("The server's end")
+_CLIENTS = Group("The clients' end")
+_SPEED = Group("Delay and speed")
 
 
 def tunnel(
     context: typer.Context,
-    accept: Annotated[
-        Text, value("[HOST:]PORT", "The clients' end: where clients send their datagrams.")
+    listen: Annotated[Text, _SERVER.value("[HOST:]PORT", "Listen here for the other end.")] = None,
+    forward: Annotated[
+        Text, _SERVER.value("HOST:PORT", "Pass datagrams on to this server.")
     ] = None,
-    to: Annotated[
-        Text, value("HOST:PORT", "The clients' end: where the other end listens.")
-    ] = None,
-    listen: Annotated[
-        Text, value("[HOST:]PORT", "The server's end: where the other end reaches it.")
-    ] = None,
-    forward: Annotated[Text, value("HOST:PORT", "The server's end: the server.")] = None,
+    accept: Annotated[Text, _CLIENTS.value("[HOST:]PORT", "Take clients' datagrams here.")] = None,
+    to: Annotated[Text, _CLIENTS.value("HOST:PORT", "Reach the other end here.")] = None,
     latency: Annotated[
-        Text, value("TIME", "How late a datagram that this end sends may be. Default 120ms.")
+        Text,
+        _SPEED.value(
+            "TIME",
+            "Let recovery delay this end's datagrams by up to this time, 5ms to 10s. "
+            "Default 120ms.",
+        ),
     ] = None,
     rate: Annotated[
-        Text, value("RATE", "Bits a second on the wire, to each other end. Default max.")
+        Text,
+        _SPEED.value("RATE", "Send each other end at most this many bits a second. Default max."),
     ] = None,
-    packet_size: options.PacketSize = None,
     key_file: options.KeyFiles = None,
+    packet_size: options.PacketSize = None,
     interface: options.Interface = None,
     no_udp_checksum: options.NoChecksum = None,
     config: options.Config = None,
@@ -35,7 +42,13 @@ def tunnel(
     expose_file_names: options.ExposeFileNames = None,
     json: options.Json = None,
 ) -> None:
-    """Carry a UDP program's traffic both ways, through loss."""
+    """Carry a UDP program's traffic both ways, through loss.
+
+    \b
+    Examples:
+      fecd tunnel --listen 5000 --forward 127.0.0.1:53
+      fecd tunnel --accept 127.0.0.1:5300 --to 192.0.2.7:5000
+    """
     from fecd.daemons.config import load
     from fecd.daemons.settings import TunnelSettings
 
