@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from fecd.errors import UsageError
+from fecd.links.address import LinkAddress, names_link, parse_link
 from fecd.net.address import UDP_SCHEME, Address, UnknownHost
 from fecd.paths import expand_home
 from fecd.patterns import parse_pattern
@@ -52,6 +53,11 @@ def _destination(parse: Callable[[str], Address], value: object) -> Address:
     if address.port == 0:
         raise UsageError("port 0 cannot be sent to")
     return address
+
+
+def _place_to_listen(value: object) -> Address | LinkAddress:
+    text = str(value)
+    return parse_link(text) if names_link(text) else read_address(Address.parse_local, text)
 
 
 def _listed(value: object) -> object:
@@ -137,6 +143,7 @@ Size = Annotated[int, from_text(parse_size)]
 Duration = Annotated[float, from_text(parse_duration), Field(le=86400)]
 Seconds = Annotated[float, from_text(partial(parse_duration, bare_seconds=True)), Field(gt=0)]
 Local = Annotated[Address, PlainValidator(lambda value: read_address(Address.parse_local, value))]
+LocalOrLink = Annotated[Address | LinkAddress, PlainValidator(_place_to_listen)]
 Host = Annotated[
     Address, PlainValidator(lambda value: read_address(Address.resolve, str(value).strip("[] ")))
 ]
