@@ -38,6 +38,7 @@ soak: .venv/.test
 fuzz: install
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m checks.fuzz
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m checks.fuzz_frames
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m checks.fuzz_deframer
 
 simulate-faults: .venv/.test
 	$(BIN)/python -m checks.faults --schedules 20000
