@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install compile dashboard test lint bench check fuzz soak simulate-faults screenshot
+.PHONY: demo install compile dashboard reference test lint bench check fuzz soak simulate-faults screenshot
 .PHONY: check-wheel check-floors check-install check-container check-systemd install-releases check-release ci-prepare
 
 demo: install
@@ -31,6 +31,9 @@ check: .venv/.test
 
 dashboard: .venv/.test
 	$(BIN)/python deploy/grafana/dashboard.py
+
+reference: install
+	$(BIN)/python -m rig.reference
 
 soak: .venv/.test
 	$(BIN)/pytest -q -s checks/test_soak.py checks/test_drop_box_soak.py

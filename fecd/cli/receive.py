@@ -99,7 +99,8 @@ def receive(
     memory: Annotated[
         Text,
         _LIMITS.value(
-            "SIZE", "Limit the whole process's memory. It needs about 270MiB. Default 512MiB."
+            "SIZE",
+            "Limit the whole process's memory, to no less than about 270MiB. Default 512MiB.",
         ),
     ] = None,
     disk: Annotated[

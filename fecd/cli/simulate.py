@@ -15,7 +15,7 @@ from fecd.simulate.values import integers, names, reals, shares
 app = typer.Typer(
     no_args_is_help=True,
     help="Measure the codes and decoders on simulated channels.\n\n"
-    "A list of values makes a sweep: -n 10..20, --ebn0 4,4.5,5 or --ebn0 4..6:0.5.\n\n"
+    "A list of values makes a sweep: '10..20', '4,4.5,5' or '4..6:0.5'.\n\n"
     "\b\nExample:\n  fecd simulate packets -k 10 -n 10..20 --loss 20%",
 )
 

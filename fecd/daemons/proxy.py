@@ -203,9 +203,11 @@ class ProxyDaemon(Daemon):
         self.network.follow(relay.follow_interfaces)
         self._listener.read_with(relay.read)
         gauges = [
-            Gauge("injected_loss_ratio", "Set loss", lambda: self._link.loss.mean_loss),
-            Gauge("injected_bit_error_ratio", "Set bit error rate", lambda: self._link.ber),
-            Gauge("injected_burst_length", "Set mean burst in bits", lambda: self._link.burst),
+            Gauge("injected_loss_ratio", "The loss now set", lambda: self._link.loss.mean_loss),
+            Gauge("injected_bit_error_ratio", "The bit error rate now set", lambda: self._link.ber),
+            Gauge(
+                "injected_burst_length", "The mean burst now set, in bits", lambda: self._link.burst
+            ),
         ]
         at, to = str(listener.address), [str(name.address) for name in self._names]
         self.announce_ready(f"relaying {at} to {', '.join(to)}", gauges, listen=at, to=to)

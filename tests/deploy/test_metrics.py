@@ -77,6 +77,16 @@ def daemons(rig, tmp_path, monkeypatch, service):
     return started
 
 
+def documented_metrics():
+    """Returns the type of each metric, as a reader of the reference would tell it."""
+    page = (ROOT / "docs" / "reference" / "metrics.md").read_text()
+    return {
+        name: mark or ("counter" if name.endswith("_total") else "gauge")
+        for names, mark in re.findall(r"^- (.*?)(?: \((\w+)\))?: ", page, re.MULTILINE)
+        for name in re.findall(r"\w+", names)
+    }
+
+
 def test_the_manual_rules_and_dashboard_name_what_the_daemons_export(daemons):
     exported, samples = {}, set()
     for daemon in daemons.values():
@@ -86,14 +96,14 @@ def test_the_manual_rules_and_dashboard_name_what_the_daemons_export(daemons):
                 exported[family.name + "_total" * (family.type == "counter")] = family.type
                 samples |= {sample.name for sample in family.samples}
                 assert all(set(sample.labels) <= {"le"} for sample in family.samples)
-    manual = (ROOT / "docs" / "monitoring.md").read_text()
-    assert dict(re.findall(r"^\| `(fecd_\w+)` \| (\w+) \|", manual, re.MULTILINE)) == exported
+    assert documented_metrics() == exported
 
     recorded = {rule["record"] for rule in rules() if "record" in rule}
     alerts = {rule["alert"] for rule in rules() if "alert" in rule}
     of_hosts = {name for name in exported if name.startswith("fecd_send_receiver_")}  # None yet.
     used = " ".join([DASHBOARD.read_text(), *(rule["expr"] for rule in rules())])
     assert set(re.findall(r"[\w:]*fecd_[\w:]+", used)) - samples - of_hosts == recorded
+    manual = (ROOT / "docs" / "monitoring.md").read_text()
     listed = re.findall(r"^\| `(instance:\S+|Fecd\w+)` \|", manual, re.MULTILINE)
     assert set(listed) == recorded | alerts
 

@@ -14,7 +14,7 @@ from fecd.wire.control import MAX_LABEL
 _SECONDS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 _SPARES = (0, 1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 HISTOGRAMS = (
-    ("spare_packets", "Packets beyond K in each generation decoded without feedback", _SPARES),
+    ("spare_packets", "Packets to spare in each generation decoded without feedback", _SPARES),
     ("decode_seconds", "Time to decode a generation", _SECONDS),
 )
 """Each field of `GenerationDecoded` has a histogram, with this name, help text and buckets."""
@@ -24,8 +24,8 @@ HISTOGRAMS = (
 class DaemonCounters(ReceiveCounters):
     """These counters of frames join the engine's. They stay 0 without `--capture` or `--pcap`."""
 
-    frames_rescued: int = counter("Frames taken in spite of a damaged IP or UDP header")
-    frames_ignored: int = counter("Frames of other traffic, or too damaged to tell")
+    frames_rescued: int = counter("Captured frames taken despite a damaged IP or UDP header")
+    frames_ignored: int = counter("Captured frames of other traffic, or too damaged to tell")
     frames_truncated: int = counter("Frames of ours that were recorded only in part")
 
 

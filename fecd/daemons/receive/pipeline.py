@@ -99,13 +99,25 @@ class Pipeline:
     def gauges(self) -> list[Gauge]:
         engine, link = self.engine, self.engine.link
         return [
-            Gauge("estimated_bit_error_ratio", "The link's bit error rate", lambda: link.ber),
+            Gauge(
+                "estimated_bit_error_ratio", "The link's estimated bit error rate", lambda: link.ber
+            ),
             Gauge("estimated_burst_length", "Mean bits in an error burst", lambda: link.burst),
-            Gauge("inner_margin_ratio", "Unused of the inner code", lambda: link.inner_margin),
-            Gauge("repair_margin_ratio", "Left in the latest search", lambda: link.repair_margin),
-            Gauge("transfers", "Transfers remembered", lambda: engine.transfer_count),
-            Gauge("buffer_bytes", "Held for decoding", lambda: engine.memory.used),
+            Gauge(
+                "inner_margin_ratio",
+                "The unused share of the inner code's strength, or 0 without one",
+                lambda: link.inner_margin,
+            ),
+            Gauge(
+                "repair_margin_ratio",
+                "The latest repair's margin; it fails near 0",
+                lambda: link.repair_margin,
+            ),
+            Gauge(
+                "transfers", "Transfers remembered, even finished", lambda: engine.transfer_count
+            ),
+            Gauge("buffer_bytes", "Memory held for decoding", lambda: engine.memory.used),
             Gauge("repair_backlog", "Generations awaiting repair", lambda: engine.repair_backlog),
-            Gauge("output_backlog_bytes", "Waiting to be written", lambda: self.backlog),
+            Gauge("output_backlog_bytes", "Bytes waiting to be written", lambda: self.backlog),
             Gauge("silence_seconds", "Time since the last datagram", lambda: self.silence),
         ]

@@ -55,7 +55,9 @@ class FileSendDaemon(Daemon):
         self._sources = Sources(paths, settings.exclude, console, self.counters, environment)
         self._receivers = Receivers(self, self.uplink, self.fleet, settings)
         self.runner = TransferRunner(self, self.uplink, settings)
-        text = "The outage that the latest transfer survives, if its rate is set"
+        text = (
+            "The outage that the latest transfer should survive; 0 with --feedback, or if unknown"
+        )
         self._gauges = [Gauge("outage_survived_seconds", text, lambda: self.runner.outages.seconds)]
         text = "Receivers that cannot take --min-rate"
         self._gauges.append(Gauge("receivers_slow", text, lambda: self._receivers.set_aside))

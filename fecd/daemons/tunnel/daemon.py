@@ -232,10 +232,16 @@ class TunnelDaemon(Daemon):
             return lambda: max(filter(math.isfinite, map(read, engine.connections)), default=0.0)
 
         return [
-            Gauge("connections", "Other ends heard of late", lambda: len(engine.connections)),
-            Gauge("flows", "Clients remembered", lambda: len(self._side.flows)),
-            Gauge("buffer_bytes", "Held in windows and queues", lambda: engine.memory_used),
-            Gauge("round_trip_seconds", "The longest", worst(lambda each: each.round_trip.mean)),
+            Gauge(
+                "connections", "Other ends heard in the last 7 s", lambda: len(engine.connections)
+            ),
+            Gauge("flows", "Client addresses remembered", lambda: len(self._side.flows)),
+            Gauge("buffer_bytes", "Memory in windows and queues", lambda: engine.memory_used),
+            Gauge(
+                "round_trip_seconds",
+                "The longest round trip, or 0",
+                worst(lambda each: each.round_trip.mean),
+            ),
             Gauge(
                 "estimated_loss_ratio",
                 "The worst loss on the way to another end",

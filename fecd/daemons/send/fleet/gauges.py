@@ -10,6 +10,12 @@ from fecd.status.report import HostState, HostStatus
 
 MOST_LISTED = 200
 """This many hosts have series. At five each, a sender then has at most 1,000 of those."""
+_STATES = {
+    "in_step": "Hosts that have everything",
+    "receiving": "Hosts that answer, and lack something",
+    "failing": "Hosts that answer, and cannot deliver",
+    "silent": "Hosts that do not answer",
+}
 
 
 class FleetGauges:
@@ -31,19 +37,25 @@ class FleetGauges:
             ("behind_bytes", "What a host lacks", lambda host: host.behind_bytes),
             ("loss_ratio", "Share of packets that a host's link loses", lambda host: host.loss),
             ("repair_ratio", "Share of packets that a host repairs", lambda host: host.repair),
-            ("silent_seconds", "Time since a host was heard", self._silence),
+            ("silent_seconds", "Time since a host was heard, or else expected", self._silence),
         ]
         return [
             *(
                 Gauge(f"receiver_{name}", text, partial(self._series, read), ("receiver",))
                 for name, text, read in of_hosts
             ),
-            Gauge("receiver_state", "1 for a host's state", self._state, ("receiver", "state")),
+            Gauge(
+                "receiver_state", "1 for a host's present state", self._state, ("receiver", "state")
+            ),
             *(
-                Gauge(f"receivers_{state}", f"Hosts that are {state}", partial(self._count, state))
+                Gauge(f"receivers_{state}", _STATES[state], partial(self._count, state))
                 for state in get_args(HostState)
             ),
-            Gauge("receivers_unlisted", "Hosts that have no series of their own", self._unlisted),
+            Gauge(
+                "receivers_unlisted",
+                f"Hosts beyond the worst {MOST_LISTED}, which have no series",
+                self._unlisted,
+            ),
         ]
 
     def _series(self, read: Callable[[HostStatus], float | None]) -> dict[tuple[str, ...], float]:

@@ -175,7 +175,11 @@ class Uplink:
             f"sending to {places} at {limit}{format_rate(self.pacing.rate)}{each}: "
             f"{self._code}, {shape} of {coding.wire_size} bytes{inner}",
             [
-                Gauge("rate_limit_bytes_per_second", "The pace now in force", self._rate_limit),
+                Gauge(
+                    "rate_limit_bytes_per_second",
+                    "The pace now in force; +Inf at max",
+                    self._rate_limit,
+                ),
                 Gauge("link_up", "0 while a destination's link is down", self._links_up),
                 *gauges,
             ],

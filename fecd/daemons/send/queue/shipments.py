@@ -70,9 +70,19 @@ class ShipmentQueue:
 
     def gauges(self) -> list[Gauge]:
         return [
-            Gauge("queue_files", "Files that are not done with", self.count),
-            Gauge("queue_oldest_seconds", "The age of the oldest of them", self._oldest_age),
-            Gauge("files_held", "Files that are held back", lambda: self._monitor.held),
+            Gauge(
+                "queue_files",
+                "Files yet to be sent, confirmed or removed; absent without a queue",
+                self.count,
+            ),
+            Gauge(
+                "queue_oldest_seconds",
+                "How long the oldest file has been queued, or 0",
+                self._oldest_age,
+            ),
+            Gauge(
+                "files_held", "Files that are held back from the queue", lambda: self._monitor.held
+            ),
         ]
 
     def count(self) -> int:
