@@ -6,7 +6,8 @@ BIN := .venv/bin
 .PHONY: check-wheel check-floors check-install check-container check-systemd install-releases check-release ci-prepare
 
 demo: install
-	$(BIN)/fecd demo
+	@echo "==> Running $(BIN)/fecd demo"
+	@$(BIN)/fecd demo
 
 install: .venv/.installed
 
@@ -80,11 +81,16 @@ check-systemd: .venv/.test
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fecd needs Python 3.11 or later")'
-	$(PYTHON) -m venv .venv
+	@echo "==> Making a Python environment in .venv"
+	@$(PYTHON) -m venv .venv
 
+# pip would make bytecode on one core, and also of numba's and numpy's own tests. Like pip, this
+# passes over a file that does not compile.
 .venv/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e .
-	$(BIN)/python -m compileall -q fecd
+	@echo "==> Installing fecd and its libraries there"
+	@$(BIN)/pip install --no-compile -e .
+	@echo "==> Making their bytecode, so that commands start quickly"
+	@$(BIN)/python -m compileall -qq -j 0 -x /tests/ fecd .venv/lib || true
 	@touch $@
 
 .venv/.test .venv/.lint .venv/.bench .venv/.container: .venv/.%: .venv/.installed

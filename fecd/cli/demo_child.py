@@ -39,8 +39,6 @@ class Child:
 
     def __init__(self, title: str, command: str, *arguments: str) -> None:
         self.title = title
-        self.compiling = False
-        """True once the daemon has said that it must compile before it is ready."""
         self._prefix = f"fecd_{command}_"
         self._events: dict[str, dict[str, Any]] = {}
         """This holds the latest event of each kind."""
@@ -141,7 +139,6 @@ class Child:
         with pipe:
             for line in pipe:
                 self._messages.append(line.decode(errors="replace").rstrip())
-                self.compiling |= line.startswith(b"fecd: compiling")
 
 
 def on_termination(handler: Callable[..., None]) -> None:

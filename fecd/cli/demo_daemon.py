@@ -9,6 +9,7 @@ import sys
 import threading
 
 from fecd.cli.main import main
+from fecd.numba_config import ignore_numba_config
 
 
 def _end_with_demo() -> None:
@@ -18,4 +19,10 @@ def _end_with_demo() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_demo, name="demo", daemon=True).start()
+    ignore_numba_config()
+
+    from fecd.cli.demo_kernels import GROUPS
+    from fecd.daemons.warm import preloaded
+
+    preloaded.set(GROUPS)
     main()

@@ -2,11 +2,13 @@
 
 import contextlib
 import filecmp
+import functools
 import json
 import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from rich.live import Live
 from rich.table import Table
 
 from fecd.cli.demo_child import ANY_PORT, Child, on_termination, start_receiver
+from fecd.cli.demo_kernels import prepare
 from fecd.storage.source.scan import Item, name_sources, scan
 from fecd.units import format_size
 from fecd.wire.manifest import EntryType
@@ -60,7 +63,8 @@ def run_demo(paths: list[str], *, json_lines: bool) -> int:
 def _transfer(
     stack: contextlib.ExitStack, work: Path, paths: list[str], screen: Console
 ) -> list[dict[str, Any]]:
-    with screen.status("Starting the daemons. The first run compiles, for up to a minute."):
+    with _stages(screen) as show:
+        prepare(show)
         receivers = [
             stack.enter_context(start_receiver("receiver", mode, work / mode))
             for mode in ("turbo", "off")
@@ -70,6 +74,8 @@ def _transfer(
         to = [f"--to={proxy.ready()['listen']}"]
         sender = stack.enter_context(Child("sender", "send", *to, *_CODING, "--", *paths))
         sender.ready()
+    if not screen.is_interactive:
+        screen.print("Sending and repairing...")
     with Live(console=screen, auto_refresh=False) as live:
         busy_at = time.monotonic()
         while time.monotonic() < busy_at + 0.6:
@@ -86,6 +92,16 @@ def _transfer(
     if not screen.is_terminal:
         screen.line()
     return counters
+
+
+@contextlib.contextmanager
+def _stages(screen: Console) -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows the present stage: by a spinner, or once as a line in a log."""
+    if screen.is_interactive:
+        with screen.status("Starting") as status:
+            yield status.update
+    else:
+        yield functools.cache(lambda text: screen.print(f"{text}...", soft_wrap=True))
 
 
 def _table(counters: list[dict[str, Any]]) -> Table:

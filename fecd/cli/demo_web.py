@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fecd.cli.demo_child import ANY_PORT, Child, on_termination, start_receiver
+from fecd.cli.demo_kernels import prepare
 from fecd.cli.demo_link import SCHEDULE
 from fecd.cli.demo_site import HOST, SIDES, DemoSite
 from fecd.errors import FecdError
@@ -28,7 +29,6 @@ _FILE_NAMES = 10
 """This many names are used in turn, so that new files replace old ones."""
 _LOOK_INTERVAL = 0.1
 """A signal, or a daemon's end, is noticed within this many seconds."""
-_COMPILING = "Compiling for this CPU, which takes a minute or two the first time"
 
 
 class _Stopped(Exception):
@@ -77,7 +77,7 @@ class _WebDemo:
 
     def _start_daemons(self, work: Path, outbox: Path) -> None:
         site = self._site
-        self._begin("Starting the daemons")
+        prepare(self._begin)
         site.receivers = {
             side: self._adopt(start_receiver(f"receiver {side}", repair, work / side, *_LIMITS))
             for side, repair in SIDES.items()
@@ -103,10 +103,10 @@ class _WebDemo:
                 raise _Stopped
             if ended:
                 raise ended[0].failure()
-            if self._site.starting and any(child.compiling for child in self._children):
-                self._begin(_COMPILING)
 
     def _begin(self, text: str) -> None:
+        if self._signalled:
+            raise _Stopped
         if text != self._site.starting:
             self._site.starting = text
             self._report("message", f"{text}...", message=text)

@@ -7,10 +7,11 @@ every group ahead of time, or those that it is given.
 
 import asyncio
 import contextlib
+import contextvars
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING
 
 from fecd.numba_config import ignore_numba_config
@@ -55,6 +56,11 @@ _MOST_COMPILERS = 4
 """No more children compile at once, since each takes some 300 MiB."""
 _PROGRESS_INTERVAL = 0.2
 """The line that shows progress is drawn again after this many seconds."""
+preloaded = contextvars.ContextVar[Collection[str]]("preloaded", default=GROUPS)
+"""A daemon loads only these of its groups before it binds, and any other kernel at its first call.
+
+The demo narrows this, since it knows what its daemons will be sent.
+"""
 
 
 def load(group: str) -> None:
@@ -110,29 +116,32 @@ class Compilers:
 
 async def warm_up(groups: Sequence[str], console: "Console") -> None:
     with warning_through(console.say):
-        if not (missing := load_cached(groups)):
+        if not (missing := load_cached([group for group in groups if group in preloaded.get()])):
             return
         if cache_root() is None:
             console.say("compiling for this CPU, with nowhere to keep it; set FECD_CACHE_DIR")
         else:
             text = "compiling for this CPU; later starts will use the cached result"
             console.say(text, Priority.INFO)
-            await _compile_showing_progress(missing, console)
+            try:
+                await compile_groups(missing, lambda done: console.status(f"compiling: {done}"))
+            finally:
+                console.end_progress()
         for group in missing:
             load(group)
 
 
-async def _compile_showing_progress(groups: Sequence[str], console: "Console") -> None:
+async def compile_groups(groups: Sequence[str], show: Callable[[str], None]) -> None:
+    """Fills the cache, and keeps calling `show` with a few words on how far that has come."""
     compilers = Compilers(groups)
     running = asyncio.create_task(compilers.run())
     try:
         while not running.done():
-            console.status(f"compiling: {len(compilers.done)} of {len(groups)} parts done")
+            show(f"{len(compilers.done)} of {len(groups)} parts done")
             await asyncio.wait([running], timeout=_PROGRESS_INTERVAL)
     finally:
         running.cancel()
         await asyncio.wait([running])
-        console.end_progress()
 
 
 def main(groups: Sequence[str]) -> None:

@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from fecd.cli import demo_kernels
 from fecd.kernels.cache import cache_root
 from fecd.kernels.cache_key import toolchain
-from rig.daemons import ANY_PORT, FECD, wait_until
+from rig.daemons import ANY_PORT, FECD, random_file, wait_until
+from rig.waiting import LONG_PATIENCE
 
 PROXY = ("proxy", "--listen", ANY_PORT, "--to", "127.0.0.1:9")
 _COMPILER = "numba.core.boxing"
@@ -123,3 +125,21 @@ def test_a_signal_ends_the_daemon_and_its_compilers(rig, cache, tmp_path):
         receiver.stop()
         wait_until(lambda: not is_awaited(lock))
     assert not receiver.events("ready")
+
+
+def test_the_demo_says_what_it_compiles_and_its_daemons_compile_no_more(rig, tmp_path):
+    program = _ENTRIES_READ.replace("list(warm.GROUPS)", repr(demo_kernels.GROUPS))
+    listed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    needed = {Path(line).relative_to(cache_root()) for line in listed.splitlines()}
+    cache = tmp_path / "cache"
+    for entry in needed:
+        if entry.name.split("-")[0] != "_survivors":  # The proxy's group then lacks a small kernel.
+            shutil.copytree(cache_root() / entry, cache / entry)
+    source = random_file(tmp_path / "a.bin", 1 << 20)
+    demo = rig.start(*FECD, "demo", source, env={"FECD_CACHE_DIR": str(cache)})
+    demo.wait(LONG_PATIENCE)
+    stages = [line for line in demo.stdout.splitlines() if line.endswith("...")]
+    assert stages[0] == "Compiling for this CPU, the first time only: 0 of 1 parts done..."
+    assert stages[-2:] == ["Starting the daemons...", "Sending and repairing..."]
+    assert len(set(stages)) == len(stages) and "With repair:" in demo.stdout
+    assert {entry.relative_to(cache) for entry in cache.glob("*/*")} == needed
