@@ -23,6 +23,8 @@ from fecd.wire.signing import SigningKey
 
 MAX_WINDOW_BYTES = 48 << 20
 """A window stops growing at this many bytes, whatever the interleave. The sender holds two."""
+LARGEST_BATCH = 4 << 20
+"""A batch has at most this many bytes, which bounds the wait of the socket and of signals."""
 
 
 @dataclass(frozen=True)
@@ -125,3 +127,11 @@ class Pacing(NamedTuple):
     """The rate is in bits a second on the wire, and may be infinite."""
     overhead: int = FRAME_HEADERS
     """Each frame has this many bytes of Ethernet, IP and UDP headers."""
+    cost: Callable[[int], int] | None = None
+    """This gives a packet's bytes on a wire whose overhead varies. `overhead` is then a guess."""
+    largest_batch: int = LARGEST_BATCH
+    """A batch has about this many bytes at most."""
+
+    def on_wire(self, packet_size: int) -> int:
+        """Returns the bytes that a packet of this size takes on the wire."""
+        return self.cost(packet_size) if self.cost else packet_size + self.overhead

@@ -55,7 +55,7 @@ class TransferSender(ABC):
         self.rate = pacing.rate
         self._overhead = pacing.overhead
         self._sealer = identity.sealer()
-        self._pacer = Pacer(pacing.overhead, limits.catch_up)
+        self._pacer = Pacer(pacing, limits.catch_up)
         self._serial = 0
         self._notices = 0
         self._notice_due = -math.inf

@@ -75,7 +75,7 @@ class Connection:
         self._counters = counters
         self._reserve = reserve
         self.round_trip = RoundTrip()
-        self._pacer = Pacer(options.pacing.overhead, DEFAULT_LIMITS.catch_up)
+        self._pacer = Pacer(options.pacing, DEFAULT_LIMITS.catch_up)
         terms = WindowTerms(
             transfer, sealer, options.packet_size, TUNNEL_PREFIX, options.latency, options.pacing
         )

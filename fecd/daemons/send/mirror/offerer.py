@@ -113,7 +113,7 @@ class Offerer:
         for each in uplink.destinations:
             if not each.blocked:
                 each.socket.send_all(batch, each.to)
-        return int(batch.sizes[0]) + uplink.pacing.overhead
+        return uplink.pacing.on_wire(int(batch.sizes[0]))
 
     def _next_time(self) -> int:
         """Each is later than the last, even if the clock is set back."""

@@ -59,7 +59,7 @@ class Receivers:
 
     def poll_settings(self) -> PollSettings:
         uplink = self._uplink
-        frame_bits = 8 * (uplink.coding.wire_size + uplink.pacing.overhead)
+        frame_bits = 8 * uplink.pacing.on_wire(uplink.coding.wire_size)
         if self._min_rate and self._slow is None:
             adaptation = Adaptation(uplink.pacing.rate, frame_bits, adapt_first=self._adapts_first)
             self._slow = SlowReceivers(self._min_rate, frame_bits, adaptation, self._announce_pace)

@@ -48,7 +48,7 @@ class CallChannel:
         message = SeriesInfo(0, 0, call=call)
         batch = finish([draft_control(self._sealer, transfer, number, message, signing_key=key)], 0)
         batch = protect(batch, self._inner) if self._inner else batch
-        size = int(batch.sizes[0]) + pacing.overhead
+        size = pacing.on_wire(int(batch.sizes[0]))
         self._counters.notices += 1
         self._counters.wire_bytes += size
         self.paid_until = max(self.paid_until, now) + 8 * size / (pacing.rate * NOTICE_SHARE)

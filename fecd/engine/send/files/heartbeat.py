@@ -22,7 +22,7 @@ class Heartbeat:
         self._signing_key = identity.signing_key
         self.counters = counters
         self.rate = pacing.rate
-        self._overhead = pacing.overhead
+        self._pacing = pacing
         self._drafts: list[bytes] = []
         self._sent = 0
 
@@ -42,7 +42,7 @@ class Heartbeat:
     def poll_transmit(self, now: float) -> Batch | None:
         drafts, self._drafts = self._drafts, []
         self.counters.notices += len(drafts)
-        self.counters.wire_bytes += sum(len(draft) + self._overhead for draft in drafts)
+        self.counters.wire_bytes += sum(self._pacing.on_wire(len(draft)) for draft in drafts)
         return finish(drafts, 0) if drafts else None
 
     def deadline(self) -> float:

@@ -81,7 +81,7 @@ def plan_outage(
     """
     if outage == 0:
         return OutagePlan()
-    each_second = min(pacing.rate, TOP_RATE) / (8 * (coding.wire_size + pacing.overhead))
+    each_second = min(pacing.rate, TOP_RATE) / (8 * pacing.on_wire(coding.wire_size))
     sizer = _CrossSizer(generations, packets, coding, exact)
     if outage is not None:
         wanted = outage * each_second

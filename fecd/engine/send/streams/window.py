@@ -49,7 +49,7 @@ class WindowSender:
         self._inner = coding.inner
         self.counters = counters
         self.rate = pacing.rate
-        self._pacer = Pacer(pacing.overhead, limits.catch_up)
+        self._pacer = Pacer(pacing, limits.catch_up)
         self._sealer = identity.sealer()
         self._terms = WindowTerms(
             identity.transfer,
