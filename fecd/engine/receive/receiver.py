@@ -5,6 +5,8 @@ import math
 from collections import deque
 from functools import partial
 
+import numpy as np
+
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.events import Event
 from fecd.engine.receive.files import generation_table
@@ -19,10 +21,10 @@ from fecd.engine.receive.status import TransferStatus
 from fecd.engine.receive.traffic import TrafficMeter
 from fecd.engine.receive.transfer import RepairJob
 from fecd.kernels.batch import Batch
-from fecd.wire.header import Header, Kind
+from fecd.wire.header import KIND_MASK, Header, Kind
 from fecd.wire.inner import InnerDecoder, Unwrapped
 from fecd.wire.keyring import Keyring
-from fecd.wire.packets import by_transfer_and_kind, finish, inspect
+from fecd.wire.packets import Packets, by_transfer_and_kind, finish, inspect
 from fecd.wire.recent_headers import RecentHeaders
 from fecd.wire.short import sort_out
 
@@ -80,7 +82,7 @@ class Receiver:
         self.counters.packets_invalid += len(batch.starts) - len(packets)
         if not len(packets):
             return
-        groups = [packets] if uniform else by_transfer_and_kind(packets)
+        groups = [packets] if uniform else _in_groups(packets)
         for group in self._router.shed(groups, uniform=uniform) if overloaded else groups:
             self._router.route(batch.data, group, now)
 
@@ -201,6 +203,16 @@ class Receiver:
         table = self._transfers
         taken = (t for t in table.of_files() if t.proven or not table.ignored.has_counted(t.id))
         return {transfer.id: transfer.status() for transfer in taken}
+
+
+def _in_groups(packets: Packets) -> list[Packets]:
+    """Groups packets by transfer and kind, but lets no data overtake a message of part ids.
+
+    Those ids may show that the data which follows them has been delivered already.
+    """
+    cuts = np.flatnonzero(packets["kind"] & KIND_MASK == Kind.PART_IDS) + 1
+    pieces = filter(len, np.split(packets, cuts)) if len(cuts) else [packets]
+    return [group for piece in pieces for group in by_transfer_and_kind(piece)]
 
 
 def warm_up() -> None:

@@ -3,13 +3,23 @@
 import pytest
 
 from fecd.engine.receive import events
+from fecd.engine.send.coding import Pacing
+from fecd.engine.send.counters import SendCounters
+from fecd.engine.send.files.block_encoder import block_size
+from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
+from fecd.storage.directory.store import DirectoryStore
+from fecd.storage.results import ContentDone
+from fecd.wire.control import SeriesInfo
 from fecd.wire.header import Header, Kind
 from fecd.wire.packets import finish
+from fecd.wire.part_ids import PartId
 from tests.engine.receive.files.test_files import DEFAULTS, FILE, MIB, advice
 from tests.pair import (
     KEY,
     Station,
+    coding,
+    content_of,
     datagrams_of,
     file_sender,
     identity,
@@ -81,3 +91,18 @@ def test_key_mistakes_deliver_nothing_and_each_has_its_message(sent_with, held, 
     station.feed(datagrams_of(file_sender(FILE, who=identity(key=sent_with)))).settle()
     assert station.blocks == {}
     assert words in advice(station)
+
+
+def test_a_stalled_receiver_takes_no_file_of_a_carousel_twice(tmp_path):
+    """It reads the next transfer's part ids and all its data in one batch."""
+    station, how = Station(store=DirectoryStore(tmp_path)), coding()
+    for number in (1, 2):
+        content = content_of({b"small": b"the same in both transfers"}, block_size(how, False))
+        content.id, content.part_ids = bytes([number]) * 16, [PartId(0, bytes(12), bytes(8))]
+        setup = identity(number), how, Pacing(100e6), SendCounters()
+        sender = FileSender(content, *setup, series_info=SeriesInfo(7, number, replaces=True))
+        station.carry(Batch.of(datagrams_of(sender)), 0.0)
+        assert (tmp_path / "small").exists() == (number == 1)
+        (tmp_path / "small").unlink(missing_ok=True)
+    station.store.close()
+    assert [each.delivered for each in station.outcomes if type(each) is ContentDone] == [True] * 2
