@@ -207,6 +207,7 @@ class _Seams:
             ("daemons.daemon", "warm_up", lambda *_: asyncio.sleep(0)),
             ("daemons", "NetworkWatch", lambda *_: SimpleNamespace(follow=nothing)),
             ("storage.keys", "read_text", lambda path: _KEY_FILES[path.name]),
+            ("daemons.settings", "is_readable_by_all", lambda _: False),
             ("daemons", "write_all", write),
             ("daemons", "open_sender", sending_socket),
             ("daemons.send", "find_route", lambda *_: sockets.Route(None, 1472)),

@@ -100,6 +100,7 @@ class Daemon(ABC):
         self._service_manager = ServiceManager(os.environ.pop(NOTIFY_SOCKET, ""))
         self.keys = settings.read_keys()
         """These are the keys in force. A reload replaces them."""
+        self.keys.warn_if_exposed(console)
         self.reloader = Reloader(self, settings, self._service_manager)
         self._waits_for_network = settings.runs_until_stopped
         self._metrics_at = settings.metrics

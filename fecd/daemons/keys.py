@@ -2,8 +2,10 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from fecd.daemons.console import Console
 from fecd.errors import UsageError
 from fecd.wire.keyring import Keyring
 from fecd.wire.signing import SigningKey
@@ -23,6 +25,8 @@ class Keys:
 
     ring: Keyring = field(default_factory=Keyring)
     signing: SigningKey | None = None
+    exposed: Path | None = None
+    """This is the signing key's file, if its mode lets every user read it."""
 
     @property
     def shared(self) -> bytes | None:
@@ -38,6 +42,11 @@ class Keys:
         if (count := len(self.ring.keys)) > 1:
             raise UsageError(f"{who} takes one --key-file, and {count} different keys are given")
         return self
+
+    def warn_if_exposed(self, console: Console) -> None:
+        if self.exposed:
+            text = f"every user of this host can read the signing key {self.exposed}"
+            console.say(f"{text}; change that with chmod o-r")
 
     def by_setting(self) -> dict[str, object]:
         """Returns what each setting's files hold, in a form that can be compared."""

@@ -132,6 +132,7 @@ class Reloader:
         keys, fields = reading.keys.describe()
         text = f"reloaded, with {keys}; changed: {', '.join(changed) or 'nothing'}"
         daemon.console.event("reloaded", text, changed=changed, needs_restart=fixed, **fields)
+        reading.keys.warn_if_exposed(daemon.console)
         daemon.console.clear("reload")
         daemon.console.clear("restart")
         if fixed:

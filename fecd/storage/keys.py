@@ -6,6 +6,7 @@ No message of this module repeats what a file holds, or a key that was given in 
 import contextlib
 import os
 import re
+import stat
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -84,6 +85,12 @@ def read_key(path: Path | None) -> bytes | None:
 
 def read_signing_key(path: Path | None) -> SigningKey | None:
     return None if path is None else SigningKey(_read(path, _SIGNING))
+
+
+def is_readable_by_all(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        return bool(path.stat().st_mode & stat.S_IROTH)
+    return False
 
 
 def read_public_key(path: Path) -> bytes:

@@ -37,7 +37,7 @@ from fecd.errors import UsageError
 from fecd.net.address import UDP_SCHEME, Address
 from fecd.net.sockets import comes_back, is_broadcast
 from fecd.net.udp_url import UdpUrl
-from fecd.storage.keys import read_keyring, read_signing_key
+from fecd.storage.keys import is_readable_by_all, read_keyring, read_signing_key
 from fecd.text import printable
 from fecd.units import format_rate, parse_share
 from fecd.wire.control import MAX_LABEL
@@ -98,7 +98,8 @@ class SendSettings(DaemonSettings):
     sign_key: File | None = None
 
     def read_keys(self) -> Keys:
-        keys = Keys(read_keyring(self.key_file), read_signing_key(self.sign_key))
+        exposed = self.sign_key if self.sign_key and is_readable_by_all(self.sign_key) else None
+        keys = Keys(read_keyring(self.key_file), read_signing_key(self.sign_key), exposed)
         return keys.with_one_shared("a sender")
 
     @property

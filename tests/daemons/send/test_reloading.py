@@ -1,5 +1,6 @@
 """Each kind of sender takes a new rate and new keys while it runs."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -90,8 +91,6 @@ def test_what_is_still_on_offer_goes_on_under_new_keys_and_nobody_takes_it_twice
     rig, flags, new, finishes
 ):
     configure(OLD)
-    if "--loop" in flags:  # A small file can be whole before a busy receiver has read its part id.
-        random_file(Path("box/file"), MIB)
     takes_files = "--feedback", "--exec=rm", *KNOWS_NEW, "--trust=old-signer.pub"
     early = rig.receive("early", *takes_files, "--key-file=old")
     late = rig.receive("late", *takes_files)
@@ -106,6 +105,20 @@ def test_what_is_still_on_offer_goes_on_under_new_keys_and_nobody_takes_it_twice
         assert not sender.events("rekeyed")
     assert early.stop() == 0
     assert written(early) == written(late) == ["box/file"]
+
+
+def test_a_signing_key_that_every_user_can_read_draws_a_warning(rig):
+    """The manual's way of installing a key lets a group read it."""
+    warning = "every user of this host can read the signing key"
+    Path("old-signer").chmod(0o644)
+    Path("new-signer").chmod(0o640)
+    configure(OLD)
+    sender = rig.send("box", rig.receive("out", *KNOWS_OLD), "--config=config", "--watch")
+    reload(sender, NEW)
+    Path("new-signer").chmod(0o604)
+    reload(sender, NEW)
+    assert sender.stop() == 0
+    assert re.findall(rf"{warning} (\S+);", sender.stderr) == ["old-signer", "new-signer"]
 
 
 def test_a_carousel_begins_to_sign_without_a_false_alarm(rig):
