@@ -279,7 +279,8 @@ class MirrorScenario(Scenario):
         """All that the senders ever sent is sent again, to hosts that may have been restarted."""
         if any(map(self._blocked, self.flags)):
             return
-        for host in self.flags if self.odds(0.7) else ():
+        restarted = list(self.flags) if self.odds(0.7) else []
+        for host in restarted:
             self.world.alive_on(host)[0].kill()
             self.cut_power(host)
         self._check_level("after a power cut")
@@ -291,6 +292,9 @@ class MirrorScenario(Scenario):
         self.run(start / 4 + 2)
         after = [_describe(host.root.find(b"inbox/tree")) for host in self.flags]
         require(before == after, DESTRUCTION, "a replay has changed a tree")
+        self.stop_all(receivers := [self.world.alive_on(host)[0] for host in restarted])
+        for each in receivers:
+            require(each.status == 0, FALSE_ALARM, f"a replay makes {each} exit {each.status}")
         self.seen["replays"] += 1
 
     def _record(self, process: Process, datagram: bytes, to: Address) -> None:

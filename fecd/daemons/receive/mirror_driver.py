@@ -110,7 +110,7 @@ class MirrorDriver:
             return not owed
         for tree in self._hopeful_at:
             self._report_unlevel(self.states[tree])
-        return not owed and all(state.level for state in self.states.values())
+        return not owed and all(state.level or state.unchecked for state in self.states.values())
 
     @property
     def _hooks_run(self) -> bool:
@@ -203,7 +203,10 @@ class MirrorDriver:
         return f"{name_json('path', path)}, {name_json('name', name)}"
 
     def _report_unlevel(self, state: TreeState) -> None:
-        if not (state.level or state.failures):
+        if state.unchecked:
+            text = f"{os.fsdecode(state.name)} was level with this version before the restart"
+            self._sink.console.say(f"{text}, and cannot be checked again until its index comes")
+        elif not (state.level or state.failures):
             lacks = f"lacks {format_size(state.lacking)}" if state.lacking else "lacks some of it"
             text = f"{os.fsdecode(state.name)} is not level with its source: this host {lacks}"
             self._failures.add(state.edition[:TREE_ID_SIZE], text, state.edition[:TREE_ID_SIZE])

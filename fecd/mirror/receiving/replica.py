@@ -52,6 +52,8 @@ class Replica:
         digests = Digests(os.fsencode(root), self._clock.time_ns())
         self.site = Site(publisher, rules, HeldIndex(tree), digests)
         self.mark = self._saved_mark = Mark.load(self._mark_path)
+        self._as_left = self.mark.level == self.mark.version
+        """True while every offer has been of the version that an earlier run was level with."""
         self._differences = Differences(self.site)
         self.gatherer = Gatherer(self.site, self._differences)
         self.offer: Offer | None = None
@@ -82,10 +84,19 @@ class Replica:
     def is_level(self) -> bool:
         return self.knows_its_wants and self._level is self.offer and not self._differences.lacking
 
+    @property
+    def is_unchecked(self) -> bool:
+        """Says whether an earlier run left the tree level with this version, and no more is known.
+
+        The index is saved only now and then, so a host that was killed may have to be sent it.
+        """
+        return self._as_left and not (self.knows_its_wants or self.failures)
+
     def handle_offer(self, offer: Offer, signer: bytes) -> None:
         """Takes an offer that the mark admits."""
         before, self.mark = self.offer, self.mark.after(offer, signer)
         self.site.source = offer.place
+        self._as_left &= offer.version == self.mark.level
         if before is None or offer.since_ns > before.since_ns or offer.version != before.version:
             self.offer, self.failures, self.mismatched = offer, [], False
             self.due_at, self._retry = -math.inf, _FIRST_RETRY

@@ -42,6 +42,8 @@ class TreeState(NamedTuple):
     held: bytes = b""
     """The tree was last level with this version."""
     level: bool = False
+    unchecked: bool = False
+    """True if it was level with this version before a restart, and has yet to be compared."""
     failures: tuple[FileFailed, ...] = ()
     mismatched: bool = False
     progress: int = 0
@@ -208,6 +210,7 @@ class Replicas:
             replica.name,
             held=replica.mark.level,
             level=replica.is_level,
+            unchecked=replica.is_unchecked,
             failures=tuple(replica.failures),
             mismatched=replica.mismatched,
             progress=slot.progress,
