@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import struct
+import sys
 from collections import defaultdict
 from collections.abc import Container, Generator
 
@@ -22,12 +23,14 @@ _FILE_COST = 16 << 10
 """Opening a file counts for this many bytes of work, which take about as long to read."""
 
 
-def read_digest(fd: int, chunk_size: int) -> Generator[int, None, bytes]:
-    """Returns a file's digest, and yields the bytes that it reads on the way."""
+def read_digest(fd: int, chunk_size: int, most: int = sys.maxsize) -> Generator[int, None, bytes]:
+    """Returns the digest of a file, or of its first `most` bytes. Yields the work on the way."""
     digest = blake3()
     for chunk in disk.chunks(fd, chunk_size):
-        digest.update(chunk)
+        digest.update(chunk[:most])
         yield len(chunk) + _FILE_COST
+        if (most := most - len(chunk)) <= 0:
+            break
     return digest.digest()
 
 

@@ -3,12 +3,13 @@
 import math
 import os
 import stat
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from fecd.mirror.digests import Digests, read_digest
-from fecd.mirror.index import IndexRecord, RecordType
+from fecd.mirror.index import IndexRecord, RecordType, parent_of
 from fecd.mirror.place import place_of
+from fecd.mirror.sending.logs import GrowingFile
 from fecd.storage.fs import disk
 from fecd.storage.fs.version import Version
 from fecd.storage.resources import Resources
@@ -23,7 +24,7 @@ _STILL_NS = 10**8
 _DOUBTED_STILL_NS = 10**9
 """One that is open for writing, or has changed during a round, must be still for this many."""
 _WRITER_WAIT = 10.0
-"""A watcher waits this many seconds for a writer to close a file. A log is never closed."""
+"""A watcher waits this many seconds for a writer to close a file, which some never do."""
 _UNSTEADY = "it keeps changing, or is open for writing"
 
 
@@ -42,10 +43,15 @@ class IndexedFolder:
     skipped: list[Skipped] = field(default_factory=list)
     unsteady: dict[bytes, float] = field(default_factory=dict)
     """These names have been changing since these times. One may be the directory's own."""
+    growing: dict[bytes, GrowingFile] = field(default_factory=dict)
+    """A watcher follows the unsteady files here, in case they are logs."""
 
 
 class Folders:
-    """`changed` and `lost` are set by `read`, and cleared by whoever has acted on them."""
+    """This has the source's directories as they were last read, with their files' digests.
+
+    `read` sets `changed` and `lost`, and whoever has acted on them clears them.
+    """
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class Folders:
         self._resources = resources
         self._watch, self._unwatch, self._stopped = watch, unwatch, stopped
         self.by_name: dict[bytes, IndexedFolder] = {}
-        self.doubted: set[bytes] = set()
+        self._doubted: set[bytes] = set()
         """These files have changed during a round."""
         self.place = b""
         self.changed = False
@@ -76,6 +82,14 @@ class Folders:
 
     def path_of(self, name: bytes) -> bytes:
         return self._path + name[len(self._name) :]
+
+    def doubt(self, name: bytes) -> None:
+        """Forgets what was read of a file, since it has proved not to be as it is listed."""
+        self._digests.forget(name)
+        self._doubted.add(name)
+        self.changed = True
+        if folder := self.by_name.get(parent_of(name)):
+            folder.growing.pop(name, None)
 
     def read(self, names: Iterable[bytes], *, deep: bool) -> None:
         """Reads these directories, and those below them that are new or changed, or if `deep` all.
@@ -88,7 +102,7 @@ class Folders:
             if name not in done and (name == self._name or self._is_listed(name)):
                 done.add(name)
                 waiting += self._read(name, deep=deep)
-        for name in done & self.by_name.keys():
+        for name in sorted(done & self.by_name.keys()):
             folder = self.by_name[name]
             if folder.version and folder.version != self.version_of(name):
                 self._note_unsteady(folder, name)
@@ -103,7 +117,7 @@ class Folders:
             return None
 
     def _is_listed(self, name: bytes) -> bool:
-        parent = self.by_name.get(name.rpartition(b"/")[0])
+        parent = self.by_name.get(parent_of(name))
         return parent is not None and name in parent.folders
 
     def _read(self, name: bytes, *, deep: bool) -> list[bytes]:
@@ -156,6 +170,9 @@ class Folders:
                 found = IndexRecord.of(item.entry), None
             elif digest := self._digests.get(name, version) or self._digest(item, before):
                 found = IndexRecord.of(item.entry, digest), version
+            elif listed := self._start_of_log(item, folder, before):
+                found = listed
+                folder.unsteady[name] = before.unsteady[name]
             else:
                 self._note_unsteady(folder, name, before)
         except (*disk.ABSENT, BlockingIOError):
@@ -164,7 +181,7 @@ class Folders:
             folder.skipped.append(Skipped(path, reason(error), by_rule=False))
         if not objection(IndexRecord(name, RecordType.UNKNOWN).entry):
             folder.files[name] = found
-        self.changed |= found != known and name not in folder.unsteady
+        self.changed |= found != known and (name not in folder.unsteady or found[1] is not None)
         return False
 
     def _digest(self, item: Item, before: IndexedFolder) -> bytes | None:
@@ -173,23 +190,42 @@ class Folders:
         written = self._watch is not None and open_for_writing(item)
         if written and clock.monotonic() - before.unsteady.get(name, math.inf) < _WRITER_WAIT:
             return None
-        still_ns = _DOUBTED_STILL_NS if written or name in self.doubted else _STILL_NS
+        still_ns = _DOUBTED_STILL_NS if written or name in self._doubted else _STILL_NS
         age_ns = clock.time_ns() - item.version.ctime_ns
         if 0 <= age_ns < still_ns or seconds_until_distinct([item], clock):
             return None
-        self.doubted.discard(name)
+        self._doubted.discard(name)
         with disk.opened(item.path, os.O_RDONLY | disk.PLAIN) as fd:
-            reading = read_digest(fd, self._resources.limits.chunk)
-            try:
-                while not self._stopped():
-                    next(reading)
-                raise Stopped
-            except StopIteration as end:
-                digest: bytes = end.value
+            digest = self._finish(read_digest(fd, self._resources.limits.chunk))
             if Version.of(os.fstat(fd)) != item.version:
                 return None
         self._digests.put(name, item.version, digest)
         return digest
+
+    def _start_of_log(
+        self, item: Item, folder: IndexedFolder, before: IndexedFolder
+    ) -> tuple[IndexRecord, Version] | None:
+        """Follows a file that is being changed, and returns what can be listed of it."""
+        if self._watch is None:
+            return None
+        name, now = item.entry.name, self._resources.clock.monotonic()
+        growing = folder.growing[name] = before.growing.get(name) or GrowingFile(item, now)
+
+        def digest_of_first(size: int) -> bytes:
+            with disk.opened(item.path, os.O_RDONLY | disk.PLAIN) as fd:
+                return self._finish(read_digest(fd, self._resources.limits.chunk, size))
+
+        growing.follow(item, now, digest_of_first)
+        return growing.listed
+
+    def _finish(self, reading: Generator[int, None, bytes]) -> bytes:
+        """Runs a reading to its end, and returns its digest. Raises Stopped."""
+        try:
+            while not self._stopped():
+                next(reading)
+        except StopIteration as end:
+            return bytes(end.value)
+        raise Stopped
 
     def _note_unsteady(
         self, folder: IndexedFolder, name: bytes, before: IndexedFolder | None = None

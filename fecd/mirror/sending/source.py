@@ -91,10 +91,8 @@ class SourceTree:
         folders, started = self._folders, self._clock.monotonic()
         names = self._changed_directories(started)
         for name in doubted:
-            self.digests.forget(name)
-            folders.doubted.add(name)
+            folders.doubt(name)
             names.add(parent_of(name))
-            folders.changed = True
         if started >= self._scan_due:
             self._scan(started)
         else:
