@@ -59,6 +59,23 @@ def test_a_seed_gives_the_same_history_in_another_process():
     assert printed.splitlines() == [*play(20).history, "passed"]
 
 
+def test_a_mirror_calls_the_disk_in_one_order_however_sets_are_ordered():
+    """Disk errors are drawn call by call, so another order would give another history."""
+    traced = (
+        "from checks.faults.schedule import *\n"
+        "print([play(MIRROR_SEEDS + seed, traced=True).trace for seed in (2, 7)])"
+    )
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", traced],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | {"PYTHONHASHSEED": order},
+        ).split(b", ")
+        for order in "01"
+    )
+    assert first == second
+
+
 def test_a_recorded_trace_matches_its_own_schedule_and_shows_one_changed_call(tmp_path):
     traces.record(tmp_path, 20, play(20, traced=True).trace)
     again = play(20, traced=True).trace

@@ -90,7 +90,7 @@ class Differences:
         tree, stale = self._site.tree, []
         names = {name for each in self._visited for name in names_down_to(each)}
         with tree.directory(b"") as root:
-            for record in filter(None, map(self._index.record, names)):
+            for record in filter(None, map(self._index.record, sorted(names))):
                 with contextlib.suppress(*disk.ABSENT):
                     status = os.stat(record.name, dir_fd=root, follow_symlinks=False)
                     if record.type in DIRECTORIES and not _is_stamped(record, status):
@@ -98,7 +98,7 @@ class Differences:
             if disk.better_synced_at_once(root, len(self.unsynced)):
                 disk.sync_file_system(root)
             else:
-                for record in filter(None, map(self._index.record, self.unsynced)):
+                for record in filter(None, map(self._index.record, sorted(self.unsynced))):
                     self._sync(record)
         tree.sync(self.unsynced)
         tree.finish_directories(stale)

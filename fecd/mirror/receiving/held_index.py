@@ -36,7 +36,8 @@ class HeldIndex:
         if tree_id(top.name) != self._tree:
             raise Malformed("the index is that of another tree")
         held = self.notes.keys() & top.pages
-        new = {page: unpack_page(self.notes[page], top.name) for page in held - self._pages.keys()}
+        unread = sorted(held - self._pages.keys())
+        new = {page: unpack_page(self.notes[page], top.name) for page in unread}
         gone = [record for page in self._pages.keys() - held for record in self._pages.pop(page)]
         come = [record for records in new.values() for record in records]
         for record in gone:
@@ -45,7 +46,7 @@ class HeldIndex:
             self._children.setdefault(parent_of(record.name), {})[record.name] = record
         self._children = {name: records for name, records in self._children.items() if records}
         self._pages |= new
-        self.notes = {digest: self.notes[digest] for digest in (version, *held)}
+        self.notes = {digest: self.notes[digest] for digest in (version, *sorted(held))}
         self.top, self.whole = top, held.issuperset(top.pages)
         changed = set(gone).symmetric_difference(come) if gone else come
         directories = {record.name for record in changed if record.type in DIRECTORIES}
