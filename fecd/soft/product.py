@@ -30,7 +30,7 @@ from fecd.soft.lists import (
 from fecd.soft.word import Candidates, admit, hard_syndrome, likeliest
 
 ALPHA = 0.5
-"""The weight of extrinsic information. A short list overrates it."""
+"""The weight of extrinsic information, as in the papers. A short list overrates it."""
 BETA_BITS = 5
 """Where no candidate disputes a bit, a rival is assumed to flip it and this many of the least
 reliable bits. That is AFF3CT's rule for five test positions, kept for lists of every size."""
@@ -78,15 +78,24 @@ def decode_product(
     iterations = whole_number("iterations", iterations, 1, MAX_ITERATIONS)
     ratios = arguments.ratios(llrs, (column_code.n, row_code.n))
     batch, frames = ratios.shape[:-2], ratios.reshape(-1, column_code.n, row_code.n)
+    decisions, found, used = turbo_decode((rows, columns), frames, iterations, ALPHA)
+    return ProductResult(decisions.reshape(ratios.shape), found.reshape(batch), used.reshape(batch))
+
+
+def turbo_decode(
+    decoders: tuple[ListDecoder, ListDecoder], frames: Reals, iterations: int, alpha: float
+) -> tuple[Bits, NDArray[np.bool_], Indexes]:
+    """Return the fields of a `ProductResult`, for finite ratios in an array of three axes."""
     decisions = (frames < 0).view(np.uint8)
     found, used = np.zeros(len(frames), np.bool_), np.full(len(frames), iterations)
-    _decode_frames((rows, columns), frames, decisions, found, used)
-    return ProductResult(decisions.reshape(ratios.shape), found.reshape(batch), used.reshape(batch))
+    _decode_frames(decoders, alpha, frames, decisions, found, used)
+    return decisions, found, used
 
 
 @kernel
 def _decode_frames(
     decoders: tuple[ListDecoder, ListDecoder],
+    alpha: float,
     frames: Reals,
     decisions: Bits,
     found: NDArray[np.bool_],
@@ -100,7 +109,7 @@ def _decode_frames(
         views = _view(channel, extrinsic, decision), _view(channel.T, extrinsic.T, decision.T)
         for half in range(2 * iterations[index]):
             side = half & 1
-            _decode_rows(decoders[side], spaces[side], views[side])
+            _decode_rows(decoders[side], spaces[side], views[side], alpha)
             for checked in (1 - side, side):
                 if not _all_codewords(decoders[checked], spaces[checked], views[checked].decision):
                     break
@@ -116,11 +125,11 @@ def _view(channel: Reals, extrinsic: Reals, decision: Bits) -> Frame:
 
 
 @inline_routine
-def _decode_rows(decoder: ListDecoder, space: Workspace, frame: Frame) -> None:
+def _decode_rows(decoder: ListDecoder, space: Workspace, frame: Frame, alpha: float) -> None:
     llrs = space.word.llrs
     for row in range(len(frame.channel)):
         for bit in range(len(llrs)):
-            llrs[bit] = frame.channel[row, bit] + ALPHA * frame.extrinsic[row, bit]
+            llrs[bit] = frame.channel[row, bit] + alpha * frame.extrinsic[row, bit]
             frame.decision[row, bit], frame.extrinsic[row, bit] = llrs[bit] < 0, 0
         count, _ = fill_list(decoder, space)
         if count:

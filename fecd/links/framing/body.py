@@ -15,7 +15,8 @@ from fecd.links.framing.names import FrameCode
 from fecd.soft.algebra import Bits
 from fecd.soft.arguments import Reals
 from fecd.soft.code import LinearCode
-from fecd.soft.product import decode_product
+from fecd.soft.lists import list_decoder
+from fecd.soft.product import turbo_decode
 
 _LENGTHS: dict[FrameCode, tuple[int, int]] = {
     "ebch:128,120": (128, 120),
@@ -25,10 +26,12 @@ _LENGTHS: dict[FrameCode, tuple[int, int]] = {
 _ROW_BYTES = 12
 """A known byte follows this many of the packet, so a dropped byte spoils about four."""
 _LIST_SIZE = 4
-"""ORBGRAND lists this many codewords for a row. Galligan et al. find that more gain little."""
+"""ORBGRAND lists this many codewords for a row, the shortest list of Galligan et al. (2022)."""
+_ALPHA = 0.6
+"""Extrinsic information has this weight. Blocks then converge sooner and more often than at 0.5."""
 _ITERATIONS = 8
 """A block that has not converged after this many iterations seldom does."""
-_MOST_QUERIES = 20_000
+_MOST_PATTERNS = 20_000
 """This covers every pattern of two wrong bits in the longest row, as hard input needs."""
 
 
@@ -94,17 +97,11 @@ class ProductBody:
     def decode(self, rows: Reals) -> DecodedBody:
         code = self._code
         blocks = rows.reshape(self._blocks, code.n, code.n)
-        decoded = decode_product(
-            code,
-            code,
-            blocks,
-            list_size=_LIST_SIZE,
-            iterations=_ITERATIONS,
-            max_queries=_MOST_QUERIES,
-        )
-        packet = np.packbits(decoded.codeword[:, : code.k, : code.k]).tobytes()[: self._size]
-        corrected = np.count_nonzero((decoded.codeword != (blocks < 0))[decoded.found])
-        return DecodedBody(packet, bool(decoded.found.all()), int(corrected))
+        lists = list_decoder(code, "orbgrand1", _LIST_SIZE, None, _MOST_PATTERNS)
+        words, found, _ = turbo_decode((lists, lists), blocks, _ITERATIONS, _ALPHA)
+        packet = np.packbits(words[:, : code.k, : code.k]).tobytes()[: self._size]
+        corrected = np.count_nonzero((words != (blocks < 0))[found])
+        return DecodedBody(packet, bool(found.all()), int(corrected))
 
 
 def body_for(head: Head) -> Body:
