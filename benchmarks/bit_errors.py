@@ -22,7 +22,7 @@ from benchmarks.papers_bench import print_table
 from benchmarks.table import Row, cpu_name
 from fecd.engine.send.defaults import DEFAULT_PACKET, FRAME_HEADERS
 from fecd.simulate import plots
-from fecd.wire.header import FRAMING, MIN_PACKET
+from fecd.wire.header import FRAMING
 from rig.daemons import GROUP, MIB, Process, Rig, in_host, random_file, wait_until
 from rig.noisy_lan import lan
 from rig.waiting import eventually
@@ -111,7 +111,7 @@ def fecd_with_repair(trial: Trial) -> tuple[Process, Process]:
 
 def fecd_without_repair(trial: Trial) -> tuple[Process, Process]:
     """Where feedback might only slow it, it spends nearly the whole budget on one pass."""
-    payloads = MIN_PACKET - FRAMING, DEFAULT_PACKET - FRAMING
+    payloads = 256 - FRAMING, DEFAULT_PACKET - FRAMING
     size = FRAMING + cheapest_block(trial.ber, FRAMING, *payloads)
     hopeless = 1 - intact_share(trial.ber, size) > _TAKEN_FOR_CONGESTION
     sending = ("--redundancy=600%",) if hopeless else _feedback(trial)

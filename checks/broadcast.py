@@ -18,10 +18,9 @@ from fecd.engine.send.files.outage import plan_carousel, plan_outage
 from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
-from fecd.wire.header import MIN_PACKET
 from tests.pair import Station, content_of, identity, noise
 
-_SHORT, _STEP = MIN_PACKET, 0.02
+_SHORT, _STEP = 256, 0.02
 _SCALE = (_SHORT + defaults.FRAME_HEADERS) / (defaults.DEFAULT_PACKET + defaults.FRAME_HEADERS)
 
 

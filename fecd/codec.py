@@ -21,9 +21,11 @@ from fecd.engine.receive.receiver import Receiver
 from fecd.engine.send import defaults
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
-from fecd.engine.send.files.block_encoder import block_size, check_room_to_sign
+from fecd.engine.send.files.block_encoder import block_size, check_room
 from fecd.engine.send.files.content import MemoryContent
+from fecd.engine.send.files.fitting import fit_coding, fit_limits
 from fecd.engine.send.files.sender import FileSender
+from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.kernels.batch import Batch
 from fecd.library_arguments import Buffer, Key, Trust, bytes_of, key_of, signing_key_of, trusted_of
 from fecd.repair.repairer import Repairer, RepairMode
@@ -92,12 +94,15 @@ def encode(
     coding = Coding.from_defaults(defaults.FILES, code, k, redundancy, size, inner=share)
     keyed, signed, now = key is not None, sign_key is not None, time.time_ns()
     identity = TransferIdentity.draw(key_of(key), now, os.urandom, signing_key_of(sign_key))
-    if signed:
-        check_room_to_sign(coding, keyed)
+    check_room(coding, keyed, signed)
     name = dated_name("message", now // 10**9, identity.transfer).encode()
     entry = Entry(EntryType.FILE, 0o644, now, len(view), name)
     content = MemoryContent({entry: view}, block_size(coding, keyed, signed))
-    return _packets_of(FileSender(content, identity, coding, Pacing(math.inf), SendCounters()))
+    pacing = Pacing(math.inf)
+    coding = fit_coding(coding, content.layout, identity, pacing, polled=False)
+    limits = fit_limits(DEFAULT_LIMITS, content.layout)
+    sender = FileSender(content, identity, coding, pacing, SendCounters(), limits=limits)
+    return _packets_of(sender)
 
 
 def _packets_of(sender: FileSender) -> Iterator[bytes]:

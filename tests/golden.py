@@ -204,7 +204,7 @@ def _watcher(name):
         batch = sender.poll_transmit(now)
         again += batch.datagrams() if batch else []
         now = max(now + 1e-6, sender.deadline())
-    heartbeat = Heartbeat(identity(0x5678EF01, key_of(name)), Pacing(1e6), SendCounters())
+    heartbeat = Heartbeat(identity(0x5678EF01, key_of(name)), coding(), Pacing(1e6), SendCounters())
     heartbeat.announce(series_info._replace(oldest=2, age_ms=60_000))
     return first + again + heartbeat.poll_transmit(0).datagrams()
 

@@ -51,14 +51,18 @@ def test_data_crosses_loss_damage_and_shuffling(code, ber, key):
     size=st.integers(0, 3000),
     code=st.sampled_from(["rlc", "rlc256", "rm"]),
     generation=st.integers(1, 12),
-    packet_size=st.integers(256, 400),
+    packet_size=st.integers(196, 400),
     redundancy=st.floats(0, 10),
     key=st.sampled_from([None, KEY]),
 )
 def test_any_settings_give_packets_of_that_size_and_the_data_back(size, **how):
     packets = list(fecd.encode(DATA[:size], **how))
     assert {type(packet) for packet in packets} == {bytes}
-    assert max(map(len, packets)) == how["packet_size"]
+    longest, fills_a_generation = (
+        max(map(len, packets)),
+        size > how["generation"] * how["packet_size"],
+    )
+    assert longest == how["packet_size"] if fills_a_generation else longest <= how["packet_size"]
     assert fecd.decode(reversed(packets), key=how["key"]) == DATA[:size]
 
 
@@ -299,7 +303,6 @@ def test_a_signed_message_is_repaired_and_needs_its_signer(tmp_path, key):
         (lambda: fecd.Decoder(trust=[]), "trust is empty"),
         (lambda: fecd.Decoder(trust=bytes(32)), "no signing key has this public key"),
         (lambda: fecd.encode(b"", sign_key=b"short"), "sign_key must be 32 bytes"),
-        (lambda: fecd.encode(b"", sign_key=KEY, packet_size=299), "at least 300 bytes"),
         (lambda: fecd.encode(b"", sign_key=KEY, packet_size=300, generation=1), "at least 2"),
     ],
 )

@@ -19,7 +19,7 @@ from fecd.wire.header import FRAMING, MAX_GENERATION_BYTES, MAX_GENERATIONS, MIN
 from fecd.wire.inner import overhead, protected_size, strength_for
 
 _GENERATIONS = (FILES.k, 512, 1024, 2048, MAX_K, 128, 64, 32, 16, 4, 1)
-_PACKET_SIZES = (1024, 768, 512, 384, MIN_PACKET)
+_PACKET_SIZES = (1024, 768, 512, 384, 256)
 _STRENGTH_STEPS = (0, 1, 2, -1, -2, -3, -4)
 """Stronger codes suit a small file, and weaker ones leave the rest to repair."""
 _MEASURED = 4

@@ -12,10 +12,14 @@ from typing import NamedTuple, Self, TypeAlias
 from fecd.kernels.batch import Batch
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.cross_layout import LAYOUT_SIZE, CrossLayout, pack_layout
+from fecd.wire.fragments import Reassembler
 from fecd.wire.header import (
     AGAIN,
     COMPRESSED,
+    KIND_MASK,
     MAX_GENERATIONS,
+    MAX_PACKET,
+    MIN_PACKET,
     SIGNED,
     WRAP,
     Header,
@@ -34,7 +38,9 @@ from fecd.wire.signing import SigningKey
 from fecd.wire.window_control import Challenge, Status, WindowNotice
 
 MAX_LABEL = 80
-"""Bytes of a name in a notice or report. With this many a notice fits the smallest packet."""
+"""Bytes of a name in a notice or report. With this many a notice fits a packet of 256 bytes."""
+_ROOM_FOR_ANY_REPORT = 1280
+"""No report has this many bytes, so a sender whose packets may have as many names no limit."""
 EVERYTHING = 0xFFFF
 """The lack of a generation of which nothing was heard."""
 RESUMED = 1 << 62
@@ -288,13 +294,21 @@ def draft_control(
     *,
     again: bool = False,
     signing_key: SigningKey | None = None,
+    report_size: int = 0,
 ) -> bytes:
+    """Returns a message's packet, unfinished. A poll or a call may limit the `report_size`."""
     kind, packed = _KINDS[type(message)], message.pack()
     if signing_key is not None:
         packed += sealer.prove(signing_key, kind, [(counter, packed)])[0]
     high, low = divmod(counter, 1 << 32)
-    header = Header(kind | sealer.flags | AGAIN * again, transfer, high, low)
+    limit = report_size if report_size < _ROOM_FOR_ANY_REPORT else 0
+    header = Header(kind | sealer.flags | AGAIN * again, transfer, high, low, k=limit)
     return header.draft(sealer.seal(kind, counter, packed))
+
+
+def report_size(asking: Packet) -> int:
+    """Returns the most bytes that a packet may have which answers this poll or call."""
+    return max(asking.k, MIN_PACKET) if asking.k else MAX_PACKET
 
 
 def control_counter(generation: int, index: int) -> int:
@@ -312,10 +326,16 @@ def report_context(transfer: int, session: bytes) -> bytes:
     return transfer_context(transfer) + session
 
 
-def open_reports(batch: Batch, key: bytes | None, context: bytes) -> Iterator[Report]:
+def open_reports(
+    batch: Batch, key: bytes | None, context: bytes, fragments: Reassembler
+) -> Iterator[Report]:
     for packet in map(Packet._make, inspect(batch, repair=True)[0].tolist()):
         counter = control_counter(packet.generation, packet.packet_index)
         payload = payload_of(batch.data, packet)
+        if packet.kind & KIND_MASK == Kind.FRAGMENT:
+            if (whole := fragments.add(packet, payload)) is None:
+                continue
+            _, payload = whole
         with contextlib.suppress(BadCheck, Malformed):
             yield Report.unpack(
                 Opener(Keyring.of(key), context).open(Kind.REPORT, counter, payload)

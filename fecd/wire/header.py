@@ -25,6 +25,7 @@ class Kind(IntEnum):
     WINDOW = 12
     STATUS = 13
     CHALLENGE = 14
+    FRAGMENT = 15
 
 
 class Malformed(ValueError):
@@ -49,7 +50,10 @@ AT_KIND, AT_CODE, AT_LEFT, AT_K, AT_WIDTH = 1, 2, 3, 4, 6
 AT_TRANSFER, AT_GENERATION, AT_INDEX, AT_SERIAL, AT_CHECK = 8, 12, 16, 20, 24
 FRAMING = HEADER_SIZE + CRC_SIZE
 
-MIN_PACKET, MAX_PACKET = 256, 65507
+MIN_PACKET = 160
+"""A link must take packets of this many bytes, in which a keyed notice with a short name fits."""
+MAX_PACKET = 65507
+"""A UDP datagram over IPv4 has at most this many bytes."""
 WRAP = 1 << 32
 MAX_LEFT = 255
 MAX_GENERATION_BYTES = 8 << 20

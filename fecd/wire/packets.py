@@ -66,11 +66,17 @@ PACKET = np.dtype([(name, np.int64) for name in Packet._fields])
 Packets: TypeAlias = NDArray[np.void]
 
 _FILES, _NOTICE, _REPORT = int(Kind.FILES), int(Kind.NOTICE), int(Kind.REPORT)
-_SERIES_INFO, _CROSS, _LAST = int(Kind.SERIES_INFO), int(Kind.CROSS), int(max(Kind))
-_OF_FILES = sum(1 << kind for kind in (_FILES, _NOTICE, *range(_SERIES_INFO, Kind.PREVIEW + 1)))
+_SERIES_INFO, _CROSS = int(Kind.SERIES_INFO), int(Kind.CROSS)
+_OF_FILES = sum(
+    1 << kind for kind in (_FILES, _NOTICE, *range(_SERIES_INFO, Kind.PREVIEW + 1), Kind.FRAGMENT)
+)
 """This has a bit for each kind that a sender of files sends. Only those may be signed."""
 _COMPRESSIBLE = _OF_FILES | 1 << Kind.BYTES | 1 << Kind.WINDOW
-_FLAG_BITS = 8 - KIND_MASK.bit_length()
+_KINDS_IN_ORDER = [*range(Kind.NOTICE + 1), Kind.FRAGMENT, *range(Kind.NOTICE + 1, Kind.FRAGMENT)]
+_RANKS = np.argsort(
+    [kind | flags for kind in _KINDS_IN_ORDER for flags in range(0, 256, KIND_MASK + 1)]
+).astype(np.uint8)
+"""Each kind byte has its place here. A fragment may be of a notice, which other messages need."""
 _NO_MEMORY = RecentHeaders.empty(room=0)
 
 
@@ -141,7 +147,7 @@ def _read_header(data: Bytes, start: int, packet: Any) -> None:
 @inline_routine
 def _possible(packet: Any) -> bool:
     kind = packet.kind & KIND_MASK
-    unknown = kind > _LAST or _REPORT < kind < _SERIES_INFO
+    unknown = _REPORT < kind < _SERIES_INFO
     if packet.kind & SIGNED and not _OF_FILES >> kind & 1:
         return False
     if packet.kind & COMPRESSED and not _COMPRESSIBLE >> kind & 1:
@@ -161,8 +167,7 @@ def by_transfer_and_kind(packets: Packets) -> list[Packets]:
 
     Notices come last, since a poll covers the packets before it.
     """
-    transfers, kinds = packets["transfer"], packets["kind"].astype(np.uint8)
-    keys = kinds << _FLAG_BITS | kinds >> (8 - _FLAG_BITS)
+    transfers, keys = packets["transfer"], _RANKS[packets["kind"]]
     if (transfers != transfers[0]).any():
         _, firsts, which = np.unique(transfers, return_index=True, return_inverse=True)
         keys = firsts[which] << 8 | keys

@@ -11,8 +11,10 @@ from fecd.wire.sealing import transfer_context
 
 MIN_LATENCY, DEFAULT_LATENCY, MAX_LATENCY = 0.005, 0.12, 10.0
 """Seconds. Timers are no finer than a millisecond, and the default is SRT's."""
+MIN_TUNNEL_PACKET = 256
+"""A tunnel needs packets of this many bytes, since its statuses do not go in fragments."""
 MAX_HOLES = 32
-"""In one status, which then fits the smallest packet."""
+"""In one status, which then fits a tunnel's smallest packet."""
 MAX_SPACING = 60.0
 """A wider spacing of statuses counts as this many seconds, so that no timer is endless."""
 COOKIE_SIZE = 8
@@ -45,8 +47,8 @@ class Ending(IntEnum):
     CUT_SHORT = 2
 
 
-def _check_terms(packet_size: int, latency: float) -> None:
-    if not (MIN_PACKET <= packet_size <= MAX_PACKET and MIN_LATENCY <= latency <= MAX_LATENCY):
+def _check_terms(packet_size: int, latency: float, least: int = MIN_PACKET) -> None:
+    if not (least <= packet_size <= MAX_PACKET and MIN_LATENCY <= latency <= MAX_LATENCY):
         raise Malformed("a window's packet size or latency is out of range")
 
 
@@ -164,7 +166,7 @@ class Status(NamedTuple):
         if len(listed) % _HOLE.size or len(listed) > MAX_HOLES * _HOLE.size:
             raise Malformed("a status has a broken list of holes")
         latency, held = status.latency / _MICROSECONDS, status.held / _MICROSECONDS
-        _check_terms(status.packet_size, latency)
+        _check_terms(status.packet_size, latency, MIN_TUNNEL_PACKET)
         _check_counts(status.sources, status.heard_up_to)
         if status.recoverable > status.sources:
             raise Malformed("a status offers more than was sent")

@@ -6,20 +6,21 @@ import numpy as np
 import pytest
 
 from fecd.kernels.batch import Batch
-from fecd.wire.header import HEADER_SIZE, MIN_PACKET
+from fecd.wire.header import HEADER_SIZE
 from fecd.wire.packets import inspect
 from fecd.wire.recent_headers import RecentHeaders
 from tests.pair import coding, datagrams_of, file_sender, identity, impairment, noise
 from tests.radio import IMITATIONS
 
+SIZE = 256
 LINKS = IMITATIONS | {"runs": {"ber": 1e-2, "burst": 4}, "bits": {"ber": 1e-2, "burst": 1}}
 
 
 @functools.cache
 def transfer(number=0x1234ABCD):
-    how = coding(k=256, redundancy=0.2, packet_size=MIN_PACKET, interleave=32)
+    how = coding(k=256, redundancy=0.2, packet_size=SIZE, interleave=32)
     sender = file_sender({b"a": noise(4 << 20)}, how, identity(number))
-    return [packet for packet in datagrams_of(sender) if len(packet) == MIN_PACKET]
+    return [packet for packet in datagrams_of(sender) if len(packet) == SIZE]
 
 
 def damaged(packets, link):
@@ -71,15 +72,15 @@ def test_batching_changes_nothing():
 
 def test_a_short_ragged_burst_needs_no_earlier_header():
     packet = int.from_bytes(transfer()[0])
-    shifts = range(8 * (MIN_PACKET - HEADER_SIZE), 8 * MIN_PACKET - 12)
-    batch = Batch.of([(packet ^ 0b101101001011 << at).to_bytes(MIN_PACKET) for at in shifts])
+    shifts = range(8 * (SIZE - HEADER_SIZE), 8 * SIZE - 12)
+    batch = Batch.of([(packet ^ 0b101101001011 << at).to_bytes(SIZE) for at in shifts])
     assert len(inspect(batch, repair=True)[0]) == len(shifts)
     right = [mended[:HEADER_SIZE] == transfer()[0][:HEADER_SIZE] for mended in batch.datagrams()]
     assert np.mean(right) > 0.99
 
 
 def test_junk_of_a_familiar_size_is_dropped():
-    junk = [noise(MIN_PACKET, seed) for seed in range(5000)]
+    junk = [noise(SIZE, seed) for seed in range(5000)]
     packets, _ = inspect(
         Batch.of(transfer()[:100] + junk), repair=True, recent=RecentHeaders.empty()
     )

@@ -27,7 +27,7 @@ from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send import defaults
-from fecd.engine.send.files.block_encoder import check_room_to_sign
+from fecd.engine.send.files.block_encoder import check_room
 from fecd.errors import UsageError
 from fecd.storage.source import devices
 
@@ -100,8 +100,8 @@ class FileSendDaemon(Daemon):
         self.check_settings(self._settings, self.keys)  # The routes may have shrunk the packets.
 
     def check_settings(self, settings: SendSettings, keys: Keys) -> None:
-        if keys.signing is not None:
-            check_room_to_sign(self.uplink.coding, keys.shared is not None, self._settings.compress)
+        keyed, signed = keys.shared is not None, keys.signing is not None
+        check_room(self.uplink.coding, keyed, signed, self._settings.compress)
         first = self._settings
         if self.fleet.roster.expected and not settings.expect:
             raise UsageError("no host is left in expect, and to do without needs a restart")

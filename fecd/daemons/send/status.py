@@ -53,7 +53,7 @@ class FileSubject:
         """Goes by the progress, since `source_bytes` leaps by a window of many megabytes."""
         uplink, counted = self._runner.uplink, self._positions.get(engine, 0)
         packets = uplink.counters.source_packets + uplink.counters.repair_packets
-        carried = (packets - self._packets) * uplink.coding.payload
+        carried = (packets - self._packets) * engine.coding.payload
         position = max((engine.passes_done + _share_of_pass(engine)) * engine.totals[1], counted)
         if engine.on_request or (self._repairs(engine) and position == counted):
             self._sent += carried

@@ -1,6 +1,7 @@
 """This module has the settings of `fecd tunnel`."""
 
 import math
+from typing import Annotated
 
 from pydantic import (
     Field,
@@ -12,15 +13,16 @@ from fecd.daemons.settings.values import (
     Files,
     Latency,
     Local,
-    PacketSize,
     Rate,
     Remote,
+    Size,
 )
 from fecd.errors import UsageError
 from fecd.net.address import Address
 from fecd.net.sockets import comes_back, is_broadcast
 from fecd.storage.keys import read_keyring
-from fecd.wire.window_control import DEFAULT_LATENCY
+from fecd.wire.header import MAX_PACKET
+from fecd.wire.window_control import DEFAULT_LATENCY, MIN_TUNNEL_PACKET
 
 
 class TunnelSettings(DaemonSettings):
@@ -32,7 +34,7 @@ class TunnelSettings(DaemonSettings):
     forward: Remote | None = None
     latency: Latency = DEFAULT_LATENCY
     rate: Rate = math.inf
-    packet_size: PacketSize | None = None
+    packet_size: Annotated[Size, Field(ge=MIN_TUNNEL_PACKET, le=MAX_PACKET)] | None = None
     key_file: Files = Field([])
 
     @property

@@ -18,6 +18,7 @@ from fecd.journal import Priority
 from fecd.net.address import Address
 from fecd.net.sockets import find_route, reply_address
 from fecd.net.udp import UdpSocket
+from fecd.wire.window_control import MIN_TUNNEL_PACKET
 from fecd.wire.window_record import FLOWS
 
 _NO_FLOW = -1
@@ -41,7 +42,9 @@ class AcceptingSide:
         settings = self._context.settings
         self._to = self._context.destination.address
         route = find_route(self._to, settings.interface)
-        self._packet_size = packet_size_for(settings.packet_size, {self._to: route})
+        self._packet_size = packet_size_for(
+            settings.packet_size, {self._to: route}, MIN_TUNNEL_PACKET
+        )
         return reply_address(self._to)
 
     def bind(self, link: Listener) -> None:

@@ -6,7 +6,8 @@
   `redundancy` gives short generations their repair packets, and `limits` has what no flag sets.
 - `sender` defines `Transmitter`, through which a caller drives any sender. Its `TransferSender`
   puts notices between a transfer's data, and ends with several farewells.
-- `pacer` keeps the packets to a rate on the wire, and `counters` counts them.
+- `pacer` keeps the packets to a rate on the wire, and `counters` counts them. `notice_gate` keeps
+  notices to their share where the link is slower than that rate.
 
 A batch that a sender returns lies in the sender's own buffer, and is valid until the next call.
 """

@@ -13,6 +13,8 @@ class SendLimits:
     """At most this many small files share a part, for the same reason."""
     catch_up: float = 0.008
     """After a stall, at most this many seconds' worth of packets leave back to back."""
+    openings: int = 3
+    """A transfer of files opens with this many notices, so that loss is unlikely to take all."""
     farewells: int = 8
     """A transfer's last notice is sent this many times, so that loss is unlikely to take all."""
     poll_interval: float = 0.05

@@ -14,6 +14,8 @@ FILE_RISK = 1e-9
 """A generation of a file survives a link if it fails there with at most this chance."""
 STREAM_RISK = 1e-6
 """A stream accepts this higher chance, since most of its generations may be short."""
+_LONE_RISK = 1e-6
+"""So does a transfer of one short generation, which takes that chance only once."""
 _BURST_FLOOR = 12
 """Even one source packet gets this many repair packets, since one burst could take a few."""
 
@@ -35,6 +37,15 @@ def repair_count(
         else:
             low = middle + 1
     return low
+
+
+def repair_for_lone(k: int, full_k: int, redundancy: float, field: int) -> int:
+    """Returns the repair packets for a transfer that is just one generation of `k` packets."""
+    count = repair_count(k, full_k, redundancy, field, _LONE_RISK)
+    if k > 1:
+        return count
+    # No coefficient of a lone packet is zero, so each repair packet is as good as a copy.
+    return min(count, max(_BURST_FLOOR, repair_count(k, full_k, redundancy, 256, _LONE_RISK)))
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,14 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from itertools import chain
 from typing import Protocol
 
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.limits import SendLimits
+from fecd.engine.send.notice_gate import NoticeGate
 from fecd.engine.send.pacer import Pacer
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Control, Notice, SeriesInfo, Sizes, draft_control
+from fecd.wire.fragments import split
 from fecd.wire.inner import protect
 from fecd.wire.packets import finish
 
@@ -56,6 +59,7 @@ class TransferSender(ABC):
         self._overhead = pacing.overhead
         self._sealer = identity.sealer()
         self._pacer = Pacer(pacing, limits.catch_up)
+        self._gate = NoticeGate(limits.catch_up)
         self._serial = 0
         self._notices = 0
         self._notice_due = -math.inf
@@ -69,14 +73,19 @@ class TransferSender(ABC):
 
     def poll_transmit(self, now: float) -> Batch | None:
         """Returns the packets to send now. They are valid until the next call."""
-        if self.finished or now < self._pacer.paid_until:
+        if self.finished or (behind := now - self._pacer.paid_until) < 0:
             return None
         allowance = self._pacer.allowance(now, self.rate)
-        batch = self._poll_notice(now) if now >= self._notice_due else None
-        batch = batch or self._poll_data(now, allowance)
+        if now < self._notice_due:
+            batch = self._poll_data(now, allowance)
+        elif self._notice_due > -math.inf and self._gate.data_goes_first(behind):
+            batch = self._poll_data(now, allowance) or self._poll_notice(now)
+        else:
+            batch = self._poll_notice(now)
         if batch is not None:
             batch = protect(batch, self.coding.inner) if self.coding.inner else batch
-            self.counters.wire_bytes += self._pacer.pay(batch, self.rate)
+            self.counters.wire_bytes += (size := self._pacer.pay(batch, self.rate))
+            self._gate.note_sent(size)
         return batch
 
     def limit_rate(self, rate: float) -> None:
@@ -92,7 +101,7 @@ class TransferSender(ABC):
     def _poll_notice(self, now: float) -> Batch:
         notice = self._notice(now)
         messages = [notice, *self._control_messages(notice, now)]
-        drafts = list(map(self._draft, messages))
+        drafts = [self._draft(message, polls=notice.share > 0) for message in messages]
         self._notices += 1
         self.counters.notices += len(drafts)
         if notice.ended:
@@ -102,16 +111,25 @@ class TransferSender(ABC):
             # A poll pays only for itself, since slower polls make a slower transfer. Previews and
             # part ids are never paid for, since they follow few of the notices.
             regular = sum(isinstance(message, SeriesInfo | Sizes) for message in messages)
-            paced = drafts[: 1 if notice.share else 1 + regular]
-            cost = 8 * sum(len(draft) + self._overhead for draft in paced) / self.rate
-            self._notice_due = now + self._notice_interval(cost / NOTICE_SHARE, now)
-        return finish(drafts, self._serial)
+            paced = chain.from_iterable(drafts[: 1 if notice.share else 1 + regular])
+            size = sum(len(draft) + self._overhead for draft in paced)
+            interval = self._notice_interval(8 * size / self.rate / NOTICE_SHARE, now)
+            self._notice_due = now + interval
+            self._gate.note_notice(size / NOTICE_SHARE if interval else 0)
+        return finish(list(chain.from_iterable(drafts)), self._serial)
 
-    def _draft(self, message: Control) -> bytes:
-        transfer, key = self.identity.transfer, self.identity.signing_key
-        return draft_control(
-            self._sealer, transfer, self._notices, message, again=self._again, signing_key=key
+    def _draft(self, message: Control, *, polls: bool) -> list[bytes]:
+        """Returns the packet of a message, or else its fragments."""
+        draft = draft_control(
+            self._sealer,
+            self.identity.transfer,
+            self._notices,
+            message,
+            again=self._again,
+            signing_key=self.identity.signing_key,
+            report_size=self.coding.ceiling * (polls and isinstance(message, Notice)),
         )
+        return split(draft, self.coding.control_size)
 
     def _control_messages(self, notice: Notice, now: float) -> list[Control]:
         """Returns the messages that follow a notice, with at most one of each kind."""

@@ -134,7 +134,7 @@ def test_a_carousel_begins_to_sign_without_a_false_alarm(rig):
 
 def test_a_sender_refuses_settings_that_do_not_fit_those_that_it_must_keep(rig):
     configure("")
-    flags = "--config=config", "--watch", "--packet-size=256"
+    flags = "--config=config", "--watch", "--packet-size=256", "--generation=1"
     sender = rig.send("box", rig.receive("out"), *flags)
-    assert "signing needs packets of" in reload(sender, 'sign-key = "new-signer"')["error"]
+    assert "must have at least 2" in reload(sender, 'sign-key = "new-signer"')["error"]
     assert "needs --feedback" in reload(sender, 'feedback = true\nmin-rate = "1M"')["error"]

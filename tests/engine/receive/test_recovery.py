@@ -180,7 +180,7 @@ def test_a_wrong_key_recovers_nothing_and_has_a_counter_of_its_own(sent, held):
 
 @pytest.mark.parametrize("held", [KEY, bytes(32)])
 def test_an_idle_senders_signs_of_life_show_a_wrong_key(held):
-    idle = Heartbeat(identity(key=KEY), Pacing(SLOW), SendCounters())
+    idle = Heartbeat(identity(key=KEY), coding(), Pacing(SLOW), SendCounters())
     idle.announce(SeriesInfo(1, 1))
     assert Station(key=held).feed(datagrams_of(idle)).counters.packets_wrong_key == (held != KEY)
 

@@ -131,7 +131,7 @@ class FleetWatch:
         def packet() -> bytes:
             number = self._caller.take_number()
             batch = self._current_channel().pack(NOBODY, number, self._uplink.pacing, now)
-            return batch.data.tobytes()
+            return batch.datagrams()[0]
 
         self._no_answer.probe(now, packet)
 

@@ -113,7 +113,7 @@ class Offerer:
         for each in uplink.destinations:
             if not each.blocked:
                 each.socket.send_all(batch, each.to)
-        return uplink.pacing.on_wire(int(batch.sizes[0]))
+        return sum(map(uplink.pacing.on_wire, batch.sizes.tolist()))
 
     def _next_time(self) -> int:
         """Each is later than the last, even if the clock is set back."""

@@ -85,7 +85,8 @@ class IdleSender:
 
     def _new_heartbeat(self) -> heartbeat.Heartbeat:
         uplink = self._uplink
-        return heartbeat.Heartbeat(uplink.new_identity(), uplink.pacing, uplink.counters)
+        identity = uplink.new_identity()
+        return heartbeat.Heartbeat(identity, uplink.coding, uplink.pacing, uplink.counters)
 
     def _follow_keys(self) -> None:
         """With new keys the resends begin again, as packets of two transfers do not add up."""

@@ -6,6 +6,7 @@ import math
 from fecd.daemons.console import Console
 from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.settings import SendSettings
+from fecd.engine.send.coding import Coding
 from fecd.engine.send.files.block_encoder import packets_in_pass, sample_pass
 from fecd.engine.send.files.outage import TOP_RATE, OutagePlan, plan_carousel, plan_outage
 from fecd.storage.source.content import FileContent
@@ -27,11 +28,10 @@ class OutagePlanner:
         self.seconds = 0.0
         """The latest transfer survives an outage this long. It is zero if no time is known."""
 
-    def plan(self, content: FileContent, number: int) -> OutagePlan:
+    def plan(self, content: FileContent, coding: Coding, number: int) -> OutagePlan:
         if self._outage == 0:
             return OutagePlan()
-        coding, pacing = self._uplink.coding, self._uplink.pacing
-        keys, layout = self._uplink.keys, content.layout
+        pacing, keys, layout = self._uplink.pacing, self._uplink.keys, content.layout
         if self._compressed:
             with contextlib.closing(content.for_sampling()) as twin:
                 packets, exact = sample_pass(twin, coding, keys.keyed, keys.signed)

@@ -78,7 +78,7 @@ class Receivers:
     def begin_offer(self, loads: Collection[int], transfer: Transfer) -> None:
         """Tells the roster which of its loads a transfer is about to poll for."""
         generations = transfer.content.layout.generations
-        self.roster.begin_offer(loads, generations, self._uplink.coding.payload)
+        self.roster.begin_offer(loads, generations, transfer.engine.coding.payload)
 
     def _announce_pace(self, raw_name: bytes, slow: bool) -> None:
         if not self._min_rate:  # A reload has removed it during this transfer.

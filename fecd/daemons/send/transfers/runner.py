@@ -23,6 +23,7 @@ from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.poller import Poller
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.fitting import fit_coding, fit_limits
 from fecd.engine.send.files.layout import TooManyGenerations
 from fecd.engine.send.files.outage import OutagePlan
 from fecd.engine.send.files.sender import FileSender
@@ -127,17 +128,20 @@ class TransferRunner:
             )
         except TooManyGenerations as error:
             raise UsageError(f"{error}; raise --generation or --packet-size") from None
-        plan = OutagePlan() if resend else self.outages.plan(content, number)
+        identity = uplink.new_identity()
+        coding = fit_coding(
+            uplink.coding, content.layout, identity, uplink.pacing, polled=bool(poller)
+        )
+        plan = OutagePlan() if resend else self.outages.plan(content, coding, number)
         # A watcher covers a long outage by a resend instead, and a carousel by its next pass.
         pause = 0.0 if self._settings.watch or self._settings.loop else plan.pause
         passes = max(passes or self._passes, 2 if pause else 1)
-        identity = uplink.new_identity()
         scratch = ScratchFile()
         cross = plan.layout and CrossEncoder(plan.layout, identity.transfer, scratch)
         engine = FileSender(
             content,
             identity,
-            uplink.coding,
+            coding,
             uplink.pacing,
             uplink.counters,
             passes=passes,
@@ -146,9 +150,9 @@ class TransferRunner:
             cross=cross,
             pause=pause,
             cores=self._cores,
-            limits=environment.sending,
+            limits=fit_limits(environment.sending, content.layout),
         )
-        missed = MissedPackets(uplink.coding)
+        missed = MissedPackets(coding)
         is_shipment = shipment_id is not None
         return Transfer(number, items, content, engine, plan, cross, scratch, missed, is_shipment)
 

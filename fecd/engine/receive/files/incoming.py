@@ -297,13 +297,13 @@ class IncomingFiles(IncomingGenerations):
             without = series_info._replace(cross=None)
             self.events.append(events.SeriesInfoHeard(self.content, self.id, without))
 
-    def answer(self, notice: Notice, poll: int, now: float) -> bytes | None:
+    def answer(self, notice: Notice, poll: int, now: float, most_needs: int) -> bytes | None:
         """Returns the packet that answers a sender's poll, if this receiver is to send one."""
         if not self.responder.handle_poll(notice, poll, self.opener, now):
             return None
         asks = not (self.finished or self.awaiting_store)
         needs = self._held.data.needs(self.responder.frontier(notice), now) if asks else []
-        return self.responder.report(needs, self._done, self.counters)
+        return self.responder.report(needs[:most_needs], self._done, self.counters)
 
     def owes_confirmation(self, now: float) -> bool:
         """Says whether the sender may await the outcome. A first notice might yet be a poll."""

@@ -2,7 +2,7 @@
 
 - `router` gives each packet to its transfer, and opens the transfers that are new. It leaves the
   messages that follow a notice to `control_messages`, which finds missed transfers with `series`.
-- `offers` passes a mirror's offers on, and answers them.
+- `offers` passes a mirror's offers on, and answers them. `answers` fits any answer to the link.
 - `distrust` names and counts what is refused for its signature.
 - `transfer_table` remembers the transfers, and passes on the events of those that `selector` admits
   to the output. `content_index` finds them by their content.

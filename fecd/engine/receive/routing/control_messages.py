@@ -9,9 +9,10 @@ from collections import deque
 
 from fecd.engine.feedback.reporter import answer_call
 from fecd.engine.receive.counters import ReceiveCounters
-from fecd.engine.receive.events import Event, Obstacle, PartsListed, QueueHeard, ReportReady
+from fecd.engine.receive.events import Event, Obstacle, PartsListed, QueueHeard
 from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.routing.answers import answer_with
 from fecd.engine.receive.routing.offers import Offers
 from fecd.engine.receive.routing.series import SeriesTable
 from fecd.engine.receive.routing.transfer_table import TransferTable
@@ -80,7 +81,7 @@ class ControlMessages:
         elif call.asks(identity.receiver):
             number = packet.packet_index
             answer = answer_call(identity, packet.transfer, opener.session, opener.key, number)
-            self._events.append(ReportReady(answer, packet.start))
+            self._events += answer_with(answer, packet)
 
     def _handle_series_info(
         self,

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from cachetools import LRUCache
 
 from fecd.engine.feedback.reporter import answer_call
-from fecd.engine.receive.events import Event, Obstacle, OfferHeard, ReportReady
+from fecd.engine.receive.events import Event, Obstacle, OfferHeard
 from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.routing.answers import answer_with
 from fecd.wire.mirror import Offer, Standing
 from fecd.wire.packets import Packet
 from fecd.wire.roll_call import HostTrouble, RollCall
@@ -73,7 +74,7 @@ class Offers:
                 progress=progress,
                 standing=standing._replace(wants=piece),
             )
-            self._events.append(ReportReady(report, packet.start))
+            self._events += answer_with(report, packet)
 
     def handle_answer(self, edition: bytes, answer: Answer) -> None:
         known = self._editions.setdefault(edition, _Edition())

@@ -9,11 +9,12 @@ from typing import TypeVar
 from fecd.codes.generation import INTACT
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.decoding import Decoding
-from fecd.engine.receive.events import Event, KindRefused, Obstacle, ReportReady
+from fecd.engine.receive.events import Event, KindRefused, Obstacle
 from fecd.engine.receive.files.incoming import IncomingFiles
 from fecd.engine.receive.loss_counter import LossCounter
 from fecd.engine.receive.memory import MemoryAccount, MemoryBudget
 from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.routing.answers import answer_with, most_needs
 from fecd.engine.receive.routing.control_messages import ControlMessages
 from fecd.engine.receive.routing.distrust import Distrust
 from fecd.engine.receive.routing.transfer_table import TransferTable
@@ -24,6 +25,7 @@ from fecd.engine.receive.transfer import IncomingGenerations, IncomingTransfer
 from fecd.kernels.arrays import Bytes
 from fecd.repair.estimator import ChannelEstimator
 from fecd.wire.control import Notice, control_counter, opener_for
+from fecd.wire.fragments import Reassembler
 from fecd.wire.header import KIND_MASK, SEALED, SIGNED, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, payload_of
 from fecd.wire.sealing import BadCheck, BadSignature, Opener, Untrusted
@@ -60,6 +62,7 @@ class Router:
         self.control_messages = ControlMessages(options, transfers, counters, events)
         self._early = EarlyPackets(counters, transfers.ignored, events)
         self._distrust = Distrust(transfers, counters, events)
+        self._fragments = Reassembler()
         self._keyring = options.keyring
         self._sealed = SEALED if options.keyring.keys else 0
         self._strangers = 0
@@ -110,19 +113,19 @@ class Router:
         """Routes packets that have full headers."""
         first = Packet._make(packets[0].item())
         kind = first.kind & KIND_MASK
-        if self._refuses(first, len(packets), now):
-            self._counters.packets_refused += len(packets)
+        if kind == Kind.FRAGMENT:
+            for packet in map(Packet._make, packets.tolist()):
+                whole = self._fragments.add(packet, payload_of(data, packet))
+                if whole and self._admits(whole[0], 1, now):
+                    self._handle_control(*whole, now)
+        elif not self._admits(first, len(packets), now):
             return
-        resent = self._transfers.files(first.transfer) if first.again else None
-        if resent is not None and not first.mended:
-            resent.handle_resend()
-        if kind == Kind.CROSS:
+        elif kind == Kind.CROSS:
             self._route_cross(first.transfer, data, packets, now)
         elif kind >= Kind.NOTICE:
-            handle = self._handle_notice if kind in _NOTICES else self.control_messages.handle
             for packet in map(Packet._make, packets.tolist()):
                 if packet.state == INTACT:
-                    handle(packet, payload_of(data, packet), now)
+                    self._handle_control(packet, payload_of(data, packet), now)
         elif transfer := self._find_or_open(first, kind, now):
             transfer.count_packets(packets, transfer.losses)
             transfer.handle_packets(data, packets, now)
@@ -130,6 +133,22 @@ class Router:
         else:
             self._counters.packets_refused += len(packets)
             self._transfers.ignored.note(first.transfer, len(packets))
+
+    def _admits(self, first: Packet, count: int, now: float) -> bool:
+        """Counts a group that is refused, and otherwise notes if it is being sent again."""
+        if self._refuses(first, count, now):
+            self._counters.packets_refused += count
+            return False
+        resent = self._transfers.files(first.transfer) if first.again else None
+        if resent is not None and not first.mended:
+            resent.handle_resend()
+        return True
+
+    def _handle_control(self, packet: Packet, payload: bytes, now: float) -> None:
+        if packet.kind & KIND_MASK in _NOTICES:
+            self._handle_notice(packet, payload, now)
+        else:
+            self.control_messages.handle(packet, payload, now)
 
     def _refuses(self, first: Packet, count: int, now: float) -> bool:
         """Says whether a group is of no use here, and reports why if the user should know."""
@@ -208,8 +227,8 @@ class Router:
             return
         if self._options.identity is None:
             self._events.append(Obstacle.NO_FEEDBACK)
-        elif report := transfer.answer(notice, poll, now):
-            self._events.append(ReportReady(report, packet.start))
+        elif report := transfer.answer(notice, poll, now, most_needs(packet)):
+            self._events += answer_with(report, packet)
             if transfer.finished and transfer.symptoms.confirms_in_vain(now):
                 self._events.append(Obstacle.UNHEARD)
 

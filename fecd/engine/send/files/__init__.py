@@ -1,6 +1,7 @@
 """This package sends a set of files as one transfer. `sender.FileSender` joins its parts.
 
 1. `layout` divides the files into parts and generations, and a `content` supplies their bytes.
+   For a small content, the caller first has `fitting` choose smaller packets.
 2. `planner` picks the packets of the next window: those of the cross code, those that receivers
    have asked for (`repair_requests`), and the next generations of the pass.
 3. `pipeline` builds one window while it sends another, and `interleave` orders a window's packets.

@@ -15,8 +15,6 @@ from fecd.wire.control import Control, Notice, SeriesInfo
 from fecd.wire.header import Kind
 from fecd.wire.manifest import EntryType
 
-_OPENING_NOTICES = 3
-"""A transfer opens with this many notices in a row, so that loss is unlikely to take all."""
 _NOTICES_PER_PREVIEW = 4
 """One notice in this many has a preview. At the start and the end of a transfer, each has one."""
 
@@ -24,11 +22,14 @@ _NOTICES_PER_PREVIEW = 4
 class Announcer:
     """Each notice describes one part. Parts can be made urgent, and are then described first."""
 
-    def __init__(self, content: Content, room: int, series_info: SeriesInfo | None) -> None:
-        """A control message has `room` bytes."""
+    def __init__(
+        self, content: Content, room: int, series_info: SeriesInfo | None, openings: int
+    ) -> None:
+        """A control message has `room` bytes. The first `openings` notices leave in a row."""
         self.room = room
+        self._openings = openings
         self._layout = content.layout
-        self._urgent = deque([0] * _OPENING_NOTICES)
+        self._urgent = deque([0] * self._openings)
         entries, total = content.layout.entries, content.layout.generations
         self._summary = Notice(
             Kind.FILES,
@@ -60,7 +61,7 @@ class Announcer:
     def start_again(self, oldest: int) -> None:
         """Opens a repeat of the transfer, which has no cross code."""
         assert self._series is not None
-        self._urgent = deque([0] * _OPENING_NOTICES)
+        self._urgent = deque([0] * self._openings)
         self._series.series_info = self._series.series_info._replace(oldest=oldest, cross=None)
         self._sizes.replace([])
 
@@ -99,7 +100,7 @@ class Announcer:
 
     def messages(self, index: int, notice: Notice, now: float, *, polled: bool) -> list[Control]:
         """Returns the series info, sizes and preview that are to follow a notice."""
-        forced = notice.ended or index < _OPENING_NOTICES
+        forced = notice.ended or index < self._openings
         messages = self._series.messages(now, forced=forced) if self._series else []
         messages += self._sizes.messages(forced=forced)
         if (self._previews.files or polled) and (forced or index % _NOTICES_PER_PREVIEW == 0):
@@ -110,6 +111,6 @@ class Announcer:
         """Returns any part ids that are due, from the window's start or else generation `first`."""
         if window is not None:
             first = min(window.generations, default=0)
-        forced = index < _OPENING_NOTICES
+        forced = index < self._openings
         part = self._layout.part_of(first)
         return self._part_ids.messages(part, now, forced=forced, busy=window is not None)

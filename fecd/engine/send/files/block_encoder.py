@@ -24,10 +24,7 @@ from fecd.errors import UsageError
 from fecd.kernels.arrays import Bytes, Slab
 from fecd.wire.block import Block, block_overhead, packets_for
 from fecd.wire.compression import compress
-from fecd.wire.control import MAX_LABEL, NOTICE_SIZE
 from fecd.wire.header import AGAIN, Kind
-from fecd.wire.sealing import overhead
-from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _JOB_BYTES = 2 << 20
 """A job has this many bytes, which is worth waking a thread for and still fits a cache."""
@@ -41,13 +38,13 @@ def block_size(coding: Coding, keyed: bool, signed: bool = False, compressed: bo
     return coding.k * coding.payload - block_overhead(keyed, signed, compressed)
 
 
-def check_room_to_sign(coding: Coding, keyed: bool, compressed: bool = False) -> None:
-    """Raises UsageError unless a notice fits a packet with its proof, and a block a generation."""
-    notice = NOTICE_SIZE + MAX_LABEL + RECEIVER_ID_SIZE + overhead(keyed, signed=True)
-    if (lack := notice - coding.payload) > 0:
-        raise UsageError(f"signing needs packets of at least {coding.wire_size + lack} bytes")
-    if block_size(coding, keyed, signed=True, compressed=compressed) <= 0:
-        raise UsageError("with packets so small, signing needs generations of at least 2")
+def check_room(coding: Coding, keyed: bool, signed: bool, compressed: bool = False) -> None:
+    """Raises UsageError unless a generation has room for data, after its head and its seal."""
+    if block_size(coding, keyed, signed, compressed) <= 0:
+        least = packets_for(1, coding.payload, keyed, signed, compressed)
+        raise UsageError(
+            f"with packets of {coding.wire_size} bytes, generations must have at least {least}"
+        )
 
 
 def packets_in_pass(layout: Layout, coding: Coding, keyed: bool, signed: bool = False) -> int:

@@ -20,11 +20,11 @@ from fecd.wire.control import (
     open_reports,
     report_context,
 )
+from fecd.wire.fragments import Reassembler, split
 from fecd.wire.header import AT_TRANSFER
 from fecd.wire.inner import protect
 from fecd.wire.packets import finish
 from fecd.wire.roll_call import CALL_SIZE, RollCall
-from fecd.wire.sealing import overhead
 from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _TRANSFER_BYTES = AT_TRANSFER + np.arange(4)
@@ -34,21 +34,25 @@ class CallChannel:
     def __init__(self, identity: TransferIdentity, coding: Coding, counters: SendCounters) -> None:
         self.identity = identity
         self._sealer = sealer = identity.sealer()
-        self._inner = coding.inner
+        self._coding = coding
+        self._fragments = Reassembler()
         self._counters = counters
-        spare = coding.payload - overhead(sealer.keyed, sealer.signed) - SERIES_INFO_SIZE
+        spare = coding.message_room(sealer) - SERIES_INFO_SIZE
         self.room = (spare - CALL_SIZE) // RECEIVER_ID_SIZE
         """A call has room for this many ids."""
         self.paid_until = -math.inf
         """A further call before this time would take too much of a slow link."""
 
     def pack(self, call: RollCall, number: int, pacing: Pacing, now: float) -> Batch:
-        """Returns the packet of a call, and counts it as sent. Use each number only once."""
+        """Returns the packets of a call, and counts them as sent. Use each number only once."""
         transfer, key = self.identity.transfer, self.identity.signing_key
-        message = SeriesInfo(0, 0, call=call)
-        batch = finish([draft_control(self._sealer, transfer, number, message, signing_key=key)], 0)
-        batch = protect(batch, self._inner) if self._inner else batch
-        size = pacing.on_wire(int(batch.sizes[0]))
+        message, coding = SeriesInfo(0, 0, call=call), self._coding
+        draft = draft_control(
+            self._sealer, transfer, number, message, signing_key=key, report_size=coding.ceiling
+        )
+        batch = finish(split(draft, coding.control_size), 0)
+        batch = protect(batch, coding.inner) if coding.inner else batch
+        size = sum(map(pacing.on_wire, batch.sizes.tolist()))
         self._counters.notices += 1
         self._counters.wire_bytes += size
         self.paid_until = max(self.paid_until, now) + 8 * size / (pacing.rate * NOTICE_SHARE)
@@ -62,6 +66,5 @@ class CallChannel:
         if not ours.any():
             return [], batch
         context = report_context(transfer, self._sealer.session)
-        return list(open_reports(batch.select(ours), self.identity.key, context)), batch.select(
-            ~ours
-        )
+        answers = open_reports(batch.select(ours), self.identity.key, context, self._fragments)
+        return list(answers), batch.select(~ours)

@@ -2,10 +2,11 @@
 
 import math
 
-from fecd.engine.send.coding import Pacing, TransferIdentity
+from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch
 from fecd.wire.control import SeriesInfo, draft_control
+from fecd.wire.fragments import split
 from fecd.wire.packets import finish
 
 INTERVAL = 2.0
@@ -15,7 +16,10 @@ INTERVAL = 2.0
 class Heartbeat:
     """This `Transmitter` sends series info and no data. Drive it after each `announce`."""
 
-    def __init__(self, identity: TransferIdentity, pacing: Pacing, counters: SendCounters) -> None:
+    def __init__(
+        self, identity: TransferIdentity, coding: Coding, pacing: Pacing, counters: SendCounters
+    ) -> None:
+        self._size = coding.control_size
         self.identity = identity
         self._transfer = identity.transfer
         self._sealer = identity.sealer()
@@ -36,7 +40,7 @@ class Heartbeat:
     def announce(self, series_info: SeriesInfo) -> None:
         sealer, key = self._sealer, self._signing_key
         draft = draft_control(sealer, self._transfer, self._sent, series_info, signing_key=key)
-        self._drafts.append(draft)
+        self._drafts += split(draft, self._size)
         self._sent += 1
 
     def poll_transmit(self, now: float) -> Batch | None:

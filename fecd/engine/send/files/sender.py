@@ -26,7 +26,7 @@ from fecd.wire.control import (
     open_reports,
     report_context,
 )
-from fecd.wire.sealing import overhead
+from fecd.wire.fragments import Reassembler
 from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _EMPTY_WINDOW_WAIT = 0.005
@@ -61,8 +61,9 @@ class FileSender(TransferSender):
             series_info = series_info._replace(cross=cross.layout if cross else None)
         self.content = content
         self._total = content.layout.generations
-        room = coding.payload - overhead(self._sealer.keyed, self._sealer.signed)
-        self._announcer = Announcer(content, room, series_info)
+        room = coding.message_room(self._sealer)
+        self._announcer = Announcer(content, room, series_info, limits.openings)
+        self._fragments = Reassembler()
         self._encoder = BlockEncoder(content, identity, coding, cross, cores)
         self._planner = WindowPlanner(
             self._total, coding, self._encoder, passes=passes, pause=pause, poller=poller
@@ -209,7 +210,7 @@ class FileSender(TransferSender):
     def handle_batch(self, batch: Batch, now: float) -> None:
         """Takes in the packets that came back on the socket."""
         context = report_context(self.identity.transfer, self._sealer.session)
-        for report in open_reports(batch, self.identity.key, context):
+        for report in open_reports(batch, self.identity.key, context, self._fragments):
             self.handle_report(report, now)
 
     def handle_report(self, report: Report, now: float) -> None:

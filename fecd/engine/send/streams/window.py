@@ -8,6 +8,7 @@ from fecd.codes.catalog import CodeName
 from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
+from fecd.engine.send.notice_gate import NoticeGate
 from fecd.engine.send.pacer import Pacer
 from fecd.engine.send.sender import FAREWELL_INTERVAL, NOTICE_INTERVAL, NOTICE_SHARE
 from fecd.engine.send.streams.window_stream import WindowProtection, WindowStream, WindowTerms
@@ -50,6 +51,7 @@ class WindowSender:
         self.counters = counters
         self.rate = pacing.rate
         self._pacer = Pacer(pacing, limits.catch_up)
+        self._gate = NoticeGate(limits.catch_up)
         self._sealer = identity.sealer()
         self._terms = WindowTerms(
             identity.transfer,
@@ -107,20 +109,23 @@ class WindowSender:
         return self._over and self._farewells == _FAREWELLS
 
     def poll_transmit(self, now: float) -> Batch | None:
-        if self.finished or now < self._pacer.paid_until:
+        if self.finished or (behind := now - self._pacer.paid_until) < 0:
             return None
         stream = self.stream
         allowance = self._pacer.allowance(now, self.rate)
         if self._kind == Kind.DATAGRAMS:
             stream.drop_datagrams(now - self._terms.latency)
         due = self._notice_before_data if stream.queue else self._notice_due
-        if now >= due or self._begins_farewell:
-            batch: Batch | None = self._notice(now)
-        else:
+        if now < due and not self._begins_farewell:
             batch = stream.poll(now, allowance)
+        elif stream.queue and self._gate.data_goes_first(behind):
+            batch = stream.poll(now, allowance) or self._notice(now)
+        else:
+            batch = self._notice(now)
         if batch is not None:
             batch = protect(batch, self._inner) if self._inner else batch
-            self.counters.wire_bytes += self._pacer.pay(batch, self.rate)
+            self.counters.wire_bytes += (size := self._pacer.pay(batch, self.rate))
+            self._gate.note_sent(size)
         return batch
 
     def _notice(self, now: float) -> Batch:
@@ -135,13 +140,16 @@ class WindowSender:
             position=self.stream.position,
         )
         draft = draft_control(self._sealer, terms.transfer, self._notices, notice)
-        affordable = 8 * (len(draft) + terms.pacing.overhead) / self.rate / NOTICE_SHARE
+        size = len(draft) + terms.pacing.overhead
+        affordable = 8 * size / self.rate / NOTICE_SHARE
         busy, idle = max(NOTICE_INTERVAL, affordable), max(_IDLE_INTERVAL, affordable)
         if over:
             self._farewells -= 1
             busy = idle = FAREWELL_INTERVAL
         elif self._notices < len(_OPENING):
             busy = idle = _OPENING[self._notices]
+        else:
+            self._gate.note_notice(size / NOTICE_SHARE)
         self._notice_before_data, self._notice_due = now + busy, now + idle
         self._notices += 1
         self.counters.notices += 1

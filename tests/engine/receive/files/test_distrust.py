@@ -30,6 +30,7 @@ from fecd.storage.stdout.store import StdoutStore
 from fecd.wire.block import digest_of
 from fecd.wire.control import Notice, SeriesInfo, open_reports, report_context
 from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.fragments import Reassembler
 from fecd.wire.header import HEADER, Kind
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.shipment import QueueStatus
@@ -133,7 +134,7 @@ def assert_nothing_delivered(station, key=None, sender=None):
     assert set(os.listdir(station.store.root)) <= {".fecd"}
     if station.reports:
         context = report_context(sender.transfer, sender.session)
-        reports = list(open_reports(Batch.of(station.reports), key, context))
+        reports = list(open_reports(Batch.of(station.reports), key, context, Reassembler()))
         assert reports and not any(report.done for report in reports)
 
 
@@ -337,7 +338,7 @@ def test_forged_series_infos_and_queue_statuses_change_nothing(key, impostor, tm
         raw = message.pack()
         proof = false.sealer().prove(impostor, kind, [(999, raw)]) if impostor else []
         station.feed([packet_of(false, kind, 999, [raw, *proof])])
-    heartbeat = Heartbeat(who(2, key, impostor), Pacing(1e6), SendCounters())
+    heartbeat = Heartbeat(who(2, key, impostor), coding(), Pacing(1e6), SendCounters())
     heartbeat.announce(gone)
     station.feed(heartbeat.poll_transmit(0).datagrams()).settle(seconds=4)
     assert_nothing_delivered(station, key, sender)

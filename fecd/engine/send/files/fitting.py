@@ -1,0 +1,59 @@
+"""Fits a transfer to a small content, which would otherwise cost many times its size.
+
+A short generation needs a dozen repair packets or more, however little it holds, and each is as
+long as a source packet. So it is cheaper as many small packets than as a few full ones. The block
+size stays as it is, and with it the ids of the content and its parts.
+"""
+
+from dataclasses import replace
+
+from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
+from fecd.engine.send.files.layout import Layout
+from fecd.engine.send.limits import SendLimits
+from fecd.wire.block import block_overhead
+from fecd.wire.header import FRAMING, MIN_PACKET
+
+_NEARLY_FULL = 3
+"""A generation that lacks at most this many packets was sized for its file, as by `fecd plan`."""
+_TOLERANCE = 1.05
+"""Fewer and larger packets may cost this many times the least, since they are less work."""
+_STEP = 1.2
+"""Each number of source packets that is tried is about this many times the last."""
+_BRIEF_BYTES = 64 << 10
+"""For a content of fewer bytes, the usual openings and farewells would add more than 2%."""
+_BRIEF_OPENINGS = 2
+"""Such a content opens with this many notices. Its farewells say all that they do."""
+_BRIEF_FAREWELLS = 4
+"""It ends with this many. A loss of 10% takes them all once in 10,000 times."""
+
+
+def fit_coding(
+    coding: Coding, layout: Layout, identity: TransferIdentity, pacing: Pacing, *, polled: bool
+) -> Coding:
+    """Returns the coding for a content. Its packets are never longer than those of `coding`.
+
+    A transfer that is `polled` may need no repair packets, so its packets only lose their padding.
+    """
+    form = identity.key is not None, identity.signing_key is not None, identity.compressed
+    size = layout.parts[0].size + block_overhead(*form)
+    fewest = -(-size // coding.payload)
+    if layout.generations > 1 or fewest >= coding.k - _NEARLY_FULL:
+        return coding
+    lone = replace(coding, ceiling=coding.control_size, fitted=True)
+    costs: dict[Coding, int] = {}
+    wanted = fewest
+    while wanted <= (fewest if polled else coding.k):
+        fitted = replace(lone, packet_size=max(FRAMING + -(-size // wanted), MIN_PACKET))
+        k = -(-size // fitted.payload)
+        costs[fitted] = (k + fitted.repair_for(k)) * pacing.on_wire(fitted.wire_size)
+        wanted = max(wanted + 1, int(wanted * _STEP))
+    bound = _TOLERANCE * min(costs.values())
+    return next(fitted for fitted, cost in costs.items() if cost <= bound)
+
+
+def fit_limits(limits: SendLimits, layout: Layout) -> SendLimits:
+    """Returns the limits for a content, with fewer openings and farewells if it is small."""
+    if sum(part.size for part in layout.parts) >= _BRIEF_BYTES:
+        return limits
+    openings = min(limits.openings, _BRIEF_OPENINGS)
+    return replace(limits, openings=openings, farewells=min(limits.farewells, _BRIEF_FAREWELLS))
