@@ -23,7 +23,7 @@ from fecd.wire import short
 from fecd.wire.header import AT_CHECK, AT_WIDTH, FRAMING, HEADER_SIZE, VERSION
 from fecd.wire.mend import header_syndrome
 
-_NO_STRENGTH = 0x3F
+NO_STRENGTH = 0x3F
 """The first byte is this plus the strength, which no other packet starts with."""
 _RESEMBLANCE = 2
 """A byte with up to this many wrong bits is still taken for the version."""
@@ -55,7 +55,7 @@ def overhead(strength: int, packet_size: int) -> int:
 def first_byte_at(batch: Batch) -> int:
     """Returns where the batch's first packet starts, within any protection."""
     start = int(batch.starts[0])
-    return start + (0 < int(batch.data[start]) - _NO_STRENGTH <= MAX_STRENGTH)
+    return start + (0 < int(batch.data[start]) - NO_STRENGTH <= MAX_STRENGTH)
 
 
 def protected_size(size: Any, strength: int) -> Any:
@@ -86,7 +86,7 @@ def _protect(
     scratch: Slab,
 ) -> None:
     for packet, start in enumerate(out_starts):
-        out[start] = _NO_STRENGTH + strength
+        out[start] = NO_STRENGTH + strength
         copy_bytes(out, start + 1, data, starts[packet], sizes[packet])
         reed_solomon.add_parity(out, start, out_sizes[packet], strength, table, scratch)
 
@@ -165,7 +165,7 @@ def _holds_a_long_packet(data: Bytes, start: int) -> bool:
 @inline_routine
 def _strength_by_first_byte(data: Bytes, start: int, size: int) -> int:
     """Returns 0 unless a packet follows, as a plain one's damaged first byte may look alike."""
-    strength = data[start] - _NO_STRENGTH
+    strength = data[start] - NO_STRENGTH
     holds = _holds_a_long_packet(data, start) or short.header_size(data, start + 1, size - 1)
     return int(strength) if holds and _inside(size, strength) else 0
 
@@ -205,7 +205,7 @@ def _decode(
     if not strength:
         return 0, 0, 0
     changed, worst = reed_solomon.correct(work, data, start, size, strength)
-    if said or implied or data[start] == _NO_STRENGTH + strength:
+    if said or implied or data[start] == NO_STRENGTH + strength:
         return strength, changed, worst
     for at in range(changed):  # the guess was an accident
         data[start + work.places[at]] ^= work.errors[at]

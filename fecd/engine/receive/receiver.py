@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from fecd.engine.receive.counters import ReceiveCounters
-from fecd.engine.receive.events import Event
+from fecd.engine.receive.events import Event, ReportReady
 from fecd.engine.receive.files import generation_table
 from fecd.engine.receive.link_meters import LinkMeters
 from fecd.engine.receive.memory import MemoryBudget
@@ -21,6 +21,7 @@ from fecd.engine.receive.status import TransferStatus
 from fecd.engine.receive.traffic import TrafficMeter
 from fecd.engine.receive.transfer import RepairJob
 from fecd.kernels.batch import Batch
+from fecd.wire import lengths
 from fecd.wire.header import KIND_MASK, Header, Kind
 from fecd.wire.inner import InnerDecoder, Unwrapped
 from fecd.wire.keyring import Keyring
@@ -68,7 +69,12 @@ class Receiver:
     def handle_batch(self, batch: Batch, now: float, *, overloaded: bool = False) -> None:
         """Takes in datagrams. While `overloaded`, new transfers get only a few packets in."""
         self._traffic.note_datagrams(len(batch.starts))
-        unwrapped = self._unwrap(batch)
+        if lengths.all_regular(batch):
+            self.link.observe_inner(None, len(batch.starts))
+            resized = unwrapped = None
+        else:
+            resized = lengths.resize(batch)
+            unwrapped = self._unwrap(batch := resized.batch if resized else batch)
         short, batch = sort_out(unwrapped.batch if unwrapped else batch)
         for number, group in short.items():
             if unwrapped:
@@ -79,12 +85,24 @@ class Receiver:
         packets, uniform = inspect(batch, repair=self._options.repair, recent=self._recent)
         if unwrapped:
             unwrapped.mark(packets)
+        if resized:
+            resized.mark(packets, repair=self._options.repair)
         self.counters.packets_invalid += len(batch.starts) - len(packets)
         if not len(packets):
             return
         groups = [packets] if uniform else _in_groups(packets)
+        earlier_events = len(self.events)
         for group in self._router.shed(groups, uniform=uniform) if overloaded else groups:
             self._router.route(batch.data, group, now)
+        if resized:
+            self._readdress_reports(earlier_events, resized)
+
+    def _readdress_reports(self, first: int, resized: lengths.Resized) -> None:
+        """Points the reports among the events from `first` on at the caller's own batch."""
+        for at, event in list(enumerate(self.events))[first:]:
+            if isinstance(event, ReportReady):
+                place = resized.place_in_original(event.notice_at)
+                self.events[at] = event._replace(notice_at=place)
 
     def _unwrap(self, batch: Batch) -> Unwrapped | None:
         unwrapped = self._inner.unwrap(batch)
@@ -210,7 +228,9 @@ def _in_groups(packets: Packets) -> list[Packets]:
 
     Those ids may show that the data which follows them has been delivered already.
     """
-    cuts = np.flatnonzero(packets["kind"] & KIND_MASK == Kind.PART_IDS) + 1
+    kinds = packets["kind"] & KIND_MASK
+    kinds = np.where(kinds == Kind.FRAGMENT, packets["code"] & KIND_MASK, kinds)
+    cuts = np.flatnonzero(kinds == Kind.PART_IDS) + 1
     pieces = filter(len, np.split(packets, cuts)) if len(cuts) else [packets]
     return [group for piece in pieces for group in by_transfer_and_kind(piece)]
 
@@ -219,4 +239,6 @@ def warm_up() -> None:
     """Calls each of the receiver's kernels once, with the types that real calls have."""
     whole_generation = Header(Kind.FILES, transfer=0, k=1).draft(bytes(8))
     Receiver(ReceiverOptions()).handle_batch(finish([whole_generation], 0), 0.0)
+    Receiver(ReceiverOptions()).handle_batch(Batch.of([bytes(1)]), 0.0)
     generation_table.warm_up()
+    lengths.warm_up()
