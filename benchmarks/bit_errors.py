@@ -3,6 +3,12 @@
 Each run sends one file by multicast across a private LAN that flips bits anywhere in a frame and
 passes the frame on. Every tool gets the same rate, an unharmed return path and the same budget.
 A run counts only if the copy has the right bytes. Needs root.
+
+There is no added delay, which favours resending. A tool that gives up within its budget is started
+again, and one that drops damaged packets gets the packet size that is cheapest by calculation.
+"Wrong bytes" means that both ends exited 0 and the copy differed: udpcast relies on the UDP
+checksum, in which two bursts can cancel out. On a network that drops damaged frames, fecd does no
+better than with repair off.
 """
 
 import argparse

@@ -2,6 +2,9 @@
 
 Each link carries a file one way between the real daemons, several times. A Gilbert-Elliott link is
 the proxy, with the settings of `fecd plan`. A radio is the relay of rig/radio_relay.py.
+
+Costs count UDP payloads, notices included, with `--outage 0`. Part of fecd's lead over the rival
+comes from its longer generations.
 """
 
 import argparse

@@ -6,6 +6,9 @@ conda-forge, and the trees are their standard libraries as packaged, without `si
 A time runs from the start of the sending command until every host is level. The hosts' daemons run
 already, and each host has a new ext4 whose image is in memory. Only fecd syncs what it writes. The
 tools take turns, and `diff -r` checks every host after every run. Needs root.
+
+All hosts share this machine's cores with the sender, which costs fecd most. UFTP deletes nothing,
+and the check forgives that. rsync patches every file, and fecd only those of 1 MiB or more.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """The experiments of the benchmark of rate control. Each builds a network and runs one tool once.
 
 Rates count whole Ethernet frames, as tbf does. Loss, delay and jitter affect only the way there.
+A bottleneck is `tc tbf` on a router, with segmentation offloads off.
 """
 
 import contextlib

@@ -3,6 +3,10 @@
 Times run from the sender's start until the receiver has the file, so they include the sender's
 start-up. Files are in memory (/dev/shm), so that no tool is measured against the disk. The tools
 take turns, all with the same socket buffers and no rate limit. Needs root.
+
+A veth carries fecd's trains uncut, so the kernel handles 45 packets for the price of one, while the
+peers send single packets. The rows in which the kernel cuts trains up are the fairer comparison.
+One way, nothing slows the sender, so with uncut trains it can outrun the receiver and fail.
 """
 
 import argparse

@@ -27,9 +27,9 @@ _NSPAWN = (
 _PATH = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin"
 
 
-def manual(heading: str) -> list[str]:
-    """Returns the blocks of code under a heading of the manual's page."""
-    page = (ROOT / "docs/deploy.md").read_text()
+def manual(heading: str, name: str = "guides/deployment.md") -> list[str]:
+    """Returns the blocks of code under a heading of a page in `docs`."""
+    page = (ROOT / "docs" / name).read_text()
     section = re.split(r"\n##+ ", page.split(f"# {heading}\n")[1])[0]
     return re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)
 

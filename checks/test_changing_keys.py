@@ -1,4 +1,4 @@
-"""The steps of docs/keys.md also hold for a one-way watcher that sends each transfer again."""
+"""The steps of docs/guides/keys.md also hold for a one-way watcher, which repeats transfers."""
 
 from tests.test_changing_keys import follow_the_steps
 

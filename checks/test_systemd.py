@@ -1,4 +1,4 @@
-"""The units, under a real systemd and by the commands of docs/deploy.md. This needs root.
+"""The units, under a real systemd and by the commands of the manual. This needs root.
 
 The tests of the first machine build on each other, as the manual's sections do.
 """
@@ -256,7 +256,7 @@ def test_an_upgrade_keeps_the_queue_partial_transfers_keys_and_settings(commit, 
         machine.run(f"rm {INBOX}/outbox/d/taken; head -c 30M /dev/urandom > {OUTBOX}/large")
         machine.wait_for(f"test $({DECODED}) -ge 30")
         settings = machine.run("sha256sum /etc/fecd/*")
-        stop, start = manual("Upgrade from units with one user")
+        stop, start = manual("Upgrade the systemd units", "compatibility.md")
         follow(machine, stop)
         assert not machine.succeeds(f"test -e {INBOX}/outbox/large")
         machine.run(as_user("fecd", f"umask 077; echo private > {OUTBOX}/d/private"))

@@ -5,7 +5,21 @@
 #
 #   docker compose -f deploy/compose.yaml up        then open http://localhost:3000
 #
-# docs/deploy.md lists the variables.
+# The first start compiles for a minute or two. Ports are published on localhost only, and the
+# multicast stays on a network with no way out. `down -v` in place of `up` removes everything.
+#
+# Things to try:
+#
+# - Watch the pair. Their link goes from heavy bit errors through a short outage to none, and then
+#   loses 80% of its packets, which fires an alert. Only one of the two repairs.
+# - Take a host away with `pause oslo`. Within 15 s the dashboard names it, with what it lacks.
+#   `unpause oslo` lets it catch up.
+# - Change the link, as in `SCHEDULE= LOSS=5% BER=1e-3 docker compose ...`. Every ${VARIABLE} below
+#   can be set in that way.
+#
+# If all three hosts stay silent, the engine's firewall may drop multicast on an internal network,
+# as Docker's can while the module br_netfilter is loaded. Accept the group 239.255.70.1 in the
+# chain DOCKER-USER.
 name: fecd
 
 x-fecd: &fecd

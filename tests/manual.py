@@ -2,13 +2,15 @@
 
 A page is read from top to bottom:
 
-- `**terminal N**`, `**host A**` or `**host B**` in the text says where what follows is typed.
-  Numbered terminals are on host A, and a page starts in terminal 1.
+- `**terminal N**`, `**host A**` to `**host C**`, or `**another terminal on host B**` in the text
+  says where what follows is typed. Numbered terminals are on host A, where a page starts.
 - Each line of an `sh` block is typed there, once the prompt is back. The reader goes on when the
   command has ended, or has said that it is ready.
-- `**Ctrl-C**` is pressed there.
+- `**Ctrl-C**` is pressed there, once any hook that has begun has ended.
 - Each line of a `text` block must appear there. Its numbers may differ, and `...` is any text.
-- `python` blocks run in one interpreter on host A.
+- `python` blocks run in one interpreter on host A. `toml` blocks are only read.
+
+The reader of a guide has done the tutorial: `.venv` is active, and each host has `~/fecd.key`.
 """
 
 import contextlib
@@ -23,6 +25,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fecd.kernels.cache import cache_root
+from fecd.storage.keys import write_new_key
 from rig.daemons import in_host
 from rig.waiting import PATIENCE, eventually
 
@@ -30,11 +33,14 @@ ROOT = Path(__file__).parents[1]
 
 _MARKS = re.compile(
     r"^```(?P<language>\w*)\n(?P<body>.*?)^```$"
-    r"|\*\*(?P<place>[Tt]erminal\s\d|[Hh]ost\s[AB])\*\*|\*\*Ctrl-C\*\*",
+    r"|\*\*(?P<place>[Tt]erminal\s\d|(another\sterminal\son\s)?[Hh]ost\s[ABC])\*\*"
+    r"|\*\*Ctrl-C\*\*",
     re.MULTILINE | re.DOTALL,
 )
 _PROMPT = re.compile(r"<status (\d+)>")
-_READY = re.compile(r"fecd: (listening|relaying|accepting)")
+_READY = re.compile(
+    r"^(fecd: )?(listening|relaying|accepting|capturing)|--watch(?s:.*)fecd: sending", re.MULTILINE
+)
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\r")
 _SHELL = ("bash", "--norc", "--noediting", "+o", "history", "-o", "pipefail", "-i")
 _FECD = """
@@ -80,8 +86,8 @@ def read_steps(page: str) -> list[Step]:
             printed = language == "text" and steps and steps[-1].place == "python"
             lines = filter(str.strip, body.replace("\\\n", " ").splitlines())
             steps += [Step(language, "python" if printed else place, line) for line in lines]
-        else:
-            raise ValueError(f"a block is sh, python or text, and this one is not:\n{body}")
+        elif language != "toml":
+            raise ValueError(f"a block is sh, python, text or toml, and this one is not:\n{body}")
     return steps
 
 
@@ -92,11 +98,11 @@ def without_comment(command: str) -> str:
 class Terminal:
     """A program with a prompt, on a pseudo-terminal in a host's network namespace."""
 
-    def __init__(self, program, host, checkout):
+    def __init__(self, program, host, checkout, path):
         self._keyboard, line = os.openpty()
         self._screen, self.commands = b"", []
         env = {
-            "PATH": os.defpath,
+            "PATH": path,
             "HOME": str(checkout.parent),
             "TERM": "dumb",
             "PS1": "<status $?>",
@@ -148,6 +154,9 @@ class Terminal:
 
     def interrupt(self):
         assert not self._at_prompt(), f"there is nothing to interrupt:\n{self.screen}"
+        daemon = os.tcgetpgrp(self._keyboard)
+        children = Path(f"/proc/{daemon}/task/{daemon}/children")
+        self._wait(lambda: not children.read_text(), _WINDING_UP, "a hook still runs")
         os.write(self._keyboard, b"\x03")
         self.wait_for_prompt()
 
@@ -185,20 +194,28 @@ def make_checkout(home: Path) -> Path:
 
 
 class Reader(contextlib.ExitStack):
-    """Someone with a checkout on each of two hosts, who opens terminals as the page names them."""
+    """Someone with a checkout on each host, who opens terminals as the page names them."""
 
     def __init__(self, directory, hosts, stand_ins):
         super().__init__()
         self._directory, self._stand_ins = directory, stand_ins
-        self._hosts = dict(zip("ab", hosts, strict=True))
+        self._hosts = dict(zip("abc"[: len(hosts)], hosts, strict=True))
         self.checkouts = {name: make_checkout(directory / name) for name in self._hosts}
-        self._terminals = {}
+        self._terminals, self._active = {}, False
+
+    def skip_the_tutorial(self):
+        write_new_key(key := self._directory / "fecd.key")
+        for checkout in self.checkouts.values():
+            shutil.copy(key, checkout.parent)
+        self._active = True
 
     def _terminal(self, place):
         if place not in self._terminals:
-            host = "b" if place == "host b" else "a"
+            host = place[-1] if "host" in place else "a"
             program = (sys.executable, "-c", _INTERPRETER) if place == "python" else _SHELL
-            self._terminals[place] = Terminal(program, self._hosts[host], self.checkouts[host])
+            checkout = self.checkouts[host]
+            path = f"{checkout}/.venv/bin:{os.defpath}" if self._active else os.defpath
+            self._terminals[place] = Terminal(program, self._hosts[host], checkout, path)
             self.callback(self._terminals[place].close)
         return self._terminals[place]
 

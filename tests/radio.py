@@ -11,7 +11,7 @@ IMITATIONS = {
     "weak": {"ber": 6.5e-3, "burst": 24, "burst_density": 0.55},
     "fading": {"ber": 7e-3, "burst": 57, "burst_density": 0.5, "fading": 12},
 }
-"""The settings that docs/commands.md gives for each profile."""
+"""The settings that docs/reference/tools.md gives for each profile."""
 _FRAMES = {"steady": 500, "weak": 300, "fading": 1500}
 """The more the frames differ, the more of them a fair sample needs."""
 

@@ -1,4 +1,4 @@
-"""The steps of docs/keys.md work as written, on three running receivers while files flow.
+"""The steps of docs/guides/keys.md work as written, on three running receivers while files flow.
 
 Each host is a directory. `scp`, `install` and `systemctl` have stand-ins, and `fecd` is real.
 """
@@ -111,7 +111,7 @@ def follow_the_steps(rig, tmp_path, *flags):
         wait_until(lambda: all(text in each.log for each in receivers for text in wanted))
 
     with flowing(box) as names:
-        for mark in MARKS.finditer((ROOT / "docs/keys.md").read_text()):
+        for mark in MARKS.finditer((ROOT / "docs/guides/keys.md").read_text()):
             if mark["who"]:
                 hosts = [sender] if mark["who"] == "the sender" else receivers
                 wait_for_files([f"{receivers[0].log.count('received box/'):04}"])

@@ -121,7 +121,7 @@ def alerts():
         'max by (alertname, instance, receiver) (ALERTS{alertname=~"Fecd.*", alertstate="firing"})'
     )
     labels = {"alertname": "Alert", "instance": "Daemon", "receiver": "Host"}
-    text = "The alerts that fire now. docs/monitoring.md says what to do."
+    text = "The alerts that fire now. docs/guides/monitoring.md says what to do."
     return listing("Alerts", text, {"Firing": firing}, 7, labels).no_value("none")
 
 

@@ -103,8 +103,9 @@ def test_the_manual_rules_and_dashboard_name_what_the_daemons_export(daemons):
     of_hosts = {name for name in exported if name.startswith("fecd_send_receiver_")}  # None yet.
     used = " ".join([DASHBOARD.read_text(), *(rule["expr"] for rule in rules())])
     assert set(re.findall(r"[\w:]*fecd_[\w:]+", used)) - samples - of_hosts == recorded
-    manual = (ROOT / "docs" / "monitoring.md").read_text()
-    listed = re.findall(r"^\| `(instance:\S+|Fecd\w+)` \|", manual, re.MULTILINE)
+    pages = ("guides/monitoring.md", "reference/status.md")
+    manual = "".join((ROOT / "docs" / name).read_text() for name in pages)
+    listed = re.findall(r"`(instance:[\w:]+|Fecd\w+)`", manual)
     assert set(listed) == recorded | alerts
 
 

@@ -87,8 +87,8 @@ def test_orbgrand_beats_chase_on_a_short_list():
 
 
 def test_the_example_in_the_docs_runs():
-    page = (Path(__file__).parents[2] / "docs/soft-decoding.md").read_text()
-    example = page.split("```python\n")[1].split("```")[0]
+    page = (Path(__file__).parents[2] / "docs/reference/library.md").read_text()
+    example = page.split("## Soft decoding")[1].split("```python\n")[1].split("```")[0]
     names = {
         "LinearCode": LinearCode,
         "decode_block": decode_block,

@@ -148,5 +148,5 @@ def test_every_kind_of_problem_has_a_warning_and_is_in_the_manual():
         nodes = ast.walk(ast.parse(path.read_text()))
         words |= {str(node.value).strip() for node in nodes if isinstance(node, ast.Constant)}
     assert problems_module._KINDS.keys() <= words
-    manual = (source.parents[2] / "docs/troubleshooting.md").read_text()
+    manual = (source.parents[2] / "docs/guides/troubleshooting.md").read_text()
     assert [k.name for k in problems_module._KINDS.values() if f"`{k.name}`" not in manual] == []

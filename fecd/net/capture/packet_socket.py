@@ -38,7 +38,7 @@ def _new_socket() -> socket.socket:
     try:
         return socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
     except PermissionError:
-        advice = "run it as root, or grant that as docs/capture.md shows"
+        advice = "run it as root, or grant that as docs/guides/deployment.md shows"
         raise FecdError(f"--capture needs the capability CAP_NET_RAW; {advice}") from None
     except OSError as error:
         hint = "; under systemd, add AF_PACKET to RestrictAddressFamilies"

@@ -1,4 +1,4 @@
-"""Holds one unfinished content, whose directory has the format that docs/delivery.md describes."""
+"""Holds one unfinished content, whose directory has the format that proto/storage.md describes."""
 
 import contextlib
 import fcntl
