@@ -1,12 +1,13 @@
 """This module declares the flags of `fecd send`, and starts its daemon."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from fecd.cli import options
 from fecd.cli.help import Group
-from fecd.cli.options import KEYS, NETWORK, Switch, Text, choices
+from fecd.cli.options import KEYS, NETWORK, RADIO, Switch, Text, choices
 
 _LINK = Group("Destination and speed")
 _FILES = Group("Files")
@@ -29,7 +30,9 @@ def send(
         list[str] | None,
         _LINK.value(
             "HOST:PORT",
-            "Send to this host, multicast group or broadcast address. Repeat it for several.",
+            "Send to this host, multicast group or broadcast address. Repeat it for several. "
+            "Or name one link: - for standard output, serial:PATH?baud=N, kiss://HOST:PORT or "
+            "kiss:PATH?baud=N.",
         ),
     ] = None,
     rate: Annotated[
@@ -37,7 +40,7 @@ def send(
         _LINK.value(
             "RATE",
             "Send this many bits a second to each, headers included, or max. "
-            "Default 100M; max for udp://.",
+            "Default 100M; max for udp:// and for --to -; a serial port's baud; 800 for KISS.",
         ),
     ] = None,
     watch: Annotated[
@@ -156,6 +159,15 @@ def send(
             "TIME", "Close an unfilled generation after this time. Default 100ms; 50ms for udp://."
         ),
     ] = None,
+    frame_code: Annotated[
+        Text,
+        RADIO.value(
+            "CODE",
+            "Protect each frame on - or a serial port against bit errors, with ebch:128,120, "
+            "ebch:64,57 or, the strongest, ebch:32,26. Default none.",
+            offer=choices("ebch:128,120 ebch:64,57 ebch:32,26"),
+        ),
+    ] = None,
     key_file: Annotated[
         Text, KEYS.value("FILE", "Encrypt and authenticate with this shared key from fecd keygen.")
     ] = None,
@@ -192,6 +204,5 @@ def send(
     from fecd.daemons.console import Console
     from fecd.daemons.send.kinds import sender_for
 
-    options.run(
-        context, settings, lambda: sender_for(settings, Console(json_lines=settings.json_lines))
-    )
+    console = partial(Console, json_lines=settings.json_lines, stdout_taken=settings.takes_stdout)
+    options.run(context, settings, lambda: sender_for(settings, console()))

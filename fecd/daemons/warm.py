@@ -44,6 +44,7 @@ GROUPS: dict[str, tuple[str, ...]] = {
     "rlc256": ("fecd.codes.catalog", "rlc256"),
     "files": ("fecd.storage.fs.batch",),
     "chunks": ("fecd.kernels.gear",),
+    "framer": ("fecd.links.framing.framer",),
     "sockets": ("fecd.net.udp",),
     "inner-send": ("fecd.wire.inner", "send"),
     "tunnel": ("fecd.engine.tunnel.warm",),

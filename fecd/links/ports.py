@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 _STDIN, _STDOUT = 0, 1
 _CHUNK = 256 << 10
 """A read takes at most this many bytes, which is some milliseconds of work for a deframer."""
+_PIPE_SIZE = 4096
+"""An output pipe is shrunk to this many bytes. The usual size holds seven minutes of 1200 baud."""
 _DRAIN_INTERVAL = 0.01
 """The kernel's queue is looked at once in this many seconds, since nothing tells of its end."""
 _CONNECT_PATIENCE = 5.0
@@ -67,26 +69,33 @@ class _StandardPort:
 
     def __init__(self) -> None:
         self._put = THREADS.in_order("link")
+        self._shrunk = False
 
     async def read(self) -> bytes:
         return await self._in_thread(_read_input)
 
     async def write(self, data: bytes) -> None:
+        if sys.platform == "linux" and not self._shrunk:
+            self._shrunk = True
+            with contextlib.suppress(OSError):  # It may be no pipe.
+                fcntl.fcntl(_STDOUT, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
         await self._in_thread(partial(_write_output, data))
 
     async def drain(self) -> None:
         if stat.S_ISREG(os.fstat(_STDOUT).st_mode):
             await self._in_thread(partial(os.fsync, _STDOUT))
-        closing = select.poll()
-        closing.register(_STDOUT, select.POLLERR)
         while self.queued():
-            if closing.poll(0) and self.queued():
-                raise OSError(errno.EPIPE, os.strerror(errno.EPIPE))
             await asyncio.sleep(_DRAIN_INTERVAL)
 
     def queued(self) -> int:
-        is_pipe = stat.S_ISFIFO(os.fstat(_STDOUT).st_mode)
-        return _ask_count(_STDOUT, termios.FIONREAD) if is_pipe else 0
+        if not stat.S_ISFIFO(os.fstat(_STDOUT).st_mode):
+            return 0
+        closing = select.poll()
+        closing.register(_STDOUT, select.POLLERR)
+        closed, unread = closing.poll(0), _ask_count(_STDOUT, termios.FIONREAD)
+        if closed and unread:
+            raise OSError(errno.EPIPE, os.strerror(errno.EPIPE))
+        return unread
 
     def close(self) -> None:
         """The streams stay open until the process ends."""

@@ -11,9 +11,9 @@ import pytest
 
 from fecd.daemons.config import load
 from fecd.daemons.environment import REAL
-from fecd.daemons.send.link import destination
-from fecd.daemons.send.link.destination import Destination
-from fecd.daemons.send.link.driver import EngineDriver
+from fecd.daemons.send.link import udp_destination
+from fecd.daemons.send.link.udp_destination import UdpDestination
+from fecd.daemons.send.link.udp_driver import UdpDriver
 from fecd.daemons.settings import ReceiveSettings, SendSettings
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch
@@ -132,12 +132,14 @@ def test_a_refusing_destination_is_passed_over_and_a_slow_one_awaited(
             return 0.0
 
     async def drive():
-        await EngineDriver([bad, good], [], None, REAL).drive(Engine())
+        await UdpDriver([bad, good], [], None, REAL).drive(Engine())
 
-    monkeypatch.setattr(destination, "_STUCK", 1e-9)
+    monkeypatch.setattr(udp_destination, "_STUCK", 1e-9)
     console = SimpleNamespace(warn=lambda topic, text, varies=False: said.append(text))
     bad, good = (
-        Destination(Address.parse(to), SimpleNamespace(send=send), console, counters, alone=False)
+        UdpDestination(
+            Address.parse(to), SimpleNamespace(send=send), console, counters, alone=False
+        )
         for to, send in ((A, refusing), (B, lambda batch, to: len(batch.starts)))
     )
     asyncio.run(drive())

@@ -119,11 +119,12 @@ class FileSendDaemon(Daemon):
             self.console.say(f"the {what} under way goes on with the old keys")
 
     def _warn_if_unpaced(self) -> None:
-        if self.uplink.pacing.rate == math.inf and not self._settings.feedback:
+        settings = self._settings
+        if self.uplink.pacing.rate == math.inf and not (settings.feedback or settings.takes_stdout):
             self.console.say("without --feedback, --rate max can outrun a receiver and lose files")
 
     async def serve(self) -> int:
-        self.uplink.open(self._gauges)
+        await self.uplink.open(self._gauges)
         if self._settings.feedback:
             self.fleet.start(self._on_reports)
         self._warn_if_unpaced()
@@ -132,9 +133,11 @@ class FileSendDaemon(Daemon):
         for warning in devices.warnings(self._sources.paths):
             self.console.say(warning)
         try:
-            return 0 if await self.schedule.run() else 1
+            succeeded = await self.schedule.run()
         finally:
             self.fleet.stop()
+        await self.uplink.finish()
+        return 0 if succeeded else 1
 
     def subject(self) -> "Subject":
         from fecd.daemons.send.status import FileSubject

@@ -57,7 +57,9 @@ class DaemonSettings(BaseModel):
     def awaited_host(self) -> str | None:
         """Returns an unresolved name that a daemon must wait for. One destination is enough."""
         to = getattr(self, "to", None)
-        has_one = isinstance(to, list) and any(each.host for each in to)
+        has_one = isinstance(to, list) and any(
+            not isinstance(each, Address) or each.host for each in to
+        )
         unknown = self.unknown_hosts()
         return next((name for setting, name in unknown if not (setting == "to" and has_one)), None)
 

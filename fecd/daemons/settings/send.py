@@ -16,7 +16,7 @@ from fecd.daemons.keys import Keys
 from fecd.daemons.settings.common import DaemonSettings
 from fecd.daemons.settings.values import (
     Count,
-    Destinations,
+    DestinationsOrLink,
     Duration,
     File,
     Files,
@@ -26,7 +26,6 @@ from fecd.daemons.settings.values import (
     Rate,
     Seconds,
     Ttl,
-    each_once,
     from_text,
     lower_case,
     read_sources,
@@ -34,6 +33,8 @@ from fecd.daemons.settings.values import (
 )
 from fecd.engine.send.defaults import FILES, MAX_INNER, MAX_REDUNDANCY
 from fecd.errors import UsageError
+from fecd.links.address import LinkAddress
+from fecd.links.framing.names import FrameCode
 from fecd.net.address import UDP_SCHEME, Address
 from fecd.net.sockets import comes_back, is_broadcast
 from fecd.net.udp_url import UdpUrl
@@ -62,7 +63,7 @@ class SendSettings(DaemonSettings):
         BeforeValidator(lambda v: [v] if isinstance(v, str) else v),
         AfterValidator(read_sources),
     ]
-    to: Annotated[Destinations, AfterValidator(each_once)]
+    to: DestinationsOrLink
     from_: Local | None = None
     code: Annotated[Literal["rlc", "rlc256", "rm"], lower_case] = "rlc"
     generation: Count | None = Field(None, ge=1, le=4096)
@@ -87,6 +88,7 @@ class SendSettings(DaemonSettings):
     flush: Annotated[Duration, Field(gt=0)] | None = None
     latency: Latency | None = None
     inner: Annotated[float, from_text(partial(parse_share, most=MAX_INNER))] = 0.0
+    frame_code: Annotated[FrameCode, lower_case] | None = None
     ttl: Ttl | None = None
     feedback: bool = False
     receivers: Count | None = Field(None, ge=1, le=100_000)
@@ -101,6 +103,19 @@ class SendSettings(DaemonSettings):
         exposed = self.sign_key if self.sign_key and is_readable_by_all(self.sign_key) else None
         keys = Keys(read_keyring(self.key_file), read_signing_key(self.sign_key), exposed)
         return keys.with_one_shared("a sender")
+
+    @property
+    def addresses(self) -> list[Address]:
+        """Returns the UDP destinations, of which there are none beside a link."""
+        return [to for to in self.to if isinstance(to, Address)]
+
+    @property
+    def link(self) -> LinkAddress | None:
+        return next((to for to in self.to if isinstance(to, LinkAddress)), None)
+
+    @property
+    def takes_stdout(self) -> bool:
+        return self.link is not None and self.link.is_standard
 
     @property
     def stream(self) -> str | None:
@@ -156,6 +171,10 @@ class SendSettings(DaemonSettings):
             self._check_window()
         if self.expect and self.receivers:
             raise UsageError("--expect and --receivers exclude each other: all named must confirm")
+        if self.link is not None:
+            self._check_link(self.link)
+        elif self.frame_code:
+            raise UsageError("--frame-code is for --to - or serial:PATH; over UDP, use --inner")
         self.feedback |= self.counts_hosts
         if self.mirror:
             self._check_mirror()
@@ -179,16 +198,34 @@ class SendSettings(DaemonSettings):
     def _check_from(self, source: Address) -> None:
         if source.is_multicast or is_broadcast(source):
             raise UsageError(f"--from {source} must be an address of this host alone")
-        for to in self.to:
+        for to in self.addresses:
             self._check_family(to)
         if not (source.port and self.feedback and not self.counts_hosts):
             return
-        for to, other in itertools.permutations(self.to, 2):
+        for to, other in itertools.permutations(self.addresses, 2):
             if to.family == other.family and (to.is_multicast or is_broadcast(to)):
                 raise UsageError(
                     f"with --from, reports for {to} cannot be told from those for {other}; "
                     "give the number of --receivers"
                 )
+
+    def _check_link(self, link: LinkAddress) -> None:
+        for name in ("from_", "interface", "ttl", "no_udp_checksum", "min_rate"):
+            if getattr(self, name):
+                flag = "--" + name.rstrip("_").replace("_", "-")
+                raise UsageError(f"{flag} is for UDP, and means nothing with --to {link}")
+        if link.kiss and self.frame_code:
+            raise UsageError(
+                "--frame-code is not for KISS, where the TNC makes the frames; "
+                "turn on its FX.25, or use --inner"
+            )
+        if not link.is_standard:
+            return
+        for name in ("receivers", "expect", "feedback"):
+            if getattr(self, name):
+                raise UsageError(f"--{name} needs a way back, and --to - has none")
+        if self.outage and self.rate in (None, math.inf):
+            raise UsageError("--outage with --to - needs the --rate at which the modem sends")
 
     def _check_mirror(self) -> None:
         if len(self.sources) > 1:

@@ -3,7 +3,7 @@
 import os
 import re
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -58,6 +58,19 @@ def _destination(parse: Callable[[str], Address], value: object) -> Address:
 def _place_to_listen(value: object) -> Address | LinkAddress:
     text = str(value)
     return parse_link(text) if names_link(text) else read_address(Address.parse_local, text)
+
+
+def _place_to_send(value: object) -> Address | LinkAddress:
+    text = str(value)
+    return parse_link(text) if names_link(text) else _destination(Address.parse_destination, text)
+
+
+def _addresses_or_one_link(places: list[Address | LinkAddress]) -> Sequence[Address | LinkAddress]:
+    links = list(dict.fromkeys(each for each in places if isinstance(each, LinkAddress)))
+    addresses = each_once([each for each in places if isinstance(each, Address)])
+    if links and len(links) + len(addresses) > 1:
+        raise UsageError(f"{links[0]} must be the only destination; run a sender for each link")
+    return links or addresses
 
 
 def _listed(value: object) -> object:
@@ -155,6 +168,12 @@ Destinations = Annotated[
     list[_Destination],
     BeforeValidator(_listed),
     Field(min_length=1),
+]
+DestinationsOrLink = Annotated[
+    list[Annotated[Address | LinkAddress, PlainValidator(_place_to_send)]],
+    BeforeValidator(_listed),
+    Field(min_length=1),
+    AfterValidator(_addresses_or_one_link),
 ]
 File = Annotated[
     Path, BeforeValidator(not_empty), AfterValidator(lambda path: Path(expand_home(path)))

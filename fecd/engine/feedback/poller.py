@@ -80,6 +80,8 @@ class PollSettings:
     """If there is a minimum rate, this knows the receivers that cannot take it."""
     roster: Roster = field(default_factory=Roster)
     """This is told of each report. If it expects any names, those decide, and not `expected`."""
+    keeps_cap: bool = False
+    """This is True if the cap is the known rate of a line with no queue, which needs no search."""
 
 
 class Brake(NamedTuple):
@@ -175,7 +177,7 @@ class Poller:
     def rate(self) -> float:
         """Returns the rate to send at. If nobody reports, that is the configured rate."""
         following = self.takers or self.greeting
-        if not following:
+        if self._settings.keeps_cap or not following:
             return self._settings.cap
         control = self._adaptation.control
         rate, silence = control.rate_at(self._now), self._now - self._reported_at

@@ -2,12 +2,13 @@
 
 import errno
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from fecd.daemons.keys import fingerprint
 from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.link.route import interface_and_ttl
+from fecd.daemons.send.link.udp_destination import UdpDestination
 from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.settings import SendSettings
 from fecd.net.port_probe import PortProbe
@@ -32,8 +33,6 @@ class _Signs:
     probe_due: float = -math.inf
     icmp: str = ""
     icmp_at: float = -math.inf
-    firewalled: bool = False
-    """True if this host's firewall dropped the latest roll call."""
 
 
 class NoAnswer:
@@ -46,9 +45,6 @@ class NoAnswer:
         signs = self._signs_of(origin)
         signs.probe_due, signs.icmp = now + _PROBE_INTERVAL, ""
 
-    def note_call(self, destination: Destination, error: int | None) -> None:
-        self._signs_of(destination).firewalled = error == errno.EPERM
-
     def look(self, now: float) -> None:
         """Takes the errors that have come back, and drops those that are old."""
         for signs in self._signs.values():
@@ -59,14 +55,14 @@ class NoAnswer:
 
     def probe(self, now: float, packet: Callable[[], bytes]) -> None:
         """Probes the destinations that are due. Do so first before any poll has left."""
-        for each in self._uplink.destinations:
+        for each in _over_udp(self._uplink.destinations):
             signs = self._signs_of(each)
             if now >= signs.probe_due and not each.blocked:
                 signs.probe_due = now + _PROBE_INTERVAL
                 interface, _ = interface_and_ttl(self._settings, each.to)
                 signs.probe.send(packet, each.to, interface, self._settings.from_)
 
-    def explain(self, destinations: list[Destination]) -> str:
+    def explain(self, destinations: Sequence[Destination]) -> str:
         """Says what is known of why these destinations do not answer, and what to check."""
         causes = {each: self._cause(each) for each in destinations}
         clauses = list(filter(None, causes.values()))
@@ -78,34 +74,44 @@ class NoAnswer:
         signs, to = self._signs_of(destination), destination.to
         if not destination.link_up:
             return f"the link to {to} is down"
-        if signs.firewalled or destination.firewalled:
+        if isinstance(destination, UdpDestination) and destination.firewalled:
             return f"this host's own firewall drops the packets to {to}"
         if not destination.takes_packets:
             return f"the next hop to {to} does not answer ARP"
         return signs.icmp.format(to)
 
     def _advice(self, destinations: list[Destination]) -> str:
+        sockets = _over_udp(destinations)
         places = ", ".join(
-            f"{each.to} on {each.interface}" if each.interface else str(each.to)
-            for each in destinations
+            f"{each.to} on {each.interface}" if each.interface else str(each.to) for each in sockets
         )
         key = " and this key" if self._uplink.keys.keyed else ", and no key"
-        checks = "the firewalls at both ends"
-        if any(each.to.is_multicast for each in destinations):
-            checks = f"--interface, --ttl and {checks}"
-        if self._settings.from_ is None:
-            checks += " (--from fixes the port for reports)"
         signer = self._uplink.keys.latest.signer
         refused = "a sender without --sign-key"
         if signer:
             refused = f"signing key {fingerprint(signer)} unless it has its .pub file"
         return (
-            f"packets leave for {places}, and nothing at all comes back: "
-            f"do the receivers have --feedback{key}? If so, check {checks}; "
+            f"packets leave for {places or self._settings.link}, and nothing at all comes back: "
+            f"do the receivers have --feedback{key}? If so, check {self._checks(sockets)}; "
             f"a receiver with --trust does not answer {refused}"
         )
+
+    def _checks(self, sockets: list[UdpDestination]) -> str:
+        if link := self._settings.link:
+            return "that both radios can send" if link.kiss else "the baud and the wires both ways"
+        checks = "the firewalls at both ends"
+        if any(each.to.is_multicast for each in sockets):
+            checks = f"--interface, --ttl and {checks}"
+        if self._settings.from_ is None:
+            checks += " (--from fixes the port for reports)"
+        return checks
 
     def _signs_of(self, destination: Destination) -> _Signs:
         if destination not in self._signs:
             self._signs[destination] = _Signs(PortProbe())
         return self._signs[destination]
+
+
+def _over_udp(destinations: Sequence[Destination]) -> list[UdpDestination]:
+    """Returns those that have a network on the way, with firewalls and ICMP."""
+    return [each for each in destinations if isinstance(each, UdpDestination)]

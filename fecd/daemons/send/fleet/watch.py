@@ -1,7 +1,7 @@
 """A sender with feedback watches its hosts all the time, whether or not it has a transfer."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from fecd.counting import Gauge
 from fecd.daemons.daemon import Daemon, Timer
@@ -66,7 +66,7 @@ class FleetWatch:
     def nobody_answered(self) -> str:
         return f"no receiver answered; {self.why_no_answer(self._uplink.destinations)}"
 
-    def why_no_answer(self, destinations: list[Destination]) -> str:
+    def why_no_answer(self, destinations: Sequence[Destination]) -> str:
         self._no_answer.look(self._clock.monotonic())
         return self._no_answer.explain(destinations)
 
@@ -78,14 +78,14 @@ class FleetWatch:
             self.view.expecting_since = self._clock.monotonic()
 
     def start(self, on_reports: Callable[[Destination, Batch], bool]) -> None:
-        """Reads the destinations' sockets from now on, and calls the roll.
+        """Reads what the destinations send back from now on, and calls the roll.
 
         `on_reports` gets all that answers no call, and says whether it had a genuine report.
         """
 
-        def read(origin: Destination) -> None:
+        def read(origin: Destination, batch: Batch) -> None:
             now = self._clock.monotonic()
-            answers, others = self._current_channel().sort_out(origin.socket.receive())
+            answers, others = self._current_channel().sort_out(batch)
             heard = sum(self._caller.handle_answer(each, now) for each in answers)
             if on_reports(origin, others) or heard:
                 self._no_answer.note_answer(origin, now)
@@ -123,9 +123,7 @@ class FleetWatch:
             return
         batch = channel.pack(call, number, self._uplink.pacing, now)
         for each in self._uplink.destinations:
-            if not each.blocked:
-                error = each.socket.send_all(batch, each.to).get(0)
-                self._no_answer.note_call(each, error.errno if error else None)
+            each.send_call(batch)
 
     def _probe(self, now: float) -> None:
         def packet() -> bytes:

@@ -4,7 +4,7 @@ import socket
 
 from fecd.daemons.console import Console
 from fecd.daemons.host_names import NameFollower
-from fecd.daemons.send.link.destination import Destination
+from fecd.daemons.send.link.udp_destination import UdpDestination
 from fecd.daemons.settings import SendSettings
 from fecd.errors import FecdError, UsageError
 from fecd.net.address import Address
@@ -19,7 +19,7 @@ def interface_and_ttl(settings: SendSettings, to: Address) -> tuple[str | None, 
     A group often needs both. A single host that is given beside a group gets neither, and is left
     to the routing table. A destination that names its own interface keeps that.
     """
-    if not to.needs_interface and any(other.needs_interface for other in settings.to):
+    if not to.needs_interface and any(other.needs_interface for other in settings.addresses):
         return to.own_interface, None
     return to.own_interface or settings.interface, settings.ttl
 
@@ -38,7 +38,7 @@ class RouteFollower:
 
     def __init__(
         self,
-        destination: Destination,
+        destination: UdpDestination,
         name: NameFollower,
         settings: SendSettings,
         packet_size: int,

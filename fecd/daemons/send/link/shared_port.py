@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from fecd.daemons.console import Console
-from fecd.daemons.send.link.destination import Destination
+from fecd.daemons.send.link.udp_destination import UdpDestination
 from fecd.net.address import Address
 
 
@@ -13,12 +13,14 @@ class SharedPort:
     If that leaves doubt, the report counts only where `--receivers` makes the answer needless.
     """
 
-    def __init__(self, destinations: list[Destination], console: Console, *, counted: bool) -> None:
+    def __init__(
+        self, destinations: list[UdpDestination], console: Console, *, counted: bool
+    ) -> None:
         self._destinations = destinations
         self._console = console
         self._counted = counted
 
-    def route(self, arrived_at: Destination) -> None:
+    def route(self, arrived_at: UdpDestination) -> None:
         """Reads a destination's socket, and hands each report to the one that it answers for."""
         for origin, reports in arrived_at.socket.by_origin(arrived_at.socket.receive()):
             owner = owner_of(origin, self._destinations)
@@ -29,7 +31,7 @@ class SharedPort:
                 self._console.warn("origin", text + "they answer for; give --receivers")
 
 
-def owner_of(origin: Address, destinations: Sequence[Destination]) -> Destination | None:
+def owner_of(origin: Address, destinations: Sequence[UdpDestination]) -> UdpDestination | None:
     """Returns the one destination that best matches a report's origin, or None if that is in doubt.
 
     Receivers before release 0.3 answer from another port, and perhaps from another address.

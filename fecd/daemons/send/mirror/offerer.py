@@ -111,8 +111,7 @@ class Offerer:
         batch = self._channel.pack(call._replace(offer=offer), self._calls, uplink.pacing, now)
         self._calls += 1
         for each in uplink.destinations:
-            if not each.blocked:
-                each.socket.send_all(batch, each.to)
+            each.send_call(batch)
         return sum(map(uplink.pacing.on_wire, batch.sizes.tolist()))
 
     def _next_time(self) -> int:

@@ -1,5 +1,7 @@
 """This module tells the roster and the user how each host stands with the version on offer."""
 
+from collections.abc import Sequence
+
 from fecd.daemons.console import Console
 from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.transfers.receivers import Receivers
@@ -18,7 +20,7 @@ class Standings:
         self,
         receivers: Receivers,
         survey: HostSurvey,
-        destinations: list[Destination],
+        destinations: Sequence[Destination],
         console: Console,
     ) -> None:
         self._receivers, self._roster = receivers, receivers.roster

@@ -217,7 +217,7 @@ class OneWaySchedule:
         missed = transfer.missed
         beyond_repair = transfer.engine.withdrawn and missed.destinations
         if missed.passes_out(transfer.engine.passes_done) >= 1 and not beyond_repair:
-            self._runner.events.sent(transfer)
+            self._runner.events.sent(transfer, transfer.engine.frontier)
             self._kept.pop(shipment.number, None)
             self.queue.state.advance(shipment, ShipmentStage.SENT)
             return True

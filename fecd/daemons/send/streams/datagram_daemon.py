@@ -38,7 +38,7 @@ class DatagramSendDaemon(Daemon):
 
     def __init__(self, settings: SendSettings, console: Console, environment: Environment) -> None:
         self._at, self._interface, self._sender = UdpUrl.parse_source(settings.sources[0])
-        for to in settings.to:
+        for to in settings.addresses:
             if comes_back(to, self._at):
                 raise UsageError(f"--to {to} would send this sender its own packets")
         super().__init__(settings, console, environment)
@@ -76,7 +76,7 @@ class DatagramSendDaemon(Daemon):
 
     async def serve(self) -> int:
         source, driver = self._listener.socket, self.uplink.driver
-        self.uplink.open([], listen=str(source.address))
+        await self.uplink.open([], listen=str(source.address))
         stream = OutgoingStream(self, self.uplink, self._settings, Kind.DATAGRAMS, _FLUSH)
         self.engine = stream.engine
         driver.limit_age(self._max_age)

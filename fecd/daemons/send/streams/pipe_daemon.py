@@ -96,7 +96,7 @@ class PipeSendDaemon(Daemon):
         if LINUX:
             with contextlib.suppress(OSError):
                 fcntl.fcntl(_STDIN, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
-        uplink.open([])
+        await uplink.open([])
         stream = OutgoingStream(self, uplink, self._settings, Kind.BYTES, _FLUSH)
         self.engine = stream.engine
         sending = asyncio.ensure_future(uplink.driver.drive(self.engine, self._feed))

@@ -27,12 +27,12 @@ class FileEvents:
         self.cut_short = False
         """This is True once a signal has ended a transfer before each file was sent once."""
 
-    def sent(self, transfer: Transfer) -> None:
-        """Announces the files of the parts that have been sent whole since the last call."""
+    def sent(self, transfer: Transfer, frontier: int) -> None:
+        """Announces the files, not yet announced, of the parts that lie below this generation."""
         layout, void = transfer.content.layout, transfer.content.void
         where = f" in transfer {transfer.number}" if self._names_transfers else ""
         for part in layout.parts[transfer.parts_announced :]:
-            if part.generations.stop > transfer.engine.frontier:
+            if part.generations.stop > frontier:
                 break
             members = layout.members[transfer.parts_announced]
             items = [transfer.items[member] for member in members if member not in void]

@@ -29,6 +29,7 @@ class Receivers:
         self._number = settings.receivers
         self.patience = settings.patience + (settings.outage or 0)
         """A silent receiver is waited for this many seconds."""
+        self._on_link = settings.link is not None
         self._adapts_first = settings.redundancy is None
         self._surplus_risk = "is removed" if settings.remove_sent else "counts as delivered"
         self._most_answered = 0
@@ -73,6 +74,7 @@ class Receivers:
             quickest_polls=self._limits.quickest_polls,
             slow=self._slow,
             roster=self.roster,
+            keeps_cap=self._on_link,
         )
 
     def begin_offer(self, loads: Collection[int], transfer: Transfer) -> None:

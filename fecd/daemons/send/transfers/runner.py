@@ -248,8 +248,8 @@ class TransferRunner:
         engine, uplink = transfer.engine, self.uplink
         # A queue calls a file sent only once it knows that some destination was sent it.
         all_missed_some = len(transfer.missed.destinations) >= len(uplink.destinations)
-        if not (uplink.driver.holds_data or (all_missed_some and transfer.is_shipment)):
-            self.events.sent(transfer)
+        if not (all_missed_some and transfer.is_shipment):
+            uplink.driver.when_sent(partial(self.events.sent, transfer, engine.frontier))
         self.events.withdrawn(transfer)
         while transfer.cross is not None and transfer.cross.troubles:
             self._console.warn("cross", describe_trouble(transfer.cross.troubles.pop()))
