@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from fecd.daemons.environment import Environment
+from fecd.errors import FecdError
 
 Result = TypeVar("Result")
 
@@ -42,6 +43,21 @@ class Worker:
         self.backlog += size + _BOOKKEEPING
         self._submitted.append(self._clock.monotonic())
         self._put(partial(self._do, work, then, size + _BOOKKEEPING))
+
+    async def call(self, work: Callable[[], Result]) -> Result:
+        """Queues `work`, and returns its result or raises its `FecdError`."""
+        future: asyncio.Future[Result | FecdError] = self._loop.create_future()
+
+        def attempt() -> Result | FecdError:
+            try:
+                return work()
+            except FecdError as error:
+                return error
+
+        self.submit(attempt, lambda done: None if future.done() else future.set_result(done))
+        if isinstance(result := await future, FecdError):
+            raise result
+        return result
 
     def swamped(self, now: float) -> bool:
         """Says whether it is far behind with a great many jobs, as opposed to a few large ones."""

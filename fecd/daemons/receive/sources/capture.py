@@ -3,6 +3,7 @@
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.receive.pipeline import Pipeline
 from fecd.daemons.receive.sources.capture_listener import CaptureListener
+from fecd.daemons.receive.sources.intake import Intake
 from fecd.daemons.settings import ReceiveSettings
 from fecd.net.capture.adapter import BadFrames, bad_frames
 from fecd.net.capture.links import ETHERNET
@@ -16,6 +17,7 @@ _ADVICE = {
     ),
     BadFrames.NEEDS_MONITOR: "{0} passes damaged frames only as a monitor: " + _MONITOR,
 }
+_ON_DROPS = "other traffic on the interface may count here too"
 _TELLING_LOSS = 100
 """If a radio loses this many packets and damages none, its monitor must be dropping those."""
 
@@ -33,7 +35,7 @@ class CaptureLink:
         self._interface = settings.interface or settings.listen.zone or ""
         self._monitor_judged = False
 
-    def open(self) -> CaptureListener:
+    def open(self) -> None:
         source = self._settings.source
         self._listener = CaptureListener(
             self._settings.listen,
@@ -44,12 +46,15 @@ class CaptureLink:
             self._console,
             self._daemon.environment.clock,
         )
-        return self._listener
 
     def describe(self) -> str:
         return f"capturing frames for {self._settings.listen} on {self._interface}"
 
-    def announce(self, pipeline: Pipeline) -> None:
+    def start(self, pipeline: Pipeline) -> Intake:
+        self._announce(pipeline)
+        return Intake(self._listener, pipeline, self._daemon.environment, _ON_DROPS)
+
+    def _announce(self, pipeline: Pipeline) -> None:
         at, interface, tap = str(self._settings.listen), self._interface, self._listener.tap
         text = self.describe()
         self._daemon.announce_ready(text, pipeline.gauges(), listen=at, interface=interface)
@@ -71,10 +76,11 @@ class CaptureLink:
                 advice = _MONITOR.format(self._interface)
                 self._console.say(f"packets are lost, and none arrives damaged; try: {advice}")
 
-    def advice_on_drops(self) -> str:
-        return "other traffic on the interface may count here too"
+    def describe_silence(self, seconds: float, advice: str | None) -> str:
+        at = self._listener.socket.address
+        return f"nothing heard at {at} for {seconds:.0f} s; {advice or self._advice_on_silence()}"
 
-    def advice_on_silence(self) -> str:
+    def _advice_on_silence(self) -> str:
         if self._listener.tap.framing.aggregates:
             return "check the sender's --to, the channel, and that the network is not encrypted"
         return f"check the sender's --to, and that {self._interface} is up and on its link"

@@ -1,4 +1,4 @@
-"""The intake runs the engine on a live link: it reads packets, ticks, and starts searches."""
+"""The intake runs the engine on a socket: it reads packets, ticks, and starts searches."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +15,7 @@ from fecd.engine.receive.transfer import RepairJob
 from fecd.net import sockets
 from fecd.net.address import Address
 from fecd.net.udp import UdpSocket
+from fecd.units import format_size
 
 _REPAIRS_IN_FLIGHT = 2
 """One search runs while the next waits, so that the thread never waits for the loop."""
@@ -30,6 +31,7 @@ _RESUME_SHARE = 0.75
 """Reading goes on once a full backlog of output is down to this share of its limit."""
 _STALL_INTERVAL = 0.001
 """While reading is stopped, the backlog is looked at once in this many seconds."""
+_RAISE_BUFFER = f"raise the sysctl net.core.rmem_max to {sockets.RECEIVE_BUFFER}"
 
 
 class AnyListener(Protocol):
@@ -47,8 +49,14 @@ class AnyListener(Protocol):
 class Intake:
     """The intake reads and decodes on the event loop. Only searches for repairs have a thread."""
 
-    def __init__(self, listener: AnyListener, pipeline: Pipeline, environment: Environment) -> None:
+    ended = False
+
+    def __init__(
+        self, listener: AnyListener, pipeline: Pipeline, environment: Environment, on_drops: str
+    ) -> None:
+        """`on_drops` names what the kernel counts as drops here, besides those of a full buffer."""
         self._listener = listener
+        self._on_drops = on_drops
         self._socket = listener.socket
         self._pipeline = pipeline
         self._engine = pipeline.engine
@@ -60,8 +68,22 @@ class Intake:
         self.reading = False
         """False while the output is too far behind, and after `stop`."""
         self._gathering = Timer(self._end_gathering, environment)
-        lasts = sockets.receive_buffer(self._socket.socket) / _TOP_SPEED
+        granted = sockets.receive_buffer(self._socket.socket)
+        lasts = granted / _TOP_SPEED
         self._gather_for = min(lasts, _LONGEST_GATHERING) if lasts > _SHORTEST_GATHERING else 0.0
+        self.set_reading(True)
+        if granted < sockets.ENOUGH_BUFFER:
+            size = format_size(granted)
+            pipeline.console.say(f"the socket buffer is only {size}; {_RAISE_BUFFER}")
+
+    def now(self) -> float:
+        return self._clock.monotonic()
+
+    def look_around(self) -> None:
+        if drops := self._socket.new_drops():
+            self._engine.counters.kernel_drops += drops
+            text = "the kernel is dropping packets here; lower the sender's --rate, or "
+            self._pipeline.console.warn("drops", f"{text}{_RAISE_BUFFER}; {self._on_drops}")
 
     def set_reading(self, wanted: bool) -> None:
         if wanted != self.reading:
@@ -96,6 +118,7 @@ class Intake:
     def stop(self) -> None:
         self.set_reading(False)
         self._timer.cancel()
+        self._engine.counters.kernel_drops += self._socket.new_drops()
 
     def read(self) -> bool:
         """Gives the engine one batch, and says whether the socket may hold more."""

@@ -1,4 +1,4 @@
-"""A live source listens on the network, warns of trouble there, and tells when to stop."""
+"""A live source listens on the network or a link, warns of trouble there, and tells when to stop."""
 
 import asyncio
 from typing import Protocol
@@ -6,9 +6,6 @@ from typing import Protocol
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.receive.goal import ExitGoal
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.intake import AnyListener, Intake
-from fecd.net import sockets
-from fecd.units import format_size
 
 _SILENCE = 10.0
 """Seconds after which a receiver says what to check, or stops waiting on a failed transfer."""
@@ -16,36 +13,51 @@ _WIND_DOWN = 0.5
 """Seconds after a signal for packets that have arrived, their repair, and a confirmation."""
 _FIRST_POLL = 1.0
 """Seconds after the start in which a sender that waits for a confirmation makes itself heard."""
-_RAISE_BUFFER = f"raise the sysctl net.core.rmem_max to {sockets.RECEIVE_BUFFER}"
+
+
+class AnyIntake(Protocol):
+    """An intake gives the engine an inlet's packets, its ticks and the results of its searches."""
+
+    reading: bool
+    """Silence proves nothing while this is false."""
+    ended: bool
+    """True once the input has ended, and the engine has made all that it can of it."""
+
+    def now(self) -> float:
+        """Returns the engine's time."""
+
+    def read(self) -> bool:
+        """Takes in what is waiting, if that needs a call, and says whether there may be more."""
+
+    def look_around(self) -> None:
+        """Warns of what has gone wrong since. It is called many times a second."""
+
+    def stop(self) -> None: ...
 
 
 class Inlet(Protocol):
     """An inlet is one way of listening, with the advice that suits it."""
 
-    def open(self) -> AnyListener: ...
+    def open(self) -> None: ...
 
     def describe(self) -> str:
         """Says where it listens."""
 
-    def announce(self, pipeline: Pipeline) -> None:
-        """Announces `ready`, and warns of what is doubtful about the link."""
+    def start(self, pipeline: Pipeline) -> AnyIntake:
+        """Starts to read, announces `ready`, and warns of what is doubtful about the link."""
 
     def look_around(self) -> None:
         """Warns of what has gone wrong since. It is called many times a second."""
 
-    def advice_on_drops(self) -> str:
-        """Names what the kernel counts as drops here, besides those of a full buffer."""
-
-    def advice_on_silence(self) -> str:
-        """Says what to check if nothing at all arrives."""
+    def describe_silence(self, seconds: float, advice: str | None) -> str | None:
+        """Says that nothing is heard, with this advice or its own, unless it has said why."""
 
 
 class LiveSource:
-    """This source runs an `Intake` on its link, and looks at regular intervals how that goes."""
+    """This source runs its inlet's intake, and looks at regular intervals how that goes."""
 
-    _listener: AnyListener
     _pipeline: Pipeline
-    _intake: Intake
+    _intake: AnyIntake
 
     def __init__(self, daemon: Daemon, goal: ExitGoal, link: Inlet) -> None:
         self._daemon = daemon
@@ -53,11 +65,14 @@ class LiveSource:
         self._goal = goal
         self._link = link
         self._interval = daemon.environment.intervals.receiver_check
+        self._host_time = self._engine_time = daemon.environment.clock.monotonic
+        self._began = 0.0
+        """This was the engine's time at `ready`."""
         self._repairs_skipped = 0
         self._was_silent = False
 
     def now(self) -> float:
-        return self._daemon.environment.clock.monotonic()
+        return self._engine_time()
 
     def describe(self) -> str:
         return self._link.describe()
@@ -66,20 +81,18 @@ class LiveSource:
         return self._silence_text() if self._misses_packets() else None
 
     def bind(self) -> None:
-        self._listener = self._link.open()
+        self._link.open()
 
     async def prepare(self) -> bool:
         return True
 
     async def feed(self, pipeline: Pipeline) -> None:
-        stopping, socket = self._daemon.stopping, self._listener.socket
+        stopping = self._daemon.stopping
         self._pipeline = pipeline
-        self._intake = Intake(self._listener, pipeline, self._daemon.environment)
-        self._intake.set_reading(True)
-        self._link.announce(pipeline)
-        if (granted := sockets.receive_buffer(socket.socket)) < sockets.ENOUGH_BUFFER:
-            self._console.say(f"the socket buffer is only {format_size(granted)}; {_RAISE_BUFFER}")
-        while not (stopping.is_set() or self._may_exit()):
+        intake = self._intake = self._link.start(pipeline)
+        self._engine_time, self._began = intake.now, intake.now()
+        while not (stopping.is_set() or intake.ended or self._may_exit()):
+            intake.look_around()
             self._warn_of_overload()
             self._watch_silence()
             self._link.look_around()
@@ -87,19 +100,18 @@ class LiveSource:
             await asyncio.sleep(self._interval)
         if stopping.is_set():
             await self._wind_down()
-        self._intake.stop()
-        pipeline.engine.counters.kernel_drops += socket.new_drops()
+        intake.stop()
 
     async def finish(self, pipeline: Pipeline, status: int) -> int:
         return status
 
     async def _wind_down(self) -> None:
-        engine, until = self._pipeline.engine, self.now() + _WIND_DOWN
-        while (now := self.now()) < until and self._intake.reading:
+        engine, until = self._pipeline.engine, self._host_time() + _WIND_DOWN
+        while self._host_time() < until and self._intake.reading:
             if self._intake.read():
                 continue
             may_confirm = self._goal.settings.feedback and self._pipeline.sink.busy
-            if not (engine.repair_backlog or may_confirm or engine.owes_confirmation(now)):
+            if not (engine.repair_backlog or may_confirm or engine.owes_confirmation(self.now())):
                 break
             await asyncio.sleep(self._interval)
 
@@ -112,7 +124,7 @@ class LiveSource:
 
     def _work_is_done(self) -> bool:
         now, goal, pipeline = self.now(), self._goal, self._pipeline
-        engine, timeout, uptime = pipeline.engine, goal.settings.timeout, self._daemon.uptime
+        engine, timeout, uptime = pipeline.engine, goal.settings.timeout, now - self._began
         if goal.outcomes.closed:
             return True
         if pipeline.sink.busy or not self._intake.reading:
@@ -136,10 +148,6 @@ class LiveSource:
 
     def _warn_of_overload(self) -> None:
         counters = self._pipeline.engine.counters
-        if drops := self._listener.socket.new_drops():
-            counters.kernel_drops += drops
-            text = "the kernel is dropping packets here; lower the sender's --rate, or "
-            self._console.warn("drops", f"{text}{_RAISE_BUFFER}; {self._link.advice_on_drops()}")
         if counters.repairs_skipped > self._repairs_skipped:
             self._repairs_skipped = counters.repairs_skipped
             self._console.warn("overload", "repair cannot keep up; lower the sender's --rate")
@@ -158,11 +166,10 @@ class LiveSource:
         return self._is_long(pipeline.silence) and (not pipeline.heard or pipeline.engine.waiting)
 
     def _warn_of_silence(self) -> None:
-        self._console.warn("silence", self._silence_text())
+        if text := self._silence_text():
+            self._console.warn("silence", text)
 
-    def _silence_text(self) -> str:
-        advice = self._link.advice_on_silence()
-        if self._pipeline.engine.waiting:
-            advice = "a transfer has stalled, and can go on once its sender or the link is back"
-        at, seconds = self._listener.socket.address, self._pipeline.silence
-        return f"nothing heard at {at} for {seconds:.0f} s; {advice}"
+    def _silence_text(self) -> str | None:
+        stalled = "a transfer has stalled, and can go on once its sender or the link is back"
+        advice = stalled if self._pipeline.engine.waiting else None
+        return self._link.describe_silence(self._pipeline.silence, advice)

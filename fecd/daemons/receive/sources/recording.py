@@ -2,10 +2,11 @@
 
 import asyncio
 import ipaddress
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.receive.goal import ExitGoal
@@ -13,8 +14,10 @@ from fecd.daemons.receive.pipeline import Pipeline
 from fecd.daemons.receive.sources.carry_over import CarryOver
 from fecd.daemons.receive.sources.replay import Replay
 from fecd.daemons.worker import Worker
+from fecd.engine.receive.options import EXPIRY
 from fecd.engine.receive.status import TransferStatus
 from fecd.errors import FecdError, UsageError
+from fecd.kernels.batch import Batch
 from fecd.net.address import Address
 from fecd.net.capture.extractor import Extractor
 from fecd.net.capture.flows import Wanted
@@ -23,13 +26,37 @@ from fecd.net.capture.survey import Survey
 from fecd.storage.fs.state_directory import state_directory
 from fecd.text import reason
 
-Result = TypeVar("Result")
-
-_AFTERMATH = 60.0
-"""Seconds of silence that follow the last frame, in which the engine's waits run out."""
+_LONGEST_GAP = 2 * EXPIRY
+"""A silence counts for at most this many seconds, since a longer one changes nothing more."""
+_DISORDER = 2.0
+"""Seconds by which one interface's frames may be written after later ones of another."""
 _MOST_LISTED = 8
 """A message lists this many of the addresses in a recording."""
 _SNAP_ADVICE = "record whole frames, with tcpdump -s 0"
+
+
+class _Timeline:
+    """This turns recorded times into the engine's, which are seconds since the first frame."""
+
+    def __init__(self) -> None:
+        self._stamp: float | None = None
+        """This is the latest frame's time as it was recorded."""
+        self._elapsed = 0.0
+        """This is the same frame's time on the engine's clock."""
+
+    def steady(self, stamps: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Returns one time or more, which never fall even if the recording host's clock was set."""
+        if not len(stamps):
+            return np.array([self._elapsed])
+        times = []
+        for stamp in stamps.tolist():
+            if self._stamp is None or stamp < self._stamp - _DISORDER:
+                self._stamp = stamp
+            elif stamp > self._stamp:
+                self._elapsed += min(stamp - self._stamp, _LONGEST_GAP)
+                self._stamp = stamp
+            times.append(self._elapsed)
+        return np.array(times)
 
 
 class RecordingSource:
@@ -45,6 +72,8 @@ class RecordingSource:
         self._console = daemon.console
         self._goal = goal
         self._reader = Worker("recording", daemon.environment)
+        """A thread reads, since a pipe can block for ever and a signal must not wait."""
+        self._timeline = _Timeline()
         self._at = settings.listen
         self._chunk: Chunk | None = None
         """This is the chunk to play next."""
@@ -80,21 +109,24 @@ class RecordingSource:
         hosts = [] if ipaddress.ip_address(at.host).is_unspecified else [at.host]
         wanted = Wanted.of(at.port, hosts, [source.host] if source else [])
         extractor = Extractor(None, wanted, daemon.counters)
-        self._replay = Replay(pipeline, self._goal, extractor, self._carry_over)
+        self._replay = Replay(pipeline, has_enough=lambda: self._goal.needs_no_more)
         text = f"reading the packets for {at} from {self._recording.name}"
         daemon.announce_ready(text, pipeline.gauges(), listen=str(at), interface=None)
-        playing = asyncio.create_task(self._play(self._replay, pipeline))
+        playing = asyncio.create_task(self._play(self._replay, extractor, pipeline))
         while not (playing.done() or daemon.stopping.is_set()):
             await asyncio.wait([playing], timeout=daemon.environment.intervals.receiver_check)
             pipeline.look_around(self.now())
         self._read_all = playing.done() and playing.result()
         playing.cancel()
 
-    async def _play(self, replay: Replay, pipeline: Pipeline) -> bool:
+    async def _play(self, replay: Replay, extractor: Extractor, pipeline: Pipeline) -> bool:
         """Plays the recording and the silence after it, and says whether nothing went unread."""
         recording, goal = self._recording, self._goal
         while self._chunk is not None and not goal.needs_no_more:
-            await replay.play(self._chunk, last=recording.ended)
+            packets, times = self._packets_in(self._chunk, extractor)
+            if len(times):
+                pipeline.note_arrival(pipeline.clock.monotonic())
+            await replay.play(packets, times)
             if self._daemon.counters.frames_truncated:
                 self._console.warn(
                     "snap", f"{recording.name} has packets cut short; {_SNAP_ADVICE}"
@@ -106,8 +138,23 @@ class RecordingSource:
         if not goal.needs_no_more:
             if recording.flaw:
                 self._console.say(recording.flaw)
-            await replay.pass_time(replay.now + _AFTERMATH + (self._settings.deadline or 0))
+            await replay.play_out()
         return not recording.partly_read
+
+    def _packets_in(self, chunk: Chunk, extractor: Extractor) -> tuple[Batch, NDArray[np.float64]]:
+        """Returns the packets to play and their times, after any that an earlier piece left."""
+        times, last = self._timeline.steady(chunk.times), self._recording.ended
+        packets, frames, _ = extractor.extract(
+            chunk.frames, chunk.lengths, times[0], last=last, links=chunk.links
+        )
+        times = times[frames]
+        if self._carry_over is None or not len(times):
+            return packets, times
+        earlier, wanted = self._carry_over.join(packets)
+        packets, first, times = packets.select(wanted), times[0], times[wanted]
+        if count := len(earlier.starts):
+            packets = Batch.of(earlier.datagrams() + packets.datagrams())
+        return packets, np.concatenate([np.full(count, first), times])
 
     async def finish(self, pipeline: Pipeline, status: int) -> int:
         if carry_over := self._carry_over:
@@ -132,26 +179,9 @@ class RecordingSource:
                 f"cannot keep packets for the recording's next piece: {reason(error)}"
             )
 
-    async def _in_thread(self, work: Callable[[], Result]) -> Result:
-        """Does the work on a thread, since a pipe can block for ever and a signal must not wait."""
-        future: asyncio.Future[Result | FecdError] = self._daemon.loop.create_future()
-
-        def attempt() -> Result | FecdError:
-            try:
-                return work()
-            except FecdError as error:
-                return error
-
-        self._reader.submit(
-            attempt, lambda done: None if future.done() else future.set_result(done)
-        )
-        if isinstance(result := await future, FecdError):
-            raise result
-        return result
-
     async def _survey(self) -> Survey:
         self._recording.rewind()
-        return await self._in_thread(partial(Survey, self._recording))
+        return await self._reader.call(partial(Survey, self._recording))
 
     async def _find_address(self) -> None:
         survey = await self._survey()
@@ -190,7 +220,7 @@ class RecordingSource:
         """Reads the next chunk. There is none if a pipe stays silent for `--timeout`."""
         patience = None if self._recording.is_file else self._settings.timeout
         try:
-            self._chunk = await asyncio.wait_for(self._in_thread(self._recording.read), patience)
+            self._chunk = await asyncio.wait_for(self._reader.call(self._recording.read), patience)
         except TimeoutError:
             self._chunk = None
             self._console.say(f"{self._recording.name} has been silent for {patience:g} s")

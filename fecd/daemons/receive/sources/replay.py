@@ -1,30 +1,27 @@
-"""A replay runs the receiving engine through a recording, on the recording's clock.
+"""A replay runs the receiving engine on a clock that its caller moves, such as a recording's.
 
 That clock stands still while a search runs or the output is behind, so neither costs a packet.
 """
 
 import asyncio
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fecd.daemons.receive.goal import ExitGoal
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.carry_over import CarryOver
-from fecd.engine.receive.options import EXPIRY
+from fecd.daemons.worker import Worker
+from fecd.engine.receive.events import ReportReady
 from fecd.kernels.batch import Batch
 from fecd.net.address import UDP_SCHEME
-from fecd.net.capture.extractor import Extractor
-from fecd.net.capture.recording import Chunk
 
 _BATCH_SECONDS = 0.002
 """Packets within this many seconds go in at once, as a busy receiver would read them."""
 _BATCH_PACKETS = 256
 """At most this many packets go in at once."""
-_LONGEST_GAP = 2 * EXPIRY
-"""A silence counts for at most this many seconds, since a longer one changes nothing more."""
-_DISORDER = 2.0
-"""Seconds by which one interface's frames may be written after later ones of another."""
+_AFTERMATH = 60.0
+"""Seconds of silence that follow the end of the input, in which the engine's waits run out."""
 _OUTPUT_LEAD = 0.1
 """Seconds by which the clock may run ahead of the output, whose answers the engine waits for."""
 _TICKS_PER_SILENCE = 16
@@ -38,69 +35,49 @@ _LONGEST_PAUSE = 1.0
 class Replay:
     """A replay goes as fast as the output allows.
 
-    A UDP output cannot push back, so for that it is paced: it goes no faster than the recording.
+    A UDP output cannot push back, so for that it is paced: it goes no faster than its clock.
     """
 
     def __init__(
-        self, pipeline: Pipeline, goal: ExitGoal, extractor: Extractor, carry_over: CarryOver | None
+        self,
+        pipeline: Pipeline,
+        *,
+        start: float = 0.0,
+        has_enough: Callable[[], bool] = lambda: False,
+        send_report: Callable[[ReportReady], None] | None = None,
     ) -> None:
+        """Once it `has_enough`, it plays no further packets."""
         self._pipeline = pipeline
         self._engine = pipeline.engine
-        self._goal = goal
-        self._extractor = extractor
-        self._carry_over = carry_over
-        self._paced = goal.settings.out.startswith(UDP_SCHEME)
-        self.now = 0.0
-        """This is the engine's time, in seconds since the first frame."""
+        self._has_enough = has_enough
+        self._send_report = send_report
+        self._searcher = Worker("repair", pipeline.sink.environment)
+        self._paced = pipeline.sink.settings.out.startswith(UDP_SCHEME)
+        self.now = start
+        """This is the engine's time."""
         self._due = pipeline.clock.monotonic()
         """In a paced replay, this is the host's time that corresponds to `now`."""
-        self._stamp: float | None = None
-        """This is the latest frame's time as it was recorded."""
-        self._elapsed = 0.0
-        """This is the same frame's time on the engine's clock."""
-        self._drained_at = 0.0
+        self._drained_at = start
         """The output last had nothing to do at this time."""
 
-    async def play(self, chunk: Chunk, *, last: bool) -> None:
-        times = self._steady(chunk.times)
-        packets, frames, _ = self._extractor.extract(
-            chunk.frames, chunk.lengths, times[0], last=last, links=chunk.links
-        )
-        times = times[frames]
-        if self._carry_over is not None and len(times):
-            earlier, wanted = self._carry_over.join(packets)
-            await self._play_packets(earlier, np.full(len(earlier.starts), times[0]))
-            packets, times = packets.select(wanted), times[wanted]
-        await self._play_packets(packets, times)
-
-    async def _play_packets(self, packets: Batch, times: NDArray[np.float64]) -> None:
+    async def play(self, packets: Batch, times: NDArray[np.float64]) -> None:
+        """Gives the engine each packet at its time. The times must not fall."""
         first = 0
-        while first < len(times) and not self._goal.needs_no_more:
+        while first < len(times) and not self._has_enough():
             end = int(times.searchsorted(times[first] + _BATCH_SECONDS, "right"))
             end = min(end, first + _BATCH_PACKETS)
             await self.pass_time(float(times[first]))
             await self._feed(packets.part(first, end))
             first = end
 
-    def _steady(self, stamps: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Returns one time or more, which never fall even if the recording host's clock was set."""
-        if not len(stamps):
-            return np.array([self._elapsed])
-        times = []
-        for stamp in stamps.tolist():
-            if self._stamp is None or stamp < self._stamp - _DISORDER:
-                self._stamp = stamp
-            elif stamp > self._stamp:
-                self._elapsed += min(stamp - self._stamp, _LONGEST_GAP)
-                self._stamp = stamp
-            times.append(self._elapsed)
-        return np.array(times)
+    async def play_out(self) -> None:
+        """Plays the silence after the last packet, which finishes every search."""
+        await self.pass_time(self.now + _AFTERMATH + (self._pipeline.sink.settings.deadline or 0))
 
     async def _feed(self, packets: Batch) -> None:
         pipeline = self._pipeline
-        pipeline.note_arrival(pipeline.clock.monotonic())
         self._engine.handle_batch(packets, self.now)
-        pipeline.dispatch()
+        pipeline.dispatch(self._send_report)
         await asyncio.sleep(0)
         while pipeline.backlog > pipeline.backlog_limit:
             await asyncio.sleep(_BACKLOG_INTERVAL)
@@ -109,7 +86,8 @@ class Replay:
         """Moves the clock on through a silence, with the ticks and searches that fall within it."""
         began = self.now
         while True:
-            if self.now - self._drained_at >= _OUTPUT_LEAD:
+            # A sender that gets reports must go on getting them while the output is at work.
+            if self.now - self._drained_at >= _OUTPUT_LEAD and not self._send_report:
                 await self._pipeline.sink.drain()
                 self._drained_at = self.now
             due = max(self._engine.deadline, self.now + (self.now - began) / _TICKS_PER_SILENCE)
@@ -131,7 +109,6 @@ class Replay:
     async def _search(self) -> None:
         while job := self._engine.poll_repair():
             assert self._pipeline.repairer is not None
-            job.run(self._pipeline.repairer)
+            await self._searcher.call(partial(job.run, self._pipeline.repairer))
             self._engine.handle_repair(job, self.now)
             self._pipeline.dispatch()
-            await asyncio.sleep(0)

@@ -5,6 +5,7 @@ import socket
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.listener import Listener
 from fecd.daemons.receive.pipeline import Pipeline
+from fecd.daemons.receive.sources.intake import Intake
 from fecd.daemons.settings import ReceiveSettings
 
 _MOST_INTERFACES = 4
@@ -20,7 +21,7 @@ class UdpLink:
         self._daemon = daemon
         self._settings = settings
 
-    def open(self) -> Listener:
+    def open(self) -> None:
         settings = self._settings
         self._listener = Listener(
             settings.listen,
@@ -30,13 +31,16 @@ class UdpLink:
             settings.source.host if settings.source else None,
             checksum=not settings.no_udp_checksum,
         )
-        return self._listener
 
     def describe(self) -> str:
         at, interface = self._listener.socket.address, self._listener.interface
         return f"listening at {at}" + (f" on {interface}" if interface else "")
 
-    def announce(self, pipeline: Pipeline) -> None:
+    def start(self, pipeline: Pipeline) -> Intake:
+        self._announce(pipeline)
+        return Intake(self._listener, pipeline, self._daemon.environment, self._advice_on_drops())
+
+    def _announce(self, pipeline: Pipeline) -> None:
         at, interface = self._listener.socket.address, self._listener.interface
         text = self.describe()
         self._daemon.announce_ready(text, pipeline.gauges(), listen=str(at), interface=interface)
@@ -47,14 +51,18 @@ class UdpLink:
             self._daemon.console.say(f"without --key-file, {exposure}")
 
     def look_around(self) -> None:
-        """A socket has no trouble that the source does not see for itself."""
+        """A socket has no trouble that the intake does not see for itself."""
 
-    def advice_on_drops(self) -> str:
+    def _advice_on_drops(self) -> str:
         if self._settings.no_udp_checksum:
             return "frames whose UDP header was damaged count here too"
         return "on a link that damages frames, use --capture or --no-udp-checksum"
 
-    def advice_on_silence(self) -> str:
+    def describe_silence(self, seconds: float, advice: str | None) -> str:
+        at = self._listener.socket.address
+        return f"nothing heard at {at} for {seconds:.0f} s; {advice or self._advice_on_silence()}"
+
+    def _advice_on_silence(self) -> str:
         listen, interface = self._settings.listen, self._listener.interface
         advice = "check the sender's --to and the firewall"
         if listen.is_multicast:
