@@ -5,6 +5,7 @@ loopback and scraped once. What several commands have in the same words is said 
 """
 
 import re
+import subprocess
 import tempfile
 from collections import defaultdict
 from collections.abc import Container, Iterator
@@ -107,10 +108,10 @@ def _start_daemons(rig: Rig) -> list[Process]:
     """Starts each daemon with the flags under which it has all its metrics."""
     (outbox := rig.directory / "outbox").mkdir()
     metrics = "--metrics", ANY_PORT
-    receiver = rig.receive(rig.directory / "inbox", *metrics)
+    receiver = rig.receive(rig.directory / "inbox")
     return [
         rig.send(outbox, receiver, "--watch", *metrics),
-        receiver,
+        rig.receive(rig.directory / "by-radio", *metrics, at="-", stdin=subprocess.PIPE),
         rig.tunnel_server(receiver.address, *metrics),
         rig.proxy([receiver], *metrics),
     ]

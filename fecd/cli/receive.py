@@ -20,7 +20,12 @@ _LIMITS = Group("Limits")
 def receive(
     context: typer.Context,
     listen: Annotated[
-        Text, _ENDS.value("[HOST:]PORT", "Listen at this port, local address or multicast group.")
+        Text,
+        _ENDS.value(
+            "[HOST:]PORT",
+            "Listen at this port, local address or multicast group, or on a link: "
+            "- for standard input, serial:PATH?baud=N, kiss://HOST:PORT or kiss:PATH?baud=N.",
+        ),
     ] = None,
     out: Annotated[
         Text,
@@ -80,6 +85,14 @@ def receive(
     ] = None,
     skip_gaps: Annotated[
         Switch, _STREAMS.switch("--skip-gaps", "Carry on past lost data in a byte stream.")
+    ] = None,
+    soft: Annotated[
+        Text,
+        options.RADIO.value(
+            "TYPE",
+            "Read a modem's soft value for each bit, as f32 or i8. Default: bytes of eight bits.",
+            offer=choices("f32 i8"),
+        ),
     ] = None,
     repair: Annotated[
         Text,

@@ -149,13 +149,17 @@ class Daemon(ABC):
         key or trusted signers keeps some, and one without a shared key gets none.
         """
 
+    def counter_groups(self) -> list[Any]:
+        """Returns the dataclasses whose fields are metrics, and fields of the summary."""
+        return [self.counters, self.reloader.counters]
+
     @property
     def uptime(self) -> float:
         return self.environment.clock.monotonic() - (self._ready_at or 0.0)
 
     def announce_ready(self, text: str, gauges: list[Gauge], **fields: Any) -> None:
         if self.exporter is not None:
-            counters = [self.counters, self.reloader.counters]
+            counters = self.counter_groups()
             fields["metrics"] = str(self.exporter.serve(counters, gauges, self.subject()))
         self._ready_at = self.environment.clock.monotonic()
         self.console.event("ready", text, **fields)
@@ -224,7 +228,8 @@ class Daemon(ABC):
             status = 1
         text, fields = self.summary()
         seconds = round(self.uptime, 3) if self._ready_at else 0.0
-        counters = dataclasses.asdict(self.counters) | dataclasses.asdict(self.reloader.counters)
+        groups = map(dataclasses.asdict, self.counter_groups())
+        counters = {name: count for group in groups for name, count in group.items()}
         self.console.event("summary", text, **counters, **fields, seconds=seconds, status=status)
         await self.wait_with_grace(self.console.writer.drain())
         return max(status, self.console.failed)

@@ -46,6 +46,7 @@ def _obstacle(name: str, text: str | None = None) -> _Kind:
 _KINDS = {
     # Any daemon can have these.
     "interface": _Kind("interface_gone", _UNTIL_CLEARED, grave=True),
+    "link": _Kind("link_down", _UNTIL_CLEARED, grave=True),
     "reopen": _Kind("cannot_listen", _BRIEF, grave=True),
     "lookup": _Kind("unknown_host", 2 * _BRIEF),
     "refused": _Kind("address_refused", 2 * _BRIEF),
@@ -87,6 +88,8 @@ _KINDS = {
     "rival": _Kind("output_taken"),
     "stall": _Kind("slow_output", _BRIEF),
     "gap": _Kind("stream_gap"),
+    "unframed": _Kind("no_frames", _UNTIL_CLEARED),
+    "weak code": _Kind("weak_frame_code"),
     "join": _Kind("cannot_join"),
     "snap": _Kind("packets_cut_short", text="the recording has packets that were cut short"),
     "failure": _Kind("not_delivered", _LONG, grave=True, text="something was not delivered"),
@@ -105,7 +108,6 @@ _KINDS = {
     "hook": _Kind("hook_failed", _LONG, text="--exec has failed"),
     "events": _Kind("events_unread", _UNTIL_CLEARED),
     # A sender has these.
-    "link": _Kind("link_down", _UNTIL_CLEARED, grave=True),
     "next hop": _obstacle("no_next_hop"),
     "queue": _Kind("link_stuck", _BRIEF, grave=True),
     "firewall": _Kind("firewall", _BRIEF, grave=True),

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 GROUPS: dict[str, tuple[str, ...]] = {
     "repair": ("fecd.repair.repairer", "turbo"),
     "receive": ("fecd.engine.receive.receiver",),
+    "deframer": ("fecd.links.framing.deframer",),
     "stream-receive": ("fecd.engine.receive.streams.generations",),
     "capture": ("fecd.net.capture.extractor",),
     "rm": ("fecd.codes.catalog", "rm"),

@@ -1,7 +1,7 @@
 """The history samples a daemon's counters, and makes rates and shares of their growth."""
 
 from collections import deque
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 from fecd.status.report import LinkFigures
@@ -44,6 +44,8 @@ class Estimates(NamedTuple):
 
     loss: float | None = None
     bit_error_rate: float | None = None
+    esn0_db: float | None = None
+    """This one holds between packets too, since a frame can take longer than the window."""
 
 
 class LinkHistory:
@@ -64,7 +66,8 @@ class LinkHistory:
             self._totals.popleft()
         since, before = self._totals[0]
         grown = LinkTotals(*map(_growth, before, totals))
-        self.link = _figures(grown, estimates, now - since) if any(grown) else LinkFigures()
+        link = _figures(grown, estimates, now - since) if any(grown) else LinkFigures()
+        self.link = replace(link, esn0_db=estimates.esn0_db)
         self._samples.append((now, asdict(self.link)))
 
     def report(self, now: float) -> dict[str, Any]:

@@ -79,6 +79,24 @@ class LinkFigures:
     goodput_bits: float | None = None
     """This many bits of files and streams have been decoded, or sent, in a second."""
     wire_bits: float | None = None
+    esn0_db: float | None = None
+    """A receiver with `--soft` estimates this ratio of a symbol's energy to the noise."""
+
+
+@dataclass(frozen=True, slots=True)
+class Mended:
+    """This is what each layer has mended since the start. KISS has no figures for frames."""
+
+    frames: int | None
+    frames_realigned: int | None
+    frame_code: str | None
+    """The latest frame had this code."""
+    frames_corrected: int | None
+    frames_uncorrected: int | None
+    bits_corrected: int | None
+    packets_by_inner_code: int
+    packets_by_repair: int
+    packets_by_erasure_code: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,5 +115,7 @@ class DaemonStatus:
     link: LinkFigures = LinkFigures()
     receivers: list[HostStatus] | None = None
     """A sender lists its hosts with the worst first. Any other daemon has None."""
+    mended: Mended | None = None
+    """Only a receiver on a serial line, a radio or a pipe has this."""
     shows_files: bool = True
     """False if each `file` and `detail` has been made None, since the client may not see them."""

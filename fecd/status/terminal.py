@@ -68,6 +68,7 @@ def _parts(status: Fields, *, plain: bool) -> Iterator[RenderableType]:
     sections = (
         _problems(status["problems"]),
         _link(status["link"]),
+        _mended(status.get("mended")),
         _transfers(status["transfers"], plain=plain, named=status["shows_files"]),
         _hosts(status["receivers"]),
     )
@@ -97,14 +98,33 @@ def _link(link: Fields) -> Iterator[RenderableType]:
         "without repair": ("recovery_without_repair", _percent),
         "loss": ("loss", _percent),
         "bit errors": ("bit_error_rate", lambda rate: f"{rate:.1e}" if rate else "0"),
+        "Es/N0": ("esn0_db", lambda ratio: f"{ratio:.1f} dB"),
     }
     known = {
-        title: write(link[key]) for title, (key, write) in figures.items() if link[key] is not None
+        title: write(link[key])
+        for title, (key, write) in figures.items()
+        if link.get(key) is not None
     }
     if known:
         table = _table(*map(Column, known))
         table.add_row(*(_text(figure, "bold") for figure in known.values()))
         yield table
+
+
+def _mended(mended: Fields | None) -> Iterator[RenderableType]:
+    if mended is None:
+        return
+    table = _table(Column("layer"), Column("mended so far"))
+    if frames := mended["frames"]:
+        of_all = f"of {count_of(frames, 'frame')}"
+        table.add_row("realigning", f"{mended['frames_realigned']:,} {of_all}")
+        if mended["frame_code"] or mended["bits_corrected"]:
+            bits, failed = count_of(mended["bits_corrected"], "bit"), mended["frames_uncorrected"]
+            done = f"{mended['frames_corrected']:,} {of_all}, with {bits}; {failed:,} beyond it"
+            table.add_row(_text(f"frame code {mended['frame_code'] or ''}"), done)
+    for layer in ("inner code", "repair", "erasure code"):
+        table.add_row(layer, count_of(mended[f"packets_by_{layer.replace(' ', '_')}"], "packet"))
+    yield table
 
 
 def _transfers(

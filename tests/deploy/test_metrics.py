@@ -15,6 +15,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from fecd.links.framing.framer import frame
+from rig.air import symbols_of
 from rig.prometheus import CONFIG, DASHBOARD, Prometheus, dashboard_queries, get, rules
 from rig.waiting import PATIENCE, wait_until
 
@@ -87,9 +89,14 @@ def documented_metrics():
     }
 
 
-def test_the_manual_rules_and_dashboard_name_what_the_daemons_export(daemons):
+def test_the_manual_rules_and_dashboard_name_what_the_daemons_export(daemons, rig):
     exported, samples = {}, set()
-    for daemon in daemons.values():
+    flags = "--soft=f32", "--metrics", ANY_PORT
+    radio = rig.receive("radio", *flags, at="-", stdin=subprocess.PIPE)
+    radio.popen.stdin.write(symbols_of(frame(bytes(200), None)).astype("<f4").tobytes())
+    radio.popen.stdin.flush()
+    wait_for(lambda: "fecd_receive_estimated_esn0_db" in radio.metrics())
+    for daemon in (*daemons.values(), radio):
         page = get(daemon.ready()["metrics"], "/metrics")
         for family in text_string_to_metric_families(page):
             if family.name.startswith("fecd_"):

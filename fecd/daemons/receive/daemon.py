@@ -37,6 +37,7 @@ from fecd.wire.keyring import Keyring
 
 if TYPE_CHECKING:
     from fecd.daemons.observer import Subject
+    from fecd.daemons.receive.sources.link_meter import LinkMeter
 
 _CLOSING_GRACE = 0.5
 """After a signal, the sink has this many seconds to close its store."""
@@ -69,11 +70,12 @@ class ReceiveDaemon(Daemon):
         self.counters = DaemonCounters()
         self._keyring = Keyring(self.keys.ring.keys, self.keys.ring.trusted)
         self._goal = ExitGoal(settings, Outcomes(console, self.counters, self._keyring))
+        self._link_meter: LinkMeter | None = None
         self._source = self._choose_source()
         for doubt in settings.doubts():
             console.say(doubt)
-        if not settings.pcap:
-            interface = settings.interface or settings.listen.zone
+        if not (settings.pcap or settings.link):
+            interface = settings.interface or settings.address.zone
             self.try_network(partial(sockets.interface_index, interface))
         self._output = self._check_output()
         self.pipeline: Pipeline | None = None
@@ -85,6 +87,12 @@ class ReceiveDaemon(Daemon):
             from fecd.daemons.receive.sources.recording import RecordingSource
 
             return RecordingSource(self, self._goal)
+        if settings.link:
+            from fecd.daemons.receive.sources.byte_link import ByteLink
+
+            link = ByteLink(self, settings, settings.link)
+            self._link_meter = link.meter
+            return LiveSource(self, self._goal, link)
         if settings.capture:
             from fecd.daemons.receive.sources.capture import CaptureLink
 
@@ -113,7 +121,12 @@ class ReceiveDaemon(Daemon):
         streams = ["stream-receive", "window-receive", "inner-receive"]
         repair = ["repair"] * (settings.repair != "off")
         frames = ["capture"] * bool(settings.capture or settings.pcap)
-        return ["sockets", *files, *streams, *repair, *frames]
+        framing = ["deframer"] * bool(settings.link and not settings.link.kiss)
+        return ["sockets", *files, *streams, *repair, *frames, *framing]
+
+    def counter_groups(self) -> list[Any]:
+        frames = self._link_meter and self._link_meter.counters
+        return super().counter_groups() + ([frames] if frames else [])
 
     def apply_settings(self, settings: ReceiveSettings, keys: Keys) -> None:
         assert self.pipeline is not None
@@ -147,6 +160,7 @@ class ReceiveDaemon(Daemon):
             ordered=settings.ordered or sink.single,
             deadline=settings.deadline,
             rebuilds=True,
+            gets_junk=bool(settings.link and settings.link.kiss),
             finished=self._output.finished,
             cores=Cores(spare_cores(busy=2), environment.threads),
             tick=environment.intervals.receiver_tick,
@@ -188,8 +202,10 @@ class ReceiveDaemon(Daemon):
         from fecd.daemons.receive.status import ReceiveSubject
 
         assert self.pipeline is not None
-        return ReceiveSubject(self.pipeline, self._source)
+        return ReceiveSubject(self.pipeline, self._source, self._link_meter)
 
     def summary(self) -> tuple[str, dict[str, Any]]:
         link = self.pipeline.engine.link if self.pipeline else LinkMeters()
-        return summarise(self.counters), {"estimated_ber": link.ber, "estimated_burst": link.burst}
+        text, fields = self._link_meter.summarise(self.counters) if self._link_meter else ("", {})
+        estimates = {"estimated_ber": link.ber, "estimated_burst": link.burst}
+        return summarise(self.counters) + text, estimates | fields

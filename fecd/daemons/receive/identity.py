@@ -76,7 +76,8 @@ def _id_for_pipe(settings: ReceiveSettings) -> bytes:
     """Derives an id, as there is nowhere to keep one. A name or the boot id tells clones apart."""
     place = settings.name or (_read("/proc/sys/kernel/random/boot_id"), _link("/proc/self/ns/net"))
     target = _link(_STDOUT) if _link(_STDOUT).startswith("/") else None
-    traits = socket.gethostname(), _machine(), place, settings.listen.port, target
+    at = settings.link or settings.address.port
+    traits = socket.gethostname(), _machine(), place, at, target
     for number in range(_MOST_ALIKE):
         if _claim(receiver := _digest(*traits, number)):
             return receiver

@@ -72,6 +72,9 @@ class Pipeline:
                     send_report(event)
                 case events.Obstacle.NO_FEEDBACK if self.sink.settings.pcap:
                     pass  # Nobody can answer a recording.
+                case events.Obstacle.NO_FEEDBACK if self.sink.settings.reads_standard_input:
+                    text = "a sender asks for reports, and standard input cannot carry them"
+                    self.console.warn(event.name, text)
                 case _ if isinstance(event, events.Caution):
                     topic, text = describe_caution(event, only=bool(self.sink.settings.only))
                     self.console.warn(topic, text, varies=isinstance(event, events.Distrusted))

@@ -156,7 +156,8 @@ def udp_output(settings: ReceiveSettings) -> UdpUrl:
 
 
 def _check_output(settings: ReceiveSettings, to: Address) -> None:
-    if (not settings.pcap and comes_back(to, settings.listen)) or not to.port:
+    has_socket = not (settings.pcap or settings.link)
+    if (has_socket and comes_back(to, settings.address)) or not to.port:
         raise UsageError(f"--out {settings.out} needs a port of its own")
 
 

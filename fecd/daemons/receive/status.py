@@ -9,6 +9,7 @@ from cachetools import LRUCache
 
 from fecd.daemons.observer import Activity
 from fecd.daemons.receive.pipeline import Pipeline
+from fecd.daemons.receive.sources.link_meter import LinkMeter
 from fecd.daemons.receive.sources.source import Source
 from fecd.engine.receive import events
 from fecd.engine.receive.options import STALE
@@ -38,8 +39,8 @@ class _Stream:
 class ReceiveSubject:
     """The engine describes its transfers of files. Streams are followed here, by their events."""
 
-    def __init__(self, pipeline: Pipeline, source: Source) -> None:
-        self._pipeline, self._source = pipeline, source
+    def __init__(self, pipeline: Pipeline, source: Source, link: LinkMeter | None) -> None:
+        self._pipeline, self._source, self._link = pipeline, source, link
         self._engine, self._settings = pipeline.engine, pipeline.sink.settings
         self._streams: LRUCache[int, _Stream] = LRUCache(MOST_TRANSFERS)
         self._missed, self._missed_at = 0, -math.inf
@@ -58,7 +59,8 @@ class ReceiveSubject:
         )
 
     def estimates(self) -> Estimates:
-        return Estimates(bit_error_rate=self._engine.link.ber)
+        esn0 = self._link.recent_esn0 if self._link else None
+        return Estimates(bit_error_rate=self._engine.link.ber, esn0_db=esn0)
 
     def transfers(self) -> Iterator[TransferProgress]:
         now = self._source.now()
@@ -82,7 +84,8 @@ class ReceiveSubject:
             text += f"; {count_of(counters.files_delivered, 'file')} delivered so far"
         identity = self._engine.identity
         name = os.fsdecode(identity.name) if identity else self._settings.name
-        return Activity(text, doing is not None, list(self._silence()), name=name)
+        mended = self._link.mended(counters) if self._link else None
+        return Activity(text, doing is not None, list(self._silence()), name=name, mended=mended)
 
     def _describe_work(self, running: list[TransferProgress]) -> str | None:
         if len(running) > 1:

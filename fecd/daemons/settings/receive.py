@@ -20,7 +20,7 @@ from fecd.daemons.settings.values import (
     Duration,
     Files,
     Host,
-    Local,
+    LocalOrLink,
     PatternList,
     Program,
     Seconds,
@@ -31,18 +31,23 @@ from fecd.daemons.settings.values import (
     read_memory,
 )
 from fecd.errors import UsageError
-from fecd.net.address import UDP_SCHEME
+from fecd.links.address import LinkAddress
+from fecd.links.framing.names import SoftFormat
+from fecd.net.address import UDP_SCHEME, Address
 from fecd.paths import expand_home
 from fecd.storage.keys import read_keyring
 
 _DISK_BLOCK = 4096
 """A --disk below this many bytes, which is one block, holds no file."""
+_OF_NETWORKS = ("interface", "source", "no_udp_checksum", "capture", "pcap")
+"""These settings mean nothing on a link."""
 
 
 class ReceiveSettings(DaemonSettings):
     """These are the settings of `fecd receive`."""
 
-    listen: Local
+    listen: LocalOrLink
+    soft: Annotated[SoftFormat, lower_case] | None = None
     out: Annotated[str, Field(min_length=1), AfterValidator(expand_home)]
     repair: Annotated[Literal["off", "syndrome", "tgrand", "turbo"], lower_case] = "turbo"
     count: Count | None = Field(None, ge=1)
@@ -73,7 +78,22 @@ class ReceiveSettings(DaemonSettings):
 
     @property
     def runs_until_stopped(self) -> bool:
-        return not (self.count or self.once or self.timeout or self.pcap or self.out == "-")
+        has_end = self.pcap or self.reads_standard_input or self.out == "-"
+        return not (self.count or self.once or self.timeout or has_end)
+
+    @property
+    def link(self) -> LinkAddress | None:
+        return self.listen if isinstance(self.listen, LinkAddress) else None
+
+    @property
+    def address(self) -> Address:
+        """Returns `--listen`, which must not be a link."""
+        assert isinstance(self.listen, Address)
+        return self.listen
+
+    @property
+    def reads_standard_input(self) -> bool:
+        return self.link is not None and self.link.is_standard
 
     @property
     def out_is_directory(self) -> bool:
@@ -98,19 +118,12 @@ class ReceiveSettings(DaemonSettings):
             yield f"--disk {self.disk} means {self.disk} bytes; add a unit, like {self.disk}MiB"
 
     def check_together(self) -> None:
-        if self.pcap and self.capture:
-            raise UsageError("--capture and --pcap exclude each other")
-        if self.pcap and self.feedback:
-            raise UsageError("--feedback and --pcap exclude each other: a recording cannot listen")
-        if self.capture and not (self.interface or self.listen.zone):
-            raise UsageError("--capture needs the --interface to read frames from")
-        if self.capture and not self.listen.port:
-            raise UsageError("--capture needs the port that the sender sends to, and 0 is none")
-        if self.source and self.listen.host and not self.listen.is_multicast:
-            raise UsageError("--source needs a multicast group to --listen on")
-        resolved = self.source and self.source.host and self.listen.host
-        if resolved and self.source and self.source.family != self.listen.family:
-            raise UsageError("--source and --listen must both be IPv4 or both be IPv6")
+        if self.soft and (self.link is None or self.link.kiss):
+            raise UsageError("--soft needs a modem's output to --listen to, as - or serial:PATH")
+        if self.link:
+            self._check_link()
+        else:
+            self._check_network()
         for name in ("exec", "exec_synced", "delete"):
             if getattr(self, name) and not self.out_is_directory:
                 raise UsageError(f"--{name.replace('_', '-')} needs a directory for --out")
@@ -118,3 +131,28 @@ class ReceiveSettings(DaemonSettings):
             raise UsageError("--trust needs a directory or - for --out: streams are not signed")
         if self.only and self.out.startswith(UDP_SCHEME):
             raise UsageError("--only picks files by name, and needs a directory or - for --out")
+
+    def _check_link(self) -> None:
+        for name in _OF_NETWORKS:
+            if getattr(self, name):
+                flag = name.replace("_", "-")
+                raise UsageError(f"--{flag} is for a network, and --listen {self.link} is a link")
+        if self.feedback and self.reads_standard_input:
+            raise UsageError(
+                "--feedback needs a way back, which serial: and kiss: have and standard input lacks"
+            )
+
+    def _check_network(self) -> None:
+        if self.pcap and self.capture:
+            raise UsageError("--capture and --pcap exclude each other")
+        if self.pcap and self.feedback:
+            raise UsageError("--feedback and --pcap exclude each other: a recording cannot listen")
+        if self.capture and not (self.interface or self.address.zone):
+            raise UsageError("--capture needs the --interface to read frames from")
+        if self.capture and not self.address.port:
+            raise UsageError("--capture needs the port that the sender sends to, and 0 is none")
+        if self.source and self.address.host and not self.address.is_multicast:
+            raise UsageError("--source needs a multicast group to --listen on")
+        resolved = self.source and self.source.host and self.address.host
+        if resolved and self.source and self.source.family != self.address.family:
+            raise UsageError("--source and --listen must both be IPv4 or both be IPv6")

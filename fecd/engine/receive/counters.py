@@ -16,6 +16,7 @@ class ReceiveCounters:
     packets_corrected: int = counter("Repaired packets that needed only their inner code")
     bytes_corrected: int = counter("Wrong bytes that the inner code put right")
     packets_recovered: int = counter("Source packets that a sliding window made up for")
+    packets_filled_in: int = counter("Source packets that a generation's erasure code made up for")
     packets_beyond_repair: int = counter("Damaged packets left in failed generations or windows")
     packets_missing: int = counter("Source packets lacking in failed generations or windows")
     packets_given_up: int = counter("Source packets that a sliding window gave up")

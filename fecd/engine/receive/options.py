@@ -46,6 +46,8 @@ class ReceiverOptions:
     """For each watcher's series, these are the latest numbers that earlier runs finished."""
     cores: Cores = ONE_CORE
     """These cores decode and check the generations of files."""
+    gets_junk: bool = False
+    """A TNC may pass on noise and others' frames, so what cannot be read is not missed data."""
     expires: bool = True
     """Silence settles a transfer's losses and ends it. If this is false, only want of room does."""
     tick: float = 0.005

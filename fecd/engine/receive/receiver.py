@@ -60,7 +60,7 @@ class Receiver:
             counters=self.counters,
             events=self.events,
         )
-        self._traffic = TrafficMeter(self.counters)
+        self._traffic = TrafficMeter(self.counters, gets_junk=options.gets_junk)
         self.offers = self._router.control_messages.offers
         self._inner = InnerDecoder(repair=options.repair)
         self._recent = RecentHeaders.empty()

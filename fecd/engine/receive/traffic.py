@@ -25,8 +25,8 @@ def packet_size(losses: LossCounter) -> int:
 class TrafficMeter:
     """This counts garbage as missed data, since it belongs to no transfer that could miss it."""
 
-    def __init__(self, counters: ReceiveCounters) -> None:
-        self._counters = counters
+    def __init__(self, counters: ReceiveCounters, *, gets_junk: bool) -> None:
+        self._counters, self._gets_junk = counters, gets_junk
         self._datagrams = self._unreadable = self._in_a_row = self._missed = 0
         self._garbage_at = self._missed_at = -math.inf
 
@@ -35,7 +35,7 @@ class TrafficMeter:
 
     def measure(self, now: float) -> None:
         counters = self._counters
-        total = counters.packets_invalid + counters.packets_wrong_key
+        total = counters.packets_wrong_key + (0 if self._gets_junk else counters.packets_invalid)
         unreadable, self._unreadable = total - self._unreadable, total
         datagrams, self._datagrams = self._datagrams, 0
         if datagrams - unreadable > _READABLE * datagrams or now - self._garbage_at > _PAUSE:

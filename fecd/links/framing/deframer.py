@@ -56,6 +56,11 @@ class Deframer:
         self.code: FrameCode | None = None
         """The latest frame had this code."""
 
+    @property
+    def in_frame(self) -> bool:
+        """Says whether a frame's head has come, and not yet all of its body."""
+        return bool(self._open)
+
     def feed(self, data: bytes) -> list[bytes]:
         """Takes more input, and returns the packets whose frames it completes."""
         self._symbols = np.concatenate([self._symbols, self._reader.read(data)])

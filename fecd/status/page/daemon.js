@@ -5,6 +5,7 @@ import { followDaemon, stalled } from "./feed.js";
 import { fleet } from "./fleet.js";
 import { duration } from "./format.js";
 import { link } from "./link.js";
+import { mended } from "./mended.js";
 import { badge, describe, lostNotice, masthead, problems } from "./parts.js";
 import { transfers } from "./transfers.js";
 
@@ -42,6 +43,7 @@ function report(status, state) {
     problems(status.problems),
     knows && status.receivers && fleet(status.receivers),
     knows && movesFiles && transfers(status),
+    knows && status.mended && mended(status.mended),
     link(feed),
   ];
 }

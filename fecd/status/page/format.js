@@ -25,6 +25,8 @@ export const percent = orUnknown((share) => {
   return `${Number((100 * share).toFixed(1))}%`;
 });
 
+export const decibels = orUnknown((value) => `${Number(value.toFixed(1))} dB`.replace("-", "−"));
+
 export const exponent = orUnknown((value) =>
   value ? value.toExponential(1).replace(".0", "").replace("e+0", "") : "0",
 );

@@ -1,12 +1,18 @@
 // These are the plots of a link. Each `key` is a field of `Link` in report.py.
 
 import { html } from "./dom.js";
-import { exponent, percent, rate } from "./format.js";
+import { decibels, exponent, percent, rate } from "./format.js";
 import { card, empty } from "./parts.js";
 import { plot } from "./plot.js";
-import { linear, logarithmic } from "./scales.js";
+import { linear, logarithmic, signed } from "./scales.js";
 
 export const PLOTS = {
+  signal: {
+    title: "Signal",
+    series: [{ key: "esn0_db", label: "Es/N0" }],
+    format: decibels,
+    scale: signed(2),
+  },
   recovery: {
     title: "Recovery",
     series: [

@@ -12,6 +12,18 @@ export function linear(least) {
   };
 }
 
+/** Returns a maker of scales that include 0, may go below it, and end at multiples of `step`. */
+export function signed(step) {
+  return (values) => {
+    const top = step * (Math.floor(Math.max(0, ...values) / step) + 1);
+    const bottom = step * Math.floor(Math.min(0, ...values) / step);
+    return {
+      ticks: [bottom, (bottom + top) / 2, top],
+      height: (value) => (value - bottom) / (top - bottom),
+    };
+  };
+}
+
 // A logarithmic scale covers at least these powers of ten, so that it seldom changes.
 const USUAL_POWERS = [-5, -3];
 // It goes down to this power at most, since an estimate on a clean link falls without end.

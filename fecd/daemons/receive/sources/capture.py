@@ -32,13 +32,13 @@ class CaptureLink:
         self._daemon = daemon
         self._console = daemon.console
         self._settings = settings
-        self._interface = settings.interface or settings.listen.zone or ""
+        self._interface = settings.interface or settings.address.zone or ""
         self._monitor_judged = False
 
     def open(self) -> None:
         source = self._settings.source
         self._listener = CaptureListener(
-            self._settings.listen,
+            self._settings.address,
             self._interface,
             source and source.host,
             self._daemon.network,
@@ -47,15 +47,18 @@ class CaptureLink:
             self._daemon.environment.clock,
         )
 
+    async def prepare(self) -> None:
+        """A socket opens at once."""
+
     def describe(self) -> str:
-        return f"capturing frames for {self._settings.listen} on {self._interface}"
+        return f"capturing frames for {self._settings.address} on {self._interface}"
 
     def start(self, pipeline: Pipeline) -> Intake:
         self._announce(pipeline)
         return Intake(self._listener, pipeline, self._daemon.environment, _ON_DROPS)
 
     def _announce(self, pipeline: Pipeline) -> None:
-        at, interface, tap = str(self._settings.listen), self._interface, self._listener.tap
+        at, interface, tap = str(self._settings.address), self._interface, self._listener.tap
         text = self.describe()
         self._daemon.announce_ready(text, pipeline.gauges(), listen=at, interface=interface)
         if tap.is_loopback:
@@ -75,6 +78,9 @@ class CaptureLink:
             if not (counters.packets_damaged or counters.packets_corrected):
                 advice = _MONITOR.format(self._interface)
                 self._console.say(f"packets are lost, and none arrives damaged; try: {advice}")
+
+    async def take_leave(self) -> None:
+        """A sender does not notice that a socket has closed."""
 
     def describe_silence(self, seconds: float, advice: str | None) -> str:
         at = self._listener.socket.address

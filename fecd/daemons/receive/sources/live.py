@@ -1,4 +1,4 @@
-"""A live source listens on the network or a link, warns of trouble there, and tells when to stop."""
+"""A live source listens on the network or a link, warns of trouble, and tells when to stop."""
 
 import asyncio
 from typing import Protocol
@@ -40,6 +40,9 @@ class Inlet(Protocol):
 
     def open(self) -> None: ...
 
+    async def prepare(self) -> None:
+        """Does the part of opening that takes time."""
+
     def describe(self) -> str:
         """Says where it listens."""
 
@@ -51,6 +54,9 @@ class Inlet(Protocol):
 
     def describe_silence(self, seconds: float, advice: str | None) -> str | None:
         """Says that nothing is heard, with this advice or its own, unless it has said why."""
+
+    async def take_leave(self) -> None:
+        """Ends a run that has all that it came for."""
 
 
 class LiveSource:
@@ -84,7 +90,7 @@ class LiveSource:
         self._link.open()
 
     async def prepare(self) -> bool:
-        return True
+        return await self._daemon.wait_with_grace(self._link.prepare(), grace=0)
 
     async def feed(self, pipeline: Pipeline) -> None:
         stopping = self._daemon.stopping
@@ -103,6 +109,8 @@ class LiveSource:
         intake.stop()
 
     async def finish(self, pipeline: Pipeline, status: int) -> int:
+        if self._goal.needs_no_more:
+            await self._daemon.wait_with_grace(self._link.take_leave(), grace=0)
         return status
 
     async def _wind_down(self) -> None:

@@ -66,7 +66,7 @@ class RecordingSource:
         settings = self._settings = goal.settings
         assert settings.pcap is not None
         self._recording = Recording(settings.pcap)
-        if not (settings.listen.port or self._recording.is_file):
+        if not (settings.address.port or self._recording.is_file):
             raise UsageError("a pipe cannot be searched for the address, so give it with --listen")
         self._daemon = daemon
         self._console = daemon.console
@@ -74,7 +74,7 @@ class RecordingSource:
         self._reader = Worker("recording", daemon.environment)
         """A thread reads, since a pipe can block for ever and a signal must not wait."""
         self._timeline = _Timeline()
-        self._at = settings.listen
+        self._at = settings.address
         self._chunk: Chunk | None = None
         """This is the chunk to play next."""
         self._replay: Replay | None = None

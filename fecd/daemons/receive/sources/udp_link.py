@@ -24,13 +24,16 @@ class UdpLink:
     def open(self) -> None:
         settings = self._settings
         self._listener = Listener(
-            settings.listen,
+            settings.address,
             self._daemon.network,
             self._daemon.console,
             settings.interface,
             settings.source.host if settings.source else None,
             checksum=not settings.no_udp_checksum,
         )
+
+    async def prepare(self) -> None:
+        """A socket opens at once."""
 
     def describe(self) -> str:
         at, interface = self._listener.socket.address, self._listener.interface
@@ -45,7 +48,7 @@ class UdpLink:
         text = self.describe()
         self._daemon.announce_ready(text, pipeline.gauges(), listen=str(at), interface=interface)
         settings = self._settings
-        is_local = settings.listen.is_loopback or interface == "lo"
+        is_local = settings.address.is_loopback or interface == "lo"
         if not (settings.key_file or settings.trust or is_local):
             exposure = f"anyone who can reach {at} can {pipeline.sink.exposure}"
             self._daemon.console.say(f"without --key-file, {exposure}")
@@ -58,12 +61,15 @@ class UdpLink:
             return "frames whose UDP header was damaged count here too"
         return "on a link that damages frames, use --capture or --no-udp-checksum"
 
+    async def take_leave(self) -> None:
+        """A sender does not notice that a socket has closed."""
+
     def describe_silence(self, seconds: float, advice: str | None) -> str:
         at = self._listener.socket.address
         return f"nothing heard at {at} for {seconds:.0f} s; {advice or self._advice_on_silence()}"
 
     def _advice_on_silence(self) -> str:
-        listen, interface = self._settings.listen, self._listener.interface
+        listen, interface = self._settings.address, self._listener.interface
         advice = "check the sender's --to and the firewall"
         if listen.is_multicast:
             advice = "check --interface on both ends, the sender's --ttl and --to, and the firewall"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecd.codes.catalog import is_valid
-from fecd.codes.generation import DAMAGED, INTACT, Generation
+from fecd.codes.generation import ABSENT, DAMAGED, INTACT, Generation
 from fecd.engine.feedback.reporter import MOST_NEEDS
 from fecd.engine.receive.events import GenerationDecoded
 from fecd.engine.receive.files import missing
@@ -153,12 +153,18 @@ class Collector:
         results = self._options.cores.map(self._try, tries, size)
         for one, (rank, seconds) in zip(tries, results, strict=True):
             if rank == one.held.k:
+                if not one.whole:
+                    self._counters.packets_filled_in += self._sources_lacking(one.number)
                 effort = GenerationDecoded(one.spare, seconds)
                 decoded.append(Decoded(one.number, one.held, effort, block=one.block))
             else:
                 self.table.await_more(one.number)
                 self._ranks[one.number] = rank
         return decoded
+
+    def _sources_lacking(self, number: int) -> int:
+        slot = self.table.slot(number)
+        return int(slot["k"] - slot["sources"])
 
     def _try(self, one: Candidate) -> tuple[int, float]:
         """Returns the rank, and the seconds that decoding took."""
@@ -200,6 +206,9 @@ class Collector:
         number, table = job.number, self.table
         slot = table.slot(number)
         if job.result.rank == job.held.k:
+            absent = int(np.count_nonzero(table.held(number).state[: job.held.k] == ABSENT))
+            unrepaired = self._sources_lacking(number) - job.result.repaired
+            self._counters.packets_filled_in += max(absent, unrepaired)
             spare = int(slot["intact"] + slot["damaged"]) - job.held.k
             effort = GenerationDecoded(spare, job.seconds)
             return Decoded(number, job.held, effort, job.result.repaired)

@@ -259,9 +259,10 @@ class IncomingStream(IncomingGenerations):
         packets = generation.packets
         spare = packets.intact + generation.left - k
         if packets.sources < k and packets.intact > packets.sources:
-            held = packets.slab(k, width)
+            held, sources = packets.slab(k, width), packets.sources
             self.decoding.decode(number, code, held)
             self._collect(generation, held, now)
+            self.counters.packets_filled_in += packets.sources - sources
         if packets.sources >= k:
             self.decoding.count_decoded(number, GenerationDecoded(spare, perf_counter() - started))
             self._close(number)
@@ -354,8 +355,9 @@ class IncomingStream(IncomingGenerations):
         self.decoding.count_repaired(job.number, job.result.repaired)
         lacking = held.k - generation.packets.sources
         self._collect(generation, held, now)
+        gained = lacking - max(0, held.k - generation.packets.sources)
+        self.counters.packets_filled_in += max(gained - job.result.repaired, 0)
         if job.result.repaired:
-            gained = lacking - max(0, held.k - generation.packets.sources)
             self.counters.bytes_repaired += gained * packet_size(self.losses)
         if generation.packets.sources >= held.k:
             self.decoding.count_decoded(job.number, GenerationDecoded(spare, job.seconds))

@@ -1,0 +1,85 @@
+"""A link's intake plays its packets through a replay, as a recording that is still being made."""
+
+import asyncio
+from collections.abc import Callable
+
+import numpy as np
+
+from fecd.daemons.receive.pipeline import Pipeline
+from fecd.daemons.receive.sources.link_clock import LinkClock
+from fecd.daemons.receive.sources.link_reader import LinkReader
+from fecd.daemons.receive.sources.link_reports import LinkReports
+from fecd.daemons.receive.sources.replay import Replay
+from fecd.engine.receive.options import STALE
+from fecd.kernels.batch import Batch
+
+_FRAME_OF_FILES = 1.5
+"""A frame counts for at most this many seconds: all of it at 9600 baud, and less than `STALE`."""
+_FRAME_OF_STREAM = 0.02
+"""A stream's frame counts for less, so that a dozen fit into the 250 ms that a datagram waits."""
+
+
+class LinkIntake:
+    """The intake skips no search and sheds no packet, however long the engine takes."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        reader: LinkReader,
+        clock: LinkClock,
+        reports: LinkReports | None,
+        on_stop: Callable[[], None],
+    ) -> None:
+        self._pipeline, self._engine = pipeline, pipeline.engine
+        self._reader, self._clock, self._on_stop = reader, clock, on_stop
+        self._interval = pipeline.sink.environment.intervals.receiver_check
+        send_report = reports.send if reports else None
+        self._replay = Replay(pipeline, start=clock.now(), send_report=send_report)
+        self._playing = False
+        self.reading = True
+        self.ended = False
+        clock.frame_limit = _FRAME_OF_FILES
+        jobs = [reader.run(), self._run(), *([reports.run()] if reports else [])]
+        self._tasks = [asyncio.create_task(job) for job in jobs]
+
+    def now(self) -> float:
+        return self._replay.now
+
+    def read(self) -> bool:
+        """The reader needs no call."""
+        return False
+
+    def look_around(self) -> None:
+        for task in self._tasks:
+            if task.done():
+                task.result()
+        if self._playing or (self._reader.in_frame and self._clock.frame_is_arriving):
+            self._pipeline.heard_at = self._pipeline.clock.monotonic()
+
+    def stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._on_stop()
+
+    async def _run(self) -> None:
+        while not self._reader.exhausted:
+            packets, times = await self._reader.take(self._interval)
+            if packets:
+                await self._play(packets, times)
+            else:
+                await self._replay.pass_time(self._clock.now())
+            streaming = self.now() - self._engine.stream_heard_at < STALE
+            self._clock.frame_limit = _FRAME_OF_STREAM if streaming else _FRAME_OF_FILES
+        self.reading, self._playing = False, True
+        await self._replay.play_out()
+        self.ended = True
+
+    async def _play(self, packets: list[bytes], times: list[float]) -> None:
+        """Junk is no sign of a sender, so only a packet that can be read ends a silence."""
+        pipeline, counters = self._pipeline, self._engine.counters
+        invalid, heard_at = counters.packets_invalid, pipeline.heard_at
+        self._playing = True
+        await self._replay.play(Batch.of(packets), np.array(times))
+        self._playing, pipeline.heard_at = False, heard_at
+        if counters.packets_invalid - invalid < len(packets):
+            pipeline.note_arrival(pipeline.clock.monotonic())

@@ -1,0 +1,37 @@
+"""A receiver's reports go back over the link by which its packets came."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+
+from fecd.engine.receive.events import ReportReady
+from fecd.links.channel import Channel
+from fecd.links.packing import Packing
+from fecd.links.writer import PacketWriter
+
+_MOST_WAITING = 64
+"""This many reports wait for the port. The oldest give way, since the later ones say more."""
+
+
+class LinkReports:
+    """A report is dropped while the port is away, and the sender then asks again."""
+
+    def __init__(
+        self, channel: Channel, packing: Callable[[], Packing], now: Callable[[], float]
+    ) -> None:
+        self._channel, self._packing, self._now = channel, packing, now
+        self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
+        self._filled = asyncio.Event()
+
+    def send(self, report: ReportReady) -> None:
+        self._waiting.append(report.packet)
+        self._filled.set()
+
+    async def run(self) -> None:
+        """Each write follows a pause, and so has a writer of its own that leads with a preamble."""
+        while await self._filled.wait():
+            self._filled.clear()
+            packets = list(self._waiting)
+            self._waiting.clear()
+            await PacketWriter(self._channel, self._packing(), self._now).write(packets)
+            await self._channel.drain()
