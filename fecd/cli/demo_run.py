@@ -2,7 +2,6 @@
 
 import contextlib
 import filecmp
-import functools
 import json
 import os
 import sys
@@ -25,6 +24,8 @@ from fecd.wire.manifest import EntryType
 _LINK = ["--ber", "1e-3", "--burst", "4", "--loss", "2%"]
 _CODING = ["--generation", "256", "--redundancy", "30%", "--interleave", "4", "--rate", "40M"]
 _SAMPLE_SIZE = 16 << 20
+_LONGEST_SILENCE = 10.0
+"""While the demo compiles, a log gets a line at least once in this many seconds."""
 _ROWS = {
     "Packets intact": "packets_intact",
     "Packets lost": "packets_lost",
@@ -96,12 +97,21 @@ def _transfer(
 
 @contextlib.contextmanager
 def _stages(screen: Console) -> Iterator[Callable[[str], None]]:
-    """Yields a function that shows the present stage: by a spinner, or once as a line in a log."""
+    """Yields a function that shows the present stage: by a spinner, or as lines in a log."""
+    began, latest, repeat_at = time.monotonic(), "", 0.0
+
+    def log(text: str) -> None:
+        nonlocal latest, repeat_at
+        if (now := time.monotonic()) >= repeat_at or text != latest:
+            line = f"{text}..." if text != latest else f"  still at it, after {now - began:.0f} s"
+            screen.print(line, soft_wrap=True)
+            latest, repeat_at = text, now + _LONGEST_SILENCE
+
     if screen.is_interactive:
         with screen.status("Starting") as status:
             yield status.update
     else:
-        yield functools.cache(lambda text: screen.print(f"{text}...", soft_wrap=True))
+        yield log
 
 
 def _table(counters: list[dict[str, Any]]) -> Table:

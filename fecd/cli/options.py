@@ -67,7 +67,7 @@ KeyFiles = Annotated[
     KEYS.value("FILE", "Require this shared key from fecd keygen. Repeat it to accept several."),
 ]
 PacketSize = Annotated[
-    Text, NETWORK.value("BYTES", "Limit a packet's size. Default 1436, or less to fit the link.")
+    Text, NETWORK.value("BYTES", "Limit a packet's size. Default 1436, or what suits the link.")
 ]
 Ttl = Annotated[
     Text,

@@ -40,7 +40,8 @@ def send(
         _LINK.value(
             "RATE",
             "Send this many bits a second to each, headers included, or max. "
-            "Default 100M; max for udp:// and for --to -; a serial port's baud; 800 for KISS.",
+            "Default 100M, but max for udp:// or standard output, the baud of a serial port, "
+            "and 800 for KISS.",
         ),
     ] = None,
     watch: Annotated[
@@ -163,8 +164,8 @@ def send(
         Text,
         RADIO.value(
             "CODE",
-            "Protect each frame on - or a serial port against bit errors, with ebch:128,120, "
-            "ebch:64,57 or, the strongest, ebch:32,26. Default none.",
+            "Protect frames on standard output or a serial port against bit errors, with "
+            "ebch:128,120, ebch:64,57 or, the strongest, ebch:32,26. Default none.",
             offer=choices("ebch:128,120 ebch:64,57 ebch:32,26"),
         ),
     ] = None,
