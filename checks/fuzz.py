@@ -28,10 +28,11 @@ from checks.fuzz_signed import fuzz_signed
 from checks.fuzz_windows import fuzz_tunnel, fuzz_window
 from fecd.daemons.send.fleet.stored import StoredRoster
 from fecd.daemons.send.fleet.view import FleetView
+from fecd.engine.feedback.audience import Audience
 from fecd.engine.feedback.holdings import Amount
 from fecd.engine.feedback.poller import Poller
-from fecd.engine.feedback.queue_poller import QueuePoller
 from fecd.engine.feedback.roster import Roster
+from fecd.engine.feedback.shipment_goal import ShipmentGoal
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
@@ -497,13 +498,11 @@ def _offer(queue: Queue, shipment: Shipment, items: list[Item]) -> None:
     for receiver, label in shipment.confirmed.items():
         assert len(receiver) == 8 and isinstance(label, bytes)
     settings = poll_settings(2, patience=1.0, cap=1e8, frame_bits=2400, adapt_first=False)
-    asking = QueuePoller(
-        settings,
-        confirmed=shipment.confirmed,
-        awaited=set(),
-        oldest=shipment.number,
-        is_behind=bool,
+    audience = Audience(settings.expected, settings.patience, shipment.confirmed)
+    goal = ShipmentGoal(
+        audience, settings.roster, awaited=set(), oldest=shipment.number, is_behind=bool
     )
+    asking = Poller(settings, goal)
     series_info = SeriesInfo(int.from_bytes(queue.series), shipment.number)
     sender = FileSender(
         content, identity(), _SMALL, Pacing(1e8), SendCounters(), 1, asking, series_info

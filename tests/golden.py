@@ -5,8 +5,10 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from fecd.engine.feedback.queue_poller import QueuePoller
+from fecd.engine.feedback.audience import Audience
+from fecd.engine.feedback.poller import Poller
 from fecd.engine.feedback.reporter import ReceiverIdentity, answer_call
+from fecd.engine.feedback.shipment_goal import ShipmentGoal
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
@@ -261,7 +263,11 @@ def shipment(files, who, number=2, token=TOKEN, how=None):
     size = block_size(how, who.key is not None, who.signing_key is not None)
     content = shipment_of(files, size, token, confirmed=True)
     settings = poll_settings(1, patience=10.0, cap=100e6, frame_bits=8 * 298, adapt_first=False)
-    poller = QueuePoller(settings, confirmed={}, awaited=set(), oldest=1, is_behind=lambda _: False)
+    audience = Audience(settings.expected, settings.patience)
+    goal = ShipmentGoal(
+        audience, settings.roster, awaited=set(), oldest=1, is_behind=lambda _: False
+    )
+    poller = Poller(settings, goal)
     series_info = SeriesInfo(SERIES, number, resends=True)
     sender = FileSender(
         content, who, how, Pacing(100e6), SendCounters(), poller=poller, series_info=series_info

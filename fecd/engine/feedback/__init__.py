@@ -1,8 +1,9 @@
 """Feedback lets receivers tell a sender of files what they lack, and how fast it may send.
 
-- On the sender, `poller` turns each notice into a poll, and keeps track of the receivers that
-  answer. It has two parts: `poll_share` keeps the number of reports small, and `adaptation` sets
-  the redundancy and runs `fecd.engine.rate`. `queue_poller` has the stricter rules of a queue.
+- On the sender, `poller` turns each notice into a poll. Its `audience` has the receivers that
+  answer, `poll_share` keeps the number of reports small, and `adaptation` sets the redundancy and
+  runs `fecd.engine.rate`.
+- Its `goal` says when the transfer is over. A queue has the stricter `shipment_goal`.
 - The `roster` outlasts the pollers, and knows each receiver by name. It keeps what each lacks in
   `holdings`, and each one's `link_quality`. `roll_caller` finds out who is there, with or without
   a transfer, and `starvation` finds those that only notices reach.

@@ -1,22 +1,22 @@
-"""Keeps track of a sender's receivers, when they give feedback.
+"""Polls the receivers of one transfer, when they give feedback.
 
 Every notice is then a poll, which some of the receivers answer with a report. A receiver whose
 confirmation has been acknowledged falls silent, so that the rest are heard more often.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fecd.engine.feedback.adaptation import Adaptation
+from fecd.engine.feedback.audience import Audience, Member
 from fecd.engine.feedback.deferral import Deferral
-from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, Poll, PollShare
+from fecd.engine.feedback.goal import Goal, Quorum
+from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, Poll
 from fecd.engine.feedback.roster import Roster
 from fecd.engine.feedback.slow_receivers import SlowReceivers
-from fecd.engine.feedback.starvation import Starvation
 from fecd.engine.rate.control import Cause
-from fecd.wire.control import RESUMED, Control, Need, Notice, Report
+from fecd.wire.control import Control, Need, Notice, Report
 from fecd.wire.header import MAX_GENERATIONS
 
 _PACKETS_PER_POLL = 256
@@ -33,27 +33,20 @@ _GREETING = 0.5
 """The sender waits this many seconds for a first report, and then sends as if without feedback."""
 _GREETING_POLLS = 8
 """It also waits for this many polls to leave, of which the last five ask every receiver."""
-_LONGEST_GAP = 1.0
-"""A gap between two polls counts for at most this many seconds of a receiver's time.
-
-A longer one is the sender's doing: its link is slow or was down, or its process was held up.
-"""
 _DROWNED = 1.0
 """If reports stop for this many seconds during a search, its packets may crowd out the polls."""
 _QUIET_RATE = 250e3
 """The sender then slows to this many bits a second, at which polls pass a link a tenth as fast."""
 _GIVEN_UP = 8.0
 """After this many seconds of silence even so, it is the receivers that have gone."""
-_QUIET_POLLS = 4
-"""After this many quiet polls of everyone, no further receiver is expected."""
-_FUTILE_ANSWERS = 8
-"""A receiver that has made no progress from this many answers gains nothing from them."""
 _MAX_MEMBERS = 100_000
 """Further receivers than this many are ignored unless expected, to bound the memory they take."""
 _PROBE = 4
 """A receiver that no data reaches is sent this many packets an answer, until one arrives."""
 _CROWD = 2 * REPORTS_PER_POLL
 """Among more receivers than this, each answers fewer than half of the polls."""
+_DOZING_INTERVAL = 0.5
+"""While the goal lets them doze, polls are this many seconds apart."""
 _STOPPED = 1.0
 """After this many seconds without progress, a receiver's output counts as stopped."""
 
@@ -92,62 +85,35 @@ class Brake(NamedTuple):
     others_wait: bool
 
 
-@dataclass(slots=True)
-class Member:
-    """A member is one receiver, as its reports show it."""
-
-    name: bytes
-    heard_at: float
-    progress_at: float
-    progress: int = 0
-    answers_since_progress: int = 0
-    poll: int = -1
-    """This is the index of the latest poll that the receiver has answered."""
-    done: bool = False
-    failed: bool = False
-    declined: bool = False
-    """If True, the receiver has `failed` only because it does not want all the files."""
-    starvation: Starvation = field(default_factory=Starvation)
-
-
 class Poller:
-    """A poller turns notices into polls, and learns from the reports how each receiver fares."""
+    """A poller turns notices into polls, and sets the sender's pace by the reports."""
 
-    def __init__(self, settings: PollSettings) -> None:
+    def __init__(self, settings: PollSettings, goal: Goal | None = None) -> None:
+        """Without a `goal`, the transfer waits for the receivers that the settings expect."""
         self._settings = settings
         self._roster = settings.roster
-        self.expected = settings.expected
-        self.members: dict[bytes, Member] = {}
-        self.confirmed = 0
-        self.confirmed_before: Mapping[bytes, bytes] = {}
-        self.declined_before: Mapping[bytes, bytes] = {}
-        """These have names by ids. They stand for expected hosts that have not answered anew."""
+        self._goal = goal or Quorum(Audience(settings.expected, settings.patience), self._roster)
+        self.audience = self._goal.audience
+        self.members, self._polls = self.audience.members, self.audience.polls
         self.limit = MAX_GENERATIONS
         """Some receiver has no room yet for generations from this one on."""
         self.greeting = True
         """This is True while data waits for the first report."""
-        self._declined = 0
         self._slowest: Member | None = None
         """This is the receiver that sets the `limit`."""
         self._limits: dict[bytes, int] = {}
         self._to_acknowledge: dict[bytes, None] = {}
-        self._resumed: set[bytes] = set()
-        self._polls = PollShare(settings.expected)
         self._usual = Adaptation(
             settings.cap, settings.frame_bits, adapt_first=settings.adapt_first
         )
         """This follows the receivers that are not set aside."""
         self._deferral = Deferral(settings.slow) if settings.slow else None
-        self._polled_at = math.inf
-        """The latest poll left at this time, plus whatever has been excused since."""
         self._reported_at = math.inf
         self._round_trip = 0.0
         """The latest report came at that time, after this many seconds."""
         self._now = -math.inf
         """This is the time of the latest poll or report."""
         self._started: float | None = None
-        self._busy_at = -math.inf
-        """At this time the sender last served a receiver, or heard that one had finished."""
         self._asked_at = math.inf
         """At this time a receiver last reported while it still wanted packets."""
 
@@ -166,17 +132,12 @@ class Poller:
         member = self.members.get(self._adaptation.slowed_for or b"")
         if member is None or (cause := self._adaptation.control.cause) is None:
             return None
-        return Brake(member.name, cause, others_wait=self.takers - self.confirmed > 1)
-
-    @property
-    def takers(self) -> int:
-        """Returns how many receivers have been heard and have not declined."""
-        return len(self.members) - self._declined
+        return Brake(member.name, cause, others_wait=self.audience.takers - self.confirmed > 1)
 
     @property
     def rate(self) -> float:
         """Returns the rate to send at. If nobody reports, that is the configured rate."""
-        following = self.takers or self.greeting
+        following = self.audience.takers or self.greeting
         if self._settings.keeps_cap or not following:
             return self._settings.cap
         control = self._adaptation.control
@@ -192,7 +153,9 @@ class Poller:
 
     def interval(self, now: float, *, idle: bool) -> float:
         """Returns the seconds between polls. The sender is `idle` if it has only polls to send."""
-        settings = self._settings
+        if idle and self._goal.may_doze(now):
+            return _DOZING_INTERVAL
+        settings, idle = self._settings, idle and not self._goal.has_enough
         crowd = settings.poll_interval * len(self.members) / REPORTS_PER_POLL
         opening = self._polls.next_index < _OPENING_POLLS and self._adaptation.control.searching
         packets = _OPENING_PACKETS if opening else _PACKETS_PER_POLL
@@ -202,50 +165,27 @@ class Poller:
         return min(max(crowd, sample, least, lull), settings.poll_interval)
 
     @property
-    def succeeded(self) -> bool:
-        """Says whether the expected hosts or number have confirmed, or else all takers."""
-        if names := self._roster.expected:
-            before = len(self.confirmed_before) + len(self.declined_before)
-            if self.confirmed + self._declined + before < len(names):
-                return False
-            return self._roster.is_satisfied(*self.verdicts())
-        if self.expected is not None:
-            return self.confirmed >= self.expected
-        return 0 < self.confirmed == self.takers
-
-    def verdicts(self) -> tuple[dict[bytes, bytes], dict[bytes, bytes]]:
-        """Returns the receivers that have confirmed and those that have declined, with names."""
-        members = self.members
-        confirmed, declined = (
-            {key: name for key, name in before.items() if key not in members}
-            for before in (self.confirmed_before, self.declined_before)
-        )
-        confirmed |= {key: each.name for key, each in members.items() if each.done}
-        declined |= {key: each.name for key, each in members.items() if each.declined}
-        return confirmed, declined
+    def confirmed(self) -> int:
+        return self.audience.confirmed
 
     @property
     def any_waiting(self) -> bool:
-        return self.confirmed < self.takers
+        return self.confirmed < self.audience.takers
+
+    @property
+    def succeeded(self) -> bool:
+        return self._goal.succeeded
 
     @property
     def all_resumed(self) -> bool:
-        """Says whether every receiver is known, and had some of the content before."""
-        return self.expected is not None and len(self._resumed) >= max(self.expected, self.takers)
+        return self._goal.all_resumed
 
     def is_over(self, now: float, *, idle: bool) -> bool:
-        """Says whether the transfer should end."""
-        self._catch_up(now)
-        if self._roster.expected:
-            if not self._anyone_is_worth_waiting_for(now) and self.succeeded:
-                return True
-        elif self.expected is not None and self.succeeded and self.confirmed == self.takers:
-            return True
-        return idle and self._has_nobody_to_wait_for(now)
+        self.audience.catch_up(now)
+        return self._goal.is_over(now, idle=idle)
 
     def queue_status(self, room: int) -> list[Control]:
-        """Returns what a queue sends after each poll, in a message of up to `room` bytes."""
-        return []
+        return self._goal.messages(room)
 
     def carry_on_from(self, other: "Poller") -> None:
         """Starts with what a transfer that has just ended has learnt, if any confirmed it."""
@@ -266,18 +206,19 @@ class Poller:
 
     def repair_for(self, k: int) -> int | None:
         """Returns the repair packets for a generation, or None for the configured number."""
-        return self._adaptation.repair_for(k) if self.takers else None
+        return self._adaptation.repair_for(k) if self.audience.takers else None
 
     def poll(
         self, notice: Notice, index: int, now: float, room: int, *, busy: bool = False
     ) -> Notice:
         """Makes a poll of a notice, with up to `room` acknowledgements. It is `busy` amid data."""
+        audience = self.audience
         if self._started is None:
-            self._started = self._busy_at = now
-        self._catch_up(now)
-        self._now = self._polled_at = now
+            self._started = audience.busy_at = now
+        audience.catch_up(now)
+        self._now = audience.polled_at = now
         self.greeting &= now < self._started + _GREETING or len(self._polls.polls) < _GREETING_POLLS
-        self._polls.open_poll(index, now, busy=busy, number_known=self.expected is not None)
+        self._polls.open_poll(index, now, busy=busy, number_known=audience.expected is not None)
         self._roster.note_poll(self._polls.share)
         if self._deferral:
             self._defer(self._deferral, notice, index, now)
@@ -289,21 +230,9 @@ class Poller:
             share=self._polls.share, calibrated=self._polls.calibrated, acknowledged=acknowledged
         )
 
-    def _catch_up(self, now: float) -> None:
-        """Excuses the time in which no poll could leave, so that no receiver is blamed for it."""
-        if (seconds := now - self._polled_at - _LONGEST_GAP) > 0:
-            self._polled_at += seconds
-            self._excuse(seconds, now)
-
-    def _excuse(self, seconds: float, now: float) -> None:
-        self._busy_at = min(self._busy_at + seconds, now)
-        for member in self.members.values():
-            member.heard_at = min(member.heard_at + seconds, now)
-            member.progress_at = min(member.progress_at + seconds, now)
-
     def is_waiting(self, now: float, *, idle: bool) -> bool:
         """Says whether the transfer can go no further until receivers answer."""
-        return self.greeting or idle
+        return not self._goal.may_doze(now) if idle else self.greeting
 
     def holding_up(self, now: float) -> bytes | None:
         """Returns the name of the receiver that sets the `limit`, if it has come to a stop."""
@@ -314,8 +243,7 @@ class Poller:
         """A deferred receiver may be too swamped to hear polls, so its silence does not count."""
         for receiver in filter(deferral.defers, deferral.slow.aside.keys() & self.members.keys()):
             self.members[receiver].heard_at = self.members[receiver].progress_at = now
-        waiting = (key for key, each in self.members.items() if self._worth_waiting_for(each, now))
-        deferral.handle_poll(notice, index, now, waiting, self._usual)
+        deferral.handle_poll(notice, index, now, self.audience.worth_waiting_for(now), self._usual)
 
     def _defers(self, receiver: bytes) -> bool:
         return self._deferral is not None and self._deferral.defers(receiver)
@@ -329,14 +257,22 @@ class Poller:
         for receiver, limit in self._limits.items():
             if self._defers(receiver):
                 continue
-            if limit < self.limit and self._worth_waiting_for(self.members[receiver], now):
-                self.limit, self._slowest = limit, self.members[receiver]
+            member = self.members[receiver]
+            if limit < self.limit and self.audience.is_worth_waiting_for(member, now):
+                self.limit, self._slowest = limit, member
 
     def handle_report(self, report: Report, now: float, *, busy: bool) -> bool:
         """Takes in a report, and says whether its needs deserve an answer.
 
         The sender is `busy` while it sends data. Only then does a report show what the link takes.
         """
+        report = self._goal.interpret(report)
+        served = self._take(report, now, busy=busy)
+        if report.receiver in self.members:
+            self._goal.note_report(report, now, served=served)
+        return served
+
+    def _take(self, report: Report, now: float, *, busy: bool) -> bool:
         poll, member = self._polls.polls.get(report.poll), self.members.get(report.receiver)
         if poll is None or (member is None and not self._has_room_for(report)):
             return False
@@ -344,33 +280,43 @@ class Poller:
             member = self.members[report.receiver] = Member(report.name, now, now)
         if report.poll <= member.poll:
             return False
-        self.greeting = False
-        self._catch_up(now)
-        self._polls.note_report(poll, now)
-        self._reported_at, self._round_trip = now, now - poll.sent_at
-        self._now = now
         finished_before = member.done or member.failed
-        self._update(member, report, now, busy=busy)
-        answers = member.answers_since_progress
-        member.starvation.handle_report(report, now, busy=poll.busy, answers=answers)
-        self._roster.handle_report(report, now, starved=member.starvation.starved)
+        self._record(member, report, poll, now, busy=busy)
         if report.done or report.failed:
             self._to_acknowledge[report.receiver] = None
             if not finished_before:
-                self._busy_at = now
+                self.audience.busy_at = now
                 poll.quiet = False
             return False
-        if self._is_stalled(member, now):
+        if self.audience.is_stalled(member, now):
             return False
         poll.quiet = False
         report = self._corrected(report)
         if busy:
-            self._busy_at = now
+            self.audience.busy_at = now
         if not self._defers(report.receiver):
             self._adapt(report, poll, now)
         if self._deferral:
             self._deferral.handle_report(report, poll.sent_at, now, self._adaptation, busy=busy)
         return not self._defers(report.receiver)
+
+    def _record(
+        self, member: Member, report: Report, poll: Poll, now: float, *, busy: bool
+    ) -> None:
+        self.greeting = False
+        self.audience.catch_up(now)
+        self._polls.note_report(poll, now)
+        self._now = self._reported_at = now
+        self._round_trip = now - poll.sent_at
+        self.audience.update(member, report, now, busy=busy)
+        answers = member.answers_since_progress
+        member.starvation.handle_report(report, now, busy=poll.busy, answers=answers)
+        self._roster.handle_report(report, now, starved=member.starvation.starved)
+        if busy or report.needs or report.limit is not None:
+            self._asked_at = now
+        self._limits.pop(report.receiver, None)
+        if report.limit is not None:
+            self._limits[report.receiver] = report.limit
 
     def _has_room_for(self, report: Report) -> bool:
         return len(self.members) < _MAX_MEMBERS * (1 + (report.name in self._roster.expected))
@@ -379,54 +325,9 @@ class Poller:
         """Notes that packets will be sent because this receiver asked for them."""
         self.members[receiver].answers_since_progress += 1
 
-    def _update(self, member: Member, report: Report, now: float, *, busy: bool) -> None:
-        declined = report.declined and report.failed and not (report.done or member.done)
-        self._declined += declined - member.declined
-        self.confirmed += report.done and not member.done
-        member.poll = report.poll
-        member.heard_at = now
-        member.done |= report.done
-        member.failed = report.failed
-        member.declined = declined
-        if report.progress != member.progress or (busy and not report.needs):
-            member.progress = report.progress
-            member.progress_at = now
-            member.answers_since_progress = 0
-        if report.progress & RESUMED or report.done:
-            self._resumed.add(report.receiver)
-        if busy or report.needs or report.limit is not None:
-            self._asked_at = now
-        self._limits.pop(report.receiver, None)
-        if report.limit is not None:
-            self._limits[report.receiver] = report.limit
-
     def _adapt(self, report: Report, poll: Poll, now: float) -> None:
         crowd = len(self.members) > _CROWD
         self._adaptation.steer_rate(report, poll, now, crowd=crowd)
         if poll.busy:
             alone = len(self.members) == 1
             self._adaptation.follow_loss(report, now, self._polls.share, alone=alone)
-
-    def _is_stalled(self, member: Member, now: float) -> bool:
-        """Says whether a receiver gains nothing from answers, or has stood still far too long."""
-        waited = now - member.progress_at
-        futile = member.answers_since_progress >= _FUTILE_ANSWERS
-        return waited > self._settings.patience * (1 if futile else 30)
-
-    def _worth_waiting_for(self, member: Member, now: float) -> bool:
-        heard = now - member.heard_at < self._settings.patience / self._polls.share
-        return heard and not (member.done or member.failed or self._is_stalled(member, now))
-
-    def _anyone_is_worth_waiting_for(self, now: float) -> bool:
-        return any(self._worth_waiting_for(member, now) for member in self.members.values())
-
-    def _has_nobody_to_wait_for(self, now: float) -> bool:
-        if self._anyone_is_worth_waiting_for(now):
-            return False
-        all_heard = self.takers >= self.expected if self.expected else bool(self.members)
-        if self._roster.expected:
-            names = {key: each.name for key, each in self.members.items()}
-            all_heard = not self._roster.absent_from(names)
-        if all_heard and (self.expected or self._polls.quiet_polls >= _QUIET_POLLS):
-            return True
-        return now - self._busy_at > self._settings.patience

@@ -28,8 +28,9 @@ from fecd.daemons.send.schedules.time_slices import SLICE, TimeSlices
 from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
-from fecd.engine.feedback.poller import Member
-from fecd.engine.feedback.queue_poller import QueuePoller
+from fecd.engine.feedback.audience import Audience, Member
+from fecd.engine.feedback.poller import Poller
+from fecd.engine.feedback.shipment_goal import ShipmentGoal
 from fecd.storage.source.queue import Shipment, ShipmentStage
 
 _WAIT_BUSY = 0.3
@@ -72,7 +73,8 @@ class _Offer:
     """An offer is one stretch of sending a shipment and polling for it."""
 
     shipment: Shipment
-    poller: QueuePoller
+    poller: Poller
+    goal: ShipmentGoal
     awaited: set[bytes]
     """These receivers were present when the offer began, and lacked the shipment."""
     is_newest: bool
@@ -82,7 +84,7 @@ class _Offer:
 
     @property
     def unheard(self) -> set[bytes]:
-        return self.awaited - self.poller.heard
+        return self.awaited - self.goal.heard
 
 
 class ConfirmingSchedule:
@@ -109,7 +111,7 @@ class ConfirmingSchedule:
         # An earlier run that left a shipment open was waiting for more receivers than it had.
         most_confirmed = max((len(each.confirmed) for each in queue.pending()), default=0)
         self._wanted = self._receivers.expected or most_confirmed + 1
-        self._last_poller: QueuePoller | None = None
+        self._last_poller: Poller | None = None
         self._served_at = -math.inf
         self._slices = TimeSlices()
         self._backoff = Backoff()
@@ -227,7 +229,7 @@ class ConfirmingSchedule:
 
     async def _offer(self, shipment: Shipment) -> None:
         offer = self._new_offer(shipment)
-        poller = offer.poller
+        audience = offer.goal.audience
         if (transfer := await self._transfer_for(offer)) is None:
             return
         self._loads.update()
@@ -235,8 +237,8 @@ class ConfirmingSchedule:
         enough = partial(self._should_park, offer, transfer)
         on_answer = partial(self._handle_answer, offer)
         await self._runner.run(transfer, enough, on_answer=on_answer, parks=True)
-        self._roster.note_takers(key for key, each in poller.members.items() if not each.declined)
-        self._receivers.record(poller)
+        self._roster.note_takers(key for key, each in audience.members.items() if not each.declined)
+        self._receivers.record(audience)
         self._receivers.warn_of_surplus(len(self._roster.takers))
         if self.queue.is_open(shipment):
             self._conclude(offer, transfer)
@@ -245,22 +247,25 @@ class ConfirmingSchedule:
         pending = self._pending()
         earlier = [each for each in pending if each.number < shipment.number]
         awaited = self._present_and_lacking(shipment)
-        poller = QueuePoller(
-            self._receivers.poll_settings(),
-            confirmed=self._progress[shipment].confirmed,
+        settings, progress = self._receivers.poll_settings(), self._progress[shipment]
+        audience = Audience(settings.expected, settings.patience, progress.confirmed)
+        if self._roster.expected:
+            audience.confirmed_before = shipment.confirmed
+            audience.declined_before = progress.declined
+        goal = ShipmentGoal(
+            audience,
+            self._roster,
             awaited=awaited,
             oldest=pending[0].number,
             is_behind=lambda receiver: any(self._lacks(receiver, each) for each in earlier),
         )
-        if self._roster.expected:
-            poller.confirmed_before = shipment.confirmed
-            poller.declined_before = self._progress[shipment].declined
+        poller = Poller(settings, goal)
         served_lately = self._clock.monotonic() - self._served_at < _WAIT_EXPECTING
         if self._last_poller is not None and served_lately:
             poller.carry_on_from(self._last_poller)
         self._last_poller = poller
         is_newest, now = shipment is pending[-1], self._clock.monotonic()
-        offer = _Offer(shipment, poller, awaited, is_newest, now, self._packets_sent)
+        offer = _Offer(shipment, poller, goal, awaited, is_newest, now, self._packets_sent)
         self._update_least(offer)
         return offer
 
@@ -277,20 +282,20 @@ class ConfirmingSchedule:
 
     async def _should_park(self, offer: _Offer, transfer: Transfer) -> bool:
         """Says whether an offer has gone on long enough. It also follows the sources meanwhile."""
-        backlog, poller, engine = self.queue.backlog, offer.poller, transfer.engine
+        backlog, goal, engine = self.queue.backlog, offer.goal, transfer.engine
         backlog.take_changes()
         now = self._clock.monotonic()
-        rested = poller.rested(now)
-        if not engine.idle or (poller.heard and not rested):
+        rested = goal.rested(now)
+        if not engine.idle or (goal.heard and not rested):
             self._served_at = now
         if engine.withdrawn or self._should_give_way(offer, transfer, now):
             return True
-        if not engine.idle or (poller.has_enough and not poller.behind):
+        if not engine.idle or (goal.has_enough and not goal.behind):
             return False
         if offer.unheard:
             return rested > _WAIT_EXPECTING
-        other_work = backlog.can_ship or poller.behind or not offer.is_newest
-        if other_work or poller.failed(now) or not self._keys.are_current(engine.identity):
+        other_work = backlog.can_ship or goal.behind or not offer.is_newest
+        if other_work or goal.failed(now) or not self._keys.are_current(engine.identity):
             return rested > _WAIT_BUSY
         return rested > (_WAIT_IDLE if self.queue.watches else _WAIT_EXPECTING)
 
@@ -301,18 +306,18 @@ class ConfirmingSchedule:
 
     def _should_give_way(self, offer: _Offer, transfer: Transfer, now: float) -> bool:
         """Says whether an offer that still serves some receiver should let another go first."""
-        shipment, poller, engine = offer.shipment, offer.poller, transfer.engine
+        shipment, goal, engine = offer.shipment, offer.goal, transfer.engine
         passed = engine.frontier == transfer.content.layout.generations
         if engine.ending or not (passed or shipment.stage == ShipmentStage.SENT):
             return False  # A first pass that is cut short would begin its window again.
         if offer.unheard and now < offer.began + _WAIT_EXPECTING:
             return False
-        if not poller.serving(now):  # Those that ask could only store it, and need an older one.
-            return not engine.idle and bool(poller.behind)
+        if not goal.serving(now):  # Those that ask could only store it, and need an older one.
+            return not engine.idle and bool(goal.behind)
         done_at = {
             receiver: member.heard_at
-            for receiver, member in poller.members.items()
-            if member.done and (receiver in self._present or receiver in poller.heard)
+            for receiver, member in goal.audience.members.items()
+            if member.done and (receiver in self._present or receiver in goal.heard)
         }
         others = [each for each in self._pending() if each is not shipment]
         next_of = self._next_numbers(set(done_at), others)
@@ -330,13 +335,13 @@ class ConfirmingSchedule:
         """Without `--receivers`, each destination must answer, though two may lead to one host."""
         if self._receivers.expected is not None:
             return
-        poller = offer.poller
-        self._wanted = max(self._wanted, poller.takers)
+        audience = offer.goal.audience
+        self._wanted = max(self._wanted, audience.takers)
         if self.queue.removes:  # A newcomer must not stand in for a host that is away.
-            absent = self._roster.takers - poller.members.keys()
-            self._wanted = max(self._wanted, poller.takers + len(absent))
+            absent = self._roster.takers - audience.members.keys()
+            self._wanted = max(self._wanted, audience.takers + len(absent))
         any_silent = bool(self._silent_destinations(offer.shipment))
-        poller.least = max(self._wanted, poller.takers + any_silent)
+        offer.goal.least = max(self._wanted, audience.takers + any_silent)
 
     def _silent_destinations(self, shipment: Shipment) -> list[Destination]:
         answered = self._progress[shipment].answered
@@ -344,13 +349,13 @@ class ConfirmingSchedule:
 
     def _conclude(self, offer: _Offer, transfer: Transfer) -> None:
         """Records what an offer has shown, and then calls its shipment done or parks it."""
-        shipment, poller, engine = offer.shipment, offer.poller, transfer.engine
+        shipment, goal, engine = offer.shipment, offer.goal, transfer.engine
         state, progress = self.queue.state, self._progress[shipment]
-        failed = set() if engine.withdrawn else poller.failed(self._clock.monotonic())
+        failed = set() if engine.withdrawn else goal.failed(self._clock.monotonic())
         self._record_answers(offer, failed)
-        complete = poller.complete and engine.ending
+        complete = goal.complete and engine.ending
         # Without --receivers, the next run waits for one more than the state has of an open one.
-        if complete or self._receivers.expected or len(shipment.confirmed) < poller.least:
+        if complete or self._receivers.expected or len(shipment.confirmed) < goal.least:
             for receiver in progress.unsaved:
                 state.confirm(shipment, receiver, shipment.confirmed[receiver])
             progress.unsaved.clear()
@@ -360,14 +365,14 @@ class ConfirmingSchedule:
             state.advance(shipment, ShipmentStage.DONE)
         elif not (engine.withdrawn or self._stopping.is_set()):
             self._park(shipment, transfer, failed | self._record_misses(offer))
-            if not poller.has_enough:
+            if not goal.has_enough:
                 self._say_why_kept(offer)
             if self._roster.expected and offer.unheard:  # A stranger may be all that it waited for.
                 self._to_recheck.append(shipment)
 
     def _record_answers(self, offer: _Offer, failed: set[bytes]) -> None:
         shipment, progress = offer.shipment, self._progress[offer.shipment]
-        for receiver in offer.poller.heard:
+        for receiver in offer.goal.heard:
             member = offer.poller.members[receiver]
             progress.misses.pop(receiver, None)
             member.failed = receiver in failed
@@ -385,7 +390,7 @@ class ConfirmingSchedule:
             if newly_done:
                 shipment.confirmed[receiver] = member.name
                 progress.unsaved.append(receiver)
-        self._present |= offer.poller.heard
+        self._present |= offer.goal.heard
 
     def _record_misses(self, offer: _Offer) -> set[bytes]:
         """Returns the receivers that have now let too many offers of the shipment pass."""
@@ -425,7 +430,7 @@ class ConfirmingSchedule:
                 text = f"no receiver answered from {', '.join(str(each.to) for each in silent)}"
                 lacking = receivers.fleet.view.who_lacks(shipment.confirmed)
                 return "; ".join([text, *lacking, receivers.fleet.why_no_answer(silent)])
-        return receivers.describe_shortfall(offer.poller, wanted, answered=answered)
+        return receivers.describe_shortfall(offer.goal.audience, wanted, answered=answered)
 
     def _handle_revision(self, shipment: Shipment) -> None:
         """A changed shipment needs a new transfer, which those that failed the old one may take."""

@@ -18,8 +18,10 @@ from fecd.daemons.send.mirror.standings import Standings
 from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
+from fecd.engine.feedback.audience import Audience
+from fecd.engine.feedback.poller import Poller
 from fecd.mirror.sending.packing import new_pages
-from fecd.mirror.sending.round_poller import RoundPoller
+from fecd.mirror.sending.round_goal import RoundGoal
 from fecd.mirror.sending.snapshot import Snapshot
 from fecd.mirror.sending.survey import HostSurvey, SurveyedHost
 from fecd.mirror.wants import FILES, among, unpack_wants
@@ -59,7 +61,7 @@ class MirrorSchedule:
         self._answered = asyncio.Event()
         self._likely_pages: list[bytes] = []
         """A host that lacks the top probably lacks these pages too."""
-        self._poller: RoundPoller | None = None
+        self._poller: Poller | None = None
         self._gave_way = False
         """True if the latest round ended for a new version, or found its own out of date."""
         self._time_slice = _LONG_ROUND
@@ -142,7 +144,10 @@ class MirrorSchedule:
         asked = {receiver: frozenset(host.wants) for receiver, host in hosts.items()}
         lacked = {receiver: host.lacking for receiver, host in hosts.items()}
         self._doubt_mismatches(hosts)
-        poller = RoundPoller(settings, asked.keys(), len(survey.hosts))
+        goal = RoundGoal(
+            Audience(len(survey.hosts), settings.patience), asked.keys(), settings.slow
+        )
+        poller = Poller(settings, goal)
         if self._poller is not None:
             poller.carry_on_from(self._poller)
         self._poller = poller
@@ -155,23 +160,23 @@ class MirrorSchedule:
             nonlocal cut_short
             lasted = self._clock.monotonic() - now
             cut_short = lasted > self._time_slice and self._follower.latest is not snapshot
-            return cut_short or (lasted > _LONG_ROUND and self._holds_up_others(poller))
+            return cut_short or (lasted > _LONG_ROUND and self._holds_up_others(goal))
 
         await self._rounds.send(self.offerer.offer.edition, pack, enough=gives_way, poller=poller)
         if cut_short:
             self._time_slice = _LONG_ROUND if lacking < self._lacked else 2 * self._time_slice
             self._lacked = lacking
-        for receiver in () if cut_short else poller.awaited:
-            trouble = poller.troubles.get(receiver)
+        for receiver in () if cut_short else goal.awaited:
+            trouble = goal.troubles.get(receiver)
             hosts[receiver].note_served(asked[receiver], lacked[receiver], trouble)
         self._gave_way = cut_short or bool(self._rounds.left_out)
         survey.begin(self._clock.monotonic(), new_version=False)
         self.offerer.hurry()
 
-    def _holds_up_others(self, poller: RoundPoller) -> bool:
+    def _holds_up_others(self, goal: RoundGoal) -> bool:
         """Says whether a round goes on only for hosts in trouble, while another wants more."""
         wanting = self._survey.wanting(self._clock.monotonic())
-        return poller.only_troubled_remain and not all(map(poller.troubles.get, wanting))
+        return goal.only_troubled_remain and not all(map(goal.troubles.get, wanting))
 
     @property
     def _long_round(self) -> float:

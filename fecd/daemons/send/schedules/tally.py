@@ -84,16 +84,17 @@ class ConfirmationTally:
         if origin in self._silent:
             self._silent.remove(origin)
         if self.receivers.expected is None:
-            awaited = self._poller.members and any(each in self._silent for each in self._awaited)
-            self._poller.expected = self._poller.takers + 1 if awaited else None
+            audience = self._poller.audience
+            awaited = audience.members and any(each in self._silent for each in self._awaited)
+            audience.expected = audience.takers + 1 if awaited else None
 
     def conclude(self, transfer: Transfer) -> None:
         """Announces how each receiver has fared, and then the files or what they lack."""
         poller, receivers = self._poller, self.receivers
         if poller is None:
             return
-        receivers.record(poller)
-        receivers.warn_of_surplus(poller.takers)
+        receivers.record(poller.audience)
+        receivers.warn_of_surplus(poller.audience.takers)
         for receiver, member in poller.members.items():
             if self._verdicts.get(receiver) != (verdict := (member.done, member.failed)):
                 self._verdicts[receiver] = verdict
@@ -111,5 +112,7 @@ class ConfirmationTally:
                 why = receivers.fleet.why_no_answer([each])
                 self._console.say(f"no receiver answered from {each.to}; {why}")
             wanted = receivers.expected or len(poller.members) + len(silent)
-            text = receivers.describe_shortfall(poller, wanted, answered=bool(poller.members))
+            text = receivers.describe_shortfall(
+                poller.audience, wanted, answered=bool(poller.members)
+            )
             self._console.say(text, Priority.ERROR)

@@ -9,7 +9,8 @@ from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.daemons.settings import SendSettings
 from fecd.engine.feedback.adaptation import Adaptation
-from fecd.engine.feedback.poller import Member, Poller, PollSettings
+from fecd.engine.feedback.audience import Audience, Member
+from fecd.engine.feedback.poller import PollSettings
 from fecd.engine.feedback.roster import RosterEntry
 from fecd.engine.feedback.slow_receivers import SlowReceivers
 from fecd.units import format_rate, format_size
@@ -92,14 +93,14 @@ class Receivers:
             text = f"{name} takes --min-rate {rate} again"
         self._console.event("pace", text, name=name, slow=slow)
 
-    def record(self, poller: Poller) -> None:
+    def record(self, audience: Audience) -> None:
         """Keeps a transfer's result for the summary."""
         self.confirmed, self.unconfirmed = [], []
-        for member in poller.members.values():
+        for member in audience.members.values():
             names = self.confirmed if member.done else self.unconfirmed
             names.append(member.name.decode(errors="replace"))
-        members = {receiver: member.name for receiver, member in poller.members.items()}
-        unheard = set(self.roster.absent_from({**poller.confirmed_before, **members}))
+        members = {receiver: member.name for receiver, member in audience.members.items()}
+        unheard = set(self.roster.absent_from({**audience.confirmed_before, **members}))
         unheard.difference_update(members.values())
         self.unconfirmed += sorted(name.decode(errors="replace") for name in unheard)
 
@@ -142,9 +143,9 @@ class Receivers:
             "confirmed, and has since fallen silent" if entry and entry.silent else "has everything"
         )
 
-    def describe_shortfall(self, poller: Poller, wanted: int, *, answered: bool) -> str:
+    def describe_shortfall(self, audience: Audience, wanted: int, *, answered: bool) -> str:
         """Says how many have confirmed, and who has not. If nobody has `answered`, it says why."""
-        roster, (confirmed, declined) = self.roster, poller.verdicts()
+        roster, (confirmed, declined) = self.roster, audience.verdicts()
         count = len(confirmed)
         if roster.expected:
             wanted = len(roster.expected)
