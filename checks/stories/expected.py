@@ -160,6 +160,11 @@ QUERIES = {
     "Decode time": noisy(both((0, 3)), idle={}, others={"alpha": (0, 3)}),
     "Sliding windows: recovered": NONE,
     "Sliding windows: given up": NONE,
+    "Signal": stories(others={}),
+    "Frames: found": stories(others={}),
+    "Frames: realigned": stories(others={}),
+    "Frames: corrected": stories(others={}),
+    "Frames: beyond the code": stories(others={}),
     "Queue: queued": stories(
         healthy=sender((0, 5)), long=sender(1), idle=sender(0), ruined=sender((0, 50)),
         cut_off=sender(about(ABSENCE, 0.05)), wrong_key=sender(about(SECONDS, 0.05))),

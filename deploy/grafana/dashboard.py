@@ -172,6 +172,14 @@ FOLDED = {
              {"recovered": arrivals("packets_recovered"),
               "given up": recorded("window_given_up:rate30s")}),
     ],
+    "Serial lines and radios": [
+        plot("Signal", "dB", "The Es/N0 that a receiver with --soft estimates from its frames.",
+             {"": received("estimated_esn0_db")}, width=12).min(None),
+        plot("Frames", "short", "In a second. Those beyond the frame code go on to repair.",
+             {"found": arrivals("link_frames"), "realigned": arrivals("link_frames_realigned"),
+              "corrected": arrivals("link_frames_corrected"),
+              "beyond the code": arrivals("link_frames_uncorrected")}, width=12),
+    ],
     "Senders": [
         plot("Queue", "short", "Held files are open, changing or unreadable, and not queued yet.",
              {"queued": "fecd_send_queue_files", "held": "fecd_send_files_held"}, width=6),

@@ -21,9 +21,8 @@ from fecd.links.kiss import KissReader
 from fecd.links.packing import Packing, packing_for
 
 _STDIN = 0
-_LEAD_IN = 256
-"""A preamble and a frame's head take fewer bytes than this, as a sender writes them."""
 _INPUT_PER_BYTE = {None: 1, "i8": 8, "f32": 32}
+"""For each `--soft`, a modem writes this many bytes for eight bits."""
 _HEAD_START = 5.0
 """Standard input begins this many seconds after the engine, which so knows that it is not late."""
 _LAST_BYTES = 2.0
@@ -68,7 +67,7 @@ class ByteLink:
             clock,
             environment,
             in_frame=lambda: deframer is not None and deframer.in_frame,
-            lead_in=_LEAD_IN * _INPUT_PER_BYTE[settings.soft],
+            input_per_byte=_INPUT_PER_BYTE[settings.soft] if deframer else 0,
         )
         self._advice = LinkAdvice(address, pipeline, self._reader, self.meter)
         gauges = pipeline.gauges() + self.meter.gauges()

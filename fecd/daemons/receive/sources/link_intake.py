@@ -53,7 +53,7 @@ class LinkIntake:
         for task in self._tasks:
             if task.done():
                 task.result()
-        if self._playing or (self._reader.in_frame and self._clock.frame_is_arriving):
+        if self._playing or self._clock.frame_is_arriving:
             self._pipeline.heard_at = self._pipeline.clock.monotonic()
 
     def stop(self) -> None:

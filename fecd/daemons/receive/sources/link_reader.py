@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -17,7 +16,11 @@ _READ_AHEAD = 1 << 20
 _WITHIN_FRAME = 10.0
 """A frame is still arriving for this many seconds after a byte of it, since modems buffer."""
 _BETWEEN_FRAMES = 0.25
-"""A preamble or a head is still arriving for this many seconds after a byte, as at 50 baud."""
+"""Between frames, the next may be arriving for this many seconds after a byte, as at 50 baud."""
+_LEAD_IN = 256
+"""A preamble and a frame's head take fewer bytes than this."""
+_HEADLESS = 2.5
+"""Frames whose heads are lost look like noise, so this many packets' bytes still count as one."""
 
 
 class LinkReader:
@@ -31,17 +34,19 @@ class LinkReader:
         environment: Environment,
         *,
         in_frame: Callable[[], bool],
-        lead_in: int,
+        input_per_byte: int,
     ) -> None:
-        """Up to `lead_in` bytes can pass between one frame and being `in_frame` again."""
+        """Each byte of a frame is `input_per_byte` bytes here. With 0, frames come whole."""
         self._channel, self._unpacker, self._clock = channel, unpacker, clock
-        self._in_frame, self._lead_in = in_frame, lead_in
+        self._in_frame, self._input_per_byte = in_frame, input_per_byte
         self._worker = Worker("deframe", environment)
         self._packets: list[bytes] = []
         self._times: list[float] = []
         self._size = 0
         self._filled, self._emptied = asyncio.Event(), asyncio.Event()
-        self._since_packet = math.inf
+        self._largest = 0
+        self._before_noise = 0.0
+        """This many more bytes without a packet can still be frames."""
         self.bytes_read = 0
         self.exhausted = False
         """True once the input has ended, and all its packets have been taken."""
@@ -55,12 +60,16 @@ class LinkReader:
             self._clock.pause()
             found = await self._unpack(partial(self._unpacker.feed, data))
             self.in_frame = self._in_frame()
-            self._since_packet = 0 if found else self._since_packet + len(data)
+            self._before_noise -= len(data)
+            if found:
+                self._before_noise = (_LEAD_IN + _HEADLESS * self._largest) * self._input_per_byte
             while self._size > _READ_AHEAD:
                 self._emptied.clear()
                 await self._emptied.wait()
-            between = _BETWEEN_FRAMES if self._since_packet <= self._lead_in else None
-            self._clock.resume(_WITHIN_FRAME if self.in_frame else between)
+            if self.in_frame or self._before_noise > 0:
+                self._clock.resume(_WITHIN_FRAME if self.in_frame else _BETWEEN_FRAMES)
+            else:
+                self._clock.resume(0.0 if found else None)
         self._clock.pause()
         await self._unpack(self._unpacker.finish)
         self._ended, self.in_frame = True, False
@@ -71,6 +80,7 @@ class LinkReader:
             self._packets += packets
             self._times += self._clock.stamp(len(packets)).tolist()
             self._size += sum(map(len, packets))
+            self._largest = max(self._largest, *map(len, packets))
             self._filled.set()
         return bool(packets)
 
