@@ -65,10 +65,11 @@ def _parts(status: Fields, *, plain: bool) -> Iterator[RenderableType]:
         _text(f"  (version {status['version']}, up {_duration(status['uptime_seconds'])})", "dim"),
     )
     yield _text(status["activity"])
+    mended = status.get("mended")
     sections = (
         _problems(status["problems"]),
-        _link(status["link"]),
-        _mended(status.get("mended")),
+        _link(status["link"], coded=bool(mended and mended["frame_code"])),
+        _mended(mended),
         _transfers(status["transfers"], plain=plain, named=status["shows_files"]),
         _hosts(status["receivers"]),
     )
@@ -90,14 +91,15 @@ def _problems(problems: Sequence[Fields]) -> Iterator[RenderableType]:
         yield table
 
 
-def _link(link: Fields) -> Iterator[RenderableType]:
+def _link(link: Fields, *, coded: bool) -> Iterator[RenderableType]:
+    errors = "bit errors left" if coded else "bit errors"
     figures = {
         "goodput": ("goodput_bits", format_rate),
         "on the wire": ("wire_bits", format_rate),
         "recovery": ("recovery", _percent),
         "without repair": ("recovery_without_repair", _percent),
         "loss": ("loss", _percent),
-        "bit errors": ("bit_error_rate", lambda rate: f"{rate:.1e}" if rate else "0"),
+        errors: ("bit_error_rate", lambda rate: f"{rate:.1e}" if rate else "0"),
         "Es/N0": ("esn0_db", lambda ratio: f"{ratio:.1f} dB"),
     }
     known = {
@@ -120,7 +122,7 @@ def _mended(mended: Fields | None) -> Iterator[RenderableType]:
         table.add_row("realigning", f"{mended['frames_realigned']:,} {of_all}")
         if mended["frame_code"] or mended["bits_corrected"]:
             bits, failed = count_of(mended["bits_corrected"], "bit"), mended["frames_uncorrected"]
-            done = f"{mended['frames_corrected']:,} {of_all}, with {bits}; {failed:,} beyond it"
+            done = f"{mended['frames_corrected']:,} {of_all}, with {bits}; {failed:,} failed"
             table.add_row(_text(f"frame code {mended['frame_code'] or ''}"), done)
     for layer in ("inner code", "repair", "erasure code"):
         table.add_row(layer, count_of(mended[f"packets_by_{layer.replace(' ', '_')}"], "packet"))

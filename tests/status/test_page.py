@@ -204,8 +204,9 @@ def test_the_demo_shows_both_receivers_and_leaves_no_file(rig, visit, tmp_path):
 
 def test_a_link_shows_its_signal_and_what_each_layer_has_mended(visit, stand_in):
     mended = Mended(1200, 3, "ebch:32,26", 1100, 7, 90_000, 0, 5, 2)
-    links = [LinkFigures(esn0_db=each) for each in (2.0, None, -0.54)]
-    page = visit(stand_in(status("receive", mended=mended), links).url)
+    links = [LinkFigures(esn0_db=each, bit_error_rate=0.0) for each in (2.0, None, -0.54)]
+    page = visit(stand_in(status("receive", mended=mended, link=links[-1]), links).url)
     expect(page.locator("#signal dd")).to_have_text("\u22120.5 dB")
+    expect(page.locator("#errors h3")).to_have_text("Bit errors after the frame code")
     figures = ["3 frames", "1,100 frames", "0 packets", "5 packets", "2 packets"]
     expect(page.locator("#mended dd:first-of-type")).to_have_text(figures)

@@ -39,6 +39,7 @@ export const PLOTS = {
   },
   errors: {
     title: "Bit errors",
+    titleIfCoded: "Bit errors after the frame code",
     series: [{ key: "bit_error_rate", label: "Share of bits flipped" }],
     format: exponent,
     scale: logarithmic,
@@ -48,10 +49,12 @@ export const PLOTS = {
 /** Shows the series for which the daemon has had a figure. */
 export function link(feed) {
   const known = ({ key }) => feed.answer.samples.some((sample) => sample[key] != null);
+  const coded = feed.answer.status.mended?.frame_code;
   const plots = Object.entries(PLOTS).flatMap(([id, kind]) => {
     const series = kind.series.filter(known);
     if (series.length === 0) return [];
-    return plot(id, { ...kind, series, title: series[0].titleAlone ?? kind.title }, feed);
+    const title = (coded && kind.titleIfCoded) || (series[0].titleAlone ?? kind.title);
+    return plot(id, { ...kind, series, title }, feed);
   });
   return card(
     "link",

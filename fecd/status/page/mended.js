@@ -9,7 +9,7 @@ const layer = (title, figure, remark) =>
 
 function frameCode({ frame_code: code, bits_corrected: bits, ...frames }) {
   const failed = frames.frames_uncorrected;
-  const remark = `${plural(bits, "wrong bit")}; ${plural(failed, "frame")} beyond it`;
+  const remark = `${plural(bits, "bit")}; ${count(failed)} failed`;
   return layer(
     `Frame code ${code ?? ""}`,
     plural(frames.frames_corrected, "frame"),

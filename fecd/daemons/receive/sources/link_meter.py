@@ -15,8 +15,10 @@ from fecd.text import count_of
 if TYPE_CHECKING:
     from fecd.links.framing.deframer import Deframer
 
-_RECENT = 120.0
-"""An estimate of Es/N0 holds for this many seconds after a frame, or two frames at 300 baud."""
+_RECENT = 15.0
+"""An estimate of Es/N0 holds for this many seconds after a frame, so that a scrape finds it."""
+_LONGEST_FRAME = 120.0
+"""It holds for this many while the next is arriving, which at 300 baud can take over a minute."""
 
 
 class LinkMeter:
@@ -46,7 +48,8 @@ class LinkMeter:
 
     @property
     def recent_esn0(self) -> float | None:
-        return self.esn0 if self._clock.monotonic() - self._frame_at < _RECENT else None
+        holds = _LONGEST_FRAME if self.deframer and self.deframer.in_frame else _RECENT
+        return self.esn0 if self._clock.monotonic() - self._frame_at < holds else None
 
     def look_around(self) -> None:
         if self.counters and self.counters.link_frames > self._frames:
