@@ -40,6 +40,12 @@ class _Followed:
     complains: bool = False
     """True if the receiver's latest report had no counts, and said that it is congested."""
 
+    def estimate_counts(self, report: Report, now: float) -> PacketCounts:
+        """Returns counts without loss, which rise at the rate that the receiver reports."""
+        if latest := self.path.latest:
+            self.arrived += report.arrival_rate * (now - latest.heard_at)
+        return PacketCounts(round(self.arrived), round(self.arrived), 0)
+
 
 class Adaptation:
     """The rate follows the slowest receiver, and the redundancy follows the one that loses most."""
@@ -91,27 +97,15 @@ class Adaptation:
         return followed.complains or followed.path.queue.late or bool(followed.path.loss.excess)
 
     def steer_rate(self, report: Report, poll: Poll, now: float, *, crowd: bool) -> None:
-        if poll.sent_at < self._begun_at:
+        """Gives the rate control a report. In a `crowd` its counts are too far apart to serve."""
+        if poll.sent_at < self._begun_at or not (
+            followed := self._follow(report, now, crowd=crowd)
+        ):
             return
-        counts = None if crowd else report.counts
-        followed = self._followed.get(report.receiver) or _Followed(counted=counts is not None)
-        followed.without_counts = 0 if counts else followed.without_counts + 1
-        if followed.counted and not (counts or crowd) and followed.without_counts <= _PREVIEW_WAIT:
-            return
-        if counts and not followed.counted:  # What was guessed without them would mislead.
-            self.control.retract(followed.path, now)
-            followed = _Followed(counted=True)
-        elif followed.counted and not counts:
-            followed.counted = False
-            followed.path.start_counts_again()
-        self._followed[report.receiver] = followed
-        path = followed.path
-        if counts is None:
-            followed.arrived += report.arrival_rate * (
-                now - path.latest.heard_at if path.latest else 0
-            )
-            counts = PacketCounts(round(followed.arrived), round(followed.arrived), 0)
+        counts = report.counts if followed.counted else None
+        counts = counts or followed.estimate_counts(report, now)
         feedback = Feedback(poll.sent_at, now, counts, self._frame_bits, poll.busy)
+        path = followed.path
         followed.complains = not followed.counted and report.congested and poll.busy
         if followed.complains:
             followed.loss_at_complaint = min(followed.loss_at_complaint, report.loss)
@@ -123,6 +117,22 @@ class Adaptation:
             self.control.handle_feedback(path, feedback)
         if path is self.control.limiter:
             self._slowed_for = report.receiver
+
+    def _follow(self, report: Report, now: float, *, crowd: bool) -> _Followed | None:
+        """Decides whether a path goes by counts. Returns None while it is worth awaiting them."""
+        counted = report.counts is not None and not crowd
+        followed = self._followed.get(report.receiver) or _Followed(counted=counted)
+        followed.without_counts = 0 if counted else followed.without_counts + 1
+        if counted and not followed.counted:  # What was guessed without them would mislead.
+            self.control.retract(followed.path, now)
+            followed = _Followed(counted=True)
+        elif followed.counted and not counted:
+            if not crowd and followed.without_counts <= _PREVIEW_WAIT:
+                return None
+            followed.counted = False
+            followed.path.start_counts_again()
+        self._followed[report.receiver] = followed
+        return followed
 
     def release(self, receiver: bytes, now: float) -> None:
         """Lets the rate rise without regard to a receiver, until that reports again."""

@@ -7,6 +7,8 @@ whose receivers are too many to report on every poll.
 import math
 from typing import NamedTuple
 
+from fecd.engine.rate.loss import variance_factor
+
 _SAMPLE = 32
 """A receiver draws no conclusion from fewer packets than this."""
 _FEW_GAPS = 3
@@ -86,9 +88,7 @@ class LinkMonitor:
         self._last = totals
         loss, rate = 1 - arrived / count, arrived / elapsed
         pooled = self.loss + (loss - self.loss) * count / (self._weight + count)
-        # Losses that come in runs stray further from their mean, by this factor in variance.
-        run = (count - arrived) / max(1, totals.gaps - last.gaps)
-        spread = max(1, 2 * run * (1 - loss) - 1)
+        spread = variance_factor((count - arrived) / max(1, totals.gaps - last.gaps), loss)
         deviation = math.sqrt(spread * pooled * (1 - pooled) * (1 / count + 1 / self._weight))
         # Reordering across a poll can shift one packet.
         excess = loss - self.loss - _TOLERATED_EXCESS - 1 / count

@@ -64,10 +64,14 @@ def surprise(before: Tally, after: Tally) -> float:
     if not (before.sent and after.sent and 0 < pooled.share < 1):
         return 0.0
     evidence = sum(each.sent * _divergence(each.share, pooled.share) for each in (before, after))
-    # Losses that come in runs stray further from their mean, by this factor in variance.
     run = max(pooled.lost / max(pooled.gaps, 1), after.lost / max(after.gaps, 1))
-    spread = max(1.0, 2 * run * (1 - pooled.share) - 1)
+    spread = variance_factor(run, pooled.share)
     return math.copysign(math.sqrt(max(2 * evidence, 0) / spread), after.share - before.share)
+
+
+def variance_factor(run: float, loss: float) -> float:
+    """Returns how much more a loss varies than by chance alone, if it comes in runs so long."""
+    return max(1.0, 2 * run * (1 - loss) - 1)
 
 
 def _divergence(share: float, expected: float) -> float:

@@ -31,11 +31,9 @@ _GROWING = 0.02
 _ROUTE_STEPS = 3
 """A new route can raise the round trip in this many steps, so the greatest ones do not count."""
 _GROWN = 0.01
-"""Apart from those, the queue must grow by this many seconds."""
+"""Apart from those, the queue must grow by this many seconds more than jitter explains."""
 _MOST_RISES = 32
 """The growth is summed over at most this many periods, within which the least growth shows."""
-_JITTERS = 3
-"""It must also grow by this many times the jitter, which is the whole range of an even spread."""
 _OVERFLOW = 0.01
 """A queue that has grown overflows if this share more than usual is lost."""
 _OVERFLOW_ROUND_TRIPS = 2
@@ -200,7 +198,7 @@ class OverloadWatch:
 
     def _overflows(self, period: _Period, now: float) -> bool:
         queue = self._queue
-        grown = sum(sorted(self._rises)[:-_ROUTE_STEPS]) > _GROWN + _JITTERS * queue.jitter
+        grown = sum(sorted(self._rises)[:-_ROUTE_STEPS]) > _GROWN + queue.jitter_range
         self._filled = self._filled or (period if grown else None)
         if not queue.stands(-math.inf):
             self._filled = None

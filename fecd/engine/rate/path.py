@@ -21,8 +21,6 @@ _MEASURE_PACKETS = 24
 """It is also measured over this many packets."""
 _SHORTEST = 1e-4
 """No round trip or span counts as shorter than this many seconds."""
-_LATE_JITTERS = 3
-"""Jitter can keep a packet back for this many times its mean."""
 _OUTAGE_REPORTS = 4
 """A span that is this many times as long as usual may have had an outage in it."""
 _SHARE = 0.5
@@ -102,7 +100,7 @@ class PathMonitor:
             return None
         self._spans.append(span)
         self._tcp.add(span, self.round_trip)
-        late_packets = round(_LATE_JITTERS * self.queue.jitter * rate / feedback.packet_bits)
+        late_packets = round(self.queue.jitter_range * rate / feedback.packet_bits)
         self.loss.add(span, current=span.start >= since, late_packets=late_packets)
         self._find_slow(span, steady=steady)
         return span

@@ -8,10 +8,7 @@ from fecd.engine.rate.span import Feedback
 _TOLERATED = 0.006
 """A queue of this many seconds is none, since a receiver lets packets gather for as long."""
 _JITTERS = 3
-"""A round trip may also exceed the best by this many times the jitter.
-
-For delays that are spread evenly, that is just their whole range.
-"""
+"""Delays that are spread evenly have a range of this many times their jitter."""
 _FIRST_REPORTS = 6
 """Nothing is known of the jitter before this many reports."""
 _OUTLASTS_JITTER = 16
@@ -58,6 +55,11 @@ class QueueMeter:
         return bool(self._late)
 
     @property
+    def jitter_range(self) -> float:
+        """Jitter alone can delay one packet by this many seconds more than another."""
+        return _JITTERS * self.jitter
+
+    @property
     def judging_time(self) -> float:
         """Jitter hardly distorts what is measured over this many seconds."""
         return _OUTLASTS_JITTER * self.jitter if self._reports >= _FIRST_REPORTS else math.inf
@@ -66,7 +68,7 @@ class QueueMeter:
         round_trip = feedback.round_trip
         self._best = min(self._best, round_trip)
         self._recent.append(feedback)
-        allowed = _TOLERATED + _JITTERS * self.jitter + _PACKETS_AHEAD * feedback.packet_bits / rate
+        allowed = _TOLERATED + self.jitter_range + _PACKETS_AHEAD * feedback.packet_bits / rate
         if round_trip > self._best + allowed:
             self._late.append(feedback.asked_at)
             del self._late[1:-_STANDING_REPORTS]
