@@ -11,6 +11,8 @@ from fecd.wire.keyring import Keyring
 
 STALE = 2.0
 """Seconds without a packet after which a generation or a transfer gives way to newer ones."""
+SENDER_GONE = 10.0
+"""Seconds of silence after which a sender is taken to have gone. It is its default patience."""
 EXPIRY = 600.0
 """Seconds of silence after which an unfinished transfer's memory is given back."""
 

@@ -8,7 +8,7 @@
   `buffer_pool` and times its verdicts with `shortfalls`. If the sender has a cross code or will
   repeat itself, it also has `rebuilding`, which hands packets to the store.
 - `recovery` measures how it is going, for the recovery rate and the goodput.
-- `responder` answers the sender's polls.
+- `responder` answers the sender's polls. Packets for `failing_parts` are no progress in those.
 - `previews` and `missing` name files before their manifests come, for the output and for failures.
 
 A block leaves only after it has passed its digest or its authentication. A generation counts as

@@ -1,13 +1,12 @@
 """An incoming transfer of files turns its packets into checked blocks."""
 
-from bisect import bisect, insort
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import InitVar, dataclass
-from operator import attrgetter
 
 from fecd.codes.generation import Generation
 from fecd.engine.receive import events
 from fecd.engine.receive.files.collector import Collector, Decoded
+from fecd.engine.receive.files.failing_parts import FailingParts
 from fecd.engine.receive.files.generation_table import UNOPENED
 from fecd.engine.receive.files.held_generations import HeldGenerations
 from fecd.engine.receive.files.missing import PartLabels, undelivered
@@ -17,7 +16,7 @@ from fecd.engine.receive.files.rebuilding import Rebuilding
 from fecd.engine.receive.files.recovery import RecoveryMeter
 from fecd.engine.receive.files.responder import Responder
 from fecd.engine.receive.loss_counter import LossCounter
-from fecd.engine.receive.options import STALE
+from fecd.engine.receive.options import SENDER_GONE, STALE
 from fecd.engine.receive.status import TransferStatus
 from fecd.engine.receive.transfer import FEW_PACKETS, IncomingGenerations, RepairJob
 from fecd.kernels.arrays import Bytes
@@ -31,11 +30,8 @@ from fecd.wire.sealing import BadCheck, BadSignature, Untrusted, session_time
 
 _UNANNOUNCED = 1 << 16
 """A transfer may have this many generations until a notice or a block gives the total."""
-_SENDER_GONE = 10.0
-"""A confirmation is given up after this many seconds of silence, a sender's default patience."""
 _NOTICE_WAIT = 2.0
 """Seconds to wait for a notice, which tells whether more packets will come for what is short."""
-_START = attrgetter("start")
 
 
 @dataclass(eq=False)
@@ -58,8 +54,7 @@ class IncomingFiles(IncomingGenerations):
         self._file_bytes_decoded = 0
         self._reported = False
         """True if what is lacking has been reported, and nothing has changed since."""
-        self._failing: list[range] = []
-        """The store keeps failing to write these parts, which are sorted."""
+        self.failing = FailingParts()
         self._previews = PreviewFilter()
         self._cross_losses = LossCounter(0, self.counters, newcomer=False)
         self._hold_nothing()
@@ -125,7 +120,7 @@ class IncomingFiles(IncomingGenerations):
     def handle_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         if self.complete or not len(packets := self.responder.within_limit(packets)):
             return
-        futile = bool(self._failing) and self._are_futile(packets)
+        futile = self.failing.make_futile(packets, self._held.data.table)
         trusted = self.proven or not self.rejected
         collector = self._held.data
         before = collector.useful
@@ -140,17 +135,6 @@ class IncomingFiles(IncomingGenerations):
             if trusted:
                 self.usable_at = now
                 self._reported = False
-
-    def _are_futile(self, packets: Packets) -> bool:
-        """Says whether these packets bring nothing for any part but the failing ones."""
-        return all(
-            self._is_failing(number) or self._held.data.table.is_done(number)
-            for number in set(packets["generation"].tolist())
-        )
-
-    def _is_failing(self, number: int) -> bool:
-        after = bisect(self._failing, number, key=_START)
-        return after > 0 and number in self._failing[after - 1]
 
     def handle_cross_packets(self, data: Bytes, packets: Packets, now: float) -> None:
         """Counts and files packets of the cross code, which have serial numbers of their own."""
@@ -179,15 +163,12 @@ class IncomingFiles(IncomingGenerations):
         if isinstance(block, Exception) or not self._learn(block.head.content, block.head.total):
             self._held.data.close(decoded.number, UNOPENED)
             self._count_rejected(1)
-            if not (self.proven or self.distrust):  # No notice will show that this is missed.
-                self.counters.bytes_missed += decoded.held.k * decoded.held.width
+            self._recovery.note_rejected(decoded)
             return False
-        if decoded.repaired or self.decoding.was_repaired(decoded.number):
-            self.counters.bytes_repaired += block.size
+        self._recovery.note_decoded(block.size, decoded)
         self._held.close_decoded(decoded, on_request=self._recovery.will_ask)
         self._note_done(decoded.number)
         self._file_bytes_decoded += block.head.part.data_in(decoded.number)
-        self._recovery.note_decoded(block.size)
         self.events.append(events.BlockDecoded(block, self._sent_at, self.id))
         return True
 
@@ -225,7 +206,7 @@ class IncomingFiles(IncomingGenerations):
         elif holder is not self._held.data and self.rebuilding is not None:
             self.decoding.count_repaired(job.number, decoded.repaired)
             self.rebuilding.take(decoded)
-        elif self._take(decoded, self._open_block(decoded)) and not self._is_failing(job.number):
+        elif self._take(decoded, self._open_block(decoded)) and job.number not in self.failing:
             self.usable_at = now
 
     # These methods take the sender's control messages.
@@ -309,7 +290,7 @@ class IncomingFiles(IncomingGenerations):
         """Says whether the sender may await the outcome. A first notice might yet be a poll."""
         silence = now - self.heard_at
         may_poll = self.promises.notice is None and silence < STALE
-        polls = self.responder.is_awaited and silence < self.patience(_SENDER_GONE)
+        polls = self.responder.is_awaited and silence < self.patience(SENDER_GONE)
         return self.finished and (may_poll or polls)
 
     # These methods take the store's answers.
@@ -341,12 +322,6 @@ class IncomingFiles(IncomingGenerations):
             self._reported = False
             if self.rebuilding is not None:
                 self.rebuilding.note_lost()
-
-    def handle_failing(self, part: range, *, failing: bool) -> None:
-        if part in self._failing:
-            self._failing.remove(part)
-        if failing:
-            insort(self._failing, part, key=_START)
 
     def handle_outcome(self, *, delivered: bool, declined: bool = False) -> None:
         """Finishes the transfer, since the store has all of it or will take no more of it."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fecd.engine.receive.files.collector import Decoded
 from fecd.engine.receive.files.generation_table import DONE, GenerationTable
 from fecd.engine.receive.files.held_generations import HeldGenerations
 from fecd.engine.receive.files.promises import Promises
@@ -30,7 +31,7 @@ _SETTLED_AFTER = 3
 
 
 class RecoveryMeter:
-    """A meter adds one transfer's share to `bytes_missed` and `bytes_gathered`."""
+    """A meter counts the bytes that one transfer has gathered, decoded, repaired and missed."""
 
     def __init__(self, transfer: IncomingTransfer, promises: Promises) -> None:
         self._transfer, self._promises, self._counters = transfer, promises, transfer.counters
@@ -52,7 +53,15 @@ class RecoveryMeter:
         self._promising = True
         self._heard_at: float | None = None
 
-    def note_decoded(self, size: int) -> None:
+    def note_rejected(self, decoded: Decoded) -> None:
+        """Counts a block that has failed its check, if no notice will show that it is missed."""
+        if not (self._transfer.proven or self._transfer.distrust):
+            self._counters.bytes_missed += decoded.held.k * decoded.held.width
+
+    def note_decoded(self, size: int, decoded: Decoded | None = None) -> None:
+        """Counts a block that was `decoded` here, before its generation is closed, or rebuilt."""
+        if decoded and (decoded.repaired or self._transfer.decoding.was_repaired(decoded.number)):
+            self._counters.bytes_repaired += size
         repaid = min(size, self._advance)
         self._advance -= repaid
         self._decoded += size

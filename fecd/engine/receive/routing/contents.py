@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 
 from fecd.engine.receive.events import Origin
-from fecd.engine.receive.options import EXPIRY, STALE
+from fecd.engine.receive.options import EXPIRY, SENDER_GONE, STALE
 from fecd.engine.receive.routing.transfer_table import TransferTable
 from fecd.engine.receive.status import ContentStatus
 from fecd.wire.control import SeriesInfo
 from fecd.wire.roll_call import HostTrouble
-
-_GONE = 10.0
-"""Seconds of silence after which a sender that never said that it had ended is taken to have."""
 
 
 class Contents:
@@ -71,7 +68,7 @@ class Contents:
         for them. A transfer that begins later starts with no failing part.
         """
         for transfer in self._index.of(content):
-            transfer.handle_failing(part, failing=failing)
+            transfer.failing.update(part, failing=failing)
 
     def handle_trouble(self, content: bytes, trouble: HostTrouble) -> None:
         """Notes what keeps the store from delivering a content, for its senders to be told."""
@@ -151,7 +148,7 @@ class Contents:
             content
             for content, transfers in self._index.items()
             if all(
-                (t.ended or latest - t.heard_at > t.patience(_GONE)) and not t.busy
+                (t.ended or latest - t.heard_at > t.patience(SENDER_GONE)) and not t.busy
                 for t in transfers
             )
         )

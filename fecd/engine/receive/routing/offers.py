@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from fecd.engine.feedback.reporter import answer_call
 from fecd.engine.receive.events import Event, Obstacle, OfferHeard
-from fecd.engine.receive.options import ReceiverOptions
+from fecd.engine.receive.options import SENDER_GONE, ReceiverOptions
 from fecd.engine.receive.routing.answers import answer_with
 from fecd.wire.mirror import Offer, Standing
 from fecd.wire.packets import Packet
@@ -18,8 +18,6 @@ from fecd.wire.sealing import Opener
 
 _EDITIONS = 512
 """This many editions are remembered, which is two for each tree that an output can have."""
-_SENDER_GONE = 10.0
-"""An answer is given up after this many seconds of silence, a sender's default patience."""
 
 
 class Answer(NamedTuple):
@@ -89,5 +87,5 @@ class Offers:
     def owes_confirmation(self, now: float) -> bool:
         """Says whether the sender that asked last has yet to hear that this host is level."""
         last = max(self._editions.values(), key=lambda each: each.asked_at, default=None)
-        asked = last is not None and now - last.asked_at < _SENDER_GONE
+        asked = last is not None and now - last.asked_at < SENDER_GONE
         return asked and last is not None and last.answer.level and not last.acknowledged

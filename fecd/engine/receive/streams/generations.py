@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
-from cachetools import FIFOCache
 
 from fecd.codes.catalog import is_valid
 from fecd.codes.generation import INTACT, Generation
@@ -24,6 +23,7 @@ from fecd.engine.receive.streams.held_packets import (
     rows_as_packets,
 )
 from fecd.engine.receive.streams.limits import MODEST
+from fecd.engine.receive.streams.open_generations import OpenGenerations
 from fecd.engine.receive.streams.reassembly import ByteReassembly, DatagramReassembly
 from fecd.engine.receive.streams.record_runs import RecordRun, accepted_runs
 from fecd.engine.receive.streams.stream_generation import GenerationShape, StreamGeneration
@@ -32,7 +32,7 @@ from fecd.engine.receive.traffic import packet_size
 from fecd.engine.receive.transfer import IncomingGenerations, RepairJob
 from fecd.kernels.arrays import Bytes, Indexes
 from fecd.wire.control import Notice
-from fecd.wire.header import MAX_GENERATION_BYTES, Kind, Malformed
+from fecd.wire.header import Kind, Malformed
 from fecd.wire.keyring import Keyring
 from fecd.wire.packets import Packet, Packets
 from fecd.wire.record import open_record
@@ -41,17 +41,6 @@ from fecd.wire.sealing import KEY_SIZE, BadCheck, Opener
 
 _FEW = 3
 """Up to this many packets are quicker one by one than through the kernels."""
-_REMEMBERED = 512
-"""This many closed generations are remembered, so that their late packets are recognised."""
-_BOOKKEEPING = 160
-"""Python spends this many bytes on remembering a closed generation."""
-_OPEN_BOOKKEEPING = 640
-"""Python spends this many bytes on an open generation, beside its packets."""
-_CROWDED = 2 * MAX_GENERATION_BYTES
-"""A generation with more bytes than this may not grow.
-
-Growth doubles, so it may reach twice this.
-"""
 _LONG_FLUSH = 10
 """A generation that has had no repair packet yet is kept for this many deadlines."""
 _BLINK = 0.25
@@ -68,9 +57,8 @@ class IncomingStream(IncomingGenerations):
         self._of_bytes = self.kind == Kind.BYTES
         self._reassembly = self._new_reassembly()
         self._deadline = self.options.deadline or self._reassembly.default_deadline
-        self._open: dict[int, StreamGeneration] = {}
-        self._closed: FIFOCache[int, bool] = FIFOCache(_REMEMBERED)
-        """This says for each closed generation whether it was given up."""
+        self._open = OpenGenerations(self.memory)
+        self._closed = self._open.closed
         self._data_at = self.started
         self._batch_size = 0
         self._unheard = UnheardGenerations()
@@ -111,7 +99,7 @@ class IncomingStream(IncomingGenerations):
             return False
         generation = generation or StreamGeneration(now, now)
         if not generation.packets.has_room(1, len(row)):
-            self._make_room(generation, number, 1, len(row), now)
+            self._open.make_room(generation, number, 1, len(row), now)
             if number in self._closed or not generation.packets.has_room(1, len(row)):
                 return False
         if number not in self._open:
@@ -149,17 +137,7 @@ class IncomingStream(IncomingGenerations):
             self._data_at += silence
 
     def _held(self) -> set[int]:
-        """Returns the generations that wait for a silent sender.
-
-        In a byte stream the earlier ones wait with them, since the sender may repeat those.
-        """
-        numbers = {number for number, each in self._open.items() if self._interrupted(each)}
-        return set(self._open) if numbers and self._of_bytes else numbers
-
-    def _interrupted(self, generation: StreamGeneration) -> bool:
-        """Says whether it was still being sent when the last data came, or may be sent again."""
-        unfinished = self._of_bytes or generation.shape is None or generation.left > 0
-        return unfinished and self._data_at - generation.heard_at <= self._deadline
+        return self._open.interrupted(self._data_at, self._deadline, of_bytes=self._of_bytes)
 
     def _last_sign(self, now: float) -> float:
         """Returns the time, which stands still while a stream that has not ended is silent."""
@@ -187,7 +165,7 @@ class IncomingStream(IncomingGenerations):
             generation.shape, generation.left = shape, group.left + len(chosen)
             return generation
         if number not in self._closed:
-            self._make_room(generation, number, len(chosen), group.size, now)
+            self._open.make_room(generation, number, len(chosen), group.size, now)
         if given_up := number in self._closed:  # A record is of use without its generation.
             generation = StreamGeneration(now, now)
         held = generation.packets
@@ -204,22 +182,8 @@ class IncomingStream(IncomingGenerations):
         generation.hear(now)
         return generation
 
-    def _make_room(
-        self, generation: StreamGeneration, number: int, count: int, size: int, now: float
-    ) -> None:
-        """Reserves room for packets. That may evict the generation itself, if it has been idle."""
-        held = generation.packets
-        if held.has_room(count, size) or held.size > _CROWDED:
-            return
-        if self.memory.reserve(growth := held.growth(count, size), now):
-            if number in self._closed:
-                self.memory.charge(-growth)
-            else:
-                held.grow(count, size)
-
     def _begin(self, number: int, generation: StreamGeneration, now: float) -> None:
-        self._open[number] = generation
-        self.memory.charge(_OPEN_BOOKKEEPING)
+        self._open.begin(number, generation)
         unseen = max(self.losses.sent - self.losses.heard, 0) + self._batch_size
         self._unheard.note(number, unseen, now, late=self.losses.late)
 
@@ -278,11 +242,8 @@ class IncomingStream(IncomingGenerations):
             self._pass_on(records, now)
 
     def _close(self, number: int, *, given_up: bool = False) -> None:
-        self.memory.charge(-self._open.pop(number).packets.size - _OPEN_BOOKKEEPING)
+        self._open.close(number, given_up=given_up)
         self.decoding.close(number)
-        if number in self._closed or len(self._closed) < _REMEMBERED:
-            self.memory.charge(_BOOKKEEPING)
-        self._closed[number] = given_up
 
     def _deliver(self, now: float) -> None:
         if self.memory.over_budget and self.memory.held > MODEST:
