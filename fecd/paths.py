@@ -30,3 +30,8 @@ def absolute(paths: Iterable[bytes]) -> Iterator[bytes]:
 def names_down_to(name: bytes) -> list[bytes]:
     """`a`, `a/b` and `a/b/c`, for `a/b/c`."""
     return list(itertools.accumulate(name.split(b"/"), lambda a, b: a + b"/" + b))
+
+
+def parent_of(name: bytes) -> bytes:
+    """`a/b` for `a/b/c`, and the empty name for `a`."""
+    return name.rpartition(b"/")[0]

@@ -9,6 +9,6 @@
 A round only fills a directory under `.fecd` with *parcels*. A host checks each against the index
 before the store's publisher gives it a name, so an old or forged round can change no file.
 
-`sending` and `receiving` are the two ends. Both keep `digests` of their files, so that they read
-only what has changed. Nothing here owns a socket or an event loop.
+`sending` and `receiving` are the two ends. Both keep `digests` of their files, so that their
+`rescans` read only what has changed. Nothing here owns a socket or an event loop.
 """

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import NamedTuple, Self
 
+from fecd.paths import parent_of
 from fecd.storage.source.exclusion import Exclusion
 from fecd.wire.block import DIGEST_SIZE
 from fecd.wire.header import Malformed
@@ -68,10 +69,6 @@ class IndexRecord(NamedTuple):
         name, kind, mode, mtime_ns, size, detail = self
         target = detail if kind == RecordType.LINK else b""
         return Entry(_AS_ENTRY[kind], mode, mtime_ns, size, name, target)
-
-
-def parent_of(name: bytes) -> bytes:
-    return name.rpartition(b"/")[0]
 
 
 def home_of(record: IndexRecord) -> bytes:

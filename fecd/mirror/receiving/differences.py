@@ -17,8 +17,8 @@ from fecd.mirror.index import DIRECTORIES, IndexRecord, RecordType, home_of
 from fecd.mirror.place import place_of
 from fecd.mirror.receiving.site import Site
 from fecd.paths import names_down_to
+from fecd.storage.directory.entries import stamp
 from fecd.storage.directory.publisher import COLLISION
-from fecd.storage.directory.tree import stamp
 from fecd.storage.fs import disk
 from fecd.storage.fs.version import Version
 from fecd.storage.source.exclusion import Exclusion

@@ -3,7 +3,8 @@
 from collections.abc import Container, Iterator
 
 from fecd.mirror import wants
-from fecd.mirror.index import DIRECTORIES, IndexRecord, Top, parent_of, unpack_page
+from fecd.mirror.index import DIRECTORIES, IndexRecord, Top, unpack_page
+from fecd.paths import parent_of
 from fecd.wire.block import digest_of
 from fecd.wire.header import Malformed
 from fecd.wire.mirror import tree_id

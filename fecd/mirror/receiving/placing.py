@@ -9,14 +9,16 @@ import os
 from collections.abc import Generator, Iterator
 
 from fecd.mirror.digests import read_digest
-from fecd.mirror.index import DIRECTORIES, IndexRecord, RecordType, home_of, parent_of
+from fecd.mirror.index import DIRECTORIES, IndexRecord, RecordType, home_of
 from fecd.mirror.receiving.differences import Differences
 from fecd.mirror.receiving.gathering import Gatherer, UncheckedCopy
 from fecd.mirror.receiving.parcels import Parcels
 from fecd.mirror.receiving.pruning import Pruner
 from fecd.mirror.receiving.site import Site
+from fecd.paths import parent_of
+from fecd.storage.directory.entries import stamp
 from fecd.storage.directory.other_mount import COPIES_AT_ONCE, OtherMountCopy
-from fecd.storage.directory.tree import StagedFile, stamp
+from fecd.storage.directory.tree import StagedFile
 from fecd.storage.directory.unpack import stage_link
 from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged

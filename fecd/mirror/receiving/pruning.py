@@ -11,10 +11,10 @@ import os
 import stat
 from collections.abc import Iterable
 
-from fecd.mirror.index import IndexRecord, RecordType, parent_of
+from fecd.mirror.index import IndexRecord, RecordType
 from fecd.mirror.receiving.differences import Differences, Stray
 from fecd.mirror.receiving.site import Site
-from fecd.paths import names_down_to
+from fecd.paths import names_down_to, parent_of
 from fecd.storage.fs import disk
 from fecd.storage.fs.mounts import mount_points
 from fecd.storage.staging.work import Task

@@ -7,7 +7,7 @@ from collections.abc import Generator
 
 from fecd.mirror import saved
 from fecd.mirror.digests import Digests
-from fecd.mirror.index import IndexRecord, RecordType, parent_of
+from fecd.mirror.index import IndexRecord, RecordType
 from fecd.mirror.receiving.differences import Differences
 from fecd.mirror.receiving.gathering import Gatherer
 from fecd.mirror.receiving.held_index import HeldIndex
@@ -17,6 +17,8 @@ from fecd.mirror.receiving.placing import Placer
 from fecd.mirror.receiving.pruning import Pruner
 from fecd.mirror.receiving.site import Rules, Site
 from fecd.mirror.recipes import RECIPE
+from fecd.mirror.rescans import rest_after
+from fecd.paths import parent_of
 from fecd.storage.directory.publisher import Publisher
 from fecd.storage.fs import disk
 from fecd.storage.results import FileFailed
@@ -24,14 +26,10 @@ from fecd.storage.staging.work import Task
 from fecd.wire.header import Malformed
 from fecd.wire.mirror import Offer, parcel_directory, round_id
 
-_RESCAN = 5.0
-"""While offers keep coming, the whole tree is compared at least this many seconds apart."""
-_RESCAN_SHARE = 0.01
-"""That takes at most this share of the time."""
-_LONGEST_REST = 120.0
-"""No rest lasts more seconds, since a comparison that read files says little of the next."""
 _FIRST_RETRY = 1.0
 """What has failed is tried again after this many seconds, and after twice as many each time."""
+_LONGEST_RETRY = 120.0
+"""That wait stops doubling at this many seconds."""
 _HOOK_RETRY = 0.2
 """What waits for `--exec` is tried again after this many seconds."""
 _SAVE = 60.0
@@ -144,11 +142,10 @@ class Replica:
     def _plan_next_pass(self, scan_began: float | None) -> None:
         now = self._clock.monotonic()
         if scan_began is not None:
-            rest = min(max(_RESCAN, (now - scan_began) / _RESCAN_SHARE), _LONGEST_REST)
-            self._scan_due = now + rest
+            self._scan_due = now + rest_after(now - scan_began)
         if self.site.failures:
             self.due_at = min(self.due_at, now + self._retry)
-            self._retry = min(2 * self._retry, _LONGEST_REST)
+            self._retry = min(2 * self._retry, _LONGEST_RETRY)
         elif self.site.waits_for_hooks:
             self.due_at = min(self.due_at, now + _HOOK_RETRY)
         elif self.is_level and now >= self._save_due:

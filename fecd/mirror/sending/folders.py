@@ -7,9 +7,10 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from fecd.mirror.digests import Digests, read_digest
-from fecd.mirror.index import IndexRecord, RecordType, parent_of
+from fecd.mirror.index import IndexRecord, RecordType
 from fecd.mirror.place import place_of
 from fecd.mirror.sending.logs import GrowingFile
+from fecd.paths import parent_of
 from fecd.storage.fs import disk
 from fecd.storage.fs.version import Version
 from fecd.storage.resources import Resources

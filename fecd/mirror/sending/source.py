@@ -10,9 +10,11 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 
 from fecd.mirror.digests import Digests
-from fecd.mirror.index import IndexRecord, RecordType, Top, parent_of
+from fecd.mirror.index import IndexRecord, RecordType, Top
+from fecd.mirror.rescans import rest_after
 from fecd.mirror.sending.folders import Folders
 from fecd.mirror.sending.snapshot import Snapshot
+from fecd.paths import parent_of
 from fecd.storage.fs.file_systems import FileSystemKind, kind_of
 from fecd.storage.fs.mounts import mount_points
 from fecd.storage.fs.version import Version
@@ -28,16 +30,10 @@ _LOSS_WAIT = 1.0
 """A version waits until no name has vanished for this many seconds."""
 _LONGEST_LOSS_WAIT = 60.0
 """It waits for that no longer than this many seconds."""
-_RESCAN = 5.0
-"""Scans for what events miss, such as a write to an open file, are this many seconds apart."""
-_RESCAN_SHARE = 0.01
-"""Those scans take at most this share of the time."""
 _POLL = 0.5
 """Where there are no events, scans are this many seconds apart."""
 _POLL_SHARE = 0.1
 """Those scans take at most this share of the time."""
-_LONGEST_REST = 120.0
-"""Scans are at most this many seconds apart, since one that read files says little of the next."""
 _LOST_MOUNT = "what was mounted there has gone"
 _EMPTY = "it is empty, as it would be without its mount"
 
@@ -135,8 +131,9 @@ class SourceTree:
         self.digests.expire(self._clock.time_ns())
         self._folders.read([self._name], deep=True)
         now = self._clock.monotonic()
-        least, share = (_POLL, _POLL_SHARE) if self._polls else (_RESCAN, _RESCAN_SHARE)
-        self._scan_due = now + min(max(least, (now - started) / share), _LONGEST_REST)
+        took = now - started
+        rest = rest_after(took, _POLL, _POLL_SHARE) if self._polls else rest_after(took)
+        self._scan_due = now + rest
         self._folders.changed |= self.trouble is not None
 
     def _is_at_rest(self, now: float) -> bool:

@@ -11,7 +11,7 @@
    on every entry, with the help of `newer_files` and the `ledger`. `unpack` checks the bytes and
    makes them durable, with `batch_copies`, `copy_prefetcher` and `other_mount` for special cases.
 5. The `publisher` enters the owed events and hooks in the `journal`, renames the files through
-   `tree`, and reports them once their names are durable.
+   `tree` and `entries`, and reports them once their names are durable.
 
 A byte stream skips the first four steps, as a `stream_file`. `inheritance` and `running_hooks`
 deal with the permissions of shared directories, and with hooks that outlive a receiver.

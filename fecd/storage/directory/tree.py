@@ -13,8 +13,9 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from fecd.paths import names_down_to
-from fecd.storage.directory.inheritance import Inheritance, inherit, set_directory_mode
+from fecd.paths import names_down_to, parent_of
+from fecd.storage.directory.entries import enter, holds_same, makes_way, remove_if_fileless, stamp
+from fecd.storage.directory.inheritance import Inheritance, inherit
 from fecd.storage.fs import disk
 from fecd.storage.fs.batch import BatchRunner, FileBatch, Step, Target
 from fecd.storage.fs.disk import StoredDataChanged
@@ -22,15 +23,12 @@ from fecd.storage.fs.found_token import leave_token
 from fecd.storage.fs.version import Version
 from fecd.storage.resources import Resources
 from fecd.threads import in_parallel
-from fecd.wire.manifest import MAX_DEPTH, Entry, EntryType, objection
+from fecd.wire.manifest import Entry
 
-_DIRECTORY = disk.DIRECTORY | os.O_NOFOLLOW
-_NO_METADATA = (errno.EPERM, errno.EACCES, *disk.UNSUPPORTED)
 _SYNCED_TOGETHER = 16
 """At most this many directories are held open to be synced at the same time."""
 _RENAME = Step.EXPECT_TARGET, Step.EXPECT_NAMED, Step.RENAME
 _MOUNTED = "a file is mounted under its name, and cannot be replaced in one step"
-_OCCUPIED = "a directory has its name, and replacing that would delete other files"
 
 
 class Copy(Protocol):
@@ -95,7 +93,7 @@ class Tree:
         fd = os.open(self.root, disk.DIRECTORY)
         try:
             for component in filter(None, path.split(b"/")):
-                parent, fd = fd, _enter(fd, component, create=create)
+                parent, fd = fd, enter(fd, component, create=create)
                 os.close(parent)
             yield fd
         finally:
@@ -105,10 +103,10 @@ class Tree:
         """Makes a directory. With `replace`, a file or link of its name goes, but none above it."""
         directory, _, name = entry.name.rpartition(b"/")
         with self.directory(directory) as fd:
-            if replace and _makes_way(fd, name, entry) and self.is_spelled_so(directory, fd, name):
+            if replace and makes_way(fd, name, entry) and self.is_spelled_so(directory, fd, name):
                 with _unless_gone():
                     os.unlink(name, dir_fd=fd)
-            os.close(_enter(fd, name, create=True, mode=entry.mode | stat.S_IRWXU))
+            os.close(enter(fd, name, create=True, mode=entry.mode | stat.S_IRWXU))
 
     def finish_directories(self, entries: list[Entry]) -> None:
         """Sets directories' modes and times, children first. Call it once all is written."""
@@ -139,7 +137,8 @@ class Tree:
         if there and not self.is_spelled_so(directory, fd, name):
             raise NameCollision
         if staged.copy is None:
-            same = there is not None and _holds_same(fd, name, staged, self.resources.limits.chunk)
+            chunk_size = self.resources.limits.chunk
+            same = there is not None and holds_same(fd, name, staged.path, staged.entry, chunk_size)
             if same and token:
                 leave_token(fd, token)
                 same = disk.version_at(name, fd) == there  # or its sender was quicker to remove it
@@ -151,7 +150,7 @@ class Tree:
         if not replace:
             return None
         if there:
-            _remove_if_fileless(fd, name)
+            remove_if_fileless(fd, name)
         _move(staged, fd, name)
         if directory in self._listings:
             self._listings[directory].add(os.fsdecode(name))
@@ -217,7 +216,7 @@ class Tree:
 
     def device_of(self, name: bytes) -> int:
         """Returns the device of the file system that would hold a name."""
-        while name := name.rpartition(b"/")[0]:
+        while name := parent_of(name):
             with contextlib.suppress(OSError), self.directory(name, create=False) as fd:
                 return os.fstat(fd).st_dev
         return os.stat(self.root).st_dev
@@ -229,7 +228,7 @@ class Tree:
         if not names:
             return
         directories = {b""}
-        for parent in {name.rpartition(b"/")[0] for name in names}:
+        for parent in {parent_of(name) for name in names}:
             directories.update(names_down_to(parent))
         with self.directory(b"") as root:
             if disk.better_synced_at_once(root, len(directories)):
@@ -285,104 +284,6 @@ def _move(staged: StagedFile, directory: int, name: bytes) -> None:
         raise
 
 
-def _makes_way(parent: int, name: bytes, directory: Entry) -> bool:
-    """Says whether the name has a file or link that a sender could have put there.
-
-    Only those make way for a directory. A link that leads out of the tree is the operator's.
-    """
-    try:
-        mode = os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode
-        if not stat.S_ISLNK(mode):
-            return stat.S_ISREG(mode)
-        target = os.readlink(name, dir_fd=parent)
-    except FileNotFoundError:
-        return False
-    return not objection(directory._replace(type=EntryType.LINK, target=target))
-
-
-def _remove_if_fileless(parent: int, name: bytes) -> None:
-    """Removes a directory that holds only directories. Raises OSError if it holds anything else."""
-    with contextlib.suppress(FileNotFoundError):
-        if _is_directory(parent, name):
-            _walk_fileless(parent, name, MAX_DEPTH, remove=False)
-            _walk_fileless(parent, name, MAX_DEPTH, remove=True)
-
-
-def _walk_fileless(parent: int, name: bytes, depth: int, *, remove: bool) -> None:
-    if not (depth and _is_directory(parent, name)):
-        raise OSError(errno.EISDIR, _OCCUPIED)
-    fd = _enter(parent, name, create=remove)
-    try:
-        for child in os.listdir(fd):
-            with contextlib.suppress(FileNotFoundError):
-                _walk_fileless(fd, os.fsencode(child), depth - 1, remove=remove)
-    finally:
-        os.close(fd)
-    if remove:
-        os.rmdir(name, dir_fd=parent)
-
-
-def _is_directory(parent: int, name: bytes) -> bool:
-    return stat.S_ISDIR(os.stat(name, dir_fd=parent, follow_symlinks=False).st_mode)
-
-
 def _unless_gone() -> contextlib.suppress:
     """Ignores a directory that another program has taken away, or that a file has replaced."""
     return contextlib.suppress(*disk.ABSENT)
-
-
-def _holds_same(parent: int, name: bytes, staged: StagedFile, chunk_size: int) -> bool:
-    """Says whether the name has the same already. If so, syncs it: another may have written it."""
-    with contextlib.suppress(OSError):
-        if staged.entry.type == EntryType.LINK:
-            return os.readlink(name, dir_fd=parent) == staged.entry.target
-        old, new = os.stat(name, dir_fd=parent, follow_symlinks=False), os.lstat(staged.path)
-        if _summary(old) != _summary(new) or os.path.samestat(old, new):
-            return False
-        flags = os.O_RDONLY | disk.PLAIN
-        with disk.opened(name, flags, parent) as theirs, disk.opened(staged.path, flags) as ours:
-            pairs = itertools.zip_longest(
-                disk.chunks(theirs, chunk_size), disk.chunks(ours, chunk_size)
-            )
-            if all(a == b for a, b in pairs):
-                disk.sync(theirs)
-                return bool(disk.version_at(name, parent) == Version.of(old))
-    return False
-
-
-def _summary(status: os.stat_result) -> tuple[int, int, int]:
-    return status.st_mode, status.st_size, status.st_mtime_ns
-
-
-def _enter(parent: int, name: bytes, *, create: bool, mode: int = 0o777) -> int:
-    """Opens a directory without following a link. With `create`, it is made and made writable."""
-    try:
-        status = os.stat(name, dir_fd=parent, follow_symlinks=False)
-    except FileNotFoundError:
-        if not create:
-            raise
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(name, mode, dir_fd=parent)
-    else:
-        if not stat.S_ISDIR(status.st_mode):
-            raise OSError(errno.ENOTDIR, "a link or file is in the way")
-        needed = stat.S_IRWXU if create else stat.S_IRUSR | stat.S_IXUSR
-        if status.st_mode & needed != needed and status.st_uid == os.geteuid():
-            # An earlier transfer made it read-only. Its own entry sets the mode again.
-            os.chmod(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=parent)
-    return os.open(name, _DIRECTORY, dir_fd=parent)
-
-
-def stamp(fd: int, entry: Entry) -> None:
-    """Sets an entry's mode and time, unless the file system has none. The data matters more."""
-    set_mode = set_directory_mode if entry.type == EntryType.DIRECTORY else os.fchmod
-    try:
-        set_mode(fd, entry.mode)
-    except OSError as error:
-        if error.errno not in _NO_METADATA:
-            raise
-    try:
-        os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
-    except OSError as error:
-        if error.errno not in _NO_METADATA:
-            raise

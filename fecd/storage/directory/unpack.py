@@ -12,7 +12,8 @@ from collections.abc import Generator, Iterable
 from blake3 import blake3
 
 from fecd.storage.directory.batch_copies import BatchCopies, Copier
-from fecd.storage.directory.tree import StagedFile, Tree, stamp
+from fecd.storage.directory.entries import stamp
+from fecd.storage.directory.tree import StagedFile, Tree
 from fecd.storage.fs import disk, packed
 from fecd.storage.fs.disk import StoredDataChanged
 from fecd.storage.fs.version import Version

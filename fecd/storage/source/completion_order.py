@@ -10,6 +10,7 @@ import sys
 from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple
 
+from fecd.paths import parent_of
 from fecd.storage.fs.version import Version
 from fecd.storage.source.notifications import Event
 from fecd.storage.source.scan import Item
@@ -95,7 +96,7 @@ def parents_first(items: Iterable[Item]) -> list[Item]:
             visited.add(name)
             if name in left:
                 chain.append(left[name])
-            name = name.rpartition(b"/")[0]
+            name = parent_of(name)
         ordered += reversed(chain)
     return ordered
 

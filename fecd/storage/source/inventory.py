@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fecd.clock import Clock
+from fecd.paths import parent_of
 from fecd.storage.fs.disk import ABSENT
 from fecd.storage.fs.file_systems import FileSystemKind, kind_of
 from fecd.storage.fs.version import Version
@@ -73,10 +74,10 @@ class Inventory:
         self._ruled_out: set[bytes] = set()
 
     def parent(self, name: bytes) -> Folder:
-        return self.folders[name.rpartition(b"/")[0]]
+        return self.folders[parent_of(name)]
 
     def version(self, name: bytes) -> Version | None:
-        folder = self.folders.get(name.rpartition(b"/")[0])
+        folder = self.folders.get(parent_of(name))
         return folder.entries.get(name) if folder else None
 
     def look(self, name: bytes, *, anyway: bool = False) -> Item | None:

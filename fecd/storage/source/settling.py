@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fecd.paths import parent_of
 from fecd.storage.fs.disk import ABSENT
 from fecd.storage.fs.file_systems import FileSystemKind
 from fecd.storage.resources import Resources
@@ -187,7 +188,7 @@ class WaitingList:
         inventory = self._inventory
         why = self._obstacle(waiting, now)
         if changed := inventory.look(name):
-            watched = name.rpartition(b"/")[0] not in inventory.unwatched
+            watched = parent_of(name) not in inventory.unwatched
             grown = changed.version.size > waiting.item.version.size
             unclosed = waiting.unclosed or (watched and grown)
             waiting = self.join_found(changed, EventTime(), waiting.still_since)
@@ -235,7 +236,7 @@ class WaitingList:
                 waiting.leased_since = min(waiting.leased_since, now)
 
     def _hand_out(self, name: bytes) -> None:
-        parent = name.rpartition(b"/")[0]
+        parent = parent_of(name)
         if parent and parent not in self._introduced:
             self._hand_out(parent)
         waiting = self.waiting.get(name)

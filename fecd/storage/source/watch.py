@@ -16,12 +16,14 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from fecd.paths import parent_of
 from fecd.storage.fs.version import Version
 from fecd.storage.resources import Resources
 from fecd.storage.source.completion_order import CompletionKey, EventTime, arrival, time_limits
 from fecd.storage.source.inventory import EntryState, Inventory
 from fecd.storage.source.notifications import Event, Notifications, Overflow
 from fecd.storage.source.scan import Item, Skipped, looks_alike
+from fecd.storage.source.scan_schedule import RunningScan, ScanSchedule
 from fecd.storage.source.settling import SettlingEntry, WaitingList
 
 _SLICE = 1000
@@ -29,21 +31,8 @@ _SLICE = 1000
 
 That takes some tens of milliseconds.
 """
-_RESCAN = 30.0
-"""Rescans are at least this many seconds apart."""
-_RESCAN_SHARE = 0.003
-"""Rescans take at most this share of the time."""
-_FIRST_RESCAN = 120.0
-"""A rescan follows within this many seconds of a scan that found new files.
-
-Such a scan had much to note, so its length says little about the next.
-"""
-_POLL = 0.5
-"""Polls are at least this many seconds apart."""
-_POLL_SHARE = 0.05
-"""Polls take at most this share of the time."""
-_BUSY_POLL_SHARE = 0.25
-"""While a new file waits for the next poll, polls may take this share of the time."""
+_OFFER_RETRY = 30.0
+"""An item that is to be offered again but cannot be read is tried after this many seconds."""
 _SOON = 0.05
 """Events that were read ahead cannot wake the caller, so a step is due in this many seconds."""
 _SOURCE_CHECK = 1.0
@@ -80,22 +69,6 @@ class Findings:
     """The next step is needed at this time, unless an event comes first."""
 
 
-@dataclass(eq=False)
-class _Scan:
-    since: float
-    """What the scan finds has changed after this time."""
-    whole: bool
-    """If True, the scan covers all the sources."""
-    started: float
-    steps: Iterator[None] = field(init=False)
-    seconds: float = 0.0
-    """The scan has taken this many seconds of work so far."""
-    news: list[SettlingEntry] = field(default_factory=list)
-    """These files joined the waiting list in the scan's latest slice."""
-    found_files: bool = False
-    """This is True if any slice had such files."""
-
-
 class Watcher:
     """A watcher works in short steps that may block on the disk, in one thread at a time."""
 
@@ -127,13 +100,13 @@ class Watcher:
         self._numbers = itertools.count(1)
         self._event_ns = EventTime().time_ns
         """The latest event was given this time, and the next gets no earlier one."""
-        self._read_at = self._polled_at = -math.inf
+        self._read_at = -math.inf
         self._after_poll = EventTime()
         """This was the time of the last waiting entry when the latest poll began."""
         self._urgent = deque([self._scan(self._sources, -math.inf, whole=True)])
-        self._poll: _Scan | None = None
-        self._rescan: _Scan | None = None
-        self._poll_due = self._busy_poll_due = self._rescan_due = math.inf
+        self._poll: RunningScan | None = None
+        self._rescan: RunningScan | None = None
+        self._schedule = ScanSchedule()
         self._source_check_due = self._review_due = 0.0
         self._offers: list[tuple[float, int, bytes, Version]] = []
 
@@ -156,7 +129,7 @@ class Watcher:
             self._review(now)
         findings, self._findings = self._findings, Findings()
         findings.trouble = self._notifications.trouble
-        findings.scanned = self._polled_at > -math.inf
+        findings.scanned = self._schedule.has_scanned
         findings.due = self._due(now)
         return findings
 
@@ -166,7 +139,7 @@ class Watcher:
     @property
     def _covered(self) -> float:
         """Returns the time before which all changes are known."""
-        polled = self._polled_at if self._inventory.unwatched or self._poll else math.inf
+        polled = self._schedule.polled_at if self._inventory.unwatched or self._poll else math.inf
         return min([polled, *(scan.since for scan in self._urgent)])
 
     def _due(self, now: float) -> float:
@@ -174,9 +147,9 @@ class Watcher:
             return now
         return min(
             self._settling.due(self._covered),
-            self._poll_due if self._inventory.unwatched else math.inf,
+            self._schedule.poll_due if self._inventory.unwatched else math.inf,
             self._offers[0][0] if self._offers else math.inf,
-            self._rescan_due,
+            self._schedule.rescan_due,
             self._source_check_due,
             now + _SOON if self._notifications.unread else math.inf,
         )
@@ -185,16 +158,18 @@ class Watcher:
         inventory = self._inventory
         if now >= self._source_check_due:
             self._source_check_due = now + _SOURCE_CHECK
-            for name in self._sources if self._polled_at > -math.inf else ():
+            for name in self._sources if self._schedule.has_scanned else ():
                 self._look_at_folder(name, now)
-        if inventory.unwatched and not self._poll and now >= self._poll_due:
+        if inventory.unwatched and not self._poll and now >= self._schedule.poll_due:
             self._settling.earliest = self._after_poll
             times = (waiting.key.time.time_ns for waiting in self._settling.waiting.values())
             self._after_poll = EventTime(max(times, default=EventTime().time_ns))
-            self._poll = self._scan(sorted(inventory.unwatched), self._polled_at, deep=False)
+            self._poll = self._scan(
+                sorted(inventory.unwatched), self._schedule.polled_at, deep=False
+            )
         elif not inventory.unwatched:
             self._settling.earliest = self._after_poll = EventTime()
-        if now >= self._rescan_due and not (self._rescan or self._urgent):
+        if now >= self._schedule.rescan_due and not (self._rescan or self._urgent):
             self._rescan = self._scan(self._sources, now, whole=True)
         while self._offers and self._offers[0][0] <= now:
             _, _, name, version = heapq.heappop(self._offers)
@@ -205,7 +180,7 @@ class Watcher:
     def _offer(self, name: bytes, version: Version, now: float) -> None:
         if (item := self._inventory.look(name, anyway=True)) is None:
             if self._inventory.version(name):  # It is there, but cannot be read just now.
-                retry = now + _RESCAN, next(self._numbers), name, version
+                retry = now + _OFFER_RETRY, next(self._numbers), name, version
                 heapq.heappush(self._offers, retry)
         elif item.version == version:
             self._settling.join(
@@ -234,7 +209,7 @@ class Watcher:
             return
         if not self._settling.waiting:
             self._event_ns = EventTime().time_ns  # The clock may have been set back.
-        for parent in {name.rpartition(b"/")[0] for name in events} - events.keys() - {b""}:
+        for parent in {parent_of(name) for name in events} - events.keys() - {b""}:
             self._look_at_folder(parent, now)
         look, waiting = self._inventory.look, self._settling.waiting
         items = {name: look(name, anyway=name in waiting) for name in events}
@@ -273,7 +248,7 @@ class Watcher:
         self._note(EntryState.CHANGING, item.entry.name, item)
         self._settling.join(item, CompletionKey(EventTime(time_ns, next(self._numbers))), now)
         if waiting is None:
-            self._poll_due = self._busy_poll_due
+            self._schedule.note_new_file()
 
     def _look_at_folder(self, name: bytes, now: float) -> None:
         if item := self._inventory.look(name):
@@ -301,12 +276,14 @@ class Watcher:
         *,
         deep: bool = True,
         whole: bool = False,
-    ) -> _Scan:
-        scan = _Scan(since, whole, self._clock.monotonic())
+    ) -> RunningScan:
+        scan = RunningScan(since, whole, self._clock.monotonic())
         scan.steps = self._walk(scan, [(name, earliest or EventTime(), deep) for name in names])
         return scan
 
-    def _walk(self, scan: _Scan, folders: list[tuple[bytes, EventTime, bool]]) -> Iterator[None]:
+    def _walk(
+        self, scan: RunningScan, folders: list[tuple[bytes, EventTime, bool]]
+    ) -> Iterator[None]:
         """Yields once for each entry. A scan that is not deep enters only new directories."""
         inventory = self._inventory
         while folders:
@@ -329,56 +306,30 @@ class Watcher:
                     folders.append((child, earliest, True))
 
     def _arrival(self, name: bytes, earliest: EventTime) -> EventTime:
-        own, above = map(self._inventory.version, (name, name.rpartition(b"/")[0]))
+        own, above = map(self._inventory.version, (name, parent_of(name)))
         return arrival(own, above, earliest) if own and above else earliest
 
     def _continue_scans(self) -> list[SettlingEntry]:
         """Runs a slice of each scan, and returns what a rescan found that events have missed."""
         left = _SLICE
-        while self._urgent and (left := self._continue(self._urgent[0], left)):
+        while self._urgent and (left := self._urgent[0].advance(left, self._clock)):
             self._finish(self._urgent.popleft())
-        if self._poll and self._continue(self._poll, _SLICE):
-            self._finish_poll(self._poll)
+        if self._poll and self._poll.advance(_SLICE, self._clock):
+            polls = bool(self._inventory.unwatched)
+            self._schedule.note_poll(self._poll, self._clock.monotonic(), polls=polls)
             self._poll = None
         if (rescan := self._rescan) is None:
             return []
-        if self._continue(rescan, _SLICE):
+        if rescan.advance(_SLICE, self._clock):
             self._finish(rescan)
             self._rescan = None
         unwatched = self._inventory.unwatched
-        return [w for w in rescan.news if w.item.entry.name.rpartition(b"/")[0] not in unwatched]
+        return [w for w in rescan.news if parent_of(w.item.entry.name) not in unwatched]
 
-    def _continue(self, scan: _Scan, most: int) -> int:
-        """Scans up to `most` entries, and returns how many of those were not needed.
-
-        If that is zero, the scan may not be over.
-        """
-        started = self._clock.monotonic()
-        scan.news = []
-        left = most - sum(1 for _ in itertools.islice(scan.steps, most))
-        scan.seconds += self._clock.monotonic() - started
-        scan.found_files |= bool(scan.news)
-        return left
-
-    def _finish(self, scan: _Scan) -> None:
+    def _finish(self, scan: RunningScan) -> None:
         if scan.whole:
             self._inventory.report_vanished()
-            rest = scan.seconds / _RESCAN_SHARE
-            rest = min(rest, _FIRST_RESCAN) if scan.found_files else rest
-            self._rescan_due = self._clock.monotonic() + max(_RESCAN, rest)
-            if self._polled_at == -math.inf:
-                self._finish_poll(scan)
-
-    def _finish_poll(self, scan: _Scan) -> None:
-        now = self._clock.monotonic()
-        seconds = scan.seconds if self._inventory.unwatched else 0
-        self._polled_at = scan.started
-        self._busy_poll_due = now + max(_POLL, seconds / _BUSY_POLL_SHARE - seconds)
-        self._poll_due = now + max(_POLL, seconds / _POLL_SHARE - seconds)
-        if scan.whole:  # Its length says little, since it read every directory and entry.
-            self._busy_poll_due = now + _POLL
-        if scan.found_files or scan.whole:
-            self._poll_due = self._busy_poll_due
+            self._schedule.note_whole_scan(scan, self._clock.monotonic())
 
     def _join_found(self, item: Item, earliest: EventTime, not_before: float) -> SettlingEntry:
         self._note(EntryState.CHANGING, item.entry.name, item)

@@ -22,7 +22,7 @@ from fecd.daemons.send.sources.monitor import SourceMonitor
 from fecd.daemons.send.sources.scanner import Sources
 from fecd.engine.send.counters import SendCounters
 from fecd.storage.fs import file_systems
-from fecd.storage.source import inventory, leases, notifications, settling, watch
+from fecd.storage.source import inventory, leases, notifications, scan_schedule, settling, watch
 from fecd.storage.source.leases import open_for_writing
 from fecd.storage.source.scan import name_sources, scan
 from rig import disks
@@ -35,10 +35,10 @@ NFS = 0x6969
 SHORTER = [
     (settling, "SETTLE", SETTLE),
     (settling, "_NOTABLE", 0.15),
-    (watch, "_POLL", 0.02),
+    (scan_schedule, "_POLL", 0.02),
     (watch, "_SOURCE_CHECK", 0.02),
     (watch, "_REVIEW", 0.02),
-    (watch, "_RESCAN", 3600),
+    (scan_schedule, "_RESCAN", 3600),
     (monitor, "_GATHER", 0.005),
     (monitor, "_FIRST_RETRY", 0.01),
 ]
@@ -262,8 +262,8 @@ def test_a_marker_waits_for_data_that_its_scan_had_passed(bench, monkeypatch, re
     else:
         monkeypatch.setattr(notifications.Notifications, "read", lambda _: {})
         monkeypatch.setattr(notifications.INotify, "add_watch", lambda *_: 1)
-        monkeypatch.setattr(watch, "_RESCAN", 0.05)
-        monkeypatch.setattr(watch, "_RESCAN_SHARE", 1)
+        monkeypatch.setattr(scan_schedule, "_RESCAN", 0.05)
+        monkeypatch.setattr(scan_schedule, "_RESCAN_SHARE", 1)
     bench.write("a/keep", "b/keep")
     bench.start(known=versions(bench))
     bench.drained()
@@ -361,8 +361,8 @@ def test_at_a_limit_of_inotify_it_says_so_and_polls(bench, monkeypatch, call, nu
 
 
 def test_a_rescan_finds_writes_through_a_hard_link_or_a_mapping(bench, monkeypatch):
-    monkeypatch.setattr(watch, "_RESCAN", 0.05)
-    monkeypatch.setattr(watch, "_RESCAN_SHARE", 1)
+    monkeypatch.setattr(scan_schedule, "_RESCAN", 0.05)
+    monkeypatch.setattr(scan_schedule, "_RESCAN_SHARE", 1)
     bench.write("linked", "mapped")
     for name in ("linked", "mapped"):
         os.link(bench.root / name, bench.root.parent / name)
