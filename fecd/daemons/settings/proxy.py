@@ -50,7 +50,7 @@ class LinkSettings(BaseModel):
     queue: Duration = 0.1
 
 
-class Step(LinkSettings):
+class ScheduleStep(LinkSettings):
     """A step of a schedule reads `30s loss=2% ber=1e-4`. What it leaves out is as the flags say."""
 
     duration: Annotated[Seconds, Field(ge=0.01)]
@@ -78,7 +78,7 @@ class ProxySettings(LinkSettings, DaemonSettings):
     to: Destinations
     ttl: Ttl | None = None
     seed: Count | None = Field(None, ge=0)
-    schedule: Annotated[list[Step], BeforeValidator(_steps)] = Field([])
+    schedule: Annotated[list[ScheduleStep], BeforeValidator(_steps)] = Field([])
 
     def check_together(self) -> None:
         if self.gemodel and (self.loss or self.loss_burst):
