@@ -2,6 +2,9 @@
 
 It has one thread, with an event loop of its own. So a slow or idle client holds only a descriptor,
 and the server can still answer while the daemon's loop is stuck.
+
+`http.client` parses the headers. `http.server` would take a thread for each client, and h11 refuses
+a request without a Host, as a health check may send one and the releases answer it.
 """
 
 import asyncio
@@ -60,7 +63,7 @@ def refusal(status: HTTPStatus, why: str, *headers: tuple[str, str]) -> Response
 
 
 class HttpServer:
-    """A server listens from the moment that it is made, or raises OSError."""
+    """A server gives each request to one route. It listens once it is made, or raises OSError."""
 
     def __init__(self, host: str, port: int, route: Route) -> None:
         self._route = route

@@ -184,6 +184,12 @@ def test_idle_clients_take_no_threads_and_give_way(serve):
             each.close()
 
 
+def test_a_request_needs_no_host(serve):
+    with socket.create_connection(serve().at[:2], PATIENCE) as client:
+        client.sendall(b"GET /metrics HTTP/1.1\r\n\r\n")
+        assert client.recv(100).startswith(b"HTTP/1.1 200 ")
+
+
 @pytest.mark.parametrize("junk", [b"\x16\x03\x01\n\n", b"GET http://[ HTTP/1.1\r\n\r\n"])
 def test_junk_is_refused(serve, junk):
     with socket.create_connection(serve().at[:2], PATIENCE) as client:
