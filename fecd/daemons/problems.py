@@ -143,7 +143,7 @@ def _kind_of(topic: str) -> _Kind | None:
 
 
 class Problems:
-    """This listens to a console's warnings."""
+    """This keeps the console's warnings that are problems, for the status, until each is over."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock

@@ -9,7 +9,7 @@ from fecd.status.report import TransferProgress
 
 
 class ProxySubject:
-    """The figures are of what the proxy has really done, summed over its destinations."""
+    """This describes a proxy for its status, by what it has really done to the packets."""
 
     def __init__(self, counters: ProxyCounters, describe: Callable[[], str]) -> None:
         self._counters, self._describe = counters, describe

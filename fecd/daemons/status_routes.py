@@ -81,7 +81,10 @@ class _Reused:
 
 
 class StatusRoutes:
-    """This is made on the daemon's loop. Its routes run on the server's."""
+    """These are the HTTP routes that give a daemon's status and history.
+
+    This is made on the daemon's loop. Its routes run on the server's.
+    """
 
     def __init__(self, observer: Observer, *, exposes_files: bool) -> None:
         self._exposes_files = exposes_files

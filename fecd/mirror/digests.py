@@ -35,7 +35,7 @@ def read_digest(fd: int, chunk_size: int, most: int = sys.maxsize) -> Generator[
 
 
 class Digests:
-    """The digests are kept in the order in which their files were read."""
+    """This remembers the digests of a tree's files, in the order in which those were read."""
 
     def __init__(self, directory: bytes, now_ns: int) -> None:
         """The files lie on the file system of this `directory`."""

@@ -31,7 +31,7 @@ _LARGEST_FILE = (1 << 63) - 1
 
 
 class RecordType(IntEnum):
-    """The first three have the numbers of their `EntryType`."""
+    """A type says what a name is. The first three have the numbers of their `EntryType`."""
 
     FILE = 0
     DIRECTORY = 1
@@ -113,7 +113,7 @@ def unpack_page(raw: bytes, tree: bytes) -> list[IndexRecord]:
 
 
 class Top(NamedTuple):
-    """The top says all that a host must know before it may delete anything."""
+    """The top heads an index. It names the pages, and what a host must know before it deletes."""
 
     name: bytes
     exclude: tuple[str, ...]

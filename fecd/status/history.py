@@ -22,7 +22,10 @@ Those packets then belong to a larger transfer, whose verdict is still to come.
 
 
 class LinkTotals(NamedTuple):
-    """These counts only grow. A daemon leaves as None those that it does not have."""
+    """These are a daemon's counts of its traffic since it started.
+
+    These counts only grow. A daemon leaves as None those that it does not have.
+    """
 
     due: float | None = None
     """This much data has either been decoded or failed, in any unit."""
@@ -40,7 +43,10 @@ class LinkTotals(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """A daemon that cannot count these may estimate them. They hold only while packets flow."""
+    """These are guesses at a link's figures, for a daemon that cannot count them.
+
+    They hold only while packets flow.
+    """
 
     loss: float | None = None
     bit_error_rate: float | None = None

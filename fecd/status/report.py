@@ -69,7 +69,7 @@ class HostStatus:
 
 @dataclass(frozen=True, slots=True)
 class LinkFigures:
-    """These figures cover the last few seconds."""
+    """These figures say how well a daemon's link has worked over the last few seconds."""
 
     recovery: float | None = None
     """This share of the data that should have arrived has been decoded."""

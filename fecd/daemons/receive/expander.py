@@ -22,7 +22,7 @@ _BOOKKEEPING = 256
 
 
 class Expander:
-    """This stands before a sink. While pieces wait here, other events of streams wait behind them.
+    """This expands compressed pieces for a sink. Other events of streams wait behind them.
 
     The sink's worker has a job for as long as anything waits, so the sink counts as busy.
     """

@@ -20,7 +20,7 @@ from fecd.wire.mirror import is_round
 
 
 class FileReporter:
-    """Each sink that takes files has one of these, for all that does not depend on its output."""
+    """This tells the engine and the user what a store has done with files, whatever the output."""
 
     def __init__(
         self,

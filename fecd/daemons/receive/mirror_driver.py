@@ -31,7 +31,10 @@ _MOST_FAILURES = 20
 
 
 class MirrorDriver:
-    """A round fails nothing by itself. What counts is whether its tree ends up level."""
+    """This runs a directory's mirrors, and tells the user and the engine how they stand.
+
+    A round fails nothing by itself. What counts is whether its tree ends up level.
+    """
 
     def __init__(
         self,

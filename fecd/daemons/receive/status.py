@@ -37,7 +37,10 @@ class _Stream:
 
 
 class ReceiveSubject:
-    """The engine describes its transfers of files. Streams are followed here, by their events."""
+    """This describes a receiver for its status.
+
+    The engine describes its transfers of files. Streams are followed here, by their events.
+    """
 
     def __init__(self, pipeline: Pipeline, source: Source, link: LinkMeter | None) -> None:
         self._pipeline, self._source, self._link = pipeline, source, link

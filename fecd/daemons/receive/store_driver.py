@@ -10,7 +10,10 @@ from fecd.storage.store import Store
 
 
 class StoreDriver:
-    """While the store has long work, one job for its next step is always in the worker's queue."""
+    """This makes a store's calls in its thread, and hands their outcomes to the loop.
+
+    While the store has long work, one job for its next step is always in the worker's queue.
+    """
 
     def __init__(
         self, store: Store, worker: Worker, on_outcomes: Callable[[list[Outcome]], None]

@@ -12,7 +12,10 @@ from fecd.text import count_of
 
 
 class TunnelSubject:
-    """Recovery and loss are of what comes from the other end. Goodput counts both directions."""
+    """This describes one end of a tunnel for its status.
+
+    Recovery and loss are of what comes from the other end. Goodput counts both directions.
+    """
 
     def __init__(self, engine: End, side: Side, counters: TunnelCounters, *, dials: bool) -> None:
         """An end that `dials` fails without its server, while a server's clients come and go."""

@@ -48,7 +48,7 @@ class _Followed:
 
 
 class Adaptation:
-    """The rate follows the slowest receiver, and the redundancy follows the one that loses most."""
+    """This sets the rate by the slowest receiver, and the redundancy by the one that loses most."""
 
     def __init__(self, cap: float, frame_bits: int, *, adapt_first: bool) -> None:
         self.control = RateControl(cap)

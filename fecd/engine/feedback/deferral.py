@@ -9,7 +9,10 @@ from fecd.wire.control import Notice, Report
 
 
 class Deferral:
-    """A receiver that is deferred keeps what reaches it, but steers nothing and gets no answer."""
+    """This decides whether a transfer serves its slow receivers now, or defers them.
+
+    A receiver that is deferred keeps what reaches it, but steers nothing and gets no answer.
+    """
 
     def __init__(self, slow: SlowReceivers) -> None:
         self.slow = slow

@@ -26,7 +26,10 @@ class _Load:
 
 
 class Holdings:
-    """Loads are known by numbers that the sender chooses, and receivers by their ids."""
+    """This records which receivers have which loads.
+
+    Loads are known by numbers that the sender chooses, and receivers by their ids.
+    """
 
     def __init__(self) -> None:
         self._loads: dict[int, _Load] = {}

@@ -34,7 +34,7 @@ class _Share:
 
 
 class LinkQuality:
-    """Each share is None until it has been measured."""
+    """This has the shares of one receiver's packets that were lost and repaired, once measured."""
 
     __slots__ = "loss", "repair"
 

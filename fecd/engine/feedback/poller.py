@@ -53,7 +53,7 @@ _STOPPED = 1.0
 
 @dataclass(frozen=True)
 class PollSettings:
-    """A poller is given these, and they are the same for all of a sender's transfers."""
+    """These say how a sender polls. They are the same for all its transfers."""
 
     expected: int | None
     """The sender waits for this many receivers, or with None for all that answer."""

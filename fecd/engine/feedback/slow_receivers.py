@@ -50,7 +50,7 @@ class _Aside:
 
 
 class SlowReceivers:
-    """One of these serves all the transfers of a sender."""
+    """This sets aside, for all transfers, the receivers that cannot take the minimum rate."""
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ _ANSWERS = 4
 
 @dataclass(slots=True)
 class Starvation:
-    """One of these follows one receiver through one transfer."""
+    """This tells from one receiver's reports on a transfer whether it hears polls and no data."""
 
     starved: bool = False
     _heard: int = 0

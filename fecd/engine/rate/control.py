@@ -65,7 +65,10 @@ class Cause(Enum):
 
 
 class RateControl:
-    """Give each receiver's reports to `handle_feedback`, and pace the packets at `rate_at`."""
+    """This finds the rate that the paths to all receivers can carry.
+
+    Give each receiver's reports to `handle_feedback`, and pace the packets at `rate_at`.
+    """
 
     def __init__(self, cap: float, capacity: float | None = None) -> None:
         """If the path's `capacity` is known already, the control follows it without a search."""

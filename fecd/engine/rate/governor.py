@@ -27,7 +27,10 @@ _SMOOTHING = 0.25
 
 
 class Governor:
-    """Give each report to `handle_feedback`, and pace the packets at `rate_at`."""
+    """A governor limits a live stream's rate, but only while the stream overloads its path.
+
+    Give each report to `handle_feedback`, and pace the packets at `rate_at`.
+    """
 
     def __init__(self, cap: float) -> None:
         self._cap = cap

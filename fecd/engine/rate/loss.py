@@ -80,7 +80,10 @@ def _divergence(share: float, expected: float) -> float:
 
 
 class LossJudge:
-    """This is given every span with `add`, and the slow ones among them again with `add_slow`."""
+    """A judge learns one link's own loss, and says when there is more than that.
+
+    This is given every span with `add`, and the slow ones among them again with `add_slow`.
+    """
 
     def __init__(self) -> None:
         self._older = Tally()

@@ -115,7 +115,10 @@ class Overload(NamedTuple):
 
 
 class OverloadWatch:
-    """Give it each report on a stream. While it is `on_trial`, send nothing but data."""
+    """A watch looks for signs that a live stream is more than its path carries.
+
+    Give it each report on a stream. While it is `on_trial`, send nothing but data.
+    """
 
     def __init__(self) -> None:
         self._queue = QueueMeter()

@@ -45,7 +45,10 @@ _SELDOM = 0.25
 
 
 class PathMonitor:
-    """Rates are in bits a second on the wire, and include what the link's own loss takes."""
+    """A monitor measures the round trip, the loss and the capacity of the path to one receiver.
+
+    Rates are in bits a second on the wire, and include what the link's own loss takes.
+    """
 
     def __init__(self) -> None:
         self.queue = QueueMeter()

@@ -35,7 +35,7 @@ _SHORT_JITTERS = 0.6
 
 
 class QueueMeter:
-    """The best round trip is taken to have met no queue."""
+    """A meter finds a path's queue and jitter, by comparing each round trip with the best."""
 
     def __init__(self) -> None:
         self.round_trip = 0.0

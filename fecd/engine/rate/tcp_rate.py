@@ -12,7 +12,10 @@ _FEWEST_EVENTS = 8
 
 
 class TcpRate:
-    """All losses within one round trip are one *event*, since TCP slows down once for them."""
+    """This estimates what a TCP flow would reach on the same path.
+
+    All losses within one round trip are one *event*, since TCP slows down once for them.
+    """
 
     def __init__(self) -> None:
         self._packets = 0

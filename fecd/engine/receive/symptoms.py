@@ -17,7 +17,7 @@ _UNHEARD_FOR = 3.0
 
 
 class Symptoms:
-    """This watches one transfer."""
+    """This looks for signs of a faulty path in one transfer."""
 
     def __init__(self) -> None:
         self._heard = -1

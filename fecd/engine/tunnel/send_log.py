@@ -26,7 +26,10 @@ class _Entry(NamedTuple):
 
 
 class SendLog:
-    """A status counts source packets only, so each stands for its share of all that was sent."""
+    """This remembers when one end's packets left, and how many bits they took.
+
+    A status counts source packets only, so each stands for its share of all that was sent.
+    """
 
     def __init__(self) -> None:
         self._entries: deque[_Entry] = deque()

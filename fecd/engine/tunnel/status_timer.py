@@ -38,7 +38,10 @@ def is_slow(spacing: float) -> bool:
 
 
 class StatusTimer:
-    """Both ends keep to the wider of their two spacings, since a link is often slow both ways."""
+    """This says when one end sends its next status.
+
+    Both ends keep to the wider of their two spacings, since a link is often slow both ways.
+    """
 
     def __init__(self, pacing: Pacing, round_trip: RoundTrip) -> None:
         self._own = spacing_of(pacing)

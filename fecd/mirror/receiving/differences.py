@@ -38,7 +38,7 @@ class Stray(NamedTuple):
 
 
 class Differences:
-    """Each difference is kept under the directory of the index in which it was found."""
+    """This finds how the disk differs from the index, and keeps that by the index's directories."""
 
     def __init__(self, site: Site) -> None:
         self._site = site

@@ -11,7 +11,10 @@ from fecd.wire.mirror import tree_id
 
 
 class HeldIndex:
-    """A note counts only if the version's digest leads to it, so it may come from anywhere."""
+    """This is as much of a tree's index as a host has.
+
+    A note counts only if the version's digest leads to it, so it may come from anywhere.
+    """
 
     def __init__(self, tree: bytes) -> None:
         self._tree = tree

@@ -12,7 +12,10 @@ _NUMBERS = struct.Struct("<QQ?")
 
 
 class Mark(NamedTuple):
-    """The first four fields are of the newest offer, so that no replay can undo it."""
+    """A mark says which version a tree was last offered, and which it was last level with.
+
+    The first four fields are of the newest offer, so that no replay can undo it.
+    """
 
     version: bytes = b""
     since_ns: int = 0

@@ -36,7 +36,7 @@ class _Patch:
 
 
 class Patches:
-    """A patch is known by the digest of the file that it is to become."""
+    """These are the large files that are being patched, by the digests that they are to have."""
 
     def __init__(self, site: Site) -> None:
         self._site = site

@@ -33,7 +33,7 @@ _BATCH = 1024
 
 
 class Placer:
-    """A placer serves one pass."""
+    """A placer makes what a tree lacks, during one pass of its replica."""
 
     def __init__(
         self,

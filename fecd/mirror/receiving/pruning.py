@@ -25,7 +25,7 @@ _DELETION_COST = 64 << 10
 
 
 class Pruner:
-    """A pruner serves one pass."""
+    """A pruner deletes a tree's strays, during one pass of its replica."""
 
     def __init__(
         self, site: Site, differences: Differences, source_mounts: Iterable[bytes]

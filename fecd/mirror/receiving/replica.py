@@ -39,7 +39,10 @@ _MOST_LAPS = 6
 
 
 class Replica:
-    """An offer or a parcel makes a pass due, and the replica's owner then runs `work`."""
+    """A replica is a host's copy of one tree.
+
+    An offer or a parcel makes a pass due, and the replica's owner then runs `work`.
+    """
 
     def __init__(self, tree: bytes, publisher: Publisher, rules: Rules) -> None:
         """Raises OSError if the mark cannot be read."""

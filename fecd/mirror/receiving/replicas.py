@@ -95,7 +95,10 @@ class _Slot:
 
 
 class Replicas:
-    """This is also the store's `RoundFilter`. Its methods block, and run in the store's thread."""
+    """These are all the mirrored trees of one output directory.
+
+    This is also the store's `RoundFilter`. Its methods block, and run in the store's thread.
+    """
 
     def __init__(self, publisher: Publisher, keyring: Keyring, rules: Rules) -> None:
         self._publisher, self._keyring, self._rules = publisher, keyring, rules

@@ -81,7 +81,10 @@ class Load:
 
 
 class Packer:
-    """Its methods block on the disk, and raise OSError if no temporary file can be written."""
+    """A packer makes the load of each round.
+
+    Its methods block on the disk, and raise OSError if no temporary file can be written.
+    """
 
     def __init__(self, stopped: Callable[[], bool]) -> None:
         self._stopped = stopped

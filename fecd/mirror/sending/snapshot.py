@@ -9,7 +9,7 @@ from fecd.wire.block import digest_of
 
 
 class Snapshot:
-    """A snapshot never changes, so any thread may use it."""
+    """A snapshot is one version of the source. It never changes, so any thread may use it."""
 
     def __init__(
         self,

@@ -39,7 +39,10 @@ _EMPTY = "it is empty, as it would be without its mount"
 
 
 class SourceTree:
-    """Its methods block on the disk, and are for one thread at a time."""
+    """This follows the mirrored directory, and makes snapshots of it.
+
+    Its methods block on the disk, and are for one thread at a time.
+    """
 
     def __init__(
         self,

@@ -40,7 +40,10 @@ _BUSY_PATIENCES = 30
 
 @dataclass(slots=True)
 class SurveyedHost:
-    """A host is *unsure* until it says that it is level, is stuck, or wants something."""
+    """This is what one host has said of the version on offer.
+
+    A host is *unsure* until it says that it is level, is stuck, or wants something.
+    """
 
     name: bytes
     heard_at: float

@@ -28,7 +28,7 @@ _AUDITED = 8
 
 @dataclass
 class BlockWriter:
-    """This is also the rebuilder's `BlockKeeper`."""
+    """A writer stores checked blocks in their parts. It is also the rebuilder's `BlockKeeper`."""
 
     contents: OpenContents
     work: Work

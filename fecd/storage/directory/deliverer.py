@@ -55,7 +55,10 @@ class Delivery:
 
 @dataclass
 class Deliverer:
-    """The caller queues each try as a task, and refuses the part if a method raises."""
+    """A deliverer tries to deliver complete parts.
+
+    The caller queues each try as a task, and refuses the part if a method raises.
+    """
 
     work: Work
     retries: WriteRetries

@@ -28,7 +28,7 @@ from fecd.wire.mirror import is_round
 
 @dataclass
 class Lifecycle:
-    """Only this queues deliveries, refuses parts and closes contents."""
+    """This moves parts on. Nothing else queues deliveries, refuses parts or closes contents."""
 
     contents: OpenContents
     work: Work

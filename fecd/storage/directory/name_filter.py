@@ -46,7 +46,7 @@ class _Choice:
 
 
 class NameFilter:
-    """Without patterns, the filter wants every file."""
+    """A filter says which of a content's files are wanted. Without patterns, all are."""
 
     def __init__(
         self, only: Patterns | None, quota: Quota, retries: WriteRetries, work: Work

@@ -27,7 +27,7 @@ from fecd.wire.keyring import Keyring
 
 @dataclass
 class Recovery:
-    """No sender is needed for this, since a one-way sender may have gone for good."""
+    """This finishes an earlier run's work. It needs no sender, which may have gone for good."""
 
     contents: OpenContents
     work: Work

@@ -64,7 +64,10 @@ class _Place:
 
 
 class ShipmentOrder:
-    """Iterating gives the open shipments, in the order in which they were opened."""
+    """This decides when the files of each shipment may appear.
+
+    Iterating gives the open shipments, in the order in which they were opened.
+    """
 
     def __init__(
         self, finished: FinishedTransfers, work: Work, clock: Clock, *, asks: bool

@@ -18,7 +18,10 @@ from fecd.storage.source.scan import Item
 
 
 class OwnOutput:
-    """A source that has once shown a trace counts as the receiver's for the rest of the run."""
+    """This finds out whether a source is its receiver's own output.
+
+    A source that has once shown a trace counts as the receiver's for the rest of the run.
+    """
 
     def __init__(self, sources: Mapping[bytes, bytes]) -> None:
         self._sources = sources

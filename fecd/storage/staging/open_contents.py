@@ -19,7 +19,7 @@ _CONTENT_ID = re.compile(CONTENT_IN_HEX)
 
 
 class OpenContents:
-    """Iterating gives the open contents, in the order in which they were opened."""
+    """These are the contents that a store has open, in the order in which it opened them."""
 
     def __init__(self, root: Path, work: Work, limits: StorageLimits) -> None:
         self.root = root

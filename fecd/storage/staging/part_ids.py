@@ -14,7 +14,10 @@ _MOST_IDS = 65536
 
 
 class KnownIds:
-    """An id that is lost or never saved costs only the chance to reuse its part's blocks."""
+    """These are the ids of one content's parts, as far as they have been heard.
+
+    An id that is lost or never saved costs only the chance to reuse its part's blocks.
+    """
 
     def __init__(self, directory: Path) -> None:
         self.by_first: dict[int, PartId] = {}

@@ -74,7 +74,7 @@ class Settlement(NamedTuple):
 
 
 class Parts:
-    """Each part is known by the number of its first generation."""
+    """This has the state of each part of one content, under the number of its first generation."""
 
     def __init__(self, new_file: Callable[[Part], PartFile]) -> None:
         self.total: int | None = None

@@ -57,7 +57,10 @@ class BlockKeeper(Protocol):
 
 
 class Rebuilder:
-    """A rebuild is a task of the store, so it takes its place among the deliveries."""
+    """A rebuilder makes missing blocks from the packets that it has kept.
+
+    A rebuild is a task of the store, so it takes its place among the deliveries.
+    """
 
     def __init__(self, contents: OpenContents, work: Work, keeper: BlockKeeper) -> None:
         self._contents = contents

@@ -12,7 +12,10 @@ Task: TypeAlias = Generator[int, None, None]
 
 
 class Work:
-    """Tasks run one after another, in the order of `tasks`. One that runs may queue others."""
+    """This is a store's queue of long tasks, with the outcomes that it has yet to report.
+
+    Tasks run one after another, in the order of `tasks`. One that runs may queue others.
+    """
 
     def __init__(self, limits: StorageLimits) -> None:
         self.tasks: deque[Task] = deque()

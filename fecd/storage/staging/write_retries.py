@@ -60,7 +60,10 @@ class _ContentRetries:
 
 
 class WriteRetries:
-    """It reports each change as a `SetBack`, so that nothing else needs to follow the errors."""
+    """This follows the parts whose latest write or delivery has failed, and their retries.
+
+    It reports each change as a `SetBack`, so that nothing else needs to follow the errors.
+    """
 
     def __init__(self, contents: OpenContents, work: Work, clock: Clock) -> None:
         self._contents = contents

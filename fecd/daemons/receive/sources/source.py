@@ -6,7 +6,10 @@ from fecd.daemons.receive.pipeline import Pipeline
 
 
 class Source(Protocol):
-    """The daemon calls the methods from `bind` on in the order in which they stand here."""
+    """A source is where a receiver's packets come from.
+
+    The daemon calls the methods from `bind` on in the order in which they stand here.
+    """
 
     def now(self) -> float:
         """Returns the engine's time, which for a recording is not the host's."""

@@ -19,7 +19,10 @@ _STATES = {
 
 
 class FleetGauges:
-    """A scrape reads only what `update` has last put in place."""
+    """These are a sender's metrics of its hosts.
+
+    A scrape reads only what `update` has last put in place.
+    """
 
     def __init__(self) -> None:
         self._listed: list[HostStatus] = []

@@ -39,7 +39,7 @@ _WHY = {
 
 
 class FleetView:
-    """Use a view only on the event loop."""
+    """A view describes a sender's hosts, for its status and messages. Use it only on the loop."""
 
     def __init__(self, roster: Roster, clock: Clock) -> None:
         self._roster = roster

@@ -26,7 +26,10 @@ _REVIEW = 1.0
 
 
 class FleetWatch:
-    """Without feedback a watch is never started, and has no hosts."""
+    """A watch keeps a sender's knowledge of its hosts fresh, and says when one changes its state.
+
+    Without feedback a watch is never started, and has no hosts.
+    """
 
     def __init__(self, daemon: Daemon, uplink: Uplink, settings: SendSettings) -> None:
         self._daemon = daemon

@@ -8,7 +8,9 @@ from fecd.net.address import Address
 
 
 class SharedPort:
-    """The kernel gives a report to any of the port's sockets, so its origin must decide.
+    """This finds out which of the destinations that share a port a report belongs to.
+
+    The kernel gives a report to any of the port's sockets, so its origin must decide.
 
     If that leaves doubt, the report counts only where `--receivers` makes the answer needless.
     """

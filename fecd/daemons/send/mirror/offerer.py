@@ -27,7 +27,10 @@ _IDLE_SHARE = 0.25
 
 
 class Offerer:
-    """With a survey each offer asks some of the hosts how they stand. One way it asks none."""
+    """An offerer announces a tree's version to the hosts, again and again.
+
+    With a survey each offer asks some of the hosts how they stand. One way it asks none.
+    """
 
     def __init__(self, runner: TransferRunner, survey: HostSurvey | None) -> None:
         self._runner, self._uplink, self._survey = runner, runner.uplink, survey

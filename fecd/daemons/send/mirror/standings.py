@@ -14,7 +14,10 @@ from fecd.wire.mirror import short
 
 
 class Standings:
-    """To the roster each version is one load, which a host has settled while it is level."""
+    """This passes each host's word on a version to the roster and the user.
+
+    To the roster each version is one load, which a host has settled while it is level.
+    """
 
     def __init__(
         self,

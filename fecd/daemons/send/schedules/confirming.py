@@ -88,7 +88,10 @@ class _Offer:
 
 
 class ConfirmingSchedule:
-    """Unless hosts are expected, a shipment needs as many as have answered for one in this run."""
+    """This schedule offers a queue's shipments until enough receivers have confirmed each.
+
+    Unless hosts are expected, a shipment needs as many as have answered for one in this run.
+    """
 
     def __init__(self, runner: TransferRunner, queue: ShipmentQueue, receivers: Receivers) -> None:
         self._runner = runner

@@ -13,7 +13,9 @@ from fecd.storage.source.scan import Item
 
 
 class ConfirmationTally:
-    """Each transfer is polled by a `new_poller`, and given to `begin` and then to `conclude`.
+    """A tally follows who has confirmed each transfer, and announces the result.
+
+    Each transfer is polled by a `new_poller`, and given to `begin` and then to `conclude`.
 
     A watching carousel may send the same files many times, so the tally announces only what is new.
     Without feedback there is no poller, and the tally stays empty.

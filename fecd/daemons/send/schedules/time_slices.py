@@ -11,7 +11,10 @@ It is several times what a change of shipment costs, so they gain on a queue tha
 
 
 class TimeSlices:
-    """The receivers that need the same shipment next form a group, and the groups take turns."""
+    """This chooses which shipment a queue offers next.
+
+    The receivers that need the same shipment next form a group, and the groups take turns.
+    """
 
     def __init__(self) -> None:
         self.began = -math.inf

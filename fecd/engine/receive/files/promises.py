@@ -11,7 +11,10 @@ _QUEUE_STATUS_REPEATS = 0.5
 
 
 class Promises:
-    """Any message may have been lost, so each judgement has a rule for when it is lacking."""
+    """This has what a transfer's sender has said, and judges what may still come.
+
+    Any message may have been lost, so each judgement has a rule for when it is lacking.
+    """
 
     def __init__(self, *, asks: bool, resent: bool) -> None:
         """`asks` is true if this receiver would tell a queue what it lacks.

@@ -11,7 +11,9 @@ from fecd.wire.roll_call import HostTrouble
 
 
 class Contents:
-    """The `handle_*` methods are inputs, and the others are questions that change nothing.
+    """This lets the store and the daemon speak of a content, whichever transfers bring it.
+
+    The `handle_*` methods are inputs, and the others are questions that change nothing.
 
     A content is known from its `ContentAnnounced` until its outcome or its `ContentDropped`.
     An input about any other content does nothing.

@@ -16,7 +16,10 @@ from fecd.wire.sealing import BadSignature, Untrusted
 
 
 class Distrust:
-    """Each refused transfer gets one event, whichever of its packets shows the cause first."""
+    """This reports and counts the transfers that no trusted key has signed.
+
+    Each refused transfer gets one event, whichever of its packets shows the cause first.
+    """
 
     def __init__(
         self, transfers: TransferTable, counters: ReceiveCounters, events: deque[Event]

@@ -21,7 +21,10 @@ _EDITIONS = 512
 
 
 class Answer(NamedTuple):
-    """The default is the answer of a host that is still looking."""
+    """This is how a host answers a mirror's offer.
+
+    The default is the answer of a host that is still looking.
+    """
 
     level: bool = False
     trouble: HostTrouble = HostTrouble.NONE

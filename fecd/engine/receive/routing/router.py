@@ -44,7 +44,10 @@ _NOTICES: dict[int, type[Notice | WindowNotice]] = {Kind.NOTICE: Notice, Kind.WI
 
 
 class Router:
-    """Each group of packets that a router is given has one transfer id and one kind."""
+    """A router gives groups of packets to their transfers.
+
+    Each group of packets that a router is given has one transfer id and one kind.
+    """
 
     def __init__(
         self,

@@ -9,7 +9,10 @@ _TRANSFERS_PER_TICK = 32
 
 
 class TransferSchedule:
-    """A transfer is awake from its latest input until it says that it needs no more ticks."""
+    """This gives ticks and searches to the transfers that are awake.
+
+    A transfer is awake from its latest input until it says that it needs no more ticks.
+    """
 
     def __init__(self, tick: float) -> None:
         self._tick = tick

@@ -21,7 +21,10 @@ from fecd.wire.stream_pieces import CONTINUES, OPENS, PIECE_HEAD_SIZE, PieceHead
 
 
 class PieceReader:
-    """A piece of which any record is missing or impossible is reported as a gap."""
+    """A reader joins the records of one compressed byte stream into its pieces.
+
+    A piece of which any record is missing or impossible is reported as a gap.
+    """
 
     def __init__(self, transfer: int, memory: MemoryAccount) -> None:
         self._transfer = transfer
