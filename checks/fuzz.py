@@ -22,6 +22,7 @@ from blake3 import blake3
 
 import fecd
 from checks.fuzz_compressed import fuzz_compressed
+from checks.fuzz_fragments import fuzz_fragments
 from checks.fuzz_inner import fuzz_inner
 from checks.fuzz_mirror import fuzz_mirror
 from checks.fuzz_signed import fuzz_signed
@@ -538,7 +539,7 @@ TARGETS = (
     *(fuzz_receiver, fuzz_sender, fuzz_resume, fuzz_library),
     *(fuzz_rebuild, fuzz_rows, fuzz_images),
     *(fuzz_shipments, fuzz_marks, fuzz_queue, fuzz_signed, fuzz_compressed, fuzz_mirror),
-    *(fuzz_window, fuzz_tunnel, fuzz_inner),
+    *(fuzz_window, fuzz_tunnel, fuzz_inner, fuzz_fragments),
 )
 
 

@@ -12,7 +12,7 @@ local DIGEST, SESSION, TAG = 8, 16, 16
 local PATH = 3 * 32 -- bytes, in the proof of a block's head
 local FILES, NOTICE, REPORT, OUTLOOK, CROSS, SIZES = 0, 3, 4, 6, 7, 8
 local PART_IDS, STANDING, PREVIEW = 9, 10, 11
-local WINDOW, STATUS, CHALLENGE = 12, 13, 14
+local WINDOW, STATUS, CHALLENGE, FRAGMENT = 12, 13, 14, 15
 local SOURCE, BINARY, GF256, QUERY = 0x0C, 0x0D, 0x0E, 0x0F
 local SOURCE_HEADER, REPAIR_HEADER, QUERY_SIZE = 9, 13, 5
 local NO_STRENGTH, MAX_STRENGTH, WORD = 0x3F, 64, 255
@@ -24,6 +24,7 @@ local KINDS = {
   [OUTLOOK] = "Outlook", [CROSS] = "Cross", [SIZES] = "Sizes",
   [PART_IDS] = "Part ids", [STANDING] = "Standing", [PREVIEW] = "Preview",
   [WINDOW] = "Window notice", [STATUS] = "Status", [CHALLENGE] = "Challenge",
+  [FRAGMENT] = "Fragment",
 }
 
 local fields = {}
@@ -70,6 +71,10 @@ local POSITION = layout("", {
   { "serial", "u32", "Serial" },
   { "header_check", "u32", "Header check", base.HEX },
 })
+field("report_size", F.uint16, "Longest packet of an answer")
+field("fragment.count", F.uint8, "Fragments", base.DEC, nil, 0xF0)
+field("fragment.kind", F.uint8, "Kind of the message", base.DEC, KINDS, KIND_BITS)
+local FRAGMENT_BODY = layout("fragment.", { { "crc", "u32", "CRC-32 of the message", base.HEX } })
 field("header_ok", F.bool, "Header intact")
 field("repair", F.bool, "Repair packet")
 field("payload", F.bytes, "Payload")
@@ -457,7 +462,9 @@ end
 
 local function add_contents(tree, payload, kind, keyed, signed, compressed, index)
   if kind == CROSS or (kind == FILES and index > 0) then return end
-  if kind ~= FILES and kind < NOTICE then
+  if kind == FRAGMENT then
+    add_layout(tree, payload, 0, FRAGMENT_BODY)
+  elseif kind ~= FILES and kind < NOTICE then
     add_record(tree, payload, keyed)
   elseif keyed then
     add_session(tree, payload, 0)
@@ -506,8 +513,13 @@ local function add_packet(root, tvb, at, size, intact)
   tree:add(fields.signed, packet:range(1, 1))
   tree:add(fields.compressed, packet:range(1, 1))
   local code = tree:add(fields.code, packet:range(2, 1))
-  if k > 0 then code:append_text(" (" .. code_name(number(2, 1)) .. ")") end
+  if coded and k > 0 then code:append_text(" (" .. code_name(number(2, 1)) .. ")") end
+  if kind == FRAGMENT then
+    code:add(fields["fragment.count"], packet:range(2, 1))
+    code:add(fields["fragment.kind"], packet:range(2, 1))
+  end
   add_layout(tree, packet, 3, POSITION)
+  if not coded and k > 0 then tree:add_le(fields.report_size, packet:range(4, 2)) end
   tree:add(fields.header_ok, packet:range(24, 4), intact):set_generated()
   if not intact then
     tree:add_proto_expert_info(bad_header)

@@ -9,7 +9,8 @@ from fecd.engine.feedback.audience import Audience
 from fecd.engine.feedback.poller import Poller
 from fecd.engine.feedback.reporter import ReceiverIdentity, answer_call
 from fecd.engine.feedback.shipment_goal import ShipmentGoal
-from fecd.engine.send.coding import Pacing
+from fecd.engine.send import defaults
+from fecd.engine.send.coding import Coding, Pacing
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.call_channel import CallChannel
@@ -24,8 +25,9 @@ from fecd.mirror.index import IndexRecord, Top, pack_list, pack_pages
 from fecd.mirror.recipes import chunks_of, pack_recipe
 from fecd.mirror.wants import CHUNKS, FILES, pack_wants
 from fecd.wire import mirror
-from fecd.wire.control import Report, SeriesInfo, draft_control, report_context
+from fecd.wire.control import Need, Report, SeriesInfo, draft_control, report_context
 from fecd.wire.cross_layout import CrossLayout
+from fecd.wire.fragments import split
 from fecd.wire.header import HEADER, KIND_MASK, Kind
 from fecd.wire.inner import protect
 from fecd.wire.manifest import Entry, EntryType
@@ -71,6 +73,8 @@ SIGNED_SHIPMENT = ["signed-shipment-plain", "signed-shipment-keyed"]
 COMPRESSED = ["compressed-plain", "compressed-keyed", "compressed-signed"]
 COMPRESSED_BYTES = ["compressed-bytes-plain", "compressed-bytes-keyed", "compressed-window-plain"]
 """The releases drop these too. Another version of zstd may make other packets of the same data."""
+FRAGMENTS = ["fragments-plain", "fragments-keyed"]
+"""These are signed shipments in packets of 160 bytes, each followed by a report in fragments."""
 ROLL_CALL = ["roll-call-plain", "roll-call-keyed"]
 MIRROR = ["mirror-plain", "mirror-keyed"]
 WINDOW = [f"window-{of}-{form}" for of in ("bytes", "datagrams") for form in ("rlc", "rlc256")]
@@ -91,6 +95,7 @@ LONG_TEXT = b"".join(b"line %d\n" % number for number in range(450))
 SIGNED_TEXT = b"".join(b"line %d\n" % number for number in range(560))
 MIXED = SIGNED_TEXT + b"".join(blake3(b"%d" % number).digest() for number in range(100))
 """The start of this shrinks, and its end does not."""
+NEEDS = tuple(Need(first, 1, 2) for first in range(16))
 SERIES = 0x0123456789ABCDEF
 TOKEN = b"shipment"
 CLEARED = 7
@@ -120,6 +125,8 @@ def make(name):
         return _window(name)
     if name in ROLL_CALL:
         return _roll_call(name)
+    if name in FRAGMENTS:
+        return _fragments(name)
     if name in MIRROR:
         return _mirror(name)
     if name in TUNNEL:
@@ -230,6 +237,18 @@ def _roll_call(name):
     return [*call.datagrams(), answer, *failure.datagrams()]
 
 
+def _fragments(name):
+    who = identity(0x5678EF01, key_of(name), signing_key=HONEST)
+    how = Coding.from_defaults(defaults.FILES, "rlc", 8, 0.25, 160)
+    packets = shipment(
+        {Entry(EntryType.FILE, 0o644, TIME, 100, b"first"): TEXT[:100]}, who, how=how
+    )
+    sealer = Sealer(who.key, report_context(who.transfer, who.session), bytes(range(16)))
+    report = Report(CLEARED.to_bytes(8), 0, name=b"station 7", needs=NEEDS)
+    draft = draft_control(sealer, who.transfer, 1, report)
+    return packets + finish(split(draft, 160), 0).datagrams()
+
+
 def _mirror(name):
     """Returns an offer of `TREE`, the answer of a host that lacks some of it, and a round."""
     digest = blake3(TEXT).digest()
@@ -275,8 +294,8 @@ def shipment(files, who, number=2, token=TOKEN, how=None):
     now, packets = 0.0, []
     while not sender.finished:
         sent = batch.datagrams() if (batch := sender.poll_transmit(now)) else []
-        for _, kind, *_, index, _, _ in map(HEADER.unpack_from, sent):
-            if kind & KIND_MASK == Kind.NOTICE:
+        for _, kind, code, *_, index, _, _ in map(HEADER.unpack_from, sent):
+            if (code if kind & KIND_MASK == Kind.FRAGMENT else kind) & KIND_MASK == Kind.NOTICE:
                 sender.handle_report(Report(receiver, index, done=sender.idle), now)
         packets += sent
         now = max(now + 1e-6, sender.deadline())

@@ -87,6 +87,20 @@ def test_every_golden_header_is_read_and_both_checks_pass(dissect):
     assert len(sessions) == len(dict(sessions)) == 2
 
 
+def test_fragments_show_what_they_are_of(dissect):
+    packets = [
+        data for name in golden.FRAGMENTS for data in golden.read(name) if data[1] & 15 == 15
+    ]
+    fields = ("fragment.count", "fragment.kind", "fragment.crc")
+    for data, row in zip(packets, dissect(packets, *fields, "report_size"), strict=True):
+        assert numbers(row, *fields) == (
+            *divmod(data[2], 16),
+            int.from_bytes(data[28:32], "little"),
+        )
+        assert row["report_size"] == ["160"] * (data[2] & 15 == 3)
+    assert {data[2] & 15 for data in packets} >= {3, 4, 6}
+
+
 def test_golden_contents_are_read(dissect):
     packets = [*golden.read("bytes-rlc"), *golden.read("files-rlc")]
     fields = ("record.position", "record.data", "block.part_size", "block.manifest_size")
