@@ -40,6 +40,8 @@ class Offerer:
         self._channel: CallChannel | None = None
         self._calls = self._sent_ns = 0
         self._affordable_at = -math.inf
+        self._paid_at_bytes = 0.0
+        """Amid data, an offer keeps to its share once the sender has sent this many bytes."""
         self._to_acknowledge: dict[bytes, None] = {}
         self.offer: Offer | None = None
         self.on_answer: Callable[[Destination, Report], None] = lambda *_: None
@@ -52,6 +54,7 @@ class Offerer:
         name, version = snapshot.top.name, snapshot.version
         self.offer = Offer(tree_id(name), version, self._run, self._next_time(), 0, snapshot.place)
         self._to_acknowledge.clear()
+        self._paid_at_bytes = 0.0
         self._runner.daemon.console.event(
             "version",
             f"{os.fsdecode(name)} has version {short(version)}",
@@ -92,7 +95,12 @@ class Offerer:
 
     def _tick(self) -> None:
         now, survey, sending = self._clock.monotonic(), self._survey, bool(self._runner.engine)
+        engine, counters = self._runner.engine, self._uplink.counters
+        if not survey and engine and engine.sending and counters.wire_bytes < self._paid_at_bytes:
+            self._timer.fire_by(now + _ONE_WAY_BUSY, now)  # The link is slower than the rate.
+            return
         size = self._send(survey.call(self._calls) if survey else NOBODY)
+        self._paid_at_bytes = counters.wire_bytes + size / NOTICE_SHARE * sending
         share = NOTICE_SHARE if sending else _IDLE_SHARE
         self._affordable_at = now + 8 * size / (self._uplink.pacing.rate * share)
         interval = _ONE_WAY_BUSY if sending else _ONE_WAY_IDLE
