@@ -20,6 +20,12 @@ def number(name: str, value: object, lowest: float, highest: float) -> float:
     return cast(float, value)
 
 
+def switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise UsageError(f"{name} must be True or False, not {value!r}")
+    return value
+
+
 def choice(name: str, value: object, literal: object) -> None:
     if not (isinstance(value, str) and value in get_args(literal)):
         raise UsageError(f"{name} is one of {', '.join(get_args(literal))}, not {value!r}")

@@ -4,6 +4,7 @@ A *message* is what one call of `encode` takes. On the wire it is a transfer of 
 check no bounds, so every argument is checked here, and they see only copies of the caller's bytes.
 """
 
+import dataclasses
 import itertools
 import math
 import os
@@ -11,8 +12,10 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
-from fecd.arguments import choice, number, whole_number
+from fecd.arguments import choice, number, switch, whole_number
 from fecd.codes.catalog import CodeName, largest_k
 from fecd.engine.receive import events
 from fecd.engine.receive.files.collector import SILENCE
@@ -28,6 +31,9 @@ from fecd.engine.send.files.sender import FileSender
 from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.kernels.batch import Batch
 from fecd.library_arguments import Buffer, Key, Trust, bytes_of, key_of, signing_key_of, trusted_of
+from fecd.library_frames import FrameInput
+from fecd.links.framing.framer import PREAMBLE, frame, frame_size, usual_packet_size
+from fecd.links.framing.names import FrameCode, SoftFormat
 from fecd.repair.repairer import Repairer, RepairMode
 from fecd.text import dated_name
 from fecd.wire.block import Block, digest_of
@@ -73,19 +79,29 @@ def encode(
     redundancy: float = defaults.FILES.redundancy,
     code: CodeName = "rlc",
     generation: int | None = None,
-    packet_size: int = defaults.DEFAULT_PACKET,
+    packet_size: int | None = None,
     inner: float = 0.0,
     key: Key = None,
     sign_key: Key = None,
+    framed: bool = False,
+    frame_code: FrameCode | None = None,
 ) -> Iterator[bytes]:
     """Returns the packets that carry `data`, in the order in which to send them.
 
     `redundancy` is repair packets per source packet, and `generation` the source packets that are
     coded together, 256 by default. `inner` is the share of each packet for a code against bit
     errors. `key` and `sign_key` are 32 bytes, or the path of a file from `fecd keygen`.
+
+    With `framed`, or a `frame_code`, it returns a preamble and then each packet in a frame, as
+    `fecd send --to -` writes them. `packet_size` is by default 1436, or what suits the frames.
     """
     view = bytes_of("data", data)
     choice("code", code, CodeName)
+    if frame_code is not None:
+        choice("frame_code", frame_code, FrameCode)
+    framed = switch("framed", framed) or frame_code is not None
+    if packet_size is None:
+        packet_size = usual_packet_size(frame_code) if framed else defaults.DEFAULT_PACKET
     redundancy = float(number("redundancy", redundancy, 0, defaults.MAX_REDUNDANCY))
     size = whole_number("packet_size", packet_size, MIN_PACKET, MAX_PACKET)
     share = float(number("inner", inner, 0, defaults.MAX_INNER))
@@ -98,11 +114,13 @@ def encode(
     name = dated_name("message", now // 10**9, identity.transfer).encode()
     entry = Entry(EntryType.FILE, 0o644, now, len(view), name)
     content = MemoryContent({entry: view}, block_size(coding, keyed, signed))
-    pacing = Pacing(math.inf)
+    pacing = Pacing(math.inf, cost=partial(frame_size, code=frame_code) if framed else None)
     coding = fit_coding(coding, content.layout, identity, pacing, polled=False)
     limits = fit_limits(DEFAULT_LIMITS, content.layout)
     sender = FileSender(content, identity, coding, pacing, SendCounters(), limits=limits)
-    return _packets_of(sender)
+    if not framed:
+        return _packets_of(sender)
+    return itertools.chain([PREAMBLE], (frame(each, frame_code) for each in _packets_of(sender)))
 
 
 def _packets_of(sender: FileSender) -> Iterator[bytes]:
@@ -114,16 +132,23 @@ def _packets_of(sender: FileSender) -> Iterator[bytes]:
 
 
 def decode(
-    packets: Iterable[Buffer], *, repair: RepairMode = "turbo", key: Key = None, trust: Trust = None
+    packets: Iterable[Buffer] | Buffer,
+    *,
+    repair: RepairMode = "turbo",
+    key: Key = None,
+    trust: Trust = None,
+    framed: bool = False,
+    soft: SoftFormat | None = None,
 ) -> bytes:
     """Returns the data of one message, from its packets in any order, some lost or damaged.
 
     Reads `packets` to their end. Raises Incomplete if they are not enough. With `trust`, which
     is one public key or several, it takes only a message that one of them has signed.
+
+    With `framed` or `soft`, `packets` is a stream of frames, whole or in pieces; see `Decoder`.
     """
-    if isinstance(packets, bytes | bytearray | str) or not isinstance(packets, Iterable):
-        raise TypeError(f"packets must be an iterable of packets, not {type(packets).__name__}")
-    decoder, rest = Decoder(repair=repair, key=key, trust=trust), iter(packets)
+    decoder = Decoder(repair=repair, key=key, trust=trust, framed=framed, soft=soft)
+    rest = _packets_in(packets, decoder._frames)
     # Each is copied as it comes, since the source may use one buffer for all.
     while batch := [bytes(bytes_of("a packet", p)) for p in itertools.islice(rest, _BATCH)]:
         decoder._handle(batch)
@@ -133,13 +158,35 @@ def decode(
     return decoder.take()
 
 
+def _packets_in(packets: Any, frames: FrameInput | None) -> Iterator[Buffer]:
+    if frames:
+        return frames.read_to_end(packets)
+    if isinstance(packets, bytes | bytearray | str) or not isinstance(packets, Iterable):
+        raise TypeError(f"packets must be an iterable of packets, not {type(packets).__name__}")
+    return iter(packets)
+
+
 class Decoder:
-    """A decoder takes packets one at a time, and gives each message that they complete, once."""
+    """A decoder takes packets one at a time, and gives each message that they complete, once.
+
+    With `framed` it takes a stream of frames instead, as bytes in pieces of any size, and finds
+    their code by itself. With `soft` that stream has one value for each bit, of either sign and
+    any scale: "f32" is a little-endian float32, and "i8" a signed byte.
+    """
 
     def __init__(
-        self, *, repair: RepairMode = "turbo", key: Key = None, trust: Trust = None
+        self,
+        *,
+        repair: RepairMode = "turbo",
+        key: Key = None,
+        trust: Trust = None,
+        framed: bool = False,
+        soft: SoftFormat | None = None,
     ) -> None:
         choice("repair", repair, RepairMode)
+        if soft is not None:
+            choice("soft", soft, SoftFormat)
+        self._frames = FrameInput(soft) if switch("framed", framed) or soft else None
         options = ReceiverOptions(
             memory=os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2,
             repair=repair != "off",
@@ -162,14 +209,24 @@ class Decoder:
     def counters(self) -> dict[str, int]:
         """Returns `messages_dropped`, and other totals as `fecd receive --json` names them."""
         counters = {name: int(getattr(self._engine.counters, name)) for name in _COUNTERS}
-        return counters | {"messages_dropped": self._messages_dropped}
+        of_frames = dataclasses.asdict(self._frames.counters) if self._frames else {}
+        return counters | {"messages_dropped": self._messages_dropped} | of_frames
+
+    @property
+    def esn0(self) -> float | None:
+        """Returns the recent Es/N0 in decibels, or None until a frame has come as soft values."""
+        return self._frames.esn0 if self._frames else None
 
     def add(self, packet: Buffer) -> bool:
-        """Takes in one packet, in whatever state. Says whether a message is ready to `take`."""
-        datagram = bytes(bytes_of("a packet", packet))
+        """Takes in one packet in whatever state, or the next piece of a stream of frames.
+
+        Says whether a message is ready to `take`.
+        """
         with self._lock:
-            self._handle([datagram])
-            self._advance(_PACKET_TIME)
+            frames = self._frames
+            for datagram in frames.read(packet) if frames else [bytes_of("a packet", packet)]:
+                self._handle([bytes(datagram)])
+                self._advance(_PACKET_TIME)
             return bool(self._complete)
 
     def take(self) -> bytes:
@@ -179,6 +236,8 @@ class Decoder:
         """
         with self._lock:
             if not self._complete:
+                if self._frames and (early := self._frames.read_ahead()):
+                    self._handle(early)
                 self._search_all()
             if not self._complete:
                 raise Incomplete("; ".join([self._what_is_missing(), *self._hints]))
@@ -228,6 +287,8 @@ class Decoder:
                     self._hints[_HINTS[event]] = None
 
     def _what_is_missing(self) -> str:
+        if self._frames and not self._frames.counters.link_frames:
+            return "no whole frame was found in the stream"
         latest = self._engine.latest()
         if latest is None or latest.total is None:
             return "no message is complete, and too little has come to tell what is missing"

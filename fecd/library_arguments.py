@@ -6,8 +6,10 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+from fecd.links.framing.names import SoftFormat
 from fecd.paths import expand_home
 from fecd.storage.keys import is_sound_public_key, read_key, read_public_key, read_signing_key
 from fecd.wire.sealing import KEY_SIZE
@@ -17,6 +19,7 @@ Buffer: TypeAlias = bytes | bytearray | memoryview | NDArray[Any]
 Key: TypeAlias = bytes | str | os.PathLike[str] | None
 Trust: TypeAlias = Key | Collection[bytes | str | os.PathLike[str]]
 _Key = TypeVar("_Key")
+_PIECE_TYPES: dict[SoftFormat | None, str] = {None: "uint8", "f32": "<f4", "i8": "int8"}
 
 
 def bytes_of(name: str, value: Buffer) -> memoryview:
@@ -28,6 +31,28 @@ def bytes_of(name: str, value: Buffer) -> memoryview:
         raise TypeError(f"{name} must be bytes-like, and an array of objects holds only pointers")
     plain = view.ndim == 1 and view.format == "B" and view.c_contiguous
     return view if plain else memoryview(view.tobytes())
+
+
+def is_buffer(value: Any) -> bool:
+    try:
+        memoryview(value).release()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def piece_of(value: Any, soft: SoftFormat | None) -> memoryview:
+    """Returns the bytes of a piece of a stream, unless they are values of another type."""
+    raw, given = bytes_of("a piece of the stream", value), memoryview(value)
+    untyped = given.format in ("B", "c") and not isinstance(value, np.ndarray | np.generic)
+    wanted, found = np.dtype(_PIECE_TYPES[soft]), np.asarray(given).dtype
+    if not untyped and found != wanted:
+        advice = "" if soft else "; give soft= for soft values, or use numpy.packbits on bits"
+        raise TypeError(
+            f"with soft={soft!r}, a piece of the stream must be bytes or an array of {wanted}, "
+            f"not of {found}{advice}"
+        )
+    return raw
 
 
 def key_of(key: Key) -> bytes | None:

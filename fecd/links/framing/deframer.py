@@ -4,6 +4,7 @@ Every symbol is searched for a head, even within a frame, and each head that is 
 once its body has come. So a frame that was cut short, or a false head, hides no other frame.
 """
 
+import copy
 import math
 from collections import deque
 from typing import NamedTuple
@@ -77,6 +78,12 @@ class Deframer:
     def finish(self) -> list[bytes]:
         """Ends the input, and returns what can be made of the frames that it cut short."""
         return self._close_frames(math.inf)
+
+    def peek(self) -> list[bytes]:
+        """Returns what `finish` would, but counts nothing and leaves the frames open."""
+        twin = copy.copy(self)
+        twin._counters = FrameCounters()
+        return twin.finish()
 
     def _kept(self, start: int, end: int) -> Symbols:
         return self._symbols[start - self._first : end - self._first]
