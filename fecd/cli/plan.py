@@ -5,7 +5,7 @@ import math
 import sys
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn, TypeVar
 
 from fecd.cli.help import Group
 from fecd.engine.send.defaults import DEFAULT_PACKET
@@ -15,12 +15,19 @@ from fecd.units import format_rate, format_size, parse_duration, parse_rate, par
 if TYPE_CHECKING:
     from fecd.plan.goal import Goal, Plan
     from fecd.plan.link import Link
+    from fecd.plan.radio import Radio
 
 Value = TypeVar("Value")
 
 _GOAL = Group("The goal")
 _LINK = Group("The link")
+_RADIO = Group("A radio, through --to -")
 _ANSWER = Group("The answer")
+_USUAL_BURST = 4
+_NO_MARGIN = (
+    "There is no margin for a worse link, or for packets that a busy host drops: "
+    "plan for the worst that you expect."
+)
 
 
 def plan(
@@ -36,7 +43,9 @@ def plan(
     ber: Annotated[
         str, _LINK.value("SHARE", "It flips this share of bits, and passes damaged packets on.")
     ] = "0",
-    burst: Annotated[float, _LINK.value("BITS", "Flips come in bursts of this mean length.")] = 4,
+    burst: Annotated[
+        float, _LINK.value("BITS", "Flips come in bursts of this mean length.")
+    ] = _USUAL_BURST,
     outage: Annotated[
         str, _LINK.value("TIME", "It may fail this long, once in the transfer.")
     ] = "0",
@@ -45,13 +54,27 @@ def plan(
         _LINK.value("RATE", "It carries this many bits a second, or max. Default 100M.", "--rate"),
     ] = None,
     packet_size: Annotated[
-        str, _LINK.value("BYTES", "It carries UDP payloads up to this size.")
-    ] = str(DEFAULT_PACKET),
+        str | None,
+        _LINK.value(
+            "BYTES",
+            f"It carries packets up to this size. Default {DEFAULT_PACKET}, "
+            "or with --esn0 what suits each frame code.",
+        ),
+    ] = None,
     capture: Annotated[
         bool,
         _LINK.switch(
             "--capture", "Receivers use --capture, so damaged IP and UDP headers cost nothing."
         ),
+    ] = False,
+    esn0: Annotated[
+        float | None,
+        _RADIO.value(
+            "DB", "Its BPSK symbols arrive with this Es/N0. Choose a --frame-code for it."
+        ),
+    ] = None,
+    hard: Annotated[
+        bool, _RADIO.switch("--hard", "Its demodulator gives only bits, and no soft values.")
     ] = False,
     no_inner: Annotated[
         bool, _ANSWER.switch("--no-inner", "Do without --inner, which release 0.1 cannot read.")
@@ -63,10 +86,10 @@ def plan(
     \b
     Example:
       fecd plan --size 1GiB --loss 2% --outage 2s
+      fecd plan --size 1MiB --esn0 2
     """
     from fecd.plan.goal import Goal
     from fecd.plan.link import Link
-    from fecd.plan.search import find_plan
 
     link = Link(
         _read("--loss", parse_share, loss),
@@ -81,23 +104,94 @@ def plan(
         _read("--size", parse_size, size),
         receivers,
         _read("--target", parse_share, target),
-        _read("--packet-size", parse_size, packet_size),
+        DEFAULT_PACKET if packet_size is None else _read("--packet-size", parse_size, packet_size),
         not no_inner,
     )
+    if esn0 is not None:
+        from fecd.plan.radio import Radio
+
+        _check_for_radio(link)
+        largest = None if packet_size is None else goal.largest_packet
+        _plan_radio(Radio(esn0, hard, link, largest), goal, as_json)
+    elif hard:
+        raise UsageError("--hard describes a radio, and needs its --esn0")
+    else:
+        _plan_network(link, goal, as_json)
+
+
+def _plan_network(link: "Link", goal: "Goal", as_json: bool) -> None:
+    from fecd.plan.search import find_plan
+
     if link.ber and sys.stderr.isatty():
         print("Simulating repair, which can take a minute or two...", file=sys.stderr)
     found = find_plan(link, goal)
     if found is None:
-        reason = _why_not(link, goal)
-        if as_json:
-            print(
-                json.dumps(
-                    {"event": "plan", "possible": False, "arguments": None, "reason": reason}
-                )
-            )
-        raise FecdError(reason)
-    show = _print_json if as_json else _print_text
-    show(found, goal, _notes(found))
+        _refuse(_why_not(link, goal), as_json)
+    receive = ["--capture"] if link.captured else ["--no-udp-checksum"] * found.scheme.needs_damage
+    notes = _repair_notes(found) + _outage_notes(found) + [_NO_MARGIN]
+    if as_json:
+        _print_json(found, goal, receive, notes)
+        return
+    interface = ["--interface", "NAME"] * link.captured
+    print("fecd send FILE --to HOST:PORT", *found.arguments)
+    print("fecd receive --listen HOST:PORT --out DIR", *receive, *interface)
+    wire, cost = format_size(found.wire_bytes), found.wire_bytes / goal.size
+    _print_text(found, goal, f"{wire} on the wire, {cost:.3f} bytes for each byte", notes)
+
+
+def _check_for_radio(link: "Link") -> None:
+    if link.ber or link.burst != _USUAL_BURST:
+        raise UsageError("--esn0 already says which bits flip; leave out --ber and --burst")
+    if link.captured:
+        raise UsageError("--capture is for Ethernet, and --esn0 for a radio; leave out one")
+    if link.outage and link.rate is None:
+        raise UsageError("--outage with --esn0 needs the radio's symbols a second, as --rate")
+
+
+def _plan_radio(radio: "Radio", goal: "Goal", as_json: bool) -> None:
+    from fecd.plan.radio import MODEM_LOSS, find_radio_plan, least_esn0
+
+    best = find_radio_plan(radio, goal)
+    if best is None:
+        least = least_esn0(radio, goal)
+        reason = (
+            _why_not(radio.link_for(None, goal.largest_packet), goal)
+            if least is None
+            else _too_weak(radio, least)
+        )
+        _refuse(reason, as_json, least_esn0=least)
+    found, receive = best.plan, [] if radio.hard else ["--soft", "f32"]
+    frame_loss = found.scheme.link.frame_loss
+    notes = [
+        f"The plan allows for noise to take {frame_loss:.1%} of the frames. That is for a modem "
+        f"that loses {MODEM_LOSS:g} dB and slips now and then, in steady Gaussian noise. Take off "
+        "--esn0 whatever more your modem loses or the signal fades: a few tenths of a decibel can "
+        "stop a frame code from working at all.",
+        *_outage_notes(found),
+    ]
+    sent = best.air_bytes(goal)
+    if as_json:
+        fields = {"cost": sent / goal.size, "wire_bytes": sent, "frame_loss": frame_loss}
+        _print_json(found, goal, receive, notes, arguments=best.arguments, **fields)
+        return
+    print("fecd send FILE --to -", *best.arguments)
+    print("fecd receive --listen - --out DIR", *receive)
+    symbols, cost = 8 * sent, sent / goal.size
+    _print_text(found, goal, f"{symbols:,} symbols in all, {cost:.3f} for each bit", notes)
+
+
+def _too_weak(radio: "Radio", least: float) -> str:
+    return (
+        f"the target is impossible at an Es/N0 of {radio.esn0:g} dB, with any frame code; "
+        f"the least that works is {least:g} dB" + ", and soft values need less" * radio.hard
+    )
+
+
+def _refuse(reason: str, as_json: bool, **more: Any) -> NoReturn:
+    if as_json:
+        fields = {"event": "plan", "possible": False, "arguments": None, "reason": reason}
+        print(json.dumps(fields | more))
+    raise FecdError(reason)
 
 
 def _read(flag: str, parse: Callable[[str], Value], text: str) -> Value:
@@ -112,7 +206,7 @@ def _why_not(link: "Link", goal: "Goal") -> str:
 
     if link.loss == 1:
         return "the target is impossible: the link loses every packet"
-    if goal.target == 1 and (link.loss or link.ber or link.outage):
+    if goal.target == 1 and not link.is_perfect:
         return (
             "a target of 100% is impossible without feedback; try 99.999%, or send with --feedback"
         )
@@ -122,7 +216,7 @@ def _why_not(link: "Link", goal: "Goal") -> str:
     )
 
 
-def _notes(found: "Plan") -> list[str]:
+def _repair_notes(found: "Plan") -> list[str]:
     link, curve, notes = found.scheme.link, found.scheme.curve, []
     if curve:
         notes.append(
@@ -140,11 +234,6 @@ def _notes(found: "Plan") -> list[str]:
         )
     elif link.ber:
         notes.append("Damaged packets are counted as lost: repairing them was not found cheaper.")
-    notes += _outage_notes(found)
-    notes.append(
-        "There is no margin for a worse link, or for packets that a busy host drops: "
-        "plan for the worst that you expect."
-    )
     return notes
 
 
@@ -173,18 +262,14 @@ def _outage_notes(found: "Plan") -> list[str]:
     return notes
 
 
-def _receiver_arguments(found: "Plan") -> list[str]:
-    if found.scheme.link.captured:
-        return ["--capture"]
-    return ["--no-udp-checksum"] * found.scheme.needs_damage
-
-
-def _print_json(found: "Plan", goal: "Goal", notes: list[str]) -> None:
+def _print_json(
+    found: "Plan", goal: "Goal", receive: list[str], notes: list[str], **more: Any
+) -> None:
     fields = {
         "event": "plan",
         "possible": True,
         "arguments": found.arguments,
-        "receive_arguments": _receiver_arguments(found),
+        "receive_arguments": receive,
         "success": found.success,
         "cost": found.wire_bytes / goal.size,
         "wire_bytes": found.wire_bytes,
@@ -192,17 +277,13 @@ def _print_json(found: "Plan", goal: "Goal", notes: list[str]) -> None:
         "method": "simulation" if found.scheme.curve else "calculation",
         "notes": notes,
     }
-    print(json.dumps(fields))
+    print(json.dumps(fields | more))
 
 
-def _print_text(found: "Plan", goal: "Goal", notes: list[str]) -> None:
+def _print_text(found: "Plan", goal: "Goal", cost: str, notes: list[str]) -> None:
     who = "the receiver gets" if goal.receivers == 1 else f"all {goal.receivers:,} receivers get"
-    wire, cost = format_size(found.wire_bytes), found.wire_bytes / goal.size
-    interface = ["--interface", "NAME"] * found.scheme.link.captured
-    print("fecd send FILE --to HOST:PORT", *found.arguments)
-    print("fecd receive --listen HOST:PORT --out DIR", *_receiver_arguments(found), *interface)
     print(f"\nSuccess  {_percentage(found.success)} that {who} the whole file")
-    print(f"Cost     {wire} on the wire, {cost:.3f} bytes for each byte of the file")
+    print(f"Cost     {cost} of the file")
     for note in notes:
         print("\n" + textwrap.fill(note, 80))
 

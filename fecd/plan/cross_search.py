@@ -7,7 +7,7 @@ steadily with that time. So a ladder of times is tried, each with the fewest rep
 import math
 from collections.abc import Iterator
 
-from fecd.engine.send.defaults import FRAME_HEADERS, MAX_REDUNDANCY
+from fecd.engine.send.defaults import MAX_REDUNDANCY
 from fecd.plan.goal import MAX_PACKETS, Goal, Plan, budget_to_beat
 from fecd.plan.link import LONGEST_OUTAGE
 from fecd.plan.scheme import Protection, Scheme
@@ -29,7 +29,7 @@ def round_up(seconds: float) -> float:
 def cheaper_with_cross(scheme: Scheme, goal: Goal, rival: Plan | None) -> Plan | None:
     """The scheme's cheapest plan with a cross code, if that beats the rival."""
     link, best = scheme.link, None
-    budget, frame = budget_to_beat(rival), FRAME_HEADERS + scheme.packet_size
+    budget, frame = budget_to_beat(rival), link.overhead + scheme.packet_size
     dropped = scheme.dropped
     source, arriving = scheme.packets_in_pass(Protection(0, 1)), (1 - link.loss) * (1 - dropped)
     k, generations, _ = scheme.partition
@@ -105,7 +105,7 @@ def _fewest_repair_packets(
 def _affordable(scheme: Scheme, bare: Protection, budget: float) -> int:
     """About the most repair packets for a generation. Negative if even none is too many."""
     k, source = scheme.partition.k, scheme.packets_in_pass(bare)
-    packets = budget / (FRAME_HEADERS + scheme.packet_size)
+    packets = budget / (scheme.link.overhead + scheme.packet_size)
     # The cross code's size depends a little on the redundancy, so take it at a first guess.
     guess = bare._replace(repair=min(int(k * (packets / source - 1)), MAX_REDUNDANCY * k))
     for _ in range(2):

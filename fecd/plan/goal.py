@@ -27,6 +27,7 @@ class Goal:
     largest_packet: int = DEFAULT_PACKET
     inner: bool = True
     """Whether the receivers can read an inner code."""
+    smallest_packet: int = MIN_PACKET
 
     def __post_init__(self) -> None:
         if self.size < 1:

@@ -39,6 +39,10 @@ class Link:
     """Bits a second at which it is sent to, or None for the sender's default."""
     captured: bool = False
     """Whether a frame arrives even if its Ethernet, IP or UDP header is hit."""
+    overhead: int = FRAME_HEADERS
+    """The link adds this many bytes to each packet."""
+    frame_loss: float = 0.0
+    """A radio's noise takes this share of the packets at random, on top of `loss`."""
 
     def __post_init__(self) -> None:
         LossModel.from_rate(self.loss, self.loss_burst)
@@ -47,11 +51,15 @@ class Link:
             raise UsageError(f"--outage must be from 0 to {LONGEST_OUTAGE // 3600}h")
 
     @property
+    def is_perfect(self) -> bool:
+        return not (self.loss or self.ber or self.outage or self.frame_loss)
+
+    @property
     def sending_rate(self) -> float:
         return self.rate or FILES.rate
 
     def packets_each_second(self, packet_size: int) -> float:
-        return min(self.sending_rate, TOP_RATE) / (8 * (FRAME_HEADERS + packet_size))
+        return min(self.sending_rate, TOP_RATE) / (8 * (self.overhead + packet_size))
 
     def outage_packets(self, packet_size: int) -> int:
         """The most that the outage takes."""
@@ -78,6 +86,7 @@ class Link:
 
     def losses(self, dropped: float, spacing: int) -> LossModel:
         """What every `spacing`th packet meets, if a share `dropped` is lost besides."""
+        dropped += self.frame_loss * (1 - dropped)
         if self.loss_burst is None or self.loss in (0, 1):
             return LossModel.from_rate(self.loss + dropped - self.loss * dropped)
         model = LossModel.from_rate(self.loss, self.loss_burst)

@@ -12,7 +12,7 @@ import numpy as np
 from fecd.codes.analysis import failure_probability
 from fecd.codes.catalog import CodeName
 from fecd.engine.send.coding import MAX_WINDOW_BYTES, Coding, Pacing
-from fecd.engine.send.defaults import FILES, FRAME_HEADERS, MAX_INNER, MAX_REDUNDANCY
+from fecd.engine.send.defaults import FILES, MAX_INNER, MAX_REDUNDANCY
 from fecd.engine.send.files.outage import OutagePlan, cross_packets, plan_outage
 from fecd.engine.send.redundancy import repair_count
 from fecd.plan.inner_damage import inner_damage
@@ -127,7 +127,7 @@ class Scheme:
         if not protection.outage:
             return OutagePlan()
         sizes = self.partition.generations, self.packets_in_pass(protection)
-        pacing = Pacing(self.link.sending_rate)
+        pacing = Pacing(self.link.sending_rate, self.link.overhead)
         return _plan_outage(*sizes, self.coding(protection), pacing, protection.outage)
 
     def packets_in_pass(self, protection: Protection) -> int:
@@ -143,7 +143,7 @@ class Scheme:
     def wire_bytes(self, protection: Protection) -> int:
         passes = max(protection.passes, 1 + bool(self.outage_plan(protection).pause))
         packets = self.packets_in_pass(protection) + self.cross_packets(protection)
-        return passes * packets * (FRAME_HEADERS + self.packet_size)
+        return passes * packets * (self.link.overhead + self.packet_size)
 
     def hazard(self, protection: Protection) -> float:
         """Minus the logarithm of the chance that one receiver gets the whole file."""

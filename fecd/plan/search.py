@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Iterator
 
 from fecd.codes.catalog import MAX_K, CodeName, largest_k
-from fecd.engine.send.defaults import FILES, FRAME_HEADERS, MAX_INNER, MAX_REDUNDANCY
+from fecd.engine.send.defaults import FILES, MAX_INNER, MAX_REDUNDANCY
 from fecd.plan.cross_search import cheaper_with_cross, round_up
 from fecd.plan.goal import MAX_PACKETS, Goal, Plan, budget_to_beat
 from fecd.plan.link import LONGEST_OUTAGE, Link
@@ -18,6 +18,7 @@ from fecd.plan.scheme import Protection, Scheme, partition_file
 from fecd.wire.header import FRAMING, MAX_GENERATION_BYTES, MAX_GENERATIONS, MIN_PACKET
 from fecd.wire.inner import overhead, protected_size, strength_for
 
+_CODES: tuple[CodeName, ...] = ("rlc", "rlc256")
 _GENERATIONS = (FILES.k, 512, 1024, 2048, MAX_K, 128, 64, 32, 16, 4, 1)
 _PACKET_SIZES = (1024, 768, 512, 384, 256)
 _STRENGTH_STEPS = (0, 1, 2, -1, -2, -3, -4)
@@ -30,18 +31,26 @@ _LARGEST_WITH_BURSTS = 1024
 """With the cross code. Larger generations are slow to calculate, and it pools losses anyway."""
 
 
-def find_plan(link: Link, goal: Goal) -> Plan | None:
-    """None if no settings meet the target."""
-    if goal.target == 1 and (link.loss or link.ber or link.outage):
-        return None
-    best = None
-    for code in ("rlc", "rlc256"):
+def find_plan(link: Link, goal: Goal, rival: Plan | None = None) -> Plan | None:
+    """Returns the cheapest plan that meets the target, or the `rival` if none beats that."""
+    if goal.target == 1 and not link.is_perfect:
+        return rival
+    best = rival
+    for code in _CODES:
         for scheme in _schemes(link, goal, code):
             best = _cheaper(scheme, goal, best) or best
     best, measured = _try_repair(link, goal, best) if link.ber else (best, [])
     for scheme in _cross_schemes(link, goal, measured) if link.outage else ():
         best = cheaper_with_cross(scheme, goal, best) or best
     return best
+
+
+def can_be_met(link: Link, goal: Goal) -> bool:
+    """Says whether a plan exists without repair or a cross code. It stops at the first."""
+    if goal.target == 1 and not link.is_perfect:
+        return False
+    schemes = (scheme for code in _CODES for scheme in _schemes(link, goal, code))
+    return any(_cheaper(scheme, goal, None) for scheme in schemes)
 
 
 def _try_repair(link: Link, goal: Goal, best: Plan | None) -> tuple[Plan | None, list[Scheme]]:
@@ -77,7 +86,9 @@ def _schemes(link: Link, goal: Goal, code: CodeName) -> Iterator[Scheme]:
     sizes = [goal.largest_packet]
     # A burst of losses is given in packets, and a real one would take more of the smaller ones.
     if link.loss_burst is None or link.ber:
-        sizes += [size for size in _PACKET_SIZES if size < goal.largest_packet]
+        sizes += [
+            size for size in _PACKET_SIZES if goal.smallest_packet <= size < goal.largest_packet
+        ]
     formats = [(size, 0) for size in sizes]
     formats += [(goal.largest_packet, strength) for strength in _strengths(link, goal)]
     for size, strength in formats:
@@ -129,7 +140,7 @@ def _fewest_packets(scheme: Scheme, goal: Goal, budget: float, *, later_pass: bo
     def least_bytes(packets: int) -> int:
         protection = scheme.protection(packets)
         sent = max(protection.passes, 1 + later_pass) * scheme.packets_in_pass(protection)
-        return sent * (FRAME_HEADERS + scheme.packet_size)
+        return sent * (scheme.link.overhead + scheme.packet_size)
 
     k = scheme.partition.k
     too_few, enough = k - 1, k

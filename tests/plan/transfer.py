@@ -9,8 +9,10 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.defaults import FILES, FRAME_HEADERS
 from fecd.engine.send.files.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.files.cross_encoder import CrossEncoder
+from fecd.engine.send.files.fitting import fit_coding, fit_limits
 from fecd.engine.send.files.outage import plan_outage
 from fecd.engine.send.files.sender import FileSender
+from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.storage.directory.store import DirectoryStore
 from tests.pair import Station, content_of, identity, impairment
 
@@ -25,7 +27,7 @@ class Result(NamedTuple):
     rebuilt: int
 
 
-def sender_for(arguments, data, seed):
+def sender_for(arguments, data, seed, cost=None):
     """Returns the sender that `fecd send` would make of these flags."""
     names = (name[2:].replace("-", "_") for name in arguments[::2])
     flags = SendSettings(
@@ -42,13 +44,22 @@ def sender_for(arguments, data, seed):
     )
     content = content_of({NAME.encode(): data}, block_size(coding, False))
     who = identity(seed + 1)
-    pacing = Pacing(flags.rate or FILES.rate)
+    pacing = Pacing(flags.rate or FILES.rate, cost=cost)
+    coding = fit_coding(coding, content.layout, who, pacing, polled=False)
     packets = packets_in_pass(content.layout, coding, False)
     plan = plan_outage(content.layout.generations, packets, coding, pacing, flags.outage)
     cross = plan.layout and CrossEncoder(plan.layout, who.transfer, None)
     passes = max(flags.passes or 1, 1 + bool(plan.pause))
     return FileSender(
-        content, who, coding, pacing, SendCounters(), passes=passes, cross=cross, pause=plan.pause
+        content,
+        who,
+        coding,
+        pacing,
+        SendCounters(),
+        passes=passes,
+        cross=cross,
+        pause=plan.pause,
+        limits=fit_limits(DEFAULT_LIMITS, content.layout),
     )
 
 

@@ -52,8 +52,12 @@ def fit_coding(
 
 
 def fit_limits(limits: SendLimits, layout: Layout) -> SendLimits:
-    """Returns the limits for a content, with fewer openings and farewells if it is small."""
-    if sum(part.size for part in layout.parts) >= _BRIEF_BYTES:
+    return limits_for(limits, sum(part.size for part in layout.parts))
+
+
+def limits_for(limits: SendLimits, size: int) -> SendLimits:
+    """Returns the limits for a content's size, with fewer openings and farewells if it is small."""
+    if size >= _BRIEF_BYTES:
         return limits
     openings = min(limits.openings, _BRIEF_OPENINGS)
     return replace(limits, openings=openings, farewells=min(limits.farewells, _BRIEF_FAREWELLS))
