@@ -188,6 +188,10 @@ def test_fitting_never_costs_more_or_lengthens_a_packet(how, form):
         assert Station(key=who.key).feed(packets).has(fitted)
 
 
+def test_a_file_that_would_gain_little_keeps_all_its_protection():
+    assert fitted_sender(50_000).coding == link_coding()
+
+
 def test_with_feedback_a_small_file_only_loses_its_padding():
     sender = fitted_sender(2000, polls=poller(expected=1))
     run(sender, [Station(feedback=True)], linger=0)

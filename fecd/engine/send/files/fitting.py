@@ -15,8 +15,12 @@ from fecd.wire.header import FRAMING, MIN_PACKET
 
 _NEARLY_FULL = 3
 """A generation that lacks at most this many packets was sized for its file, as by `fecd plan`."""
-_TOLERANCE = 1.05
-"""Fewer and larger packets may cost this many times the least, since they are less work."""
+_WORTH_FITTING = 1.5
+"""Full packets stay unless they cost this many times the least, since they have the most repair."""
+_TOLERANCE = 1.2
+"""Fewer and larger packets may cost this many times the least, since they survive more loss."""
+_FRAMED_TOLERANCE = 1.05
+"""On a serial line or a radio this replaces both figures above, since each byte takes long."""
 _STEP = 1.2
 """Each number of source packets that is tried is about this many times the last."""
 _BRIEF_BYTES = 64 << 10
@@ -40,15 +44,21 @@ def fit_coding(
     if layout.generations > 1 or fewest >= coding.k - _NEARLY_FULL:
         return coding
     lone = replace(coding, ceiling=coding.control_size, fitted=True)
-    costs: dict[Coding, int] = {}
+
+    def cost_of(one: Coding) -> int:
+        k = -(-size // one.payload)
+        return (k + one.repair_for(k)) * pacing.on_wire(one.wire_size)
+
+    codings = []
     wanted = fewest
     while wanted <= (fewest if polled else coding.k):
-        fitted = replace(lone, packet_size=max(FRAMING + -(-size // wanted), MIN_PACKET))
-        k = -(-size // fitted.payload)
-        costs[fitted] = (k + fitted.repair_for(k)) * pacing.on_wire(fitted.wire_size)
+        codings.append(replace(lone, packet_size=max(FRAMING + -(-size // wanted), MIN_PACKET)))
         wanted = max(wanted + 1, int(wanted * _STEP))
-    bound = _TOLERANCE * min(costs.values())
-    return next(fitted for fitted, cost in costs.items() if cost <= bound)
+    least = min(map(cost_of, codings))
+    worth, tolerance = (_FRAMED_TOLERANCE,) * 2 if pacing.cost else (_WORTH_FITTING, _TOLERANCE)
+    if not polled and cost_of(coding) <= worth * least:
+        return coding
+    return next(one for one in codings if cost_of(one) <= tolerance * least)
 
 
 def fit_limits(limits: SendLimits, layout: Layout) -> SendLimits:
