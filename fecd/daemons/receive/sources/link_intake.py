@@ -17,6 +17,8 @@ _FRAME_OF_FILES = 1.5
 """A frame counts for at most this many seconds: all of it at 9600 baud, and less than `STALE`."""
 _FRAME_OF_STREAM = 0.02
 """A stream's frame counts for less, so that a dozen fit into the 250 ms that a datagram waits."""
+_HELD_UP = 1.0
+"""After this many seconds on one batch or search, a silence may be the receiver's own."""
 
 
 class LinkIntake:
@@ -35,7 +37,9 @@ class LinkIntake:
         self._interval = pipeline.sink.environment.intervals.receiver_check
         send_report = reports.send if reports else None
         self._replay = Replay(pipeline, start=clock.now(), send_report=send_report)
-        self._playing = False
+        self._host_time = pipeline.clock.monotonic
+        self._took_at = self._host_time()
+        """The intake last came for packets at this time of the host's."""
         self.reading = True
         self.ended = False
         clock.frame_limit = _FRAME_OF_FILES
@@ -53,8 +57,9 @@ class LinkIntake:
         for task in self._tasks:
             if task.done():
                 task.result()
-        if self._playing or self._clock.frame_is_arriving:
-            self._pipeline.heard_at = self._pipeline.clock.monotonic()
+        now = self._host_time()
+        if self._clock.frame_is_arriving or now - self._took_at > _HELD_UP:
+            self._pipeline.heard_at = now
 
     def stop(self) -> None:
         for task in self._tasks:
@@ -64,22 +69,13 @@ class LinkIntake:
     async def _run(self) -> None:
         while not self._reader.exhausted:
             packets, times = await self._reader.take(self._interval)
+            self._took_at = self._host_time()
             if packets:
-                await self._play(packets, times)
+                await self._replay.play(Batch.of(packets), np.array(times))
             else:
                 await self._replay.pass_time(self._clock.now())
             streaming = self.now() - self._engine.stream_heard_at < STALE
             self._clock.frame_limit = _FRAME_OF_STREAM if streaming else _FRAME_OF_FILES
-        self.reading, self._playing = False, True
+        self.reading = False
         await self._replay.play_out()
         self.ended = True
-
-    async def _play(self, packets: list[bytes], times: list[float]) -> None:
-        """Junk is no sign of a sender, so only a packet that can be read ends a silence."""
-        pipeline, counters = self._pipeline, self._engine.counters
-        invalid, heard_at = counters.packets_invalid, pipeline.heard_at
-        self._playing = True
-        await self._replay.play(Batch.of(packets), np.array(times))
-        self._playing, pipeline.heard_at = False, heard_at
-        if counters.packets_invalid - invalid < len(packets):
-            pipeline.note_arrival(pipeline.clock.monotonic())

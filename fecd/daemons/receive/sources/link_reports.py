@@ -9,8 +9,8 @@ from fecd.links.channel import Channel
 from fecd.links.packing import Packing
 from fecd.links.writer import PacketWriter
 
-_MOST_WAITING = 64
-"""This many reports wait for the port. The oldest give way, since the later ones say more."""
+_MOST_WAITING = 128
+"""This many packets wait for the port. The oldest give way, since the later ones say more."""
 
 
 class LinkReports:

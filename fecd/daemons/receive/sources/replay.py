@@ -75,8 +75,11 @@ class Replay:
         await self.pass_time(self.now + _AFTERMATH + (self._pipeline.sink.settings.deadline or 0))
 
     async def _feed(self, packets: Batch) -> None:
-        pipeline = self._pipeline
+        pipeline, counters = self._pipeline, self._engine.counters
+        invalid = counters.packets_invalid
         self._engine.handle_batch(packets, self.now)
+        if counters.packets_invalid - invalid < len(packets.starts):  # Junk ends no silence.
+            pipeline.note_arrival(pipeline.clock.monotonic())
         pipeline.dispatch(self._send_report)
         await asyncio.sleep(0)
         while pipeline.backlog > pipeline.backlog_limit:

@@ -103,6 +103,14 @@ def test_the_end_of_input_finishes_repair_without_any_notice(receive, out):
     assert "estimated_esn0_db" not in receiver.summary
 
 
+def test_a_receiver_that_is_done_exits_though_its_input_stays_open(rig, out):
+    receiver = rig.receive(out, "--once", at="-", stdin=subprocess.PIPE)
+    write(receiver, framed(packets()))
+    assert receiver.wait() == 0
+    assert delivered(out) == [DATA]
+    assert receiver.stderr == ""
+
+
 def test_input_that_ends_too_soon_is_a_failure(receive, out):
     receiver = receive(framed(packets()[:30])[:-100])
     assert receiver.wait() == 1
