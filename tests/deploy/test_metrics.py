@@ -166,8 +166,8 @@ def test_prometheus_answers_every_panel_and_agrees_with_the_summary(
     total = answer_for(RECEIVERS, "instance:fecd_recovery:ratio")
     recent = answer_for(RECEIVERS, "instance:fecd_recovery:ratio_rate30s")
     for expression in dashboard_queries().values():
-        if re.search(r"fecd_send_receiver_|inner_margin", expression):
-            assert (answer := query(expression)) == {}  # There is no feedback, and no inner code.
+        if re.search(r"fecd_send_receiver_|inner_margin|esn0|link_frames", expression):
+            assert (answer := query(expression)) == {}  # There is no feedback, inner code or radio.
         elif "ALERTS" in expression:
             answer = query(expression)
         elif "instance=~" in expression:

@@ -55,7 +55,12 @@ class ByteLink:
         await self._channel.try_open()
 
     def describe(self) -> str:
-        return f"{'waiting for' if self._away else 'listening on'} {self.meter.place}"
+        place = self.meter.place
+        return (
+            f"ready to listen on {place} once it is there"
+            if self._away
+            else f"listening on {place}"
+        )
 
     def start(self, pipeline: Pipeline) -> LinkIntake:
         settings, address, environment = self._settings, self._address, self._daemon.environment
