@@ -12,6 +12,7 @@ import fecd
 from fecd.links.framing.framer import PREAMBLE
 from fecd.links.framing.names import FrameCode
 from rig.air import noisy, symbols_of
+from rig.daemons import FECD
 from tests.pair import KEY, noise
 
 DATA = noise(20_000)
@@ -39,6 +40,18 @@ def test_hard_bytes_decode_whole_and_in_pieces_of_any_size(code):
     assert (
         fecd.decode(np.split(np.frombuffer(stream, np.uint8), cuts), framed=True, key=KEY) == DATA
     )
+
+
+def test_the_commands_write_and_read_the_same_stream(tmp_path):
+    (source := tmp_path / "a").write_bytes(DATA)
+    send = [*FECD, "send", source, "--to=-", "--frame-code=ebch:64,57"]
+    sent = subprocess.run(send, capture_output=True, check=True).stdout
+    assert fecd.decode(sent, framed=True) == DATA
+    receive, stream = (
+        [*FECD, "receive", "--listen=-", "--out=-"],
+        stream_of(frame_code="ebch:32,26"),
+    )
+    assert subprocess.run(receive, input=stream, capture_output=True, check=True).stdout == DATA
 
 
 @pytest.mark.parametrize("soft", ["f32", "i8"])

@@ -70,7 +70,7 @@ def plan(
     esn0: Annotated[
         float | None,
         _RADIO.value(
-            "DB", "Its BPSK symbols arrive with this Es/N0. Choose a --frame-code for it."
+            "DB", "Its BPSK symbols arrive with this Es/N0, which decides the frame code."
         ),
     ] = None,
     hard: Annotated[
@@ -164,9 +164,9 @@ def _plan_radio(radio: "Radio", goal: "Goal", as_json: bool) -> None:
     frame_loss = found.scheme.link.frame_loss
     notes = [
         f"The plan allows for noise to take {frame_loss:.1%} of the frames. That is for a modem "
-        f"that loses {MODEM_LOSS:g} dB and slips now and then, in steady Gaussian noise. Take off "
-        "--esn0 whatever more your modem loses or the signal fades: a few tenths of a decibel can "
-        "stop a frame code from working at all.",
+        f"that loses {MODEM_LOSS:g} dB and slips now and then, in steady Gaussian noise. If "
+        "yours loses more, or the signal fades, plan for a lower --esn0: a few tenths of a decibel "
+        "can stop a frame code from working at all.",
         *_outage_notes(found),
     ]
     sent = best.air_bytes(goal)

@@ -27,7 +27,7 @@ MODEM_LOSS = 0.2
 _SLIPS = 5e-7
 """A modem slips or flips its phase with this chance at each symbol, which spoils one frame.
 
-Far above the Es/N0 that its code needs, that receiver lost a frame in about 3 million symbols.
+At 3.5 dB, where noise alone spoils almost none, that receiver lost a frame in 3 million symbols.
 """
 _FARTHEST = 100
 """An Es/N0 beyond this many decibels, either way, is surely a mistake."""
