@@ -12,16 +12,18 @@ class NoticeGate:
         """A sender that is more than `catch_up` seconds behind its pace has been held back."""
         self._catch_up = catch_up
         self._owed = 0.0
-        self._held_back = False
+        self._held_back = self._backlog = False
 
     def note_notice(self, owed: float) -> None:
         """Notes a notice after which this many bytes should leave before the next."""
         self._owed, self._held_back = owed, False
 
-    def note_sent(self, size: int) -> None:
+    def note_sent(self, size: int, *, backlog: bool) -> None:
+        """Notes a batch. Unless it leaves a `backlog`, the pause after it is the source's doing."""
         self._owed -= size
+        self._backlog = backlog
 
     def data_goes_first(self, behind: float) -> bool:
         """Ask while a notice is due. The sender is this many seconds `behind` its pace."""
-        self._held_back |= behind > self._catch_up
+        self._held_back = self._backlog and (self._held_back or behind > self._catch_up)
         return self._held_back and self._owed > 0

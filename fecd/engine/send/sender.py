@@ -85,7 +85,7 @@ class TransferSender(ABC):
         if batch is not None:
             batch = protect(batch, self.coding.inner) if self.coding.inner else batch
             self.counters.wire_bytes += (size := self._pacer.pay(batch, self.rate))
-            self._gate.note_sent(size)
+            self._gate.note_sent(size, backlog=self._data_due() <= now)
         return batch
 
     def limit_rate(self, rate: float) -> None:

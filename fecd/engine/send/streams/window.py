@@ -125,7 +125,7 @@ class WindowSender:
         if batch is not None:
             batch = protect(batch, self._inner) if self._inner else batch
             self.counters.wire_bytes += (size := self._pacer.pay(batch, self.rate))
-            self._gate.note_sent(size)
+            self._gate.note_sent(size, backlog=bool(stream.queue))
         return batch
 
     def _notice(self, now: float) -> Batch:
