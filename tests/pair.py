@@ -221,7 +221,7 @@ class Station:
                 case events.StreamData(pieces=pieces):
                     self.pieces += pieces.datagrams()
                     self.arrivals += [now] * len(pieces.sizes)
-                case events.GenerationDecoded():
+                case events.GenerationDecoded() | events.Previewed():
                     pass
                 case _:
                     self.events.append(event)

@@ -23,7 +23,6 @@ from fecd.kernels.arrays import Bytes
 from fecd.wire.block import Block, open_block
 from fecd.wire.control import Notice, SeriesInfo
 from fecd.wire.header import Malformed
-from fecd.wire.mirror import is_round
 from fecd.wire.packets import Packets
 from fecd.wire.preview import Preview
 from fecd.wire.sealing import BadCheck, BadSignature, Untrusted, session_time
@@ -238,8 +237,7 @@ class IncomingFiles(IncomingGenerations):
         self.promises.handle_preview()
 
     def _pass_on(self, news: Preview | None, transfer: int | None) -> None:
-        picks = self.options.single or self.options.picky or is_round(self.content)
-        if news and picks and self.content and self.total:
+        if news and self.content and self.total:
             previewed = events.Previewed(
                 content=self.content,
                 total=self.total,
