@@ -24,7 +24,7 @@ Those packets then belong to a larger transfer, whose verdict is still to come.
 class LinkTotals(NamedTuple):
     """These are a daemon's counts of its traffic since it started.
 
-    These counts only grow. A daemon leaves as None those that it does not have.
+    They only grow. A daemon leaves as None those that it does not have.
     """
 
     due: float | None = None

@@ -10,7 +10,7 @@ _QUIET_POLLS = 4
 """After this many quiet polls of everyone, no further receiver is expected."""
 
 
-class Goal(Protocol):
+class PollGoal(Protocol):
     """A goal judges an audience for its poller. All but the first three methods have defaults."""
 
     audience: Audience
@@ -48,7 +48,7 @@ class Goal(Protocol):
         return []
 
 
-class Quorum(Goal):
+class Quorum(PollGoal):
     """This is the usual goal: the expected names, the expected number, or else all that answer."""
 
     def __init__(self, audience: Audience, roster: Roster) -> None:

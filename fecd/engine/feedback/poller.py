@@ -11,7 +11,7 @@ from typing import NamedTuple
 from fecd.engine.feedback.adaptation import Adaptation
 from fecd.engine.feedback.audience import Audience, Member
 from fecd.engine.feedback.deferral import Deferral
-from fecd.engine.feedback.goal import Goal, Quorum
+from fecd.engine.feedback.goal import PollGoal, Quorum
 from fecd.engine.feedback.poll_share import REPORTS_PER_POLL, Poll
 from fecd.engine.feedback.roster import Roster
 from fecd.engine.feedback.slow_receivers import SlowReceivers
@@ -88,7 +88,7 @@ class Brake(NamedTuple):
 class Poller:
     """A poller turns notices into polls, and sets the sender's pace by the reports."""
 
-    def __init__(self, settings: PollSettings, goal: Goal | None = None) -> None:
+    def __init__(self, settings: PollSettings, goal: PollGoal | None = None) -> None:
         """Without a `goal`, the transfer waits for the receivers that the settings expect."""
         self._settings = settings
         self._roster = settings.roster

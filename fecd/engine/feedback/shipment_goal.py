@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Set
 
 from fecd.engine.feedback.audience import Audience, Member
-from fecd.engine.feedback.goal import Goal, Quorum
+from fecd.engine.feedback.goal import PollGoal, Quorum
 from fecd.engine.feedback.roster import Roster
 from fecd.wire.control import Control, Report
 from fecd.wire.shipment import RECEIVER_ID_SIZE, QueueStatus
@@ -13,7 +13,7 @@ _DOZE_AFTER = 1.0
 """After this many seconds with nobody to serve, polls only look for a receiver that is back."""
 
 
-class ShipmentGoal(Goal):
+class ShipmentGoal(PollGoal):
     """This goal never gives up: its transfer ends only once the shipment is confirmed."""
 
     def __init__(

@@ -110,7 +110,7 @@ class Client(End):
     @property
     def _open(self) -> list[Connection]:
         """Returns the connection, and after it any that it is replacing."""
-        outgoing = self._outgoing  # The thread that serves metrics reads this too.
+        outgoing = self._outgoing
         return [self.connection] if outgoing is None else [self.connection, outgoing.connection]
 
     @property

@@ -87,8 +87,7 @@ class Server(End):
 
     @property
     def connections(self) -> list[Connection]:
-        # The copy is for the thread that serves metrics, which reads this while clients come.
-        return [each for each in list(self._clients.values()) if not each.silent]
+        return [each for each in self._clients.values() if not each.silent]
 
     @property
     def any_silent(self) -> bool:

@@ -35,7 +35,7 @@ _MODE = 0o600
 """A parcel is private until a host gives it its name and mode."""
 
 
-class Load:
+class RoundLoad:
     """A load is what one round carries. Close it when that round is over."""
 
     def __init__(self, tree: bytes) -> None:
@@ -91,9 +91,9 @@ class Packer:
         self._recipes: dict[bytes, list[FileChunk]] = {}
         """These are the chunks of the files that the latest round with any was about."""
 
-    def pack_wanted(self, snapshot: Snapshot, wants: Wants, likely: Iterable[bytes]) -> Load:
+    def pack_wanted(self, snapshot: Snapshot, wants: Wants, likely: Iterable[bytes]) -> RoundLoad:
         """A host that wants the top is also sent the pages that it is `likely` to want next."""
-        records, load = snapshot.records, Load(tree_id(snapshot.top.name))
+        records, load = snapshot.records, RoundLoad(tree_id(snapshot.top.name))
         notes = [snapshot.pages[at] for at in among(wants, subjects.PAGES, len(snapshot.pages))]
         if subjects.TOP in wants:
             notes = [snapshot.top.pack(), *dict.fromkeys([*notes, *likely])]
@@ -129,7 +129,7 @@ class Packer:
         *,
         left_out: Collection[bytes] = (),
         start: bytes = b"",
-    ) -> Load:
+    ) -> RoundLoad:
         """Packs what a host lacks that has the version `before` but for the files `left_out`.
 
         The files begin with the one named `start`, and go round.
@@ -138,7 +138,7 @@ class Packer:
         had = {record.detail for record in earlier}
         had -= {record.detail for record in earlier if record.name in left_out}
         new = [number for number in snapshot.files if snapshot.records[number].detail not in had]
-        load, whole = Load(tree_id(snapshot.top.name)), _each_once(snapshot, new)
+        load, whole = RoundLoad(tree_id(snapshot.top.name)), _each_once(snapshot, new)
         load.add_notes([snapshot.top.pack(), *new_pages(snapshot, before)])
         files = [(snapshot.item(number), digest) for digest, number in whole.items()]
         first = next((at for at, (item, _) in enumerate(files) if item.entry.name == start), 0)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Set
 
 from fecd.engine.feedback.audience import Audience
-from fecd.engine.feedback.goal import Goal
+from fecd.engine.feedback.goal import PollGoal
 from fecd.engine.feedback.slow_receivers import SlowReceivers
 from fecd.wire.control import Report
 from fecd.wire.roll_call import HostTrouble
 
 
-class RoundGoal(Goal):
+class RoundGoal(PollGoal):
     """This goal waits until the hosts that a round is for have finished, and for no other."""
 
     def __init__(self, audience: Audience, served: Set[bytes], slow: SlowReceivers | None) -> None:

@@ -22,7 +22,6 @@ class FileSystemKind(enum.Enum):
     """A network system may change unseen, and may refuse a lease on a file that nobody writes."""
 
 
-"""This name serves the callers that have yet to say `FileSystemKind`."""
 _FUSE = 0x65735546
 _NETWORK = {
     0x00006969: "nfs",

@@ -11,7 +11,7 @@ from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
 from fecd.engine.feedback.poller import Poller
 from fecd.errors import FecdError
-from fecd.mirror.sending.packing import Load, Packer
+from fecd.mirror.sending.packing import Packer, RoundLoad
 from fecd.text import reason
 from fecd.wire.manifest import EntryType
 from fecd.wire.mirror import round_id
@@ -31,7 +31,7 @@ class Rounds:
     async def send(
         self,
         edition: bytes,
-        pack: Callable[[], Load],
+        pack: Callable[[], RoundLoad],
         *,
         enough: Callable[[Transfer], bool] = lambda _: False,
         poller: Poller | None = None,

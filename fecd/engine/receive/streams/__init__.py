@@ -3,8 +3,8 @@
 In generations, a packet goes through these modules:
 
 - `generations` passes on each intact source packet at once. It also keeps it among the
-  `held_packets` of its `stream_generation`, in case that has to be decoded. `open_generations`
-  has those generations, and `unheard` counts the ones of which nothing came.
+  `held_packets` of its `stream_generation`, in case that has to be decoded. Those are its
+  `unfinished_generations`, and `unheard` counts the ones of which nothing came.
 - `record_runs` joins the checked records into runs, and `reassembly` makes events of those, in the
   order that a `sequencer` restores.
 

@@ -23,10 +23,10 @@ from fecd.engine.receive.streams.held_packets import (
     rows_as_packets,
 )
 from fecd.engine.receive.streams.limits import MODEST
-from fecd.engine.receive.streams.open_generations import OpenGenerations
 from fecd.engine.receive.streams.reassembly import ByteReassembly, DatagramReassembly
 from fecd.engine.receive.streams.record_runs import RecordRun, accepted_runs
 from fecd.engine.receive.streams.stream_generation import GenerationShape, StreamGeneration
+from fecd.engine.receive.streams.unfinished_generations import UnfinishedGenerations
 from fecd.engine.receive.streams.unheard import UnheardGenerations
 from fecd.engine.receive.traffic import packet_size
 from fecd.engine.receive.transfer import IncomingGenerations, RepairJob
@@ -57,7 +57,7 @@ class IncomingStream(IncomingGenerations):
         self._of_bytes = self.kind == Kind.BYTES
         self._reassembly = self._new_reassembly()
         self._deadline = self.options.deadline or self._reassembly.default_deadline
-        self._open = OpenGenerations(self.memory)
+        self._open = UnfinishedGenerations(self.memory)
         self._closed = self._open.closed
         self._data_at = self.started
         self._batch_size = 0

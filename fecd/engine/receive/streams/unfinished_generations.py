@@ -19,7 +19,7 @@ Growth doubles, so it may reach twice this.
 """
 
 
-class OpenGenerations(dict[int, StreamGeneration]):
+class UnfinishedGenerations(dict[int, StreamGeneration]):
     """This has a stream's open generations by their numbers. Use `begin` and `close` on it."""
 
     def __init__(self, memory: MemoryAccount) -> None:
