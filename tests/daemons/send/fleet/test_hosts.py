@@ -288,7 +288,7 @@ def test_a_failing_host_says_why_and_names_no_file(fleet, flags, why):
     assert fleet.states == {"in": "in_step"} and not fleet.problems
 
 
-@pytest.mark.parametrize("size", [100, 1_000_000])
+@pytest.mark.parametrize("size", [1200, 1_000_000])
 @pytest.mark.parametrize("old", [False, True], ids=["current", "released"])
 def test_a_path_that_drops_full_packets_is_named_early(fleet, request, old, size):
     if old:
