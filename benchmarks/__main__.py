@@ -11,7 +11,7 @@ from benchmarks.table import print_table
 _PARTS = (
     *("transfer", "small_files", "threads", "delivery", "outages", "codecs", "repair", "relays"),
     *("scaling", "bit_errors", "inner", "live", "rates", "stream_speed", "release"),
-    *("signing", "status", "mirror_scale", "mirror_update"),
+    *("signing", "status", "mirror_scale", "mirror_update", "soft_link"),
 )
 
 
