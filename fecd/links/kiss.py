@@ -8,6 +8,8 @@ from fecd.wire.header import MAX_PACKET
 
 USUAL_PACKET = 196
 """With AX.25's header and stuffed bits, this many bytes fit FX.25's block with 32 check bytes."""
+TURN_SPACING = 15.0
+"""A busy sender keeps the frequency for this many seconds, before it leaves receivers a turn."""
 HEADER_SIZE = 16
 """A UI frame starts with two addresses of seven bytes, a control byte and a protocol byte."""
 _TRAILER_SIZE = 4

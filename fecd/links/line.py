@@ -20,7 +20,7 @@ _LEAD = 0.02
 """Bytes are written this many seconds before the line is free, so a late timer leaves no gap."""
 _PAUSE = 0.2
 """A line that has carried nothing for this many seconds has paused. Pacing leaves no such gap."""
-_SETTLE = 0.6
+SETTLE = 0.6
 """The far end of a port that is back is given this many seconds, in which it tries twice."""
 
 
@@ -61,7 +61,9 @@ class Line:
         self._cost = cost
         self._now = now
         self._written = 0
-        self._free_at = self._emptied_at = -math.inf
+        self.free_at = -math.inf
+        """At this time all that was written has had its time on the line."""
+        self._emptied_at = -math.inf
         self._paused = True
         self._broken = False
         """This is True from when the port goes until it has been back for long enough."""
@@ -80,7 +82,7 @@ class Line:
             self._review()
             if self._broken:
                 await self._settle()
-            elif (wait := self._free_at - _LEAD - self._now()) > 0:
+            elif (wait := self.free_at - _LEAD - self._now()) > 0:
                 await asyncio.sleep(min(max(wait, _LEAD / 2), _PAUSE))
             elif load := next((each for each in self.loads if each.end == math.inf), None):
                 self.on_extra(self._cost_of(load))
@@ -99,7 +101,7 @@ class Line:
         while self.loads:
             await self.wait_for_room()
             if await self._channel.drain():
-                await asyncio.sleep(max(self._free_at - self._now(), 0))
+                await asyncio.sleep(max(self.free_at - self._now(), 0))
                 self._review()
 
     async def _write(self, load: Load) -> None:
@@ -107,11 +109,11 @@ class Line:
         preamble, self._paused = packing.preamble * self._paused, False
         data = preamble + b"".join(map(packing.pack, load.packets))
         self.on_extra(extra := self._cost.of_bytes(len(preamble)))
-        start = max(self._free_at, self._now())
-        self._free_at = start + 8 * (extra + self._cost_of(load)) / self.rate
+        start = max(self.free_at, self._now())
+        self.free_at = start + 8 * (extra + self._cost_of(load)) / self.rate
         if await self._channel.write(data):
             self._written += len(data)
-            load.end, load.due = self._written, self._free_at
+            load.end, load.due = self._written, self.free_at
 
     def _cost_of(self, load: Load) -> int:
         return sum(self._cost.of_packet(len(packet)) for packet in load.packets)
@@ -128,4 +130,4 @@ class Line:
     async def _settle(self) -> None:
         while not self._channel.is_open:
             await asyncio.sleep(_PAUSE)
-        self._broken, self._free_at = False, self._now() + _SETTLE
+        self._broken, self.free_at = False, self._now() + SETTLE

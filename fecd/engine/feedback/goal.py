@@ -6,9 +6,6 @@ from fecd.engine.feedback.audience import Audience
 from fecd.engine.feedback.roster import Roster
 from fecd.wire.control import Control, Report
 
-_QUIET_POLLS = 4
-"""After this many quiet polls of everyone, no further receiver is expected."""
-
 
 class PollGoal(Protocol):
     """A goal judges an audience for its poller. All but the first three methods have defaults."""
@@ -86,6 +83,6 @@ class Quorum(PollGoal):
         if self._roster.expected:
             names = {key: each.name for key, each in audience.members.items()}
             all_heard = not self._roster.absent_from(names)
-        if all_heard and (expected or audience.polls.quiet_polls >= _QUIET_POLLS):
+        if all_heard and (expected or audience.polls.all_are_known):
             return True
         return now - audience.busy_at > audience.patience

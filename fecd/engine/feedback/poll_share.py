@@ -13,6 +13,8 @@ REPORTS_PER_POLL = 24
 """The share is set to draw about this many reports."""
 _FIRST_SHARE = 1 / 64
 """An unknown number of receivers gets this share. It grows fourfold a poll until one answers."""
+_QUIET_POLLS = 4
+"""After this many quiet polls of everyone, no further receiver is expected."""
 _MAX_POLLS = 256
 """This many of the latest polls are remembered. A report on an older one is ignored."""
 
@@ -38,6 +40,7 @@ class PollShare:
         self.next_index = 0
         self.quiet_polls = 0
         """This many polls in a row have asked every receiver, and stayed quiet."""
+        self._enough_quiet = _QUIET_POLLS
         self._uncounted: deque[Poll] = deque(maxlen=_MAX_POLLS)
         """Reports may still be on their way for these polls."""
         self._round_trip: float | None = None
@@ -47,6 +50,15 @@ class PollShare:
     def calibrated(self) -> bool:
         """Says whether any receiver has answered, so that the share rests on a count."""
         return self._round_trip is not None
+
+    @property
+    def all_are_known(self) -> bool:
+        """Says whether the polls have been quiet for so long that no other receiver is expected."""
+        return self.quiet_polls >= self._enough_quiet
+
+    def expect_few(self) -> None:
+        """Spends no polls on looking for a crowd, for a link on which each takes long."""
+        self.share, self._enough_quiet = 1.0, 1
 
     def open_poll(self, index: int, now: float, *, busy: bool, number_known: bool) -> None:
         """Sets the share for a new poll, and remembers that poll."""

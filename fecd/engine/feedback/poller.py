@@ -73,8 +73,8 @@ class PollSettings:
     """If there is a minimum rate, this knows the receivers that cannot take it."""
     roster: Roster = field(default_factory=Roster)
     """This is told of each report. If it expects any names, those decide, and not `expected`."""
-    keeps_cap: bool = False
-    """This is True if the cap is the known rate of a line with no queue, which needs no search."""
+    on_line: bool = False
+    """A serial line or radio needs no search: its rate is the cap, and its receivers are few."""
 
 
 class Brake(NamedTuple):
@@ -95,6 +95,8 @@ class Poller:
         self._goal = goal or Quorum(Audience(settings.expected, settings.patience), self._roster)
         self.audience = self._goal.audience
         self.members, self._polls = self.audience.members, self.audience.polls
+        if settings.on_line:
+            self._polls.expect_few()
         self.limit = MAX_GENERATIONS
         """Some receiver has no room yet for generations from this one on."""
         self.greeting = True
@@ -138,7 +140,7 @@ class Poller:
     def rate(self) -> float:
         """Returns the rate to send at. If nobody reports, that is the configured rate."""
         following = self.audience.takers or self.greeting
-        if self._settings.keeps_cap or not following:
+        if self._settings.on_line or not following:
             return self._settings.cap
         control = self._adaptation.control
         rate, silence = control.rate_at(self._now), self._now - self._reported_at

@@ -86,13 +86,14 @@ class FleetWatch:
         `on_reports` gets all that answers no call, and says whether it had a genuine report.
         """
 
-        def read(origin: Destination, batch: Batch) -> None:
+        def read(origin: Destination, batch: Batch) -> bool:
             now = self._clock.monotonic()
             answers, others = self._current_channel().sort_out(batch)
             heard = sum(self._caller.handle_answer(each, now) for each in answers)
-            if on_reports(origin, others) or heard:
+            if genuine := on_reports(origin, others) or heard > 0:
                 self._no_answer.note_answer(origin, now)
                 self._unanswered_since = math.inf
+            return genuine
 
         for destination in self._uplink.destinations:
             destination.read_with(read)

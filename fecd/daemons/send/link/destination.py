@@ -26,8 +26,8 @@ class Destination(Protocol):
     def send_call(self, batch: Batch) -> None:
         """Sends the packets of a message that belongs to no engine. They may be lost."""
 
-    def read_with(self, reader: Callable[["Destination", Batch], None]) -> None:
-        """Has the reader called with this destination and the packets that come back for it."""
+    def read_with(self, reader: Callable[["Destination", Batch], bool]) -> None:
+        """Has the reader called with what comes back. It says whether any of that was genuine."""
 
 
 def is_data(batch: Batch) -> bool:

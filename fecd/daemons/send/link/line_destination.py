@@ -1,5 +1,7 @@
 """This destination is the far end of a serial line, a TNC or a pipe."""
 
+import asyncio
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable
@@ -13,11 +15,16 @@ from fecd.links.address import LinkAddress
 from fecd.links.channel import Channel
 from fecd.links.framing.counters import FrameCounters
 from fecd.links.framing.deframer import Deframer
-from fecd.links.kiss import KissReader
-from fecd.links.line import Cost, Line
+from fecd.links.kiss import TURN_SPACING, USUAL_PACKET, KissReader
+from fecd.links.line import SETTLE, Cost, Line
 
 _MOST_CALLS = 8
 """Only so many calls wait for the line, the newest, which is as many as ever come in a row."""
+_TURNAROUND = 2.0
+"""Two TNCs take about this many seconds to find the channel clear and key up, one after the other.
+
+Polls that came sooner would keep the channel busy, and so hold their own answers back.
+"""
 
 
 class LineDestination:
@@ -30,11 +37,12 @@ class LineDestination:
         self.channel = Channel(to.endpoint, self._handle_change)
         self.line = Line(self.channel, cost, rate, daemon.environment.clock.monotonic)
         self.link_up = True
-        self.back_at = self.full_at = -math.inf
+        self.back_at = self.full_at = self._turn_at = -math.inf
         self.calls: deque[list[bytes]] = deque(maxlen=_MOST_CALLS)
         self.on_change: Callable[[], None] = lambda: None
         """This is called when a call waits, and when the port has gone or come."""
-        self._reader: Callable[[Destination, Batch], None] | None = None
+        self._reader: Callable[[Destination, Batch], bool] | None = None
+        self._answered = asyncio.Event()
 
     @property
     def takes_packets(self) -> bool:
@@ -44,7 +52,7 @@ class LineDestination:
         self.calls.append(batch.datagrams())
         self.on_change()
 
-    def read_with(self, reader: Callable[[Destination, Batch], None]) -> None:
+    def read_with(self, reader: Callable[[Destination, Batch], bool]) -> None:
         self._reader = reader
 
     async def listen(self) -> None:
@@ -53,14 +61,29 @@ class LineDestination:
         while data := await self.channel.read():
             if self._reader is not None:
                 packets = await in_thread(self._environment.threads, partial(packets_in.feed, data))
-                if any(packets):
-                    self._reader(self, Batch.of(packets))
+                if any(packets) and self._reader(self, Batch.of(packets)):
+                    self._answered.set()
+
+    async def leave_turn(self, *, busy: bool) -> None:
+        """Waits for an answer to the poll just written, since only one radio can send at a time.
+
+        A sender that is `busy` has more to send, and waits only now and then.
+        """
+        now = self._environment.clock.monotonic
+        if not (self.to.kiss and self._reader) or (busy and now() < self._turn_at + TURN_SPACING):
+            return
+        self._answered.clear()
+        answer_time = _TURNAROUND + 8 * USUAL_PACKET / self.line.rate
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(max(self.line.free_at - now(), 0) + answer_time):
+                await self._answered.wait()
+        self._turn_at = now()
 
     def _handle_change(self, trouble: str | None) -> None:
         self.link_up = trouble is None
         topic = f"link {self.to}"
         if self.link_up:
-            self.back_at = self._environment.clock.monotonic()
+            self.back_at = self._environment.clock.monotonic() + SETTLE
             self._console.warn(topic, f"sending to {self.to} again", varies=True)
             self._console.clear(topic)
         else:

@@ -102,9 +102,7 @@ class LineDriver:
             await self._line.wait_for_room()
             self._wake.clear()
             if (load := self._next_load()).packets:
-                await self._line.write(load)
-                if self._line.rate == math.inf:  # Then only the link holds packets back.
-                    self._destination.full_at = self._clock.monotonic()
+                await self._write(load)
             if self._after_slice is not None:
                 self._after_slice()
             drained = self._drained
@@ -124,9 +122,21 @@ class LineDriver:
             load.data_packets = len(batch.starts) * is_data(batch)
         return load
 
+    async def _write(self, load: Load) -> None:
+        await self._line.write(load)
+        if self._line.rate == math.inf:  # Then only the link holds packets back.
+            self._destination.full_at = self._clock.monotonic()
+        if not (load.data_packets or (self.engine is not None and self.engine.finished)):
+            busy = self._due <= self._line.free_at + LOOK_INTERVAL
+            await self._destination.leave_turn(busy=busy)
+
+    @property
+    def _due(self) -> float:
+        return math.inf if self.engine is None or self.engine.finished else self.engine.deadline()
+
     async def _sleep(self) -> None:
-        due = math.inf if self.engine is None or self.engine.finished else self.engine.deadline()
-        wait = min(due - self._clock.monotonic(), LOOK_INTERVAL if self._line.loads else math.inf)
+        look = LOOK_INTERVAL if self._line.loads else math.inf
+        wait = min(self._due - self._clock.monotonic(), look)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(max(wait, _SHORTEST_SLEEP) if wait < math.inf else None):
                 await self._wake.wait()

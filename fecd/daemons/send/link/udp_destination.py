@@ -58,7 +58,7 @@ class UdpDestination:
         self._drops_in_a_row = 0
         self._call_firewalled = False
         self._full_since = self._silent_since = math.inf
-        self._reader: Callable[[], None] | None = None
+        self._reader: Callable[[], object] | None = None
         self.router: Callable[[UdpDestination], None] | None = None
         """If destinations share a port, this is called in place of the reader."""
         self._queue_limit: SendQueueLimit | None = None
@@ -82,7 +82,7 @@ class UdpDestination:
         """Says whether the latest packet got out."""
         return self.link_up and not self._drops_in_a_row and self._silent_since == math.inf
 
-    def read_with(self, reader: Callable[[Destination, Batch], None]) -> None:
+    def read_with(self, reader: Callable[[Destination, Batch], bool]) -> None:
         self._reader = lambda: reader(self, self.socket.receive())
         self._watch()
 

@@ -13,6 +13,7 @@ from fecd.engine.feedback.audience import Audience, Member
 from fecd.engine.feedback.poller import PollSettings
 from fecd.engine.feedback.roster import RosterEntry
 from fecd.engine.feedback.slow_receivers import SlowReceivers
+from fecd.links.kiss import TURN_SPACING
 from fecd.units import format_rate, format_size
 
 
@@ -28,9 +29,10 @@ class Receivers:
         self._console = daemon.console
         self._limits = daemon.environment.sending
         self._number = settings.receivers
-        self.patience = settings.patience + (settings.outage or 0)
+        without_turn = TURN_SPACING if settings.link and settings.link.kiss else 0
+        self.patience = settings.patience + (settings.outage or 0) + without_turn
         """A silent receiver is waited for this many seconds."""
-        self._on_link = settings.link is not None
+        self._on_line = settings.link is not None
         self._adapts_first = settings.redundancy is None
         self._surplus_risk = "is removed" if settings.remove_sent else "counts as delivered"
         self._most_answered = 0
@@ -75,7 +77,7 @@ class Receivers:
             quickest_polls=self._limits.quickest_polls,
             slow=self._slow,
             roster=self.roster,
-            keeps_cap=self._on_link,
+            on_line=self._on_line,
         )
 
     def begin_offer(self, loads: Collection[int], transfer: Transfer) -> None:

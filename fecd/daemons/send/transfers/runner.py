@@ -266,7 +266,7 @@ class TransferRunner:
     def _watch_pace(self, engine: FileSender, now: float) -> None:
         poller, uplink = engine.poller, self.uplink
         sending = engine.sending and all(each.link_up for each in uplink.destinations)
-        if sending and not (poller and poller.serves_slow):
+        if sending and not (self._settings.link or (poller and poller.serves_slow)):
             brake = poller.brake if poller else None
             self._pace.add(Sample(now, uplink.counters.wire_bytes, engine.rate, brake))
         else:
