@@ -75,11 +75,12 @@ def test_noise_between_frames_does_no_harm(code):
     ("code", "esn0"), [("ebch:128,120", 3.5), ("ebch:64,57", 2.0), ("ebch:32,26", 1.0)]
 )
 def test_each_code_carries_packets_through_its_noise(code, esn0):
-    packets = packets_of(30, usual_packet_size(code))
+    """About one frame in 100 fails, and some of those settle on another codeword."""
+    packets = packets_of(50, usual_packet_size(code))
     clean = symbols_of(framed(packets, code))
     symbols = noisy(clean, esn0, seed=1)
     found, counters, deframer = deframe_symbols(symbols)
-    assert len(set(found) & set(packets)) == counters.link_frames_corrected >= 29
+    assert counters.link_frames_corrected >= len(set(found) & set(packets)) >= 47
     assert counters.link_bits_corrected == pytest.approx((symbols * clean < 0).sum(), rel=0.06)
     assert deframer.esn0 == pytest.approx(esn0, abs=0.5)
 
