@@ -15,7 +15,7 @@ import numpy as np
 from fecd.links.framing.counters import FrameCounters
 from fecd.links.framing.deframer import Deframer
 from fecd.links.framing.framer import frame
-from fecd.links.framing.head import Head
+from fecd.links.framing.head import FrameHead
 from fecd.links.framing.names import FrameCode, SoftFormat
 from rig.air import symbols_of
 
@@ -31,7 +31,7 @@ def _mangled(rng: random.Random) -> np.ndarray:
     """Returns the symbols of a frame or of a bare head, after a few kinds of harm."""
     if rng.random() < 0.2:
         size = _size(rng, rng.choice((3000,) * 20 + (65535,)))
-        return 1.0 - 2.0 * Head(size, rng.choice(_CODES)).bits()
+        return 1.0 - 2.0 * FrameHead(size, rng.choice(_CODES)).bits()
     symbols = symbols_of(frame(rng.randbytes(_size(rng, 2000)), rng.choice(_CODES)))
     noise = np.random.default_rng(rng.getrandbits(32))
     for _ in range(rng.randrange(6)):

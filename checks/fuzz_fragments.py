@@ -6,7 +6,7 @@ from pathlib import Path
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
 from fecd.wire.control import open_reports, report_context
-from fecd.wire.fragments import Reassembler, split
+from fecd.wire.fragments import FragmentJoiner, split
 from fecd.wire.header import HEADER, HEADER_SIZE, KIND_MASK, Header, Kind
 from fecd.wire.inner import protect
 from fecd.wire.lengths import SLACK
@@ -58,5 +58,5 @@ def fuzz_fragments(seed: int, root: Path) -> None:
     store.close()
 
     context = report_context(0x5678EF01, identity(0x5678EF01).session)
-    reports = open_reports(Batch.of(bad + packets[-2:] * 2), key, context, Reassembler())
+    reports = open_reports(Batch.of(bad + packets[-2:] * 2), key, context, FragmentJoiner())
     assert {report.needs for report in reports} == {golden.NEEDS}

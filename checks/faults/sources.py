@@ -10,7 +10,7 @@ from checks.faults.seams import KEY
 from checks.faults.world import Host, Process, World
 from fecd.kernels.batch import Batch
 from fecd.wire.control import Report, open_reports, report_context
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from fecd.wire.header import AGAIN, COMPRESSED, HEADER, SEALED, SIGNED, Kind
 from fecd.wire.manifest import EntryType
 
@@ -145,7 +145,9 @@ class Sources:
         transfer = self.transfers[number]
         identity = transfer.engine.identity
         context = report_context(number, identity.sealer().session)
-        [report] = open_reports(Batch.of([datagram]), identity.key and KEY, context, Reassembler())
+        [report] = open_reports(
+            Batch.of([datagram]), identity.key and KEY, context, FragmentJoiner()
+        )
         return transfer, report
 
     def heard_by(self, process: Process) -> list[Transfer]:

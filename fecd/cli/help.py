@@ -9,7 +9,7 @@ _UNGROUPED = {"argument": "Arguments", "option": "Options"}
 """These headings go over the parameters that are in no group."""
 
 
-class Group(NamedTuple):
+class FlagGroup(NamedTuple):
     """A group declares flags, which `--help` lists under its heading in the command's order."""
 
     heading: str

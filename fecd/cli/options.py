@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 
 if TYPE_CHECKING:
     from fecd.daemons.daemon import Daemon
@@ -18,10 +18,10 @@ Switch = bool | None
 """None means not given, which leaves the setting to the environment or the config file."""
 
 
-RADIO = Group("Serial lines and radios")
-KEYS = Group("Keys")
-NETWORK = Group("Network")
-RUNNING = Group("Settings and monitoring")
+RADIO = FlagGroup("Serial lines and radios")
+KEYS = FlagGroup("Keys")
+NETWORK = FlagGroup("Network")
+RUNNING = FlagGroup("Settings and monitoring")
 
 
 def choices(words: str) -> Callable[[], list[str]]:

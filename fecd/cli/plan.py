@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn, TypeVar
 
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 from fecd.engine.send.defaults import DEFAULT_PACKET
 from fecd.errors import FecdError, UsageError
 from fecd.units import format_rate, format_size, parse_duration, parse_rate, parse_share, parse_size
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
-_GOAL = Group("The goal")
-_LINK = Group("The link")
-_RADIO = Group("A radio, through --to -")
-_ANSWER = Group("The answer")
+_GOAL = FlagGroup("The goal")
+_LINK = FlagGroup("The link")
+_RADIO = FlagGroup("A radio, through --to -")
+_ANSWER = FlagGroup("The answer")
 _USUAL_BURST = 4
 _NO_MARGIN = (
     "There is no margin for a worse link, or for packets that a busy host drops: "

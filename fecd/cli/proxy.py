@@ -5,14 +5,14 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 from fecd.cli.options import Text
 
-_ENDS = Group("Input and output")
-_LOSS = Group("Loss")
-_DAMAGE = Group("Bit errors")
-_TIMING = Group("Timing")
-_RUN = Group("Changing and repeating")
+_ENDS = FlagGroup("Input and output")
+_LOSS = FlagGroup("Loss")
+_DAMAGE = FlagGroup("Bit errors")
+_TIMING = FlagGroup("Timing")
+_RUN = FlagGroup("Changing and repeating")
 
 
 def proxy(

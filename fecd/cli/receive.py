@@ -5,16 +5,16 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 from fecd.cli.options import KEYS, NETWORK, Switch, Text, choices
 
-_ENDS = Group("Input and output")
-_FILES = Group("Files")
-_FEEDBACK = Group("Confirmation of files")
-_EXIT = Group("When to exit, instead of running until stopped")
-_STREAMS = Group("Streams")
-_DAMAGE = Group("Damaged packets")
-_LIMITS = Group("Limits")
+_ENDS = FlagGroup("Input and output")
+_FILES = FlagGroup("Files")
+_FEEDBACK = FlagGroup("Confirmation of files")
+_EXIT = FlagGroup("When to exit, instead of running until stopped")
+_STREAMS = FlagGroup("Streams")
+_DAMAGE = FlagGroup("Damaged packets")
+_LIMITS = FlagGroup("Limits")
 
 
 def receive(

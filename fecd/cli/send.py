@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 from fecd.cli.options import KEYS, NETWORK, RADIO, Switch, Text, choices
 
-_LINK = Group("Destination and speed")
-_FILES = Group("Files")
-_FEEDBACK = Group("Confirmation of files")
-_PROTECTION = Group("Protection against loss and damage")
-_STREAMS = Group("Streams")
+_LINK = FlagGroup("Destination and speed")
+_FILES = FlagGroup("Files")
+_FEEDBACK = FlagGroup("Confirmation of files")
+_PROTECTION = FlagGroup("Protection against loss and damage")
+_STREAMS = FlagGroup("Streams")
 
 
 def send(

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fecd.cli.command import Command
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 from fecd.cli.options import choices
 from fecd.paths import expand_home
 from fecd.simulate.values import integers, names, reals, shares
@@ -19,10 +19,10 @@ app = typer.Typer(
     "\b\nExample:\n  fecd simulate packets -k 10 -n 10..20 --loss 20%",
 )
 
-_CODE = Group("The code")
-_CHANNEL = Group("The channel")
-_DECODER = Group("The decoder")
-_RUN = Group("Trials and output")
+_CODE = FlagGroup("The code")
+_CHANNEL = FlagGroup("The channel")
+_DECODER = FlagGroup("The decoder")
+_RUN = FlagGroup("Trials and output")
 
 Trials = Annotated[int, _RUN.value("N", "Run N trials at each point.", min=1, max=10**12)]
 Seed = Annotated[int, _RUN.value("N", "The same seed gives the same result.", min=0)]

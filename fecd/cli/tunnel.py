@@ -5,12 +5,12 @@ from typing import Annotated
 import typer
 
 from fecd.cli import options
-from fecd.cli.help import Group
+from fecd.cli.help import FlagGroup
 from fecd.cli.options import Text
 
-_SERVER = Group("The server's end")
-_CLIENTS = Group("The clients' end")
-_SPEED = Group("Delay and speed")
+_SERVER = FlagGroup("The server's end")
+_CLIENTS = FlagGroup("The clients' end")
+_SPEED = FlagGroup("Delay and speed")
 
 
 def tunnel(

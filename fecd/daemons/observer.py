@@ -9,7 +9,14 @@ from typing import Any, NamedTuple, Protocol
 from fecd.clock import Clock
 from fecd.daemons.problems import Problems
 from fecd.status.history import INTERVAL, Estimates, LinkHistory, LinkTotals
-from fecd.status.report import DaemonStatus, HostStatus, Mended, Problem, Role, TransferProgress
+from fecd.status.report import (
+    DaemonStatus,
+    HostStatus,
+    MendingCounts,
+    Problem,
+    Role,
+    TransferProgress,
+)
 from fecd.status.transfer_log import TransferLog
 from fecd.text import printable
 from fecd.version import VERSION
@@ -34,7 +41,7 @@ class Activity(NamedTuple):
     receivers: list[HostStatus] | None = None
     name: str | None = None
     """Without a name of its own, a daemon goes by its host's."""
-    mended: Mended | None = None
+    mended: MendingCounts | None = None
 
 
 class Subject(Protocol):

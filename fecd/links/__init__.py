@@ -6,6 +6,5 @@ A link is two parts, which its `address` names:
 - A `packing` puts packets into those bytes, and a reader takes them out again. That is either the
   `framing`, which survives a bare modem's errors, or `kiss`, for a TNC that makes its own frames.
 
-A sender joins the two in a `line`, which paces its packets and knows when they have left. A
-receiver's few reports need only a `writer`.
+A sender joins the two in a `line`, which paces its packets and knows when they have left.
 """

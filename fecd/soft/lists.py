@@ -35,7 +35,7 @@ class ListDecoder(NamedTuple):
     """Empty unless the algorithm is Chase's."""
 
 
-class Workspace(NamedTuple):
+class ListWorkspace(NamedTuple):
     """The arrays that decoding one word needs, to be used again for the next."""
 
     word: Word
@@ -85,13 +85,13 @@ def _table(code: LinearCode) -> Chase:
 
 
 @kernel
-def new_workspace(decoder: ListDecoder) -> Workspace:
+def new_workspace(decoder: ListDecoder) -> ListWorkspace:
     n = len(decoder.checks.columns)
-    return Workspace(new_word(n), new_walk(n), new_candidates(decoder.size))
+    return ListWorkspace(new_word(n), new_walk(n), new_candidates(decoder.size))
 
 
 @inline_routine
-def fill_list(decoder: ListDecoder, space: Workspace) -> tuple[int, int]:
+def fill_list(decoder: ListDecoder, space: ListWorkspace) -> tuple[int, int]:
     """Decode `space.word.llrs`. Returns the number of candidates, and of queries."""
     if len(decoder.table.syndromes):
         return chase.search(decoder.table, decoder.checks, space.word, space.found), decoder.size

@@ -22,7 +22,7 @@ from fecd.soft.lists import (
     MAX_LIST,
     Algorithm,
     ListDecoder,
-    Workspace,
+    ListWorkspace,
     fill_list,
     list_decoder,
     new_workspace,
@@ -125,7 +125,7 @@ def _view(channel: Reals, extrinsic: Reals, decision: Bits) -> Frame:
 
 
 @inline_routine
-def _decode_rows(decoder: ListDecoder, space: Workspace, frame: Frame, alpha: float) -> None:
+def _decode_rows(decoder: ListDecoder, space: ListWorkspace, frame: Frame, alpha: float) -> None:
     llrs = space.word.llrs
     for row in range(len(frame.channel)):
         for bit in range(len(llrs)):
@@ -137,7 +137,7 @@ def _decode_rows(decoder: ListDecoder, space: Workspace, frame: Frame, alpha: fl
 
 
 @inline_routine
-def _soft_output(space: Workspace, count: int, decision: Bits, extrinsic: Reals) -> None:
+def _soft_output(space: ListWorkspace, count: int, decision: Bits, extrinsic: Reals) -> None:
     """A bit is as reliable as the best candidate is ahead of the best one that disputes the bit."""
     word, found = space.word, space.found
     best = likeliest(found, count)
@@ -171,7 +171,7 @@ def _dispute(found: Candidates, one: int, other: int, lead: float, margins: Real
 
 
 @inline_routine
-def _all_codewords(decoder: ListDecoder, space: Workspace, words: Bits) -> bool:
+def _all_codewords(decoder: ListDecoder, space: ListWorkspace, words: Bits) -> bool:
     for row in range(len(words)):
         for bit in range(words.shape[1]):
             space.word.llrs[bit] = -1.0 if words[row, bit] else 1.0

@@ -84,7 +84,7 @@ class LinkFigures:
 
 
 @dataclass(frozen=True, slots=True)
-class Mended:
+class MendingCounts:
     """This is what each layer has mended since the start. KISS has no figures for frames."""
 
     frames: int | None
@@ -115,7 +115,7 @@ class DaemonStatus:
     link: LinkFigures = LinkFigures()
     receivers: list[HostStatus] | None = None
     """A sender lists its hosts with the worst first. Any other daemon has None."""
-    mended: Mended | None = None
+    mended: MendingCounts | None = None
     """Only a receiver on a serial line, a radio or a pipe has this."""
     shows_files: bool = True
     """False if each `file` and `detail` has been made None, since the client may not see them."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self, TypeAlias
 from fecd.kernels.batch import Batch
 from fecd.wire.block import CONTENT_ID_SIZE
 from fecd.wire.cross_layout import LAYOUT_SIZE, CrossLayout, pack_layout
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from fecd.wire.header import (
     AGAIN,
     COMPRESSED,
@@ -327,7 +327,7 @@ def report_context(transfer: int, session: bytes) -> bytes:
 
 
 def open_reports(
-    batch: Batch, key: bytes | None, context: bytes, fragments: Reassembler
+    batch: Batch, key: bytes | None, context: bytes, fragments: FragmentJoiner
 ) -> Iterator[Report]:
     for packet in map(Packet._make, inspect(batch, repair=True)[0].tolist()):
         counter = control_counter(packet.generation, packet.packet_index)

@@ -41,8 +41,8 @@ def split(draft: bytes, size: int) -> list[bytes]:
     ]
 
 
-class Reassembler:
-    """A reassembler joins fragments that come in any order, and forgets the oldest when full."""
+class FragmentJoiner:
+    """This joins fragments that come in any order, and forgets the oldest when full."""
 
     def __init__(self) -> None:
         self._open: LRUCache[tuple[object, ...], dict[int, bytes]] = LRUCache(_MOST_OPEN)

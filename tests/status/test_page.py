@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
-from fecd.status.report import LinkFigures, Mended, Problem, TransferProgress
+from fecd.status.report import LinkFigures, MendingCounts, Problem, TransferProgress
 from rig.browser import chromium, find_chromium
 from rig.daemons import ANY_PORT, FECD, free_port
 from rig.waiting import LONG_PATIENCE, PATIENCE, wait_until
@@ -203,7 +203,7 @@ def test_the_demo_shows_both_receivers_and_leaves_no_file(rig, visit, tmp_path):
 
 
 def test_a_link_shows_its_signal_and_what_each_layer_has_mended(visit, stand_in):
-    mended = Mended(1200, 3, "ebch:32,26", 1100, 7, 90_000, 0, 5, 2)
+    mended = MendingCounts(1200, 3, "ebch:32,26", 1100, 7, 90_000, 0, 5, 2)
     links = [LinkFigures(esn0_db=each, bit_error_rate=0.0) for each in (2.0, None, -0.54)]
     page = visit(stand_in(status("receive", mended=mended, link=links[-1]), links).url)
     expect(page.locator("#signal dd")).to_have_text("\u22120.5 dB")

@@ -8,7 +8,7 @@ import pytest
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
 from fecd.wire.control import Notice, open_reports, report_context
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from rig.impostor import HONEST, trusting
 from tests import golden
 from tests.pair import Station, identity
@@ -24,7 +24,7 @@ def test_these_packets_are_made_and_read(name, tmp_path):
     station.feed(packets).settle(seconds=4)
     assert (tmp_path / "first").read_bytes() == golden.TEXT[:100]
     context = report_context(0x5678EF01, identity(0x5678EF01).session)
-    [report] = open_reports(Batch.of(packets[-2:]), key, context, Reassembler())
+    [report] = open_reports(Batch.of(packets[-2:]), key, context, FragmentJoiner())
     assert report.needs == golden.NEEDS
 
 

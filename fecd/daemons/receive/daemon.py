@@ -37,7 +37,7 @@ from fecd.wire.keyring import Keyring
 
 if TYPE_CHECKING:
     from fecd.daemons.observer import Subject
-    from fecd.daemons.receive.sources.link_meter import LinkMeter
+    from fecd.daemons.receive.sources.link.meter import LinkMeter
 
 _CLOSING_GRACE = 0.5
 """After a signal, the sink has this many seconds to close its store."""
@@ -88,9 +88,9 @@ class ReceiveDaemon(Daemon):
 
             return RecordingSource(self, self._goal)
         if settings.link:
-            from fecd.daemons.receive.sources.byte_link import ByteLink
+            from fecd.daemons.receive.sources.link.inlet import LinkInlet
 
-            link = ByteLink(self, settings, settings.link)
+            link = LinkInlet(self, settings, settings.link)
             self._link_meter = link.meter
             return LiveSource(self, self._goal, link)
         if settings.capture:

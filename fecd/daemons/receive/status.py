@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from fecd.daemons.observer import Activity
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link_meter import LinkMeter
+from fecd.daemons.receive.sources.link.meter import LinkMeter
 from fecd.daemons.receive.sources.source import Source
 from fecd.engine.receive import events
 from fecd.engine.receive.options import STALE

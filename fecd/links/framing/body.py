@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fecd.links.framing.head import Head
+from fecd.links.framing.head import FrameHead
 from fecd.links.framing.names import FrameCode
 from fecd.soft.algebra import Bits
 from fecd.soft.arguments import Reals
@@ -104,7 +104,7 @@ class ProductBody:
         return DecodedBody(packet, bool(found.all()), int(corrected))
 
 
-def body_for(head: Head) -> Body:
+def body_for(head: FrameHead) -> Body:
     return ProductBody(head.size, head.code) if head.code else PlainBody(head.size)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fecd.links.framing.body import bits_in, body_for
-from fecd.links.framing.head import HEAD_BITS, SYNC_BITS, Head
+from fecd.links.framing.head import HEAD_BITS, SYNC_BITS, FrameHead
 from fecd.links.framing.names import FrameCode
 from fecd.links.framing.scrambler import scrambling
 
@@ -25,11 +25,11 @@ def usual_packet_size(code: FrameCode | None) -> int:
 
 def frame_size(packet_size: int, code: FrameCode | None) -> int:
     """Returns the number of bytes in the frame of a packet of this size."""
-    return -(-(HEAD_BITS + bits_in(body_for(Head(packet_size, code)))) // 8)
+    return -(-(HEAD_BITS + bits_in(body_for(FrameHead(packet_size, code)))) // 8)
 
 
 def frame(packet: bytes, code: FrameCode | None) -> bytes:
-    head = Head(len(packet), code)
+    head = FrameHead(len(packet), code)
     body = body_for(head).encode(packet)
     body = np.pad(body, (0, -len(body) % 8))
     skipped = HEAD_BITS - SYNC_BITS

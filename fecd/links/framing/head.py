@@ -38,7 +38,7 @@ _CODEWORDS = np.bitwise_count(np.arange(32)[:, None] & np.arange(16, 32)) & np.u
 """Row m is the codeword for the five bits of m."""
 
 
-class Head(NamedTuple):
+class FrameHead(NamedTuple):
     """A head says how long a frame's packet is, and which code protects it."""
 
     size: int
@@ -51,7 +51,7 @@ class Head(NamedTuple):
 class ReceivedHead(NamedTuple):
     """A head as it arrived also shows the state of the channel, since all its bits are known."""
 
-    head: Head
+    head: FrameHead
     gain: float
     """This is the usual magnitude of a symbol. It is negative if the signal is upside down."""
     signal: float
@@ -79,7 +79,7 @@ def read_head(symbols: Symbols) -> ReceivedHead | None:
     if not (fits and size and code < len(_CODES)):
         return None
     signal, noise = float(agreement.mean()) ** 2, float(agreement.var(ddof=1))
-    return ReceivedHead(Head(size, _CODES[code]), gain, signal, noise)
+    return ReceivedHead(FrameHead(size, _CODES[code]), gain, signal, noise)
 
 
 @kernel

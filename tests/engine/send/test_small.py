@@ -23,7 +23,7 @@ from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
 from fecd.wire.compression import expand
 from fecd.wire.control import SeriesInfo
-from fecd.wire.fragments import Reassembler, split
+from fecd.wire.fragments import FragmentJoiner, split
 from fecd.wire.header import HEADER_SIZE, KIND_MASK, Header, Kind
 from fecd.wire.keyring import Keyring
 from fecd.wire.lengths import SLACK
@@ -146,7 +146,7 @@ def fragments_of(payload):
 
 
 def test_the_fragments_of_two_hosts_with_the_same_header_do_not_mix():
-    payloads, fragments = [noise(1200, 1), noise(1200, 2)], Reassembler()
+    payloads, fragments = [noise(1200, 1), noise(1200, 2)], FragmentJoiner()
     mixed = [*fragments_of(payloads[0]), *fragments_of(payloads[1])]
     random.Random(1).shuffle(mixed)
     wholes = filter(None, [fragments.add(*each) for each in mixed])
@@ -154,7 +154,7 @@ def test_the_fragments_of_two_hosts_with_the_same_header_do_not_mix():
 
 
 def test_incomplete_messages_give_way_to_newer_ones():
-    fragments, messages = Reassembler(), [fragments_of(noise(200, seed)) for seed in range(300)]
+    fragments, messages = FragmentJoiner(), [fragments_of(noise(200, seed)) for seed in range(300)]
     assert not any(fragments.add(*first) for first, _ in messages)
     assert fragments.add(*messages[-1][1]) and not fragments.add(*messages[0][1])
 

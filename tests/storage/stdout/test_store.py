@@ -25,7 +25,7 @@ from fecd.storage.stdout.store import StdoutStore
 from fecd.wire import manifest
 from fecd.wire.control import SeriesInfo, open_reports, report_context
 from fecd.wire.cross_layout import CrossLayout
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from fecd.wire.header import Kind
 from fecd.wire.shipment import TOKEN_SIZE, shipment_id
 from tests.pair import (
@@ -196,7 +196,7 @@ def test_a_sender_without_previews_gets_no_remarks_and_still_fills_no_disk(tmp_p
     context = report_context(sender.identity.transfer, b"")
 
     def note(batch, now):
-        reports.extend(open_reports(Batch.of(batch.datagrams()), None, context, Reassembler()))
+        reports.extend(open_reports(Batch.of(batch.datagrams()), None, context, FragmentJoiner()))
         handle(batch, now)
 
     sender.handle_batch, station.reading = note, False

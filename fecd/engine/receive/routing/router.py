@@ -25,7 +25,7 @@ from fecd.engine.receive.transfer import IncomingGenerations, IncomingTransfer
 from fecd.kernels.arrays import Bytes
 from fecd.repair.estimator import ChannelEstimator
 from fecd.wire.control import Notice, control_counter, opener_for
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from fecd.wire.header import KIND_MASK, SEALED, SIGNED, Kind, Malformed
 from fecd.wire.packets import Packet, Packets, payload_of
 from fecd.wire.sealing import BadCheck, BadSignature, Opener, Untrusted
@@ -65,7 +65,7 @@ class Router:
         self.control_messages = ControlMessages(options, transfers, counters, events)
         self._early = EarlyPackets(counters, transfers.ignored, events)
         self._distrust = Distrust(transfers, counters, events)
-        self._fragments = Reassembler()
+        self._fragments = FragmentJoiner()
         self._keyring = options.keyring
         self._sealed = SEALED if options.keyring.keys else 0
         self._strangers = 0

@@ -20,7 +20,7 @@ from fecd.wire.control import (
     open_reports,
     report_context,
 )
-from fecd.wire.fragments import Reassembler, split
+from fecd.wire.fragments import FragmentJoiner, split
 from fecd.wire.header import AT_TRANSFER
 from fecd.wire.inner import protect
 from fecd.wire.packets import finish
@@ -35,7 +35,7 @@ class CallChannel:
         self.identity = identity
         self._sealer = sealer = identity.sealer()
         self._coding = coding
-        self._fragments = Reassembler()
+        self._fragments = FragmentJoiner()
         self._counters = counters
         spare = coding.message_room(sealer) - SERIES_INFO_SIZE
         self.room = (spare - CALL_SIZE) // RECEIVER_ID_SIZE

@@ -26,7 +26,7 @@ from fecd.wire.control import (
     open_reports,
     report_context,
 )
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _EMPTY_WINDOW_WAIT = 0.005
@@ -63,7 +63,7 @@ class FileSender(TransferSender):
         self._total = content.layout.generations
         room = coding.message_room(self._sealer)
         self._announcer = Announcer(content, room, series_info, limits.openings)
-        self._fragments = Reassembler()
+        self._fragments = FragmentJoiner()
         self._encoder = BlockEncoder(content, identity, coding, cross, cores)
         self._planner = WindowPlanner(
             self._total, coding, self._encoder, passes=passes, pause=pause, poller=poller

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fecd.daemons.receive.sources.link_clock import LinkClock
+from fecd.daemons.receive.sources.link.clock import LinkClock
 
 STEP = 0.02
 

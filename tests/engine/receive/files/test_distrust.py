@@ -30,7 +30,7 @@ from fecd.storage.stdout.store import StdoutStore
 from fecd.wire.block import digest_of
 from fecd.wire.control import Notice, SeriesInfo, open_reports, report_context
 from fecd.wire.cross_layout import CrossLayout
-from fecd.wire.fragments import Reassembler
+from fecd.wire.fragments import FragmentJoiner
 from fecd.wire.header import HEADER, Kind
 from fecd.wire.manifest import Entry, EntryType
 from fecd.wire.shipment import QueueStatus
@@ -134,7 +134,7 @@ def assert_nothing_delivered(station, key=None, sender=None):
     assert set(os.listdir(station.store.root)) <= {".fecd"}
     if station.reports:
         context = report_context(sender.transfer, sender.session)
-        reports = list(open_reports(Batch.of(station.reports), key, context, Reassembler()))
+        reports = list(open_reports(Batch.of(station.reports), key, context, FragmentJoiner()))
         assert reports and not any(report.done for report in reports)
 
 

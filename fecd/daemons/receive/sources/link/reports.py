@@ -7,7 +7,6 @@ from collections.abc import Callable
 from fecd.engine.receive.events import ReportReady
 from fecd.links.channel import Channel
 from fecd.links.packing import Packing
-from fecd.links.writer import PacketWriter
 
 _MOST_WAITING = 128
 """This many packets wait for the port. The oldest give way, since the later ones say more."""
@@ -16,10 +15,8 @@ _MOST_WAITING = 128
 class LinkReports:
     """A report is dropped while the port is away, and the sender then asks again."""
 
-    def __init__(
-        self, channel: Channel, packing: Callable[[], Packing], now: Callable[[], float]
-    ) -> None:
-        self._channel, self._packing, self._now = channel, packing, now
+    def __init__(self, channel: Channel, packing: Callable[[], Packing]) -> None:
+        self._channel, self._packing = channel, packing
         self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
         self._filled = asyncio.Event()
 
@@ -28,10 +25,11 @@ class LinkReports:
         self._filled.set()
 
     async def run(self) -> None:
-        """Each write follows a pause, and so has a writer of its own that leads with a preamble."""
+        """Writes the reports. Each write follows a pause, and so leads with a preamble."""
         while await self._filled.wait():
             self._filled.clear()
-            packets = list(self._waiting)
+            packing = self._packing()
+            frames = b"".join(map(packing.pack, self._waiting))
             self._waiting.clear()
-            await PacketWriter(self._channel, self._packing(), self._now).write(packets)
+            await self._channel.write(packing.preamble + frames)
             await self._channel.drain()

@@ -9,7 +9,7 @@ from fecd.engine.receive.counters import ReceiveCounters
 from fecd.links.address import LinkAddress
 from fecd.links.framing.counters import FrameCounters
 from fecd.links.framing.names import FrameCode, SoftFormat
-from fecd.status.report import Mended
+from fecd.status.report import MendingCounts
 from fecd.text import count_of
 
 if TYPE_CHECKING:
@@ -62,9 +62,9 @@ class LinkMeter:
         text = "Es/N0 in decibels. It is absent without --soft, or without recent frames."
         return [Gauge("estimated_esn0_db", text, read)] if self.deframer else []
 
-    def mended(self, packets: ReceiveCounters) -> Mended:
+    def mended(self, packets: ReceiveCounters) -> MendingCounts:
         frames = self.counters
-        return Mended(
+        return MendingCounts(
             frames=frames.link_frames if frames else None,
             frames_realigned=frames.link_frames_realigned if frames else None,
             frame_code=self.code,

@@ -6,12 +6,12 @@ import os
 
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link_advice import LinkAdvice
-from fecd.daemons.receive.sources.link_clock import LinkClock
-from fecd.daemons.receive.sources.link_intake import LinkIntake
-from fecd.daemons.receive.sources.link_meter import LinkMeter
-from fecd.daemons.receive.sources.link_reader import LinkReader
-from fecd.daemons.receive.sources.link_reports import LinkReports
+from fecd.daemons.receive.sources.link.advice import LinkAdvice
+from fecd.daemons.receive.sources.link.clock import LinkClock
+from fecd.daemons.receive.sources.link.intake import LinkIntake
+from fecd.daemons.receive.sources.link.meter import LinkMeter
+from fecd.daemons.receive.sources.link.reader import LinkReader
+from fecd.daemons.receive.sources.link.reports import LinkReports
 from fecd.daemons.settings import ReceiveSettings
 from fecd.errors import UsageError
 from fecd.journal import Priority
@@ -29,8 +29,8 @@ _LAST_BYTES = 2.0
 """A receiver that is done reads on for this many seconds, in which a sender writes the rest."""
 
 
-class ByteLink:
-    """This link waits for a port that is away, and ends when standard input does."""
+class LinkInlet:
+    """This inlet waits for a port that is away, and ends when standard input does."""
 
     _reader: LinkReader
     _advice: LinkAdvice
@@ -80,7 +80,7 @@ class ByteLink:
         if address.kiss and not (settings.key_file or settings.trust):
             exposure = f"anyone whom the TNC hears can {pipeline.sink.exposure}"
             self._console.say(f"without --trust or --key-file, {exposure}")
-        reports = LinkReports(self._channel, self._packing, host_time)
+        reports = LinkReports(self._channel, self._packing)
         return LinkIntake(
             pipeline,
             self._reader,

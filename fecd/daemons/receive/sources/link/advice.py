@@ -3,8 +3,8 @@
 from typing import get_args
 
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link_meter import LinkMeter
-from fecd.daemons.receive.sources.link_reader import LinkReader
+from fecd.daemons.receive.sources.link.meter import LinkMeter
+from fecd.daemons.receive.sources.link.reader import LinkReader
 from fecd.links.address import LinkAddress, SerialDevice
 from fecd.links.framing.names import FrameCode
 from fecd.units import format_size

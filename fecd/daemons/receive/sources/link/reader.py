@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fecd.daemons.environment import Environment
-from fecd.daemons.receive.sources.link_clock import LinkClock
+from fecd.daemons.receive.sources.link.clock import LinkClock
 from fecd.daemons.worker import Worker
 from fecd.links.channel import Channel
 from fecd.links.packing import PacketReader

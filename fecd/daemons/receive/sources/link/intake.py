@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link_clock import LinkClock
-from fecd.daemons.receive.sources.link_reader import LinkReader
-from fecd.daemons.receive.sources.link_reports import LinkReports
+from fecd.daemons.receive.sources.link.clock import LinkClock
+from fecd.daemons.receive.sources.link.reader import LinkReader
+from fecd.daemons.receive.sources.link.reports import LinkReports
 from fecd.daemons.receive.sources.replay import Replay
 from fecd.engine.receive.options import STALE
 from fecd.kernels.batch import Batch
