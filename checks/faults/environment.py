@@ -26,6 +26,7 @@ STORAGE = StorageLimits(
     records_at_once=4,
     readers=2,
     reader_share=3000,
+    checked_blocks=16,
     few_files=2,
     prefetched_parts=3,
     prefetched_manifests=range(100, 1000),

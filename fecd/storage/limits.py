@@ -27,6 +27,8 @@ class StorageLimits:
     """This many threads check a large part before its delivery."""
     reader_share: int = 16 << 20
     """One thread checks this many bytes at a time. A smaller part is not worth a thread."""
+    checked_blocks: int = 1 << 16
+    """A store has room for the checksums of this many blocks, in 3 MiB. They cover some 20 GiB."""
     few_files: int = 8
     """Up to this many files take less time one by one than a batch takes to set up."""
     prefetched_parts: int = 8

@@ -12,6 +12,7 @@ import struct
 from typing import NamedTuple, Self
 
 from blake3 import blake3
+from xxhash import xxh3_128_digest
 
 from fecd.wire.compression import expand
 from fecd.wire.header import MAX_GENERATION_BYTES, MAX_GENERATIONS, Kind, Malformed
@@ -20,6 +21,7 @@ from fecd.wire.sealing import TAG_SIZE, BadCheck, BadSignature, Buffer, Opener, 
 from fecd.wire.signing import proof_size
 
 CONTENT_ID_SIZE, DIGEST_SIZE = 16, 32
+CHECKSUM_SIZE = 16
 _HEAD = struct.Struct(f"<{CONTENT_ID_SIZE}sIIIQII{DIGEST_SIZE}s{DIGEST_SIZE}s")
 HEAD_SIZE = _HEAD.size
 _PACKING = struct.Struct(f"<I{DIGEST_SIZE}s")
@@ -96,6 +98,8 @@ class Block(NamedTuple):
     """In a signed transfer this proves the head, and so the data."""
     packed: Buffer = b""
     """In a compressed transfer this is the data as it was sent, whether it had shrunk or not."""
+    checksum: bytes = b""
+    """If a receiver has seen `data` pass the head's digest, this is its `checksum_of` it."""
 
     @property
     def size(self) -> int:
@@ -110,13 +114,25 @@ class Block(NamedTuple):
         """Returns the block with its data. Raises Malformed if its sender has lied about that."""
         if not self.is_packed:
             return self
-        if digest_of(data := expand(self.packed, self.size)) != self.head.digest:
+        data = expand(self.packed, self.size)
+        if not (checksum := _checksum_if_sound(data, self.head.digest)):
             raise Malformed("a compressed block does not match its digest")
-        return self._replace(data=data)
+        return self._replace(data=data, checksum=checksum)
 
 
 def digest_of(data: Buffer) -> bytes:
     return blake3(data).digest()
+
+
+def checksum_of(data: Buffer) -> bytes:
+    """Returns a hash that only shows accidents, in a fraction of the time that a digest takes."""
+    return xxh3_128_digest(data)
+
+
+def _checksum_if_sound(data: Buffer, digest: bytes) -> bytes:
+    """The checksum is made first, so that the digest also shows any change in memory meanwhile."""
+    checksum = checksum_of(data)
+    return checksum if digest_of(data) == digest else b""
 
 
 def block_overhead(keyed: bool, signed: bool = False, compressed: bool = False) -> int:
@@ -170,8 +186,11 @@ def open_block(opener: Opener, generation: int, raw: memoryview) -> Block:
     data: Buffer = raw[start : start + length]
     if keyed:
         data = opener.decrypt_body(generation, raw[start : start + length + TAG_SIZE])
+    checksum = b""
     # Any holder of the key can make a tag, so only the digest ties the data to a signature.
-    if (signed or not keyed) and digest_of(data) != digest:
+    if (signed or not keyed) and not (checksum := _checksum_if_sound(data, digest)):
         raise BadSignature if keyed else BadCheck
     head = head._replace(content=head.content + opener.signer)
-    return Block(head, data if length == size else b"", proof, data if compressed else b"")
+    if length < size:
+        return Block(head, b"", proof, packed=data)
+    return Block(head, data, proof, data if compressed else b"", checksum)

@@ -2,8 +2,9 @@
 
 `open_contents` holds a `staged_content` for each. A content is made of *parts*, each of which is
 one large file or a group of small ones. `parts` owns their states, and a `part_file` holds the
-blocks of one. When it has them all, `whole_part` reads them back against their digests. A
-`delivery_record` and `series_markers` tell a later run what was delivered.
+blocks of one. When it has them all, `whole_part` reads them back against their digests, which
+`checked_blocks` makes quick. A `delivery_record` and `series_markers` tell a later run what was
+delivered.
 
 Three more parts of a store live here:
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from fecd.storage.fs.state_directory import state_directory
 from fecd.storage.limits import StorageLimits
 from fecd.storage.results import Working
+from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.storage.staging.part_file import OpenParts
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.storage.staging.work import Task, Work
@@ -29,6 +30,7 @@ class OpenContents:
         self._limits = limits
         self._open: dict[bytes, StagedContent] = {}
         self._open_parts = OpenParts(limits.open_parts)
+        self._checked = CheckedBlocks(limits.checked_blocks)
 
     def __iter__(self) -> Iterator[StagedContent]:
         return iter(self._open.values())
@@ -53,7 +55,9 @@ class OpenContents:
         """Returns the open content of that id, or else a new object that the caller must close."""
         if content in self._open:
             return self._open[content]
-        return StagedContent(self.state / content.hex(), self._open_parts, self._limits)
+        return StagedContent(
+            self.state / content.hex(), self._open_parts, self._checked, self._limits
+        )
 
     def open(self, content: bytes) -> StagedContent:
         return self._open.setdefault(content, self.find(content))

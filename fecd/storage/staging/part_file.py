@@ -23,6 +23,7 @@ from fecd.storage.fs.disk import (
 )
 from fecd.storage.fs.version import Version
 from fecd.storage.limits import StorageLimits
+from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.storage.staging.evicting_cache import EvictingCache
 from fecd.wire.block import CONTENT_ID_SIZE, DIGEST_SIZE, HEAD_SIZE, Block, Head, Part, digest_of
 from fecd.wire.header import Malformed
@@ -98,12 +99,14 @@ class PartFile:
         directory: Path,
         part: Part,
         open_parts: OpenParts,
+        checked: CheckedBlocks,
         make_directory: Callable[[], None],
         limits: StorageLimits,
     ) -> None:
         self.content = bytes.fromhex(directory.name)
         self.part = part
         self.limits = limits
+        self.checked = checked
         self.data_path = directory / f"{part.first}.data"
         self.heads_path = directory / f"{part.first}.heads"
         self.copies_path = directory / f"{part.first}{COPIES}"
@@ -186,6 +189,7 @@ class PartFile:
         head = block.head
         if head.part != self.part:
             raise Malformed("its blocks disagree")
+        self.checked.remember(block)
         fds = self.descriptors()
         at = self._record_offset(head.generation)
         self.suspect |= _data_state(fds.data) != self._data_as_left
@@ -225,6 +229,7 @@ class PartFile:
             if self.suspect or os.pread(heads, len(packed), at).strip(b"\0"):
                 return False
             for index, block in enumerate(blocks, first):
+                self.checked.remember(block)
                 write_at(data, block.data, index * self.part.block_size)
             write_at(heads, packed, at)
             self._remember_write(data, at + len(packed))

@@ -13,6 +13,7 @@ from fecd.storage.fs.network_lock import lock_across_hosts
 from fecd.storage.limits import StorageLimits
 from fecd.storage.results import BlocksLost, Outcome, Trouble
 from fecd.storage.staging import held_rows, packed_copies, part_ids, proofs
+from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.storage.staging.delivered_blocks import DeliveredParts
 from fecd.storage.staging.delivery_record import DeliveryRecord
 from fecd.storage.staging.held_rows import HeldRows
@@ -33,11 +34,15 @@ class StagedContent:
     Each attribute that changes is set by one part of the store, which its docstring names.
     """
 
-    def __init__(self, directory: Path, open_parts: OpenParts, limits: StorageLimits) -> None:
+    def __init__(
+        self, directory: Path, open_parts: OpenParts, checked: CheckedBlocks, limits: StorageLimits
+    ) -> None:
         self.directory = directory
         self.id = bytes.fromhex(directory.name)
         self.kind = ContentKind.of(self.id)
-        self.parts = Parts(lambda part: PartFile(directory, part, open_parts, self.lock, limits))
+        self.parts = Parts(
+            lambda part: PartFile(directory, part, open_parts, checked, self.lock, limits)
+        )
         self.part_ids = part_ids.KnownIds(directory)
         self.rows = HeldRows(directory, self.lock)
         self.proofs = proofs.StoredProofs(directory, self.lock)

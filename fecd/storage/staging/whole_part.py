@@ -10,7 +10,7 @@ from fecd.storage.fs import disk
 from fecd.storage.fs.disk import StoredDataChanged
 from fecd.storage.resources import Resources
 from fecd.storage.staging.part_file import PartFile
-from fecd.wire.block import DIGEST_SIZE, digest_of
+from fecd.wire.block import DIGEST_SIZE
 from fecd.wire.header import Malformed
 from fecd.wire.manifest import EntryType, unpack_manifest
 
@@ -20,7 +20,7 @@ _NOTHING_READ = -1, b""
 
 
 class WholePart:
-    """A whole part gives only bytes that have just passed their digest.
+    """A whole part gives only bytes that have just proved to be those of their digest.
 
     Its methods raise StoredDataChanged if the disk does not have what was stored.
     """
@@ -62,7 +62,8 @@ class WholePart:
         return block
 
     def _passes(self, index: int, block: bytes | memoryview) -> bool:
-        return digest_of(block) == self.digests[index * DIGEST_SIZE : (index + 1) * DIGEST_SIZE]
+        digest = self.digests[index * DIGEST_SIZE : (index + 1) * DIGEST_SIZE]
+        return self.file.checked.passes(block, digest)
 
     def sync_and_check(self, data: int) -> Generator[int, None, None]:
         """Checks every block while the disk writes them out. Yields the bytes done in each step."""

@@ -14,6 +14,7 @@ from fecd.storage.limits import StorageLimits
 from fecd.storage.results import ContentDone, FileDelivered, FileFailed, Resumed
 from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
+from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.storage.staging.part_file import OpenParts
 from fecd.storage.staging.staged_content import StagedContent
 from fecd.wire.block import Block, Head, digest_of
@@ -240,13 +241,13 @@ def test_a_block_beyond_4_gib_is_read_and_stored_in_its_place(tmp_path, out):
     head = Head(
         content.id, len(part.generations), part.generations[-1], part, *[digest_of(data)] * 2
     )
-    staged = StagedContent(out / content.id.hex(), OpenParts(1), StorageLimits())
+    staged = StagedContent(out / content.id.hex(), OpenParts(1), CheckedBlocks(1), StorageLimits())
     staged.parts.file_of(head.part, head.total).add(Block(Head.unpack(head.pack()), data), 0)
     staged.close()
     with staged.parts.files[0].data_path.open("rb") as stored:
         stored.seek(size - 3)
         assert stored.read(3) == b"end"
-    staged = StagedContent(staged.directory, OpenParts(1), StorageLimits())
+    staged = StagedContent(staged.directory, OpenParts(1), CheckedBlocks(1), StorageLimits())
     staged.load()
     assert staged.parts.files[0].recheck() == [part.generations[-1]]
 

@@ -6,6 +6,7 @@ import pytest
 
 from fecd.storage.fs import file_systems
 from fecd.storage.limits import StorageLimits
+from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.storage.staging.part_file import OpenParts
 from fecd.storage.staging.staged_content import StagedContent
 
@@ -16,7 +17,8 @@ def test_a_content_is_locked_where_a_directorys_lock_holds_on_one_host_only(tmp_
     monkeypatch.setattr(file_systems, "_magic", lambda _: NFS)
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
     here, there, other = (
-        StagedContent(tmp_path / (digit * 32), OpenParts(1), StorageLimits()) for digit in "aab"
+        StagedContent(tmp_path / (digit * 32), OpenParts(1), CheckedBlocks(1), StorageLimits())
+        for digit in "aab"
     )
     here.lock()
     other.lock()

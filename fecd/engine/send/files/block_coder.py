@@ -122,7 +122,7 @@ class BlockCoder:
         if new and self._signing_key is not None:
             messages = [
                 (head.generation, head_as_sent(self._sealer, head, packed or data))
-                for head, data, _, packed in new
+                for head, data, _, packed, _ in new
             ]
             proofs = self._sealer.prove(self._signing_key, Kind.FILES, messages, PROOF_DEPTH)
             for block, proof in zip(new, proofs, strict=True):
