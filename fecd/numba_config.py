@@ -13,3 +13,8 @@ def ignore_numba_config() -> None:
     """Hides PyYAML, without which numba cannot read the file. This must precede numba's import."""
     sys.modules.setdefault("yaml", None)  # type: ignore[arg-type]
     warnings.filterwarnings("ignore", "A Numba config file is found")
+
+
+def hide_cffi() -> None:
+    """Spares numba the 20 ms in which it would set up a parser of C, which no kernel needs."""
+    sys.modules.setdefault("cffi", None)  # type: ignore[arg-type]

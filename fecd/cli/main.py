@@ -8,7 +8,7 @@ import sys
 from fecd import journal
 from fecd.daemons.hangups import Hangups
 from fecd.errors import FecdError, UsageError
-from fecd.numba_config import ignore_numba_config
+from fecd.numba_config import hide_cffi, ignore_numba_config
 
 _DAEMONS = ("send", "receive", "tunnel", "proxy")
 
@@ -29,6 +29,7 @@ def main() -> None:
     _open_closed_streams()
     journal.label_standard_error()
     ignore_numba_config()
+    hide_cffi()
     # Nothing here multiplies matrices of floats, and a pool of BLAS threads slows every start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     daemon = next((word for word in sys.argv[1:2] if word in _DAEMONS), None)

@@ -91,9 +91,8 @@ class FileSendDaemon(Daemon):
         return CarouselSchedule(runner, sources, monitor, tally)
 
     def kernels(self) -> list[str]:
-        feedback = ["receive"] if self._settings.feedback else []
-        chunks = ["chunks"] if self._settings.mirror and feedback else []
-        return [*self.uplink.kernels("send", self._settings.code), *feedback, *chunks, "files"]
+        chunks = ["chunks"] if self._settings.mirror and self._settings.feedback else []
+        return [*self.uplink.kernels("send", self._settings.code), *chunks, "files"]
 
     def bind(self) -> None:
         self.uplink.bind()

@@ -8,6 +8,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.files.content import MemoryContent
 from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.arrays import new_slab
+from fecd.kernels.batch import Batch
 from fecd.wire.manifest import Entry, EntryType
 
 
@@ -18,6 +19,7 @@ def warm_up() -> None:
     sender = FileSender(content, identity, coding, Pacing(math.inf), SendCounters())
     while sender.poll_transmit(0):
         pass
+    sender.handle_batch(Batch.of([bytes(1)]), 0)
     code, sums = CrossCode(FEWEST_CHECKS, 0), new_slab(FEWEST_CHECKS, 1)
     code.add(0, new_slab(1, 1), 1, sums)
     code.finish(sums)
