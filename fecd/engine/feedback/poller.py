@@ -21,10 +21,10 @@ from fecd.wire.header import MAX_GENERATIONS
 
 _PACKETS_PER_POLL = 256
 """A fast sender to a few receivers polls after this many packets, to follow them closely."""
-_OPENING_POLLS = 24
+_OPENING_POLLS = 40
 """This many first polls are closer still, to find the rate soon. They suffice for any rate."""
-_OPENING_PACKETS = 48
-"""Those first polls are this many packets apart."""
+_OPENING_PACKETS = 24
+"""Those first polls are this many packets apart, which is as long as a step of the search lasts."""
 _CRUISING = 4
 """After those, a busy sender waits this many times the least interval, as polls cost both ends."""
 _LULL_SHARE = 1 / 8

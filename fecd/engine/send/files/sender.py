@@ -31,6 +31,8 @@ from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _EMPTY_WINDOW_WAIT = 0.005
 """The sender waits this many seconds after a withheld window, so that a carousel does not spin."""
+_FIRST_BUSY_POLL = 0.002
+"""A poll follows the first data by this many seconds, since a rate shows only between two such."""
 _WAITING_SHARE = 0.25
 """Polls may take this share of a slow link while the transfer waits for their answers."""
 
@@ -221,7 +223,10 @@ class FileSender(TransferSender):
             report = report._replace(failed=True)
         if report.needs and self.content.layout.part_of(min(report.needs).first) in self.withdrawn:
             report = report._replace(limit=None)  # Its output will never get past that part.
+        greeting = poller.greeting
         worth_it = poller.handle_report(report, now, busy=self._windows.current is not None)
+        if greeting and not poller.greeting:
+            self._notice_due = min(self._notice_due, now + _FIRST_BUSY_POLL)
         report = report._replace(loss=poller.loss_of(report), needs=poller.needs_of(report))
         if poller.all_resumed:
             self._note_resumed(poller)
