@@ -1,7 +1,8 @@
 """This runs the checkout beside the latest release: their starts, memory, tunnels and files.
 
 The two take turns, on loopback, with default settings and their kernels in the cache. Files are in
-memory (/dev/shm), and their times run from the sender's `ready` to the last `file` event.
+memory (/dev/shm), and their times run from the sender's `ready` to the last `file` event. The large
+file is also timed from the start of the sender's process, which is what its user waits for.
 """
 
 import argparse
@@ -35,6 +36,8 @@ _MOST_LARGER = 100
 """A daemon may take this many MiB more than the release's."""
 _TOLERANCE = 0.15
 """A rate or a delay may be worse than the release's by this share."""
+_LEAST_GAIN = 1.1
+"""From the sender's start, a large file must go this many times as fast as with the release."""
 _RATE_SEARCHES = 3
 """A search for a tunnel's rate takes some ten seconds, so there are no more than this many."""
 _LINK = Conditions(delay=0.020, loss=0.02)
@@ -152,34 +155,47 @@ def rates(sides: Sides, runs: int, _: Path) -> Iterator[Row]:
     yield _rate(f"A tunnel's rate, {VIDEO.size:,} bytes in trains", figures, "thousand/s")
 
 
-def _copy(source: Path, files: int, version: Version) -> tuple[float, float]:
-    """Returns the files delivered in a second, and the peak memory of either daemon in MiB."""
+def _copy(source: Path, files: int, version: Version) -> tuple[float, float, float]:
+    """Returns the files delivered in a second, and the peak memory of either daemon in MiB.
+
+    The first rate is from the sender's start, and the second from its `ready`.
+    """
     with _rig(version) as rig:
         out = rig.directory / "out"
         receiver = rig.receive(out, "--feedback")
-        sender = rig.send(source, receiver, "--rate=max", "--feedback", "--receivers=1")
-        started = _ready_at(sender)
+        address = receiver.address
+        started = time.monotonic()
+        sender = rig.send(source, address, "--rate=max", "--feedback", "--receivers=1")
+        ready = _ready_at(sender)
         with receiver.open_stdout() as events:
             await_files(events, files, sender)
-        seconds = time.monotonic() - started
+        ended = time.monotonic()
         if sender.wait() or receiver.stop():
             raise RuntimeError(f"the transfer failed: {sender.stderr}{receiver.stderr}")
         subprocess.run(["diff", "-rq", source, out / source.name], check=True)
-        return files / seconds, max(sender.peak_memory, receiver.peak_memory) / MIB
+        memory = max(sender.peak_memory, receiver.peak_memory) / MIB
+        return files / (ended - started), files / (ended - ready), memory
+
+
+def _gigabits(large_files_a_second: Median) -> Median:
+    return Median(8e-9 * _LARGE_SIZE * run for run in large_files_a_second.runs)
 
 
 def large_file(sides: Sides, runs: int, work: Path) -> Iterator[Row]:
     source = random_file(work / "large", _LARGE_SIZE)
     with memory_kept_at_hand(2 * _LARGE_SIZE):
-        per_second, memory = _in_turns(sides, runs, partial(_copy, source, 1))
-    ours, peer = (Median(8e-9 * _LARGE_SIZE * run for run in side.runs) for side in per_second)
-    yield _rate(f"A file of {_LARGE_SIZE // MIB} MiB, with feedback", (ours, peer), "Gbit/s")
+        from_start, from_ready, memory = _in_turns(sides, runs, partial(_copy, source, 1))
+    ours, peer = map(_gigabits, from_start)
+    name = f"A file of {_LARGE_SIZE // MIB} MiB with feedback, from the sender's start"
+    yield Row(name, ours, _PEER, peer, "Gbit/s", _LEAST_GAIN)
+    ours, peer = map(_gigabits, from_ready)
+    yield _rate("The same from its `ready`", (ours, peer), "Gbit/s")
     yield from _excess("Peak memory of either daemon", memory, "MiB", _MOST_LARGER)
 
 
 def small_files(sides: Sides, runs: int, work: Path) -> Iterator[Row]:
     source = Source.make(work / "small", _SMALL_FILES)
-    per_second, memory = _in_turns(sides, runs, partial(_copy, *source))
+    _, per_second, memory = _in_turns(sides, runs, partial(_copy, *source))
     yield _rate(f"{source.files:,} small files, with feedback", per_second, "files/s")
     yield from _excess("Peak memory of either daemon", memory, "MiB", _MOST_LARGER)
 
