@@ -11,6 +11,7 @@ from fecd.soft import chase, orbgrand
 from fecd.soft.chase import Chase
 from fecd.soft.code import LinearCode
 from fecd.soft.constraints import MAX_CONSTRAINTS, disjoint_checks, has_overall_parity
+from fecd.soft.first_patterns import NO_PATTERNS, first_patterns
 from fecd.soft.landslide import pattern_counts
 from fecd.soft.orbgrand import Orbgrand, Walk, new_walk
 from fecd.soft.word import Candidates, Checks, Word, by_columns, new_candidates, new_word
@@ -63,7 +64,9 @@ def list_decoder(
         constraints = 0
     checks, mask, fixes_parity = _constrain(code, constraints)
     one_line = algorithm == "orbgrand1"
-    rules = Orbgrand(one_line, max_queries, mask, fixes_parity, pattern_counts(code.n))
+    first = first_patterns(code.n) if fixes_parity else NO_PATTERNS
+    first = first if first.generated <= max_queries else NO_PATTERNS
+    rules = Orbgrand(one_line, max_queries, mask, fixes_parity, pattern_counts(code.n), first.ranks)
     return ListDecoder(size, checks, rules, _table(code) if algorithm == "chase" else _NO_TABLE)
 
 
@@ -95,5 +98,4 @@ def fill_list(decoder: ListDecoder, space: ListWorkspace) -> tuple[int, int]:
     """Decode `space.word.llrs`. Returns the number of candidates, and of queries."""
     if len(decoder.table.syndromes):
         return chase.search(decoder.table, decoder.checks, space.word, space.found), decoder.size
-    tally = orbgrand.search(decoder.rules, decoder.checks, space.word, space.walk, space.found)
-    return tally.found, tally.queries
+    return orbgrand.search(decoder.rules, decoder.checks, space.word, space.walk, space.found)

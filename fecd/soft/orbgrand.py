@@ -8,10 +8,12 @@ the constraints. The cap counts generated patterns, so constraints never change 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fecd.kernels.arrays import Indexes
 from fecd.kernels.bits import popcount
 from fecd.kernels.jit import inline_routine, kernel
+from fecd.soft.first_patterns import MOST_FLIPS
 from fecd.soft.landslide import build_mountain, largest_sum, slide, smallest_sum
 from fecd.soft.word import MAX_FLIPS, Candidates, Checks, Word, admit, hard_syndrome, rank_bits
 
@@ -26,6 +28,8 @@ class Orbgrand(NamedTuple):
     fixes_parity: bool
     """Whether the constraints cover every bit, and so fix the parity of the Hamming weight."""
     pattern_counts: Indexes
+    first_patterns: NDArray[np.uint8]
+    """Empty unless the parity is fixed, and the cap lies beyond them."""
 
 
 class QueryCounts(NamedTuple):
@@ -53,25 +57,32 @@ def new_walk(n: int) -> Walk:
 @inline_routine
 def search(
     rules: Orbgrand, checks: Checks, word: Word, walk: Walk, found: Candidates
-) -> QueryCounts:
-    """Guess until `found` is full, the cap is reached, or no pattern is left."""
+) -> tuple[int, int]:
+    """Guess until `found` is full, the cap is reached, or no pattern is left.
+
+    Returns the number of candidates, and of queries.
+    """
     n = len(word.llrs)
     syndrome = walk.partial[0] = hard_syndrome(checks, word)
     tally = QueryCounts(int(syndrome == 0 and admit(checks, word, found, 0, 0)), 1, 1)
     if tally.found == len(found.metric):
-        return tally
+        return tally.found, tally.queries
     rank_bits(word)
     for rank in range(n):
         walk.columns[rank + 1] = checks.columns[word.order[rank]]
     c = intercept(word) if rules.one_line else 0
     parity = popcount(np.uint64(syndrome & rules.constraint_mask)) & 1
+    if c < len(rules.first_patterns):
+        count, queries = _try_first(rules, checks, word, walk, found, c, parity, tally.found)
+        if count == len(found.metric):
+            return count, tally.queries + queries
 
     total, lightest = c + 1, 1
     while lightest <= n:
         weight = lightest
         while weight <= n and c * weight + smallest_sum(weight) <= total:
             if _finished(rules, found, tally):
-                return tally
+                return tally.found, tally.queries
             logistic_weight = total - c * weight
             ruled_out = rules.fixes_parity and weight & 1 != parity
             skipped = _count(rules, weight, logistic_weight) if ruled_out else -1
@@ -85,7 +96,7 @@ def search(
         if total > c * lightest + largest_sum(lightest, n):
             lightest += 1
             total = max(total, c * lightest + smallest_sum(lightest))
-    return tally
+    return tally.found, tally.queries
 
 
 @inline_routine
@@ -112,6 +123,35 @@ def _count(rules: Orbgrand, weight: int, logistic_weight: int) -> int:
     if weight >= weights or logistic_weight >= sums:
         return -1
     return int(rules.pattern_counts[weight, logistic_weight])
+
+
+@inline_routine
+def _try_first(
+    rules: Orbgrand,
+    checks: Checks,
+    word: Word,
+    walk: Walk,
+    found: Candidates,
+    c: int,
+    parity: int,
+    count: int,
+) -> tuple[int, int]:
+    """Try the patterns of the table. Returns the number of candidates, and of queries."""
+    ranks, received, queries = rules.first_patterns[c, parity], walk.partial[0], 0
+    for pattern in range(len(ranks)):
+        syndrome = received
+        for part in range(MOST_FLIPS):
+            syndrome ^= walk.columns[ranks[pattern, part]]
+        queries += syndrome & rules.constraint_mask == 0
+        if syndrome == 0:
+            weight = 0
+            while weight < MOST_FLIPS and ranks[pattern, weight]:
+                found.flips[count, weight] = word.order[ranks[pattern, weight] - 1]
+                weight += 1
+            count += admit(checks, word, found, count, weight)
+            if count == len(found.metric):
+                break
+    return count, queries
 
 
 @inline_routine
