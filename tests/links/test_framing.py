@@ -120,6 +120,20 @@ def test_a_slip_or_a_flip_costs_only_the_frame_that_it_hits(code, harm):
     assert found[:2] + found[3:] == packets[:2] + packets[3:]
 
 
+@pytest.mark.parametrize("piece", [3, 511, 1 << 20])
+@pytest.mark.parametrize("esn0", [5.0, np.inf])
+def test_input_may_begin_within_a_float_and_drop_part_of_one(piece, esn0):
+    packets = packets_of(7, 20)
+    data = bytearray(noisy(symbols_of(framed(packets, "ebch:32,26")), esn0, seed=1).astype("<f4"))
+    for number, dropped in [(5, 2), (3, 3), (1, 1)]:
+        at = 32 * (len(PREAMBLE) + number * frame_size(20, "ebch:32,26") + 20)
+        del data[at : at + dropped]
+    deframer = Deframer("f32", FrameCounters())
+    pieces = (bytes(data[at : at + piece]) for at in range(2, len(data), piece))
+    found = [packet for each in pieces for packet in deframer.feed(each)]
+    assert found[::2] == packets[::2]
+
+
 def test_a_frame_that_was_cut_short_holds_up_no_other():
     packets = packets_of(5)
     data = frame(bytes(60_000), None)[:100] + framed(packets, None)

@@ -14,6 +14,7 @@ import numpy as np
 from fecd.links.framing.body import Body, bits_in, body_for
 from fecd.links.framing.counters import FrameCounters
 from fecd.links.framing.drift import realign
+from fecd.links.framing.float_boundaries import FloatAligner
 from fecd.links.framing.framer import frame
 from fecd.links.framing.head import HEAD_BITS, SYNC_BITS, find_sync_words, read_head
 from fecd.links.framing.names import FrameCode, SoftFormat
@@ -44,6 +45,7 @@ class Deframer:
     def __init__(self, soft: SoftFormat | None, counters: FrameCounters) -> None:
         """Without a `soft` format, each byte of the input holds eight bits."""
         self._reader = SymbolReader(soft)
+        self._aligner = FloatAligner() if soft == "f32" else None
         self._counters = counters
         self._symbols: Symbols = np.empty(0, np.float32)
         self._first = 0
@@ -64,6 +66,7 @@ class Deframer:
 
     def feed(self, data: bytes) -> list[bytes]:
         """Takes more input, and returns the packets whose frames it completes."""
+        data = self._aligner.align(data) if self._aligner else data
         self._symbols = np.concatenate([self._symbols, self._reader.read(data)])
         end, packets = self._first + len(self._symbols), []
         for start in (self._searched + find_sync_words(self._kept(self._searched, end))).tolist():
