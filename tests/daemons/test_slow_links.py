@@ -9,6 +9,8 @@ from checks.faults.network import Bottleneck
 from checks.faults.scenario import Scenario
 from checks.faults.seams import inside
 from checks.faults.world import World
+from fecd.daemons.send.link.udp_carrier import UdpCarrier
+from fecd.engine.send.coding import Pacing
 from tests.pair import noise
 
 RATE = 1000
@@ -61,3 +63,17 @@ def test_polls_take_a_small_share_of_a_longer_transfer():
     sender, _, _ = transfer(60_000, 0, 0, receivers=1)
     assert sender.summary["wire_bytes"] < 1.2 * 60_000
     assert 8 * sender.summary["wire_bytes"] / sender.ended_at < 1.05 * RATE
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+@pytest.mark.parametrize(("silence", "gap"), [(0.0, 2.0), (25.0, 25.0)])
+def test_an_idle_watcher_is_as_quiet_as_its_link_wants(mirror, silence, gap, monkeypatch):
+    monkeypatch.setattr(UdpCarrier, "pacing", lambda *_: Pacing(1e6, longest_silence=silence))
+    with inside(world := World(0)):
+        scenario, near, heard = Quiet(world), world.add_host("out"), []
+        monkeypatch.setattr(world.network, "carry", lambda *_: heard.append(world.clock.now))
+        world.disk.mkdir(f"{near.path}/box")
+        world.disk.mkdir(f"{near.path}/box/inner")
+        scenario.send(near, [f"{near.path}/box"], watch=True, mirror=mirror)
+        scenario.run(150)
+    assert heard[-1] - heard[-2] == pytest.approx(gap, abs=0.3)

@@ -160,6 +160,8 @@ class Pacing(NamedTuple):
     """This gives a packet's bytes on a wire whose overhead varies. `overhead` is then a guess."""
     largest_batch: int = LARGEST_BATCH
     """A batch has about this many bytes at most."""
+    longest_silence: float = 0.0
+    """An idle one-way sender may space its signs of life out to this many seconds."""
 
     def on_wire(self, packet_size: int) -> int:
         """Returns the bytes that a packet of this size takes on the wire."""

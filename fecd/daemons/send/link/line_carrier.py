@@ -27,6 +27,11 @@ _SERIAL_BITS = 10
 """A serial port sends a start bit and a stop bit with each byte."""
 _LARGEST_BATCH = 16 << 10
 """A reader waits for notices behind at most this many bytes, of which they then take about 1%."""
+_LONGEST_SILENCE = 25.0
+"""An idle one-way sender may be silent for this many seconds, since each packet can key a radio.
+
+A receiver gives a silent sender up after 60 s, so one sign of life can still be lost.
+"""
 _NOTICE_SIZE = 100
 """A notice has about this many bytes. Engines that guess at a packet's overhead go by that."""
 
@@ -63,7 +68,7 @@ class LineCarrier:
         if isinstance(link.endpoint, SerialDevice):
             rate = min(rate, link.endpoint.baud * cost.bits_per_byte / _SERIAL_BITS)
         overhead = cost.of_packet(_NOTICE_SIZE) - _NOTICE_SIZE
-        return Pacing(rate, overhead, cost.of_packet, _LARGEST_BATCH)
+        return Pacing(rate, overhead, cost.of_packet, _LARGEST_BATCH, _LONGEST_SILENCE)
 
     def bind(self) -> None:
         """A port that is away is waited for after `ready`, like one that goes later."""

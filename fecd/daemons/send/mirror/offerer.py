@@ -9,6 +9,7 @@ from fecd.daemons.daemon import Timer
 from fecd.daemons.send.link.destination import Destination
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.engine.send.files.call_channel import CallChannel
+from fecd.engine.send.files.heartbeat import interval_after
 from fecd.engine.send.sender import FAREWELL_INTERVAL, NOTICE_SHARE
 from fecd.kernels.batch import Batch
 from fecd.mirror.sending.snapshot import Snapshot
@@ -19,9 +20,7 @@ from fecd.wire.roll_call import NOBODY, RollCall
 from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _ONE_WAY_BUSY = 0.25
-"""One way, offers are this many seconds apart during a round, as notices are."""
-_ONE_WAY_IDLE = 2.0
-"""They are this many seconds apart between rounds, as a watcher's signs of life are."""
+"""One way, offers are this many seconds apart during a round, and otherwise as signs of life."""
 _IDLE_SHARE = 0.25
 """Offers may take this share of a slow link while no round needs it."""
 
@@ -39,7 +38,7 @@ class Offerer:
         self._run = int.from_bytes(os.urandom(8))
         self._channel: CallChannel | None = None
         self._calls = self._sent_ns = 0
-        self._affordable_at = -math.inf
+        self._affordable_at = self._idle_since = -math.inf
         self._paid_at_bytes = 0.0
         """Amid data, an offer keeps to its share once the sender has sent this many bytes."""
         self._to_acknowledge: dict[bytes, None] = {}
@@ -66,6 +65,7 @@ class Offerer:
         return True
 
     def hurry(self) -> None:
+        self._idle_since = self._clock.monotonic()
         self._timer.fire_by(self._affordable_at, self._clock.monotonic())
 
     async def repeat(self, copies: int) -> None:
@@ -96,6 +96,7 @@ class Offerer:
     def _tick(self) -> None:
         now, survey, sending = self._clock.monotonic(), self._survey, bool(self._runner.engine)
         engine, counters = self._runner.engine, self._uplink.counters
+        self._idle_since = now if sending else self._idle_since
         if not survey and engine and engine.sending and counters.wire_bytes < self._paid_at_bytes:
             self._timer.fire_by(now + _ONE_WAY_BUSY, now)  # The link is slower than the rate.
             return
@@ -103,7 +104,8 @@ class Offerer:
         self._paid_at_bytes = counters.wire_bytes + size / NOTICE_SHARE * sending
         share = NOTICE_SHARE if sending else _IDLE_SHARE
         self._affordable_at = now + 8 * size / (self._uplink.pacing.rate * share)
-        interval = _ONE_WAY_BUSY if sending else _ONE_WAY_IDLE
+        idle = interval_after(now - self._idle_since, self._uplink.pacing)
+        interval = _ONE_WAY_BUSY if sending else idle
         interval = survey.interval(now, sending=sending) if survey else interval
         self._timer.fire_by(max(now + interval, self._affordable_at), now)
 

@@ -46,7 +46,7 @@ class IdleSender:
         self._runner = runner
         self._driver = uplink.driver
         self._heartbeat = self._new_heartbeat()
-        self._heartbeat_due = -math.inf
+        self._heartbeat_due = self._idle_since = -math.inf
         self._link_wanted = asyncio.Event()
         self._current: RecentTransfer | None = None
 
@@ -57,6 +57,8 @@ class IdleSender:
         """
         stopping = self._daemon.stopping
         self._link_wanted.clear()
+        self._idle_since = self._clock.monotonic()
+        self._heartbeat_due = min(self._heartbeat_due, self._idle_since + heartbeat.INTERVAL)
         filling = asyncio.ensure_future(self._fill())
         while not (ready or stopping.is_set() or filling.done()):
             ready = await wait()
@@ -109,7 +111,8 @@ class IdleSender:
             elif self._link_wanted.is_set():
                 return
             elif now >= self._heartbeat_due:
-                self._heartbeat_due = now + heartbeat.INTERVAL
+                idle = now - self._idle_since
+                self._heartbeat_due = now + heartbeat.interval_after(idle, self._uplink.pacing)
                 self._heartbeat.announce(self._owner.idle_series_info())
                 await self._driver.drive(self._heartbeat)
             else:

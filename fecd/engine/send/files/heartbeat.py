@@ -10,7 +10,12 @@ from fecd.wire.fragments import split
 from fecd.wire.packets import finish
 
 INTERVAL = 2.0
-"""An idle watcher sends a sign of life once in this many seconds."""
+"""An idle watcher sends a sign of life once in this many seconds, unless its link wants quiet."""
+
+
+def interval_after(idle: float, pacing: Pacing) -> float:
+    """Returns the seconds until the next sign of life, when there has been no work for so long."""
+    return max(INTERVAL, min(idle, pacing.longest_silence))
 
 
 class Heartbeat:
