@@ -36,7 +36,7 @@ _OBSTACLES = {
     Obstacle.NO_NOTICE: "dropping packets of a stream, since none of its notices has come",
     Obstacle.ONLY_NOTICES: (
         "a sender's small notices arrive and its full packets do not, so the path may drop large "
-        "or damaged packets; give the sender a smaller --packet-size, such as 1200"
+        "or damaged packets; give the sender a smaller --packet-size, such as 1200 over UDP"
     ),
     Obstacle.NO_FEEDBACK: (
         "a sender asks for reports, and this receiver sends none without --feedback"
