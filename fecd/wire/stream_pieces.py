@@ -41,14 +41,16 @@ class PieceWriter:
     """This compresses one stream's input, for records that each hold `record_size` bytes."""
 
     def __init__(self, record_size: int) -> None:
-        self._room = record_size - len(OPENS)
+        self.record_size = record_size
+        """This may change between two calls of `pieces`."""
         self._offset = 0
 
     def pieces(self, data: bytes) -> Iterator[bytes]:
         """Yields the joined records of each piece. The caller begins a new record with each."""
+        room = self.record_size - len(OPENS)
         for start in range(0, len(data), MAX_PIECE):
             packed = compress(plain := data[start : start + MAX_PIECE])
             piece = _HEAD.pack(self._offset, len(plain), len(packed)) + packed
             self._offset += len(plain)
-            records = (piece[at : at + self._room] for at in range(0, len(piece), self._room))
+            records = (piece[at : at + room] for at in range(0, len(piece), room))
             yield OPENS + CONTINUES.join(records)

@@ -4,6 +4,7 @@
 
 - `coding` has what is settled before the first packet. `defaults` fills in what the user left out,
   `redundancy` gives short generations their repair packets, and `limits` has what no flag sets.
+  `small_packets` chooses shorter packets for a little data.
 - `sender` defines `Transmitter`, through which a caller drives any sender. Its `TransferSender`
   puts notices between a transfer's data, and ends with several farewells.
 - `pacer` keeps the packets to a rate on the wire, and `counters` counts them. `notice_gate` keeps

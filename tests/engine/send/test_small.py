@@ -18,6 +18,7 @@ from fecd.engine.send.files.fitting import fit_coding, fit_limits
 from fecd.engine.send.files.heartbeat import Heartbeat
 from fecd.engine.send.files.sender import FileSender
 from fecd.engine.send.limits import DEFAULT_LIMITS
+from fecd.engine.send.streams.bursts import BurstFitter
 from fecd.errors import UsageError
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
@@ -203,6 +204,30 @@ def test_a_radios_file_costs_little_more_than_its_redundancy():
     sender = fitted_sender(20_000, link_coding(512, k=32, redundancy=0.15))
     assert sum(len(packet) for packet in datagrams_of(sender) if not is_data(packet)) < 1200
     assert sender.counters.repair_packets == 10
+
+
+@pytest.mark.parametrize("form", [{}, {"key": KEY}, {"compressed": True}])
+def test_a_short_stream_costs_about_what_a_file_does(form):
+    who, data = identity(**form), noise(5000)
+    how = Coding.from_defaults(defaults.BYTES, "rlc", None, None, defaults.DEFAULT_PACKET)
+    file, stream = fitted_sender(5000, who=who), stream_sender(Kind.BYTES, how, who)
+    stream.handle_bytes(data, 0)
+    stream.handle_end(0)
+    packets, _ = datagrams_of(stream), datagrams_of(file)
+    assert stream.counters.wire_bytes < 1.35 * file.counters.wire_bytes
+    del packets[5::10]
+    station = Station(key=who.key).feed(packets).settle()
+    expanded = [expand(one.packed, one.size) for one in station.said(StreamPiece)]
+    assert b"".join([*station.pieces, *expanded]) == data
+
+
+@pytest.mark.parametrize(("gap", "backlog"), [(0.01, False), (1.0, True)])
+def test_a_stream_goes_in_full_packets_from_when_it_proves_long_until_it_pauses(gap, backlog):
+    fitter = BurstFitter(link_coding(), Pacing(1e6), framing=60, flush=0.1)
+    sizes = [fitter.piece_size(4096, gap * write, backlog=backlog) for write in range(20)]
+    assert sizes == sorted(sizes) and sizes[0] < 500 and sizes[10] == 1436 - 60
+    assert fitter.piece_size(4096, 100.0, backlog=False) == sizes[0]
+    assert fitter.piece_size(65536, 200.0, backlog=False) == 1436 - 60
 
 
 def through_a_modem(sender):

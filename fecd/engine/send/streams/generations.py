@@ -17,6 +17,7 @@ from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.limits import DEFAULT_LIMITS, SendLimits
 from fecd.engine.send.sender import TransferSender
+from fecd.engine.send.streams.bursts import BurstFitter
 from fecd.engine.send.streams.open_generations import OpenGenerations, Repairs
 from fecd.engine.send.streams.stream_input import StreamInput, queue_capacity
 from fecd.kernels.batch import Batch
@@ -68,6 +69,7 @@ class StreamSender(TransferSender):
         framing = self._open.framing
         self._input = StreamInput(coding.packet_size - framing, framing, capacity)
         self._writer = PieceWriter(coding.packet_size - framing) if identity.compressed else None
+        self._bursts = BurstFitter(coding, pacing, framing, flush)
         self._repairs: deque[tuple[float, Repairs]] = deque()
         """Repair packets wait here, oldest first, with the time at which they are dropped."""
         self._repair_life = max(MAX_AGE, flush) if self._perishable else math.inf
@@ -87,8 +89,11 @@ class StreamSender(TransferSender):
 
     def handle_bytes(self, data: bytes, now: float) -> None:
         """Takes in more of a byte stream. The caller holds back while the sender is `full`."""
+        piece_size = self._bursts.piece_size(len(data), now, backlog=bool(self._input.arrivals))
+        if self._writer:
+            self._writer.record_size = piece_size
         for piece in self._writer.pieces(data) if self._writer else [data]:
-            self._input.add_bytes(piece)
+            self._input.add_bytes(piece, piece_size)
         self.counters.source_bytes += len(data)
 
     def handle_datagrams(self, batch: Batch, now: float) -> None:

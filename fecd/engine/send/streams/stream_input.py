@@ -57,12 +57,12 @@ class StreamInput:
     def full(self) -> bool:
         return self._size >= self.capacity
 
-    def add_bytes(self, data: bytes) -> None:
+    def add_bytes(self, data: bytes, piece_size: int) -> None:
         """Takes all of the data, whatever the limit, and keeps it until it is sent."""
         if data:
-            pieces = np.zeros(-(-len(data) // self._piece_size), _PIECE)
-            pieces["start"] = np.arange(0, len(data), self._piece_size)
-            pieces["size"] = np.minimum(len(data) - pieces["start"], self._piece_size)
+            pieces = np.zeros(-(-len(data) // piece_size), _PIECE)
+            pieces["start"] = np.arange(0, len(data), piece_size)
+            pieces["size"] = np.minimum(len(data) - pieces["start"], piece_size)
             self._add(Arrival(math.inf, np.frombuffer(bytearray(data), np.uint8), pieces))
 
     def add_datagrams(self, batch: Batch, now: float) -> int:
