@@ -150,7 +150,8 @@ def test_a_frame_that_was_recorded_in_part_is_counted_unless_only_its_check_is_m
 
 
 def equal_packets(data):
-    return [each for each in frames.encode(data) if len(each) == 1436][:12]
+    """The data is doubled, since a smaller message gets shorter packets."""
+    return [each for each in frames.encode(2 * data) if len(each) == 1436][:12]
 
 
 @pytest.mark.parametrize("data", [bytes(30_000), payloads(1, 30_000)[0]], ids=["zeros", "random"])
