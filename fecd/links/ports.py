@@ -168,9 +168,13 @@ class _Descriptor:
         watch: Callable[[int, Callable[[], None]], object],
         unwatch: Callable[[int], object],
     ) -> None:
+        def wake() -> None:
+            unwatch(self._fd)  # After a hang-up uvloop takes no other watcher while this one stays.
+            ready.set()
+
         self.check()
         ready.clear()
-        watch(self._fd, ready.set)
+        watch(self._fd, wake)
         try:
             await ready.wait()
         finally:

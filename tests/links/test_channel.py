@@ -74,3 +74,21 @@ def test_a_server_is_waited_for_and_dialled_again():
 def test_what_is_no_serial_port_is_not_waited_for(path):
     with pytest.raises(FecdError, match="is not a serial port"):
         uvloop.run(Channel(SerialDevice(path, 9600), print).read())
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_write_just_as_the_port_goes_finds_it_away(turns):
+    async def run():
+        far, near = os.openpty()
+        channel = Channel(SerialDevice(os.ttyname(near), 9600), lambda _: None)
+        assert await channel.try_open()
+        os.close(near)
+        reading = asyncio.create_task(channel.read())
+        await asyncio.sleep(0)
+        os.close(far)
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        assert not await channel.write(b"late")
+        reading.cancel()
+
+    uvloop.run(run())
