@@ -230,6 +230,13 @@ def test_a_stream_goes_in_full_packets_from_when_it_proves_long_until_it_pauses(
     assert fitter.piece_size(65536, 200.0, backlog=False) == 1436 - 60
 
 
+def test_an_idle_stream_that_is_cut_short_says_so_at_once_on_a_slow_link():
+    sender = stream_sender(Kind.BYTES, rate=800)
+    assert sender.poll_transmit(0) and sender.deadline() > 30
+    sender.handle_end(5, whole=False)
+    assert sender.poll_transmit(5)
+
+
 def through_a_modem(sender):
     """Returns what a sender gives a link that takes 120 bytes a second, and makes it wait."""
     now, packets = 0.0, []

@@ -106,6 +106,8 @@ class StreamSender(TransferSender):
         if whole:
             self._input.add_end()
         self._input_ended = True
+        if self._drained:
+            self._notice_due = -math.inf
 
     def handle_held(self, seconds: float, now: float) -> None:
         """Notes that some of the latest batch has been waiting this long for the link."""
