@@ -57,14 +57,11 @@ class Decoding:
     def decode(self, number: int, code: int, held: Generation) -> int:
         """Returns the rank. Damaged rows that this reveals show what the link's errors are like."""
         damaged = (held.state[: held.k] == DAMAGED).nonzero()[0]
-        received = held.rows[damaged] if len(damaged) else None
+        received = held.rows[damaged] if len(damaged) and is_binary(code) else None
         rank = make_code(code, held.k, self._transfer, number).decode(held)
         if received is not None and (revealed := held.state[damaged] == INTACT).any():
-            if is_binary(code):
-                errors = (received ^ held.rows[damaged])[revealed]
-                self._estimator.observe_errors(errors, held.width)
-            elif self._repair:
-                self._events.append(Obstacle.UNREPAIRABLE_CODE)
+            errors = (received ^ held.rows[damaged])[revealed]
+            self._estimator.observe_errors(errors, held.width)
         return rank
 
     def consider_search(self, number: int, census: Census) -> None:

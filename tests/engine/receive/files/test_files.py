@@ -94,6 +94,13 @@ def test_rlc256_says_that_it_cannot_repair():
     assert "rlc256 cannot repair" in advice(station)
 
 
+def test_rlc256_raises_no_alarm_over_damaged_packets_that_it_replaces():
+    station = Station(impairment(ber=1e-5))
+    run(sender := file_sender(FILE, coding("rlc256")), [station])
+    assert station.has(sender) and station.counters.packets_damaged
+    assert "rlc256 cannot repair" not in advice(station)
+
+
 def test_a_generation_lost_whole_is_named_and_later_data_still_comes():
     sender = file_sender({b"first": noise(MIB), b"second": noise(MIB, 1)})
     station = Station().feed([d for d in datagrams_of(sender) if generation_of(d) != 5]).settle()
