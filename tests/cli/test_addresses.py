@@ -11,9 +11,9 @@ import pytest
 
 from fecd.daemons.config import load
 from fecd.daemons.environment import REAL
-from fecd.daemons.send.link import udp_destination
-from fecd.daemons.send.link.udp_destination import UdpDestination
-from fecd.daemons.send.link.udp_driver import UdpDriver
+from fecd.daemons.send.link.udp import destination as udp_destination
+from fecd.daemons.send.link.udp.destination import UdpDestination
+from fecd.daemons.send.link.udp.driver import UdpDriver
 from fecd.daemons.settings import ReceiveSettings, SendSettings
 from fecd.engine.send.counters import SendCounters
 from fecd.kernels.batch import Batch

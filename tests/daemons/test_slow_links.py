@@ -9,7 +9,7 @@ from checks.faults.network import Bottleneck
 from checks.faults.scenario import Scenario
 from checks.faults.seams import inside
 from checks.faults.world import World
-from fecd.daemons.send.link.udp_carrier import UdpCarrier
+from fecd.daemons.send.link.udp.carrier import UdpCarrier
 from fecd.engine.send.coding import Pacing
 from tests.pair import noise
 

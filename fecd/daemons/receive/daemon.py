@@ -22,7 +22,7 @@ from fecd.daemons.receive.pipeline import Pipeline
 from fecd.daemons.receive.sinks import Sink, UdpSink, udp_output
 from fecd.daemons.receive.sources.live import LiveSource
 from fecd.daemons.receive.sources.source import Source
-from fecd.daemons.receive.sources.udp_link import UdpLink
+from fecd.daemons.receive.sources.udp_inlet import UdpInlet
 from fecd.daemons.settings import ReceiveSettings
 from fecd.engine.receive.link_meters import LinkMeters
 from fecd.engine.receive.options import ReceiverOptions
@@ -37,7 +37,7 @@ from fecd.wire.keyring import Keyring
 
 if TYPE_CHECKING:
     from fecd.daemons.observer import Subject
-    from fecd.daemons.receive.sources.link.meter import LinkMeter
+    from fecd.daemons.receive.sources.line.meter import LineMeter
 
 _CLOSING_GRACE = 0.5
 """After a signal, the sink has this many seconds to close its store."""
@@ -70,7 +70,7 @@ class ReceiveDaemon(Daemon):
         self.counters = DaemonCounters()
         self._keyring = Keyring(self.keys.ring.keys, self.keys.ring.trusted)
         self._goal = ExitGoal(settings, Outcomes(console, self.counters, self._keyring))
-        self._link_meter: LinkMeter | None = None
+        self._line_meter: LineMeter | None = None
         self._source = self._choose_source()
         for doubt in settings.doubts():
             console.say(doubt)
@@ -88,16 +88,16 @@ class ReceiveDaemon(Daemon):
 
             return RecordingSource(self, self._goal)
         if settings.link:
-            from fecd.daemons.receive.sources.link.inlet import LinkInlet
+            from fecd.daemons.receive.sources.line.inlet import LineInlet
 
-            link = LinkInlet(self, settings, settings.link)
-            self._link_meter = link.meter
-            return LiveSource(self, self._goal, link)
+            inlet = LineInlet(self, settings, settings.link)
+            self._line_meter = inlet.meter
+            return LiveSource(self, self._goal, inlet)
         if settings.capture:
-            from fecd.daemons.receive.sources.capture import CaptureLink
+            from fecd.daemons.receive.sources.capture import CaptureInlet
 
-            return LiveSource(self, self._goal, CaptureLink(self, settings))
-        return LiveSource(self, self._goal, UdpLink(self, settings))
+            return LiveSource(self, self._goal, CaptureInlet(self, settings))
+        return LiveSource(self, self._goal, UdpInlet(self, settings))
 
     def _check_output(self) -> _Output:
         out = self._settings.out
@@ -125,7 +125,7 @@ class ReceiveDaemon(Daemon):
         return ["sockets", *files, *streams, *repair, *frames, *framing]
 
     def counter_groups(self) -> list[Any]:
-        frames = self._link_meter and self._link_meter.counters
+        frames = self._line_meter and self._line_meter.counters
         return super().counter_groups() + ([frames] if frames else [])
 
     def apply_settings(self, settings: ReceiveSettings, keys: Keys) -> None:
@@ -202,10 +202,10 @@ class ReceiveDaemon(Daemon):
         from fecd.daemons.receive.status import ReceiveSubject
 
         assert self.pipeline is not None
-        return ReceiveSubject(self.pipeline, self._source, self._link_meter)
+        return ReceiveSubject(self.pipeline, self._source, self._line_meter)
 
     def summary(self) -> tuple[str, dict[str, Any]]:
         link = self.pipeline.engine.link if self.pipeline else LinkMeters()
-        text, fields = self._link_meter.summarise(self.counters) if self._link_meter else ("", {})
+        text, fields = self._line_meter.summarise(self.counters) if self._line_meter else ("", {})
         estimates = {"estimated_ber": link.ber, "estimated_burst": link.burst}
         return summarise(self.counters) + text, estimates | fields

@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from fecd.daemons.observer import Activity
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link.meter import LinkMeter
+from fecd.daemons.receive.sources.line.meter import LineMeter
 from fecd.daemons.receive.sources.source import Source
 from fecd.engine.receive import events
 from fecd.engine.receive.options import STALE
@@ -42,8 +42,8 @@ class ReceiveSubject:
     The engine describes its transfers of files. Streams are followed here, by their events.
     """
 
-    def __init__(self, pipeline: Pipeline, source: Source, link: LinkMeter | None) -> None:
-        self._pipeline, self._source, self._link = pipeline, source, link
+    def __init__(self, pipeline: Pipeline, source: Source, meter: LineMeter | None) -> None:
+        self._pipeline, self._source, self._meter = pipeline, source, meter
         self._engine, self._settings = pipeline.engine, pipeline.sink.settings
         self._streams: LRUCache[int, _Stream] = LRUCache(MOST_TRANSFERS)
         self._missed, self._missed_at = 0, -math.inf
@@ -62,7 +62,7 @@ class ReceiveSubject:
         )
 
     def estimates(self) -> Estimates:
-        esn0 = self._link.recent_esn0 if self._link else None
+        esn0 = self._meter.recent_esn0 if self._meter else None
         return Estimates(bit_error_rate=self._engine.link.ber, esn0_db=esn0)
 
     def transfers(self) -> Iterator[TransferProgress]:
@@ -87,7 +87,7 @@ class ReceiveSubject:
             text += f"; {count_of(counters.files_delivered, 'file')} delivered so far"
         identity = self._engine.identity
         name = os.fsdecode(identity.name) if identity else self._settings.name
-        mended = self._link.mended(counters) if self._link else None
+        mended = self._meter.mended(counters) if self._meter else None
         return Activity(text, doing is not None, list(self._silence()), name=name, mended=mended)
 
     def _describe_work(self, running: list[TransferProgress]) -> str | None:

@@ -22,8 +22,8 @@ _TELLING_LOSS = 100
 """If a radio loses this many packets and damages none, its monitor must be dropping those."""
 
 
-class CaptureLink:
-    """This link reads the frames of `--interface`, and advises on how to get the damaged ones."""
+class CaptureInlet:
+    """This inlet reads the frames of `--interface`, and advises on how to get the damaged ones."""
 
     _listener: CaptureListener
 

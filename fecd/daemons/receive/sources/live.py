@@ -1,4 +1,4 @@
-"""A live source listens on the network or a link, warns of trouble, and tells when to stop."""
+"""A live source listens on the network or a line, warns of trouble, and tells when to stop."""
 
 import asyncio
 from typing import Protocol
@@ -65,11 +65,11 @@ class LiveSource:
     _pipeline: Pipeline
     _intake: AnyIntake
 
-    def __init__(self, daemon: Daemon, goal: ExitGoal, link: Inlet) -> None:
+    def __init__(self, daemon: Daemon, goal: ExitGoal, inlet: Inlet) -> None:
         self._daemon = daemon
         self._console = daemon.console
         self._goal = goal
-        self._link = link
+        self._inlet = inlet
         self._interval = daemon.environment.intervals.receiver_check
         self._host_time = self._engine_time = daemon.environment.clock.monotonic
         self._began = 0.0
@@ -81,27 +81,27 @@ class LiveSource:
         return self._engine_time()
 
     def describe(self) -> str:
-        return self._link.describe()
+        return self._inlet.describe()
 
     def describe_silence(self) -> str | None:
         return self._silence_text() if self._misses_packets() else None
 
     def bind(self) -> None:
-        self._link.open()
+        self._inlet.open()
 
     async def prepare(self) -> bool:
-        return await self._daemon.wait_with_grace(self._link.prepare(), grace=0)
+        return await self._daemon.wait_with_grace(self._inlet.prepare(), grace=0)
 
     async def feed(self, pipeline: Pipeline) -> None:
         stopping = self._daemon.stopping
         self._pipeline = pipeline
-        intake = self._intake = self._link.start(pipeline)
+        intake = self._intake = self._inlet.start(pipeline)
         self._engine_time, self._began = intake.now, intake.now()
         while not (stopping.is_set() or intake.ended or self._may_exit()):
             intake.look_around()
             self._warn_of_overload()
             self._watch_silence()
-            self._link.look_around()
+            self._inlet.look_around()
             pipeline.look_around(self.now())
             await asyncio.sleep(self._interval)
         if stopping.is_set():
@@ -110,7 +110,7 @@ class LiveSource:
 
     async def finish(self, pipeline: Pipeline, status: int) -> int:
         if self._goal.needs_no_more:
-            await self._daemon.wait_with_grace(self._link.take_leave(), grace=0)
+            await self._daemon.wait_with_grace(self._inlet.take_leave(), grace=0)
         return status
 
     async def _wind_down(self) -> None:
@@ -180,4 +180,4 @@ class LiveSource:
     def _silence_text(self) -> str | None:
         stalled = "a transfer has stalled, and can go on once its sender or the link is back"
         advice = stalled if self._pipeline.engine.waiting else None
-        return self._link.describe_silence(self._pipeline.silence, advice)
+        return self._inlet.describe_silence(self._pipeline.silence, advice)

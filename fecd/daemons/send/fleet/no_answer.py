@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from fecd.daemons.keys import fingerprint
 from fecd.daemons.send.link.destination import Destination
-from fecd.daemons.send.link.route import interface_and_ttl
-from fecd.daemons.send.link.udp_destination import UdpDestination
+from fecd.daemons.send.link.udp.destination import UdpDestination
+from fecd.daemons.send.link.udp.route import interface_and_ttl
 from fecd.daemons.send.link.uplink import Uplink
 from fecd.daemons.settings import SendSettings
 from fecd.net.port_probe import PortProbe

@@ -8,7 +8,7 @@ from fecd.counting import Gauge
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.send.link.carrier import Carrier
 from fecd.daemons.send.link.sender_keys import SenderKeys
-from fecd.daemons.send.link.udp_carrier import UdpCarrier
+from fecd.daemons.send.link.udp.carrier import UdpCarrier
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.coding import Coding, TransferIdentity, deepest_interleave
 from fecd.engine.send.counters import SendCounters
@@ -36,7 +36,7 @@ class Uplink:
         self.keys = SenderKeys(daemon.keys, daemon.console)
         self._carrier: Carrier
         if link := settings.link:
-            from fecd.daemons.send.link.line_carrier import LineCarrier  # It is slow to import.
+            from fecd.daemons.send.link.line.carrier import LineCarrier  # It is slow to import.
 
             self._carrier = LineCarrier(daemon, settings, link, self.counters)
         else:

@@ -1,6 +1,6 @@
 """A sender keeps copies of its latest packets, in order to send them again."""
 
-from fecd.daemons.send.link.recent_packets import RecentPackets
+from fecd.daemons.send.link.udp.recent_packets import RecentPackets
 from fecd.kernels.batch import Batch
 from rig.daemons import MIB
 

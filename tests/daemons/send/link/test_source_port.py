@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from fecd.daemons.config import load
-from fecd.daemons.send.link.shared_port import owner_of
+from fecd.daemons.send.link.udp.shared_port import owner_of
 from fecd.daemons.settings import SendSettings
 from fecd.errors import UsageError
 from fecd.net.address import Address

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from fecd.clock import Clock
 from fecd.daemons.send.link.destination import is_data
-from fecd.daemons.send.link.line_destination import LineDestination
+from fecd.daemons.send.link.line.destination import LineDestination
 from fecd.daemons.send.link.missed_packets import MissedPackets
 from fecd.engine.send.sender import Transmitter
 from fecd.links.line import LOOK_INTERVAL, Load

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fecd.daemons.receive.sources.link.clock import LinkClock
+from fecd.daemons.receive.sources.line.clock import LineClock
 
 STEP = 0.02
 
@@ -10,7 +10,7 @@ STEP = 0.02
 class Host:
     def __init__(self):
         self.time = 1000.0
-        self.clock = LinkClock(lambda: self.time, 0.0)
+        self.clock = LineClock(lambda: self.time, 0.0)
         self.clock.frame_limit = 1.5
 
     def wait(self, seconds):

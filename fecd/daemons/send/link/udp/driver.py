@@ -16,9 +16,9 @@ from fecd.daemons.daemon import Timer
 from fecd.daemons.environment import Environment
 from fecd.daemons.send.link.destination import is_data
 from fecd.daemons.send.link.missed_packets import MissedPackets
-from fecd.daemons.send.link.recent_packets import RecentPackets
-from fecd.daemons.send.link.route import RouteFollower
-from fecd.daemons.send.link.udp_destination import UdpDestination
+from fecd.daemons.send.link.udp.destination import UdpDestination
+from fecd.daemons.send.link.udp.recent_packets import RecentPackets
+from fecd.daemons.send.link.udp.route import RouteFollower
 from fecd.engine.send.sender import Transmitter
 from fecd.kernels.batch import Batch
 

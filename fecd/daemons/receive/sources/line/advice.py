@@ -1,10 +1,10 @@
-"""A receiver on a link says why no frame is found, and when the frame code is too weak."""
+"""A receiver on a line says why no frame is found, and when the frame code is too weak."""
 
 from typing import get_args
 
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link.meter import LinkMeter
-from fecd.daemons.receive.sources.link.reader import LinkReader
+from fecd.daemons.receive.sources.line.meter import LineMeter
+from fecd.daemons.receive.sources.line.reader import LineReader
 from fecd.links.address import LinkAddress, SerialDevice
 from fecd.links.framing.names import FrameCode
 from fecd.units import format_size
@@ -18,11 +18,11 @@ _FEWEST_JUDGED = 3
 _CODES = (None, *get_args(FrameCode))
 
 
-class LinkAdvice:
+class LineAdvice:
     """Noise is usual between transfers, so it is reported only until the first packet."""
 
     def __init__(
-        self, address: LinkAddress, pipeline: Pipeline, reader: LinkReader, meter: LinkMeter
+        self, address: LinkAddress, pipeline: Pipeline, reader: LineReader, meter: LineMeter
     ) -> None:
         self._address, self._pipeline, self._reader, self._meter = address, pipeline, reader, meter
         self._console, self._settings = pipeline.console, pipeline.sink.settings

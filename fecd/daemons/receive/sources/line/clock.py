@@ -1,7 +1,7 @@
 """On a serial line, a radio or a pipe, the engine's time is not the host's.
 
 The engine's waits are made for packets that arrive in an instant. A frame can take a minute, and
-a pipe can bring an hour's frames at once. So this clock runs while the link is silent or has only
+a pipe can bring an hour's frames at once. So this clock runs while the line is silent or has only
 noise, runs for a short while as a frame arrives, and stands still while the receiver is behind.
 """
 
@@ -17,7 +17,7 @@ _LONGEST_STEP = 0.25
 """More seconds than this between two readings mean that the process was held up."""
 
 
-class LinkClock:
+class LineClock:
     """The clock must be read many times a second, or it falls behind."""
 
     def __init__(self, host_time: Callable[[], float], start: float) -> None:

@@ -1,4 +1,4 @@
-"""A link's intake plays its packets through a replay, as a recording that is still being made."""
+"""A line's intake plays its packets through a replay, as a recording that is still being made."""
 
 import asyncio
 from collections.abc import Callable
@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link.clock import LinkClock
-from fecd.daemons.receive.sources.link.reader import LinkReader
-from fecd.daemons.receive.sources.link.reports import LinkReports
+from fecd.daemons.receive.sources.line.clock import LineClock
+from fecd.daemons.receive.sources.line.reader import LineReader
+from fecd.daemons.receive.sources.line.reports import LineReports
 from fecd.daemons.receive.sources.replay import Replay
 from fecd.engine.receive.options import STALE
 from fecd.kernels.batch import Batch
@@ -21,15 +21,15 @@ _HELD_UP = 1.0
 """After this many seconds on one batch or search, a silence may be the receiver's own."""
 
 
-class LinkIntake:
+class LineIntake:
     """The intake skips no search and sheds no packet, however long the engine takes."""
 
     def __init__(
         self,
         pipeline: Pipeline,
-        reader: LinkReader,
-        clock: LinkClock,
-        reports: LinkReports | None,
+        reader: LineReader,
+        clock: LineClock,
+        reports: LineReports | None,
         on_stop: Callable[[], None],
     ) -> None:
         self._pipeline, self._engine = pipeline, pipeline.engine

@@ -6,11 +6,11 @@ from typing import Any
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.host_names import NameFollower
 from fecd.daemons.packet_size import packet_size_for
-from fecd.daemons.send.link.recent_packets import RecentPackets
-from fecd.daemons.send.link.route import RouteFollower, interface_and_ttl, open_socket
-from fecd.daemons.send.link.shared_port import SharedPort
-from fecd.daemons.send.link.udp_destination import UdpDestination
-from fecd.daemons.send.link.udp_driver import UdpDriver
+from fecd.daemons.send.link.udp.destination import UdpDestination
+from fecd.daemons.send.link.udp.driver import UdpDriver
+from fecd.daemons.send.link.udp.recent_packets import RecentPackets
+from fecd.daemons.send.link.udp.route import RouteFollower, interface_and_ttl, open_socket
+from fecd.daemons.send.link.udp.shared_port import SharedPort
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters

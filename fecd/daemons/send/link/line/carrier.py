@@ -7,8 +7,8 @@ import sys
 from typing import Any
 
 from fecd.daemons.daemon import Daemon
-from fecd.daemons.send.link.line_destination import LineDestination
-from fecd.daemons.send.link.line_driver import LineDriver
+from fecd.daemons.send.link.line.destination import LineDestination
+from fecd.daemons.send.link.line.driver import LineDriver
 from fecd.daemons.settings import SendSettings
 from fecd.engine.send.coding import Pacing
 from fecd.engine.send.counters import SendCounters

@@ -1,4 +1,4 @@
-"""With a link for `--listen`, packets come out of standard input, a serial port or a TNC."""
+"""With a line for `--listen`, packets come out of standard input, a serial port or a TNC."""
 
 import asyncio
 import contextlib
@@ -6,12 +6,12 @@ import os
 
 from fecd.daemons.daemon import Daemon
 from fecd.daemons.receive.pipeline import Pipeline
-from fecd.daemons.receive.sources.link.advice import LinkAdvice
-from fecd.daemons.receive.sources.link.clock import LinkClock
-from fecd.daemons.receive.sources.link.intake import LinkIntake
-from fecd.daemons.receive.sources.link.meter import LinkMeter
-from fecd.daemons.receive.sources.link.reader import LinkReader
-from fecd.daemons.receive.sources.link.reports import LinkReports
+from fecd.daemons.receive.sources.line.advice import LineAdvice
+from fecd.daemons.receive.sources.line.clock import LineClock
+from fecd.daemons.receive.sources.line.intake import LineIntake
+from fecd.daemons.receive.sources.line.meter import LineMeter
+from fecd.daemons.receive.sources.line.reader import LineReader
+from fecd.daemons.receive.sources.line.reports import LineReports
 from fecd.daemons.settings import ReceiveSettings
 from fecd.errors import UsageError
 from fecd.journal import Priority
@@ -29,11 +29,11 @@ _LAST_BYTES = 2.0
 """A receiver that is done reads on for this many seconds, in which a sender writes the rest."""
 
 
-class LinkInlet:
+class LineInlet:
     """This inlet waits for a port that is away, and ends when standard input does."""
 
-    _reader: LinkReader
-    _advice: LinkAdvice
+    _reader: LineReader
+    _advice: LineAdvice
 
     def __init__(self, daemon: Daemon, settings: ReceiveSettings, address: LinkAddress) -> None:
         if address.is_standard and os.isatty(_STDIN):
@@ -45,10 +45,10 @@ class LinkInlet:
         self._settings, self._address = settings, address
         self._channel = Channel(address.endpoint, self._handle_change)
         self._away = False
-        self.meter = LinkMeter(address, settings.soft, daemon.environment.clock)
+        self.meter = LineMeter(address, settings.soft, daemon.environment.clock)
 
     def open(self) -> None:
-        """A link needs no socket of the daemon's."""
+        """A line needs no socket of the daemon's."""
 
     async def prepare(self) -> None:
         """Opens the port if it is there, so that nothing which is sent after `ready` is missed."""
@@ -62,11 +62,11 @@ class LinkInlet:
             else f"listening on {place}"
         )
 
-    def start(self, pipeline: Pipeline) -> LinkIntake:
+    def start(self, pipeline: Pipeline) -> LineIntake:
         settings, address, environment = self._settings, self._address, self._daemon.environment
         host_time, deframer = environment.clock.monotonic, self.meter.deframer
-        clock = LinkClock(host_time, host_time() + _HEAD_START * address.is_standard)
-        self._reader = LinkReader(
+        clock = LineClock(host_time, host_time() + _HEAD_START * address.is_standard)
+        self._reader = LineReader(
             self._channel,
             deframer or KissReader(),
             clock,
@@ -74,14 +74,14 @@ class LinkInlet:
             in_frame=lambda: deframer is not None and deframer.in_frame,
             input_per_byte=_INPUT_PER_BYTE[settings.soft] if deframer else 0,
         )
-        self._advice = LinkAdvice(address, pipeline, self._reader, self.meter)
+        self._advice = LineAdvice(address, pipeline, self._reader, self.meter)
         gauges = pipeline.gauges() + self.meter.gauges()
         self._daemon.announce_ready(self.describe(), gauges, listen=str(address), interface=None)
         if address.kiss and not (settings.key_file or settings.trust):
             exposure = f"anyone whom the TNC hears can {pipeline.sink.exposure}"
             self._console.say(f"without --trust or --key-file, {exposure}")
-        reports = LinkReports(self._channel, self._packing)
-        return LinkIntake(
+        reports = LineReports(self._channel, self._packing)
+        return LineIntake(
             pipeline,
             self._reader,
             clock,

@@ -4,7 +4,7 @@ import socket
 
 from fecd.daemons.console import Console
 from fecd.daemons.host_names import NameFollower
-from fecd.daemons.send.link.udp_destination import UdpDestination
+from fecd.daemons.send.link.udp.destination import UdpDestination
 from fecd.daemons.settings import SendSettings
 from fecd.errors import FecdError, UsageError
 from fecd.net.address import Address

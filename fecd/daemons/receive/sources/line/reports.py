@@ -1,4 +1,4 @@
-"""A receiver's reports go back over the link by which its packets came."""
+"""A receiver's reports go back over the line by which its packets came."""
 
 import asyncio
 from collections import deque
@@ -12,7 +12,7 @@ _MOST_WAITING = 128
 """This many packets wait for the port. The oldest give way, since the later ones say more."""
 
 
-class LinkReports:
+class LineReports:
     """A report is dropped while the port is away, and the sender then asks again."""
 
     def __init__(self, channel: Channel, packing: Callable[[], Packing]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from fecd.daemons.console import Console
-from fecd.daemons.send.link.udp_destination import UdpDestination
+from fecd.daemons.send.link.udp.destination import UdpDestination
 from fecd.net.address import Address
 
 

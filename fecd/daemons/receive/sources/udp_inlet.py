@@ -1,4 +1,4 @@
-"""The usual link of a live source is a UDP socket."""
+"""The usual inlet of a live source is a UDP socket."""
 
 import socket
 
@@ -12,8 +12,8 @@ _MOST_INTERFACES = 4
 """The advice names this many other interfaces, since a host of containers has hundreds."""
 
 
-class UdpLink:
-    """This link listens at the address of `--listen`."""
+class UdpInlet:
+    """This inlet listens at the address of `--listen`."""
 
     _listener: Listener
 

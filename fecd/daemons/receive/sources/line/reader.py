@@ -1,4 +1,4 @@
-"""A link's bytes are read ahead of the engine, and turned into packets on a thread."""
+"""A line's bytes are read ahead of the engine, and turned into packets on a thread."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fecd.daemons.environment import Environment
-from fecd.daemons.receive.sources.link.clock import LinkClock
+from fecd.daemons.receive.sources.line.clock import LineClock
 from fecd.daemons.worker import Worker
 from fecd.links.channel import Channel
 from fecd.links.packing import PacketReader
@@ -23,14 +23,14 @@ _HEADLESS = 2.5
 """Frames whose heads are lost look like noise, so this many packets' bytes still count as one."""
 
 
-class LinkReader:
+class LineReader:
     """The reader drops nothing. When the engine is behind it waits, and so does a pipe's writer."""
 
     def __init__(
         self,
         channel: Channel,
         unpacker: PacketReader,
-        clock: LinkClock,
+        clock: LineClock,
         environment: Environment,
         *,
         in_frame: Callable[[], bool],

@@ -1,4 +1,4 @@
-"""A receiver on a link shows the strength of its signal, and what each layer has mended."""
+"""A receiver on a line shows the strength of its signal, and what each layer has mended."""
 
 import math
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ _LONGEST_FRAME = 120.0
 """It holds for this many while the next is arriving, which at 300 baud can take over a minute."""
 
 
-class LinkMeter:
+class LineMeter:
     """A TNC makes its own frames, so on a KISS link there is no deframer and no count of them."""
 
     def __init__(self, address: LinkAddress, soft: SoftFormat | None, clock: Clock) -> None:
@@ -77,7 +77,7 @@ class LinkMeter:
         )
 
     def summarise(self, packets: ReceiveCounters) -> tuple[str, dict[str, float]]:
-        """Returns what the closing line and the JSON summary add for a link."""
+        """Returns what the closing line and the JSON summary add for a line."""
         mended, esn0 = self.mended(packets), self.esn0
         text = "" if mended.frames is None else f"; {count_of(mended.frames, 'frame')}"
         text += "" if esn0 is None else f" at an Es/N0 of {esn0:.1f} dB"
