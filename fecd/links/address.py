@@ -6,6 +6,7 @@ from typing import NamedTuple
 from fecd.errors import UsageError
 from fecd.paths import expand_home
 from fecd.text import printable
+from fecd.url_options import read_options
 
 DEFAULT_BAUD = 9600
 """Most serial devices start at this speed."""
@@ -15,7 +16,8 @@ _MOST_BAUD = 100_000_000
 """No serial port is this fast, and the number still fits the kernel's field."""
 _MOST_SSID = 15
 """AX.25 has four bits for the number after a callsign."""
-_EXAMPLES = {"baud": "baud=9600", "call": "call=N0CALL-1"}
+_BAUD_EXAMPLE = {"baud": "9600"}
+_CALL_EXAMPLE = {"call": "N0CALL-1"}
 
 
 class StandardStreams(NamedTuple):
@@ -73,28 +75,14 @@ def parse_link(text: str) -> LinkAddress:
     place, _, query = rest.partition("?")
     try:
         if scheme == "serial":
-            return LinkAddress(text, _device(scheme, place, _options(query, "baud")))
+            return LinkAddress(text, _device(scheme, place, read_options(query, _BAUD_EXAMPLE)))
         if place.startswith("//") and not place.startswith("///"):
-            options = _options(query, "call")
+            options = read_options(query, _CALL_EXAMPLE)
             return LinkAddress(text, _server(place[2:]), _callsign(options))
-        options = _options(query, "baud", "call")
+        options = read_options(query, _BAUD_EXAMPLE | _CALL_EXAMPLE)
         return LinkAddress(text, _device(scheme, place, options), _callsign(options))
     except UsageError as error:
         raise UsageError(f"{printable(text)}: {error}") from None
-
-
-def _options(query: str, *known: str) -> dict[str, str]:
-    options: dict[str, str] = {}
-    for option in filter(None, query.split("&")):
-        name, _, value = option.partition("=")
-        if name not in known:
-            raise UsageError(f"there is no option {name!r}, only {' and '.join(known)}")
-        if not value:
-            raise UsageError(f"{name} needs a value, like {_EXAMPLES[name]}")
-        if name in options:
-            raise UsageError(f"{name} is given twice")
-        options[name] = value
-    return options
 
 
 def _device(scheme: str, path: str, options: dict[str, str]) -> SerialDevice:

@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 
 from fecd.errors import UsageError
 from fecd.net.address import UDP_SCHEME, Address
+from fecd.url_options import read_options
 
 INTERFACE_ADVICE = "name the group's interface, like udp://GROUP:PORT?interface=eth1"
 _MAX_TTL = 255
-_EXAMPLES = {"interface": "interface=eth1", "source": "source=192.0.2.1", "ttl": "ttl=4"}
+_SOURCE_EXAMPLES = {"interface": "eth1", "source": "192.0.2.1"}
+_OUTPUT_EXAMPLES = {"interface": "eth1", "ttl": "4"}
 _parse_local, _parse_remote = functools.cache(Address.parse_local), functools.cache(Address.parse)
 """The settings and then the daemon read a URL, and must get the same answer for its name."""
 _resolve = functools.cache(Address.resolve)
@@ -32,7 +34,9 @@ class UdpUrl(NamedTuple):
     @classmethod
     def parse_source(cls, url: str) -> UdpSource:
         text, _, query = url.removeprefix(UDP_SCHEME).partition("?")
-        options = _options(url, query, ("interface", "source"))
+        if any(option.partition("=")[0] == "ttl" for option in query.split("&")):
+            raise UsageError(f"{url}: a source sends nothing, so it has no ttl; --ttl is for --to")
+        options = _options(url, query, _SOURCE_EXAMPLES)
         at, interface, _ttl = cls._checked(url, _parse_local(text), options)
         if "source" not in options:
             return UdpSource(at, interface)
@@ -48,7 +52,7 @@ class UdpUrl(NamedTuple):
     @classmethod
     def parse_output(cls, url: str) -> Self:
         text, _, query = url.removeprefix(UDP_SCHEME).partition("?")
-        return cls._checked(url, _parse_remote(text), _options(url, query, ("interface", "ttl")))
+        return cls._checked(url, _parse_remote(text), _options(url, query, _OUTPUT_EXAMPLES))
 
     @classmethod
     def _checked(cls, url: str, address: Address, options: dict[str, str]) -> Self:
@@ -65,17 +69,8 @@ class UdpUrl(NamedTuple):
         return cls(address, interface, int(ttl))
 
 
-def _options(url: str, query: str, known: tuple[str, ...]) -> dict[str, str]:
-    options: dict[str, str] = {}
-    for option in filter(None, query.split("&")):
-        name, _, value = option.partition("=")
-        if name == "ttl" and name not in known:
-            raise UsageError(f"{url}: a source sends nothing, so it has no ttl; --ttl is for --to")
-        if name not in known:
-            raise UsageError(f"{url}: there is no option {name!r}, only {' and '.join(known)}")
-        if not value:
-            raise UsageError(f"{url}: {name} needs a value, like {_EXAMPLES[name]}")
-        if name in options:
-            raise UsageError(f"{url}: {name} is given twice")
-        options[name] = value
-    return options
+def _options(url: str, query: str, examples: dict[str, str]) -> dict[str, str]:
+    try:
+        return read_options(query, examples)
+    except UsageError as error:
+        raise UsageError(f"{url}: {error}") from None
