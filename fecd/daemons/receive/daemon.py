@@ -33,7 +33,6 @@ from fecd.net.address import UDP_SCHEME
 from fecd.repair.repairer import Repairer
 from fecd.units import format_size
 from fecd.wire.header import Kind
-from fecd.wire.keyring import Keyring
 
 if TYPE_CHECKING:
     from fecd.daemons.observer import Subject
@@ -68,7 +67,8 @@ class ReceiveDaemon(Daemon):
         super().__init__(settings, console, environment)
         self._settings = settings
         self.counters = DaemonCounters()
-        self._keyring = Keyring(self.keys.ring.keys, self.keys.ring.trusted)
+        self._keyring = self.keys.ring
+        """The engine, the store and the hooks share this, and a reload replaces what it holds."""
         self._goal = ExitGoal(settings, Outcomes(console, self.counters, self._keyring))
         self._line_meter: LineMeter | None = None
         self._source = self._choose_source()
