@@ -18,6 +18,7 @@ from fecd.engine.send.files.outage import plan_carousel, plan_outage
 from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
+from fecd.wire.block import Form
 from tests.pair import Station, content_of, identity, noise
 
 _SHORT, _STEP = 256, 0.02
@@ -32,9 +33,9 @@ class Broadcast:
         how, who = Coding.from_defaults(defaults.FILES, "rlc", None, redundancy, _SHORT), identity()
         self.source_packets, self.rate = math.ceil(size / 1404), rate * _SCALE
         content = content_of(
-            {b"a": noise(self.source_packets * how.payload)}, block_size(how, False)
+            {b"a": noise(self.source_packets * how.payload)}, block_size(how, Form())
         )
-        sizes = content.layout.generations, packets_in_pass(content.layout, how, False), how
+        sizes = content.layout.generations, packets_in_pass(content.layout, how, Form()), how
         pacing = Pacing(self.rate)
         self.plan = plan_carousel(*sizes) if turns else plan_outage(*sizes, pacing, None)
         cross = self.plan.layout and CrossEncoder(self.plan.layout, who.transfer, None)

@@ -51,6 +51,7 @@ from fecd.storage.source.queue import Queue, Shipment, ShipmentStage
 from fecd.storage.source.scan import Item, is_unchanged, scan
 from fecd.storage.source.stored_hosts import StoredHost
 from fecd.storage.stdout.store import StdoutStore
+from fecd.wire.block import Form
 from fecd.wire.control import SeriesInfo
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, Kind
@@ -127,7 +128,7 @@ def fuzz_receiver(seed: int, root: Path) -> None:
 def _through_an_outage(chance: random.Random, transfer: int) -> tuple[CrossLayout, list[bytes]]:
     """A transfer with any cross code, less one generation and a share of the other packets."""
     how = coding(chance.choice(["rlc", "rlc256", "rm"]), chance.randint(3, 12), 0.25, 256)
-    content = content_of(_FILES, block_size(how, keyed=False))
+    content = content_of(_FILES, block_size(how, Form()))
     total, cross_k = content.layout.generations, chance.randint(2, how.k)
     spans, stripes, carriers = chance.randint(1, 2), chance.randint(1, 2), chance.randint(2, 8)
     layout = CrossLayout(total, how.k, how.width, spans, stripes, carriers, cross_k)
@@ -347,7 +348,7 @@ def _shipment(
     *,
     confirmed: bool,
 ) -> FileSender:
-    content = shipment_of(files, block_size(_SMALL, keyed=False), token, confirmed=confirmed)
+    content = shipment_of(files, block_size(_SMALL, Form()), token, confirmed=confirmed)
     setup = identity(transfer), _SMALL, Pacing(100e6), SendCounters()
     return FileSender(content, *setup, series_info=series_info)
 
@@ -494,7 +495,7 @@ def fuzz_queue(seed: int, root: Path) -> None:
 
 def _offer(queue: Queue, shipment: Shipment, items: list[Item]) -> None:
     name = partial(shipment_id, shipment.token, confirmed=True)
-    content = FileContent(items, block_size(_SMALL, keyed=False), None, lambda *_: None, name)
+    content = FileContent(items, block_size(_SMALL, Form()), None, lambda *_: None, name)
     assert len(content.id) == 16 and token_of(content.id) == shipment.token
     for receiver, label in shipment.confirmed.items():
         assert len(receiver) == 8 and isinstance(label, bytes)

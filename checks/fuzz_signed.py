@@ -42,9 +42,9 @@ _TOKEN = b"shipment"
 def _sender(files: dict[bytes, bytes], who: TransferIdentity) -> FileSender:
     """Whoever sends the shipment, it has the same layout."""
     entries = {Entry(EntryType.FILE, 0o644, 0, len(d), name): d for name, d in files.items()}
-    size = block_size(_HOW, who.key is not None, signed=True)
+    size = block_size(_HOW, who.form._replace(signed=True))
     content = shipment_of(entries, size, _TOKEN, confirmed=False)
-    spare = block_size(_HOW, who.key is not None, who.signing_key is not None) - size
+    spare = block_size(_HOW, who.form) - size
     how = coding("rlc256", _HOW.k, 1.0, _HOW.packet_size - spare // _HOW.k, 2)
     layout = CrossLayout(content.layout.generations, how.k, how.width, 1, 1, 3, how.k)
     cross, series_info = CrossEncoder(layout, who.transfer, None), SeriesInfo(1, 1, oldest=1)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from fecd.engine.send.coding import TransferIdentity
 from fecd.kernels.crc import CRC_SIZE
-from fecd.wire.block import Block, data_offset, open_block, packets_for, seal_block
+from fecd.wire.block import Block, Form, open_block, seal_block
 from fecd.wire.header import HEADER, HEADER_SIZE, KIND_MASK, Header, Kind
 from fecd.wire.keyring import Keyring
 from fecd.wire.packets import finish
@@ -63,8 +63,9 @@ def packets_of(
 ) -> list[bytes]:
     """Seals a block with the proof that it has. Its headers may name another `generation`."""
     sealer, data = who.sealer(), bytes(block.data)
-    k = packets_for(len(data), payload, sealer.keyed, signed=True)
-    raw = bytearray(bytes(data_offset(sealer.keyed, signed=True)) + data).ljust(k * payload, b"\0")
+    form = Form(sealer.keyed, signed=True)
+    k = form.packets_for(len(data), payload)
+    raw = bytearray(bytes(form.data_offset) + data).ljust(k * payload, b"\0")
     seal_block(sealer, block.head, memoryview(data), memoryview(raw), block.proof)
     number = block.head.generation if generation is None else generation
     header = Header(who.kind_byte(Kind.FILES), who.transfer, number, k=k)

@@ -25,6 +25,7 @@ from fecd.mirror.index import IndexRecord, Top, pack_list, pack_pages
 from fecd.mirror.recipes import chunks_of, pack_recipe
 from fecd.mirror.wants import CHUNKS, FILES, pack_wants
 from fecd.wire import mirror
+from fecd.wire.block import Form
 from fecd.wire.control import Need, Report, SeriesInfo, draft_control, report_context
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.fragments import split
@@ -164,7 +165,7 @@ def make(name):
 
 def _sender(name, files, how, series_info=None, cross=None):
     who = identity(key=key_of(name), signing_key=HONEST if name in SIGNED else None)
-    content = content_of(files, block_size(how, who.key is not None, name in SIGNED))
+    content = content_of(files, block_size(how, Form(who.key is not None, name in SIGNED)))
     encoder = cross and CrossEncoder(cross, who.transfer, None)
     return FileSender(
         content, who, how, Pacing(100e6), SendCounters(), series_info=series_info, cross=encoder
@@ -270,7 +271,7 @@ def _mirror(name):
         mirror.parcel_name(tree, digest): TEXT,
     }
     how, who = coding("rlc", 6, 0.5, 256, 2), identity(key=key_of(name))
-    content = content_of(parcels, block_size(how, who.key is not None))
+    content = content_of(parcels, block_size(how, Form(keyed=who.key is not None)))
     content.id = mirror.round_id(offer.edition, content.id)
     sender = FileSender(content, who, how, Pacing(100e6), SendCounters())
     return [*call.datagrams(), answer, *datagrams_of(sender)]
@@ -279,7 +280,7 @@ def _mirror(name):
 def shipment(files, who, number=2, token=TOKEN, how=None):
     """Sends a shipment while number 1 is still queued. One receiver is cleared, and confirms."""
     how, receiver = how or coding("rlc", 6, 0.5, 256, 2), CLEARED.to_bytes(8)
-    size = block_size(how, who.key is not None, who.signing_key is not None)
+    size = block_size(how, who.form)
     content = shipment_of(files, size, token, confirmed=True)
     settings = poll_settings(1, patience=10.0, cap=100e6, frame_bits=8 * 298, adapt_first=False)
     audience = Audience(settings.expected, settings.patience)

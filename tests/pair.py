@@ -104,7 +104,7 @@ def shipment_of(files, size, token, *, confirmed):
 
 def file_sender(files, how=None, who=None, rate=100e6, passes=1, poller=None):
     how, who = how or coding(), who or identity()
-    size = block_size(how, who.key is not None, who.signing_key is not None, who.compressed)
+    size = block_size(how, who.form)
     content = content_of(files, size)
     return FileSender(content, who, how, Pacing(rate), SendCounters(), passes, poller)
 

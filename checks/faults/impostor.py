@@ -88,8 +88,7 @@ class Impostor:
             if entry.type == EntryType.FILE
             for data in [_MARK * self._chance.choice([4, 600])]
         }
-        form = who.key is not None, who.signing_key is not None, who.compressed
-        size = block_size(honest.coding, *form)
+        size = block_size(honest.coding, who.form)
         content = MemoryContent(files or {item.entry: b"" for item in honest.content.items}, size)
         content.id, content.part_ids = honest.content.id, honest.content.part_ids
         if info := self._series_infos[honest.identity.transfer]:

@@ -19,7 +19,7 @@ from fecd.plan.inner_damage import inner_damage
 from fecd.plan.link import Link, failure_by_spare_packets
 from fecd.plan.repair_curve import RepairCurve, Workload
 from fecd.plan.stripe_risk import StripeRisk
-from fecd.wire.block import block_overhead
+from fecd.wire.block import Form
 from fecd.wire.header import FRAMING
 from fecd.wire.inner import overhead, strength_for
 
@@ -56,7 +56,7 @@ class Protection(NamedTuple):
 
 def partition_file(size: int, packet_size: int, most: int) -> Partition:
     """Generations of up to `most` packets, chosen so that the last one is nearly full."""
-    payload, overhead = packet_size - FRAMING, block_overhead(keyed=False)
+    payload, overhead = packet_size - FRAMING, Form().overhead
 
     def cut(k: int) -> Partition:
         whole, rest = divmod(size + _MANIFEST - 1, k * payload - overhead)

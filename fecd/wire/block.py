@@ -135,19 +135,30 @@ def _checksum_if_sound(data: Buffer, digest: bytes) -> bytes:
     return checksum if digest_of(data) == digest else b""
 
 
-def block_overhead(keyed: bool, signed: bool = False, compressed: bool = False) -> int:
-    return data_offset(keyed, signed, compressed) + (TAG_SIZE if keyed else 0)
+class Form(NamedTuple):
+    """A transfer's form says what each of its blocks carries besides its head and its data."""
 
+    keyed: bool = False
+    signed: bool = False
+    compressed: bool = False
 
-def packets_for(
-    length: int, payload: int, keyed: bool, signed: bool = False, compressed: bool = False
-) -> int:
-    """The K of a block that is sent in this many bytes."""
-    return -(-(length + block_overhead(keyed, signed, compressed)) // payload)
+    @classmethod
+    def of(cls, end: Sealer | Opener) -> Self:
+        return cls(end.keyed, end.signed, end.compressed)
 
+    @property
+    def data_offset(self) -> int:
+        sealing = overhead(self.keyed, self.signed, PROOF_DEPTH)
+        return HEAD_SIZE + _PACKING.size * self.compressed + sealing
 
-def data_offset(keyed: bool, signed: bool = False, compressed: bool = False) -> int:
-    return HEAD_SIZE + _PACKING.size * compressed + overhead(keyed, signed, PROOF_DEPTH)
+    @property
+    def overhead(self) -> int:
+        """Returns the bytes of a block that are not its data."""
+        return self.data_offset + TAG_SIZE * self.keyed
+
+    def packets_for(self, length: int, payload: int) -> int:
+        """Returns the K of a block whose data is sent in this many bytes."""
+        return -(-(length + self.overhead) // payload)
 
 
 def head_as_sent(sealer: Sealer, head: Head, data: Buffer) -> bytes:
@@ -162,7 +173,7 @@ def seal_block(
     sealer: Sealer, head: Head, data: Buffer, out: memoryview, proof: bytes = b""
 ) -> None:
     """Make a block in `out`. Without a key, `data` must already lie there, at `data_offset`."""
-    start = data_offset(sealer.keyed, sealer.signed, sealer.compressed)
+    start = Form.of(sealer).data_offset
     end = start + len(data)
     out[:start] = sealer.seal(Kind.FILES, head.generation, head_as_sent(sealer, head, data) + proof)
     if sealer.keyed:
@@ -173,13 +184,13 @@ def seal_block(
 
 def open_block(opener: Opener, generation: int, raw: memoryview) -> Block:
     """Check a decoded generation, and expand nothing. Raises BadCheck or Malformed."""
-    keyed, signed, compressed = form = opener.keyed, opener.signed, opener.compressed
-    start = data_offset(*form)
+    keyed, signed, compressed = form = Form.of(opener)
+    start = form.data_offset
     sent, proof = opener.open_with_proof(Kind.FILES, generation, bytes(raw[:start]), PROOF_DEPTH)
     head = Head.unpack(sent[: len(sent) - _PACKING.size * compressed])
     size = head.part.span(head.generation)[1]
     length, digest = _PACKING.unpack_from(sent, HEAD_SIZE) if compressed else (size, head.digest)
-    if head.generation != generation or length + block_overhead(*form) > len(raw):
+    if head.generation != generation or length + form.overhead > len(raw):
         raise Malformed("a block does not fit its generation")
     if not (0 < length < size or (length, digest) == (size, head.digest)):
         raise Malformed("a block's head contradicts itself")

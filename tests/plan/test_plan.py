@@ -20,6 +20,7 @@ from fecd.plan.scheme import Protection
 from fecd.plan.search import find_plan
 from fecd.simulate.packets import PacketsExperiment
 from fecd.units import parse_share
+from fecd.wire.block import Form
 from tests.pair import noise
 from tests.plan.transfer import transfer
 
@@ -75,7 +76,8 @@ def test_the_sender_would_send_what_the_plan_counts(size, loss):
     found = find_plan(Link(loss), Goal(size))
     coding, passes = coding_of(found.arguments)
     assert coding.repair_for(coding.k) == found.protection.repair
-    assert found.scheme.partition.generations == math.ceil((size + 280) / block_size(coding, False))
+    blocks = math.ceil((size + 280) / block_size(coding, Form()))
+    assert found.scheme.partition.generations == blocks
     most = found.scheme.partition.generations * passes * (coding.k + found.protection.repair)
     most += found.scheme.cross_packets(found.protection)
     assert size / (1 - loss) < found.wire_bytes <= most * (coding.packet_size + 42)

@@ -14,6 +14,7 @@ from fecd.engine.send.files.outage import plan_outage
 from fecd.engine.send.files.sender import FileSender
 from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.storage.directory.store import DirectoryStore
+from fecd.wire.block import Form
 from tests.pair import Station, content_of, identity, impairment
 
 NAME = "x" * 255
@@ -42,11 +43,11 @@ def sender_for(arguments, data, seed, cost=None):
         flags.interleave,
         flags.inner,
     )
-    content = content_of({NAME.encode(): data}, block_size(coding, False))
+    content = content_of({NAME.encode(): data}, block_size(coding, Form()))
     who = identity(seed + 1)
     pacing = Pacing(flags.rate or FILES.rate, cost=cost)
     coding = fit_coding(coding, content.layout, who, pacing, polled=False)
-    packets = packets_in_pass(content.layout, coding, False)
+    packets = packets_in_pass(content.layout, coding, Form())
     plan = plan_outage(content.layout.generations, packets, coding, pacing, flags.outage)
     cross = plan.layout and CrossEncoder(plan.layout, who.transfer, None)
     passes = max(flags.passes or 1, 1 + bool(plan.pause))

@@ -99,8 +99,7 @@ class FileSendDaemon(Daemon):
         self.check_settings(self._settings, self.keys)  # The routes may have shrunk the packets.
 
     def check_settings(self, settings: SendSettings, keys: Keys) -> None:
-        keyed, signed = keys.shared is not None, keys.signing is not None
-        check_room(self.uplink.coding, keyed, signed, self._settings.compress)
+        check_room(self.uplink.coding, self.uplink.form_with(keys))
         first = self._settings
         if self.fleet.roster.expected and not settings.expect:
             raise UsageError("no host is left in expect, and to do without needs a restart")

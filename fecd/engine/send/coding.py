@@ -10,6 +10,7 @@ from fecd.engine.send.defaults import FRAME_HEADERS, Defaults
 from fecd.engine.send.redundancy import FILE_RISK, repair_count, repair_for_lone
 from fecd.errors import UsageError
 from fecd.wire import sealing
+from fecd.wire.block import Form
 from fecd.wire.header import (
     COMPRESSED,
     FRAMING,
@@ -144,9 +145,13 @@ class TransferIdentity:
         context, signed = transfer_context(self.transfer), self.signing_key is not None
         return Sealer(self.key, context, self.session, signed=signed, compressed=self.compressed)
 
+    @property
+    def form(self) -> Form:
+        return Form(self.key is not None, self.signing_key is not None, self.compressed)
+
     def kind_byte(self, kind: int) -> int:
-        keyed, signed = self.key is not None, self.signing_key is not None
-        return kind | SEALED * keyed | SIGNED * signed | COMPRESSED * self.compressed
+        keyed, signed, compressed = self.form
+        return kind | SEALED * keyed | SIGNED * signed | COMPRESSED * compressed
 
 
 class Pacing(NamedTuple):

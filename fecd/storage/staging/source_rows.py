@@ -11,7 +11,7 @@ from fecd.kernels.arrays import Slab, new_slab
 from fecd.kernels.crc import CRC_SIZE, append_crcs
 from fecd.storage.staging.packed_copies import PackedCopies
 from fecd.storage.staging.proofs import StoredProofs
-from fecd.wire.block import PROOF_SIZE, Block, data_offset, packets_for, seal_block
+from fecd.wire.block import PROOF_SIZE, Block, Form, seal_block
 from fecd.wire.content_kind import signer_of
 from fecd.wire.sealing import Sealer, transfer_context
 
@@ -29,7 +29,8 @@ class SourceRows:
             source.key, context, source.session, signed=signed, compressed=source.compressed
         )
         self._payload = width - CRC_SIZE
-        self._data_at = data_offset(self._sealer.keyed, signed, source.compressed)
+        self._form = Form.of(self._sealer)
+        self._data_at = self._form.data_offset
 
     def whole(self, block: Block) -> tuple[Slab, int] | None:
         """Returns a block's rows and their number, or None if its proof is needed and unknown."""
@@ -48,7 +49,7 @@ class SourceRows:
     def _seal(self, block: Block, proof: bytes) -> tuple[Slab, int]:
         sealer, payload = self._sealer, self._payload
         data = self._packed.as_sent(block) if sealer.compressed else block.data
-        k = packets_for(len(data), payload, sealer.keyed, sealer.signed, sealer.compressed)
+        k = self._form.packets_for(len(data), payload)
         joined = np.empty(k * payload, np.uint8)
         rows = new_slab(k, self._width)
         if not sealer.keyed:

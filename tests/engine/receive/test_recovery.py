@@ -12,6 +12,7 @@ from fecd.engine.send.files.block_encoder import block_size
 from fecd.engine.send.files.heartbeat import Heartbeat
 from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
+from fecd.wire.block import Form
 from fecd.wire.control import SeriesInfo
 from fecd.wire.header import Kind
 from fecd.wire.keyring import Keyring
@@ -63,7 +64,7 @@ def shipment(size):
     """Returns a watcher's sender, which promises to send its file again."""
     how = coding(k=128, redundancy=0.3)
     entry = Entry(EntryType.FILE, 0o644, 0, size, b"a")
-    content = shipment_of({entry: noise(size)}, block_size(how, False), b"t" * 8, confirmed=False)
+    content = shipment_of({entry: noise(size)}, block_size(how, Form()), b"t" * 8, confirmed=False)
     return FileSender(content, identity(), how, Pacing(30e6), SendCounters())
 
 

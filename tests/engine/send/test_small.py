@@ -22,6 +22,7 @@ from fecd.engine.send.streams.bursts import BurstFitter
 from fecd.errors import UsageError
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
+from fecd.wire.block import Form
 from fecd.wire.compression import expand
 from fecd.wire.control import SeriesInfo
 from fecd.wire.fragments import FragmentJoiner, split
@@ -63,7 +64,7 @@ def link_coding(size=defaults.DEFAULT_PACKET, k=None, redundancy=None, inner=0.0
 
 def fitted_sender(size, how=None, who=None, polls=None):
     how, who = how or link_coding(), who or identity()
-    block = block_size(how, who.key is not None, who.signing_key is not None, who.compressed)
+    block = block_size(how, who.form)
     content = content_of({b"readings.csv": noise(size)}, block)
     how = fit_coding(how, content.layout, who, Pacing(100e6), polled=polls is not None)
     limits = fit_limits(DEFAULT_LIMITS, content.layout)
@@ -137,7 +138,7 @@ def test_what_cannot_fit_is_refused_with_the_size_that_would():
         link_coding(160, inner=0.1)
     assert link_coding(179, inner=0.1).packet_size == 160
     with pytest.raises(UsageError, match="generations must have at least 2"):
-        check_room(link_coding(160, k=1), keyed=True, signed=False)
+        check_room(link_coding(160, k=1), Form(keyed=True))
 
 
 def fragments_of(payload):

@@ -35,9 +35,9 @@ def items_of(*paths):
 
 
 def sender_of(items, key=None, voids=None, *, cross=False):
-    content = FileContent(items, block_size(HOW, bool(key)), key, lambda *void: voids.append(void))
-    layout = CrossLayout(content.layout.generations, HOW.k, HOW.width, 1, 1, 8, HOW.k)
     who = identity(key=key)
+    content = FileContent(items, block_size(HOW, who.form), key, lambda *void: voids.append(void))
+    layout = CrossLayout(content.layout.generations, HOW.k, HOW.width, 1, 1, 8, HOW.k)
     encoder = CrossEncoder(layout, who.transfer, None) if cross else None
     return FileSender(content, who, HOW, Pacing(1e8), SendCounters(), cross=encoder)
 

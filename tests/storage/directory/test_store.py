@@ -17,7 +17,7 @@ from fecd.storage.source.scan import name_sources, scan
 from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.storage.staging.part_file import OpenParts
 from fecd.storage.staging.staged_content import StagedContent
-from fecd.wire.block import Block, Head, digest_of
+from fecd.wire.block import Block, Form, Head, digest_of
 from fecd.wire.manifest import Entry, EntryType
 from tests import golden
 from tests.pair import KEY, Station, coding, datagrams_of, file_sender, identity, noise, poller, run
@@ -50,7 +50,7 @@ def packets(files, transfer=1, **who):
 
 def disk_sender(*paths, on_void=print):
     items = scan(name_sources([str(path) for path in paths])).items
-    content = FileContent(items, block_size(coding(), False), None, on_void)
+    content = FileContent(items, block_size(coding(), Form()), None, on_void)
     return FileSender(content, identity(), coding(), Pacing(1e9), SendCounters())
 
 

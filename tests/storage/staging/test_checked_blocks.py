@@ -6,9 +6,8 @@ from fecd.storage.results import BlocksLost, FileDelivered
 from fecd.storage.staging import checked_blocks
 from fecd.storage.staging.checked_blocks import CheckedBlocks
 from fecd.wire.block import (
-    block_overhead,
+    Form,
     checksum_of,
-    data_offset,
     digest_of,
     open_block,
     seal_block,
@@ -30,9 +29,9 @@ from tests.storage.directory.test_delivery import (
 
 
 def as_received(block, key=None):
-    keyed = key is not None
-    raw = memoryview(bytearray(len(block.data) + block_overhead(keyed)))
-    raw[data_offset(keyed) :][: len(block.data)] = block.data
+    form = Form(keyed=key is not None)
+    raw = memoryview(bytearray(len(block.data) + form.overhead))
+    raw[form.data_offset :][: len(block.data)] = block.data
     seal_block(Sealer(key, b"", bytes(16)), block.head, block.data, raw)
     return open_block(Opener(Keyring.of(key), b""), block.head.generation, raw)
 

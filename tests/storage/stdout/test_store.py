@@ -23,6 +23,7 @@ from fecd.storage.source.content import FileContent
 from fecd.storage.source.scan import name_sources, scan
 from fecd.storage.stdout.store import StdoutStore
 from fecd.wire import manifest
+from fecd.wire.block import Form
 from fecd.wire.control import SeriesInfo, open_reports, report_context
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.fragments import FragmentJoiner
@@ -48,7 +49,7 @@ from tests.storage.directory.test_sparse import in_generations
 
 MIB = 1 << 20
 HOW = coding(k=16, redundancy=0.25, interleave=2)
-BLOCK = block_size(HOW, keyed=False)
+BLOCK = block_size(HOW, Form())
 DATA = noise(3 * MIB)
 ROOM = 16 * BLOCK
 SMALL = limited(streamed_part=MIB, output_batch=BLOCK)
@@ -150,7 +151,8 @@ def test_a_restarted_sender_does_not_vouch_for_the_first_ones_zeros(tmp_path):
 
 @pytest.mark.parametrize("key", [None, KEY])
 def test_the_cross_code_rebuilds_with_blocks_that_have_gone(tmp_path, key):
-    content, who = content_of({b"a": DATA}, block_size(HOW, bool(key))), identity(key=key)
+    who = identity(key=key)
+    content = content_of({b"a": DATA}, block_size(HOW, who.form))
     layout = CrossLayout(content.layout.generations, HOW.k, HOW.width, 1, 2, 4, HOW.k)
     cross = CrossEncoder(layout, who.transfer, None)
     sender = FileSender(content, who, HOW, Pacing(1e8), SendCounters(), cross=cross)

@@ -85,7 +85,7 @@ class NoAnswer:
         places = ", ".join(
             f"{each.to} on {each.interface}" if each.interface else str(each.to) for each in sockets
         )
-        key = " and this key" if self._uplink.keys.keyed else ", and no key"
+        key = " and this key" if self._uplink.form.keyed else ", and no key"
         signer = self._uplink.keys.latest.signer
         refused = "a sender without --sign-key"
         if signer:

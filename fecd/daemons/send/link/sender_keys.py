@@ -26,14 +26,6 @@ class SenderKeys:
         """A queue sets this to give the keys that each unfinished shipment began with."""
         self._wait_explained = False
 
-    @property
-    def keyed(self) -> bool:
-        return self.latest.shared is not None
-
-    @property
-    def signed(self) -> bool:
-        return self.latest.signing is not None
-
     def change(self, keys: Keys) -> None:
         if keys.by_setting() != self.latest.by_setting():
             self.latest, self.changing, self._wait_explained = keys, True, False

@@ -6,6 +6,7 @@ from typing import Any
 from fecd.codes.catalog import choose_code, describe
 from fecd.counting import Gauge
 from fecd.daemons.daemon import Daemon
+from fecd.daemons.keys import Keys
 from fecd.daemons.send.link.carrier import Carrier
 from fecd.daemons.send.link.sender_keys import SenderKeys
 from fecd.daemons.send.link.udp.carrier import UdpCarrier
@@ -15,6 +16,7 @@ from fecd.engine.send.counters import SendCounters
 from fecd.engine.send.defaults import Defaults
 from fecd.errors import UsageError
 from fecd.units import format_rate, format_size
+from fecd.wire.block import Form
 from fecd.wire.header import MAX_GENERATION_BYTES
 
 
@@ -69,6 +71,14 @@ class Uplink:
     async def finish(self) -> None:
         """Waits until all has left, unless the daemon is told to stop."""
         await self._carrier.finish()
+
+    @property
+    def form(self) -> Form:
+        """Returns the form that a new transfer has."""
+        return self.form_with(self.keys.latest)
+
+    def form_with(self, keys: Keys) -> Form:
+        return Form(keys.shared is not None, keys.signing is not None, self._settings.compress)
 
     def new_identity(self) -> TransferIdentity:
         keys, time_ns = self.keys.latest, self._daemon.environment.clock.time_ns()

@@ -23,7 +23,6 @@ class OutagePlanner:
         # With feedback, receivers ask for what an outage took, so nothing is spent on it ahead.
         self._outage = 0 if settings.feedback else settings.outage
         self._carousel = settings.loop
-        self._compressed = settings.compress
         self._quiet = settings.watch or settings.loop
         self.seconds = 0.0
         """The latest transfer survives an outage this long. It is zero if no time is known."""
@@ -31,12 +30,12 @@ class OutagePlanner:
     def plan(self, content: FileContent, coding: Coding, number: int) -> OutagePlan:
         if self._outage == 0:
             return OutagePlan()
-        pacing, keys, layout = self._uplink.pacing, self._uplink.keys, content.layout
-        if self._compressed:
+        pacing, form, layout = self._uplink.pacing, self._uplink.form, content.layout
+        if form.compressed:
             with contextlib.closing(content.for_sampling()) as twin:
-                packets, exact = sample_pass(twin, coding, keys.keyed, keys.signed)
+                packets, exact = sample_pass(twin, coding, form)
         else:
-            packets, exact = packets_in_pass(layout, coding, keys.keyed, keys.signed), True
+            packets, exact = packets_in_pass(layout, coding, form), True
         asked = self._outage is not None
         if self._carousel and not asked:
             self.seconds = math.inf

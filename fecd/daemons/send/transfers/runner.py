@@ -119,7 +119,7 @@ class TransferRunner:
         try:
             content = FileContent(
                 packed,
-                block_size(uplink.coding, keys.keyed, keys.signed, self._settings.compress),
+                block_size(uplink.coding, uplink.form),
                 (first_keys or keys.latest).shared,
                 on_void or self.events.voided,
                 shipment_id,

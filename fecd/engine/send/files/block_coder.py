@@ -25,7 +25,6 @@ from fecd.wire.block import (
     Block,
     Head,
     Part,
-    data_offset,
     digest_of,
     head_as_sent,
     seal_block,
@@ -102,13 +101,12 @@ class BlockCoder:
         self._digests = np.zeros(self._total * DIGEST_SIZE, np.uint8).data
         self._codes: dict[int, int] = {}
         """This has the id of the code to use for each K."""
-        self.keyed, self.signed = self._sealer.keyed, self._sealer.signed
-        self.data_offset = data_offset(self.keyed, self.signed, identity.compressed)
+        self.data_offset = identity.form.data_offset
         fitting = math.ceil(_SIGNED_BYTES / (coding.k * coding.payload))
-        self.at_once = min(1 << PROOF_DEPTH, fitting) if self.signed else 1
+        self.at_once = min(1 << PROOF_DEPTH, fitting) if self._sealer.signed else 1
         """`blocks` takes this many blocks. Unsigned ones go singly, to stay in the cache."""
         self._signing_key = identity.signing_key
-        self._proofs = np.zeros((self._total, PROOF_SIZE * self.signed), np.uint8)
+        self._proofs = np.zeros((self._total, PROOF_SIZE * self._sealer.signed), np.uint8)
         """A block keeps its first proof, since every sending of it must have the same bytes."""
 
     def blocks(self, readings: Sequence[ReadBlock]) -> list[Block | None]:
@@ -147,7 +145,8 @@ class BlockCoder:
 
     def seal(self, reading: ReadBlock, block: Block, buffers: CodingBuffers) -> Slab:
         """Returns the payloads of a block's source packets."""
-        out = (buffers.sealed if self.keyed else reading.buffer)[: reading.k * self._payload]
+        buffer = buffers.sealed if self._sealer.keyed else reading.buffer
+        out = buffer[: reading.k * self._payload]
         data, proof = reading.data, self._proofs[reading.generation].tobytes()
         if 0 < len(block.packed) < len(data):
             data = data[: len(block.packed)]

@@ -22,7 +22,7 @@ from fecd.engine.send.files.interleave import Window
 from fecd.engine.send.files.layout import Layout
 from fecd.errors import UsageError
 from fecd.kernels.arrays import Bytes, Slab
-from fecd.wire.block import Block, block_overhead, packets_for
+from fecd.wire.block import Block, Form
 from fecd.wire.compression import compress
 from fecd.wire.header import AGAIN, Kind
 
@@ -34,28 +34,28 @@ _SAMPLE_BYTES = 12 << 20
 """Blocks of this many bytes show how well a content shrinks, in about a tenth of a second."""
 
 
-def block_size(coding: Coding, keyed: bool, signed: bool = False, compressed: bool = False) -> int:
-    return coding.k * coding.payload - block_overhead(keyed, signed, compressed)
+def block_size(coding: Coding, form: Form) -> int:
+    return coding.k * coding.payload - form.overhead
 
 
-def check_room(coding: Coding, keyed: bool, signed: bool, compressed: bool = False) -> None:
+def check_room(coding: Coding, form: Form) -> None:
     """Raises UsageError unless a generation has room for data, after its head and its seal."""
-    if block_size(coding, keyed, signed, compressed) <= 0:
-        least = packets_for(1, coding.payload, keyed, signed, compressed)
+    if block_size(coding, form) <= 0:
+        least = form.packets_for(1, coding.payload)
         raise UsageError(
             f"with packets of {coding.wire_size} bytes, generations must have at least {least}"
         )
 
 
-def packets_in_pass(layout: Layout, coding: Coding, keyed: bool, signed: bool = False) -> int:
+def packets_in_pass(layout: Layout, coding: Coding, form: Form) -> int:
     """Returns the number of source and repair packets in one pass, without the cross code."""
     full = (layout.generations - len(layout.parts)) * (coding.k + coding.repair_for(coding.k))
     lengths = (part.span(part.generations[-1])[1] for part in layout.parts)
-    lasts = (packets_for(length, coding.payload, keyed, signed) for length in lengths)
+    lasts = (form.packets_for(length, coding.payload) for length in lengths)
     return full + sum(k + coding.repair_for(k) for k in lasts)
 
 
-def sample_pass(content: Content, coding: Coding, keyed: bool, signed: bool) -> tuple[int, bool]:
+def sample_pass(content: Content, coding: Coding, form: Form) -> tuple[int, bool]:
     """Estimates `packets_in_pass` for a compressed transfer, and says whether that is exact.
 
     It reads evenly spaced blocks, so the transfer itself needs another `content`.
@@ -63,7 +63,7 @@ def sample_pass(content: Content, coding: Coding, keyed: bool, signed: bool) -> 
     total = content.layout.generations
     count = min(total, max(1, _SAMPLE_BYTES // (coding.k * coding.payload)))
     blocks = (read_block(content, (2 * at + 1) * total // (2 * count)) for at in range(count))
-    ks = (packets_for(len(compress(data)), coding.payload, keyed, signed, True) for data in blocks)
+    ks = (form.packets_for(len(compress(data)), coding.payload) for data in blocks)
     return sum(k + coding.repair_for(k) for k in ks) * total // count, count == total
 
 
@@ -99,9 +99,9 @@ class BlockEncoder:
         self._coder = BlockCoder(content, identity, coding, self.compressor)
         self._layout = content.layout
         self._total = content.layout.generations
-        self._form = self._coder.keyed, self._coder.signed, identity.compressed
+        self._form = identity.form
         self._last_ks = {
-            last: packets_for(part.span(last)[1], coding.payload, *self._form)
+            last: self._form.packets_for(part.span(last)[1], coding.payload)
             for part in self._layout.parts
             for last in part.generations[-1:]
         }
@@ -130,7 +130,7 @@ class BlockEncoder:
         if self.cross is not None and generation >= self._total:
             return self.cross.layout.cross_k
         if self.compressor and (size := self.compressor.size(generation)):
-            return packets_for(size, self._coding.payload, *self._form)
+            return self._form.packets_for(size, self._coding.payload)
         return self._last_ks.get(generation, self._coding.k)
 
     def short_generations(self, span: range) -> list[tuple[int, int]]:

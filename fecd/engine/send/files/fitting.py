@@ -9,7 +9,6 @@ from fecd.engine.send.coding import Coding, Pacing, TransferIdentity
 from fecd.engine.send.files.layout import Layout
 from fecd.engine.send.limits import SendLimits
 from fecd.engine.send.small_packets import shrink_packets
-from fecd.wire.block import block_overhead
 
 _BRIEF_BYTES = 64 << 10
 """For a content of fewer bytes, the usual openings and farewells would add more than 2%."""
@@ -23,8 +22,7 @@ def fit_coding(
     coding: Coding, layout: Layout, identity: TransferIdentity, pacing: Pacing, *, polled: bool
 ) -> Coding:
     """Returns the coding for a content. Its packets are never longer than those of `coding`."""
-    form = identity.key is not None, identity.signing_key is not None, identity.compressed
-    size = layout.parts[0].size + block_overhead(*form)
+    size = layout.parts[0].size + identity.form.overhead
     return coding if layout.generations > 1 else shrink_packets(coding, size, pacing, polled=polled)
 
 

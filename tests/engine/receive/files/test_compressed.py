@@ -13,6 +13,7 @@ from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.results import ContentDone
 from fecd.storage.stdout.store import StdoutStore
 from fecd.wire import compression
+from fecd.wire.block import Form
 from fecd.wire.compression import compress, expand
 from fecd.wire.header import COMPRESSED, HEADER, KIND_MASK, Kind, Malformed
 from fecd.wire.packets import finish
@@ -48,9 +49,8 @@ def sender_of(data=DATA, transfer=1, form=None, **options):
 
 def protected_sender(form, spans=1, **options):
     who, pacing = identity(compressed=True, **form), Pacing(10e6)
-    kind = who.key is not None, who.signing_key is not None
-    content = content_of({b"a": DATA}, block_size(HOW, *kind, compressed=True))
-    packets, exact = sample_pass(content, HOW, *kind)
+    content = content_of({b"a": DATA}, block_size(HOW, who.form))
+    packets, exact = sample_pass(content, HOW, who.form)
     layout = plan_outage(content.layout.generations, packets, HOW, pacing, OUTAGE, exact).layout
     cross = CrossEncoder(layout._replace(spans=spans), who.transfer, None)
     return FileSender(content, who, HOW, pacing, SendCounters(), cross=cross, **options)
@@ -177,7 +177,7 @@ def test_a_block_that_changes_after_it_was_read_ahead_is_not_sent():
 def test_threads_make_the_same_blocks():
     how = coding(k=256, redundancy=0.1)
     content, who = (
-        content_of({b"a": DATA * 3}, block_size(how, True, False, True)),
+        content_of({b"a": DATA * 3}, block_size(how, Form(keyed=True, compressed=True))),
         identity(1, KEY, compressed=True),
     )
     senders = (

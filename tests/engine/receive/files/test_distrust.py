@@ -86,12 +86,12 @@ def entries(files):
 
 
 def shipment(files, sender, token=TOKEN):
-    size = block_size(HOW, sender.key is not None, sender.signing_key is not None)
+    size = block_size(HOW, sender.form)
     return shipment_of(files, size, token, confirmed=False)
 
 
 def plain(data, sender):
-    size = block_size(HOW, sender.key is not None, sender.signing_key is not None)
+    size = block_size(HOW, sender.form)
     return content_of({b"a": data}, size)
 
 
@@ -428,7 +428,7 @@ def like(honest, files, token=TOKEN):
 
 def send_in_size(content, sender, series_info):
     """An unsigned transfer has room for more, so its packets shrink to give the same blocks."""
-    spare = block_size(HOW, sender.key is not None, sender.signing_key is not None)
+    spare = block_size(HOW, sender.form)
     spare -= content.layout.parts[0].block_size
     how = coding("rlc256", 4, 1.0, 512 - spare // 4, 2)
     setup = sender, how, Pacing(100e6), SendCounters()

@@ -19,6 +19,7 @@ from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.fs.scratch import ScratchFile
 from fecd.storage.results import FileDelivered, Rebuilt
 from fecd.wire import manifest
+from fecd.wire.block import Form
 from fecd.wire.cross_layout import CrossLayout
 from fecd.wire.header import HEADER, SEALED, Kind
 from fecd.wire.keyring import Keyring
@@ -45,8 +46,8 @@ USUAL = Coding.from_defaults(defaults.FILES, "rlc", None, None, 1436)
 
 def sender_of(files=ONE_FILE, code="rlc", key=None, seconds=SECONDS, passes=1, scratch=None):
     how, who, pacing = coding(code, 64, 0.35, 256, 4), identity(key=key), Pacing(RATE)
-    content = content_of(files, block_size(how, key is not None))
-    packets = packets_in_pass(content.layout, how, key is not None)
+    content = content_of(files, block_size(how, Form(keyed=key is not None)))
+    packets = packets_in_pass(content.layout, how, Form(keyed=key is not None))
     plan = plan_outage(content.layout.generations, packets, how, pacing, seconds)
     cross = plan.layout and CrossEncoder(plan.layout, who.transfer, scratch)
     passes = max(passes, 1 + bool(plan.pause))

@@ -47,9 +47,8 @@ def ring(*keys, trusted=(OURS,)):
 def sender_of(key, transfer=1, signing_key=OURS):
     """Its cross code covers an outage."""
     who, pacing = identity(transfer, key, signing_key=signing_key), Pacing(10e6)
-    form = key is not None, signing_key is not None
-    content = content_of(FILES, block_size(HOW, *form))
-    packets = packets_in_pass(content.layout, HOW, *form)
+    content = content_of(FILES, block_size(HOW, who.form))
+    packets = packets_in_pass(content.layout, HOW, who.form)
     plan = plan_outage(content.layout.generations, packets, HOW, pacing, OUTAGE)
     cross = CrossEncoder(plan.layout, who.transfer, None)
     return FileSender(content, who, HOW, pacing, SendCounters(), cross=cross)

@@ -10,6 +10,7 @@ from fecd.engine.send.files.sender import FileSender
 from fecd.kernels.batch import Batch
 from fecd.storage.directory.store import DirectoryStore
 from fecd.storage.results import ContentDone
+from fecd.wire.block import Form
 from fecd.wire.control import SeriesInfo
 from fecd.wire.header import Header, Kind
 from fecd.wire.packets import finish
@@ -97,7 +98,7 @@ def test_a_stalled_receiver_takes_no_file_of_a_carousel_twice(tmp_path):
     """It reads the next transfer's part ids and all its data in one batch."""
     station, how = Station(store=DirectoryStore(tmp_path)), coding()
     for number in (1, 2):
-        content = content_of({b"small": b"the same in both transfers"}, block_size(how, False))
+        content = content_of({b"small": b"the same in both transfers"}, block_size(how, Form()))
         content.id, content.part_ids = bytes([number]) * 16, [PartId(0, bytes(12), bytes(8))]
         setup = identity(number), how, Pacing(100e6), SendCounters()
         sender = FileSender(content, *setup, series_info=SeriesInfo(7, number, replaces=True))

@@ -11,6 +11,7 @@ from fecd.engine.send.files.block_encoder import block_size, packets_in_pass
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.outage import plan_outage
 from fecd.engine.send.files.sender import FileSender
+from fecd.wire.block import Form
 from tests.pair import (
     KEY,
     Station,
@@ -36,8 +37,8 @@ def small_jobs(monkeypatch):
 
 def sender_on(threads, code="rlc", key=None, passes=1, outage=0.0, polls=None):
     how, who, pacing = coding(code, 32, 0.3, interleave=16), identity(key=key), Pacing(10e9)
-    content = content_of(FILES, block_size(how, key is not None))
-    packets = packets_in_pass(content.layout, how, key is not None)
+    content = content_of(FILES, block_size(how, Form(keyed=key is not None)))
+    packets = packets_in_pass(content.layout, how, Form(keyed=key is not None))
     layout = plan_outage(content.layout.generations, packets, how, pacing, outage).layout
     assert bool(layout) == bool(outage)
     cross = layout and CrossEncoder(layout, who.transfer, None)
