@@ -1,8 +1,16 @@
 # Every target sets up what it needs in .venv. `make PYTHON=python3.12 ...` picks the interpreter.
 PYTHON ?= python3
 BIN := .venv/bin
+# Many tests mostly wait, so even two cores keep this many workers going.
+WORKERS ?= 6
+TESTS ?= tests
+# As in fecd itself, since numpy's idle threads would spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
+# Hundreds of processes start, and none should compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install compile dashboard reference test lint bench check fuzz soak simulate-faults screenshot
+.PHONY: demo install compile dashboard reference lint bench check fuzz soak simulate-faults screenshot
+.PHONY: test test-slow test-prepare test-collect
 .PHONY: check-wheel check-floors check-install check-container check-systemd install-releases check-release ci-prepare
 
 demo: install
@@ -14,8 +22,20 @@ install: .venv/.installed
 compile: install
 	$(BIN)/python -m fecd.daemons.warm
 
-test: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+test: test-prepare
+	@echo "==> Running all but the slow tests, which 'make test-slow' runs"
+	$(PYTEST) -n $(WORKERS) --dist worksteal -m "not slow" $(TESTS)
+
+test-slow: test-prepare
+	$(PYTEST) -n $(WORKERS) --dist worksteal -m slow $(TESTS)
+
+test-prepare: .venv/.test
+	@echo "==> Compiling for this CPU, which takes a minute the first time"
+	@$(MAKE) --silent --jobs=2 compile test-collect
+
+# Otherwise every worker would make the tests' bytecode at once. The real run reports any error.
+test-collect: .venv/.test
+	@$(PYTEST) --collect-only $(TESTS) >/dev/null || true
 
 lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .
@@ -26,7 +46,7 @@ lint: .venv/.lint .venv/.test
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
-check: .venv/.test
+check: test-slow
 	$(BIN)/pytest -q -s checks --ignore-glob "*_soak.py" --ignore-glob "*/test_release*.py" \
 		--ignore checks/test_systemd.py
 
@@ -93,6 +113,12 @@ $(BIN)/pip:
 	@$(BIN)/python -m compileall -qq -j 0 -x /tests/ fecd .venv/lib || true
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.bench .venv/.container: .venv/.%: .venv/.installed
+# The tests import little of their libraries, and make the bytecode of that as they go.
+.venv/.test: pyproject.toml | $(BIN)/pip
+	@echo "==> Installing fecd and the libraries of its tests in .venv"
+	@$(BIN)/pip install -q --no-compile -e '.[test]'
+	@touch .venv/.installed $@
+
+.venv/.lint .venv/.bench .venv/.container: .venv/.%: .venv/.installed
 	$(BIN)/pip install -q -e '.[$*]'
 	@touch $@

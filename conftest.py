@@ -1,7 +1,9 @@
+import gc
 import os
 import random
 import subprocess
 import sys
+from fnmatch import fnmatchcase
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -24,8 +26,37 @@ def pytest_sessionstart(session):
 
     A run that one of the tests starts compiles only what it uses.
     """
+    if session.config.option.collectonly:
+        return
     if not (hasattr(session.config, "workerinput") or "PYTEST_CURRENT_TEST" in os.environ):
         subprocess.run([sys.executable, "-m", "fecd.daemons.warm"], check=True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What collecting makes lives to the end, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(name):
+    """Marks each case of a test as slow, unless the test's `slow_except` names it."""
+    cases = yield
+    if isinstance(cases, list) and cases and (marker := cases[0].get_closest_marker("slow_except")):
+        slow = cases
+        for pattern in marker.args:
+            others = [case for case in slow if not fnmatchcase(case.callspec.id, pattern)]
+            if others == slow:
+                pytest.fail(f"{name} has no case {pattern!r} for slow_except", pytrace=False)
+            slow = others
+        for case in slow:
+            case.add_marker("slow")
+    return cases
 
 
 @pytest.fixture(autouse=True)

@@ -91,6 +91,7 @@ def flowing(box):
 
 
 @pytest.mark.parametrize("flag", ["--outage=0", "--receivers=3"], ids=["one way", "feedback"])
+@pytest.mark.slow_except("feedback")
 def test_the_steps_lose_no_file(rig, tmp_path, flag):
     """A watcher's resends would make it wait for minutes, so that case is among the long checks."""
     follow_the_steps(rig, tmp_path, flag)

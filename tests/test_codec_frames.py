@@ -55,6 +55,7 @@ def test_the_commands_write_and_read_the_same_stream(tmp_path):
 
 
 @pytest.mark.parametrize("soft", ["f32", "i8"])
+@pytest.mark.slow_except("i8")
 def test_soft_values_upside_down_carry_what_hard_bits_cannot(soft):
     sent = b"".join(fecd.encode(DATA, frame_code="ebch:64,57"))
     symbols = -25 * noisy(symbols_of(sent), 2.2, seed=0)
@@ -153,6 +154,7 @@ def test_a_stream_without_frames_is_said_to_be_so():
         fecd.decode(stream_of(), soft="f32")
 
 
+@pytest.mark.slow
 def test_packets_need_no_kernel_of_the_framing_and_keep_their_counters():
     script = """
 import fecd

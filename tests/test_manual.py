@@ -75,16 +75,19 @@ def following(name, directory, failing=(), **network):
         yield reader.checkouts.values()
 
 
+@pytest.mark.slow
 def test_the_guide_to_a_mirror(namespaces, tmp_path):
     with following("mirror", tmp_path, loss=0.05) as (a, b):
         assert files(b / "srv/site") == files(a / "site") != files(ROOT / "docs")
 
 
+@pytest.mark.slow
 def test_the_guide_to_imaging(namespaces, tmp_path):
     with following("imaging", tmp_path, loss=0.05) as (a, b):
         assert digest(b / "disk.img") == digest(a / "lab.img")
 
 
+@pytest.mark.slow
 def test_the_guide_to_the_tunnel_and_streams(namespaces, tmp_path):
     with following("tunnel-and-streams", tmp_path, loss=0.05) as (a, _):
         assert files(a / "copy/docs") == files(ROOT / "docs")

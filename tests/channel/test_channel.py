@@ -23,6 +23,7 @@ def carry(link, batches, seed=1):
 
 
 @pytest.mark.parametrize(("ber", "burst"), [(1e-3, 4), (1e-2, 1), (0.05, 20)])
+@pytest.mark.slow_except("0.05-20", "0.01-1")
 def test_bit_errors_have_the_rate_and_burst_asked_for(ber, burst):
     batch = Batch.of([bytes(1000)] * 4000)
     flipped = BitNoise(ber, burst, seed=1).damage(*batch)

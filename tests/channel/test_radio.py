@@ -51,6 +51,7 @@ def share_decoded(masks, k, n, trials=10):
 
 
 @pytest.mark.parametrize("profile", IMITATIONS)
+@pytest.mark.slow_except("steady")
 def test_the_model_leaves_errors_like_the_radio(profile):
     radio, model = statistics(radio_masks(profile)), statistics(model_masks(profile))
     assert model.pop("median") == pytest.approx(radio.pop("median"), abs=2)
@@ -62,6 +63,7 @@ def test_the_model_leaves_errors_like_the_radio(profile):
 @pytest.mark.parametrize(
     ("profile", "too_few", "enough"), [("steady", 6, 16), ("weak", 10, 22), ("fading", 6, 20)]
 )
+@pytest.mark.slow_except("steady-*")
 def test_generations_need_as_many_repair_packets_in_the_model(profile, too_few, enough):
     for masks in (radio_masks(profile), model_masks(profile)):
         assert share_decoded(masks, 64, 64 + too_few) <= 0.3
@@ -69,6 +71,7 @@ def test_generations_need_as_many_repair_packets_in_the_model(profile, too_few, 
 
 
 @pytest.mark.parametrize(("profile", "repair"), [("weak", 27), ("fading", 24)])
+@pytest.mark.slow
 def test_bridging_the_gaps_in_bursts_decodes_more(profile, repair, monkeypatch):
     bridged = share_decoded(radio_masks(profile), 256, 256 + repair)
     monkeypatch.setattr("fecd.repair.repairer._has_gaps", lambda errors: False)

@@ -17,6 +17,7 @@ from checks.faults.world import COMPRESSED_SEEDS
 
 
 @pytest.mark.parametrize("first", [0, 50])
+@pytest.mark.slow_except("50")
 def test_the_five_rules_hold(first):
     results = [play(seed) for seed in range(first, first + 50)]
     assert [(result.seed, result.complaint) for result in results if result.rule] == []
@@ -41,6 +42,7 @@ def test_the_rules_hold_for_mirrors():
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.slow
 def test_a_fault_of_the_release_is_caught_when_put_back(name):
     """The search starts at a seed that is known to show it, but any other would do."""
     fault = FAULTS[name]
@@ -52,6 +54,7 @@ def test_a_fault_of_the_release_is_caught_when_put_back(name):
     assert play(caught.seed).rule is None
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_history_in_another_process():
     command = [sys.executable, "-m", "checks.faults", "--schedules=1", "--seed=20"]
     root = Path(__file__).parents[2]
@@ -59,6 +62,7 @@ def test_a_seed_gives_the_same_history_in_another_process():
     assert printed.splitlines() == [*play(20).history, "passed"]
 
 
+@pytest.mark.slow
 def test_a_mirror_calls_the_disk_in_one_order_however_sets_are_ordered():
     """Disk errors are drawn call by call, so another order would give another history."""
     traced = (

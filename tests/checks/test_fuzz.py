@@ -31,12 +31,14 @@ def untimed(monkeypatch):
     "target", [each for each in TARGETS if each not in REBUILDING + OF_WINDOWS]
 )
 @pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.slow_except("100-*")
 def test_a_round_keeps_every_promise(target, seed, tmp_path):
     assert target(seed, tmp_path) is None
 
 
 @pytest.mark.parametrize("target", OF_WINDOWS)
 @pytest.mark.parametrize("seed", range(100, 103), ids=["no key", "outsider", "insider"])
+@pytest.mark.slow_except("insider-*")
 def test_a_round_of_windows_keeps_every_promise(target, seed, tmp_path):
     assert target(seed, tmp_path) is None
 
@@ -51,6 +53,7 @@ def test_rounds_get_as_far_as_rebuilding_blocks(target, tmp_path_factory, monkey
 
 
 @pytest.mark.parametrize("target", [fuzz_shipments, fuzz_marks])
+@pytest.mark.slow
 def test_rounds_get_as_far_as_adopting_blocks(target, tmp_path_factory, monkeypatch):
     stations, apply = set(), Station.apply
     monkeypatch.setattr(Station, "apply", lambda s, *rest: (stations.add(s), apply(s, *rest)))
@@ -75,6 +78,7 @@ def test_a_round_fails_if_nothing_is_delivered(target, tmp_path, monkeypatch):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_rounds_with_bounds_checking():
     """It compiles most kernels again, so its time limit is long."""
     done = subprocess.run(

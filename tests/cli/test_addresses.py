@@ -40,6 +40,7 @@ def test_every_way_to_name_several_destinations(tmp_path, monkeypatch):
     assert named() == [A, B]
 
 
+@pytest.mark.slow
 def test_a_stream_reaches_both(rig, tmp_path, source):
     with open(tmp_path / "0", "wb") as first, open(tmp_path / "1", "wb") as second:
         one, other = (rig.receive("-", stdout=out) for out in (first, second))
@@ -64,6 +65,7 @@ def test_datagrams_reach_both(rig):
 
 
 @pytest.mark.parametrize(("flags", "status"), [((), 1), (("--receivers=1",), 0)])
+@pytest.mark.slow_except("flags1-0")
 def test_with_feedback_each_must_answer_unless_a_number_is_given(
     rig, tmp_path, source, flags, status
 ):

@@ -41,6 +41,7 @@ def demo(rig, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+@pytest.mark.slow_except("2")
 def test_a_signal_from_the_terminal_ends_it(demo, number):
     os.killpg(demo.popen.pid, number)
     assert (demo.wait(), demo.stderr) == (0, "")
@@ -52,6 +53,7 @@ def test_the_death_of_a_daemon_ends_it(demo):
     assert "the demo's receiver with-repair ended (Killed)" in demo.stderr
 
 
+@pytest.mark.slow
 def test_its_daemons_end_when_it_is_killed(rig, tmp_path):
     process = rig.start(*FECD, "demo", "--web", env={"TMPDIR": str(tmp_path)})
     wait_until(lambda: "The demo is running" in process.stdout)

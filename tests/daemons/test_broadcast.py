@@ -16,6 +16,7 @@ SUBNET, ALL = "10.77.0.255", "255.255.255.255"
 
 
 @pytest.mark.parametrize(("to", "flags"), [(SUBNET, ()), (ALL, (ETH0,))])
+@pytest.mark.slow_except("10.77*")
 def test_a_file_reaches_every_host_and_each_confirms(rig, tmp_path, to, flags):
     source = random_file(tmp_path / "a.bin", 300_000)
     with lan(receivers=3) as (near, *others):

@@ -100,6 +100,7 @@ def test_four_unnamed_receivers_on_one_host_count_as_four(rig, tmp_path, source)
 
 
 @pytest.mark.usefixtures("namespaces")
+@pytest.mark.slow
 def test_a_receiver_counts_once_though_its_host_gains_an_interface(rig, source, out):
     with lan() as (near, far):
         first = rig.receive(out, *ONE_FILE, at="10.77.0.2:5000", host=far)

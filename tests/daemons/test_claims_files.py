@@ -65,6 +65,7 @@ HARMS = {"deleted": os.unlink, "truncated": lambda p: os.truncate(p, 0), "overwr
 
 
 @pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.slow_except("overwritten")
 def test_stored_blocks_that_are_harmed_come_again_from_a_later_pass(rig, tmp_path, out, harm):
     sources = make_files(tmp_path, {"a.bin": MIB, "b.bin": MIB})
     receiver = rig.receive(out, "--count=2", "--timeout=20")
@@ -187,6 +188,7 @@ def test_of_two_names_that_the_disk_takes_for_one_the_second_fails(rig, tmp_path
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=lambda n: n.name)
+@pytest.mark.slow_except("SIGKILL")
 def test_hooks_that_are_owed_run_after_a_restart(rig, tmp_path, out, number):
     sources = make_files(tmp_path / "tree", {f"{n:02}": 100 for n in range(16)})
     names = [source.name for source in sources]

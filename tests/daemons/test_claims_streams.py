@@ -80,6 +80,7 @@ for text in sys.argv[2:]:
 
 
 @pytest.mark.usefixtures("namespaces")
+@pytest.mark.slow
 def test_a_tunnel_carries_on_once_its_sender_has_its_address_again(rig, copy):
     with lan() as (near, far):
         receiver = receive_copy(rig, copy, SHORT_DEADLINE, at=FAR, host=far)
@@ -110,6 +111,7 @@ def restart_the_sender(rig, receiver, copy):
     return new
 
 
+@pytest.mark.slow
 def test_with_skip_gaps_a_receiver_follows_a_restarted_sender(rig, copy):
     sender = restart_the_sender(rig, receive_copy(rig, copy, "--skip-gaps"), copy)
     assert eventually(lambda: copy.read_bytes() == b"old\nnew\n"), copy.read_bytes()
@@ -124,6 +126,7 @@ def test_without_skip_gaps_a_restarted_sender_ends_the_receiver(rig, copy):
     assert (receiver.wait(), copy.read_bytes()) == (1, b"old\n")
 
 
+@pytest.mark.slow
 def test_a_second_stream_beside_an_idle_one_is_reported_and_counted(rig, copy):
     receiver = receive_copy(rig, copy)
     with Relay(receiver.address) as relay:
@@ -228,6 +231,7 @@ def test_the_recovery_rate_of_a_tunnel_shows_an_outage(rig, app):
     assert recovery == pytest.approx(arrived / SENT, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_summary_line_of_a_tunnel_gives_the_datagrams_lost(rig, app):
     receiver = rig.start(*FECD, "receive", "--listen", ANY_PORT, "--out", exit_to(app))
     listening = wait_until(lambda: re.search(r"listening at (\S+)\s", receiver.stderr))
@@ -239,6 +243,7 @@ def test_the_summary_line_of_a_tunnel_gives_the_datagrams_lost(rig, app):
 
 
 @pytest.mark.parametrize("loss", ["0%", "5%"])
+@pytest.mark.slow_except("5%")
 def test_a_late_packet_is_not_counted_as_lost(rig, app, loss):
     metrics = ("--metrics", ANY_PORT)
     receiver = rig.receive(exit_to(app), *metrics)

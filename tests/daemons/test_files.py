@@ -46,6 +46,7 @@ def same(source, out):
     return (out / source.name).read_bytes() == source.read_bytes()
 
 
+@pytest.mark.slow
 def test_the_demo(rig):
     demo = rig.start(*FECD, "demo")
     assert demo.wait(LONG_PATIENCE) == 0  # it repairs 16 MiB, which takes a busy machine long
@@ -73,6 +74,7 @@ def test_each_code_carries_a_file_through_the_proxy(rig, source, out, code, link
 
 @pytest.mark.parametrize("mode", ["portable", "batched"])
 @pytest.mark.parametrize("at", [ANY_PORT, "[::1]:0"])
+@pytest.mark.slow_except("127*-portable", "*::1*-batched")
 def test_the_fallback_sockets_and_ipv6(rig, source, out, mode, at):
     env = {"FECD_SOCKETS": mode}
     receiver = rig.receive(out, "--count=1", "--feedback", at=at, env=env)
@@ -210,6 +212,7 @@ def test_a_file_can_go_to_standard_output(rig, source, tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 @pytest.mark.parametrize("busy", [False, True])
+@pytest.mark.slow_except("True-15", "False-2")
 def test_a_signal_ends_each_daemon_with_a_summary(rig, source, out, number, busy):
     receiver = rig.receive(out, "--metrics", ANY_PORT)
     proxy = rig.proxy([receiver], "--ber=2e-2")
@@ -230,6 +233,7 @@ def test_after_a_silence_the_receiver_says_what_to_check(rig, out):
     assert "check the sender's --to and the firewall" in receiver.stderr
 
 
+@pytest.mark.slow
 def test_the_kernels_drops_are_counted(rig, tmp_path, out):
     receiver = rig.receive(out)
     receiver.ready()
@@ -259,6 +263,7 @@ def test_a_terminal_gets_a_progress_bar(rig, source):
     assert b"%" in shown
 
 
+@pytest.mark.slow
 def test_a_small_socket_buffer_names_the_setting_to_raise(rig, out):
     # The real limit is a sysctl of the whole host, so this one asks for little instead.
     small = "import fecd.net.sockets as s, fecd.cli.main as m; s.RECEIVE_BUFFER = 65536; m.main()"

@@ -37,6 +37,7 @@ def answers(monkeypatch):
     return known
 
 
+@pytest.mark.slow
 def test_daemons_wait_for_a_name_and_follow_it_to_another_family(rig, cable, app, dns):
     """The old and the new address each have a receiver and a tunnel's server."""
     outlets, servers = {}, {}
@@ -81,6 +82,7 @@ def test_a_dead_name_holds_up_no_other_destination(rig, tmp_path, cable, app, dn
     assert (tmp_path / "2/box/a").read_text() == "text"
 
 
+@pytest.mark.slow
 def test_a_lookup_that_hangs_stalls_neither_traffic_nor_the_exit(cable, app, dns):
     """The resolver would wait for a minute, which is longer than any wait here."""
     outlet, client = app(cable.far, "10.77.0.2", 6000), app(cable.near, "127.0.0.1")
@@ -134,6 +136,7 @@ def test_a_follower_keeps_a_good_address_through_bad_answers(answers, monkeypatc
     assert "keeping to 10.0.0.1" in said[0] and "its own packets" in said[2]
 
 
+@pytest.mark.slow
 def test_a_file_that_was_split_between_two_addresses_is_sent_again(rig, tmp_path, cable, dns):
     """Until the name has moved, the link is too slow for the file to get out."""
     (box := tmp_path / "box").mkdir()

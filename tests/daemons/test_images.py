@@ -87,6 +87,7 @@ def test_a_device_that_is_mounted_read_write_gets_a_warning(rig, tmp_path):
 
 
 @pytest.mark.parametrize("feedback", [[], ["--feedback"]], ids=len)
+@pytest.mark.slow_except("1")
 def test_a_receiver_that_joins_during_the_wrong_image_waits_for_its_own(rig, tmp_path, feedback):
     wrong, right = (random_file(tmp_path / f"{n}.img", 9 * MIB, n) for n in (1, 2))
     with (tmp_path / "copy").open("wb") as stdout:

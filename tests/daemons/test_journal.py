@@ -80,6 +80,7 @@ def test_a_line_that_the_journal_would_cut_has_a_prefix_on_each_piece():
 
 
 @pytest.mark.parametrize("words", [["proxy", "--no-such-flag"], ["proxy", "--config=/no/file"]])
+@pytest.mark.slow_except("words0")
 def test_a_usage_error_is_an_error(words, tmp_path):
     plain = errors_of("-m", "fecd", *words, tmp_path=tmp_path, named=False)
     labelled = errors_of("-m", "fecd", *words, tmp_path=tmp_path)

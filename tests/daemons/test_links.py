@@ -107,6 +107,7 @@ def test_only_the_link_that_packets_take_counts(rig, tmp_path, cable, source):
     assert f"cannot send to {FAR}: eth0 has no carrier" in sender.stderr
 
 
+@pytest.mark.slow
 def test_every_daemon_carries_on_when_its_interface_is_made_again(rig, tmp_path, cable):
     named = [FAR, "239.77.0.1:5001", "[ff15::77]:5002", "[ff12::77]:5003"]
     unnamed = ["239.77.0.1:5004", "[ff15::77]:5005", "[fe80::2%eth0]:5006", "[ff15::78]:5007"]

@@ -16,6 +16,7 @@ def tree(tmp_path):
     return make_tree(tmp_path / "tree", 20, per_directory=5)
 
 
+@pytest.mark.slow
 def test_each_kind_of_change_costs_far_less_than_the_tree(rig, tmp_path):
     fleet = Fleet(rig, make_tree(tmp_path / "tree", 30, MIB, per_directory=10), 2, "--loss=2%")
     costs = dict(fleet.go_through_changes())
@@ -52,6 +53,7 @@ def test_a_watcher_keeps_a_host_level_and_shows_its_version(rig, tree, tmp_path)
 
 
 @pytest.mark.parametrize("flag", ["--feedback", "--outage=0"])
+@pytest.mark.slow_except("--feedback")
 def test_once_ends_a_receiver_when_the_tree_is_level(rig, tree, tmp_path, flag):
     (tmp_path / "out/tree/stray").mkdir(parents=True)
     host = rig.receive(tmp_path / "out", "--once", "--delete", "--feedback", "--exec=true")

@@ -26,6 +26,7 @@ def ip(host, words):
 
 
 @pytest.mark.parametrize("group", [GROUP, GROUP6])
+@pytest.mark.slow_except("239*")
 def test_multicast_crosses_a_wire_that_damages_nearly_every_frame(rig, tmp_path, source, group):
     flags = (ETH0, "--no-udp-checksum")
     with lan(receivers=2, ber=1e-3, one_way=True) as hosts:
@@ -42,6 +43,7 @@ def test_multicast_crosses_a_wire_that_damages_nearly_every_frame(rig, tmp_path,
 
 
 @pytest.mark.parametrize(("group", "first"), [(GROUP, "10.77.0.1"), (GROUP6, "fd77::1")])
+@pytest.mark.slow_except("*ff15*")
 def test_two_senders_share_a_group_and_a_receiver_can_choose_one(
     rig, tmp_path, source, group, first
 ):
@@ -95,6 +97,7 @@ def test_packets_fit_the_path_or_the_message_gives_a_size_that_does(rig, source)
 
 
 @pytest.mark.parametrize("fills_later", [False, True])
+@pytest.mark.slow_except("True")
 def test_a_full_disk_is_a_clear_error_and_harms_nothing(rig, tmp_path, source, fills_later):
     script = f'mount -t tmpfs -o size={3 if fills_later else 1}m none "$0" && exec "$@"'
     out = tmp_path / "out"

@@ -18,6 +18,7 @@ def source(tmp_path):
 
 
 @pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.slow_except("True")
 def test_the_default_survives_the_outage_that_it_states(rig, tmp_path, source, piped):
     out = tmp_path / "copy" if piped else tmp_path / "out/a.bin"
     if piped:

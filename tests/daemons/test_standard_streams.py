@@ -14,6 +14,7 @@ from tests.daemons.test_images import image
 
 
 @pytest.mark.parametrize(("offset", "flags"), [(0, []), (0, ["--sparse"]), (MIB, ["--sparse"])])
+@pytest.mark.slow_except("0-flags1")
 def test_a_device_that_is_too_small_is_left_alone(rig, tmp_path, offset, flags):
     require(disks.why_no_ext4())
     source = image(tmp_path / "lab.img", 12 * MIB - offset + 1)
@@ -71,6 +72,7 @@ def closing(rig, redirections, *arguments):
     return rig.start("sh", "-c", f'exec "$@" {redirections}', "sh", *FECD, *arguments)
 
 
+@pytest.mark.slow
 def test_a_transfer_needs_no_standard_stream(rig, tmp_path):
     source, at = random_file(tmp_path / "a", 1000), f"127.0.0.1:{free_port()}"
     hook = f"--exec=sh -c 'echo seen && echo seen >&2 && cat && touch {tmp_path}/ran'"
@@ -82,6 +84,7 @@ def test_a_transfer_needs_no_standard_stream(rig, tmp_path):
     assert digest(tmp_path / "out/a") == digest(source) and (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_a_closed_input_is_an_empty_one(rig, tmp_path):
     receiver = rig.receive(tmp_path / "out", "--once")
     sender = closing(rig, "<&-", "send", "-", "--to", receiver.address)
@@ -94,6 +97,7 @@ def test_nothing_is_delivered_to_a_closed_output(rig):
     assert (receiver.wait(), receiver.stderr) == (2, "fecd: --out -: standard output is closed\n")
 
 
+@pytest.mark.slow
 def test_an_error_does_not_go_to_standard_output_for_want_of_standard_error(rig):
     wrong = closing(rig, "2>&-", "receive", "--listen", "nonsense", "--out", "-")
     assert (wrong.wait(), wrong.stdout) == (2, "")

@@ -71,6 +71,7 @@ def test_a_whole_cache_needs_no_compiler(rig, cache, tmp_path):
     assert "compiling" not in receiver.stderr and not has_compiler(receiver)
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_compiled_again_by_a_child(rig, cache):
     (path,) = cache.glob("*/_survivors-*/*.nbc")
     damaged = bytearray(path.read_bytes())
@@ -84,6 +85,7 @@ def test_a_damaged_file_is_compiled_again_by_a_child(rig, cache):
     assert "compiling" not in second.stderr
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_costs_only_time(rig, cache):
     (path,) = cache.glob("*/_survivors-*")
     shutil.rmtree(path.parent)
@@ -106,6 +108,7 @@ def test_a_whole_cache_on_a_read_only_mount_needs_no_compiler(rig, namespaces, c
     assert "compiling" not in proxy.stderr and not has_compiler(proxy)
 
 
+@pytest.mark.slow
 def test_what_a_read_only_cache_lacks_goes_to_the_next_place(rig, namespaces, cache, tmp_path):
     (path,) = cache.glob("*/_survivors-*")
     shutil.rmtree(path)
@@ -116,6 +119,7 @@ def test_what_a_read_only_cache_lacks_goes_to_the_next_place(rig, namespaces, ca
     assert [each.name for each in tmp_path.glob("home/fecd/*/*")] == [path.name]
 
 
+@pytest.mark.slow
 def test_a_signal_ends_the_daemon_and_its_compilers(rig, cache, tmp_path):
     for path in cache.glob("*/_choose_checks-*"):
         shutil.rmtree(path)

@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 
+import pytest
+
 from fecd.storage.keys import write_new_key
 from rig.cable import two_hosts
 from rig.daemons import ANY_PORT, FECD, GROUP, free_port, in_host, random_file, wait_until
@@ -153,6 +155,7 @@ def test_packets_that_cannot_be_decoded_are_no_progress(rig, tmp_path):
     assert status["transfers"][0]["done_bytes"] < 300_000
 
 
+@pytest.mark.slow
 def test_a_wrong_interface_a_firewall_and_a_pulled_cable_are_named(rig, tmp_path, namespaces):
     source = random_file(tmp_path / "secret", 20_000)
     with two_hosts() as cable:
@@ -185,6 +188,7 @@ def test_a_wrong_interface_a_firewall_and_a_pulled_cable_are_named(rig, tmp_path
         inside(near, lambda: status_when(sender, lambda status: "link_down" not in kinds(status)))
 
 
+@pytest.mark.slow
 def test_without_metrics_nothing_of_the_status_is_loaded(rig, tmp_path):
     flags = ("--json", "--listen", ANY_PORT, "--out", tmp_path, "--timeout=0.01")
     receiver = rig.start(FECD[0], "-X", "importtime", *FECD[1:], "receive", *flags)

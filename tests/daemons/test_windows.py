@@ -11,6 +11,7 @@ from tests.pair import noise
 
 
 @pytest.mark.parametrize("code, keyed", [("rlc", False), ("rlc256", True)])
+@pytest.mark.slow_except("rlc256-True")
 def test_a_byte_stream_crosses_a_bad_link(rig, tmp_path, code, keyed):
     assert rig.command("keygen", tmp_path / "key").wait() == 0
     key = ["--key-file", tmp_path / "key"] * keyed

@@ -139,6 +139,7 @@ def test_promtool_passes(arguments):
 
 
 @needs("prometheus")
+@pytest.mark.slow
 def test_prometheus_answers_every_panel_and_agrees_with_the_summary(
     rig, stack, tmp_path, daemons, service
 ):

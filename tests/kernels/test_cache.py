@@ -85,6 +85,7 @@ def test_a_copy_of_the_source_elsewhere_gets_the_right_code_for_each_signature(f
     assert results(loading) == ["11", "12", "11", "12"]
 
 
+@pytest.mark.slow
 def test_a_kernel_runs_with_nowhere_to_keep_it(tmp_path):
     (blocked := tmp_path / "blocked").touch()
     (tmp_path / f"fecd-cache-{os.getuid()}").touch()

@@ -131,6 +131,7 @@ def test_nothing_is_made_below_an_unsafe_directory(top, monkeypatch, variable, c
     assert len(caplog.messages) == 1 and not os.listdir(top / "open")
 
 
+@pytest.mark.slow
 def test_a_daemon_warns_once_and_starts(rig, tmp_path):
     (tmp_path / "home").mkdir()
     (tmp_path / "home/fecd").symlink_to(cache.cache_root())
@@ -143,6 +144,7 @@ def test_a_daemon_warns_once_and_starts(rig, tmp_path):
 
 
 @pytest.mark.parametrize("module", ["fecd.daemons.warm", "fecd.daemons.warm_child", "fecd"])
+@pytest.mark.slow_except("fecd")
 def test_numba_takes_no_settings_from_the_working_directory(module, tmp_path):
     (tmp_path / ".numba_config.yaml").write_text("{ which is no YAML")
     words = ["sockets"] if module != "fecd" else ["plan", "--size", "1MB", "--loss", "1%"]

@@ -178,6 +178,7 @@ def test_python_can_call_a_helper_and_a_kernel_can_call_a_kernel():
     assert (first(np.arange(5, 8)), outer(np.arange(5, 8))) == (5, 6)
 
 
+@pytest.mark.slow
 def test_numba_still_serves_other_code_in_the_process():
     ours, theirs = (jit(lambda size: np.ones(size, np.int16).sum()) for jit in (kernel, numba.njit))
     assert (ours(3), theirs(4)) == (3, 4)

@@ -14,6 +14,7 @@ TESTS = Path(__file__).parents[1]
 
 @pytest.mark.timeout(630)  # it compiles
 @pytest.mark.parametrize("level", supported_levels())
+@pytest.mark.slow
 def test_level(level):
     files = [TESTS / "kernels/test_kernels.py"]
     if level == supported_levels()[-1]:  # the codes' own kernels have no variants

@@ -178,6 +178,7 @@ def test_a_damaged_train_is_split():
     assert Reader().read(made) == [packet for train in trains for packet in train]
 
 
+@pytest.mark.slow
 def test_fuzzing_with_bounds_checking():
     done = subprocess.run(
         [sys.executable, "-m", "checks.fuzz_frames", f"--rounds={len(LINKS)}"],

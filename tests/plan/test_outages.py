@@ -52,6 +52,7 @@ def test_a_large_file_pays_little_more_than_the_outage_takes():
     assert "one outage of 0.02 s" in answer["notes"][0]
 
 
+@pytest.mark.slow
 def test_the_cross_code_is_off_without_outages_and_otherwise_used_where_it_is_cheaper():
     goal = Goal(256 * MIB, receivers=100, largest_packet=256)
     calm, crossed = (find_plan(Link(0.05, 100, outage=each), goal) for each in (0, 0.001))

@@ -72,6 +72,7 @@ def test_header_damage_agrees_with_the_proxys_noise():
 
 @pytest.mark.parametrize("size", [1, 3000, 10**6, 10**7 + 1, 2**32])
 @pytest.mark.parametrize("loss", [0, 0.05, 0.95])
+@pytest.mark.slow_except("0.05-*")
 def test_the_sender_would_send_what_the_plan_counts(size, loss):
     found = find_plan(Link(loss), Goal(size))
     coding, passes = coding_of(found.arguments)
@@ -113,6 +114,7 @@ def test_bit_errors_are_repaired_and_the_prediction_is_cautious(monkeypatch):
 
 
 @pytest.mark.parametrize(("ber", "burst", "captured"), [(1e-2, 4, True), (3e-3, 1, False)])
+@pytest.mark.slow_except("0.01-*")
 def test_dense_errors_get_an_inner_code_that_delivers(monkeypatch, tmp_path, ber, burst, captured):
     monkeypatch.setattr(repair_curve, "_MOST_TRIALS", 100)
     monkeypatch.setattr(search, "_MEASURED", 2)

@@ -36,6 +36,7 @@ def sent_with(flags, data):
     ("esn0", "code", "most"),
     [(12, None, 1.2), (3.5, "ebch:128,120", 1.3), (2, "ebch:64,57", 1.5), (1, "ebch:32,26", 1.9)],
 )
+@pytest.mark.slow_except("3.5-*")
 def test_a_mebibyte_costs_what_the_plan_says_and_no_more_than_this(monkeypatch, esn0, code, most):
     monkeypatch.setattr(transfer, "NAME", "x" * 30)
     answer, flags = plan_for(f"--size 1MiB --esn0 {esn0}")
@@ -74,6 +75,7 @@ def test_a_plan_crosses_the_noise_that_it_allows_for(monkeypatch, size, esn0, mo
     ["--hard", "--loss 10%", "--loss 5% --loss-burst 4", "--outage 60s --rate 9.6k",
      "--packet-size 200", "--receivers 1000"],
 )  # fmt: skip
+@pytest.mark.slow_except("--loss 10%")
 def test_a_harder_task_costs_more(more):
     plain, _ = plan_for("--size 200kB --esn0 3.5")
     answer, flags = plan_for(f"--size 200kB --esn0 3.5 {more}")

@@ -84,6 +84,7 @@ def test_a_dead_worker_is_an_error_and_no_hang(monkeypatch):
 
 
 @pytest.mark.parametrize("stop", ["ctrl-c", "kill"])
+@pytest.mark.slow_except("ctrl-c")
 def test_stopping_a_sweep_leaves_no_worker_behind(rig, stop):
     script = (
         "import signal; signal.signal(2, signal.default_int_handler)\n"  # a background job has none

@@ -19,12 +19,14 @@ PUBLISHED = {
 
 @pytest.mark.parametrize("point", PUBLISHED)
 @pytest.mark.parametrize("repair", ["off", "syndrome", "tgrand"])
+@pytest.mark.slow_except("*-point1")
 def test_the_published_figures(point, repair):
     samples = PacketsExperiment("rlc", 10, *point, repair=repair).run(4000, seed=1)
     assert samples["decoded"].mean() == pytest.approx(PUBLISHED[point][repair], abs=0.03)
     assert not samples["wrong"].any()
 
 
+@pytest.mark.slow
 def test_turbo_under_the_papers_model():
     samples = PacketsExperiment("rlc", 10, 20, 64, 0.05, 4, repair="turbo").run(2000, seed=1)
     assert samples["decoded"].mean() >= 0.97

@@ -23,6 +23,7 @@ def overheads(r, m, decoder, trials):
 
 
 @pytest.mark.parametrize(("r", "m"), PUBLISHED_PERCENT)
+@pytest.mark.slow_except("3-6")
 def test_published_overheads(r, m):
     recursive, ml = PUBLISHED_PERCENT[r, m]
     trials = 2 ** (17 - m)

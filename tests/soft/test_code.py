@@ -18,6 +18,7 @@ def reed_muller_generator(order, variables):
 
 
 @pytest.mark.parametrize(("n", "k"), [(16, 7), (32, 26), (128, 106)])
+@pytest.mark.slow
 def test_ebch_is_the_bch_code_of_galois_and_a_parity_bit(n, k):
     import galois
 

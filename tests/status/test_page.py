@@ -91,6 +91,7 @@ def test_markup_in_the_names_of_a_host_and_a_file_stays_text(rig, visit, tmp_pat
     expect(receiving.locator("#fleet")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_a_daemon_goes_away_and_comes_back(rig, visit, tmp_path):
     flags = "--metrics", f"127.0.0.1:{free_port()}", "--feedback", "--name"
     first = rig.receive(tmp_path, *flags, "first")
@@ -107,6 +108,7 @@ def test_a_daemon_goes_away_and_comes_back(rig, visit, tmp_path):
     expect(page.locator("#lost, .stale")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_a_thousand_hosts_by_keyboard(stand_in, visit):
     hosts = fleet(failing=2, silent=3, receiving=95, in_step=900)
     daemon = stand_in(status(receivers=hosts))
@@ -185,6 +187,7 @@ def test_a_stalled_daemon_is_not_taken_for_an_empty_one(show):
     expect(page.locator("#fleet, #transfers")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_the_demo_shows_both_receivers_and_leaves_no_file(rig, visit, tmp_path):
     demo = rig.start(*FECD, "demo", "--web", "--json", env={"TMPDIR": str(tmp_path)})
     try:

@@ -279,6 +279,7 @@ def test_foreign_traffic_is_left_alone_unless_asked_for(dissect):
     ]
 
 
+@pytest.mark.slow
 def test_nonsense_behind_good_checks_raises_no_error(dissect):
     noise = random.Random(1)
     kinds = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 0x43, 0x80, 0x81, 0x83, 0xC8)
@@ -388,6 +389,7 @@ def test_trains_of_short_packets_are_split_and_a_damaged_one_claims_nothing(diss
 
 
 @pytest.mark.parametrize("snap", [65535, 60])
+@pytest.mark.slow_except("60")
 def test_short_packets_of_any_length_raise_no_error(dissect, snap):
     noise, opener = random.Random(2), packet(13, b"?")
     whole = [
@@ -399,6 +401,7 @@ def test_short_packets_of_any_length_raise_no_error(dissect, snap):
 
 
 @pytest.mark.parametrize(("name", "plain"), golden.INNER.items())
+@pytest.mark.slow_except("inner-files-*")
 def test_protected_packets_show_the_packet_within(dissect, name, plain):
     shown, packets = ("transfer", "index", "short.number", "row_ok"), golden.read(name)
     rows = dissect(packets, *shown, "inner.strength")

@@ -45,6 +45,7 @@ def test_a_busy_hook_reads_each_version_of_a_name(rig, tmp_path):
 
 
 @pytest.mark.parametrize("end", ["stop", "kill"])
+@pytest.mark.slow_except("kill")
 def test_a_hook_that_outlives_its_receiver_still_holds_its_name(rig, tmp_path, end):
     box, gate, log, hook = (tmp_path / name for name in ("box", "gate", "log", "hook.sh"))
     box.mkdir(), log.touch()

@@ -99,6 +99,7 @@ def test_the_search_for_sizes_agrees_with_trying_every_choice():
     ("lost_from", "change", "status"),
     [(0, "add", 0), (2, "add", 0), (2, "remove 1.bin", 1), (2, "remove small", 0)],
 )
+@pytest.mark.slow_except("2-add-0", "2-remove 1.bin-1")
 def test_the_exit_status_after_a_second_try(rig, tmp_path, lost_from, change, status):
     """The first generation has the two small files, and the later ones the large files."""
     (box := tmp_path / "box").mkdir()

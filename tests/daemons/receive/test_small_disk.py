@@ -13,6 +13,7 @@ ROOM = 8 * MIB // 3
 
 
 @pytest.mark.parametrize("limit", ["tmpfs", "--disk"])
+@pytest.mark.slow_except("tmpfs")
 def test_eight_files_go_through_a_disk_that_holds_two_at_5_percent_loss(rig, tmp_path, limit):
     box, out, taken = (tmp_path / name for name in ("box", "out", "taken"))
     box.mkdir(), taken.mkdir()

@@ -80,6 +80,7 @@ def check_accounts(source, sender, receiver, sink):
 
 
 @MODES
+@pytest.mark.slow_except("window")
 def test_an_outage_leaves_no_queue_of_stale_datagrams(rig, cable, mode):
     source, sender, receiver, sink = start(rig, cable, mode, 100, 0.01)
     cable.set_far_end("down")
@@ -95,6 +96,7 @@ def test_an_outage_leaves_no_queue_of_stale_datagrams(rig, cable, mode):
 
 
 @MODES
+@pytest.mark.slow_except("generations")
 def test_a_slow_link_leaves_nothing_stale(rig, cable, mode):
     """The source is ten times as fast. Unbounded, the kernel's queue alone would hold 8 s."""
     configure(cable.near, "qdisc add dev eth0 root tbf rate 1mbit burst 4k limit 20m", tool="tc")

@@ -41,6 +41,7 @@ def written(receiver):
 
 
 @pytest.mark.parametrize("flags", [[], ["--feedback"]], ids=["one way", "feedback"])
+@pytest.mark.slow_except("one way")
 def test_a_transfer_takes_a_new_rate_and_keeps_its_keys(rig, flags):
     """At its first rate the file would take over ten minutes."""
     source = random_file(Path("large"), 8 * MIB)
@@ -87,6 +88,7 @@ def test_a_stream_takes_a_new_rate_and_says_that_it_keeps_its_key(rig, flags):
     ],
     ids=["carousel", "resends", "resends with a new signer", "parked shipment"],
 )
+@pytest.mark.slow_except("parked shipment", "carousel")
 def test_what_is_still_on_offer_goes_on_under_new_keys_and_nobody_takes_it_twice(
     rig, flags, new, finishes
 ):

@@ -101,6 +101,7 @@ def test_the_library(cable):
 @pytest.mark.parametrize(
     ("near", "far"), [(near, far) for near in DIALLED for far in DIALLED[near]]
 )
+@pytest.mark.slow_except("10.77.0.1-10.77.0.3")
 def test_reports_pass_a_firewall_that_lets_in_only_replies(rig, tmp_path, cable, app, near, far):
     (tmp_path / "a").write_text("text")
     rig.receive(tmp_path / "in", "--feedback", at="5000", host=cable.far).ready()

@@ -29,6 +29,7 @@ def ask(client, entrance, server, question):
 
 
 @pytest.mark.parametrize("host, sockets", [("127.0.0.1", "offload"), ("::1", "portable")])
+@pytest.mark.slow_except("127*")
 def test_each_client_gets_its_own_replies_through_loss(rig, new_app, tmp_path, host, sockets):
     assert rig.command("keygen", tmp_path / "key").wait() == 0
     flags, env = (PATIENT, "--key-file", tmp_path / "key"), {"FECD_SOCKETS": sockets}
@@ -57,6 +58,7 @@ def test_each_client_gets_its_own_replies_through_loss(rig, new_app, tmp_path, h
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])
+@pytest.mark.slow_except("kill")
 def test_either_end_may_start_first_and_be_restarted(rig, new_app, ending):
     server, client = new_app(), new_app()
     near_at, far_at = (f"127.0.0.1:{free_port()}" for _ in range(2))
@@ -92,6 +94,7 @@ def test_only_the_forward_address_can_reply_and_it_may_come_late(rig, new_app):
         ask(client, near, server, b"two")
 
 
+@pytest.mark.slow
 def test_resting_flows_give_way_under_a_low_limit_on_open_files(rig, new_app):
     server, limit = new_app(), ("prlimit", "--nofile=67:67")
     flags = "--json", "--listen", ANY_PORT, "--forward", address_of(server), PATIENT

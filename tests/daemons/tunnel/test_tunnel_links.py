@@ -72,6 +72,7 @@ def test_it_outlives_an_outage_and_a_new_address(rig, cable, start):
     assert far.summary["datagrams_lost"] + near.summary["datagrams_dropped"] > 50
 
 
+@pytest.mark.slow
 def test_a_slow_link_leaves_nothing_stale(cable, start):
     """The client is ten times as fast. Unbounded, the kernel's queue alone would hold 8 s."""
     configure(cable.near, "qdisc add dev eth0 root tbf rate 1mbit burst 4k limit 20m", tool="tc")

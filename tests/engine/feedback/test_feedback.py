@@ -30,6 +30,7 @@ def test_eight_receivers_at_five_percent_loss_cost_little():
 
 
 @pytest.mark.parametrize(("loss", "low", "high"), [(0, 0, 0.03), (0.2, 0.25, 0.36)])
+@pytest.mark.slow_except("0.2-*")
 def test_redundancy_follows_the_measured_loss(loss, low, high):
     sender, group = sender_of(48 * MIB, poller(1)), stations(1, loss=loss)
     assert run(sender, group) < 9
@@ -39,6 +40,7 @@ def test_redundancy_follows_the_measured_loss(loss, low, high):
 
 @pytest.mark.parametrize("loss", [0, 0.05])
 @pytest.mark.parametrize(("queue", "delay"), [(0.01, 0), (0.1, 0), (0.5, 0.1)])
+@pytest.mark.slow_except("0.1-0-0.05")
 def test_the_rate_settles_near_a_bottleneck(loss, queue, delay):
     sender = sender_of(16 * MIB, poller(1, cap=200e6))
     group, rates = stations(1, loss=loss, rate=20e6, queue=queue, delay=delay), []
@@ -50,6 +52,7 @@ def test_the_rate_settles_near_a_bottleneck(loss, queue, delay):
 
 
 @pytest.mark.parametrize("rate", [1e6, 4e6])
+@pytest.mark.slow_except("1000000.0")
 def test_a_narrow_link_with_no_queue_is_not_taken_for_a_lossy_one(rate):
     sender, group = sender_of(int(rate), poller(1)), stations(1, rate=rate, queue=0.002)
     assert run(sender, group) < 14
@@ -57,6 +60,7 @@ def test_a_narrow_link_with_no_queue_is_not_taken_for_a_lossy_one(rate):
 
 
 @pytest.mark.parametrize("burst", [2, 4, 30])
+@pytest.mark.slow_except("30")
 def test_bursts_of_loss_are_not_taken_for_congestion(burst):
     sender, group = sender_of(16 * MIB, poller(8)), stations(8, loss=0.05, loss_burst=burst)
     assert run(sender, group) < 4
@@ -64,6 +68,7 @@ def test_bursts_of_loss_are_not_taken_for_congestion(burst):
 
 
 @pytest.mark.parametrize("change", [{"loss": 0.25}, {"delay": 0.1}])
+@pytest.mark.slow_except("change0")
 def test_a_link_that_gets_worse_is_not_taken_for_congestion_for_ever(change):
     sender, group = sender_of(48 * MIB, poller(1)), stations(1)
 
@@ -76,6 +81,7 @@ def test_a_link_that_gets_worse_is_not_taken_for_congestion_for_ever(change):
 
 
 @pytest.mark.parametrize("loss", [0, 0.05])
+@pytest.mark.slow_except("0.05")
 def test_an_outage_is_not_taken_for_a_narrow_link(loss):
     sender, group, rates = sender_of(48 * MIB, poller(1)), stations(1, loss=loss), []
     group[0].hears = lambda now: not 1 < now < 3
@@ -103,6 +109,7 @@ def mean_rate(sender, group, seconds):
 
 
 @pytest.mark.parametrize("link", [{"delay": 0.1, "jitter": 0.04}, {"loss": 0.65}])
+@pytest.mark.slow_except("link1")
 def test_jitter_and_heavy_loss_do_not_slow_it(link):
     assert mean_rate(sender_of(24 * MIB, poller(1, cap=20e6)), stations(1, **link), 8) > 14e6
 
@@ -114,6 +121,7 @@ def released_receivers(monkeypatch):
 
 
 @pytest.mark.parametrize("queue", [0.01, 0.3])
+@pytest.mark.slow_except("0.3")
 def test_a_released_receiver_still_steers_the_rate(released_receivers, queue):
     sender = sender_of(16 * MIB, poller(1, cap=200e6))
     group = stations(1, loss=0.05, rate=20e6, queue=queue)
@@ -127,6 +135,7 @@ def test_a_released_receiver_whose_link_gets_worse_is_not_slowed_for_long(releas
     assert run(sender, group, each_step=worsen) < 12
 
 
+@pytest.mark.slow
 def test_a_crowd_behind_one_bottleneck_slows_the_sender():
     sender, group = sender_of(2 * MIB, poller(60)), stations(60, rate=4e6, queue=0.02)
     assert run(sender, group, step=0.01, linger=0) < 8
@@ -200,6 +209,7 @@ def test_a_forged_or_replayed_confirmation_is_ignored(key, session):
 
 
 @pytest.mark.parametrize("expected", [None, 1000])
+@pytest.mark.slow
 def test_feedback_from_a_thousand_receivers_is_bounded(expected):
     sender = sender_of(60_000, poller(expected, cap=1e6), coding(packet_size=1436))
     group, counts = stations(1000, loss=0.05), []

@@ -49,6 +49,7 @@ class Crowd:
 
 
 @pytest.mark.parametrize(("hosts", "seconds"), [(5, 12), (2500, 15), (10_000, 30)])
+@pytest.mark.slow_except("2500-15")
 def test_answers_are_bounded_and_only_hosts_that_are_cut_off_fall_silent(hosts, seconds):
     crowd = Crowd(hosts, loss=0.05)
     crowd.run(seconds * 3, until=lambda: len(crowd.roster.entries) == hosts)

@@ -50,6 +50,7 @@ def usual_time():
     return max(Fleet([{}], min_rate=0).run())
 
 
+@pytest.mark.slow
 def test_five_hosts_do_not_wait_for_a_sixth_behind_5_mbit():
     fleet = Fleet([*[{}] * 5, {"rate": 5e6}])
     *healthy, slow = fleet.run()
@@ -62,6 +63,7 @@ def test_five_hosts_do_not_wait_for_a_sixth_behind_5_mbit():
 @pytest.mark.parametrize(
     "link", [{"queue": 0.005}, {"queue": 2.0}, {"delay": 0.1}, {"loss": 0.05}], ids=str
 )
+@pytest.mark.slow_except("*0.005*")
 def test_the_slow_link_may_be_of_any_kind(link):
     fleet = Fleet([{}, {"rate": 20e6} | link])
     healthy, slow = fleet.run()
@@ -77,6 +79,7 @@ def test_hosts_behind_one_slow_link_are_set_aside_together():
 
 
 @pytest.mark.parametrize("rates", [[20e6], [20e6, 20e6, 20e6], [15e6, 30e6]], ids=str)
+@pytest.mark.slow_except("?20000000.0?")
 def test_nobody_is_set_aside_if_all_are_too_slow(rates):
     links = [{"rate": rate} for rate in rates]
     fleet = Fleet(links)
@@ -87,12 +90,14 @@ def test_nobody_is_set_aside_if_all_are_too_slow(rates):
 @pytest.mark.parametrize(
     "link", [{"rate": 56e6}, {"loss": 0.3}, {"delay": 0.1, "jitter": 0.04}], ids=str
 )
+@pytest.mark.slow_except("*loss*")
 def test_a_host_that_takes_the_minimum_is_not_named(link):
     fleet = Fleet([{}, link])
     fleet.run()
     assert fleet.verdicts == []
 
 
+@pytest.mark.slow
 def test_a_host_that_is_slow_for_a_moment_is_not_named():
     fleet = Fleet([{}, {}], size=40 * MB)
 
@@ -105,6 +110,7 @@ def test_a_host_that_is_slow_for_a_moment_is_not_named():
     assert not fleet.slow.aside
 
 
+@pytest.mark.slow
 def test_a_host_whose_link_recovers_counts_again():
     fleet = Fleet([{}, {"rate": 5e6}], size=40 * MB)
 
@@ -117,6 +123,7 @@ def test_a_host_whose_link_recovers_counts_again():
     assert fleet.slow.named == 0
 
 
+@pytest.mark.slow
 def test_a_swamped_host_is_neither_given_up_nor_allowed_to_raise_the_redundancy():
     fleet = Fleet([{}, {"rate": 20e6}], size=30 * MB, patience=0.5)
     healthy, slow = fleet.stations
@@ -126,6 +133,7 @@ def test_a_swamped_host_is_neither_given_up_nor_allowed_to_raise_the_redundancy(
     assert repair[-1] < 0.05 * 30 * MB / 1436
 
 
+@pytest.mark.slow
 def test_a_carousel_slows_down_once_the_others_have_it():
     fleet = Fleet([{}, {"rate": 10e6}], passes=math.inf)
     healthy, slow = fleet.run()

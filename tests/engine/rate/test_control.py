@@ -12,6 +12,7 @@ LATER = 4.0
 
 @pytest.mark.parametrize("queue", QUEUES)
 @pytest.mark.parametrize("tcp_first", [False, True])
+@pytest.mark.slow_except("*-0.03")
 def test_it_shares_a_link_with_cubic(queue, tcp_first):
     link = Link(RATE, queue)
     flows = Fecd(link, start=LATER * tcp_first), Cubic(link, start=LATER * (not tcp_first))
@@ -19,6 +20,7 @@ def test_it_shares_a_link_with_cubic(queue, tcp_first):
 
 
 @pytest.mark.parametrize("queue", QUEUES)
+@pytest.mark.slow_except("0.03")
 def test_two_senders_share_a_link(queue):
     link = Link(RATE, queue)
     flows = Fecd(link), Fecd(link, start=LATER)
@@ -62,6 +64,7 @@ def test_alone_it_fills_a_link_and_not_its_queue(queue, loss):
         {"loss": 0.65},
     ],
 )
+@pytest.mark.slow_except("conditions0")
 def test_without_a_bottleneck_it_keeps_near_its_cap(conditions):
     link = Link(**conditions)
     assert link.shares([Fecd(link, cap=20e6)], 0, 20)[0] >= 0.7 * 20e6
@@ -85,6 +88,7 @@ def test_it_recovers_from_a_receiver_that_was_held_up():
 
 
 @pytest.mark.parametrize("queue", [0.005, 0.25])
+@pytest.mark.slow_except("0.005")
 def test_it_follows_a_capacity_that_falls_and_rises(queue):
     link = Link(RATE, queue)
     flow = Fecd(link)
@@ -117,6 +121,7 @@ def test_a_longer_route_is_not_taken_for_a_queue_for_ever():
 
 
 @pytest.mark.parametrize("rate", [64e3, 1e6])
+@pytest.mark.slow_except("64000.0")
 def test_it_finds_a_link_far_slower_than_its_start(rate):
     link = Link(rate, queue=0.5)
     flow = Fecd(link)
@@ -126,6 +131,7 @@ def test_it_finds_a_link_far_slower_than_its_start(rate):
     assert (flow.sent - sent) / 60 <= 1.15 * rate
 
 
+@pytest.mark.slow
 def test_it_reaches_ten_gigabits_within_a_second():
     link = Link(10e9, 0.03)
     flow = Fecd(link, cap=1e12, train=100)

@@ -112,6 +112,7 @@ def test_further_passes_excuse_nothing_and_count_when_they_succeed():
 
 
 @pytest.mark.parametrize("link", [impairment(0.2), impairment(0.02, ber=1e-3, burst=4)])
+@pytest.mark.slow_except("link0")
 def test_feedback_that_makes_good_misses_nothing(link):
     station = Station(link, feedback=True)
     sender = file_sender(FILE, coding(redundancy=0), rate=SLOW, poller=poller(1, SLOW))
@@ -134,6 +135,7 @@ def test_a_cross_code_excuses_no_more_than_it_can_mend(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["off", "turbo"])
+@pytest.mark.slow_except("off")
 def test_feedback_excuses_no_link_that_ruins_every_packet(mode):
     station = Station(feedback=True, mode=mode)
     carry, chance = station.carry, np.random.default_rng(0)

@@ -170,6 +170,7 @@ def test_a_small_file_costs_little(size, most, key):
 
 
 @pytest.mark.parametrize("size", [20, 2000])
+@pytest.mark.slow_except("2000")
 def test_a_small_file_survives_a_tenth_of_its_packets_being_lost(size):
     for seed in range(300):
         sender, chance = fitted_sender(size, who=identity(seed)), random.Random(seed)

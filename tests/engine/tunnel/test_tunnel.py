@@ -36,6 +36,7 @@ def carry(network, sender, receiver, sent, delay=DELAY):
         (0.15, {"loss": 0.02}, 1.25, False),
     ],
 )
+@pytest.mark.slow_except("0.02-link1-*", "0.15-*")
 def test_it_repairs_on_request_if_that_fits_and_else_ahead(delay, link, most_cost, on_request):
     network, client = connected(impairment(delay=delay, **link))
     late = carry(network, client, network.server, load(VIDEO, 2000), delay)
@@ -50,6 +51,7 @@ def test_it_repairs_on_request_if_that_fits_and_else_ahead(delay, link, most_cos
 
 @pytest.mark.parametrize("delay", [0.0, 0.02, 0.045, 0.15])
 @pytest.mark.parametrize("kind", [LONE, (160, 14), VOICE])
+@pytest.mark.slow_except("*-0.045")
 def test_slow_replies_are_protected_at_any_round_trip(delay, kind):
     network, client = connected(impairment(delay=delay, loss=0.03), key=KEY)
     late = carry(network, network.server, client, load(kind, 150), delay)

@@ -44,6 +44,7 @@ def test_the_epoch_is_within_the_limits_of_quic_and_tls():
 
 
 @pytest.mark.parametrize("delay", [0.02, 0.15], ids=["copies", "sums"])
+@pytest.mark.slow_except("sums")
 def test_changes_of_key_move_no_datagram_and_no_key_is_overused(delay, uses):
     link = impairment(delay=delay, loss=0.05, jitter=0.01, duplicate=0.02)
     sent = [(n / 200, noise([160, 1316, 4000, 30_000][n % 4], n)) for n in range(100)]

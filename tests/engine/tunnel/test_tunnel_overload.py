@@ -27,6 +27,7 @@ def narrowed(delay, **link):
 @pytest.mark.parametrize(
     "rate, queue, seconds", [(50e6, 0.03, 4), (10e6, 0.005, 10), (5e6, 0.25, 10)]
 )
+@pytest.mark.slow
 def test_a_tenth_too_much_costs_no_more_than_was_offered(rate, queue, seconds):
     network, client, outbound = narrowed(0.005, rate=rate, queue=queue)
     sent = offer(1.1 * rate, seconds)
@@ -47,6 +48,7 @@ def test_a_tenth_too_much_costs_no_more_than_was_offered(rate, queue, seconds):
         (1.2, DELAY, {"queue": 5.0}),
     ],
 )
+@pytest.mark.slow_except("2-0.02-*")
 def test_any_overload_is_held_to_what_the_path_carries(times, delay, link):
     network, client, outbound = narrowed(delay, **{"rate": 2e6, "queue": 0.03} | link)
     sent = offer(times * 2e6, 6)
@@ -59,6 +61,7 @@ def test_any_overload_is_held_to_what_the_path_carries(times, delay, link):
 
 
 @pytest.mark.parametrize("change", ["less is offered", "the path widens", "the stream pauses"])
+@pytest.mark.slow_except("the stream pauses")
 def test_the_control_lets_go(change):
     network, client, outbound = narrowed(DELAY, rate=2e6, queue=0.25)
     network.run(4, offer(2.2e6, 4), client)
@@ -70,6 +73,7 @@ def test_the_control_lets_go(change):
     assert outbound.governor.limit == math.inf
 
 
+@pytest.mark.slow
 def test_control_goes_on_after_an_outage():
     network, client, outbound = narrowed(DELAY, rate=2e6, queue=0.03)
     for seconds, cut in ((5, False), (2, True), (2, False), (3, False)):
@@ -80,6 +84,7 @@ def test_control_goes_on_after_an_outage():
     assert outbound.governor.governs
 
 
+@pytest.mark.slow
 def test_polls_bring_frequent_statuses_from_an_end_that_would_send_four_a_second():
     network, client, _ = narrowed(DELAY, rate=5e6, queue=0.25)
     network.run(5, offer(5.5e6, 5), client)
@@ -113,6 +118,7 @@ def never_held_back(monkeypatch):
 @pytest.mark.usefixtures("never_held_back")
 @pytest.mark.parametrize("kind, delay", [(VIDEO, DELAY), (VIDEO, 0.15), (VOICE, 0.05)])
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow_except("random loss-kind0-0.02", "jitter-kind2-*")
 def test_a_stream_that_fits_is_left_alone(change, kind, delay):
     network, client = connected(impairment(delay=delay))
     link = dict(CHANGES[change])
@@ -128,6 +134,7 @@ def test_a_stream_that_fits_is_left_alone(change, kind, delay):
 
 @pytest.mark.usefixtures("never_held_back")
 @pytest.mark.parametrize("stall", [0.05, 0.4])
+@pytest.mark.slow_except("0.05")
 def test_a_stalled_host_is_no_overload(stall):
     network, client = connected()
     for _ in range(4):
@@ -141,6 +148,7 @@ def test_a_stalled_host_is_no_overload(stall):
 
 
 @pytest.mark.usefixtures("never_held_back")
+@pytest.mark.slow
 def test_frames_that_queue_for_a_moment_are_no_overload():
     network, client, _ = narrowed(DELAY, rate=8e6, queue=0.25)
     sizes = [80 if frame % 30 == 0 else 12 for frame in range(150)]
@@ -150,6 +158,7 @@ def test_frames_that_queue_for_a_moment_are_no_overload():
 
 
 @pytest.mark.usefixtures("never_held_back")
+@pytest.mark.slow
 def test_a_queue_that_tcp_fills_is_no_overload():
     network, client = connected()
     for start in (0.0, 0.17, 0.17):
@@ -161,6 +170,7 @@ def test_a_queue_that_tcp_fills_is_no_overload():
     assert client.counters.datagrams_dropped == 0
 
 
+@pytest.mark.slow
 def test_a_link_that_goes_on_losing_most_packets_is_tried_once():
     network, client, outbound = narrowed(DELAY, loss=0.6)
     dropped = []

@@ -94,6 +94,7 @@ def test_a_noisy_group_is_captured_and_its_recording_decodes(rig, host, source, 
 
 
 @needs_tcpdump
+@pytest.mark.slow
 def test_recordings_of_trains_on_all_interfaces_decode(rig, namespaces, source, tmp_path):
     with lan() as (near, far):
         paths = {kind: tmp_path / kind for kind in ("LINUX_SLL", "LINUX_SLL2")}
@@ -117,6 +118,7 @@ def test_recordings_of_trains_on_all_interfaces_decode(rig, namespaces, source, 
         ("127.0.0.1:5000", "127.0.0.1:5000", "lo"),
     ],
 )
+@pytest.mark.slow_except("5000-*")
 def test_unicast_is_confirmed_and_not_refused(rig, namespaces, source, tmp_path, at, to, interface):
     with lan() as (near, far):
         flags = "--capture", "--interface", interface, "--feedback"
@@ -182,6 +184,7 @@ def test_capture_outlives_its_interface(rig, host, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("setpriv"), reason="needs setpriv")
+@pytest.mark.slow
 def test_it_names_the_capability_that_it_lacks(rig, host, tmp_path):
     command = "receive", "--listen=5000", "--out", tmp_path / "in", "--capture", "--interface=lo"
     receiver = rig.start("setpriv", "--bounding-set=-net_raw", *FECD, *command, host=host)

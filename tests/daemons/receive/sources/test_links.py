@@ -187,6 +187,7 @@ def test_a_receiver_on_a_network_has_no_figures_of_a_link(rig, out):
 
 
 @pytest.mark.parametrize("scheme", ["serial", "kiss"])
+@pytest.mark.slow_except("serial")
 def test_a_port_is_waited_for_and_carries_reports_back(rig, tmp_path, out, scheme):
     (source := tmp_path / "source").write_bytes(DATA[:5000])
     with SerialCable(tmp_path, 460_800) as cable:

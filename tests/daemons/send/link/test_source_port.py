@@ -37,6 +37,7 @@ def test_every_destination_sees_the_one_port(rig, source, cable, app):
 
 
 @pytest.mark.parametrize("absent", [0, 1])
+@pytest.mark.slow_except("0")
 def test_each_destination_is_credited_with_its_own_reports(rig, tmp_path, source, absent):
     receivers = [rig.receive(tmp_path / str(n), "--feedback").address for n in range(3)]
     nobody = [f"127.0.0.1:{free_port()}"] * absent

@@ -329,6 +329,7 @@ def test_a_queued_file_that_is_replaced_or_removed_costs_its_neighbours_nothing(
     assert sender.status == 1
 
 
+@pytest.mark.slow
 def test_a_carousel_brings_a_file_through_heavy_loss_beside_one_that_keeps_changing(fleet):
     """No generation can be decoded from one pass."""
     receiver = fleet.receiver()

@@ -149,6 +149,7 @@ def test_a_device_whose_writes_are_not_counted_gets_a_warning(rig, tmp_path):
     assert f"changes to {device} cannot be seen" in sender.stderr
 
 
+@pytest.mark.slow
 def test_a_large_state_is_read_without_a_temporary_file(tmp_path):
     """The limit on files fails every write, wherever SQLite would put one."""
     queue, version = Queue(tmp_path, {}, time), Version(1 << 40, 1, 1 << 60, 1 << 60)

@@ -101,6 +101,7 @@ def test_a_host_that_returns_with_a_backlog_holds_no_new_file_back(fleet, min_ra
     fleet.finish()
 
 
+@pytest.mark.slow
 def test_a_host_catches_up_while_new_files_keep_coming(fleet):
     return_with_backlog(fleet)
     for number in range(300):
@@ -160,6 +161,7 @@ def test_a_watching_carousel_takes_a_new_file_while_it_serves_a_slow_host(fleet)
 
 
 @pytest.mark.parametrize(("rate", "hosts", "lines"), [("9M", 1, 1), ("max", 1, 0), ("max", 2, 1)])
+@pytest.mark.slow_except("9M-*")
 def test_a_slow_pace_is_explained_once(fleet, rate, hosts, lines):
     fleet.world.network.bottlenecks[fleet.slow] = Bottleneck(2e6)
     fleet.drop("large", 20 * LARGE)

@@ -92,6 +92,7 @@ def test_feedback_and_repair_bring_a_file_in_fewer_packets(tmp_path, form):
 
 @in_each_form
 @to_each_output
+@pytest.mark.slow_except("directory-plain", "stdout-signed")
 def test_the_cross_code_rebuilds_with_another_zstd(tmp_path, monkeypatch, form, piped):
     packets = datagrams_of(protected_sender(form))
     change_zstd(monkeypatch)
@@ -103,6 +104,7 @@ def test_the_cross_code_rebuilds_with_another_zstd(tmp_path, monkeypatch, form, 
 
 
 @pytest.mark.parametrize("start", [0.0, 0.15, 0.3, 0.45])
+@pytest.mark.slow_except("0.15")
 def test_the_promised_outage_is_survived(tmp_path, start):
     station = station_at(tmp_path, link=impairment(0.02))
     station.hears = lambda now: not start <= now < start + OUTAGE

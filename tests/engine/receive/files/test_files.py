@@ -133,6 +133,7 @@ def test_a_tiny_file_survives_heavy_loss_with_its_name():
 
 
 @pytest.mark.parametrize("start", [0.0, 1.3, 2.6, 6.4])
+@pytest.mark.slow_except("1.3")
 def test_the_defaults_carry_64_mib_through_a_100_ms_outage(start):
     sender, station = file_sender({b"a": noise(64 * MIB)}, DEFAULTS), Station()
     station.hears = lambda now: not start <= now < start + 0.1

@@ -76,6 +76,7 @@ def signers(station):
 
 @with_and_without_a_key
 @pytest.mark.parametrize("trusted", [(), (NEXT, OURS)], ids=["anyone", "two signers"])
+@pytest.mark.slow_except("two signers-keyed")
 def test_damaged_packets_are_repaired_and_the_signer_is_known(tmp_path, key, trusted):
     station = station_at(tmp_path, ring(key, trusted=trusted), impairment(0.02, ber=5e-4))
     run(sender_of(key), [station])

@@ -29,6 +29,7 @@ from tests.pair import (
 )
 
 
+@pytest.mark.slow
 def test_many_senders_at_once():
     senders = [file_sender({b"%d" % n: noise(9000, n)}, who=identity(n)) for n in range(300)]
     mixed = [d for turn in zip(*map(datagrams_of, senders), strict=True) for d in turn]

@@ -160,6 +160,7 @@ def test_one_datagram_a_second_is_protected_by_the_timer():
 
 
 @pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.slow_except("True")
 def test_nothing_is_lost_or_delivered_twice_on_a_bad_link(ordered):
     link = impairment(0.03, 2, ber=1e-4, duplicate=0.1, reorder=0.05)
     station, datagrams = Station(link, ordered=ordered), numbered(3000)
@@ -220,6 +221,7 @@ def test_a_hole_that_was_given_up_is_filled_if_nothing_beyond_it_is_out():
 
 @pytest.mark.parametrize("kind", [Kind.BYTES, Kind.DATAGRAMS])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow_except("0-*")
 def test_the_size_of_batches_changes_nothing(kind, seed):
     """Lone packets take a way of their own, and runs are cut wherever a batch ends."""
     random, key = np.random.default_rng(seed), [None, KEY][seed % 2]

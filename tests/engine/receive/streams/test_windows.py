@@ -56,6 +56,7 @@ def test_the_redundancy_is_exact_and_evenly_spread(redundancy):
         (VIDEO, 600, "rlc", 0.3, {"ber": 1e-3}, 1.40),
     ],
 )
+@pytest.mark.slow_except("kind1-*", "kind2-*")
 def test_losses_are_made_up_within_the_budget(kind, count, code, redundancy, link, most_cost):
     sent, station = load(kind, count), Station(impairment(**link))
     packets = play(window_sender(code=code, redundancy=redundancy), sent, [station])

@@ -160,6 +160,7 @@ def test_no_advice_is_given_without_cause(times, how):
     assert advice_for(times, how)[0] == []
 
 
+@pytest.mark.slow
 def test_interleaving_says_what_it_needs_and_gains_with_that():
     how, times = coding(k=128, redundancy=0.3, interleave=8), np.arange(0, 5, VIDEO)
     assert "--flush 400ms and a receiver with --deadline 800ms" in advice_for(times, how)[0][1]
