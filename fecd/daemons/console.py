@@ -4,6 +4,7 @@ A thread does the writing, so that an unread pipe or a paused terminal never blo
 systemd's journal an event is information, and anything else is a warning unless it is marked.
 """
 
+import asyncio
 import contextlib
 import itertools
 import json
@@ -11,7 +12,7 @@ import os
 import select
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from functools import partial
 from json.encoder import encode_basestring_ascii
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,8 @@ _BURST = 20
 """A topic whose lines each say something new may have this many in a minute."""
 _REDRAW_AFTER = 0.1
 """The bar is redrawn after this many seconds, since figures that change faster cannot be read."""
+_ERASE_PATIENCE = 1.0
+"""A child waits at most this many seconds for the bar to go, since a terminal can be paused."""
 _USUAL_COLUMNS = 80
 """This width is assumed for a terminal that does not know its size, such as a serial line."""
 _LINES_AT_ONCE = 1024
@@ -92,6 +95,9 @@ class Console:
         self._bar: ProgressBar | None = None
         self._drawn = False
         self._redraw_at = 0.0
+        self._borrowers = 0
+        """This many child processes may be writing to the terminal, so no bar is drawn."""
+        self._shown_since_lent = False
         self._lost_to: OSError | None = None
         """This is the first error that kept a JSON object from being written."""
 
@@ -172,9 +178,24 @@ class Console:
             self._bar = None
             self.writer.submit(self._erase)
 
+    @contextlib.asynccontextmanager
+    async def lend_terminal(self) -> AsyncIterator[None]:
+        """Keeps the bar away while a child process writes to standard error."""
+        self._borrowers += 1
+        try:
+            if self._shown_since_lent:
+                self._shown_since_lent = False
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self.writer.call(self._erase), _ERASE_PATIENCE)
+            yield
+        finally:
+            self._borrowers -= 1
+
     def _show(self, render: Callable[[int], str]) -> None:
-        if (now := self._clock.monotonic()) >= self._redraw_at and not self.writer.backlog:
+        now = self._clock.monotonic()
+        if now >= self._redraw_at and not (self.writer.backlog or self._borrowers):
             self._redraw_at = now + _REDRAW_AFTER
+            self._shown_since_lent = True
             self.writer.submit(partial(self._draw, render))
 
     def _write(self, fd: int, line: str, priority: Priority) -> None:

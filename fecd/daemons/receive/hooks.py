@@ -93,7 +93,9 @@ class Hooks:
             await self._outwait_earlier_hooks()
         while self._waiting and not self._halted.done():
             path, signer, then = self._waiting[0]
-            if trouble := await self._run_one(path, signer):
+            async with self._console.lend_terminal():
+                trouble = await self._run_one(path, signer)
+            if trouble:
                 if self._stopping.is_set():  # It may have been stopped along with us.
                     self._halted.cancel()
                     break

@@ -8,6 +8,7 @@ from fecd.daemons.receive.wording import transfer_name
 from fecd.engine.receive.counters import ReceiveCounters
 from fecd.engine.receive.options import STALE
 from fecd.engine.receive.receiver import Receiver
+from fecd.text import count_of
 from fecd.units import format_size
 from fecd.wire.control import MAX_LABEL
 
@@ -63,10 +64,12 @@ def summarise(counters: ReceiveCounters) -> str:
         text += f"; datagrams: {counters.datagrams_delivered} delivered, "
         text += f"{counters.datagrams_lost} lost"
     rare = {
-        "packets recovered": counters.packets_recovered,
-        "generations rebuilt": counters.generations_rebuilt,
-        "transfers missed": counters.transfers_missed,
-        "transfers ignored": counters.transfers_ignored,
-        "hooks failed": counters.hooks_failed,
+        ("packet", "recovered"): counters.packets_recovered,
+        ("generation", "rebuilt"): counters.generations_rebuilt,
+        ("transfer", "missed"): counters.transfers_missed,
+        ("transfer", "ignored"): counters.transfers_ignored,
+        ("hook", "failed"): counters.hooks_failed,
     }
-    return text + "".join(f"; {count} {what}" for what, count in rare.items() if count)
+    return text + "".join(
+        f"; {count_of(count, noun)} {fate}" for (noun, fate), count in rare.items() if count
+    )

@@ -128,5 +128,7 @@ def content_name(status: ContentStatus | None, part: int | None = None) -> str:
 def _part_name(notice: Notice) -> str:
     if is_round(notice.content):
         return "a mirror's data"
-    others = f" and {notice.part_entries - 1} more" if notice.part_entries > 1 else ""
-    return os.fsdecode(notice.label) + others
+    # Entries include directories, which nobody counts. Only a sole part's files are known apart.
+    sole_part = notice.part_generations == notice.total
+    count = notice.files if sole_part and notice.files else notice.part_entries
+    return os.fsdecode(notice.label) + f" and {count - 1} more" * (count > 1)

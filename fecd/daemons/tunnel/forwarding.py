@@ -3,7 +3,7 @@
 import asyncio
 import os
 import resource
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -145,7 +145,8 @@ class ForwardingSide:
             self.flows.remove_if(lambda flow: flow[0] is connection.peer)
         routine = change in (Change.CONNECTED, Change.NEW_KEY, Change.CLOSED)
         priority = Priority.INFO if routine else Priority.WARNING
-        text = _CHANGES[change].format(connection.address)
+        address = cast(Address, connection.address)
+        text = _CHANGES[change].format(address._replace(host=address.plain_host))
         self._console.warn("connection", text, varies=True, priority=priority)
 
     def describe_silence(self) -> str | None:
