@@ -81,6 +81,22 @@ def test_a_reload_applies_all_that_it_can_or_nothing(rig):
     assert "a restart is needed to change: feedback" in receiver.stderr
 
 
+@pytest.mark.parametrize(("other_refused", "status"), [(False, 0), (True, 1)])
+def test_a_refusal_no_longer_counts_once_its_transfer_is_delivered(rig, other_refused, status):
+    Path("file").write_text("text")
+    configure('key-file = "a"')
+    receiver = rig.receive("inbox", "--config=config", "--feedback", f"--metrics={ANY_PORT}")
+    if other_refused:
+        assert rig.send("file", receiver).wait() == 0
+    sender = rig.send("file", receiver, "--key-file=b", "--feedback", f"--patience={PATIENCE}s")
+    refused = 1 + other_refused
+    wait_until(lambda: receiver.metrics()["fecd_receive_transfers_ignored_total"] == refused)
+    configure('key-file = ["a", "b"]')
+    receiver.reload()
+    assert (sender.wait(), Path("inbox/file").read_text()) == (0, "text")
+    assert (receiver.stop(), receiver.summary["transfers_ignored"]) == (status, refused)
+
+
 def test_a_first_key_needs_a_restart(rig):
     configure("")
     receiver = rig.receive("inbox", "--config=config")

@@ -37,7 +37,7 @@ class ExitGoal:
         """
         only, outcomes, counters = self.settings.only, self.outcomes, pipeline.engine.counters
         has_its_pick = only and pipeline.sink.single and outcomes.whole
-        ignored = counters.transfers_ignored and not (reached or has_its_pick)
+        ignored = pipeline.engine.has_ignored and not (reached or has_its_pick)
         if outcomes.failures.remain(for_certain=reached) or ignored:
             return 1
         if lack := self._describe_lack(pipeline):

@@ -17,9 +17,17 @@ class IgnoredTransfers:
         self._counters = counters
         self._packets: LRUCache[int, int] = LRUCache(_REMEMBERED)
         """This counts the packets of each transfer id."""
+        self._undelivered: LRUCache[int, bool] = LRUCache(_REMEMBERED)
+        """This has the ids that have been counted, until they are delivered after all."""
+        self._delivered = 0
 
     def __contains__(self, transfer: int) -> bool:
         return transfer in self._packets
+
+    @property
+    def remain(self) -> bool:
+        """Says whether any transfer that has been counted was not delivered later."""
+        return self._counters.transfers_ignored > self._delivered
 
     def has_counted(self, transfer: int) -> bool:
         return self._packets.get(transfer, 0) >= _FEW_PACKETS
@@ -30,4 +38,10 @@ class IgnoredTransfers:
         after = self._packets[transfer] = before + (_FEW_PACKETS if packets is None else packets)
         counts = counted and before < _FEW_PACKETS <= after
         self._counters.transfers_ignored += counts
+        if counts:
+            self._undelivered[transfer] = True
         return counts
+
+    def note_delivered(self, transfer: int) -> None:
+        """Notes that all of a transfer has been delivered, as once a reload accepts its key."""
+        self._delivered += self._undelivered.pop(transfer, False)

@@ -179,6 +179,11 @@ class Receiver:
         return len(self._transfers)
 
     @property
+    def has_ignored(self) -> bool:
+        """Says whether some transfer was turned away, and has not been delivered since."""
+        return self._transfers.ignored.remain
+
+    @property
     def waiting(self) -> bool:
         """Says whether any transfer should still be sending."""
         return any(t.proven and not (t.finished or t.ended) for t in self._transfers)

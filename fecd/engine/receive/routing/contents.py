@@ -98,6 +98,8 @@ class Contents:
                 self._index.add(content, transfer)
             elif not transfer.finished:
                 transfer.handle_outcome(delivered=delivered, declined=declined)
+                if delivered or declined:
+                    self._transfers.ignored.note_delivered(transfer.id)
 
     def __len__(self) -> int:
         return len(self._index)

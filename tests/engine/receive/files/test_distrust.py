@@ -391,8 +391,10 @@ def test_a_refused_transfer_is_no_forgery_once_a_reload_trusts_its_signer(key, t
     assert not station.engine.file_transfers()
     station.engine.handle_keyring(trusting(key, HONEST, STRANGER), 3.0)
     station.feed([p for p in packets if kind_of(p) == Kind.NOTICE][:1], 3)
+    assert station.engine.has_ignored
     station.feed(packets, 3).settle(3)
     assert delivered(station) == [(b"a", GOOD)] and Obstacle.FORGED not in station.events
+    assert station.counters.transfers_ignored == 1 and not station.engine.has_ignored
 
 
 @pytest.fixture(params=["reload", "restart"])
