@@ -9,7 +9,8 @@
 | `mirror`         | What hosts say that they lack of a tree      | A survey of their answers     |
 | `one_way_mirror` | A tree, and then its changes                 | The last version sent         |
 
-The `tally` and the confirming schedule's `queue_loads` tell the roster what the hosts are to have.
+The confirming schedule records who has which shipment in `confirmations`. Its `queue_loads`, like
+the `tally`, tell the roster what the hosts are to have.
 
 The daemon for files chooses one from its settings. A schedule has the runner send each transfer,
 and opens no socket. The other parts only record what has happened. The schedule judges that once,

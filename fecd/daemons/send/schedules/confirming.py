@@ -4,31 +4,23 @@ A shipment that is short of confirmations is parked, and later ones go ahead. A 
 out to lack a parked one is given that first. With nothing else to do, the schedule offers the
 newest shipment, to find such receivers. While some receivers catch up, or wait for their hooks,
 they share the sender's time with those that are ahead.
-
-A confirmation from an earlier run counts only once its receiver has repeated it, since that host
-may have been retired or rebuilt meanwhile. Until then it only spares the host an offer of its own.
-With `--expect` it counts at once, since the names show who has been retired, and the ids who has
-been rebuilt.
 """
 
 import math
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field
 from functools import partial
 
 from cachetools import FIFOCache
 
 from fecd.daemons.send.fleet.stored import StoredRoster
-from fecd.daemons.send.link.destination import Destination
-from fecd.daemons.send.queue.entries import first_and_more, is_file
 from fecd.daemons.send.queue.shipments import ShipmentQueue
 from fecd.daemons.send.schedules.backoff import Backoff
+from fecd.daemons.send.schedules.confirmations import Confirmations, Offer
 from fecd.daemons.send.schedules.queue_loads import QueueLoads
 from fecd.daemons.send.schedules.time_slices import SLICE, TimeSlices
 from fecd.daemons.send.transfers.receivers import Receivers
 from fecd.daemons.send.transfers.runner import TransferRunner
 from fecd.daemons.send.transfers.transfer import Transfer
-from fecd.engine.feedback.audience import Audience, Member
+from fecd.engine.feedback.audience import Audience
 from fecd.engine.feedback.poller import Poller
 from fecd.engine.feedback.shipment_goal import ShipmentGoal
 from fecd.storage.source.queue import Shipment, ShipmentStage
@@ -41,57 +33,12 @@ _WAIT_IDLE = 5.0
 """Otherwise a watcher parks it after this many seconds."""
 _LEAST_PACKETS = 32
 """An offer that has packets to send gives way only after this many, so that a slow link gains."""
-_MOST_MISSES = 3
-"""A receiver has failed a shipment once it lets this many offers pass while it answers others."""
 _MOST_PARKED = 256
 """This many parked transfers keep their ids, by which receivers of release 0.1 recognize them."""
 
 
-@dataclass
-class _Progress:
-    """This is what this run has learned from its offers of one shipment."""
-
-    offered: bool = False
-    failed: set[bytes] = field(default_factory=set)
-    """These receivers have failed it, and are not served again until `retry_due`."""
-    retry_due: bool = False
-    misses: Counter[bytes] = field(default_factory=Counter)
-    """This counts the offers that each awaited receiver has let pass since it last answered."""
-    answered: set[Destination] = field(default_factory=set)
-    explained: bool = False
-    """This is True once the user has been told why the shipment is kept."""
-    confirmed: dict[bytes, bytes] = field(default_factory=dict)
-    """This has the names of the receivers that have confirmed it in this run, by their ids."""
-    declined: dict[bytes, bytes] = field(default_factory=dict)
-    """Likewise, these receivers have all that they want of it."""
-    unsaved: list[bytes] = field(default_factory=list)
-    """The confirmations of these receivers are not in the state yet."""
-
-
-@dataclass(frozen=True)
-class _Offer:
-    """An offer is one stretch of sending a shipment and polling for it."""
-
-    shipment: Shipment
-    poller: Poller
-    goal: ShipmentGoal
-    awaited: set[bytes]
-    """These receivers were present when the offer began, and lacked the shipment."""
-    is_newest: bool
-    began: float
-    packets_before: int
-    """The sender had sent this many packets of data when the offer began."""
-
-    @property
-    def unheard(self) -> set[bytes]:
-        return self.awaited - self.goal.heard
-
-
 class ConfirmingSchedule:
-    """This schedule offers a queue's shipments until enough receivers have confirmed each.
-
-    Unless hosts are expected, a shipment needs as many as have answered for one in this run.
-    """
+    """This schedule chooses the shipment to offer next, and when to park it."""
 
     def __init__(self, runner: TransferRunner, queue: ShipmentQueue, receivers: Receivers) -> None:
         self._runner = runner
@@ -101,19 +48,15 @@ class ConfirmingSchedule:
         self._keys = runner.uplink.keys
         self.queue = queue
         queue.on_revision = self._handle_revision
-        self._progress: defaultdict[Shipment, _Progress] = defaultdict(_Progress)
+        self._known = Confirmations(runner, queue, receivers)
+        self._progress = self._known.progress
         self._parked: FIFOCache[Shipment, Transfer] = FIFOCache(_MOST_PARKED)
-        self._present: set[bytes] = set()
-        """These receivers have answered, and have let no offer pass since."""
         self._roster = receivers.roster
         self._stored = StoredRoster(self._roster, queue.state, self._clock)
         self._loads = QueueLoads(queue, receivers.fleet)
         self._revision = -1
         self._to_recheck: list[Shipment] = []
         """These shipments may have all the confirmations that they now need."""
-        # An earlier run that left a shipment open was waiting for more receivers than it had.
-        most_confirmed = max((len(each.confirmed) for each in queue.pending()), default=0)
-        self._wanted = self._receivers.expected or most_confirmed + 1
         self._last_poller: Poller | None = None
         self._served_at = -math.inf
         self._slices = TimeSlices()
@@ -150,13 +93,6 @@ class ConfirmingSchedule:
                 del table[shipment]
         return self.queue.pending()
 
-    def _lacks(self, receiver: bytes, shipment: Shipment) -> bool:
-        failed = self._progress[shipment].failed
-        return receiver not in shipment.confirmed and receiver not in failed
-
-    def _present_and_lacking(self, shipment: Shipment) -> set[bytes]:
-        return {receiver for receiver in self._present if self._lacks(receiver, shipment)}
-
     def _satisfied(self, pending: list[Shipment]) -> Shipment | None:
         """Returns a shipment that the expected hosts have, for a last offer to conclude."""
         roster = self._roster
@@ -176,7 +112,7 @@ class ConfirmingSchedule:
 
         Each present receiver needs the oldest that it lacks. One never offered is owed anyway.
         """
-        next_of = self._next_numbers(self._present, pending)
+        next_of = self._known.next_numbers(self._known.present, pending)
         oldest = min(next_of.values(), default=math.inf)
         for shipment in pending:
             unsent = shipment.stage == ShipmentStage.NEW and not self._progress[shipment].offered
@@ -185,33 +121,10 @@ class ConfirmingSchedule:
         number = self._slices.choose(next_of, self._clock.monotonic()) if next_of else None
         return next((each for each in pending if each.number == number), None)
 
-    def _next_numbers(self, receivers: set[bytes], pending: list[Shipment]) -> dict[bytes, float]:
-        """Returns the number of the shipment that each receiver needs next, if it needs any.
-
-        The number is infinite for a shipment that has yet to be formed.
-        """
-        numbers = dict.fromkeys(receivers, math.inf) if self.queue.backlog.can_ship else {}
-        unplaced = set(receivers)
-        for shipment in pending:
-            lacking = {receiver for receiver in unplaced if self._lacks(receiver, shipment)}
-            numbers |= dict.fromkeys(lacking, shipment.number)
-            unplaced -= lacking
-        return numbers
-
     def _retry_within_patience(self, pending: list[Shipment]) -> Shipment | None:
         """Returns the newest shipment, as long as it is worth waiting for receivers."""
         in_time = self._clock.monotonic() - self._served_at < self._receivers.patience
-        return pending[-1] if in_time and any(map(self._may_succeed, pending)) else None
-
-    def _may_succeed(self, shipment: Shipment) -> bool:
-        """Says whether a shipment could be done without the receivers that have failed it."""
-        progress = self._progress[shipment]
-        if self._roster.expected:
-            entries = (self._roster.entries.get(each) for each in progress.failed)
-            failed = {e.receiver: e.name for e in entries if e and e.name in self._roster.expected}
-            return not failed or bool(self._roster.absent_from(shipment.confirmed | failed))
-        settled = progress.confirmed.keys() | progress.failed
-        return not progress.failed or len(settled) < self._wanted
+        return pending[-1] if in_time and any(map(self._known.may_succeed, pending)) else None
 
     def _retry_for_ever(self, pending: list[Shipment]) -> Shipment | None:
         """Returns a shipment that a receiver has failed, if it is time, or else the newest."""
@@ -238,7 +151,7 @@ class ConfirmingSchedule:
         self._loads.update()
         self._receivers.begin_offer([shipment.number], transfer)
         enough = partial(self._should_park, offer, transfer)
-        on_answer = partial(self._handle_answer, offer)
+        on_answer = partial(self._known.handle_answer, offer)
         await self._runner.run(transfer, enough, on_answer=on_answer, parks=True)
         self._roster.note_takers(key for key, each in audience.members.items() if not each.declined)
         self._receivers.record(audience)
@@ -246,10 +159,10 @@ class ConfirmingSchedule:
         if self.queue.is_open(shipment):
             self._conclude(offer, transfer)
 
-    def _new_offer(self, shipment: Shipment) -> _Offer:
+    def _new_offer(self, shipment: Shipment) -> Offer:
         pending = self._pending()
         earlier = [each for each in pending if each.number < shipment.number]
-        awaited = self._present_and_lacking(shipment)
+        awaited = self._known.present_and_lacking(shipment)
         settings, progress = self._receivers.poll_settings(), self._progress[shipment]
         audience = Audience(settings.expected, settings.patience, progress.confirmed)
         if self._roster.expected:
@@ -260,7 +173,7 @@ class ConfirmingSchedule:
             self._roster,
             awaited=awaited,
             oldest=pending[0].number,
-            is_behind=lambda receiver: any(self._lacks(receiver, each) for each in earlier),
+            is_behind=lambda receiver: any(self._known.lacks(receiver, each) for each in earlier),
         )
         poller = Poller(settings, goal)
         served_lately = self._clock.monotonic() - self._served_at < _WAIT_EXPECTING
@@ -268,11 +181,11 @@ class ConfirmingSchedule:
             poller.carry_on_from(self._last_poller)
         self._last_poller = poller
         is_newest, now = shipment is pending[-1], self._clock.monotonic()
-        offer = _Offer(shipment, poller, goal, awaited, is_newest, now, self._packets_sent)
-        self._update_least(offer)
+        offer = Offer(shipment, poller, goal, awaited, is_newest, now, self._packets_sent)
+        self._known.update_least(offer)
         return offer
 
-    async def _transfer_for(self, offer: _Offer) -> Transfer | None:
+    async def _transfer_for(self, offer: Offer) -> Transfer | None:
         transfer = self._parked.pop(offer.shipment, None)
         if transfer and self._keys.are_current(transfer.engine.identity):
             transfer.engine.resume(offer.poller)
@@ -283,7 +196,7 @@ class ConfirmingSchedule:
             transfer.mark_announced()
         return transfer
 
-    async def _should_park(self, offer: _Offer, transfer: Transfer) -> bool:
+    async def _should_park(self, offer: Offer, transfer: Transfer) -> bool:
         """Says whether an offer has gone on long enough. It also follows the sources meanwhile."""
         backlog, goal, engine = self.queue.backlog, offer.goal, transfer.engine
         backlog.take_changes()
@@ -307,7 +220,7 @@ class ConfirmingSchedule:
         counters = self._runner.uplink.counters
         return counters.source_packets + counters.repair_packets
 
-    def _should_give_way(self, offer: _Offer, transfer: Transfer, now: float) -> bool:
+    def _should_give_way(self, offer: Offer, transfer: Transfer, now: float) -> bool:
         """Says whether an offer that still serves some receiver should let another go first."""
         shipment, goal, engine = offer.shipment, offer.goal, transfer.engine
         passed = engine.frontier == transfer.content.layout.generations
@@ -320,42 +233,22 @@ class ConfirmingSchedule:
         done_at = {
             receiver: member.heard_at
             for receiver, member in goal.audience.members.items()
-            if member.done and (receiver in self._present or receiver in goal.heard)
+            if member.done and (receiver in self._known.present or receiver in goal.heard)
         }
         others = [each for each in self._pending() if each is not shipment]
-        next_of = self._next_numbers(set(done_at), others)
+        next_of = self._known.next_numbers(set(done_at), others)
         ahead = [done_at[key] for key, number in next_of.items() if number > shipment.number]
         if not ahead:
             return False
         gained = engine.idle or self._packets_sent >= offer.packets_before + _LEAST_PACKETS
         return gained and now >= max(min(ahead), self._slices.began) + SLICE
 
-    def _handle_answer(self, offer: _Offer, origin: Destination) -> None:
-        self._progress[offer.shipment].answered.add(origin)
-        self._update_least(offer)
-
-    def _update_least(self, offer: _Offer) -> None:
-        """Without `--receivers`, each destination must answer, though two may lead to one host."""
-        if self._receivers.expected is not None:
-            return
-        audience = offer.goal.audience
-        self._wanted = max(self._wanted, audience.takers)
-        if self.queue.removes:  # A newcomer must not stand in for a host that is away.
-            absent = self._roster.takers - audience.members.keys()
-            self._wanted = max(self._wanted, audience.takers + len(absent))
-        any_silent = bool(self._silent_destinations(offer.shipment))
-        offer.goal.least = max(self._wanted, audience.takers + any_silent)
-
-    def _silent_destinations(self, shipment: Shipment) -> list[Destination]:
-        answered = self._progress[shipment].answered
-        return [each for each in self._runner.uplink.destinations if each not in answered]
-
-    def _conclude(self, offer: _Offer, transfer: Transfer) -> None:
+    def _conclude(self, offer: Offer, transfer: Transfer) -> None:
         """Records what an offer has shown, and then calls its shipment done or parks it."""
         shipment, goal, engine = offer.shipment, offer.goal, transfer.engine
         state, progress = self.queue.state, self._progress[shipment]
         failed = set() if engine.withdrawn else goal.failed(self._clock.monotonic())
-        self._record_answers(offer, failed)
+        self._known.record_answers(offer, failed)
         complete = goal.complete and engine.ending
         # Without --receivers, the next run waits for one more than the state has of an open one.
         if complete or self._receivers.expected or len(shipment.confirmed) < goal.least:
@@ -367,44 +260,11 @@ class ConfirmingSchedule:
         if complete:
             state.advance(shipment, ShipmentStage.DONE)
         elif not (engine.withdrawn or self._stopping.is_set()):
-            self._park(shipment, transfer, failed | self._record_misses(offer))
+            self._park(shipment, transfer, failed | self._known.record_misses(offer))
             if not goal.has_enough:
-                self._say_why_kept(offer)
+                self._known.say_why_kept(offer)
             if self._roster.expected and offer.unheard:  # A stranger may be all that it waited for.
                 self._to_recheck.append(shipment)
-
-    def _record_answers(self, offer: _Offer, failed: set[bytes]) -> None:
-        shipment, progress = offer.shipment, self._progress[offer.shipment]
-        for receiver in offer.goal.heard:
-            member = offer.poller.members[receiver]
-            progress.misses.pop(receiver, None)
-            member.failed = receiver in failed
-            newly_done = member.done and receiver not in shipment.confirmed
-            newly_failed = member.failed and receiver not in progress.failed
-            if (newly_done and shipment.items) or newly_failed:
-                self._receivers.announce(receiver, member)
-            progress.declined.pop(receiver, None)
-            if member.declined:
-                progress.declined[receiver] = member.name
-            if member.done:
-                progress.confirmed[receiver] = member.name
-            elif self._roster.expected:  # It was rebuilt with its old id, if it had confirmed.
-                shipment.confirmed.pop(receiver, None)
-            if newly_done:
-                shipment.confirmed[receiver] = member.name
-                progress.unsaved.append(receiver)
-        self._present |= offer.goal.heard
-
-    def _record_misses(self, offer: _Offer) -> set[bytes]:
-        """Returns the receivers that have now let too many offers of the shipment pass."""
-        progress, now = self._progress[offer.shipment], self._clock.monotonic()
-        self._present -= offer.unheard
-        progress.misses.update(offer.unheard)
-        missed = {each for each, count in progress.misses.items() if count >= _MOST_MISSES}
-        for receiver in sorted(missed & self._roster.takers - progress.failed):
-            if entry := self._roster.entries.get(receiver):
-                self._receivers.announce(receiver, Member(entry.name, now, now, failed=True))
-        return missed
 
     def _park(self, shipment: Shipment, transfer: Transfer, failed: set[bytes]) -> None:
         progress = self._progress[shipment]
@@ -414,26 +274,6 @@ class ConfirmingSchedule:
         progress.failed |= failed
         transfer.engine.rest()
         self._parked[shipment] = transfer
-
-    def _say_why_kept(self, offer: _Offer) -> None:
-        shipment, progress = offer.shipment, self._progress[offer.shipment]
-        files = list(filter(is_file, shipment.items.values()))
-        if files and not (progress.explained or self._present_and_lacking(shipment)):
-            progress.explained = True
-            text = f"keeping {first_and_more(files)} queued: {self._why_kept(offer)}"
-            self._runner.daemon.console.warn("queued", text, varies=True)
-
-    def _why_kept(self, offer: _Offer) -> str:
-        shipment, receivers = offer.shipment, self._receivers
-        answered, wanted = bool(self._progress[shipment].answered), self._wanted
-        if receivers.expected is None:
-            if not (answered or shipment.confirmed):
-                wanted = 0
-            elif answered and (silent := self._silent_destinations(shipment)):
-                text = f"no receiver answered from {', '.join(str(each.to) for each in silent)}"
-                lacking = receivers.fleet.view.who_lacks(shipment.confirmed)
-                return "; ".join([text, *lacking, receivers.fleet.why_no_answer(silent)])
-        return receivers.describe_shortfall(offer.goal.audience, wanted, answered=answered)
 
     def _handle_revision(self, shipment: Shipment) -> None:
         """A changed shipment needs a new transfer, which those that failed the old one may take."""
