@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import typer
+from typer.core import TyperArgument, TyperCommand, TyperOption
 
 _UNGROUPED = {"argument": "Arguments", "option": "Options"}
 """These headings go over the parameters that are in no group."""
@@ -36,21 +37,22 @@ class FlagGroup(NamedTuple):
         return typer.Option(name, help=text, rich_help_panel=self.heading)
 
 
-def sections(command: Any) -> dict[str, list[tuple[str, str]]]:
+def sections(command: TyperCommand) -> dict[str, list[tuple[str, str]]]:
     """Returns how each of a command's parameters is written and what it does, by heading."""
     found: dict[str, list[tuple[str, str]]] = {}
     for param in command.params:
+        assert isinstance(param, TyperArgument | TyperOption)
         heading = param.rich_help_panel or _UNGROUPED[param.param_type_name]
         found.setdefault(heading, []).append((_written(param), _explained(param)))
     return found
 
 
-def _written(param: Any) -> str:
+def _written(param: TyperArgument | TyperOption) -> str:
     names = param.opts if param.param_type_name == "option" else []
     return " ".join(filter(None, [*names, param.metavar]))
 
 
-def _explained(param: Any) -> str:
+def _explained(param: TyperArgument | TyperOption) -> str:
     """Adds the default to the help. A daemon's flag has none here, so its help must name it."""
     if param.required and param.param_type_name == "option":
         return f"{param.help} Required."
