@@ -71,7 +71,7 @@ def _forgeries(forger: Forger, who: TransferIdentity, honest: list[bytes]) -> It
                 proofs = false.sealer().prove(signer, kind, [(counter, message)]) if signer else []
                 yield [packet_of(false, kind, counter, [message, *proofs])]
             case 2:
-                head, data, proof, _ = chance.choice(blocks)
+                head, data, proof, *_ = chance.choice(blocks)
                 data = changed(bytes(data))
                 head = head._replace(digest=chance.choice([head.digest, digest_of(data)]))
                 block = Block(head, data, changed(proof))
