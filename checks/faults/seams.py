@@ -9,7 +9,9 @@ import contextlib
 import errno
 import fcntl
 import gc
+import importlib
 import os
+import pkgutil
 import random
 import shutil
 import sqlite3
@@ -28,7 +30,6 @@ from checks.faults.world import STDIN, STDOUT, Process, World
 from fecd.daemons.receive import identity
 from fecd.daemons.receive.memory import MemoryShares
 from fecd.net import sockets, udp
-from fecd.storage.directory import ledger  # noqa: F401 (the product imports it late)
 from fecd.wire import manifest
 from rig.impostor import HONEST, HONEST_SEED
 
@@ -48,6 +49,10 @@ Patch = tuple[object, str, object]
 
 @cache
 def _modules_with(package: str, name: str) -> list[object]:
+    """Imports the whole package first, since the product imports some of its modules late."""
+    path = getattr(importlib.import_module(f"fecd.{package}"), "__path__", [])
+    for found in pkgutil.walk_packages(path, f"fecd.{package}."):
+        importlib.import_module(found.name)
     loaded = (m for key, m in sys.modules.items() if f"{key}.".startswith(f"fecd.{package}."))
     return [module for module in loaded if name in vars(module)]
 

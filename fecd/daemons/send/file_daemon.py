@@ -11,14 +11,8 @@ from fecd.daemons.environment import Environment
 from fecd.daemons.keys import Keys
 from fecd.daemons.send.fleet.watch import FleetWatch
 from fecd.daemons.send.link.uplink import Uplink
-from fecd.daemons.send.mirror.follower import Follower
-from fecd.daemons.send.queue.shipments import ShipmentQueue
 from fecd.daemons.send.schedules import Schedule
 from fecd.daemons.send.schedules.carousel import CarouselSchedule
-from fecd.daemons.send.schedules.confirming import ConfirmingSchedule
-from fecd.daemons.send.schedules.mirror import MirrorSchedule
-from fecd.daemons.send.schedules.one_way import OneWaySchedule
-from fecd.daemons.send.schedules.one_way_mirror import OneWayMirrorSchedule
 from fecd.daemons.send.schedules.plain import PlainSchedule
 from fecd.daemons.send.schedules.tally import ConfirmationTally
 from fecd.daemons.send.sources.monitor import SourceMonitor
@@ -33,6 +27,7 @@ from fecd.storage.source import devices
 
 if TYPE_CHECKING:
     from fecd.daemons.observer import Subject
+    from fecd.daemons.send.queue.shipments import ShipmentQueue
 
 
 class FileSendDaemon(Daemon):
@@ -69,26 +64,43 @@ class FileSendDaemon(Daemon):
         self.schedule = self._choose_schedule(settings)
 
     def _choose_schedule(self, settings: SendSettings) -> Schedule:
+        """Mirrors and queues are imported only when they are wanted, for a quick start."""
         runner, sources = self.runner, self._sources
         if settings.mirror:
-            follower = Follower(self, sources, settings)
-            if not settings.feedback:
-                return OneWayMirrorSchedule(runner, follower, loops=settings.loop)
-            mirror = MirrorSchedule(runner, follower, self._receivers)
-            self._on_reports = mirror.offerer.handle_reports
-            return mirror
+            return self._mirror_schedule(settings)
         if settings.queues:
-            queue = self._queue = ShipmentQueue(runner, sources, settings)
-            self._gauges += queue.gauges()
-            if settings.feedback:
-                return ConfirmingSchedule(runner, queue, self._receivers)
-            sends_again = settings.watch and settings.outage != 0
-            return OneWaySchedule(runner, queue, sends_again=sends_again)
+            return self._queue_schedule(settings)
         tally = ConfirmationTally(runner, self._receivers, settings)
         if not settings.loop:
             return PlainSchedule(runner, sources, tally)
         monitor = SourceMonitor(sources, {}, watch=True) if settings.watch else None
         return CarouselSchedule(runner, sources, monitor, tally)
+
+    def _mirror_schedule(self, settings: SendSettings) -> Schedule:
+        from fecd.daemons.send.mirror.follower import Follower
+        from fecd.daemons.send.schedules.mirror import MirrorSchedule
+        from fecd.daemons.send.schedules.one_way_mirror import OneWayMirrorSchedule
+
+        runner, sources = self.runner, self._sources
+        follower = Follower(self, sources, settings)
+        if not settings.feedback:
+            return OneWayMirrorSchedule(runner, follower, loops=settings.loop)
+        mirror = MirrorSchedule(runner, follower, self._receivers)
+        self._on_reports = mirror.offerer.handle_reports
+        return mirror
+
+    def _queue_schedule(self, settings: SendSettings) -> Schedule:
+        from fecd.daemons.send.queue.shipments import ShipmentQueue
+        from fecd.daemons.send.schedules.confirming import ConfirmingSchedule
+        from fecd.daemons.send.schedules.one_way import OneWaySchedule
+
+        runner, sources = self.runner, self._sources
+        queue = self._queue = ShipmentQueue(runner, sources, settings)
+        self._gauges += queue.gauges()
+        if settings.feedback:
+            return ConfirmingSchedule(runner, queue, self._receivers)
+        sends_again = settings.watch and settings.outage != 0
+        return OneWaySchedule(runner, queue, sends_again=sends_again)
 
     def kernels(self) -> list[str]:
         chunks = ["chunks"] if self._settings.mirror and self._settings.feedback else []
