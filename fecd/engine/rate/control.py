@@ -115,6 +115,8 @@ class RateControl:
         now, span = feedback.heard_at, path.add(feedback, self.rate, self._since)
         if span is None:
             return
+        if path is self.limiter and self._dips.end_if_drained(path, now):
+            self._since = self._crept_at = now
         if path.loss.retracts_alarm() and path is self.limiter:
             self.retract(path, now)
         elif feedback.asked_at >= self._since and self._search:

@@ -27,9 +27,17 @@ class Dips:
         self.due = -math.inf
         """Loss may be measured again from this time on."""
         self._pause = _PAUSE
+        self._drains_queue = False
 
     def drain(self, path: PathMonitor, now: float) -> None:
         self.ends = now + _ROUND_TRIPS * path.round_trip
+        self._drains_queue = path.queue.late and not path.loss.excess
+
+    def end_if_drained(self, path: PathMonitor, now: float) -> bool:
+        """Ends a dip whose only purpose was a queue that has now gone, and says if it did."""
+        if drained := self._drains_queue and now < self.ends and not path.queue.late:
+            self.ends = now
+        return drained
 
     def measure_loss(self, path: PathMonitor, packet_time: float, now: float) -> None:
         """Begins a dip from a rate at which each packet takes `packet_time` seconds."""
@@ -38,5 +46,5 @@ class Dips:
         )
         afresh = path.loss.is_rough or now > self.due + _LONGEST_PAUSE * seconds
         self._pause = _PAUSE if afresh else min(2 * self._pause, _LONGEST_PAUSE)
-        self.ends = now + seconds
+        self.ends, self._drains_queue = now + seconds, False
         self.due = self.ends + self._pause * seconds

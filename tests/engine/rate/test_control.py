@@ -136,3 +136,15 @@ def test_it_reaches_ten_gigabits_within_a_second():
     link = Link(10e9, 0.03)
     flow = Fecd(link, cap=1e12, train=100)
     assert link.shares([flow], 1, 3)[0] >= 0.85 * 10e9
+
+
+def test_the_dip_after_a_search_ends_once_the_queue_has_gone():
+    link = Link(RATE, queue=1.0)
+    flow = Fecd(link)
+    while flow.control.searching:
+        link.run(link.now + 0.001)
+    round_trip = flow.path.round_trip
+    assert flow.control.rate_at(link.now + round_trip) < flow.control.rate
+    link.busy_until = link.now  # as when a receiver that was held up catches up
+    link.run(link.now + round_trip / 2)
+    assert flow.control.rate_at(link.now) == flow.control.rate
