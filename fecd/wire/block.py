@@ -130,9 +130,8 @@ def checksum_of(data: Buffer) -> bytes:
 
 
 def _checksum_if_sound(data: Buffer, digest: bytes) -> bytes:
-    """The checksum is made first, so that the digest also shows any change in memory meanwhile."""
-    checksum = checksum_of(data)
-    return checksum if digest_of(data) == digest else b""
+    """The digest leaves the data in the core's cache, where a checksum costs a third as much."""
+    return checksum_of(data) if digest_of(data) == digest else b""
 
 
 class Form(NamedTuple):

@@ -3,8 +3,8 @@
 The check at a block's arrival proves that some bytes are the sender's. The reading back at its
 delivery need only prove that the disk still has those bytes, and a checksum of 128 bits does:
 
-- The checksum is made here, of bytes that then passed the digest. It is never sent or stored, so
-  neither a sender nor another program can choose or change it.
+- The checksum is made on this host, of bytes that have just passed the digest. It is never sent or
+  stored, so neither a sender nor another program can choose or change it.
 - It is remembered together with that digest. So an entry is true for ever, whatever happens to
   the files, the transfer or the keys, and it can vouch for no block with another digest.
 - An accident passes about once in 2¹²⁸ tries. Bytes can be forged to fit a checksum, but only by
