@@ -1,6 +1,9 @@
 """This module reads a part that has all its blocks, and checks each block as it is read."""
 
+import contextlib
+import itertools
 import os
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Executor
 
@@ -75,18 +78,23 @@ class WholePart:
             yield self.size
         else:
             shares = [blocks[first : first + share] for first in blocks[::share]]
-            yield from _sync_in_thread(data, self.resources, self._check_in_threads(data, shares))
+            with contextlib.closing(self._check_in_threads(data, shares)) as checking:
+                yield from _sync_in_thread(data, self.resources, checking)
 
-    def _check_in_threads(self, data: int, shares: list[range]) -> Iterator[int]:
-        limits = self.resources.limits
+    def _check_in_threads(self, data: int, shares: list[range]) -> Generator[int, None, None]:
+        """Each reader has a share in hand and one waiting, so none rests while this yields."""
+        limits, threads = self.resources.limits, self.resources.threads
         pool = _pool(self.resources)
-        for first in range(0, len(shares), limits.readers):
-            some = shares[first : first + limits.readers]
-            checks = [pool.submit(self._check, data, share) for share in some]
-            self.resources.threads.wait(checks)  # after an error, none may still use the descriptor
-            for check in checks:
-                check.result()
-            yield limits.reader_share * limits.readers
+        begun = (pool.submit(self._check, data, share) for share in shares)
+        checks = deque(itertools.islice(begun, 2 * limits.readers))
+        try:
+            while checks:
+                threads.wait([checks[0]])
+                checks.popleft().result()
+                checks.extend(itertools.islice(begun, 1))
+                yield limits.reader_share
+        finally:
+            threads.wait(checks)  # the threads use the descriptor
 
     def _check(self, data: int, blocks: range) -> None:
         # One buffer serves all the blocks, since a new one for each would cost a fault a page.
