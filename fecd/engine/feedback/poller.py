@@ -147,6 +147,11 @@ class Poller:
         drowns = control.searching and _DROWNED < silence - self._round_trip < _GIVEN_UP
         return min(rate, _QUIET_RATE) if drowns else rate
 
+    @property
+    def may_speed_up(self) -> bool:
+        """Says whether a search is under way that may yet raise the rate."""
+        return self._adaptation.control.searching and self.rate < self._settings.cap
+
     def limit_rate(self, cap: float) -> None:
         self._settings = replace(self._settings, cap=cap)
         self._usual.control.change_cap(cap)

@@ -225,7 +225,7 @@ class FileSender(TransferSender):
             report = report._replace(limit=None)  # Its output will never get past that part.
         greeting = poller.greeting
         worth_it = poller.handle_report(report, now, busy=self._windows.current is not None)
-        if greeting and not poller.greeting:
+        if greeting and not poller.greeting and poller.may_speed_up:
             self._notice_due = min(self._notice_due, now + _FIRST_BUSY_POLL)
         report = report._replace(loss=poller.loss_of(report), needs=poller.needs_of(report))
         if poller.all_resumed:
