@@ -17,6 +17,7 @@ from fecd.engine.send.files.call_channel import CallChannel
 from fecd.engine.send.files.cross_encoder import CrossEncoder
 from fecd.engine.send.files.heartbeat import Heartbeat
 from fecd.engine.send.files.sender import FileSender
+from fecd.engine.send.limits import SendLimits
 from fecd.engine.tunnel.client import Client
 from fecd.engine.tunnel.connection import TunnelOptions
 from fecd.engine.tunnel.counters import TunnelCounters
@@ -289,8 +290,9 @@ def shipment(files, who, number=2, token=TOKEN, how=None):
     )
     poller = Poller(settings, goal)
     series_info = SeriesInfo(SERIES, number, resends=True)
+    limits = SendLimits(first_busy_poll=settings.poll_interval)  # The samples have no early poll.
     sender = FileSender(
-        content, who, how, Pacing(100e6), SendCounters(), poller=poller, series_info=series_info
+        content, who, how, Pacing(100e6), SendCounters(), 1, poller, series_info, limits=limits
     )
     now, packets = 0.0, []
     while not sender.finished:

@@ -19,6 +19,8 @@ class SendLimits:
     """A transfer's last notice is sent this many times, so that loss is unlikely to take all."""
     poll_interval: float = 0.05
     """A sender with feedback asks for reports at least once in this many seconds."""
+    first_busy_poll: float = 0.002
+    """A poll follows the first data by this many seconds, since a rate shows only between polls."""
     quickest_polls: float = 0.006
     """However fast it sends, it leaves this many seconds between two requests for reports."""
 

@@ -31,8 +31,6 @@ from fecd.wire.shipment import RECEIVER_ID_SIZE
 
 _EMPTY_WINDOW_WAIT = 0.005
 """The sender waits this many seconds after a withheld window, so that a carousel does not spin."""
-_FIRST_BUSY_POLL = 0.002
-"""A poll follows the first data by this many seconds, since a rate shows only between two such."""
 _WAITING_SHARE = 0.25
 """Polls may take this share of a slow link while the transfer waits for their answers."""
 
@@ -62,6 +60,7 @@ class FileSender(TransferSender):
         if series_info is not None:
             series_info = series_info._replace(cross=cross.layout if cross else None)
         self.content = content
+        self._first_busy_poll = limits.first_busy_poll
         self._total = content.layout.generations
         room = coding.message_room(self._sealer)
         self._announcer = Announcer(content, room, series_info, limits.openings)
@@ -226,7 +225,7 @@ class FileSender(TransferSender):
         greeting = poller.greeting
         worth_it = poller.handle_report(report, now, busy=self._windows.current is not None)
         if greeting and not poller.greeting and poller.may_speed_up:
-            self._notice_due = min(self._notice_due, now + _FIRST_BUSY_POLL)
+            self._notice_due = min(self._notice_due, now + self._first_busy_poll)
         report = report._replace(loss=poller.loss_of(report), needs=poller.needs_of(report))
         if poller.all_resumed:
             self._note_resumed(poller)
