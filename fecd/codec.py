@@ -32,7 +32,7 @@ from fecd.engine.send.limits import DEFAULT_LIMITS
 from fecd.kernels.batch import Batch
 from fecd.library_arguments import Buffer, Key, Trust, bytes_of, key_of, signing_key_of, trusted_of
 from fecd.library_frames import FrameInput
-from fecd.links.framing.framer import PREAMBLE, frame, frame_size, usual_packet_size
+from fecd.links.framing.framer import PREAMBLE, frame, frame_size
 from fecd.links.framing.names import FrameCode, SoftFormat
 from fecd.repair.repairer import Repairer, RepairMode
 from fecd.text import dated_name
@@ -79,7 +79,7 @@ def encode(
     redundancy: float = defaults.FILES.redundancy,
     code: CodeName = "rlc",
     generation: int | None = None,
-    packet_size: int | None = None,
+    packet_size: int = defaults.DEFAULT_PACKET,
     inner: float = 0.0,
     key: Key = None,
     sign_key: Key = None,
@@ -93,15 +93,13 @@ def encode(
     errors. `key` and `sign_key` are 32 bytes, or the path of a file from `fecd keygen`.
 
     With `framed`, or a `frame_code`, it returns a preamble and then each packet in a frame, as
-    `fecd send --to -` writes them. `packet_size` is by default 1436, or what suits the frames.
+    `fecd send --to -` writes them. `fecd plan --esn0` gives the best `packet_size` for those.
     """
     view = bytes_of("data", data)
     choice("code", code, CodeName)
     if frame_code is not None:
         choice("frame_code", frame_code, FrameCode)
     framed = switch("framed", framed) or frame_code is not None
-    if packet_size is None:
-        packet_size = usual_packet_size(frame_code) if framed else defaults.DEFAULT_PACKET
     redundancy = float(number("redundancy", redundancy, 0, defaults.MAX_REDUNDANCY))
     size = whole_number("packet_size", packet_size, MIN_PACKET, MAX_PACKET)
     share = float(number("inner", inner, 0, defaults.MAX_INNER))
