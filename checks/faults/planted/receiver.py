@@ -5,5 +5,5 @@ from checks.faults.rules import FALSE_ALARM
 from fecd.daemons.receive import failures
 
 FAULTS = {
-    "a carousel's change is a failure": Fault({FALSE_ALARM}, 934, [(failures, "_HOLD", 0.0)]),
+    "a carousel's change is a failure": Fault({FALSE_ALARM}, 2970, [(failures, "_HOLD", 0.0)]),
 }

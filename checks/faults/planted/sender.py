@@ -39,7 +39,7 @@ FAULTS = {
     ),
     "a retired host's confirmation counts": Fault(
         {DESTRUCTION, CLAIMS},
-        5301,
+        5821,
         [(ConfirmingSchedule, "__init__", _count_stored_confirmations)],
         DropBoxScenario,
     ),
