@@ -1,7 +1,7 @@
 """ORBGRAND's first patterns are kept in a table, as a chip keeps them.
 
-Most searches of a short code end within a few hundred patterns, and reading one is several times
-as quick as making it with the landslide.
+Most searches of a short code end within a few hundred patterns, and reading one is quicker than
+making it with the landslide.
 """
 
 import functools

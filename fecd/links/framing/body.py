@@ -10,8 +10,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fecd.links.framing.head import FrameHead
+from fecd.links.framing.head import HEAD_BITS, SYNC_BITS, FrameHead
 from fecd.links.framing.names import FrameCode
+from fecd.links.framing.scrambler import scrambling
 from fecd.soft.algebra import Bits
 from fecd.soft.arguments import Reals
 from fecd.soft.code import LinearCode
@@ -110,6 +111,12 @@ def body_for(head: FrameHead) -> Body:
 
 def bits_in(body: Body) -> int:
     return body.rows * int(body.row_checks.shape[1])
+
+
+def body_scrambling(bits: int) -> Bits:
+    """Returns the part of the scrambling sequence that follows the head's."""
+    used = HEAD_BITS - SYNC_BITS
+    return scrambling(used + bits)[used:]
 
 
 def _bits_of(packet: bytes, shape: tuple[int, ...]) -> Bits:

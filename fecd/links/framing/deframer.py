@@ -11,20 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fecd.links.framing.body import Body, bits_in, body_for
+from fecd.links.framing.body import Body, bits_in, body_for, body_scrambling
 from fecd.links.framing.counters import FrameCounters
 from fecd.links.framing.drift import realign
 from fecd.links.framing.float_boundaries import FloatAligner
 from fecd.links.framing.framer import frame
-from fecd.links.framing.head import HEAD_BITS, SYNC_BITS, find_sync_words, read_head
+from fecd.links.framing.head import HEAD_BITS, find_sync_words, read_head
 from fecd.links.framing.names import FrameCode, SoftFormat
-from fecd.links.framing.scrambler import scrambling
 from fecd.links.framing.symbols import SymbolReader, Symbols, normalized, signs
 
 _MOST_OPEN = 3
 """This many frames may overlap. The oldest gives way, so no symbol is decoded more often."""
 _HEADS_MEASURED = 32
-"""The estimate of Es/N0 rests on this many of the latest heads, which is good to about 0.2 dB."""
+"""The estimate of Es/N0 rests on this many of the latest heads, and can be off by 0.5 dB."""
 _LEAST_NOISE = 1e-4
 """Noise counts as at least this share of the signal, which caps the estimate at 37 dB."""
 
@@ -40,7 +39,7 @@ class _OpenFrame(NamedTuple):
 
 
 class Deframer:
-    """Its packets may be damaged. They are the same however the input is cut into pieces."""
+    """A deframer gives the same packets, perhaps damaged, however its input is cut into pieces."""
 
     def __init__(self, soft: SoftFormat | None, counters: FrameCounters) -> None:
         """Without a `soft` format, each byte of the input holds eight bits."""
@@ -113,8 +112,7 @@ class Deframer:
         symbols = np.zeros(length)
         received = normalized(self._kept(opened.start, opened.end), opened.gain)
         symbols[: len(received)] = received
-        skipped = HEAD_BITS - SYNC_BITS
-        mask = scrambling(skipped + length)[skipped:].reshape(body.rows, -1)
+        mask = body_scrambling(length).reshape(body.rows, -1)
         decoded = body.decode(symbols.reshape(mask.shape) * signs(mask))
         if not decoded.sound and (rows := realign(symbols, mask, body.row_checks)) is not None:
             decoded = body.decode(rows)

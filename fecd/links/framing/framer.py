@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fecd.links.framing.body import bits_in, body_for
-from fecd.links.framing.head import HEAD_BITS, SYNC_BITS, FrameHead
+from fecd.links.framing.body import bits_in, body_for, body_scrambling
+from fecd.links.framing.head import HEAD_BITS, FrameHead
 from fecd.links.framing.names import FrameCode
 from fecd.links.framing.scrambler import scrambling
 
@@ -32,8 +32,7 @@ def frame(packet: bytes, code: FrameCode | None) -> bytes:
     head = FrameHead(len(packet), code)
     body = body_for(head).encode(packet)
     body = np.pad(body, (0, -len(body) % 8))
-    skipped = HEAD_BITS - SYNC_BITS
-    scrambled = body ^ scrambling(skipped + len(body))[skipped:]
+    scrambled = body ^ body_scrambling(len(body))
     return np.packbits(np.concatenate([head.bits(), scrambled])).tobytes()
 
 
