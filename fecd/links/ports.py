@@ -65,7 +65,7 @@ async def open_port(endpoint: Endpoint) -> Port:
 
 
 class _StandardPort:
-    """A thread blocks on the stream, which may be a file, or be shared with other processes."""
+    """This port is standard input and output. It uses a thread, since they may be files."""
 
     def __init__(self) -> None:
         self._put = THREADS.in_order("link")

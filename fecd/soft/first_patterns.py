@@ -24,7 +24,7 @@ _LENGTHS = range(24, 256)
 
 
 class FirstPatterns(NamedTuple):
-    """This table is for words of one length."""
+    """This table lists the noise patterns that ORBGRAND tries first, for words of one length."""
 
     ranks: NDArray[np.uint8]
     """The axes are intercept, parity, pattern and flip. Zeros fill up a pattern."""

@@ -13,7 +13,7 @@ _MOST_WAITING = 128
 
 
 class LineReports:
-    """A report is dropped while the port is away, and the sender then asks again."""
+    """This writes reports to a line. While its port is away they are dropped, and polls go on."""
 
     def __init__(self, channel: Channel, packing: Callable[[], Packing]) -> None:
         self._channel, self._packing = channel, packing

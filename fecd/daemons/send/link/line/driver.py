@@ -21,7 +21,7 @@ _SHORTEST_SLEEP = 0.001
 
 
 class LineDriver:
-    """`work` must run as a task for as long as the driver is in use."""
+    """This driver feeds one line from an engine. Run `work` as a task while it is in use."""
 
     def __init__(self, destination: LineDestination, clock: Clock) -> None:
         self._destination = destination
